@@ -1,0 +1,100 @@
+"""The arguments that say how to estimate, checked before any data are read."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+from drdid.errors import DrdidError
+from drdid.notes import check_choice
+
+FEWEST_DRAWS = 2
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to estimate. The fields are the arguments of `drdid` with the same names."""
+
+    link: str = "logit"
+    method: str = "imputation"
+    penalty: float = 1.0
+    tails: str = "local"
+    rearrange: bool = True
+    inference: str = "auto"
+    draws: int = 500
+
+    def __post_init__(self) -> None:
+        check_choice("link", self.link, ["logit", "probit", "cloglog", "identity"])
+        check_choice("method", self.method, ["imputation", "pooled", "cic"])
+        check_choice("tails", self.tails, ["local", "linear"])
+        check_choice("inference", self.inference, ["auto", "bayesian", "empirical", "multiplier"])
+        if not (isinstance(self.penalty, Real) and 0 <= float(self.penalty) < math.inf):
+            raise DrdidError(f"penalty={self.penalty!r} must be a finite number, 0 or more.")
+        if not is_whole(self.draws) or not (self.draws == 0 or self.draws >= FEWEST_DRAWS):
+            raise DrdidError(
+                f"draws={self.draws!r} must be a whole number: 0 for point estimates alone, "
+                "or some hundreds for intervals."
+            )
+        if self.rearrange not in (True, False):
+            raise DrdidError(f"rearrange={self.rearrange!r} must be True or False.")
+        if self.method == "cic" and self.inference == "multiplier":
+            raise DrdidError(
+                "method='cic' has no multiplier inference. Use inference='bayesian' or 'empirical'."
+            )
+
+    @property
+    def needs_core(self) -> bool:
+        """Whether a cell wholly on one side of a threshold leaves the estimate undefined."""
+        return self.link != "identity" and self.method != "cic"
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Which columns hold the design. The fields are the arguments of `drdid`."""
+
+    time: str
+    group: str | None = None
+    cohort: str | None = None
+    id: str | None = None
+    cluster: str | None = None
+    weights: str | None = None
+    treated: object = None
+    post: object = None
+    control: str = "never"
+
+    def __post_init__(self) -> None:
+        check_choice("control", self.control, ["never", "not_yet"])
+        for role in ("time", "group", "cohort", "id", "cluster", "weights"):
+            name = getattr(self, role)
+            if not isinstance(name, str) and (name is not None or role == "time"):
+                raise DrdidError(
+                    f"{role}= takes the name of one column, not a {type(name).__name__}. "
+                    "Add the values to the data and pass that column's name."
+                )
+        if (self.group is None) == (self.cohort is None):
+            raise DrdidError(
+                "Give either group= (the column that marks the treated group) or cohort= (the "
+                "column with each row's first treated period), and not both."
+            )
+        if self.cohort is not None and not (self.treated is None and self.post is None):
+            raise DrdidError(
+                "treated= and post= go with group=. With cohort= the column itself says who is "
+                "treated and when, so leave them out."
+            )
+        if self.assignment == self.time:
+            raise DrdidError(f"Column {self.time!r} cannot mark both the groups and the periods.")
+
+    @property
+    def assignment(self) -> str:
+        """The column that says who is treated."""
+        return str(self.cohort if self.group is None else self.group)
+
+    @property
+    def columns(self) -> list[str]:
+        """Every column named, once."""
+        names = (self.assignment, self.time, self.id, self.cluster, self.weights)
+        return list(dict.fromkeys(name for name in names if name is not None))
+
+
+def is_whole(value: object) -> bool:
+    """Whether `value` is an integer, and not a boolean posing as one."""
+    return isinstance(value, Integral) and not isinstance(value, bool)

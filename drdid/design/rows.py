@@ -1,0 +1,88 @@
+"""Choose the rows to use, and account for the rest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from drdid.arrays import Bools
+from drdid.design.columns import as_numbers, plain
+from drdid.design.frame import Column
+from drdid.design.options import Roles
+from drdid.errors import DrdidError
+from drdid.notes import Notes, count, listing, show
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The complete rows. `emptied` explains any cell that lost all of its rows."""
+
+    columns: dict[str, Column]
+    emptied: str
+
+
+def complete_rows(columns: dict[str, Column], roles: Roles, notes: Notes) -> Selection:
+    """Drop rows with a missing value or a zero weight. Each counts under its first cause."""
+    causes: dict[str, Bools] = {
+        f"missing {name!r}": column.isna().to_numpy()
+        for name, column in columns.items()
+        if name != roles.cohort  # A missing cohort means never treated.
+    }
+    if roles.weights is not None:
+        causes[f"with zero weight in {roles.weights!r}"] = _weightless(columns, roles.weights)
+    keep = np.ones(len(columns[roles.time]), dtype=bool)
+    lost = []
+    for cause, rows in causes.items():
+        if number := int(np.count_nonzero(rows & keep)):
+            lost.append(f"{number:,} {cause}")
+            keep &= ~rows
+    if not keep.any():
+        raise DrdidError(
+            f"No rows are left: {', '.join(lost)}. Fill those values or leave the column out."
+            if lost
+            else "The data have no rows."
+        )
+    if not lost:
+        return Selection(take(columns, keep), "")
+    notes.add(f"Dropped {int((~keep).sum()):,} of {count(len(keep), 'row')}: {', '.join(lost)}.")
+    return Selection(take(columns, keep), _emptied(columns, roles, keep, causes))
+
+
+def take(columns: dict[str, Column], keep: Bools) -> dict[str, Column]:
+    """The chosen rows in plain types, copied only if some are left out."""
+    if not keep.all():
+        columns = {name: pd.Series(c.array[keep], copy=False) for name, c in columns.items()}
+    return {name: c if c.hasnans else plain(c) for name, c in columns.items()}
+
+
+def _weightless(columns: dict[str, Column], name: str) -> Bools:
+    present = columns[name].notna().to_numpy()
+    zero = np.zeros(len(present), dtype=bool)
+    if present.any():
+        weights = as_numbers(take({name: columns[name]}, present)[name], name, "weight column")
+        if (negative := weights[weights < 0]).size:
+            raise DrdidError(
+                f"The weight column {name!r} is negative in {count(negative.size, 'row')}, such as "
+                f"{listing(negative[:3])}. Sampling weights must be zero or more."
+            )
+        zero[present] = weights == 0
+    return zero
+
+
+def _emptied(
+    columns: dict[str, Column], roles: Roles, keep: Bools, causes: dict[str, Bools]
+) -> str:
+    group, groups = pd.factorize(columns[roles.assignment])
+    period, periods = pd.factorize(columns[roles.time])
+    cell = np.where((group < 0) | (period < 0), -1, group * len(periods) + period)
+    for empty in np.setdiff1d(cell[~keep & (cell >= 0)], pd.unique(cell[keep]))[:1]:
+        inside = cell == empty
+        blame = max(causes, key=lambda cause: np.count_nonzero(causes[cause][inside]))
+        return (
+            f" All {count(int(inside.sum()), 'row')} with "
+            f"{roles.assignment} = {show(groups[empty // len(periods)])} and "
+            f"{roles.time} = {show(periods[empty % len(periods)])} were dropped, "
+            f"{int(causes[blame][inside].sum()):,} of them {blame}. "
+            "Fill those values or leave the column out."
+        )
+    return ""

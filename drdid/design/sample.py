@@ -1,0 +1,126 @@
+"""From the caller's table to clean columns: the one way in for every kind of fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drdid.arrays import Floats, Ints
+from drdid.design.columns import as_numbers
+from drdid.design.formula import Formula, parse
+from drdid.design.frame import Source
+from drdid.design.options import Options, Roles
+from drdid.design.rows import complete_rows, take
+from drdid.design.terms import Basis, Evaluator, Outcome
+from drdid.design.timing import Timing, read_timing
+from drdid.design.units import check_units, number_clusters
+from drdid.errors import DrdidError
+from drdid.notes import Notes, count, listing, show
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The usable rows. `bases` holds each distinct part of the formula once."""
+
+    formula: Formula
+    roles: Roles
+    outcomes: tuple[Outcome, ...]
+    bases: dict[str, Basis]
+    timing: Timing
+    weights: Floats
+    cluster: Ints
+    emptied: str
+
+
+def read_sample(
+    formula: str | Sequence[str],
+    dependence: str | None,
+    data: object,
+    roles: Roles,
+    options: Options,
+    scope: Mapping[str, Any],
+    notes: Notes,
+) -> Sample:
+    """Read, check and evaluate. Rows are dropped first, so that no transform sees them."""
+    source = Source(data)
+    spare = [name for name in source.regular_names if name not in roles.columns]
+    parsed = parse(formula, dependence, source.names, spare)
+    _check_formula(parsed, roles, options)
+    columns = source.read([*parsed.columns, *roles.columns])
+    _refuse_outside_columns(parsed, scope, len(columns[roles.time]))
+    selection = complete_rows(columns, roles, notes)
+    columns = selection.columns
+    try:
+        timing = read_timing(columns, roles, notes)
+    except DrdidError as error:
+        raise DrdidError(f"{error}{selection.emptied}") from None
+    check_units(columns, roles, timing)
+
+    if not (keep := timing.start > 0).all():
+        message = (
+            f"{count(int((~keep).sum()), 'row')} of {roles.assignment!r} treated from the first "
+            f"period, {show(timing.periods[0])}, with no untreated period to compare"
+        )
+        if not (timing.start[keep] < len(timing.periods)).any():
+            raise DrdidError(
+                f"No cohort can be estimated: there are only {message}. cohort= takes each row's "
+                "first treated period; for a 0/1 column use group= and post=."
+            )
+        notes.add(f"Dropped {message}.")
+        columns = take(columns, keep)
+        timing = Timing(timing.period[keep], timing.start[keep], timing.periods)
+
+    weights: Floats = np.ones(len(timing.period))
+    if roles.weights is not None:
+        weights = as_numbers(columns[roles.weights], roles.weights, "weight column")
+        weights = weights / weights.max()
+    evaluator = Evaluator(parsed, columns, scope)
+    return Sample(
+        formula=parsed,
+        roles=roles,
+        outcomes=tuple(evaluator.outcome(equation.outcome) for equation in parsed.equations),
+        bases={part: evaluator.basis(part) for part in dict.fromkeys(["1", *parsed.parts])},
+        timing=timing,
+        weights=weights,
+        cluster=number_clusters(columns, roles),
+        emptied=selection.emptied,
+    )
+
+
+def _check_formula(formula: Formula, roles: Roles, options: Options) -> None:
+    covariates = [name for part in formula.parts for name in formula.uses(part)]
+    if design := [name for name in (roles.assignment, roles.time) if name in covariates]:
+        raise DrdidError(
+            f"The covariates include {listing(design)}, which the design uses. The model adds "
+            "group and time, and their interactions with the covariates, itself; leave them out."
+        )
+    outcomes = {formula.restore(equation.outcome) for equation in formula.equations}
+    if both := sorted(outcomes.intersection(covariates)):
+        raise DrdidError(f"{listing(both)} is both an outcome and a covariate. Remove it from one.")
+    if options.method != "pooled" and any(len(eq.parts) == 4 for eq in formula.equations):
+        raise DrdidError(
+            "A fourth part of the formula is the basis of the effect, which only method='pooled' "
+            "estimates. Pass that, or remove the part."
+        )
+    if options.method == "cic" and covariates:
+        raise DrdidError(
+            f"method='cic' takes no covariates, and the formula has "
+            f"{listing(dict.fromkeys(covariates))}. Write 'y ~ 1', or use the default method."
+        )
+    if options.method == "cic" and len(formula.equations) > 1:
+        raise DrdidError("method='cic' takes one outcome. Fit each outcome by itself.")
+
+
+def _refuse_outside_columns(formula: Formula, scope: Mapping[str, Any], n_rows: int) -> None:
+    """A column from the caller's scope would not lose the rows that are dropped here."""
+    for name in sorted(formula.others & scope.keys()):
+        value = scope[name]
+        if isinstance(value, pd.Series | pd.DataFrame | np.ndarray) and value.shape[:1] == (
+            n_rows,
+        ):
+            raise DrdidError(
+                f"The formula uses {name!r}, which has a value per row but is not a column of the "
+                "data. Add it to the data, so that its rows stay matched."
+            )

@@ -1,0 +1,150 @@
+"""The checked arrays that the design stage hands on. Nothing here knows of pandas.
+
+Shapes use n for a cell's rows, R for its distinct covariate rows, q for the columns of the
+bases, p for the coefficients and K for the thresholds.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drdid.arrays import Bools, Floats, Ints
+
+# The four cells of a comparison, in the order that every tuple of four uses.
+CONTROL_BEFORE, CONTROL_AFTER, TREATED_BEFORE, TREATED_AFTER = range(4)
+UNTREATED = (CONTROL_BEFORE, CONTROL_AFTER, TREATED_BEFORE)
+
+# The blocks of coefficients, and whether each enters each cell.
+LEVEL, TIME, GROUP, EFFECT = range(4)
+BLOCK_NAMES = ("alpha", "beta", "gamma", "theta")
+ENTERS = np.array([[1, 0, 0, 0], [1, 1, 0, 0], [1, 0, 1, 0], [1, 1, 1, 1]], dtype=bool)
+
+
+@dataclass(frozen=True)
+class Cell:
+    """The rows of one group in one period.
+
+    Attributes
+    ----------
+    weights : (n,)
+        Sampling weights, all positive.
+    cluster : (n,)
+        Each row's cluster, numbered over the whole study.
+    pattern : (n,) or None
+        Which of the R distinct covariate rows each row has; None if rows are not collapsed.
+    n_patterns : int
+        R, which is n if rows are not collapsed.
+    """
+
+    weights: Floats
+    cluster: Ints
+    pattern: Ints | None
+    n_patterns: int
+
+
+@dataclass(frozen=True)
+class Index:
+    """A linear index: level + time shift + group shift (+ effect), on whitened bases.
+
+    Attributes
+    ----------
+    columns : four of (q, R)
+        The bases in each cell. Row 0 is the constant; blocks with one basis share its rows.
+    column, block : (p,)
+        The row of `columns` that each coefficient multiplies, and its block.
+    reach : (p,)
+        The most that a unit change in each coefficient moves the index of any row.
+    unidentified : (p, p)
+        The projection on the directions that no fitted row tells apart.
+    to_units : (p, p)
+        Turns coefficients into those of the covariates in their own units.
+    terms : p names
+        The term of each coefficient, once in own units.
+    """
+
+    columns: tuple[Floats, ...]
+    column: Ints
+    block: Ints
+    reach: Floats
+    unidentified: Floats
+    to_units: Floats
+    terms: tuple[str, ...]
+
+    def loading(self, cell: int) -> Floats:
+        """(q, p): turns coefficients into those of `columns` in one cell."""
+        return self._loading(ENTERS[cell, self.block])
+
+    def untreated_loading(self, cell: int) -> Floats:
+        """(q, p): the same without the effect, so the counterfactual in the treated cell."""
+        return self._loading(ENTERS[cell, self.block] & (self.block != EFFECT))
+
+    def _loading(self, enters: Bools) -> Floats:
+        matches = np.arange(len(self.columns[0]))[:, None] == self.column
+        return np.asarray(matches & enters, dtype=float)
+
+
+@dataclass(frozen=True)
+class Margin:
+    """One outcome in one comparison.
+
+    Attributes
+    ----------
+    values, bins : four of (n,)
+        The outcome, and the position of the first threshold at or above it.
+    counts : (4, K)
+        Rows at or below each threshold.
+    core : (int, int)
+        Positions of the first and last threshold of the core.
+    """
+
+    values: tuple[Floats, ...]
+    bins: tuple[Ints, ...]
+    counts: Ints
+    core: tuple[int, int]
+    index: Index
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A two-by-two: one cohort and its controls, in a base period and another.
+
+    `cohort`, `base` and `period` are positions among the study's periods. `place` names the
+    comparison in messages, and is None when it is the only one.
+    """
+
+    cohort: int
+    base: int
+    period: int
+    place: str | None
+    cells: tuple[Cell, ...]
+    margins: tuple[Margin, ...]
+    dependence: Index | None
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The thresholds of one outcome, shared by all comparisons.
+
+    Attributes
+    ----------
+    thresholds : (K,)
+        Increasing. No outcome lies above the last.
+    shown : int
+        K, or K - 1 if the last was added to the user's thresholds only to close the grid.
+    joint : (J,)
+        Positions of the thresholds used for joint distributions, ending with the last.
+    """
+
+    name: str
+    thresholds: Floats
+    shown: int
+    joint: Ints
+
+
+@dataclass(frozen=True)
+class Study:
+    """Everything that estimation needs."""
+
+    grids: tuple[Grid, ...]
+    comparisons: tuple[Comparison, ...]
+    n_clusters: int

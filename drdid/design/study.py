@@ -1,0 +1,215 @@
+"""Cut a sample into two-by-two comparisons that share thresholds and clusters."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from drdid.arrays import Ints
+from drdid.design.bases import Whitened, make_index, whiten
+from drdid.design.options import Options
+from drdid.design.sample import Sample
+from drdid.design.structure import UNTREATED, Cell, Comparison, Grid, Index, Margin, Study
+from drdid.design.support import Layout, check_support, note_constants
+from drdid.design.thresholds import CORE_ROWS, find_core, rows_a_side
+from drdid.errors import DrdidError
+from drdid.notes import Notes, count, listing, show
+
+# Rows are collapsed to their distinct covariate values when there are at most this many.
+_MOST_PATTERNS = 2048
+_FEWEST_ROWS = 2
+
+
+@dataclass(frozen=True)
+class Slot:
+    """A comparison before its arrays are built: the names and sample rows of its cells."""
+
+    cohort: int
+    base: int
+    period: int
+    place: str | None
+    names: tuple[str, ...]
+    rows: tuple[Ints, ...]
+
+
+def find_slots(sample: Sample) -> list[Slot]:
+    """Every cohort in every period but the first, by Callaway and Sant'Anna's convention."""
+    timing, roles = sample.timing, sample.roles
+    never = len(timing.periods)
+    cohorts = [int(start) for start in np.flatnonzero(np.bincount(timing.start)) if start < never]
+    if not cohorts:
+        raise DrdidError(
+            f"Column {roles.assignment!r} has no first treated period within those of "
+            f"{roles.time!r} ({listing(timing.periods)}), so no row is treated."
+        )
+    if roles.control == "never" and timing.start.max() < never:
+        raise DrdidError(
+            f"Column {roles.assignment!r} has no never-treated rows (0, missing or infinite) to "
+            f"serve as controls. Use control='not_yet' to compare with later cohorts."
+            + sample.emptied
+        )
+    by_period = [np.flatnonzero(timing.period == period) for period in range(never)]
+    starts = [timing.start[rows] for rows in by_period]
+    slots = []
+    for cohort, period in ((c, t) for c in cohorts for t in range(1, never)):
+        base = min(cohort, period) - 1
+        earliest = never if roles.control == "never" else period + 1
+        both = (base, period)
+        rows = [by_period[t][(starts[t] >= earliest) & (starts[t] != cohort)] for t in both]
+        rows += [by_period[t][starts[t] == cohort] for t in both]
+        names = [
+            f"({group}, {roles.time} = {show(timing.periods[t])})"
+            for group in ("control", "treated")
+            for t in both
+        ]
+        place = f"cohort {show(timing.periods[cohort])}, period {show(timing.periods[period])}"
+        slots.append(
+            Slot(cohort, base, period, place if never > 2 else None, tuple(names), tuple(rows))
+        )
+    return slots
+
+
+def build_study(
+    sample: Sample, slots: Sequence[Slot], grids: Sequence[Grid], options: Options, notes: Notes
+) -> Study:
+    """Build each comparison. One too thin to fit is left out and named, or is an error if alone."""
+    bins = [
+        np.searchsorted(grid.thresholds, outcome.values).astype(np.int32)
+        for grid, outcome in zip(grids, sample.outcomes, strict=True)
+    ]
+    pattern = _patterns(sample)
+    comparisons, left_out = [], []
+    for slot in slots:
+        try:
+            comparisons.append(
+                _compare(sample, slot, grids, bins, pattern, options, notes.within(slot.place))
+            )
+        except _TooThin as reason:
+            if slot.place is None:
+                raise DrdidError(f"Cannot estimate: {reason}.{sample.emptied}") from None
+            left_out.append(f"{slot.place}: {reason}")
+    if not any(comparison.period >= comparison.cohort for comparison in comparisons):
+        raise DrdidError(
+            f"No treated period can be estimated. {listing(left_out, quote=False, separator='; ')}."
+            + sample.emptied
+        )
+    if left_out:
+        notes.warn(
+            f"Left out {count(len(left_out), 'comparison')} too thin to fit, so the averages do "
+            f"not cover them. {'; '.join(left_out)}.{sample.emptied}"
+        )
+    grids = [
+        _reach_every_core(grid, [comparison.margins[outcome] for comparison in comparisons])
+        for outcome, grid in enumerate(grids)
+    ]
+    return Study(tuple(grids), tuple(comparisons), int(sample.cluster.max()) + 1)
+
+
+class _TooThin(Exception):
+    """A comparison has too few rows, or too little variation, to fit."""
+
+
+def _compare(
+    sample: Sample,
+    slot: Slot,
+    grids: Sequence[Grid],
+    bins: Sequence[Ints],
+    pattern: Ints | None,
+    options: Options,
+    notes: Notes,
+) -> Comparison:
+    for name, rows in zip(slot.names, slot.rows, strict=True):
+        if len(rows) < _FEWEST_ROWS:
+            raise _TooThin(f"the cell {name} {'has only 1 row' if len(rows) else 'is empty'}")
+    own_bins = [tuple(outcome[rows] for rows in slot.rows) for outcome in bins]
+    counts = [
+        np.array([np.bincount(cell, minlength=len(grid.thresholds)).cumsum() for cell in own])
+        for own, grid in zip(own_bins, grids, strict=True)
+    ]
+    cores = [_core(*pair, slot, options, notes) for pair in zip(counts, grids, strict=True)]
+    cells, layout = _collapse(sample, slot, pattern)
+    indexes = list(_indexes(sample, layout, options, notes))
+    margins = tuple(
+        Margin(tuple(outcome.values[rows] for rows in slot.rows), *rest)
+        for outcome, *rest in zip(sample.outcomes, own_bins, counts, cores, indexes, strict=False)
+    )
+    dependence = None if sample.formula.dependence is None else indexes[-1]
+    return Comparison(slot.cohort, slot.base, slot.period, slot.place, cells, margins, dependence)
+
+
+def _core(counts: Ints, grid: Grid, slot: Slot, options: Options, notes: Notes) -> tuple[int, int]:
+    core, rows = find_core(counts[list(UNTREATED)])
+    if options.needs_core and rows == 0:
+        flat = [slot.names[cell] for cell in UNTREATED if not rows_a_side(counts[[cell]]).any()]
+        raise _TooThin(
+            f"no threshold of {grid.name!r} has rows on both sides in every untreated cell, as "
+            + (f"it does not vary in {flat[0]}" if flat else "their ranges do not overlap")
+            + "; pool more rows or use link='identity'"
+        )
+    if options.needs_core and rows < CORE_ROWS:
+        notes.warn(
+            f"No threshold of {grid.name!r} has {CORE_ROWS} rows on each side in every untreated "
+            f"cell; the core asks for {rows}. Estimates and intervals rest on very few rows.",
+            f"thin core {grid.name}",
+        )
+    return core
+
+
+def _patterns(sample: Sample) -> Ints | None:
+    """Number the distinct covariate rows, or give None if there are too many to be worth it."""
+    code: Ints = np.zeros(len(sample.weights), dtype=np.int64)
+    for basis in sample.bases.values():
+        for values in basis.values:
+            if len(pd.unique(values[: 2 * _MOST_PATTERNS])) > _MOST_PATTERNS:
+                return None
+            own, distinct = pd.factorize(values)
+            code, combinations = pd.factorize(code * len(distinct) + own)
+            if len(combinations) > min(_MOST_PATTERNS, len(code) // 4):
+                return None
+    return code
+
+
+def _collapse(sample: Sample, slot: Slot, pattern: Ints | None) -> tuple[tuple[Cell, ...], Layout]:
+    cells, examples, totals = [], [], []
+    for rows in slot.rows:
+        weights = sample.weights[rows]
+        own, example, total = None, rows, weights
+        if pattern is not None:
+            own, distinct = pd.factorize(pattern[rows])
+            example = np.empty(len(distinct), dtype=rows.dtype)
+            example[own] = rows
+            total = np.bincount(own, weights)
+        cells.append(Cell(weights, sample.cluster[rows], own, len(example)))
+        examples.append(example)
+        totals.append(total)
+    return tuple(cells), Layout(slot.names, tuple(examples), tuple(totals))
+
+
+def _indexes(sample: Sample, layout: Layout, options: Options, notes: Notes) -> Iterator[Index]:
+    """The index of each outcome, then that of the dependence; equal ones are built once."""
+    formula = sample.formula
+    n_blocks = 4 if options.method == "pooled" else 3
+    wanted = [(*equation.parts, "1")[:n_blocks] for equation in formula.equations]
+    wanted += [formula.dependence] if formula.dependence else []
+    whitened: dict[str, Whitened] = {}
+    for part in dict.fromkeys(part for parts in wanted for part in parts):
+        basis = sample.bases[part]
+        values = [basis.values[:, rows] for rows in layout.rows]
+        note_constants(basis, values, layout, notes)
+        whitened[part] = whiten(basis, values, layout.weights, notes)
+    indexes = {}
+    for parts in dict.fromkeys(wanted):
+        blocks = [whitened[part] for part in parts]
+        indexes[parts] = make_index(blocks)
+        check_support([sample.bases[part] for part in parts], blocks, indexes[parts], layout, notes)
+    return (indexes[parts] for parts in wanted)
+
+
+def _reach_every_core(grid: Grid, margins: Sequence[Margin]) -> Grid:
+    """Give the joint grid a threshold inside each comparison's core."""
+    joint = grid.joint
+    for low, high in (margin.core for margin in margins):
+        if not ((joint >= low) & (joint <= high)).any():
+            joint = np.union1d(joint, [(low + high) // 2])
+    return replace(grid, joint=joint)

@@ -1,0 +1,170 @@
+"""Evaluate a formula's outcomes and bases on complete rows, with formulaic."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning
+from formulaic.transforms import TRANSFORMS
+
+from drdid.arrays import Floats
+from drdid.design import columns as convert
+from drdid.design.formula import Formula
+from drdid.design.frame import Column, no_such_column
+from drdid.errors import DrdidError
+from drdid.notes import listing
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The columns of one basis, without its constant: `values` is (terms, rows)."""
+
+    terms: tuple[str, ...]
+    values: Floats
+    variables: dict[str, Column]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """An outcome's values. An ordered categorical has positions, and `labels` for them."""
+
+    name: str
+    values: Floats
+    labels: tuple[convert.Label, ...] | None = None
+
+
+def _categorical(values: Any, *args: Any, **kwargs: Any) -> Any:
+    """formulaic's C, naming whole-number levels 2 rather than 2.0."""
+    if getattr(values, "dtype", None) == np.float64 and np.all(np.mod(values, 1) == 0):
+        values = values.astype(np.int64)
+    categorical: Any = TRANSFORMS["C"]
+    return categorical(values, *args, **kwargs)
+
+
+def _no_lag(*args: Any, **kwargs: Any) -> None:
+    raise DrdidError("lag() would run across units; add the lagged column to the data instead")
+
+
+_FUNCTIONS = {
+    "C": _categorical,
+    "factor": _categorical,
+    "lag": _no_lag,
+    "sqrt": np.sqrt,
+    "log1p": np.log1p,
+    "asinh": np.arcsinh,
+    "exp10": lambda x: 10.0**x,
+}
+
+
+class Evaluator:
+    """Evaluates the expressions of one formula on one set of rows."""
+
+    def __init__(
+        self, formula: Formula, columns: dict[str, Column], scope: Mapping[str, Any]
+    ) -> None:
+        self._formula = formula
+        self._columns = columns
+        self._n_rows = len(next(iter(columns.values())))
+        self._context = dict(_FUNCTIONS)
+        for name in formula.others & scope.keys():
+            # A notebook's `scale = 2` or `C = 1.0` must not hide the function of that name.
+            if callable(scope[name]) or not callable(_FUNCTIONS.get(name, TRANSFORMS.get(name))):
+                self._context[name] = scope[name]
+
+    def outcome(self, expression: str) -> Outcome:
+        """The values of one outcome, which must vary."""
+        name = self._formula.restore(expression)
+        used = self._formula.uses(expression)
+        if not used or expression != self._formula.alias(used[0]):
+            for source in self._formula.bare.intersection(used):
+                convert.as_numbers(self._columns[source], source, "outcome")
+            names, matrix, _ = self._matrix(f"0 + I(({expression}) * 1.0)", name, numeric=True)
+            if len(names) != 1:
+                raise DrdidError(f"The outcome {name!r} must give one number per row.")
+            convert.check_finite(matrix[0], name, "outcome")
+            outcome = Outcome(name, matrix[0])
+        elif convert.is_ordered(self._columns[name]):
+            levels = self._columns[name].cat.remove_unused_categories().cat
+            labels = tuple(map(convert.as_label, levels.categories))
+            outcome = Outcome(name, levels.codes.to_numpy(dtype=float), labels)
+        else:
+            outcome = Outcome(name, convert.as_numbers(self._columns[name], name, "outcome"))
+        if outcome.values.min() == outcome.values.max():
+            raise DrdidError(
+                f"The outcome {name!r} is constant: it is "
+                f"{listing(outcome.labels or outcome.values[:1])} in every row used. "
+                "Check the column, and any filter applied to the data."
+            )
+        return outcome
+
+    def basis(self, part: str) -> Basis:
+        """The columns of one part of the right-hand side."""
+        if part == "1":
+            return Basis((), np.empty((0, self._n_rows)), {})
+        text = self._formula.restore(part)
+        names, matrix, variables = self._matrix(part, text)
+        if names[:1] != ["Intercept"]:
+            raise DrdidError(
+                f"{text!r} has no intercept, and the model needs one in every basis. "
+                "Remove the '- 1' or '0 +'."
+            )
+        for name, values in zip(names, matrix, strict=True):
+            convert.check_finite(values, name, "term")
+        return Basis(tuple(names[1:]), matrix[1:], variables)
+
+    def _matrix(
+        self, expression: str, text: str, *, numeric: bool = False
+    ) -> tuple[list[str], Floats, dict[str, Column]]:
+        formula = self._formula
+        variables = {}
+        for name in formula.uses(expression):
+            column, deliberate = self._columns[name], name not in formula.bare
+            if numeric and not deliberate:
+                column = convert.uncategorised(column)
+            variables[name] = convert.as_covariate(column, name, deliberate=deliberate)
+        frame = pd.DataFrame(
+            {formula.alias(name): column for name, column in variables.items()},
+            index=pd.RangeIndex(self._n_rows),
+            copy=False,
+        )
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                # Otherwise a value outside C(x, levels=...) would join the reference level.
+                warnings.simplefilter("error", DataMismatchWarning)
+                matrix: Any = formulaic.model_matrix(
+                    expression, frame, context=self._context, na_action="ignore", output="numpy"
+                )
+                values = np.asarray(matrix, dtype=float).T
+        except Exception as error:  # The formula may call any function of the user's.
+            raise self._explain(error, text) from error
+        spec = matrix.model_spec
+        for factor, (_, state) in spec.encoder_state.items():
+            if "categories" in state and factor not in frame.columns:
+                self._check_levels(factor, frame)
+        return [formula.restore(name) for name in spec.column_names], values, variables
+
+    def _check_levels(self, factor: str, frame: pd.DataFrame) -> None:
+        """Refuse a computed category that is missing, as from pd.cut outside its bins."""
+        try:
+            formulaic.model_matrix(
+                f"0 + {{{factor}}}", frame, context=self._context, na_action="raise"
+            )
+        except ValueError as error:
+            raise DrdidError(
+                f"The term {self._formula.restore(factor)!r} is missing for some rows. "
+                "Give every row a level, or drop those rows."
+            ) from error
+
+    def _explain(self, error: BaseException, text: str) -> DrdidError:
+        while error.__cause__ is not None:
+            error = error.__cause__
+        if isinstance(error, NameError) and error.name in self._formula.others:
+            if f"{error.name}(" in text:
+                return DrdidError(f"{text!r} calls {error.name}(), which is not defined here.")
+            return no_such_column(error.name, self._formula.known)
+        reason = self._formula.restore(str(error).split("\n")[0]).rstrip(".")
+        return DrdidError(f"Could not evaluate {text!r}: {reason}.")

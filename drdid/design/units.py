@@ -1,0 +1,54 @@
+"""Check the panel's units, and number the clusters that are resampled."""
+
+import numpy as np
+import pandas as pd
+
+from drdid.arrays import Ints
+from drdid.design.columns import as_codes
+from drdid.design.frame import Column
+from drdid.design.options import Roles
+from drdid.design.timing import Timing
+from drdid.errors import DrdidError
+from drdid.notes import count, listing
+
+
+def check_units(columns: dict[str, Column], roles: Roles, timing: Timing) -> None:
+    """Refuse an id that is in two groups or clusters, or twice in one period."""
+    if roles.id is None:
+        return
+    unit, ids = pd.factorize(columns[roles.id])
+    if (split := _split_units(unit, timing.start)).size:
+        what = "both groups of" if roles.cohort is None else "several cohorts of"
+        raise DrdidError(
+            f"Column {roles.id!r} has {count(split.size, 'id')} in {what} {roles.assignment!r}: "
+            f"{listing(ids[split])}. A unit keeps its group in every period, and different "
+            "units need different ids."
+        )
+    visits = np.sort(unit * len(timing.periods) + timing.period)
+    if (twice := np.unique(visits[1:][np.diff(visits) == 0] // len(timing.periods))).size:
+        raise DrdidError(
+            f"Column {roles.id!r} has {count(twice.size, 'id')} more than once in a period of "
+            f"{roles.time!r}: {listing(ids[twice])}. Remove the duplicates or, if the column "
+            f"marks sets of rows, pass it as cluster={roles.id!r} in place of id=."
+        )
+    if roles.cluster not in (None, roles.id):
+        cluster = pd.factorize(columns[str(roles.cluster)])[0]
+        if (split := _split_units(unit, cluster)).size:
+            raise DrdidError(
+                f"Column {roles.id!r} has {count(split.size, 'id')} in several clusters of "
+                f"{roles.cluster!r}: {listing(ids[split])}. A unit's rows are resampled together, "
+                "so give each unit one cluster, such as its first."
+            )
+
+
+def number_clusters(columns: dict[str, Column], roles: Roles) -> Ints:
+    """Each row's cluster: by `cluster`, else by `id`, else the row itself."""
+    name = roles.id if roles.cluster is None else roles.cluster
+    return np.arange(len(columns[roles.time])) if name is None else as_codes(columns[name])
+
+
+def _split_units(unit: Ints, value: Ints) -> Ints:
+    """The units whose rows do not all share one value."""
+    one = np.empty(unit.max() + 1, dtype=value.dtype)
+    one[unit] = value
+    return np.unique(unit[one[unit] != value])
