@@ -1,0 +1,1 @@
+"""From arrays to coefficient processes and counterfactual distributions."""

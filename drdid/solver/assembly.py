@@ -1,0 +1,65 @@
+"""Turn each cell's row-level derivatives into a gradient and Hessian of the coefficients.
+
+Sums are taken on a cell's own q columns, and only then placed among the p coefficients. When
+the three bases are equal, that is a ninth of the products.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+from scipy import sparse
+
+from drdid.arrays import Floats, Ints
+
+
+@cache
+def _pairs(width: int) -> tuple[Ints, Ints]:
+    first, second = np.triu_indices(width)
+    return first, second
+
+
+def products(columns: Floats, weighted: Floats) -> Floats:
+    """(q(q + 1)/2, rows): each distinct product of one of `columns` with one of `weighted`."""
+    first, second = _pairs(len(columns))
+    return columns[first] * weighted[second]
+
+
+def row_sums(columns: Floats, score: Floats, curvature: Floats) -> list[Floats]:
+    """Sum (rows, m) weighted derivatives against the columns and their products."""
+    return [columns @ score, products(columns, columns) @ curvature]
+
+
+class Assembly:
+    """Places cell sums among the coefficients, given each cell's (q, p) loading of 0s and 1s."""
+
+    def __init__(self, loadings: Sequence[Floats]) -> None:
+        self.width, self.size = loadings[0].shape
+        self._stacked = np.vstack(loadings).T
+        first, second = _pairs(self.width)
+        packed = np.empty((self.width, self.width), dtype=np.intp)
+        packed[first, second] = packed[second, first] = np.arange(len(first))
+        targets, sources = [], []
+        for cell, loading in enumerate(loadings):
+            column, coefficient = np.nonzero(loading)
+            targets.append((coefficient[:, None] * self.size + coefficient).ravel())
+            sources.append(cell * len(first) + packed[np.ix_(column, column)].ravel())
+        target, source = np.concatenate(targets), np.concatenate(sources)
+        shape = (self.size**2, len(loadings) * len(first))
+        self._lift = sparse.csr_array((np.ones(len(target)), (target, source)), shape=shape)
+
+    def __call__(self, sums: Sequence[Sequence[Floats]]) -> tuple[Floats, Floats]:
+        """The (p, m) gradient and (p, p, m) curvature, from each cell's `row_sums`."""
+        gradient = self._stacked @ np.vstack([cell[0] for cell in sums])
+        curvature = self._lift @ np.vstack([cell[1] for cell in sums])
+        return gradient, curvature.reshape(self.size, self.size, -1)
+
+
+def penalise(
+    gradient: Floats, curvature: Floats, penalty: Floats, coefficients: Floats
+) -> tuple[Floats, Floats]:
+    """Subtract c'Pc/2 from the objective, in place, for a (p, p) `penalty` P."""
+    gradient -= penalty @ coefficients
+    rows, columns = np.nonzero(penalty)
+    curvature[rows, columns] += penalty[rows, columns, None]
+    return gradient, curvature

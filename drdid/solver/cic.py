@@ -1,0 +1,69 @@
+"""Athey and Imbens's changes-in-changes, without covariates (section 2.3 of the paper)."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from drdid.arrays import Floats, Ints
+from drdid.design.structure import CONTROL_AFTER, CONTROL_BEFORE, TREATED_BEFORE, UNTREATED, Margin
+from drdid.solver.shape import Shape
+from drdid.solver.tally import cumulate
+
+_TOLERANCE = 1e-11
+
+
+class ChangesInChanges:
+    """Carries the treated group's first-period outcomes along the controls' change in ranks.
+
+    With ties, a value spans a range of ranks and the counterfactual is only bounded. The plug-in
+    formula takes the top of that range, which gives the lower bound of the effect.
+    """
+
+    def __init__(self, margin: Margin, thresholds: Floats) -> None:
+        self._thresholds = thresholds
+        distinct = [np.unique(margin.values[cell], return_inverse=True) for cell in UNTREATED]
+        self._values: list[Floats] = [values for values, _ in distinct]
+        self._positions: list[Ints] = [positions for _, positions in distinct]
+
+    @cached_property
+    def has_ties(self) -> bool:
+        """Whether treated first-period values fall on values that the controls repeat."""
+        repeated = self._values[CONTROL_BEFORE][np.bincount(self._positions[CONTROL_BEFORE]) > 1]
+        return bool(np.isin(self._values[TREATED_BEFORE], repeated).any())
+
+    def counterfactual(self, weights: Sequence[Floats], *, upper: bool = False) -> Floats:
+        """(K, B): the counterfactual CDF behind the lower bound of the effect, or the `upper`."""
+        return self._at(self._thresholds, weights, upper)
+
+    def shape(self, weights: Sequence[Floats], *, upper: bool = False) -> Shape:
+        """The exact spread of that counterfactual, under one column of weights."""
+        values = self._values[CONTROL_AFTER]
+        masses = np.diff(self._at(values, weights, upper)[:, 0], prepend=0.0)
+        return Shape.of(self._thresholds, values[masses > 0], masses[masses > 0])
+
+    def _at(self, points: Floats, weights: Sequence[Floats], upper: bool) -> Floats:
+        before, after, treated = (self._cdf(cell, weights[cell]) for cell in UNTREATED)
+        ranks = after[np.searchsorted(self._values[CONTROL_AFTER], points, side="right")]
+        # Each control value, with -inf and inf at the ends, and the treated CDF there.
+        controls = np.r_[-np.inf, self._values[CONTROL_BEFORE], np.inf]
+        if upper:
+            # Treated values up to the first control value whose rank reaches the point's.
+            passed = np.searchsorted(self._values[TREATED_BEFORE], controls, side="right")
+            shifted = ranks - _TOLERANCE
+        else:
+            # Treated values short of the first control value whose rank exceeds the point's.
+            passed = np.searchsorted(self._values[TREATED_BEFORE], controls, side="left")
+            shifted = ranks + _TOLERANCE
+        cdf = np.column_stack(
+            [
+                treated[passed[np.searchsorted(before[:, draw], shifted[:, draw])], draw]
+                for draw in range(ranks.shape[1])
+            ]
+        )
+        return np.where(ranks <= 0, 0.0, np.where(ranks >= 1, 1.0, cdf))
+
+    def _cdf(self, cell: int, weights: Floats) -> Floats:
+        """(values + 1, B): a cell's CDF, starting with 0."""
+        below = cumulate([self._positions[cell] + 1], [len(self._values[cell]) + 1], weights)
+        return np.asarray(below / below[-1])

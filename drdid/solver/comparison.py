@@ -1,0 +1,97 @@
+"""Fit one two-by-two comparison whole: each outcome, then each pair of outcomes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from drdid.arrays import Floats
+from drdid.design.options import Options
+from drdid.design.structure import TREATED_AFTER, Comparison, Grid
+from drdid.notes import Notes
+from drdid.solver import marginal
+from drdid.solver.cic import ChangesInChanges
+from drdid.solver.dependence import Axis, PairFit, PairModel, fit_pair, make_pair_model
+from drdid.solver.marginal import Fit, scale_weights
+from drdid.solver.model import Model, make_model
+from drdid.solver.newton import CONVERGED
+
+
+@dataclass(frozen=True)
+class Fits:
+    """All fits of a comparison under B draws, and the (B,) total weight of its treated cell."""
+
+    outcomes: tuple[Fit, ...]
+    pairs: tuple[PairFit, ...]
+    size: Floats
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """A comparison's models with their point estimates, ready to be refitted."""
+
+    comparison: Comparison
+    models: tuple[Model, ...]
+    pair_models: tuple[PairModel, ...]
+    changes: ChangesInChanges | None
+    estimate: Fits
+
+    def refit(self, draws: Floats) -> Fits:
+        """Fit again under (clusters, B) weights."""
+        weights = scale_weights(self.comparison.cells, draws)
+        outcomes = tuple(
+            marginal.fit(model, weights, start)
+            if self.changes is None
+            else _fit_changes(self.changes, model, weights)
+            for model, start in zip(self.models, self.estimate.outcomes, strict=True)
+        )
+        pairs = tuple(
+            fit_pair(model, weights, margins, start)
+            for model, margins, start in zip(
+                self.pair_models, combinations(outcomes, 2), self.estimate.pairs, strict=True
+            )
+        )
+        treated = self.comparison.cells[TREATED_AFTER]
+        return Fits(outcomes, pairs, treated.weights @ draws[treated.cluster])
+
+
+def estimate(
+    comparison: Comparison, grids: Sequence[Grid], options: Options, notes: Notes
+) -> Estimator:
+    """Plan a comparison's models and fit them with every draw weight equal to one."""
+    cells, weights = comparison.cells, scale_weights(comparison.cells)
+    models, outcomes, changes = [], [], None
+    for margin, grid in zip(comparison.margins, grids, strict=True):
+        model = make_model(cells, margin, grid.thresholds, options, notes)
+        if options.method == "cic":
+            changes = ChangesInChanges(margin, grid.thresholds)
+            outcome = _fit_changes(changes, model, weights)
+        else:
+            model, outcome = marginal.estimate(model, notes)
+        models.append(model)
+        outcomes.append(outcome)
+    pair_models: tuple[PairModel, ...] = ()
+    if (index := comparison.dependence) is not None:
+        axes = [Axis(model, grid.joint) for model, grid in zip(models, grids, strict=True)]
+        pair_models = tuple(
+            make_pair_model(two, index, options.penalty) for two in combinations(axes, 2)
+        )
+    pairs = tuple(
+        fit_pair(model, weights, margins)
+        for model, margins in zip(pair_models, combinations(outcomes, 2), strict=True)
+    )
+    size = cells[TREATED_AFTER].weights.sum(keepdims=True)
+    return Estimator(
+        comparison, tuple(models), pair_models, changes, Fits(tuple(outcomes), pairs, size)
+    )
+
+
+def _fit_changes(changes: ChangesInChanges, model: Model, weights: Sequence[Floats]) -> Fit:
+    counterfactual = changes.counterfactual(weights)
+    return Fit(
+        np.empty((0, *counterfactual.shape)),
+        marginal.treated_cdf(model, weights),
+        counterfactual,
+        np.full(counterfactual.shape, CONVERGED),
+    )

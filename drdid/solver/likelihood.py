@@ -1,0 +1,122 @@
+"""Derivatives of the distribution-regression log-likelihood, at many thresholds and draws."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from drdid.arrays import Bools, Floats, Ints
+from drdid.design.structure import TREATED_AFTER, Cell, Margin
+from drdid.solver.assembly import Assembly, products, row_sums
+from drdid.solver.links import Link, Logit
+from drdid.solver.slabs import sum_slabs
+from drdid.solver.tally import Tally, of_draws
+
+
+class Likelihood:
+    """Σ w [I log Λ(index) + (1 - I) log(1 - Λ(index))], with I = 1(y ≤ threshold).
+
+    A *problem* is one threshold under one draw of the weights.
+
+    Attributes
+    ----------
+    below : (cells, K, B)
+        Each cell's weight at or below each threshold.
+    one_sided : (cells, K, B)
+        Where all of a cell's weight lies on one side, and the link makes its index infinite.
+    """
+
+    def __init__(
+        self, cells: Sequence[Cell], margin: Margin, link: Link, weights: Sequence[Floats]
+    ) -> None:
+        self._link, self._columns = link, margin.index.columns
+        self._loadings = [margin.index.loading(cell) for cell in range(len(cells))]
+        self._tallies = [
+            Tally(cell, [bins], margin.counts.shape[1:], own)
+            for cell, bins, own in zip(cells, margin.bins, weights, strict=False)
+        ]
+        width = None if isinstance(link, Logit) else 1
+        self._moments = [
+            tally.moments(columns[:width])
+            for tally, columns in zip(self._tallies, self._columns, strict=False)
+        ]
+        self.below = np.array([moments[0] for moments in self._moments])
+        self.one_sided: Bools = is_one_sided(self.below / self.below[:, -1:])
+        self.one_sided &= link.name != "identity"
+
+    def derivatives(
+        self,
+        assembly: Assembly,
+        coefficients: Floats,
+        threshold: Ints,
+        draw: Ints,
+        *,
+        n_cells: int,
+        rough: bool = False,
+    ) -> tuple[Floats, Floats]:
+        """Gradient and minus the Hessian in the directions of `assembly`, from `n_cells` cells."""
+        cell_sums = self._logit_sums if isinstance(self._link, Logit) else self._sums
+        sums = [
+            cell_sums(cell, loading @ coefficients, assembly.width, threshold, draw, rough)
+            for cell, loading in enumerate(self._loadings[:n_cells])
+        ]
+        if n_cells > TREATED_AFTER:
+            # A treated cell on one side sends its own intercept to infinity, and so drops out.
+            for total in sums[TREATED_AFTER]:
+                total[:, self.one_sided[TREATED_AFTER, threshold, draw]] = 0.0
+        return assembly(sums)
+
+    def _sums(
+        self, cell: int, slopes: Floats, width: int, threshold: Ints, draw: Ints, rough: bool
+    ) -> list[Floats]:
+        columns, tally = self._columns[cell], self._tallies[cell]
+
+        def slab(rows: slice) -> list[Floats]:
+            index = columns[:, rows].T @ slopes
+            score, curvature = np.zeros_like(index), np.zeros_like(index)
+            for (below,), weight in tally.sides(rows, [threshold], draw):
+                own = self._link.score(index, below)
+                score += weight * own
+                curvature += weight * self._link.curvature(index, below, own)
+            return row_sums(columns[:width, rows], score, curvature)
+
+        return sum_slabs(slab, columns.shape[1], len(draw))
+
+    def _logit_sums(
+        self, cell: int, slopes: Floats, width: int, threshold: Ints, draw: Ints, rough: bool
+    ) -> list[Floats]:
+        """The same sums in four passes over each slab.
+
+        The logit's score is (data) - (model), and the data side is a cumulative sum. With
+        t = tanh(index / 2), the probability is (1 + t) / 2 and its derivative (1 - t²) / 4.
+        """
+        columns, total = self._columns[cell], self._tallies[cell].total
+        precision = np.float32 if rough else np.float64
+        halved = (0.5 * slopes).astype(precision, copy=False)
+
+        def slab(rows: slice) -> list[Floats]:
+            own = columns[:, rows].astype(precision, copy=False)
+            weights = total[rows].astype(precision, copy=False)
+            t = own.T @ halved
+            np.tanh(t, out=t)
+            own = own[:width]
+            if weights.shape[1] == 1:  # One draw: weigh the few columns, not the many problems.
+                weighted = own * weights[:, 0]
+                first = weighted @ t
+                np.subtract(1.0, np.square(t, out=t), out=t)
+                second = products(own, weighted) @ t
+            else:
+                weights = of_draws(weights, draw)
+                scaled = weights * t
+                weights -= np.multiply(scaled, t, out=t)
+                first, second = row_sums(own, scaled, weights)
+            return [first.astype(float, copy=False), second.astype(float, copy=False)]
+
+        model, curvature = sum_slabs(slab, columns.shape[1], len(draw))
+        moments = self._moments[cell][:width]
+        data = moments.reshape(width, -1).take(threshold * moments.shape[2] + draw, axis=1)
+        return [data - 0.5 * (model + of_draws(moments[:, -1], draw)), 0.25 * curvature]
+
+
+def is_one_sided(share: Floats) -> Bools:
+    """Whether a weighted share is 0 or 1, but for rounding."""
+    return np.asarray((share < 1e-13) | (share > 1 - 1e-13))

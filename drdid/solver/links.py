@@ -1,0 +1,122 @@
+"""Link functions, with the derivatives of a binary log-likelihood in the index."""
+
+# ruff: noqa: D102 (each link inherits the docstrings)
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy import special
+
+from drdid.arrays import Bools, Floats
+
+
+class Link(ABC):
+    """The function Λ in P(Y ≤ y) = Λ(index)."""
+
+    name: str
+
+    @abstractmethod
+    def cdf(self, index: Floats) -> Floats:
+        """Λ."""
+
+    @abstractmethod
+    def density(self, index: Floats) -> Floats:
+        """The derivative of Λ."""
+
+    @abstractmethod
+    def inverse(self, probability: Floats) -> Floats:
+        """The inverse of Λ."""
+
+    def score(self, index: Floats, below: Bools) -> Floats:
+        """The derivative of the log-likelihood of a row that is `below` the threshold, or not."""
+        return below - self.cdf(index)
+
+    def curvature(self, index: Floats, below: Bools, score: Floats) -> Floats:
+        """Minus the derivative of the `score`."""
+        return self.density(index)
+
+
+class Logit(Link):
+    """The logistic distribution, through tanh: one fast call that cannot overflow."""
+
+    name = "logit"
+
+    def cdf(self, index: Floats) -> Floats:
+        value = np.tanh(0.5 * index)
+        value += 1.0
+        value *= 0.5
+        return value
+
+    def density(self, index: Floats) -> Floats:
+        return 0.25 * (1.0 - np.tanh(0.5 * index) ** 2)
+
+    def inverse(self, probability: Floats) -> Floats:
+        return np.asarray(special.logit(probability))
+
+
+class Probit(Link):
+    """The normal distribution."""
+
+    name = "probit"
+
+    def cdf(self, index: Floats) -> Floats:
+        return np.asarray(special.ndtr(index))
+
+    def density(self, index: Floats) -> Floats:
+        return np.asarray(np.exp(-0.5 * index**2) / np.sqrt(2 * np.pi))
+
+    def inverse(self, probability: Floats) -> Floats:
+        return np.asarray(special.ndtri(probability))
+
+    def score(self, index: Floats, below: Bools) -> Floats:
+        sign = 2.0 * below - 1.0
+        return np.asarray(sign * np.sqrt(2 / np.pi) / special.erfcx(-sign * index / np.sqrt(2)))
+
+    def curvature(self, index: Floats, below: Bools, score: Floats) -> Floats:
+        return score * (score + index)
+
+
+class Cloglog(Link):
+    """The distribution of a minimum, 1 - exp(-exp(index))."""
+
+    name = "cloglog"
+
+    def cdf(self, index: Floats) -> Floats:
+        return np.asarray(-np.expm1(-self._hazard(index)))
+
+    def density(self, index: Floats) -> Floats:
+        hazard = self._hazard(index)
+        return np.asarray(hazard * np.exp(-hazard))
+
+    def inverse(self, probability: Floats) -> Floats:
+        return np.asarray(np.log(-np.log1p(-probability)))
+
+    def score(self, index: Floats, below: Bools) -> Floats:
+        hazard = self._hazard(index)
+        safe = np.clip(hazard, 1e-300, 700.0)
+        return np.where(below, safe / np.expm1(safe), -hazard)
+
+    def curvature(self, index: Floats, below: Bools, score: Floats) -> Floats:
+        return np.where(below, score * (score + self._hazard(index) - 1), -score)
+
+    @staticmethod
+    def _hazard(index: Floats) -> Floats:
+        return np.asarray(np.exp(np.minimum(index, 30.0)))
+
+
+class Identity(Link):
+    """The linear probability model, fitted by least squares."""
+
+    name = "identity"
+
+    def cdf(self, index: Floats) -> Floats:
+        return index
+
+    def density(self, index: Floats) -> Floats:
+        return np.ones_like(index)
+
+    def inverse(self, probability: Floats) -> Floats:
+        return probability
+
+
+LINKS: dict[str, Link] = {link.name: link for link in (Logit(), Probit(), Cloglog(), Identity())}

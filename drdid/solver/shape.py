@@ -1,0 +1,128 @@
+"""How mass is spread between thresholds: as observed outcomes are, not evenly."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from drdid.arrays import Floats, Ints
+
+# A CDF within this distance of q has reached q; sums of weights are no more exact.
+_REACHED = 1e-11
+POINTS_PER_BIN = 64
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The values within each bin (the interval up to a threshold) and their relative weights.
+
+    With a CDF at the K thresholds, a shape gives a whole distribution. Methods take the CDFs of
+    D draws as a (D, K) array.
+
+    Attributes
+    ----------
+    thresholds : (K,)
+    values, weights : (V,)
+        Increasing values, at least one in each bin, and positive weights.
+    """
+
+    thresholds: Floats
+    values: Floats
+    weights: Floats
+
+    @classmethod
+    def of(cls, thresholds: Floats, values: Floats, weights: Floats) -> "Shape":
+        """The shape of a sample. A bin without a value holds its threshold."""
+        if weights.min() == weights.max():
+            values, counts = np.unique(values, return_counts=True)
+            weights = counts.astype(float)
+        else:
+            values, position = np.unique(values, return_inverse=True)
+            weights = np.bincount(position, weights).astype(float)
+        ends = np.searchsorted(values, thresholds, side="right")
+        empty = np.diff(ends, prepend=0) == 0
+        return cls(
+            thresholds,
+            np.insert(values, ends[empty], thresholds[empty]),
+            np.insert(weights, ends[empty], 1.0),
+        )
+
+    @classmethod
+    def mixture(cls, shapes: Sequence["Shape"], cdfs: Floats) -> "Shape":
+        """The shape of a mixture, given each part's CDF times its share."""
+        if len(shapes) == 1:
+            return shapes[0]
+        masses = np.abs(np.diff(cdfs, prepend=0.0))
+        masses[:, ~masses.any(axis=0)] = 1.0
+        weights = np.concatenate(
+            [s.within * m[s.bins] for s, m in zip(shapes, masses, strict=True)]
+        )
+        values = np.concatenate([shape.values for shape in shapes])
+        return cls.of(shapes[0].thresholds, values[weights > 0], weights[weights > 0])
+
+    @cached_property
+    def bins(self) -> Ints:
+        """(V,): the bin of each value."""
+        return np.searchsorted(self.thresholds, self.values)
+
+    @cached_property
+    def within(self) -> Floats:
+        """(V,): each value's share of its bin."""
+        return np.asarray(self.weights / np.bincount(self.bins, self.weights)[self.bins])
+
+    @cached_property
+    def _ladder(self) -> Floats:
+        """(V,): the bin, plus the share of that bin at or below the value."""
+        ladder = np.clip(np.cumsum(self.within), self.bins, self.bins + 1)
+        ladder[np.flatnonzero(np.diff(self.bins, append=-1))] = np.arange(len(self.thresholds)) + 1
+        return np.asarray(ladder)
+
+    def thinned(self) -> "Shape":
+        """The same shape with crowded bins cut to evenly spaced quantiles."""
+        crowded = np.bincount(self.bins) > POINTS_PER_BIN
+        if not crowded.any():
+            return self
+        steps = (np.arange(POINTS_PER_BIN) + 0.5) / POINTS_PER_BIN
+        chosen = np.searchsorted(self._ladder, (np.flatnonzero(crowded)[:, None] + steps).ravel())
+        weights = np.where(crowded[self.bins], 0.0, self.weights)
+        weights += np.bincount(chosen, minlength=len(weights))
+        return Shape(self.thresholds, self.values[weights > 0], weights[weights > 0])
+
+    def masses(self, cdf: Floats) -> Floats:
+        """(..., V): the probability of each value."""
+        return np.asarray(np.diff(cdf, prepend=0.0)[..., self.bins] * self.within)
+
+    def expectation(self, cdf: Floats, function: Floats) -> Floats:
+        """(D,): the expectations of a `function` given at the (V,) values."""
+        return np.asarray(
+            np.diff(cdf, prepend=0.0) @ np.bincount(self.bins, self.within * function)
+        )
+
+    def mean(self, cdf: Floats) -> Floats:
+        """(D,): the means."""
+        return self.expectation(cdf, self.values)
+
+    def locate(self, points: Floats) -> Floats:
+        """The position of each point on a scale where threshold k stands at k + 1."""
+        return np.append(0.0, self._ladder)[np.searchsorted(self.values, points, side="right")]
+
+    def cdf(self, cdf: Floats, points: Floats) -> Floats:
+        """(D, m): the CDFs at any points."""
+        position = self.locate(points)
+        lower = np.floor(position).astype(int)
+        padded = np.pad(cdf, [(0, 0), (1, 0)])
+        step = padded[:, np.minimum(lower + 1, cdf.shape[1])] - padded[:, lower]
+        return np.asarray(padded[:, lower] + (position - lower) * step)
+
+    def quantiles(self, cdf: Floats, levels: Floats) -> Floats:
+        """(D, m): the smallest value at which each CDF reaches each level, else the largest."""
+        target = np.maximum(levels - _REACHED, 0.5 * levels)
+        reached = np.maximum.accumulate(cdf, axis=1)
+        bins = np.array([row.searchsorted(target) for row in reached[:, :-1]])
+        padded = np.pad(cdf, [(0, 0), (1, 0)])
+        lower, upper = (np.take_along_axis(padded, at, axis=1) for at in (bins, bins + 1))
+        share = np.clip((target - lower) / np.maximum(upper - lower, 1e-300), 1e-12, 1.0)
+        return self.values[
+            np.searchsorted(self._ladder, np.maximum(bins + share, np.nextafter(bins, np.inf)))
+        ]

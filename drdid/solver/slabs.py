@@ -1,0 +1,58 @@
+"""Walk a rows-by-problems computation in slabs that fit the processor's cache.
+
+The slabs, and the order in which they are summed, depend on the shape alone. So a result is
+the same to the last digit whether or not threads share the work.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeAlias, TypeVar
+
+from drdid.arrays import Floats
+
+T = TypeVar("T")
+Mapper: TypeAlias = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+
+SLAB = 50_000
+_SLABS_PER_TASK = 4
+_mapper: ContextVar[Mapper] = ContextVar("mapper", default=map)
+
+
+@contextmanager
+def sharing(mapper: Mapper) -> Iterator[None]:
+    """Run this thread's slabs through `mapper`, an ordered map such as a thread pool's."""
+    token = _mapper.set(mapper)
+    try:
+        yield
+    finally:
+        _mapper.reset(token)
+
+
+def slices(length: int, step: int) -> list[slice]:
+    """Consecutive slices of at most `step`, and at least one, elements."""
+    step = max(step, 1)
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def map_tasks(function: Callable[[Any], T], tasks: Sequence[Any]) -> Iterable[T]:
+    """`function` of each task, in order."""
+    return (_mapper.get() if len(tasks) > 1 else map)(function, tasks)
+
+
+def sum_slabs(
+    function: Callable[[slice], Sequence[Floats]], n_rows: int, width: int
+) -> list[Floats]:
+    """Add up the arrays that `function` gives for each slab of rows."""
+    slabs = slices(n_rows, max(SLAB // max(width, 1), 16))
+    tasks = [slabs[task] for task in slices(len(slabs), _SLABS_PER_TASK)]
+    return _add(map_tasks(lambda task: _add(map(function, task)), tasks))
+
+
+def _add(parts: Iterable[Sequence[Floats]]) -> list[Floats]:
+    parts = iter(parts)
+    totals = list(next(parts))
+    for part in parts:
+        for total, addition in zip(totals, part, strict=True):
+            total += addition
+    return totals
