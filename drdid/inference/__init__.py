@@ -1,0 +1,1 @@
+"""Draws, intervals, bands and tests."""

@@ -1,0 +1,214 @@
+"""Confidence limits for a CDF and for the difference of two, in one or two dimensions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from drdid.arrays import Bools, Floats, Ints
+from drdid.inference.intervals import spread, standardise
+
+_ANGLES = np.linspace(0, 2 * np.pi, 72, endpoint=False)[:, None]
+_LARGEST_STATISTIC = 40.0
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A CDF at m points (a grid, flattened), on the scale on which its error is near normal.
+
+    Attributes
+    ----------
+    estimate, centre, scale, std_error : (m,)
+        `centre` and `scale` are on the working scale, `std_error` on that of probabilities.
+    standardised : (B, m)
+        The draws' deviations in units of `scale`; zero where the curve is not regular.
+    lower_from, upper_from : (m,)
+        The regular point whose limit each point takes by monotonicity, or -1 if there is none.
+    """
+
+    estimate: Floats
+    centre: Floats
+    scale: Floats
+    std_error: Floats
+    standardised: Floats
+    regular: Bools
+    lower_from: Ints
+    upper_from: Ints
+    log_odds: bool
+    rows: float | None
+
+    @classmethod
+    def of(
+        cls, raw: Floats, estimate: Floats, regular: Bools, scale: str, rows: float | None = None
+    ) -> "Curve":
+        """From (1 + B, ...) draws that were not rearranged.
+
+        `scale` is "log_odds"; "delta", the same for draws that are linear approximations and may
+        leave (0, 1); or "linear", for an estimate that may itself leave it.
+        """
+        shape, raw, estimate = regular.shape, raw.reshape(len(raw), -1), estimate.ravel()
+        deviations, centre, regular = raw[1:] - raw[0], estimate, regular.ravel()
+        std_error = spread(deviations)
+        if scale != "linear":
+            regular = (
+                regular & (np.minimum(raw[0], estimate) > 0) & (np.maximum(raw[0], estimate) < 1)
+            )
+            first, centre = _inside(raw[0]), _log_odds(estimate)
+            if scale == "delta":
+                deviations /= first * (1 - first)
+            else:
+                deviations = _log_odds(raw[1:], 0.02 * np.minimum(first, 1 - first)) - _log_odds(
+                    first
+                )
+        regular = regular & (std_error > 1e-12)
+        deviations[:, ~regular] = 0.0
+        return cls(
+            estimate=estimate,
+            centre=centre,
+            scale=spread(deviations),
+            std_error=std_error,
+            standardised=standardise(deviations),
+            regular=regular,
+            lower_from=_tightest(centre.reshape(shape), regular.reshape(shape), 1),
+            upper_from=_tightest(centre.reshape(shape), regular.reshape(shape), -1),
+            log_odds=scale != "linear",
+            rows=rows,
+        )
+
+    def working(self, probability: Floats) -> Floats:
+        """From probabilities to the working scale."""
+        return _log_odds(probability) if self.log_odds else probability
+
+    def probability(self, value: Floats) -> Floats:
+        """From the working scale back to probabilities."""
+        return 0.5 + 0.5 * np.tanh(0.5 * value) if self.log_odds else np.clip(value, 0.0, 1.0)
+
+    def limits(self, critical: ArrayLike) -> tuple[Floats, Floats]:
+        """Lower and upper limits at a critical value, or one per point."""
+        critical = np.broadcast_to(critical, self.centre.shape)
+        low, high = (
+            np.where(
+                at < 0, end, self.probability(self.centre[at] + sign * critical * self.scale[at])
+            )
+            for at, sign, end in ((self.lower_from, -1, 0.0), (self.upper_from, 1, 1.0))
+        )
+        if self.rows is not None:
+            # A sample's own CDF also has Clopper and Pearson's limits, however few rows are left.
+            outer = ~self.regular
+            tail = special.ndtr(-np.minimum(critical[outer], 8.0))
+            below = self.rows * self.estimate[outer]
+            low[outer] = np.maximum(low[outer], _binomial_low(below, self.rows, tail))
+            high[outer] = np.minimum(
+                high[outer], 1 - _binomial_low(self.rows - below, self.rows, tail)
+            )
+        return low, high
+
+
+def _inside(probability: Floats, margin: Floats | float = 1e-12) -> Floats:
+    return np.clip(probability, margin, 1 - margin)
+
+
+def _log_odds(probability: Floats, margin: Floats | float = 1e-12) -> Floats:
+    probability = _inside(probability, margin)
+    return np.asarray(np.log(probability / (1 - probability)))
+
+
+def _binomial_low(successes: Floats, trials: float, tail: Floats) -> Floats:
+    limit = special.betaincinv(
+        np.maximum(successes, 1e-9), np.maximum(trials - successes, 0) + 1, tail
+    )
+    return np.where(successes > 1e-9, limit, 0.0)
+
+
+def _tightest(centre: Floats, regular: Bools, direction: int) -> Ints:
+    """Each point itself if regular; else the highest regular point below, or lowest above."""
+    order = np.argsort(direction * centre.ravel(), kind="stable")
+    rank = np.flip(
+        np.where(regular, np.argsort(order).reshape(centre.shape), -1),
+        None if direction < 0 else (),
+    )
+    for axis in range(rank.ndim):
+        rank = np.maximum.accumulate(rank, axis=axis)
+    best = np.flip(rank, None if direction < 0 else ()).ravel()
+    return np.where(regular.ravel(), np.arange(centre.size), np.where(best < 0, -1, order[best]))
+
+
+def monotone(limits: tuple[Floats, Floats], shape: tuple[int, ...]) -> tuple[Floats, Floats]:
+    """Limits sorted along each outcome, which can only add to their coverage of a CDF."""
+    low, high = (limit.reshape(shape) for limit in limits)
+    for axis in range(len(shape)):
+        low, high = np.sort(low, axis=axis), np.sort(high, axis=axis)
+    return low.ravel(), high.ravel()
+
+
+@dataclass(frozen=True)
+class Difference:
+    """The treated CDF less the counterfactual.
+
+    Where both are regular, the limits are the extremes of the difference over the confidence
+    ellipse of the two log-odds. That respects the skewness of each CDF near 0 and 1, which a
+    symmetric band ignores. Elsewhere they are those that the two CDFs' own limits imply.
+    """
+
+    treated: Curve
+    counterfactual: Curve
+
+    @property
+    def estimate(self) -> Floats:
+        """(m,)."""
+        return self.treated.estimate - self.counterfactual.estimate
+
+    @cached_property
+    def _both(self) -> Bools:
+        return self.treated.regular & self.counterfactual.regular
+
+    @cached_property
+    def standardised(self) -> Floats:
+        """(B, m): the standardised deviations of the difference, or of the one regular curve."""
+        first, second = (
+            curve.standardised * curve.std_error for curve in (self.treated, self.counterfactual)
+        )
+        return standardise(first - second)
+
+    @cached_property
+    def _ellipse(self) -> tuple[Floats, Floats]:
+        first, second, both = self.treated, self.counterfactual, self._both
+        correlation = np.mean(first.standardised * second.standardised, axis=0)[both]
+        lag = np.arccos(np.clip(correlation, -1, 1))
+        return first.scale[both] * np.cos(_ANGLES), second.scale[both] * np.cos(_ANGLES - lag)
+
+    def limits(self, critical: ArrayLike) -> tuple[Floats, Floats]:
+        """Lower and upper limits at a critical value, or one per point."""
+        curves, both = (self.treated, self.counterfactual), self._both
+        (first_low, first_high), (second_low, second_high) = (c.limits(critical) for c in curves)
+        low, high = first_low - second_high, first_high - second_low
+        radius = np.broadcast_to(critical, both.shape)[both]
+        first, second = (
+            curve.probability(curve.centre[both] + radius * offset)
+            for curve, offset in zip(curves, self._ellipse, strict=True)
+        )
+        low[both], high[both] = (first - second).min(axis=0), (first - second).max(axis=0)
+        estimate = np.clip(self.estimate, -1, 1)
+        return np.minimum(low, estimate), np.maximum(high, estimate)
+
+    @cached_property
+    def statistic(self) -> Floats:
+        """(m,): the critical value at which the limits reach zero, with the estimate's sign."""
+
+        def excludes_zero(critical: Floats) -> Bools:
+            low, high = self.limits(critical)
+            return (low > 0) | (high < 0)
+
+        return np.sign(self.estimate) * last_rejected(excludes_zero, len(self.estimate))
+
+
+def last_rejected(rejects: Callable[[Floats], Bools], size: int) -> Floats:
+    """The largest critical values at which `rejects` holds, by bisection; 0 if it never does."""
+    critical = np.zeros(size)
+    for halving in range(1, 25):
+        trial = critical + _LARGEST_STATISTIC / 2**halving
+        critical = np.where(rejects(trial), trial, critical)
+    return critical

@@ -1,0 +1,55 @@
+"""The small-sample correction for a limited number of clusters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from drdid.arrays import Floats
+from drdid.design.structure import Cell, Comparison
+
+FEW_CLUSTERS = 30
+
+
+@dataclass(frozen=True)
+class Correction:
+    """Scales the draws' spread by `inflation`, and reads Student's t in place of the normal.
+
+    Both fade as clusters grow many, so one rule serves every sample.
+    """
+
+    inflation: float
+    freedom: float
+
+    @classmethod
+    def of(cls, control: float, treated: float, inference: str) -> "Correction":
+        """The correction for these effective numbers of clusters, which must exceed one."""
+        clusters = np.array([control, treated])
+        variance = 1 / (clusters - 1)
+        # The variance of a mean of G clusters that each kind of draw gives, over the unbiased one.
+        drawn = (clusters - 1) / (clusters + (inference == "bayesian"))
+        inflation = np.sqrt(variance.sum() / (variance * drawn).sum())
+        satterthwaite = variance.sum() ** 2 / (variance**3).sum()
+        return cls(float(inflation), float(max(satterthwaite, 1.0)))
+
+    def widen(self, critical: ArrayLike) -> Floats:
+        """The multiple of the draws' spread that stands for a normal critical value."""
+        tail = special.ndtr(-np.minimum(critical, 30.0))
+        return np.asarray(-self.inflation * special.stdtrit(self.freedom, tail))
+
+    def narrow(self, statistic: ArrayLike) -> Floats:
+        """The inverse of `widen`."""
+        tail = special.stdtr(self.freedom, -np.divide(statistic, self.inflation))
+        return np.asarray(-special.ndtri(np.maximum(tail, 1e-300)))
+
+
+def effective_clusters(comparison: Comparison) -> tuple[float, float]:
+    """Kish's effective number of control and treated clusters, each in its thinner period."""
+    return _fewest(comparison.cells[:2]), _fewest(comparison.cells[2:])
+
+
+def _fewest(cells: Sequence[Cell]) -> float:
+    totals = [np.bincount(cell.cluster, cell.weights) for cell in cells]
+    return float(min(total.sum() ** 2 / (total @ total) for total in totals))

@@ -1,0 +1,134 @@
+"""Algorithm 3's draws, by refitting under random weights or by Gaussian multipliers."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import TypeVar
+
+import numpy as np
+
+from drdid.arrays import Floats
+from drdid.design.structure import TREATED_AFTER
+from drdid.errors import DrdidError
+from drdid.inference.influence import linearise
+from drdid.inference.multipliers import Multipliers, Perturbation
+from drdid.inference.pair_influence import linearise_pair
+from drdid.inference.workers import Workers
+from drdid.solver.comparison import Estimator, Fits
+from drdid.solver.dependence import PairFit
+from drdid.solver.marginal import Fit, scale_weights
+from drdid.solver.slabs import slices
+
+AnyFit = TypeVar("AnyFit", Fit, PairFit)
+_ATTEMPTS = 200
+
+
+def entropy_of(seed: int | np.random.Generator | None) -> int:
+    """One integer from which every draw follows."""
+    try:
+        return int(np.random.default_rng(seed).integers(2**63))
+    except (TypeError, ValueError):
+        raise DrdidError(
+            f"seed={seed!r} must be a non-negative integer, a numpy Generator or None."
+        ) from None
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap:
+    """What a worker needs to refit any block of draws."""
+
+    estimators: tuple[Estimator, ...]
+    n_clusters: int
+    multinomial: bool
+    entropy: int
+
+    def __sizeof__(self) -> int:
+        # Dask's joblib backend sends an argument just once only if it reports a large size.
+        rows = sum(len(cell.weights) for e in self.estimators for cell in e.comparison.cells)
+        return 10_000 + 32 * rows
+
+    def weights(self, draw: int) -> Floats:
+        """(clusters,): one draw. It has its own stream, so no division of labour changes it."""
+        rng = np.random.default_rng([self.entropy, draw])
+        if not self.multinomial:
+            return rng.standard_exponential(self.n_clusters)
+        cells = [cell for estimator in self.estimators for cell in estimator.comparison.cells]
+        for _ in range(_ATTEMPTS):
+            counts = np.bincount(
+                rng.integers(self.n_clusters, size=self.n_clusters), None, self.n_clusters
+            )
+            if all(counts[cell.cluster].any() for cell in cells):
+                return counts.astype(float)
+        raise DrdidError(
+            "Some cell has so few clusters that resampling nearly always leaves it empty. "
+            "Use inference='bayesian', whose weights are never zero."
+        )
+
+    def refit(self, block: slice) -> list[Fits]:
+        """Every comparison under a block of draws."""
+        weights = np.column_stack([self.weights(draw) for draw in range(block.start, block.stop)])
+        return [_slim(estimator.refit(weights)) for estimator in self.estimators]
+
+
+def refitted(bootstrap: Bootstrap, n_draws: int, block: int, workers: Workers) -> Iterator[Fits]:
+    """Each comparison's refitted draws."""
+    results = []
+    for fits in workers.map(Bootstrap.refit, bootstrap, slices(n_draws, block)):
+        results.append(fits)
+        workers.advance(len(fits) * len(fits[0].size))
+    for parts in zip(*results, strict=True):
+        yield Fits(
+            tuple(map(_join, zip(*(part.outcomes for part in parts), strict=True))),
+            tuple(map(_join, zip(*(part.pairs for part in parts), strict=True))),
+            np.concatenate([part.size for part in parts]),
+        )
+
+
+def linearised(estimator: Estimator, multipliers: Multipliers) -> Fits:
+    """A comparison's estimate plus its first-order change under each draw of the multipliers."""
+    cells, estimate = estimator.comparison.cells, estimator.estimate
+    perturbations = [
+        Perturbation(multipliers, cell, weights[:, 0])
+        for cell, weights in zip(cells, scale_weights(cells), strict=True)
+    ]
+    changes = [
+        linearise(model, outcome, perturbations)
+        for model, outcome in zip(estimator.models, estimate.outcomes, strict=True)
+    ]
+    pair_changes = [
+        linearise_pair(*arguments, perturbations)
+        for arguments in zip(
+            estimator.pair_models,
+            estimate.pairs,
+            combinations(estimate.outcomes, 2),
+            combinations(changes, 2),
+            strict=True,
+        )
+    ]
+    treated = perturbations[TREATED_AFTER]
+    growth = np.maximum(1 + treated.total() / treated.weights.sum(), 0.01)
+    return Fits(
+        tuple(map(_add, changes, estimate.outcomes)),
+        tuple(map(_add, pair_changes, estimate.pairs)),
+        estimate.size * growth,
+    )
+
+
+def _add(change: AnyFit, estimate: AnyFit) -> AnyFit:
+    return replace(
+        change,
+        coefficients=np.add(change.coefficients, estimate.coefficients, out=change.coefficients),
+        treated=change.treated + estimate.treated,
+        counterfactual=change.counterfactual + estimate.counterfactual,
+    )
+
+
+def _slim(fits: Fits) -> Fits:
+    """Without the dependence's coefficients, which no result reports."""
+    pairs = tuple(replace(pair, coefficients=pair.coefficients[:0].copy()) for pair in fits.pairs)
+    return replace(fits, pairs=pairs)
+
+
+def _join(parts: Sequence[AnyFit]) -> AnyFit:
+    arrays = zip(*(vars(part).values() for part in parts), strict=True)
+    return type(parts[0])(*(np.concatenate(field, axis=-1) for field in arrays))

@@ -1,0 +1,108 @@
+"""The first-order change in one outcome's fit when the weights change (section 5 of the paper)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from drdid.arrays import Floats, Ints
+from drdid.design.structure import TREATED_AFTER
+from drdid.inference.multipliers import Perturbation
+from drdid.solver.likelihood import Likelihood
+from drdid.solver.marginal import Fit, core_pull
+from drdid.solver.model import Model
+from drdid.solver.newton import CONVERGED
+from drdid.solver.slabs import sum_slabs
+from drdid.solver.tally import pattern_weights
+
+
+def linearise(model: Model, estimate: Fit, perturbations: Sequence[Perturbation]) -> Fit:
+    """The changes in the coefficients and both CDFs, one per draw of the multipliers."""
+    change = _coefficient_change(model, estimate, perturbations)
+    index, treated = model.margin.index, perturbations[TREATED_AFTER]
+    columns, loading = index.columns[TREATED_AFTER], index.untreated_loading(TREATED_AFTER)
+    slopes = loading @ estimate.coefficients[:, :, 0]
+    positions, bins = np.arange(slopes.shape[1]), model.margin.bins[TREATED_AFTER]
+    shares = pattern_weights(treated.cell, treated.weights[:, None] / treated.weights.sum())[:, 0]
+
+    def own_residuals(rows: Ints, patterns: Ints, which: slice) -> Floats:
+        return np.asarray((bins[rows, None] <= positions[which]) - estimate.treated[which, 0])
+
+    def fitted_residuals(rows: Ints, patterns: Ints, which: slice) -> Floats:
+        probability = model.link.cdf(columns[:, patterns].T @ slopes[:, which])
+        return probability - estimate.counterfactual[which, 0]
+
+    def sensitivity(rows: slice) -> list[Floats]:
+        return [(columns[:, rows] * shares[rows]) @ model.link.density(columns[:, rows].T @ slopes)]
+
+    gradient = loading.T @ sum_slabs(sensitivity, len(shares), len(positions))[0]
+    # The counterfactual moves with the coefficients, and with the treated rows' covariates.
+    counterfactual = np.einsum("pk,kpb->kb", gradient, change)
+    if len(columns) > 1:
+        counterfactual += treated.mean(fitted_residuals, len(positions))
+    counterfactual[-1] = 0.0
+    return Fit(
+        change.transpose(1, 0, 2),
+        treated.mean(own_residuals, len(positions)),
+        counterfactual,
+        np.full(counterfactual.shape, CONVERGED),
+    )
+
+
+def _coefficient_change(
+    model: Model, estimate: Fit, perturbations: Sequence[Perturbation]
+) -> Floats:
+    """(K, p, B): the inverse Hessian times the change in the score."""
+    coefficients = estimate.coefficients[:, :, 0]
+    positions = np.arange(coefficients.shape[1])
+    weights = [perturbation.weights[:, None] for perturbation in perturbations]
+    likelihood = Likelihood(model.cells[: model.n_cells], model.margin, model.link, weights)
+    if model.n_cells > TREATED_AFTER:  # The treated cell has no part in the tails.
+        likelihood.one_sided[TREATED_AFTER, np.setdiff1d(positions, model.fitted)] = True
+    _, curvature = likelihood.derivatives(
+        model.assembly, coefficients, positions, 0 * positions, n_cells=model.n_cells
+    )
+    curvature = curvature.transpose(2, 0, 1)
+    change = _score_change(model, coefficients, perturbations, likelihood)
+
+    core = model.fitted
+    pull = core_pull(model, likelihood.one_sided[:, core, 0]).T[:, None] * np.eye(len(coefficients))
+    change[core] = (
+        np.linalg.pinv(curvature[core] + model.penalty + pull, hermitian=True) @ change[core]
+    )
+    change[-1] = 0.0
+    for tail in model.tails:
+        # Two steps: the shifts answer to their own score, and to the move in the edge's fit.
+        moving, edge = model.intercepts[: len(tail.ridge)], change[tail.edge]
+        rows = curvature[tail.anchors][:, moving]
+        inverse = np.linalg.pinv(rows[:, :, moving] + np.diag(tail.ridge), hermitian=True)
+        shifts = inverse @ (change[np.ix_(tail.anchors, moving)] - rows @ edge)
+        change[tail.positions] = edge
+        change[np.ix_(tail.positions, moving)] += shifts * tail.ratio[:, None, None]
+    return change
+
+
+def _score_change(
+    model: Model,
+    coefficients: Floats,
+    perturbations: Sequence[Perturbation],
+    likelihood: Likelihood,
+) -> Floats:
+    index, positions = model.margin.index, np.arange(coefficients.shape[1])
+
+    def cell_change(cell: int) -> Floats:
+        columns, bins = index.columns[cell], model.margin.bins[cell]
+        slopes = index.loading(cell) @ coefficients
+
+        def scores(rows: Ints, patterns: Ints, which: slice) -> Floats:
+            below = bins[rows, None] <= positions[which]
+            return model.link.score(columns[:, patterns].T @ slopes[:, which], below)
+
+        sums = perturbations[cell].sums(scores, len(positions), columns)
+        if cell == TREATED_AFTER:
+            sums[likelihood.one_sided[cell, :, 0]] = 0.0
+        return index.loading(cell).T @ sums
+
+    change = cell_change(0)
+    for cell in range(1, model.n_cells):
+        change += cell_change(cell)
+    return change

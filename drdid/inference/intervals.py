@@ -1,0 +1,78 @@
+"""Intervals, critical values and p-values from draws, defined so that they agree."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+from scipy import special
+
+from drdid.arrays import Floats
+from drdid.errors import DrdidError
+from drdid.inference.correction import Correction
+
+
+def check_level(level: float) -> None:
+    """Refuse a confidence level that is not a probability."""
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise DrdidError(f"level={level!r} must lie between 0 and 1, as in level=0.95.")
+
+
+def normal_critical(level: float) -> float:
+    """The two-sided normal critical value."""
+    return float(special.ndtri(0.5 + level / 2))
+
+
+def _rank(n_draws: int, level: float) -> int:
+    """The position among sorted draws that a statistic exceeds exactly when p ≤ 1 - level."""
+    return min(int(np.ceil(level * (n_draws + 1) - 1e-9)), n_draws) - 1
+
+
+def spread(deviations: Floats) -> Floats:
+    """The root mean square of (B, m) deviations from the estimate."""
+    return np.asarray(np.sqrt(np.einsum("bm,bm->m", deviations, deviations) / len(deviations)))
+
+
+def standardise(deviations: Floats) -> Floats:
+    """Deviations in units of their spread; zero where they have none."""
+    return deviations / np.maximum(spread(deviations), 1e-300)
+
+
+def pointwise(draws: Floats, level: float, correction: Correction) -> dict[str, Floats]:
+    """Symmetric intervals from the quantiles of |draw - estimate|, for (1 + B, m) draws."""
+    estimate, n_draws = draws[0], len(draws) - 1
+    deviations = draws[1:] - estimate
+    critical = special.ndtri(0.5 + np.arange(1, n_draws + 1) / (n_draws + 1) / 2)
+    stretch = correction.widen(critical) / critical
+    distances = np.sort(np.abs(deviations), axis=0) * stretch[:, None]
+    half_width = distances[_rank(n_draws, level)]
+    return {
+        "std_error": correction.inflation * spread(deviations),
+        "conf_low": estimate - half_width,
+        "conf_high": estimate + half_width,
+        "p_value": (1 + (distances >= np.abs(estimate)).sum(axis=0)) / (n_draws + 1),
+    }
+
+
+@dataclass(frozen=True)
+class MaxT:
+    """The sorted draws of the largest standardised deviation, over everything a band covers."""
+
+    draws: Floats
+    sides: int = 2
+
+    @classmethod
+    def of(cls, standardised: Sequence[Floats], direction: int = 0) -> "MaxT":
+        """From (B, m) arrays. A `direction` of ±1 looks at deviations of that sign alone."""
+        signed = [direction * part if direction else np.abs(part) for part in standardised]
+        largest = np.max([part.max(axis=1, initial=0.0) for part in signed], axis=0)
+        return cls(np.sort(largest), 1 if direction else 2)
+
+    def critical(self, level: float) -> float:
+        """The critical value, never below the pointwise one."""
+        return max(float(self.draws[_rank(len(self.draws), level)]), normal_critical(level))
+
+    def p_value(self, statistic: float) -> float:
+        """The smallest 1 - level at which the statistic exceeds the critical value."""
+        drawn = (1 + np.count_nonzero(self.draws >= statistic)) / (len(self.draws) + 1)
+        return float(max(drawn, self.sides * special.ndtr(-statistic)))

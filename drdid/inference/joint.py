@@ -1,0 +1,160 @@
+"""Joint distributions of two outcomes, and the rank correlations that they imply."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from drdid.arrays import Bools, Floats, Ints
+from drdid.inference.bands import Curve, Difference
+from drdid.inference.contrast import Mixture, rearranged
+from drdid.inference.correction import Correction
+from drdid.inference.curves import Columns, critical_value, curve_columns, difference_columns
+from drdid.solver.bivariate_normal import implied_correlation
+
+
+@dataclass(frozen=True)
+class JointContrast:
+    """The treated and the counterfactual joint CDF, as (1 + B, J, J') draws of each.
+
+    The last row and column are the marginal CDFs.
+    """
+
+    raw: tuple[Floats, ...]
+    cdf: tuple[Floats, ...]
+    regular: tuple[Bools, ...]
+    scales: tuple[str, ...]
+    rows: float
+    correction: Correction | None
+
+    @classmethod
+    def of(
+        cls, mixture: Mixture, pair: int, outcomes: Sequence[int], positions: Sequence[Ints]
+    ) -> "JointContrast":
+        """Mix a pair's joint CDFs. `positions` places the joint grid among each's thresholds."""
+        raw: tuple[list[Floats], ...] = ([], [])
+        cdf: tuple[list[Floats], ...] = ([], [])
+        counts = []
+        for comparison in mixture.comparisons:
+            own, margins = comparison.pairs[pair], [comparison.outcomes[i] for i in outcomes]
+            sides = (
+                (own.treated, [margin.treated.cdf for margin in margins]),
+                (own.counterfactual, [margin.counterfactual.cdf for margin in margins]),
+            )
+            for side, (interior, edges) in enumerate(sides):
+                raw[side].append(_bordered(interior, edges, positions))
+                keep = side and not mixture.options.rearrange
+                cdf[side].append(raw[side][-1] if keep else _proper(interior, edges, positions))
+            bordered = _bordered(own.counts, [margin.counts for margin in margins], positions)
+            counts.append(bordered.astype(np.int64))
+        return cls(
+            raw=tuple(map(mixture.average, raw)),
+            cdf=tuple(map(mixture.average, cdf)),
+            regular=mixture.regular(counts, [own[:, -1, -1] for own in counts]),
+            scales=mixture.scales,
+            rows=mixture.clusters[1],
+            correction=mixture.correction,
+        )
+
+    @cached_property
+    def difference(self) -> Difference:
+        """The two curves, ready for bands."""
+        parts = zip(self.raw, self.cdf, self.regular, self.scales, (self.rows, None), strict=True)
+        return Difference(*(Curve.of(raw, cdf[0], *rest) for raw, cdf, *rest in parts))
+
+
+def _bordered(
+    interior: Floats | Ints, edges: Sequence[Floats | Ints], positions: Sequence[Ints]
+) -> Floats:
+    whole = np.pad(interior.astype(float), [(0, 0), (0, 1), (0, 1)])
+    whole[:, :, -1], whole[:, -1, :] = edges[0][:, positions[0]], edges[1][:, positions[1]]
+    return whole
+
+
+def _proper(interior: Floats, edges: Sequence[Floats], positions: Sequence[Ints]) -> Floats:
+    """Increasing in both outcomes, and within the Fréchet bounds of the rearranged marginals."""
+    # Sorting one way first and the other way first differ; their mean favours neither outcome.
+    swapped = rearranged(interior.swapaxes(1, 2)).swapaxes(1, 2)
+    whole = _bordered(
+        (rearranged(interior) + swapped) / 2, [rearranged(e) for e in edges], positions
+    )
+    first, second = whole[:, :-1, -1:], whole[:, -1:, :-1]
+    whole[:, :-1, :-1] = np.clip(whole[:, :-1, :-1], first + second - 1, np.minimum(first, second))
+    return whole
+
+
+def joint_cdfs(contrasts: Sequence[JointContrast], level: float) -> list[list[Columns]]:
+    """The treated and counterfactual joint CDFs under one band, and their difference."""
+    drawn = [contrast.difference for contrast in contrasts if contrast.correction]
+    curves = [curve.standardised for d in drawn for curve in (d.treated, d.counterfactual)]
+    uniform = critical_value(curves, level)
+    uniform_difference = critical_value([difference.standardised for difference in drawn], level)
+    results = []
+    for contrast in contrasts:
+        treated, counterfactual = (cdf[0].ravel() for cdf in contrast.cdf)
+        three = [{"estimate": e} for e in (treated, counterfactual, treated - counterfactual)]
+        if correction := contrast.correction:
+            difference, shape = contrast.difference, contrast.regular[0].shape
+            three[0] |= curve_columns(difference.treated, shape, correction, level, uniform)
+            three[1] |= curve_columns(difference.counterfactual, shape, correction, level, uniform)
+            draws = (contrast.raw[0] - contrast.raw[1]).reshape(-1, treated.size)
+            three[2] |= difference_columns(difference, draws, correction, level, uniform_difference)
+        results.append(three)
+    return results
+
+
+def rank_correlations(cdf: Floats) -> Floats:
+    """(D, 2): Kendall's τ-b and the mid-rank Spearman's ρ of (D, J, J') joint CDFs.
+
+    A fitted joint CDF can give a cell a negative mass. The masses are used with their signs,
+    since clipping them would pull both measures toward zero.
+    """
+    padded = np.pad(cdf, [(0, 0), (1, 0), (1, 0)])
+    mass = np.diff(np.diff(padded, axis=1), axis=2)
+    middle = (padded[:, 1:, 1:] + padded[:, :-1, 1:] + padded[:, 1:, :-1] + padded[:, :-1, :-1]) / 4
+    margins = mass.sum(axis=2), mass.sum(axis=1)
+    ranks = [np.cumsum(margin, axis=1) - margin / 2 - 0.5 for margin in margins]
+
+    def untied(power: int) -> Floats:
+        first, second = (1 - (margin**power).sum(axis=1) for margin in margins)
+        product = first * second
+        return np.sqrt(np.where(product > 1e-14, product, np.nan))
+
+    kendall = (4 * (mass * middle).sum(axis=(1, 2)) - 1) / untied(2)
+    spearman = 12 * np.einsum("djk,dj,dk->d", mass, *ranks) / untied(3)
+    return np.column_stack([kendall, spearman])
+
+
+def sample_correlations(first: Floats, second: Floats, weights: Floats) -> Floats:
+    """(2,): Kendall's τ-b and Spearman's ρ of weighted rows; NaN if an outcome is constant."""
+    from scipy import stats
+
+    if np.ptp(first) == 0 or np.ptp(second) == 0:
+        return np.full(2, np.nan)
+    if np.ptp(weights) == 0:
+        kendall = stats.kendalltau(first, second).statistic
+    else:
+        by_row = weights.tolist().__getitem__
+        kendall = stats.weightedtau(first, second, False, by_row, additive=False).statistic
+    ranks = []
+    for values in (first, second):
+        position = np.unique(values, return_inverse=True)[1]
+        mass = np.bincount(position, weights)
+        ranks.append((np.cumsum(mass) - mass / 2)[position])
+    covariance = np.cov(ranks, aweights=weights, ddof=0)
+    return np.array([kendall, covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])])
+
+
+def local_correlations(contrast: JointContrast) -> tuple[Ints, list[Floats]]:
+    """Positions on the flattened grid, and (1 + B, m) local correlations and their difference.
+
+    The positions are those at which both marginals of both distributions are regular.
+    """
+    regular = contrast.regular[0] & contrast.regular[1]
+    first, second = np.nonzero(np.outer(regular[:, -1], regular[-1]))
+    treated, counterfactual = (
+        implied_correlation(cdf[:, first, second], cdf[:, first, -1], cdf[:, -1, second])
+        for cdf in contrast.cdf
+    )
+    return first * regular.shape[1] + second, [treated, counterfactual, treated - counterfactual]

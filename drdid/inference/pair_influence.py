@@ -1,0 +1,174 @@
+"""The first-order change in a pair's joint CDFs when the weights change.
+
+The local correlation is fitted with the marginals held fixed, so it answers to its own score
+and to the moves in both marginals' coefficients.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from drdid.arrays import Bools, Floats, Ints
+from drdid.design.structure import TREATED_AFTER, UNTREATED
+from drdid.inference.multipliers import Perturbation
+from drdid.solver.assembly import penalise, row_sums
+from drdid.solver.dependence import PairFit, PairModel, Quadrants
+from drdid.solver.marginal import Fit
+from drdid.solver.newton import CONVERGED
+from drdid.solver.slabs import sum_slabs
+from drdid.solver.tally import Tally
+
+
+class _Cell:
+    """The fitted quadrants of one cell at the pairs of thresholds `at`."""
+
+    def __init__(
+        self,
+        model: PairModel,
+        margins: Sequence[Fit],
+        cell: int,
+        at: Sequence[Ints],
+        coefficients: Floats,
+        perturbation: Perturbation,
+    ) -> None:
+        self._model, self._margins, self._cell, self.at = model, margins, cell, at
+        self.perturbation, self.size = perturbation, len(at[0])
+        self.columns, self.loading = model.index.columns[cell], model.index.loading(cell)
+        self._slopes = self.loading @ coefficients
+        self._bins = [axis.bins[cell] for axis in model.axes]
+        self._designs = [axis.model.margin.index for axis in model.axes]
+        self.tally = Tally(
+            model.cells[cell], self._bins, model.shape, perturbation.weights[:, None]
+        )
+
+    def _indexes(self, patterns: slice | Ints) -> list[Floats]:
+        both = zip(self._model.axes, self._margins, strict=True)
+        return [axis.index(margin, self._cell, patterns) for axis, margin in both]
+
+    def quadrants(self, patterns: slice | Ints, which: slice = slice(None)) -> Quadrants:
+        if not isinstance(patterns, slice) and self.perturbation.cell.pattern is not None:
+            distinct, position = np.unique(patterns, return_inverse=True)
+            return self._quadrants(distinct, which).take(position)
+        return self._quadrants(patterns, which)
+
+    def _quadrants(self, patterns: slice | Ints, which: slice) -> Quadrants:
+        first, second = (
+            [array.take(at[which], axis=1) for array in axis.scores(index)]
+            for axis, index, at in zip(
+                self._model.axes, self._indexes(patterns), self.at, strict=True
+            )
+        )
+        return Quadrants(first, second, self.columns[:, patterns].T @ self._slopes[:, which])
+
+    def below(self, rows: Ints, which: slice) -> list[Bools]:
+        return [bins[rows, None] <= at[which] for bins, at in zip(self._bins, self.at, strict=True)]
+
+    def margin_terms(self, rows: slice, quadrants: Quadrants) -> list[tuple[Floats, ...]]:
+        """For each outcome, three derivatives in its index and its columns.
+
+        They are those of its marginal CDF, the joint CDF, and the log of the joint's slope in u.
+        """
+        rho, stretch = np.tanh(quadrants.u), np.cosh(quadrants.u)
+        scores = (quadrants.h, quadrants.k)
+        terms = []
+        for side, index in enumerate(self._indexes(rows)):
+            own, other = scores[side], scores[1 - side]
+            density = self._model.axes[side].model.link.density(index).take(self.at[side], axis=1)
+            density[np.abs(own) > 7.5] = 0.0  # The probability was clipped there.
+            joint = density * special.ndtr((other - rho * own) * stretch)
+            own_change = density * np.sqrt(2 * np.pi) * np.exp(0.5 * own**2)
+            log_slope = own_change * (rho * other - own) * stretch**2
+            terms.append(
+                (density, joint, log_slope, self._designs[side].columns[self._cell][:, rows])
+            )
+        return terms
+
+    def margin_change(self, side: int, changes: Sequence[Fit]) -> Floats:
+        """(pairs, q, B): the change in one outcome's coefficients on this cell's columns."""
+        change = changes[side].coefficients[:, self._model.axes[side].positions[:-1]]
+        loading = self._designs[side].untreated_loading(self._cell)
+        return (loading @ change.transpose(1, 0, 2))[self.at[side]]
+
+
+def linearise_pair(
+    model: PairModel,
+    estimate: PairFit,
+    margins: Sequence[Fit],
+    changes: Sequence[Fit],
+    perturbations: Sequence[Perturbation],
+) -> PairFit:
+    """The changes in the coefficients and both joint CDFs, given the marginals' `changes`."""
+    point = estimate.coefficients[:, :, 0]
+    parts = [
+        _score_change(_Cell(model, margins, cell, model.core, point, perturbations[cell]), changes)
+        for cell in UNTREATED
+    ]
+    _, curvature = penalise(*model.assembly([sums for sums, _ in parts]), model.penalty, point)
+    score = parts[0][1] + parts[1][1] + parts[2][1]
+    change = np.linalg.pinv(curvature.transpose(2, 0, 1), hermitian=True) @ score
+
+    perturbation = perturbations[TREATED_AFTER]
+    cell = _Cell(
+        model, margins, TREATED_AFTER, model.interior, point[:, model.nearest], perturbation
+    )
+
+    def own_residuals(rows: Ints, patterns: Ints, which: slice) -> Floats:
+        return np.asarray(np.logical_and(*cell.below(rows, which)) - estimate.treated[which, 0])
+
+    def fitted_residuals(rows: Ints, patterns: Ints, which: slice) -> Floats:
+        return cell.quadrants(patterns, which).joint() - estimate.counterfactual[which, 0]
+
+    def sensitivities(rows: slice) -> list[Floats]:
+        shares = cell.tally.total[rows, 0] / perturbation.weights.sum()
+        quadrants = cell.quadrants(rows)
+        terms = [(joint, columns) for _, joint, _, columns in cell.margin_terms(rows, quadrants)]
+        terms.append((quadrants.slopes[0], cell.columns[:, rows]))
+        return [(columns * shares) @ derivative for derivative, columns in terms]
+
+    moves = [cell.margin_change(0, changes), cell.margin_change(1, changes)]
+    moves.append((cell.loading @ change)[model.nearest])
+    counterfactual = perturbation.mean(fitted_residuals, cell.size)
+    gradients = sum_slabs(sensitivities, len(cell.tally.total), 2 * cell.size)
+    for gradient, move in zip(gradients, moves, strict=True):
+        counterfactual += np.einsum("qm,mqb->mb", gradient, move)
+    return PairFit(
+        change.transpose(1, 0, 2),
+        perturbation.mean(own_residuals, cell.size),
+        counterfactual,
+        np.full((len(change), change.shape[2]), CONVERGED),
+    )
+
+
+def _score_change(cell: _Cell, changes: Sequence[Fit]) -> tuple[list[Floats], Floats]:
+    """A cell's `row_sums`, and the (pairs, p, B) change in its score."""
+
+    def scores(rows: Ints, patterns: Ints, which: slice) -> Floats:
+        quadrants = cell.quadrants(patterns, which)
+        return quadrants.slopes[0] * quadrants.signed_inverse(cell.below(rows, which))
+
+    def derivatives(rows: slice) -> list[Floats]:
+        quadrants, columns = cell.quadrants(rows), cell.columns[:, rows]
+        slope, log_slope = quadrants.slopes
+        terms = cell.margin_terms(rows, quadrants)
+        score, curvature, *crossed = np.zeros((4, *slope.shape))
+        for below, weight in cell.tally.sides(rows, cell.at, 0 * cell.at[0]):
+            inverse = quadrants.signed_inverse(below)
+            weighted = weight * slope * inverse
+            score += weighted
+            curvature += weighted * (slope * inverse - log_slope)
+            for side, (density, joint, log_change, _) in enumerate(terms):
+                crossed[side] += weighted * (
+                    log_change - inverse * (joint - density * ~below[1 - side])
+                )
+        return row_sums(columns, score, curvature) + [
+            (columns[:, None] * term[-1]).reshape(-1, len(slope)) @ cross
+            for term, cross in zip(terms, crossed, strict=True)
+        ]
+
+    sums = sum_slabs(derivatives, len(cell.tally.total), 2 * cell.size)
+    change = cell.perturbation.sums(scores, cell.size, cell.columns)
+    for side, cross in enumerate(sums[2:]):
+        by_pair = cross.T.reshape(cell.size, len(cell.columns), -1)
+        change += by_pair @ cell.margin_change(side, changes)
+    return sums[:2], cell.loading.T @ change

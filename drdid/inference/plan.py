@@ -1,0 +1,94 @@
+"""Choose the kind of inference and the size of its blocks, from the shape of the data alone."""
+
+import os
+from contextlib import suppress
+from dataclasses import dataclass
+from math import comb
+from pathlib import Path
+
+from drdid.design.options import Options
+from drdid.design.structure import Comparison, Study
+from drdid.errors import DrdidError
+from drdid.notes import Notes
+
+# The multiplier agrees with refitting once every cell has this many rows, and per basis column.
+AGREEING_ROWS = 500
+AGREEING_ROWS_PER_COLUMN = 50
+# Refitting is too slow to be the default past this much work a draw; a unit is a few ns.
+MOST_REFIT_WORK = 4_000_000
+_WORK_PER_BLOCK = 600_000
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`inference` is "none", "bayesian", "empirical" or "multiplier"; `block` counts draws."""
+
+    inference: str
+    block: int
+
+
+def make_plan(study: Study, options: Options, notes: Notes) -> Plan:
+    """Resolve "auto", and refuse a request that cannot fit in memory."""
+    work = [_work(study, comparison) for comparison in study.comparisons]
+    inference = options.inference if options.draws else "none"
+    if inference == "auto":
+        agrees = all(map(_is_large, study.comparisons))
+        costly = sum(work) > MOST_REFIT_WORK
+        inference = "multiplier" if (agrees or costly) and options.method != "cic" else "bayesian"
+        if inference == "multiplier" and not agrees:
+            notes.add(
+                "Refitting would be slow, so the multiplier was used although a cell is small. "
+                "inference='bayesian' checks it."
+            )
+    _check_memory(study, options.draws)
+    return Plan(inference, min(max(_WORK_PER_BLOCK // max(*work, study.n_clusters), 1), 128))
+
+
+def _is_large(comparison: Comparison) -> bool:
+    width = max(len(margin.index.columns[0]) for margin in comparison.margins)
+    needed = max(AGREEING_ROWS, AGREEING_ROWS_PER_COLUMN * width)
+    return all(len(cell.weights) >= needed for cell in comparison.cells)
+
+
+def _work(study: Study, comparison: Comparison) -> int:
+    """Rows, plus thresholds times (distinct rows + the cost of solving), for one draw."""
+    patterns = sum(cell.n_patterns for cell in comparison.cells)
+    work = sum(len(cell.weights) for cell in comparison.cells)
+    for grid, margin in zip(study.grids, comparison.margins, strict=True):
+        width, size = len(margin.index.columns[0]), len(margin.index.block)
+        work += len(grid.thresholds) * (patterns * (1 + width**2 // 100) + size**2 // 2)
+    if comparison.dependence is not None:
+        pairs = comb(len(study.grids), 2) * max(len(grid.joint) for grid in study.grids) ** 2
+        work += pairs * (4 * patterns + len(comparison.dependence.block) ** 2 // 4)
+    return work
+
+
+def _check_memory(study: Study, n_draws: int) -> None:
+    """Count the arrays that grow with thresholds times draws or coefficients."""
+    numbers = 0
+    for outcome, grid in enumerate(study.grids):
+        size = max(len(c.margins[outcome].index.block) for c in study.comparisons)
+        kept = len(study.comparisons) * (size + 4) * (n_draws + 1)
+        tables = max(
+            sum(x.n_patterns for x in c.cells if x.pattern is not None) for c in study.comparisons
+        )
+        numbers += len(grid.thresholds) * (kept + (2 * size + 12) * n_draws + 4 * size**2 + tables)
+    if 8 * numbers > (available := available_memory()):
+        thresholds = max(len(grid.thresholds) for grid in study.grids)
+        raise DrdidError(
+            f"This fit needs about {8e-9 * numbers:,.1f} GB of memory and the machine has "
+            f"{1e-9 * available:,.1f} GB. It has {thresholds:,} thresholds, {n_draws:,} draws and "
+            f"{size:,} coefficients: ask for fewer thresholds (thresholds=100) or draws, or "
+            "shorten the time and group bases ('y ~ x | 1 | 1')."
+        )
+
+
+def available_memory() -> float:
+    """Bytes of physical memory, or a container's limit; 16 GB where the system does not say."""
+    limits = []
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return float(min(limits, default=16e9))
