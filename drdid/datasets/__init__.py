@@ -1,0 +1,6 @@
+"""Bundled data, and simulated designs whose true effects are known."""
+
+from drdid.datasets.minimum_wage import card_krueger
+from drdid.datasets.simulated import Truth, simulate, simulate_joint, simulate_staggered, truth
+
+__all__ = ["Truth", "card_krueger", "simulate", "simulate_joint", "simulate_staggered", "truth"]
