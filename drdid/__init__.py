@@ -1,0 +1,6 @@
+"""Distributional difference-in-differences by distribution regression."""
+
+from drdid import datasets, errors
+from drdid.api import JointResult, Result, Table, drdid, load, table
+
+__all__ = ["JointResult", "Result", "Table", "datasets", "drdid", "errors", "load", "table"]

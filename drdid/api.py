@@ -1,0 +1,161 @@
+"""The public functions. They import from here even if `drdid/__init__.py` is empty."""
+
+import sys
+import warnings
+from collections import ChainMap
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from drdid.design.options import Options, Roles
+from drdid.design.sample import read_sample
+from drdid.design.study import build_study, find_slots
+from drdid.design.thresholds import Thresholds, make_grids
+from drdid.errors import DrdidWarning
+from drdid.inference.diagnostics import check_clusters
+from drdid.inference.draws import entropy_of
+from drdid.inference.plan import make_plan
+from drdid.inference.run import run
+from drdid.inference.workers import Workers, one_blas_thread
+from drdid.notes import Notes
+from drdid.report.table import Table
+from drdid.results.assemble import assemble
+from drdid.results.joint import JointResult
+from drdid.results.loading import load, result_of
+from drdid.results.result import Result
+from drdid.results.tables import table
+
+__all__ = ["JointResult", "Result", "Table", "drdid", "load", "table"]
+
+
+def drdid(
+    formula: str | Sequence[str],
+    data: object,
+    *,
+    group: str | None = None,
+    time: str,
+    treated: object = None,
+    post: object = None,
+    cohort: str | None = None,
+    control: Literal["never", "not_yet"] = "never",
+    id: str | None = None,
+    cluster: str | None = None,
+    weights: str | None = None,
+    link: Literal["logit", "probit", "cloglog", "identity"] = "logit",
+    method: Literal["imputation", "pooled", "cic"] = "imputation",
+    thresholds: Thresholds = None,
+    penalty: float = 1.0,
+    tails: Literal["local", "linear"] = "local",
+    rearrange: bool = True,
+    dependence: str | None = None,
+    inference: Literal["auto", "bayesian", "empirical", "multiplier"] = "auto",
+    draws: int = 500,
+    seed: int | np.random.Generator | None = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Estimate what a treatment did to the distribution of one or several outcomes.
+
+    This is the distribution-regression difference-in-differences of Fernández-Val, van Vuuren,
+    Vella and Meier (arXiv 2409.02311). Without treatment, at every threshold y,
+
+        P(Y ≤ y | group g, period t, x) = Λ(p_α(x)'α(y) + p_β(x)'β(y) t + p_γ(x)'γ(y) g),
+
+    and the counterfactual is the mean of that over the treated rows of the treated period.
+
+    Parameters
+    ----------
+    formula : str or list of str
+        ``"y ~ x"`` uses x in all three bases, ``"y ~ a | b | c"`` gives the level, time and group
+        bases, and ``"y ~ 1"`` has no covariates. A fourth part is the effect's basis for
+        ``method="pooled"``. ``"y + z ~ x"``, or a list of formulas, gives joint outcomes.
+        A formula is run as code, and may call your own functions.
+    data : pandas, polars or pyarrow table
+        Long form, a row per unit and period. It is not changed.
+    group, time : str
+        The columns that mark the treated group (in every period) and the period.
+    treated : optional
+        The treated value, or list of values, of `group`. Needed unless it is 0/1 or boolean.
+    post : optional
+        The first treated period. Needed if `time` is text or has more than two values.
+    cohort : str, optional
+        In place of `group`: the column with each row's first treated period. Zero, missing,
+        infinity or a date past the sample means never treated.
+    control : {"never", "not_yet"}
+        With `cohort`, whether the controls are the never treated or all not yet treated.
+    id : str, optional
+        The panel unit. Without it the rows are repeated cross-sections.
+    cluster : str, optional
+        The level at which rows are resampled; by default `id`, or else the row.
+    weights : str, optional
+        Sampling weights. Their scale does not matter.
+    link : {"logit", "probit", "cloglog", "identity"}
+        The function Λ, on whose scale trends are assumed parallel.
+    method : {"imputation", "pooled", "cic"}
+        Fit on the untreated rows; fit on all rows, as the paper prints it; or Athey and Imbens's
+        changes-in-changes, which takes no covariates.
+    thresholds : int, array, "all" or dict, optional
+        By default every distinct value up to 200, and otherwise 100 values chosen by rank.
+        A dict gives a choice for each outcome.
+    penalty : float
+        The ridge on the whitened slopes. 0 is plain maximum likelihood.
+    tails : {"local", "linear"}
+        Beyond the core, refit the intercepts at each threshold, or extend them linearly.
+    rearrange : bool
+        Whether to sort the counterfactual and clip it to [0, 1].
+    dependence : str, optional
+        The right-hand side for the local correlation of joint outcomes; by default the formula's.
+    inference : {"auto", "bayesian", "empirical", "multiplier"}
+        Refit under exponential or multinomial weights, or use the influence functions. "auto"
+        is "multiplier" when every cell is large or refitting is slow, and else "bayesian".
+    draws : int
+        The number of draws. 0 gives point estimates alone.
+    seed : int, numpy.random.Generator or None
+        The same seed gives the same draws, whatever `n_jobs`.
+    n_jobs : int, optional
+        The number of workers; by default that of ``joblib.parallel_config``, or else all cores.
+    progress : bool, optional
+        Whether a bar appears after two seconds; by default only in terminals and notebooks.
+
+    Returns
+    -------
+    Result or JointResult
+        The second if there are several outcomes.
+
+    Raises
+    ------
+    DrdidError
+        If the data, the formula or an argument cannot be used.
+
+    Examples
+    --------
+    >>> from drdid import datasets, drdid
+    >>> stores = datasets.card_krueger()
+    >>> fit = drdid("fte ~ franchise + owned", stores, group="nj", time="post", id="store")
+    >>> fit.nobs
+    801
+    >>> fit.qte([0.5])[["quantile", "treated"]]
+       quantile  treated
+    0       0.5     17.0
+    """
+    caller = sys._getframe(1)
+    scope = ChainMap(dict(caller.f_locals), caller.f_globals)
+    roles = Roles(time, group, cohort, id, cluster, weights, treated, post, control)
+    options = Options(link, method, penalty, tails, rearrange, inference, draws)
+    workers, entropy, notes = Workers(n_jobs, progress), entropy_of(seed), Notes()
+
+    with one_blas_thread():
+        sample = read_sample(formula, dependence, data, roles, options, scope, notes)
+        slots, grids = find_slots(sample), make_grids(sample.outcomes, thresholds, notes)
+        study = build_study(sample, slots, grids, options, notes)
+        plan = make_plan(study, options, notes)
+        check_clusters(study, options, roles, notes)
+        estimates = run(study, options, plan, entropy, workers, notes)
+        options = replace(options, inference=plan.inference) if draws else options
+        record = assemble(sample, slots, study, estimates, options, notes)
+
+    for message in notes.warnings():
+        warnings.warn(message, DrdidWarning, stacklevel=2)
+    return result_of(record)

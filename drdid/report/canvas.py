@@ -1,0 +1,177 @@
+"""What all figures share: axes, colours, bands and text that stays text."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drdid.arrays import Floats
+from drdid.errors import DrdidError
+
+# Okabe and Ito's colours, each with its own dashes and marker so that none depends on hue.
+_SERIES = (
+    ("#0072B2", "-", "o"),
+    ("#D55E00", "--", "s"),
+    ("#009E73", "-.", "^"),
+    ("#000000", ":", "D"),
+    ("#CC79A7", (0, (5, 1, 1, 1, 1, 1)), "v"),
+    ("#E69F00", (0, (8, 2)), "P"),
+)
+_ESTIMATE = "drdid-estimate"
+
+
+@dataclass(frozen=True)
+class Look:
+    """The options of one figure. `middle` spans the central 90% of the outcome."""
+
+    outcome: str
+    level: float
+    label: str | None
+    bands: bool
+    style: dict[str, Any]
+    middle: tuple[float, float]
+
+    @property
+    def percent(self) -> str:
+        """The level as text."""
+        return f"{100 * self.level:.10g}%"
+
+    def named(self, name: str) -> str:
+        """A legend entry, with the user's label if there is one."""
+        return name if self.label is None else f"{name}, {self.label}"
+
+
+def literal(text: object) -> str:
+    """Text that matplotlib neither reads as mathematics nor hides from a legend."""
+    escaped = str(text).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def single(ax: Any) -> Any:
+    """The given Axes, or those of a new figure."""
+    return panels(ax, 1, 1, size=(6.4, 4.0))[0]
+
+
+def panels(
+    ax: Any, rows: int, columns: int, *, size: tuple[float, float] = (4.0, 3.6), **shared: Any
+) -> Any:
+    """A flat array of the given Axes, or of those of a new figure."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        figsize = (size[0] * columns, size[1] * rows)
+        _, ax = pyplot.subplots(rows, columns, figsize=figsize, layout="constrained", **shared)
+        for own in np.ravel(ax):
+            own.spines[["top", "right"]].set_visible(False)
+    axes = np.ravel(ax)
+    if len(axes) != rows * columns:
+        raise DrdidError(f"This figure needs {rows * columns} Axes in ax=, and got {len(axes)}.")
+    return axes
+
+
+def as_panel(ax: Any, number: int, title: str) -> None:
+    """Letter one of several panels, and leave the legend to the first."""
+    ax.set_title(literal(f"{chr(ord('A') + number % 26)}. {title}"), loc="left")
+    if number and ax.get_legend():
+        ax.get_legend().remove()
+
+
+def n_series(ax: Any) -> int:
+    """How many estimates the Axes hold already."""
+    return sum(line.get_gid() == _ESTIMATE for line in ax.lines)
+
+
+def line(
+    ax: Any, x: Any, y: Any, label: str | None, look: Look, *, marked: bool = False, **extra: Any
+) -> Any:
+    """Draw an estimate in the next style, unless the user's keywords say otherwise."""
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.lines import Line2D
+
+    colour, dashes, marker = _SERIES[n_series(ax) % len(_SERIES)]
+    style = {"color": colour, "linestyle": dashes, "linewidth": 1.6, "gid": _ESTIMATE} | extra
+    if marked:
+        style |= {"marker": marker, "markersize": 5, "linestyle": "none"}
+    style |= normalize_kwargs(look.style, Line2D)
+    return ax.plot(x, y, label="_" if label is None else literal(label), **style)[0]
+
+
+def curve(
+    ax: Any,
+    x: Floats,
+    frame: pd.DataFrame,
+    label: str | None,
+    look: Look,
+    *,
+    step: str | None,
+    pointwise: bool,
+) -> None:
+    """An estimate over its pale uniform band, and over its darker pointwise one if asked."""
+    from matplotlib.colors import to_rgba
+
+    first = n_series(ax) == 0
+    drawstyle = f"steps-{step}" if step else "default"
+    drawn = line(ax, x, positions(frame["estimate"]), label, look, drawstyle=drawstyle)
+    kinds = [("band", "uniform band", 0.14), ("conf", "pointwise interval", 0.22)]
+    for kind, name, opacity in kinds[: 1 + pointwise] if look.bands else ():
+        low, high = (positions(frame[f"{kind}_{end}"]) for end in ("low", "high"))
+        if not np.isnan(low).all():
+            ax.fill_between(
+                x,
+                low,
+                high,
+                step=step,
+                facecolor=to_rgba(drawn.get_color(), opacity),
+                edgecolor=to_rgba(drawn.get_color(), 0.6 if kind == "band" else 0.0),
+                linestyle=drawn.get_linestyle(),
+                linewidth=0.5,
+                label=f"{look.percent} {name}" if first else "_",
+            )
+
+
+def positions(column: "pd.Series[Any]") -> Floats:
+    """A column as numbers; an ordered categorical by position."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return np.where(column.isna(), np.nan, column.cat.codes)
+    return column.to_numpy(dtype=float)
+
+
+def label_levels(axis: Any, column: "pd.Series[Any]") -> None:
+    """Put the labels of an ordered categorical on an axis."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.cat.categories
+        axis.set_ticks(range(len(levels)), [literal(level) for level in levels])
+
+
+def within_view(values: Floats, middle: tuple[float, float]) -> Any:
+    """Which values to show: all but those further from the central 90% than it is wide."""
+    width = middle[1] - middle[0]
+    near = (values >= middle[0] - width) & (values <= middle[1] + width)
+    return near if len(np.unique(values[near])) > 1 else np.ones(len(values), dtype=bool)
+
+
+def outcome_axis(ax: Any, column: "pd.Series[Any]", look: Look) -> None:
+    """Name the x axis for the outcome, and keep an outlier from setting its limits."""
+    values = np.concatenate(
+        [own.get_xdata() for own in ax.lines if own.get_gid() == _ESTIMATE] or [positions(column)]
+    )
+    shown = values[within_view(values, look.middle)]
+    margin = 0.03 * np.ptp(shown) or 0.5
+    ax.set_xlabel(literal(look.outcome))
+    label_levels(ax.xaxis, column)
+    ax.set_xlim(shown.min() - margin, shown.max() + margin)
+
+
+def zero_line(ax: Any) -> None:
+    """A line at no effect, behind the estimates."""
+    ax.axhline(0, color="0.45", linewidth=0.7, zorder=0.5)
+
+
+def legend(ax: Any, where: str = "best") -> None:
+    """A legend of whatever is named, estimates first."""
+    handles, labels = ax.get_legend_handles_labels()
+    order = sorted(range(len(labels)), key=lambda at: handles[at].get_gid() != _ESTIMATE)
+    if order:
+        handles, labels = [handles[at] for at in order], [labels[at] for at in order]
+        ax.legend(handles, labels, frameon=False, fontsize="small", loc=where)

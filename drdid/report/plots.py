@@ -1,0 +1,151 @@
+"""Figures of curves. Each draws the values of one frame and nothing else."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drdid.notes import show
+from drdid.report import canvas
+from drdid.report.canvas import Look, literal, positions
+
+MOST_TERMS = 8
+_BLOCKS = {"alpha": "Level, α", "beta": "Time, β", "gamma": "Group, γ", "theta": "Effect, θ"}
+
+
+def cdfs(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
+    """Both CDFs as steps, with their joint band."""
+    ax = canvas.single(ax)
+    for name, own in frame.groupby("distribution", sort=False):
+        label = look.named(str(name).capitalize())
+        canvas.curve(ax, positions(own["y"]), own, label, look, step="post", pointwise=False)
+    return _finish_cdf(ax, frame, look)
+
+
+def monotonicity(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
+    """The counterfactual before sorting, its band, and the sorted one that should lie inside."""
+    ax, y = canvas.single(ax), positions(frame["y"])
+    canvas.curve(ax, y, frame, look.named("Not rearranged"), look, step="post", pointwise=False)
+    canvas.line(ax, y, frame["sorted"], look.named("Rearranged"), look, drawstyle="steps-post")
+    return _finish_cdf(ax, frame, look)
+
+
+def _finish_cdf(ax: Any, frame: pd.DataFrame, look: Look) -> Any:
+    canvas.outcome_axis(ax, frame["y"], look)
+    ax.set_ylabel("Cumulative probability")
+    canvas.legend(ax, "lower right")
+    return ax
+
+
+def distributional_effect(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
+    """The difference of the CDFs."""
+    ax = canvas.single(ax)
+    canvas.curve(ax, positions(frame["y"]), frame, look.label, look, step="post", pointwise=True)
+    canvas.zero_line(ax)
+    canvas.outcome_axis(ax, frame["y"], look)
+    ax.set_ylabel("Treated − counterfactual CDF")
+    canvas.legend(ax)
+    return ax
+
+
+def quantile_effect(frame: pd.DataFrame, ax: Any, look: Look, *, steps: bool) -> Any:
+    """Quantile effects, with a gap where one cannot be estimated."""
+    ax = canvas.single(ax)
+    step = "mid" if steps else None
+    canvas.curve(
+        ax,
+        positions(frame["quantile"]),
+        _estimable(frame),
+        look.label,
+        look,
+        step=step,
+        pointwise=True,
+    )
+    canvas.zero_line(ax)
+    ax.set(xlabel="Quantile", ylabel=literal(f"Effect on {look.outcome}"), xlim=(0, 1))
+    canvas.legend(ax)
+    return ax
+
+
+def _estimable(frame: pd.DataFrame) -> pd.DataFrame:
+    known = frame["std_error"].notna()
+    if "quantile" not in frame or not known.any():
+        return frame
+    return frame.assign(estimate=frame["estimate"].where(known | (frame["estimate"] != 0)))
+
+
+def quantiles(frame: pd.DataFrame, ax: Any, look: Look, *, steps: bool) -> Any:
+    """Both quantile functions, with their joint band."""
+    ax = canvas.single(ax)
+    for name, own in frame.groupby("distribution", sort=False):
+        label, step = look.named(str(name).capitalize()), "mid" if steps else None
+        canvas.curve(ax, positions(own["quantile"]), own, label, look, step=step, pointwise=False)
+    limits = np.concatenate([positions(frame[name]) for name in ("band_low", "band_high")])
+    if (
+        look.bands
+        and np.isfinite(limits).all()
+        and not canvas.within_view(limits, look.middle).all()
+    ):
+        shown = np.append(
+            limits[canvas.within_view(limits, look.middle)], positions(frame["estimate"])
+        )
+        ax.set_ylim(shown.min() - 0.05 * np.ptp(shown), shown.max() + 0.05 * np.ptp(shown))
+    ax.set(xlabel="Quantile", ylabel=literal(look.outcome), xlim=(0, 1))
+    canvas.label_levels(ax.yaxis, frame["estimate"])
+    canvas.legend(ax, "upper left")
+    return ax
+
+
+def coefficients(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
+    """A row of panels for each term, and a column for each block."""
+    terms, blocks = list(frame["term"].unique()), list(frame["block"].unique())
+    new = ax is None
+    size = (3.2, 1.7 if len(terms) > 2 else 2.8)
+    axes = canvas.panels(ax, len(terms), len(blocks), size=size, sharex=True)
+    grid = axes.reshape(len(terms), len(blocks))
+    for (row, column), own in np.ndenumerate(grid):
+        part = frame[(frame["term"] == terms[row]) & (frame["block"] == blocks[column])]
+        if len(part):
+            canvas.curve(
+                own, positions(part["y"]), part, look.label, look, step="post", pointwise=True
+            )
+            canvas.zero_line(own)
+        canvas.label_levels(own.xaxis, frame["y"])
+        own.set_title(_BLOCKS[blocks[column]] if row == 0 else "")
+        own.set_ylabel(literal(terms[row]) if column == 0 else "", fontsize="small")
+        own.set_xlabel(literal(look.outcome) if row == len(terms) - 1 else "")
+    canvas.legend(grid[0, 0])
+    if new and "cohort" in frame:
+        cohort, period = (show(frame[key].iloc[0]) for key in ("cohort", "period"))
+        grid[0, 0].figure.suptitle(literal(f"Cohort {cohort}, period {period}"))
+    return grid
+
+
+def events(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
+    """Effects by event time: a thick bar is pointwise, and a thin one is uniform."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax, frame = canvas.single(ax), _estimable(frame)
+    series = frame.groupby("quantile") if "quantile" in frame else [(None, frame)]
+    for quantile, own in series:
+        number = canvas.n_series(ax)
+        # The first series stands at its event times; later ones step aside, right then left.
+        x = positions(own["event"]) + 0.13 * ((number + 1) // 2) * (-1) ** (number + 1)
+        label = look.label if quantile is None else look.named(f"Quantile {quantile:g}")
+        colour = canvas.line(ax, x, own["estimate"], label, look, marked=True, zorder=3).get_color()
+        bars = (("band", "uniform band", 1.0, 1.0), ("conf", "pointwise interval", 5.0, 0.4))
+        for kind, name, width, opacity in (
+            bars if look.bands and own["conf_low"].notna().any() else ()
+        ):
+            label = "_" if number else f"{look.percent} {name}"
+            limits = own[f"{kind}_low"], own[f"{kind}_high"]
+            ax.vlines(x, *limits, color=colour, linewidth=width, alpha=opacity, label=label)
+    canvas.zero_line(ax)
+    ax.axvline(-0.5, color="0.45", linewidth=0.7, linestyle=":", zorder=0.5)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    what = "" if "quantile" in frame else "mean "
+    ax.set(
+        xlabel="Periods since treatment began", ylabel=literal(f"Effect on {what}{look.outcome}")
+    )
+    canvas.legend(ax)
+    return ax

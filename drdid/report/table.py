@@ -1,0 +1,97 @@
+"""A table of effects, and the formats that it can be written in."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import pandas as pd
+
+from drdid.report import formats
+from drdid.report.layout import Page, Style, lay_out
+
+__all__ = ["Style", "Table"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """What `summary` and `drdid.table` return. It prints as text, and is HTML in a notebook.
+
+    Names and labels are escaped in every format.
+
+    Examples
+    --------
+    >>> summary = fit.summary()
+    >>> max(map(len, str(summary).splitlines())) <= 100
+    True
+    """
+
+    _frame: pd.DataFrame
+    _header: dict[str, str]
+    _notes: tuple[str, ...]
+    _style: Style
+
+    @cached_property
+    def _page(self) -> Page:
+        return lay_out(self._frame, self._header, self._notes, self._style)
+
+    def to_text(self) -> str:
+        """Plain text, at most 100 columns wide.
+
+        Examples
+        --------
+        >>> fit.summary().to_text() == str(fit.summary())
+        True
+        """
+        return formats.text(self._page)
+
+    def to_markdown(self) -> str:
+        """Markdown with pipe tables.
+
+        Examples
+        --------
+        >>> "| fte " in fit.summary().to_markdown()
+        True
+        """
+        return formats.markdown(self._page)
+
+    def to_html(self) -> str:
+        """An HTML fragment.
+
+        Examples
+        --------
+        >>> "<table" in fit.summary().to_html()
+        True
+        """
+        return formats.html(self._page)
+
+    def to_latex(self, *, label: str | None = None, notes: bool = True) -> str:
+        r"""A LaTeX table float, which needs ``\usepackage{booktabs}`` and no other package.
+
+        Parameters
+        ----------
+        label : str, optional
+            The key for ``\ref``. It needs a caption.
+        notes : bool
+            Whether to set the design and the notes below the table.
+
+        Examples
+        --------
+        >>> print(fit.summary(caption="Effects").to_latex(label="tab:effects"))
+        \begin{table}...
+        """
+        return formats.latex(self._page, label, notes)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The numbers unrounded, keyed by `panel`, `row`, `column` and `level`.
+
+        Examples
+        --------
+        >>> fit.summary().to_frame()["column"].unique().tolist()
+        ['Mean', '0.1', '0.25', '0.5', '0.75', '0.9']
+        """
+        return self._frame.copy()
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()

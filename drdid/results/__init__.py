@@ -1,0 +1,1 @@
+"""Result objects, statistics of a distribution, and storage."""

@@ -1,0 +1,85 @@
+"""Put a fit's estimates and its description into a record, leaving the data behind."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+
+from drdid.arrays import Floats, Ints
+from drdid.design.options import Options
+from drdid.design.sample import Sample
+from drdid.design.structure import TREATED_AFTER, Study
+from drdid.design.study import Slot
+from drdid.inference.contrast import Mixture
+from drdid.inference.estimates import ComparisonEstimate
+from drdid.inference.joint import sample_correlations
+from drdid.notes import Notes
+from drdid.results.record import GROUPINGS, Design, Record
+
+
+def assemble(
+    sample: Sample,
+    slots: Sequence[Slot],
+    study: Study,
+    estimates: tuple[ComparisonEstimate, ...],
+    options: Options,
+    notes: Notes,
+) -> Record:
+    """The record of a fit."""
+    roles = sample.roles
+    fitted = {(estimate.cohort, estimate.period) for estimate in estimates}
+    rows = {(s.cohort, s.period): s.rows for s in slots if (s.cohort, s.period) in fitted}
+    design = Design(
+        formula=sample.formula.text,
+        group=roles.group,
+        cohort=roles.cohort,
+        control=roles.control,
+        time=roles.time,
+        id=roles.id,
+        cluster=roles.id if roles.cluster is None else roles.cluster,
+        weights=roles.weights,
+        periods=sample.timing.periods,
+        cells=_count_cells(sample, [cell for cells in rows.values() for cell in cells]),
+        n_clusters=study.n_clusters,
+    )
+    labels = tuple(outcome.labels for outcome in sample.outcomes)
+    record = Record(design, options, study.grids, labels, estimates, (), ())
+    if len(sample.outcomes) > 1:
+        record = replace(record, correlations=_correlations(record, sample, rows, notes))
+    return replace(record, notes=notes.texts())
+
+
+def _count_cells(sample: Sample, cells: Sequence[Ints]) -> Ints:
+    used = np.zeros(len(sample.weights), dtype=bool)
+    for rows in cells:
+        used[rows] = True
+    timing, n_periods = sample.timing, len(sample.timing.periods)
+    counts = np.bincount((timing.start * n_periods + timing.period)[used])
+    present = np.flatnonzero(counts)
+    return np.column_stack([*np.divmod(present, n_periods), counts[present]])
+
+
+def _correlations(
+    record: Record, sample: Sample, rows: dict[tuple[int, int], tuple[Ints, ...]], notes: Notes
+) -> tuple[Floats, ...]:
+    known: dict[tuple[tuple[int, int], ...], list[Floats]] = {}
+
+    def of(mixture: Mixture) -> list[Floats]:
+        cells = tuple((comparison.cohort, comparison.period) for comparison in mixture.comparisons)
+        if cells not in known:
+            own = np.concatenate([rows[cell][TREATED_AFTER] for cell in cells])
+            known[cells] = [
+                sample_correlations(first.values[own], second.values[own], sample.weights[own])
+                for first, second in combinations(sample.outcomes, 2)
+            ]
+        return known[cells]
+
+    by_grouping = tuple(
+        np.array([of(mixture) for _, mixture in record.groups(by)]) for by in GROUPINGS
+    )
+    if any(np.isnan(values).any() for values in by_grouping):
+        notes.add(
+            "An outcome is constant in a treated cell, where rank correlations are undefined."
+        )
+    return by_grouping

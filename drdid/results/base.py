@@ -1,0 +1,168 @@
+"""What every kind of result can do: describe itself, make a table, and be saved."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from drdid.errors import DrdidError
+from drdid.notes import check_choice
+from drdid.report.table import Table
+from drdid.results import storage
+from drdid.results.frames import QUANTILES
+from drdid.results.record import Record
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BaseResult(ABC):
+    """An immutable result, which holds estimates and draws but none of the caller's objects."""
+
+    _record: Record
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return int(self._record.design.cells[:, 2].sum())
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        """The `rows` used by `period` and `group`, or by `period` and `cohort`."""
+        design = self._record.design
+        never = len(design.periods)
+        cells = sorted(design.cells.tolist(), key=lambda cell: (cell[0] % never, cell[1]))
+        if design.cohort is None:
+            key: dict[str, list[Any]] = {
+                "group": ["control" if c[0] == never else "treated" for c in cells]
+            }
+        else:
+            key = {"cohort": [(*design.periods, "never")[cell[0]] for cell in cells]}
+        periods = [design.periods[cell[1]] for cell in cells]
+        return pd.DataFrame({**key, "period": periods, "rows": [cell[2] for cell in cells]})
+
+    @property
+    def inference(self) -> str | None:
+        """The kind of inference used, with "auto" resolved; None without draws."""
+        return self._record.options.inference if self._record.options.draws else None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was dropped or changed, and every warning."""
+        return self._record.notes
+
+    def summary(
+        self,
+        *,
+        quantiles: Sequence[float] = QUANTILES,
+        levels: Sequence[float] | float = (0.95, 0.90),
+        digits: int | None = None,
+        labels: Mapping[str, str] | None = None,
+        std_errors: bool = False,
+        stars: bool = False,
+        caption: str | None = None,
+        by: str | None = "auto",
+    ) -> Table:
+        """The mean and quantile effects in the style of the paper's Table 1.
+
+        The arguments are those of `drdid.table`. With many periods the table also has a row per
+        event time, unless `by` says otherwise.
+
+        Examples
+        --------
+        >>> print(fit.summary(quantiles=[0.5], levels=0.95))
+        Distributional difference-in-differences...
+        >>> latex = fit.summary(labels={"fte": "Employment"}, caption="Effects").to_latex()
+        """
+        from drdid.results.tables import table
+
+        if by == "auto":
+            by = "event" if len(self._record.comparisons) > 1 else None
+        return table(
+            [self],
+            quantiles=quantiles,
+            levels=levels,
+            digits=digits,
+            labels=labels,
+            std_errors=std_errors,
+            stars=stars,
+            caption=caption,
+            by=by,
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to one file, which `drdid.load` reads without the data.
+
+        Examples
+        --------
+        >>> from drdid import load
+        >>> fit.save(tmp_path / "fit.drdid")
+        >>> load(tmp_path / "fit.drdid").nobs
+        801
+        """
+        storage.write(self._record, path)
+
+    def __reduce__(self) -> tuple[Callable[[bytes], "BaseResult"], tuple[bytes]]:
+        from drdid.results.loading import from_bytes
+
+        return from_bytes, (storage.encode(self._record),)
+
+    def __repr__(self) -> str:
+        names = ", ".join(grid.name for grid in self._record.grids)
+        return (
+            f"<{type(self).__name__} for {names}: {self.nobs:,} rows; see .summary() and .plot()>"
+        )
+
+    def _need_draws(self, what: str) -> None:
+        if not self._record.options.draws:
+            raise DrdidError(
+                f"{what} needs draws, and this fit has none. Fit again with draws=500."
+            )
+
+    def _test_names(self, hypothesis: str | None, known: Sequence[str]) -> list[str]:
+        """The hypotheses to test: the one asked for, or all that this fit can test."""
+        self._need_draws("test()")
+        has_placebo = any(c.period < c.cohort for c in self._record.comparisons)
+        if hypothesis is None:
+            return [*known, "pretrend"] if has_placebo else list(known)
+        check_choice("hypothesis", hypothesis, [*known, "pretrend"])
+        if hypothesis == "pretrend" and not has_placebo:
+            raise DrdidError("The pre-trend test needs a cohort with two periods before treatment.")
+        return [hypothesis]
+
+    @abstractmethod
+    def tidy(self) -> pd.DataFrame:
+        """The main effects in one frame."""
+
+    # The plug-in protocol of the package maketables.
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        frame = self.tidy()
+        names = frame["term"].replace("mean", "Mean").str.replace("^q", "Quantile ", regex=True)
+        names = names.replace({"kendall": "Kendall's τ", "spearman": "Spearman's ρ"})
+        if len(self._record.grids) > 1:
+            names = frame["outcome"] + ", " + names
+        columns = {"estimate": "b", "std_error": "se", "p_value": "p"}
+        columns |= {"conf_low": "ci95l", "conf_high": "ci95u"}
+        table = frame[list(columns)].rename(columns=columns)
+        table["t"] = table["b"] / table["se"].where(table["se"] > 0)
+        if self._record.options.draws:
+            table["b"] = table["b"].where(table["se"].notna())  # Never a confident zero.
+        return table.set_axis(pd.Index(names, name="Coefficient"))
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return ", ".join(grid.name for grid in self._record.grids)
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, str | None]:
+        return {"vcov_type": self.inference, "clustervar": self._record.design.cluster}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N"]
+
+    def __maketables_stat__(self, key: str) -> int | None:
+        return {"N": self.nobs, "n_clusters": self._record.design.n_clusters}.get(key)

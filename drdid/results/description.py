@@ -1,0 +1,121 @@
+"""The lines that head a table: the design, the model, and how inference was done."""
+
+import numpy as np
+
+from drdid.inference.correction import FEW_CLUSTERS
+from drdid.notes import count, listing, show
+from drdid.results.extras import mean_did
+from drdid.results.record import Record
+
+_INFERENCE = {
+    "bayesian": "Bayesian bootstrap (exponential weights, refitted)",
+    "empirical": "empirical bootstrap (multinomial weights, refitted)",
+    "multiplier": "multiplier bootstrap (influence functions)",
+}
+
+
+def describe(record: Record) -> dict[str, str]:
+    """The lines by their headings."""
+    lines = {
+        "Formula": record.design.formula,
+        "Design": _design(record),
+        "Rows": _rows(record),
+        "Model": _model(record),
+        "Inference": _inference(record),
+    }
+    outcomes = [record.only(outcome) for outcome in range(len(record.grids))]
+    if record.options.draws:
+        lines["Quantile band"] = _each([(own, _quantile_band(own)) for own in outcomes], record)
+    if means := [(own, _number(mean_did(own))) for own in outcomes if own.labels[0] is None]:
+        lines["Plain mean DiD"] = f"{_each(means, record)} (no covariates, for reference)"
+    return lines
+
+
+def differences(record: Record) -> dict[str, str]:
+    """Short names for the choices that may tell one specification from another."""
+    options, design = record.options, record.design
+    changes, covariates = options.method == "cic", design.formula.partition("~")[2].strip()
+    return {
+        "formula": "no covariates" if covariates == "1" else covariates,
+        "estimator": "changes-in-changes" if changes else options.link,
+        "method": "pooled" if options.method == "pooled" else "",
+        "penalty": f"penalty {options.penalty:g}" if options.penalty != 1 else "",
+        "tails": "linear tails" if options.tails == "linear" else "",
+        "control": f"{design.control.replace('_', ' ')} treated controls",
+        "weights": "" if design.weights is None else "weighted",
+    }
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
+def _each(texts: list[tuple[Record, str]], record: Record) -> str:
+    if len(record.grids) == 1:
+        return texts[0][1]
+    return "; ".join(f"{own.grids[0].name}: {text}" for own, text in texts)
+
+
+def _design(record: Record) -> str:
+    design = record.design
+    cohorts = [design.periods[c] for c in sorted({own.cohort for own in record.comparisons})]
+    if design.cohort is None:
+        who = f"group {design.group}, treated from {design.time} = {show(cohorts[0])}"
+    else:
+        controls = "never" if design.control == "never" else "not yet"
+        who = f"cohorts {listing(cohorts, 8)} of {design.cohort}, against the {controls} treated"
+    kind = "repeated cross-sections" if design.id is None else f"panel by {design.id}"
+    weights = "" if design.weights is None else f"; weights {design.weights}"
+    return f"{who}; {len(design.periods)} periods; {kind}{weights}"
+
+
+def _rows(record: Record) -> str:
+    rows = record.design.cells[:, 2]
+    if len(record.design.periods) == 2:
+        first, second, third, fourth = record.comparisons[0].outcomes[0].counts[:, -1]
+        return (
+            f"{rows.sum():,}: control {first:,} before, {second:,} after; "
+            f"treated {third:,} before, {fourth:,} after"
+        )
+    return (
+        f"{rows.sum():,} in {len(rows)} cells of {rows.min():,} to {rows.max():,}; "
+        f"{count(len(record.comparisons), 'two-by-two comparison')}"
+    )
+
+
+def _model(record: Record) -> str:
+    options = record.options
+    parts = [f"{options.link} link", f"{options.method} fit"]
+    if options.method == "cic":
+        parts = ["changes-in-changes"]
+    if options.needs_core:
+        parts += [f"penalty {options.penalty:g}", f"{options.tails} tails"]
+    if not options.rearrange:
+        parts.append("not rearranged")
+    parts.append(f"{' and '.join(f'{grid.shown:,}' for grid in record.grids)} thresholds")
+    if options.needs_core and len(record.grids) == len(record.comparisons) == 1:
+        ends = record.grids[0].thresholds[list(record.comparisons[0].outcomes[0].core)]
+        labels = record.labels[0]
+        parts.append(
+            "core " + " to ".join(str(labels[int(e)]) if labels else _number(e) for e in ends)
+        )
+    return ", ".join(parts)
+
+
+def _inference(record: Record) -> str:
+    options, design = record.options, record.design
+    if not options.draws:
+        return "none (draws=0)"
+    unit = "row" if design.cluster is None else f"{design.cluster} ({design.n_clusters:,} clusters)"
+    text = f"{_INFERENCE[options.inference]}, {options.draws:,} draws by {unit}"
+    mixture = record.groups(None)[0][1]
+    if mixture.correction and np.min(mixture.clusters) < FEW_CLUSTERS:
+        text += (
+            f"; small-sample correction, t with {mixture.correction.freedom:.0f} degrees of freedom"
+        )
+    return text
+
+
+def _quantile_band(record: Record) -> str:
+    ties = any(c.outcomes[0].ties for c in record.groups(None)[0][1].comparisons)
+    return "inverted from the joint CDF band (ties)" if ties else "direct max-t (no mass points)"

@@ -1,0 +1,70 @@
+"""The long frames that results return."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from drdid.arrays import Floats
+from drdid.design.columns import Label
+from drdid.errors import DrdidError
+
+POINTWISE = ("estimate", "std_error", "conf_low", "conf_high")
+CURVE = (*POINTWISE, "band_low", "band_high")
+EFFECT = (*POINTWISE, "p_value")
+EFFECT_CURVE = (*CURVE, "p_value")
+DISTRIBUTIONS = ("treated", "counterfactual", "difference")
+QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
+
+
+def long_frame(
+    blocks: Iterable[tuple[Mapping[str, Any], Mapping[str, Floats]]], columns: Sequence[str]
+) -> pd.DataFrame:
+    """Stack blocks of (keys, numbers). A column that a block lacks is NaN."""
+    frames = []
+    for keys, numbers in blocks:
+        missing = np.full(len(numbers[columns[0]]), np.nan)
+        frames.append(pd.DataFrame({**keys, **{c: numbers.get(c, missing) for c in columns}}))
+    return pd.concat(frames, ignore_index=True)
+
+
+def labelled(values: Floats, labels: Sequence[Label] | None) -> Any:
+    """The values of an outcome; for an ordered categorical, the labels at these positions."""
+    if labels is None:
+        return values
+    codes = np.nan_to_num(values, nan=-1).astype(int)
+    return pd.Categorical.from_codes(codes, pd.Index(list(labels)), ordered=True)
+
+
+def as_points(points: object, labels: Sequence[Label] | None, name: str) -> Floats:
+    """Values of an outcome from the user: numbers, or the labels of an ordered categorical."""
+    try:
+        given = np.atleast_1d(np.asarray(points, dtype=object))
+        values = np.array([v if labels is None else labels.index(v) for v in given], dtype=float)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 1 or not values.size or np.isnan(values).any():
+        expected = "numbers" if labels is None else f"labels among {list(labels)}"
+        raise DrdidError(f"{name}={points!r} must be one or more {expected}.")
+    return values
+
+
+def as_levels(q: ArrayLike) -> Floats:
+    """Quantile levels from the user."""
+    levels = as_points(q, None, "q")
+    if levels.min() <= 0 or levels.max() >= 1:
+        raise DrdidError(f"q={q!r} must lie strictly between 0 and 1, as in q=[0.1, 0.5, 0.9].")
+    return levels
+
+
+def terms(levels: Iterable[float]) -> list[str]:
+    """The names of quantile effects."""
+    return [f"q{level:.10g}" for level in levels]
+
+
+def verdicts(results: Mapping[str, tuple[float, float]]) -> pd.DataFrame:
+    """The frame of tests."""
+    rows = [(name, *verdict) for name, verdict in results.items()]
+    return pd.DataFrame(rows, columns=["hypothesis", "statistic", "p_value"])

@@ -1,0 +1,262 @@
+"""The result for several outcomes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from drdid.errors import DrdidError
+from drdid.inference import curves, hypotheses
+from drdid.inference.contrast import Mixture
+from drdid.inference.intervals import check_level
+from drdid.inference.joint import JointContrast, joint_cdfs, local_correlations, rank_correlations
+from drdid.notes import listing
+from drdid.results import frames
+from drdid.results.base import BaseResult
+from drdid.results.frames import DISTRIBUTIONS, QUANTILES, long_frame
+from drdid.results.record import GROUPINGS
+from drdid.results.result import Result
+
+
+class _NoSuchOutcome(DrdidError, KeyError):
+    """Both the package's error and the one that indexing is expected to raise."""
+
+    __str__ = DrdidError.__str__
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class JointResult(BaseResult):
+    """What a treatment did to several outcomes and their dependence. `drdid.drdid` makes it.
+
+    ``fit["y"]`` is that outcome's `Result`, under the same draws. `level` and `by` are as there.
+    A `pair` is two outcome names; with three or more outcomes the default is every pair.
+
+    Examples
+    --------
+    >>> from drdid import datasets, drdid
+    >>> joint = drdid("y + z ~ 1", datasets.simulate_joint(), group="group", time="post", id="id")
+    >>> joint.outcomes
+    ('y', 'z')
+    >>> joint["z"].outcome
+    'z'
+    """
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """The outcomes' names."""
+        return tuple(grid.name for grid in self._record.grids)
+
+    @property
+    def core(self) -> dict[str, tuple[Any, Any]]:
+        """The core of each outcome."""
+        return {name: self[name].core for name in self.outcomes}
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """What was dropped or changed, what could not be estimated, and every warning."""
+        return tuple(dict.fromkeys(note for margin in self._margins for note in margin.notes))
+
+    def __getitem__(self, outcome: str) -> Result:
+        return self._margins[self._position(outcome)]
+
+    def __iter__(self) -> Any:
+        return iter(self.outcomes)
+
+    def joint_cdf(
+        self, pair: Sequence[str] | None = None, *, level: float = 0.95, by: str | None = None
+    ) -> pd.DataFrame:
+        """The treated and counterfactual P(Y ≤ y, Z ≤ z), under one band, and their difference.
+
+        The grid has up to 20 thresholds of each outcome. At the last threshold of one, the
+        values are the other's marginal CDF.
+
+        Examples
+        --------
+        >>> joint.joint_cdf()["distribution"].unique().tolist()
+        ['treated', 'counterfactual', 'difference']
+        """
+        check_level(level)
+        groups, blocks = self._record.groups(by), []
+        for two in self._pairs(pair):
+            results = joint_cdfs([self._contrast(mixture, two) for _, mixture in groups], level)
+            blocks += [
+                (keys | self._grid_keys(two, name), columns)
+                for (keys, _), three in zip(groups, results, strict=True)
+                for name, columns in zip(DISTRIBUTIONS, three, strict=True)
+            ]
+        return self._oriented(long_frame(blocks, frames.CURVE), pair)
+
+    def dependence(self, *, level: float = 0.95, by: str | None = None) -> pd.DataFrame:
+        """Kendall's τ-b and Spearman's ρ: treated, counterfactual and their difference.
+
+        The treated values are the sample's own. The difference compares both distributions on
+        the joint grid, and the counterfactual is the treated value less the difference. Each
+        `p_value` tests that its own row is zero.
+
+        Examples
+        --------
+        >>> joint.dependence()[["pair", "measure", "distribution"]].head(3)
+           pair  measure    distribution
+        0  y, z  kendall         treated
+        1  y, z  kendall  counterfactual
+        2  y, z  kendall      difference
+        """
+        check_level(level)
+        groups, blocks = self._record.groups(by), []
+        samples = self._record.correlations[GROUPINGS.index(by)]
+        rows = {"measure": np.repeat(["kendall", "spearman"], 3), "distribution": DISTRIBUTIONS * 2}
+        for number, two in enumerate(self._pairs(None)):
+            draws = []
+            for (_, mixture), own in zip(groups, samples[:, number], strict=True):
+                treated, counterfactual = map(rank_correlations, self._contrast(mixture, two).cdf)
+                offset = own - treated[0]
+                treated, counterfactual = treated + offset, np.clip(counterfactual + offset, -1, 1)
+                three = np.stack([treated, counterfactual, treated - counterfactual], axis=2)
+                draws.append(three.reshape(len(three), -1))
+            columns = curves.scalars(draws, [mixture.correction for _, mixture in groups], level)
+            keyed = (keys | {"pair": self._name(two)} | rows for keys, _ in groups)
+            blocks += zip(keyed, columns, strict=True)
+        frame = long_frame(blocks, frames.EFFECT_CURVE if by else frames.EFFECT)
+        limits = [name for name in frame.columns if name.endswith(("_low", "_high"))]
+        correlation = frame["distribution"] != "difference"
+        frame.loc[correlation, limits] = frame.loc[correlation, limits].clip(-1, 1)
+        return frame
+
+    def local_correlation(
+        self, pair: Sequence[str] | None = None, *, level: float = 0.95, by: str | None = None
+    ) -> pd.DataFrame:
+        """The local Gaussian correlation of each joint CDF, within the outcomes' cores.
+
+        At (y, z) it is the correlation of the bivariate normal that has the same four quadrant
+        probabilities. It describes the treated rows as a whole, not given the covariates.
+
+        Examples
+        --------
+        >>> bool(joint.local_correlation()["estimate"].between(-2, 2).all())
+        True
+        """
+        check_level(level)
+        blocks = []
+        for two in self._pairs(pair):
+            for keys, mixture in self._record.groups(by):
+                inside, three = local_correlations(self._contrast(mixture, two))
+                for name, draws in zip(DISTRIBUTIONS, three, strict=True):
+                    columns = curves.scalars([draws], [mixture.correction], level)[0]
+                    blocks.append((keys | self._grid_keys(two, name, inside), columns))
+        return self._oriented(long_frame(blocks, frames.POINTWISE), pair)
+
+    def tidy(
+        self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: str | None = None
+    ) -> pd.DataFrame:
+        """Every outcome's mean and quantile effects, then the effects on dependence.
+
+        Examples
+        --------
+        >>> joint.tidy([0.5])["term"].tolist()
+        ['mean', 'q0.5', 'mean', 'q0.5', 'kendall', 'spearman']
+        """
+        parts = [margin.tidy(q, level=level, by=by) for margin in self._margins]
+        dependence = self.dependence(level=level, by=by).query("distribution == 'difference'")
+        renamed = dependence.rename(columns={"pair": "outcome", "measure": "term"})
+        return pd.concat([*parts, renamed[parts[0].columns]], ignore_index=True)
+
+    def test(self, hypothesis: str | None = None, *, by: str | None = None) -> pd.DataFrame:
+        """Test "no_effect" on the joint distribution of every pair, or no "pretrend" in it.
+
+        With two outcomes, "no_effect" rejects when the difference's band in `joint_cdf` leaves
+        zero. For the tests of one outcome, use ``fit["y"].test()``.
+
+        Examples
+        --------
+        >>> joint.test()["hypothesis"].tolist()
+        ['no_effect']
+        """
+        verdicts = {}
+        for name in self._test_names(hypothesis, ["no_effect"]):
+            mixtures = [mixture for _, mixture in self._record.groups(by)]
+            verdicts[name] = hypotheses.no_difference(
+                [
+                    (self._contrast(mixture, two).difference, mixture.correction)
+                    for mixture in (self._record.placebos() if name == "pretrend" else mixtures)
+                    for two in self._pairs(None)
+                    if mixture.correction
+                ]
+            )
+        return frames.verdicts(verdicts)
+
+    def plot(self, kind: str = "cdf", ax: Any = None, **options: Any) -> Any:
+        """Draw panels, and return their array of matplotlib Axes.
+
+        Parameters
+        ----------
+        kind : str
+            "joint" for the two joint CDFs and their difference, "dependence" for the local
+            correlations, or a kind of `Result.plot` for a panel per outcome.
+        ax : array of Axes, optional
+            One for each panel.
+        **options
+            ``pair`` for "joint" and "dependence", by default the first; otherwise those of
+            `Result.plot`. Any other keyword goes to matplotlib.
+
+        Examples
+        --------
+        >>> len(joint.plot("joint"))
+        3
+        """
+        from drdid.results.figures import plot_joint_result
+
+        return plot_joint_result(self, kind, ax, **options)
+
+    @cached_property
+    def _margins(self) -> list[Result]:
+        return [Result(self._record.only(outcome)) for outcome in range(len(self.outcomes))]
+
+    def _position(self, outcome: str) -> int:
+        if outcome not in self.outcomes:
+            raise _NoSuchOutcome(
+                f"There is no outcome {outcome!r}; they are {listing(self.outcomes)}."
+            )
+        return self.outcomes.index(outcome)
+
+    def _pairs(self, pair: Sequence[str] | None) -> list[tuple[int, int]]:
+        if pair is None:
+            return list(combinations(range(len(self.outcomes)), 2))
+        if isinstance(pair, str) or len(pair) != 2 or pair[0] == pair[1]:
+            raise DrdidError(
+                f"pair={pair!r} must name two of {listing(self.outcomes)}, in a tuple."
+            )
+        first, second = sorted(map(self._position, pair))
+        return [(first, second)]
+
+    def _name(self, two: tuple[int, int]) -> str:
+        return ", ".join(self.outcomes[outcome] for outcome in two)
+
+    def _contrast(self, mixture: Mixture, two: tuple[int, int]) -> JointContrast:
+        positions = [self._record.grids[outcome].joint for outcome in two]
+        return JointContrast.of(mixture, self._pairs(None).index(two), two, positions)
+
+    def _grid_keys(
+        self, two: tuple[int, int], name: str, inside: Any = slice(None)
+    ) -> dict[str, Any]:
+        grids = [self._record.grids[outcome] for outcome in two]
+        mesh = np.meshgrid(*(grid.thresholds[grid.joint] for grid in grids), indexing="ij")
+        y, z = (
+            frames.labelled(values.ravel()[inside], self._record.labels[outcome])
+            for values, outcome in zip(mesh, two, strict=True)
+        )
+        pair = {"pair": self._name(two)} if len(self.outcomes) > 2 else {}
+        return pair | {"distribution": name, "y": y, "z": z}
+
+    def _oriented(self, frame: pd.DataFrame, pair: Sequence[str] | None) -> pd.DataFrame:
+        """Put the first outcome of the user's pair in the column y."""
+        if pair is None or self._position(pair[0]) < self._position(pair[1]):
+            return frame
+        renamed = {"pair": ", ".join(pair)} if "pair" in frame else {}
+        return frame.assign(y=frame["z"], z=frame["y"], **renamed)

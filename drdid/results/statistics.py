@@ -1,0 +1,102 @@
+"""Statistics of a distribution, for the estimate and every draw."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from drdid.arrays import Floats
+from drdid.errors import DrdidError
+from drdid.inference.contrast import Distribution
+from drdid.notes import check_choice
+from drdid.solver.shape import Shape
+
+Function: TypeAlias = Callable[[Floats, Floats], float]
+_OfDraws: TypeAlias = Callable[[Shape, Floats], Floats]
+
+
+def _variance(shape: Shape, cdf: Floats) -> Floats:
+    centred = shape.values - shape.mean(cdf[:1])
+    first, second = (shape.expectation(cdf, centred**power) for power in (1, 2))
+    return second - first**2
+
+
+def _iqr(shape: Shape, cdf: Floats) -> Floats:
+    return np.diff(shape.quantiles(cdf, np.array([0.25, 0.75])))[:, 0]
+
+
+def _ratio(shape: Shape, cdf: Floats) -> Floats:
+    low, high = shape.quantiles(cdf, np.array([0.1, 0.9])).T
+    if low[0] <= 0:
+        raise DrdidError(
+            f"The 90/10 ratio needs a positive 0.1-quantile, and here it is {low[0]:g}. "
+            "Use 'iqr' or qte() for this outcome."
+        )
+    return np.asarray(np.divide(high, low, out=np.full(len(low), np.inf), where=low > 0))
+
+
+def _gini(shape: Shape, cdf: Floats) -> Floats:
+    lowest = shape.values[np.abs(shape.masses(cdf[0])) > 0][0]
+    if lowest < 0 or shape.mean(cdf[:1])[0] <= 0:
+        raise DrdidError(
+            f"The Gini coefficient needs a non-negative outcome with a positive mean, and the "
+            f"lowest value here is {lowest:g}. Use 'sd' or 'iqr' for this outcome."
+        )
+    below = np.cumsum(shape.masses(cdf), axis=1)[:, :-1]
+    spread = (below * (1 - below)) @ np.diff(shape.values)
+    return np.asarray(spread / np.maximum(shape.mean(cdf), 1e-300))
+
+
+_NAMED: dict[str, _OfDraws] = {
+    "mean": Shape.mean,
+    "variance": _variance,
+    "sd": lambda shape, cdf: np.sqrt(np.maximum(_variance(shape, cdf), 0.0)),
+    "iqr": _iqr,
+    "gini": _gini,
+    "90/10": _ratio,
+}
+
+
+def name_of(statistic: str | Function, line: object) -> str:
+    """The label of a statistic, which must be known or be a function."""
+    if callable(statistic):
+        return getattr(statistic, "__name__", "statistic").strip("<>")
+    check_choice("statistic", statistic, [*_NAMED, "share_below"])
+    if statistic == "share_below" and line is None:
+        raise DrdidError("'share_below' needs the line, as in effect('share_below', line=10).")
+    return statistic
+
+
+def evaluate(statistic: str | Function, side: Distribution, line: float | None) -> Floats:
+    """(1 + B,): a statistic of the estimate and of each draw."""
+    if statistic == "share_below":
+        return side.shape.expectation(side.cdf, 1.0 * (side.shape.values < line))
+    function = _by_draw(statistic) if callable(statistic) else _NAMED[statistic]
+    if not callable(statistic) and statistic != "gini":
+        return function(side.shape, side.cdf)
+    # These visit every value in every draw, so the draws use fewer values than the estimate.
+    drawn = function(side.shape.thinned(), side.cdf)
+    return np.asarray(drawn + (function(side.shape, side.cdf[:1]) - drawn[0]))
+
+
+def difference(treated: Floats, counterfactual: Floats) -> Floats:
+    """The effect. A draw in which a ratio is infinite counts as infinitely far off."""
+    finite = np.isfinite(treated) & np.isfinite(counterfactual)
+    return np.subtract(treated, counterfactual, out=np.full(treated.shape, np.inf), where=finite)
+
+
+def _by_draw(statistic: Function) -> _OfDraws:
+    def function(shape: Shape, cdf: Floats) -> Floats:
+        results = [
+            statistic(shape.values[masses != 0], masses[masses != 0])
+            for masses in map(shape.masses, cdf)
+        ]
+        values = np.asarray(results)
+        if values.ndim != 1 or values.dtype.kind not in "fiub" or not np.isfinite(values).all():
+            raise DrdidError(
+                f"The function {name_of(statistic, None)}(values, probabilities) must return one "
+                f"finite number for the estimate and for every draw; it began with {results[0]!r}."
+            )
+        return values.astype(float)
+
+    return function

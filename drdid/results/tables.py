@@ -1,0 +1,181 @@
+"""Gather the frames of one or several results into a table."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+
+from drdid.design.options import is_whole
+from drdid.errors import DrdidError
+from drdid.notes import listing, show
+from drdid.report.table import Style, Table
+from drdid.results.base import BaseResult
+from drdid.results.description import describe, differences
+from drdid.results.frames import EFFECT, QUANTILES, as_points
+from drdid.results.joint import JointResult
+from drdid.results.result import Result
+
+_MEASURES = {"kendall": "Kendall's τ", "spearman": "Spearman's ρ"}
+
+
+def table(
+    fits: Sequence[BaseResult] | Mapping[str, BaseResult],
+    *,
+    quantiles: Sequence[float] = QUANTILES,
+    levels: Sequence[float] | float = (0.95, 0.90),
+    digits: int | None = None,
+    labels: Mapping[str, str] | Sequence[str] | None = None,
+    std_errors: bool = False,
+    stars: bool = False,
+    caption: str | None = None,
+    by: str | None = None,
+) -> Table:
+    """Stack outcomes or specifications in one table, as the paper's Table 1 does.
+
+    Parameters
+    ----------
+    fits : list or dict of results
+        The keys of a dict name the rows. Otherwise rows are named by their outcome and by what
+        tells their specification from the others.
+    quantiles : sequence of float
+        The columns after the mean.
+    levels : float or sequence of float
+        A row of pointwise intervals is shown for each.
+    digits : int, optional
+        Decimals; by default enough for three significant digits of a row's largest number.
+    labels : dict or list, optional
+        Display names by outcome name, or one name for each fit.
+    std_errors : bool
+        Show standard errors in place of intervals.
+    stars : bool
+        Mark p < 0.1, 0.05 and 0.01 with one, two and three stars.
+    caption : str, optional
+    by : {None, "event", "cohort", "cell"}
+        With many periods, add a row for each of these below the average.
+
+    Returns
+    -------
+    Table
+
+    Examples
+    --------
+    >>> from drdid import drdid, table
+    >>> probit = drdid("fte ~ 1", stores, group="nj", time="post", id="store", link="probit")
+    >>> both = table({"Logit": fit, "Probit": probit}, quantiles=[0.5], std_errors=True)
+    >>> both.to_frame()["row"].unique().tolist()
+    ['Logit', 'Probit']
+    """
+    listed = (
+        fits.values()
+        if isinstance(fits, Mapping)
+        else [fits]
+        if isinstance(fits, BaseResult)
+        else fits
+    )
+    results = [fit for fit in listed if isinstance(fit, Result | JointResult)]
+    if not results or len(results) < len(listed):
+        raise DrdidError("table() takes a list or dict of one or more results of drdid().")
+    if digits is not None and not (is_whole(digits) and digits >= 0):
+        raise DrdidError(f"digits={digits!r} must be a whole number, 0 or more.")
+    renamed = labels if isinstance(labels, Mapping) else {}
+    given = list(fits) if isinstance(fits, Mapping) else None
+    if labels is not None and not isinstance(labels, Mapping):
+        given = [labels] if isinstance(labels, str) else list(labels)
+        if len(given) != len(results):
+            raise DrdidError(
+                f"labels= has {listing(given)} for {len(results)} fits. Give one each."
+            )
+    names = _row_names(results, given, renamed)
+    wanted = as_points(levels, None, "levels").tolist()[: 1 if std_errors else None]
+    parts = [
+        part.assign(level=level)
+        for fit, own in zip(results, names, strict=True)
+        for level in dict.fromkeys(wanted)
+        for part in _parts(fit, own, list(dict.fromkeys(quantiles)), level, by)
+    ]
+    frame = pd.concat(parts, ignore_index=True)[["panel", "row", "column", "level", *EFFECT]]
+    header, notes = _annotations(results, [" and ".join(own) for own in names])
+    return Table(frame, header, notes, Style(digits, std_errors, stars, caption))
+
+
+def _margins(fit: Result | JointResult) -> list[Result]:
+    return [fit[name] for name in fit.outcomes] if isinstance(fit, JointResult) else [fit]
+
+
+def _row_names(
+    fits: Sequence[Result | JointResult], given: Sequence[str] | None, renamed: Mapping[str, str]
+) -> list[list[str]]:
+    """A distinct name for each outcome of each fit."""
+    outcomes = [[str(renamed.get(m.outcome, m.outcome)) for m in _margins(fit)] for fit in fits]
+    repeats = Counter(name for own in outcomes for name in own)
+    choices = [differences(fit._record) for fit in fits]
+    varying = [key for key in choices[0] if len({own[key] for own in choices}) > 1]
+    names, seen = [], Counter[str]()
+    for number, own in enumerate(outcomes):
+        tag = ", ".join(filter(None, (choices[number][key] for key in varying)))
+        if given is not None:
+            own = [str(given[number])] if len(own) == 1 else [f"{n} ({given[number]})" for n in own]
+        elif tag:
+            own = [f"{name} ({tag})" if repeats[name] > 1 else name for name in own]
+        names.append([])
+        for name in own:
+            seen[name] += 1
+            names[-1].append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return names
+
+
+def _parts(
+    fit: Result | JointResult,
+    names: Sequence[str],
+    quantiles: Sequence[float],
+    level: float,
+    by: str | None,
+) -> list[pd.DataFrame]:
+    parts = []
+    for margin, name in zip(_margins(fit), names, strict=True):
+        for grouping in dict.fromkeys([None, by]):
+            frame = margin.tidy(quantiles or [0.5], level=level, by=grouping)
+            frame = frame if quantiles else frame[frame["term"] == "mean"]
+            column = frame["term"].str.removeprefix("q").replace("mean", "Mean")
+            panel = f"{name}, by {'event time' if by == 'event' else by}" if grouping else "Effects"
+            parts.append(frame.assign(panel=panel, row=_keys(frame) or name, column=column))
+    if isinstance(fit, JointResult):
+        frame = fit.dependence(level=level)
+        pairs = {fit._name(two): " and ".join(names[i] for i in two) for two in fit._pairs(None)}
+        parts.append(
+            frame.assign(
+                panel="Dependence of " + frame["pair"].map(pairs),
+                row=frame["measure"].map(_MEASURES),
+                column=frame["distribution"].str.capitalize(),
+            )
+        )
+    return parts
+
+
+def _keys(frame: pd.DataFrame) -> list[str]:
+    keys = [key for key in ("event", "cohort", "period") if key in frame]
+    return [
+        ", ".join(
+            f"{key} {value if isinstance(value, str) else show(value)}"
+            for key, value in zip(keys, row, strict=True)
+        )
+        for row in zip(*(frame[key] for key in keys), strict=True)
+    ]
+
+
+def _annotations(
+    fits: Sequence[Result | JointResult], names: Sequence[str]
+) -> tuple[dict[str, str], tuple[str, ...]]:
+    """What all fits share heads the table. The rest goes below it, under each fit's name."""
+    described = [describe(fit._record) for fit in fits]
+    for fit, lines in zip(fits, described, strict=True):
+        if fit.inference and fit._record.placebos():
+            lines["Pre-trend test"] = f"p = {fit.test('pretrend')['p_value'].iloc[0]:.3f}"
+    header = {k: v for k, v in described[0].items() if all(own.get(k) == v for own in described)}
+    shared = [note for note in fits[0].notes if all(note in fit.notes for fit in fits)]
+    notes = list(shared)
+    for fit, name, lines in zip(fits, names, described, strict=True):
+        own = [f"{heading}: {text}." for heading, text in lines.items() if heading not in header]
+        own += [note for note in fit.notes if note not in shared]
+        notes += [f"{name} – {' '.join(own)}"] if own else []
+    return header, tuple(notes)
