@@ -31,7 +31,7 @@ _UNIT_CORRELATION, _CLUSTER_CORRELATION = 0.5, 0.05
 _OUTCOMES: dict[str, Callable[[Floats], Floats]] = {
     "continuous": lambda latent: 20 + 4 * latent,
     "count": lambda latent: np.floor(np.maximum(6 + 1.5 * latent, 0)),
-    "zeros": lambda latent: np.maximum(4 * latent + 2.5, 0),
+    "zeros": lambda latent: np.maximum(4 * latent + 1.2, 0),
     "heavy": lambda latent: 20 * np.exp(latent / 3),
 }
 

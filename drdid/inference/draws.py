@@ -13,6 +13,7 @@ from drdid.errors import DrdidError
 from drdid.inference.influence import linearise
 from drdid.inference.multipliers import Multipliers, Perturbation
 from drdid.inference.pair_influence import linearise_pair
+from drdid.inference.plan import Plan
 from drdid.inference.workers import Workers
 from drdid.solver.comparison import Estimator, Fits
 from drdid.solver.dependence import PairFit
@@ -70,10 +71,10 @@ class Bootstrap:
         return [_slim(estimator.refit(weights)) for estimator in self.estimators]
 
 
-def refitted(bootstrap: Bootstrap, n_draws: int, block: int, workers: Workers) -> Iterator[Fits]:
+def refitted(bootstrap: Bootstrap, n_draws: int, plan: Plan, workers: Workers) -> Iterator[Fits]:
     """Each comparison's refitted draws."""
     results = []
-    for fits in workers.map(Bootstrap.refit, bootstrap, slices(n_draws, block)):
+    for fits in workers.map(Bootstrap.refit, bootstrap, slices(n_draws, plan.block), long=plan.long):
         results.append(fits)
         workers.advance(len(fits) * len(fits[0].size))
     for parts in zip(*results, strict=True):

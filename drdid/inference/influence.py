@@ -61,7 +61,7 @@ def _coefficient_change(
     _, curvature = likelihood.derivatives(
         model.assembly, coefficients, positions, 0 * positions, n_cells=model.n_cells
     )
-    curvature = curvature.transpose(2, 0, 1)
+    curvature = np.transpose(np.asarray(curvature), (2, 0, 1))
     change = _score_change(model, coefficients, perturbations, likelihood)
 
     core = model.fitted

@@ -39,7 +39,9 @@ class Multipliers:
         rng = np.random.default_rng(entropy)
         bucket = (rng.permutation(n_clusters) % BUCKETS).astype(np.int16)
         sign = 2.0 * rng.integers(2, size=n_clusters) - 1
-        return cls(bucket, sign, rng.standard_normal((n_draws, min(n_clusters, BUCKETS))).T)
+        return cls(
+            bucket, sign, rng.standard_normal((n_draws, min(n_clusters, BUCKETS)), np.float32).T
+        )
 
 
 @dataclass(frozen=True)
@@ -54,11 +56,11 @@ class Perturbation:
     def _sorted(self) -> tuple[Ints, Ints, Floats, Floats]:
         """The rows in order of bucket, their buckets renumbered, signed weights, and draws."""
         bucket = self.multipliers.bucket[self.cell.cluster]
-        order = np.argsort(bucket, kind="stable")
-        present = np.bincount(bucket, minlength=len(self.multipliers.normal)) > 0
+        order, normal = np.argsort(bucket, kind="stable"), self.multipliers.normal
+        present = np.bincount(bucket, minlength=len(normal)) > 0
         signed = self.weights * self.multipliers.sign[self.cell.cluster]
         renumbered = (np.cumsum(present) - 1).astype(np.int32)[bucket[order]]
-        return order, renumbered, signed[order], self.multipliers.normal[present]
+        return order, renumbered, signed[order], normal if present.all() else normal[present]
 
     def total(self) -> Floats:
         """(B,): the change in the cell's total weight."""
@@ -84,7 +86,7 @@ class Perturbation:
                 .reshape(width, -1, normal.shape[1])
                 .transpose(1, 0, 2)
             )
-        return np.concatenate(parts)
+        return np.concatenate(parts, dtype=float)
 
     def _by_bucket(
         self, values: RowValues, which: slice, columns: Floats | None, width: int
@@ -103,7 +105,7 @@ class Perturbation:
             )
             return first * width, summing @ values(rows, patterns, which)
 
-        totals = np.zeros((len(normal) * width, n_values))
-        for first, part in map_tasks(slab, slices(len(order), max(2 * SLAB // n_values, 64))):
+        totals = np.zeros((len(normal) * width, n_values), normal.dtype)
+        for first, part in map_tasks(slab, slices(len(order), max(SLAB // n_values, 64))):
             totals[first : first + len(part)] += part
         return totals

@@ -106,7 +106,7 @@ def linearise_pair(
     ]
     _, curvature = penalise(*model.assembly([sums for sums, _ in parts]), model.penalty, point)
     score = parts[0][1] + parts[1][1] + parts[2][1]
-    change = np.linalg.pinv(curvature.transpose(2, 0, 1), hermitian=True) @ score
+    change = np.linalg.pinv(np.asarray(curvature).transpose(2, 0, 1), hermitian=True) @ score
 
     perturbation = perturbations[TREATED_AFTER]
     cell = _Cell(

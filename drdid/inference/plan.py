@@ -16,15 +16,21 @@ AGREEING_ROWS = 500
 AGREEING_ROWS_PER_COLUMN = 50
 # Refitting is too slow to be the default past this much work a draw; a unit is a few ns.
 MOST_REFIT_WORK = 4_000_000
-_WORK_PER_BLOCK = 600_000
+_WORK_PER_BLOCK = 1_500_000
+_LONG_WORK = 300_000_000
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`inference` is "none", "bayesian", "empirical" or "multiplier"; `block` counts draws."""
+    """`inference` is "none", "bayesian", "empirical" or "multiplier".
+
+    `block` counts the draws that are refitted together, and `long` says that refitting them all
+    takes some seconds.
+    """
 
     inference: str
     block: int
+    long: bool
 
 
 def make_plan(study: Study, options: Options, notes: Notes) -> Plan:
@@ -41,7 +47,10 @@ def make_plan(study: Study, options: Options, notes: Notes) -> Plan:
                 "inference='bayesian' checks it."
             )
     _check_memory(study, options.draws)
-    return Plan(inference, min(max(_WORK_PER_BLOCK // max(*work, study.n_clusters), 1), 128))
+    block = min(_WORK_PER_BLOCK // max(*work, study.n_clusters), 128)
+    if any(cell.pattern is None and cell.n_patterns > 500 for c in study.comparisons for cell in c.cells):
+        block = 1  # A single draw's weights fold into the columns, which is faster on many rows.
+    return Plan(inference, max(block, 1), sum(work) * options.draws > _LONG_WORK)
 
 
 def _is_large(comparison: Comparison) -> bool:

@@ -48,7 +48,7 @@ def run(
         if refits:
             multinomial = plan.inference == "empirical"
             bootstrap = Bootstrap(tuple(estimators), study.n_clusters, multinomial, entropy)
-            draws: Iterator[Fits | None] = refitted(bootstrap, options.draws, plan.block, workers)
+            draws: Iterator[Fits | None] = refitted(bootstrap, options.draws, plan, workers)
         elif options.draws:
             multipliers = Multipliers.draw(study.n_clusters, options.draws, entropy)
             draws = (linearised(estimator, multipliers) for estimator in estimators)

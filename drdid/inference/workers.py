@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 import joblib
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from drdid.design.options import is_whole
@@ -30,6 +31,9 @@ def one_blas_thread() -> Any:
     The matrices are too small to gain from them, they would compete with the workers, and their
     number would change the last digits.
     """
+    # glibc keeps freed memory only up to the largest block that it has seen freed. Without this
+    # one, every work array goes back to the system and is faulted in again: a third slower.
+    np.empty(30_000_000, np.uint8)
     return _libraries().limit(limits=1, user_api="blas")
 
 
@@ -39,7 +43,7 @@ class Workers:
     def __init__(self, n_jobs: int | None, progress: bool | None) -> None:
         if n_jobs is not None and (not is_whole(n_jobs) or n_jobs == 0):
             raise DrdidError(f"n_jobs={n_jobs!r} must be a count of workers, or -1 for all cores.")
-        self._n_jobs = n_jobs or joblib.parallel.get_active_backend()[1] or -1
+        self._n_jobs = n_jobs or joblib.parallel.get_active_backend()[1]
         self._progress = progress
         self._bar: Any = None
 
@@ -47,7 +51,8 @@ class Workers:
     def running(self, steps: int) -> Iterator[None]:
         """Hold the progress bar, and the threads that share the slabs of a single fit."""
         cores = joblib.cpu_count()
-        threads = min(self._n_jobs, cores) if self._n_jobs > 0 else cores + 1 + self._n_jobs
+        wanted = self._n_jobs or -1
+        threads = min(wanted, cores) if wanted > 0 else cores + 1 + wanted
         pool = ThreadPoolExecutor(max(threads, 1))
 
         def mapper(function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
@@ -66,14 +71,22 @@ class Workers:
         self._bar.update(steps)
 
     def map(
-        self, function: Callable[[Any, Any], T], shared: object, tasks: Sequence[Any]
+        self, function: Callable[[Any, Any], T], shared: object, tasks: Sequence[Any], *, long: bool
     ) -> Iterator[T]:
-        """``function(shared, task)`` in order, on threads unless joblib is set up otherwise."""
+        """``function(shared, task)`` in order, through joblib.
+
+        Unless the caller says otherwise, a `long` job runs in a process per core, and any other
+        runs here, since it would be over before the processes had started.
+        """
+        backends = {kind: joblib.parallel.get_active_backend(kind)[0] for kind in ("threads", "processes")}
+        configured = backends["threads"] is backends["processes"]
+        n_jobs = self._n_jobs or (-1 if long or configured else 1)
+        prefer = "processes" if long else "threads"
         calls = (joblib.delayed(_call)(function, shared, task) for task in tasks)
-        if not joblib.parallel.get_active_backend(prefer="threads")[0].supports_return_generator:
-            yield from joblib.Parallel(self._n_jobs)(calls)
+        if not backends[prefer].supports_return_generator:
+            yield from joblib.Parallel(n_jobs)(calls)
             return
-        results = joblib.Parallel(self._n_jobs, prefer="threads", return_as="generator")(calls)
+        results = joblib.Parallel(n_jobs, prefer=prefer, return_as="generator")(calls)
         try:
             yield from results
         finally:

@@ -22,12 +22,15 @@ def _pairs(width: int) -> tuple[Ints, Ints]:
 def products(columns: Floats, weighted: Floats) -> Floats:
     """(q(q + 1)/2, rows): each distinct product of one of `columns` with one of `weighted`."""
     first, second = _pairs(len(columns))
-    return columns[first] * weighted[second]
+    result = columns.take(first, axis=0)
+    result *= weighted.take(second, axis=0)
+    return result
 
 
-def row_sums(columns: Floats, score: Floats, curvature: Floats) -> list[Floats]:
+def row_sums(columns: Floats, score: Floats, curvature: Floats | None) -> list[Floats]:
     """Sum (rows, m) weighted derivatives against the columns and their products."""
-    return [columns @ score, products(columns, columns) @ curvature]
+    sums = [(columns @ score).astype(float, copy=False)]
+    return sums if curvature is None else [*sums, products(columns, columns) @ curvature]
 
 
 class Assembly:
@@ -46,20 +49,25 @@ class Assembly:
             sources.append(cell * len(first) + packed[np.ix_(column, column)].ravel())
         target, source = np.concatenate(targets), np.concatenate(sources)
         shape = (self.size**2, len(loadings) * len(first))
-        self._lift = sparse.csr_array((np.ones(len(target)), (target, source)), shape=shape)
+        self._lift = sparse.csr_array(
+            (np.ones(len(target), np.float32), (target, source)), shape=shape
+        )
 
-    def __call__(self, sums: Sequence[Sequence[Floats]]) -> tuple[Floats, Floats]:
-        """The (p, m) gradient and (p, p, m) curvature, from each cell's `row_sums`."""
+    def __call__(self, sums: Sequence[Sequence[Floats]]) -> tuple[Floats, Floats | None]:
+        """The (p, m) gradient and, if they include it, (p, p, m) curvature from cells' sums."""
         gradient = self._stacked @ np.vstack([cell[0] for cell in sums])
+        if len(sums[0]) == 1:
+            return gradient, None
         curvature = self._lift @ np.vstack([cell[1] for cell in sums])
         return gradient, curvature.reshape(self.size, self.size, -1)
 
 
 def penalise(
-    gradient: Floats, curvature: Floats, penalty: Floats, coefficients: Floats
-) -> tuple[Floats, Floats]:
+    gradient: Floats, curvature: Floats | None, penalty: Floats, coefficients: Floats
+) -> tuple[Floats, Floats | None]:
     """Subtract c'Pc/2 from the objective, in place, for a (p, p) `penalty` P."""
     gradient -= penalty @ coefficients
-    rows, columns = np.nonzero(penalty)
-    curvature[rows, columns] += penalty[rows, columns, None]
+    if curvature is not None:
+        rows, columns = np.nonzero(penalty)
+        curvature[rows, columns] += penalty[rows, columns, None].astype(curvature.dtype)
     return gradient, curvature

@@ -14,7 +14,7 @@ from drdid.solver import bivariate_normal as normal
 from drdid.solver.assembly import Assembly, penalise, row_sums
 from drdid.solver.marginal import Fit, problems, weighted_sum
 from drdid.solver.model import Model
-from drdid.solver.newton import DRAW_TOLERANCE, ESTIMATE_TOLERANCE, maximise
+from drdid.solver.newton import DRAW_TOLERANCE, ESTIMATE_TOLERANCE, Need, maximise
 from drdid.solver.slabs import sum_slabs
 from drdid.solver.tally import Tally, cumulate, of_draws, pattern_weights
 
@@ -23,6 +23,8 @@ RIDGES = {"level": 0.1, "shifts": 2.0, "slopes": 32.0}
 # Added to a quadrant's probability, so that one row the margins rule out cannot rule the fit.
 FLOOR = 1e-10
 _ROUGH_FLOOR = 1e-5
+# An error in the index of a correlation moves a joint CDF by at most a sixth as much.
+_SLACK = 100
 
 
 @dataclass(frozen=True)
@@ -171,14 +173,14 @@ def fit_pair(
     pair, draw = problems(np.arange(len(model.core[0])), n_draws)
     cells = [_CellLikelihood(model, cell, weights[cell], margins) for cell in UNTREATED]
 
-    def derivatives(point: Floats, which: Ints, rough: bool) -> tuple[Floats, Floats]:
+    def derivatives(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:
         at = [thresholds[pair[which]] for thresholds in model.core]
-        sums = [cell.sums(point, at, draw[which], rough) for cell in cells]
+        sums = [cell.sums(point, at, draw[which], need) for cell in cells]
         return penalise(*model.assembly(sums), model.penalty, point)
 
     start = _from_tables(model, weights) if estimate is None else estimate.coefficients[:, :, 0]
-    tolerance = ESTIMATE_TOLERANCE**0.75 if estimate is None else 10 * DRAW_TOLERANCE
-    solution, status = maximise(derivatives, start[:, pair], 2 * model.index.reach, tolerance)
+    tolerance = _SLACK * (ESTIMATE_TOLERANCE if estimate is None else DRAW_TOLERANCE)
+    solution, status = maximise(derivatives, start[:, pair], model.index.reach, tolerance)
     coefficients = solution.reshape(len(solution), -1, n_draws)
     table = _table(model, TREATED_AFTER, weights)
     return PairFit(
@@ -204,8 +206,8 @@ class _CellLikelihood:
             for axis, margin in zip(model.axes, margins, strict=True)
         ]
 
-    def sums(self, point: Floats, at: Sequence[Ints], draw: Ints, rough: bool) -> list[Floats]:
-        precision = np.float32 if rough else np.float64
+    def sums(self, point: Floats, at: Sequence[Ints], draw: Ints, need: Need) -> list[Floats]:
+        precision = need.precision
         slopes = (self._loading @ point).astype(precision, copy=False)
         positions = [threshold * self._n_draws + draw for threshold in at]
 
@@ -222,10 +224,11 @@ class _CellLikelihood:
                 own = slope * quadrants.signed_inverse(below)
                 weighted = own * weight.astype(precision, copy=False)
                 score += weighted
-                curvature += weighted * (own - log_slope)
-            return [total.astype(float) for total in row_sums(columns, score, curvature)]
+                if need is not Need.GRADIENT:
+                    curvature += weighted * (own - log_slope)
+            return row_sums(columns, score, None if need is Need.GRADIENT else curvature)
 
-        return sum_slabs(slab, self._columns.shape[1], 2 * len(draw))
+        return sum_slabs(slab, self._columns.shape[1], len(draw) * slopes.itemsize // 2)
 
 
 def _table(model: PairModel, cell: int, weights: Sequence[Floats]) -> Floats:

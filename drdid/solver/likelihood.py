@@ -8,6 +8,7 @@ from drdid.arrays import Bools, Floats, Ints
 from drdid.design.structure import TREATED_AFTER, Cell, Margin
 from drdid.solver.assembly import Assembly, products, row_sums
 from drdid.solver.links import Link, Logit
+from drdid.solver.newton import Need
 from drdid.solver.slabs import sum_slabs
 from drdid.solver.tally import Tally, of_draws
 
@@ -51,12 +52,12 @@ class Likelihood:
         draw: Ints,
         *,
         n_cells: int,
-        rough: bool = False,
-    ) -> tuple[Floats, Floats]:
+        need: Need = Need.EXACT,
+    ) -> tuple[Floats, Floats | None]:
         """Gradient and minus the Hessian in the directions of `assembly`, from `n_cells` cells."""
         cell_sums = self._logit_sums if isinstance(self._link, Logit) else self._sums
         sums = [
-            cell_sums(cell, loading @ coefficients, assembly.width, threshold, draw, rough)
+            cell_sums(cell, loading @ coefficients, assembly.width, threshold, draw, need)
             for cell, loading in enumerate(self._loadings[:n_cells])
         ]
         if n_cells > TREATED_AFTER:
@@ -66,7 +67,7 @@ class Likelihood:
         return assembly(sums)
 
     def _sums(
-        self, cell: int, slopes: Floats, width: int, threshold: Ints, draw: Ints, rough: bool
+        self, cell: int, slopes: Floats, width: int, threshold: Ints, draw: Ints, need: Need
     ) -> list[Floats]:
         columns, tally = self._columns[cell], self._tallies[cell]
 
@@ -82,7 +83,7 @@ class Likelihood:
         return sum_slabs(slab, columns.shape[1], len(draw))
 
     def _logit_sums(
-        self, cell: int, slopes: Floats, width: int, threshold: Ints, draw: Ints, rough: bool
+        self, cell: int, slopes: Floats, width: int, threshold: Ints, draw: Ints, need: Need
     ) -> list[Floats]:
         """The same sums in four passes over each slab.
 
@@ -90,31 +91,33 @@ class Likelihood:
         t = tanh(index / 2), the probability is (1 + t) / 2 and its derivative (1 - t²) / 4.
         """
         columns, total = self._columns[cell], self._tallies[cell].total
-        precision = np.float32 if rough else np.float64
+        precision, wanted = need.precision, need is not Need.GRADIENT
         halved = (0.5 * slopes).astype(precision, copy=False)
 
         def slab(rows: slice) -> list[Floats]:
             own = columns[:, rows].astype(precision, copy=False)
-            weights = total[rows].astype(precision, copy=False)
+            weights = (0.25 * total[rows]).astype(precision, copy=False)
             t = own.T @ halved
             np.tanh(t, out=t)
             own = own[:width]
-            if weights.shape[1] == 1:  # One draw: weigh the few columns, not the many problems.
-                weighted = own * weights[:, 0]
-                first = weighted @ t
-                np.subtract(1.0, np.square(t, out=t), out=t)
-                second = products(own, weighted) @ t
-            else:
+            if weights.shape[1] > 1:
                 weights = of_draws(weights, draw)
                 scaled = weights * t
-                weights -= np.multiply(scaled, t, out=t)
-                first, second = row_sums(own, scaled, weights)
-            return [first.astype(float, copy=False), second.astype(float, copy=False)]
+                if wanted:
+                    weights -= np.multiply(scaled, t, out=t)
+                return row_sums(own, scaled, weights if wanted else None)
+            weighted = own * weights[:, 0]  # One draw: weigh the few columns, not the problems.
+            sums = row_sums(weighted, t, None)
+            if wanted:
+                np.subtract(1.0, np.square(t, out=t), out=t)
+                sums.append(products(own, weighted) @ t)
+            return sums
 
-        model, curvature = sum_slabs(slab, columns.shape[1], len(draw))
+        model, *curvature = sum_slabs(slab, columns.shape[1], len(draw) * halved.itemsize // 8)
         moments = self._moments[cell][:width]
         data = moments.reshape(width, -1).take(threshold * moments.shape[2] + draw, axis=1)
-        return [data - 0.5 * (model + of_draws(moments[:, -1], draw)), 0.25 * curvature]
+        data -= 2 * model + of_draws(0.5 * moments[:, -1], draw)
+        return [data, *curvature]
 
 
 def is_one_sided(share: Floats) -> Bools:

@@ -11,7 +11,7 @@ from drdid.notes import Notes
 from drdid.solver.assembly import penalise
 from drdid.solver.likelihood import Likelihood, is_one_sided
 from drdid.solver.model import Model, Tail
-from drdid.solver.newton import CONVERGED, DRAW_TOLERANCE, ESTIMATE_TOLERANCE, maximise
+from drdid.solver.newton import CONVERGED, DRAW_TOLERANCE, ESTIMATE_TOLERANCE, Need, maximise
 from drdid.solver.slabs import sum_slabs
 from drdid.solver.tally import cumulate, of_draws, pattern_weights
 
@@ -135,9 +135,9 @@ def _fit_core(
     start = coefficients[:, threshold, draw]
     pull = core_pull(model, likelihood.one_sided[:, threshold, draw])
 
-    def derivatives(point: Floats, which: Ints, rough: bool) -> tuple[Floats, Floats]:
+    def derivatives(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:
         both = likelihood.derivatives(
-            model.assembly, point, threshold[which], draw[which], n_cells=model.n_cells, rough=rough
+            model.assembly, point, threshold[which], draw[which], n_cells=model.n_cells, need=need
         )
         return _pulled(*penalise(*both, model.penalty, point), pull, start, point, which)
 
@@ -156,12 +156,17 @@ def core_pull(model: Model, one_sided: Bools) -> Floats:
 
 
 def _pulled(
-    gradient: Floats, curvature: Floats, pull: Floats, start: Floats, point: Floats, which: Ints
-) -> tuple[Floats, Floats]:
+    gradient: Floats,
+    curvature: Floats | None,
+    pull: Floats,
+    start: Floats,
+    point: Floats,
+    which: Ints,
+) -> tuple[Floats, Floats | None]:
     if pull.any():
-        diagonal = np.arange(len(pull))
         gradient -= pull[:, which] * (point - start[:, which])
-        curvature[diagonal, diagonal] += pull[:, which]
+        if curvature is not None:
+            curvature[np.diag_indices(len(pull))] += pull[:, which]
     return gradient, curvature
 
 
@@ -190,16 +195,16 @@ def _fit_tail(
     unbounded = (one_sided.any(axis=0) if n_shifts > 1 else one_sided.all(axis=0)) & tail.is_linear
     pull = np.outer(np.full(n_shifts, _PULL), unbounded)
 
-    def derivatives(point: Floats, which: Ints, rough: bool) -> tuple[Floats, Floats]:
+    def derivatives(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:
         shifted = edge.take(draw[which], axis=1)
         shifted[moving] += point
         both = likelihood.derivatives(
-            tail.assembly, shifted, threshold[which], draw[which], n_cells=len(UNTREATED)
+            tail.assembly, shifted, threshold[which], draw[which], n_cells=len(UNTREATED), need=need
         )
         return _pulled(*penalise(*both, np.diag(tail.ridge), point), pull, start, point, which)
 
     shifts[:, ~beyond], status[threshold, draw] = maximise(
-        derivatives, start, np.ones(n_shifts), tolerance
+        derivatives, start, np.ones(n_shifts), tolerance, rough=False
     )
     coefficients[:, tail.positions] = edge[:, None]
     coefficients[np.ix_(moving, tail.positions)] += (

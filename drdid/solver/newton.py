@@ -4,38 +4,50 @@ Arrays hold one problem per position of their last axis, so that every operation
 factorisation included, runs along a long contiguous vector.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from enum import Enum
 from typing import TypeAlias
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Bools, Floats, Ints
 
-# (coefficients (p, m), which m problems, whether a rough answer will do) -> gradient (p, m) and
-# minus the Hessian (p, p, m).
-Derivatives: TypeAlias = Callable[[Floats, Ints, bool], tuple[Floats, Floats]]
+
+class Need(Enum):
+    """How much of the derivatives a step needs. Giving more is always allowed."""
+
+    ROUGH = "both, in single precision"
+    GRADIENT = "the gradient alone, exactly"
+    EXACT = "both, exactly"
+
+    @property
+    def precision(self) -> type[np.float32] | type[np.float64]:
+        """The type to compute in."""
+        return np.float32 if self is Need.ROUGH else np.float64
+
+
+# (coefficients (p, m), which m problems, need) -> gradient (p, m) and minus the Hessian (p, p, m).
+Derivatives: TypeAlias = Callable[[Floats, Ints, Need], tuple[Floats, Floats | None]]
 
 CONVERGED, SEPARATED, FAILED = range(3)
 MAX_ITERATIONS = 100
-# Convergence is quadratic: a last step that moves the index by t leaves an error near t².
-ESTIMATE_TOLERANCE = 1e-6
-DRAW_TOLERANCE = 5e-4
+# The error that may be left in the index of any row.
+ESTIMATE_TOLERANCE = 1e-10
+DRAW_TOLERANCE = 3e-7
+_ROUGH_TOLERANCE = 4e-4
+_ROUGH_ITERATIONS = 8
 _FIRST_RADIUS = 4.0
 _NO_GAIN = 1e-9
-_ROUGH_ABOVE = 0.1
-_MOST_ROUGH_STEPS = 4
 
 
 def maximise(
-    derivatives: Derivatives, start: Floats, reach: Floats, tolerance: float
+    derivatives: Derivatives, start: Floats, reach: Floats, tolerance: float, *, rough: bool = True
 ) -> tuple[Floats, Ints]:
     """Maximise each problem's objective, given only its derivatives.
 
-    A step is measured by how far it can move the index (`reach` per unit of each coefficient)
-    and is held within a radius. If the slope along a step has turned well past zero at its end,
-    half of it is taken back; this needs no value of the objective, whose logarithms would cost
-    as much as the derivatives. Long early steps may use rough derivatives, but only exact ones
-    can end a problem.
+    If `rough`, long steps are taken in single precision, and one exact gradient then ends most
+    problems. The rest take exact Newton steps. Steps are measured by how far they can move the
+    index: `reach` per unit of each coefficient.
 
     Returns
     -------
@@ -44,45 +56,91 @@ def maximise(
         CONVERGED; SEPARATED if steps stay long while gaining nothing, so that the maximum lies
         at infinity; or FAILED.
     """
-    solution = start.copy()
-    status = np.full(start.shape[1], FAILED)
-    active = np.arange(start.shape[1])
-    point, last = start.copy(), np.zeros_like(start)
-    promised, radius = np.zeros(len(active)), np.full(len(active), _FIRST_RADIUS)
-    rough = True
-    for iteration in range(MAX_ITERATIONS):
+    point, status = start.copy(), np.full(start.shape[1], FAILED)
+    if rough:
+        status[_approach(derivatives, point, reach, tolerance)] = CONVERGED
+    rest = np.flatnonzero(status == FAILED)
+    for ended, converged, _, _ in _iterate(derivatives, Need.EXACT, point, rest, reach, tolerance):
+        status[ended] = np.where(converged, CONVERGED, SEPARATED)
+    return point, status
+
+
+def _approach(derivatives: Derivatives, point: Floats, reach: Floats, tolerance: float) -> Ints:
+    """Move `point` close to the solutions cheaply, and give the problems that are solved."""
+    moved, everything = point.copy(), np.arange(point.shape[1])
+    ends = list(_iterate(derivatives, Need.ROUGH, moved, everything, reach, _ROUGH_TOLERANCE))
+    if not ends:
+        return everything[:0]
+    which, near, hessians, drift = (np.concatenate(part, axis=-1) for part in zip(*ends, strict=True))
+    gradient, _ = derivatives(moved[:, which], which, Need.GRADIENT)
+    step = ascent(hessians, gradient)
+    length = _length(step, reach)
+    near &= length < 1  # Single precision may have led the others astray, so they start again.
+    point[:, which[near]] = (moved[:, which] + step)[:, near]
+    # The Hessian is one step old, and is off by about that step times the rate it changes at.
+    rate = np.minimum(2 * length / np.maximum(drift, 1e-300), drift) + length + 1e-5
+    return np.asarray(which[near & (length * rate < tolerance)])
+
+
+def _iterate(
+    derivatives: Derivatives,
+    need: Need,
+    solution: Floats,
+    active: Ints,
+    reach: Floats,
+    tolerance: float,
+) -> Iterator[tuple[Ints, Bools, Floats, Floats]]:
+    """Improve the `active` problems in place.
+
+    Yields the problems that end at each step, whether they converged, their Hessians and the
+    lengths of their last steps.
+
+    A step is held within a radius. If the slope along it has turned well past zero at its end,
+    half of it is taken back. This needs no value of the objective, whose logarithms would cost as
+    much as the derivatives.
+    """
+    point = solution[:, active]
+    last, promised = np.zeros_like(point), np.zeros(len(active))
+    radius = np.full(len(active), _FIRST_RADIUS)
+    for _ in range(_ROUGH_ITERATIONS if need is Need.ROUGH else MAX_ITERATIONS):
         if not active.size:
             break
-        gradient, curvature = derivatives(point, active, rough)
+        gradient, curvature = derivatives(point, active, need)
+        assert curvature is not None
         step = ascent(curvature, gradient)
-        size = (reach[:, None] * np.abs(step)).max(axis=0)
-        gain = _dot(gradient, step)
-        converged = size < tolerance
+        length, gain = _length(step, reach), _dot(gradient, step)
+        converged = length < tolerance**0.5  # Convergence is quadratic.
         overshot = ~converged & ~(_dot(gradient, last) >= -0.5 * promised - _NO_GAIN)
-        flat = ~overshot & ~converged & (gain < _NO_GAIN) & (size > 0.02)
+        flat = ~overshot & ~converged & (gain < _NO_GAIN) & (length > 0.02)
 
-        shrink = radius / np.maximum(size, radius)
-        last = np.where(overshot, 0.5 * last, shrink * step)
-        promised = np.where(overshot, 0.5 * promised, shrink * gain)
-        point += np.where(overshot, -last, last)
+        shrink = radius / np.maximum(length, radius)
+        step *= shrink
+        if overshot.any():
+            step[:, overshot] = -0.5 * last[:, overshot]
+        point += step
+        step[:, overshot] *= -1
+        last, promised = step, np.where(overshot, 0.5 * promised, shrink * gain)
         radius *= np.where(overshot, 0.5, np.where(shrink < 1, 2.0, 1.0))
 
-        if rough:
-            rough = iteration + 1 < _MOST_ROUGH_STEPS and bool(np.median(size) > _ROUGH_ABOVE)
-            promised[:] = np.where(size > _ROUGH_ABOVE, promised, np.inf)
-        elif (done := converged | flat).any():
-            solution[:, active[done]] = point[:, done]
-            status[active[done]] = np.where(flat[done], SEPARATED, CONVERGED)
-            active, promised, radius = active[~done], promised[~done], radius[~done]
-            point, last = point[:, ~done], last[:, ~done]
+        if (ended := np.flatnonzero(converged | flat)).size:
+            solution[:, active[ended]] = point.take(ended, axis=1)
+            yield active[ended], converged[ended], curvature.take(ended, axis=2), length[ended]
+            rest = np.flatnonzero(~(converged | flat))
+            active, promised, radius = active[rest], promised[rest], radius[rest]
+            point, last = point.take(rest, axis=1), last.take(rest, axis=1)
     solution[:, active] = point
-    return solution, status
+
+
+def _length(step: Floats, reach: Floats) -> Floats:
+    return np.asarray((reach[:, None] * np.abs(step)).max(axis=0))
 
 
 def ascent(curvature: Floats, gradient: Floats) -> Floats:
     """Newton's step, or an uphill one where the curvature is singular or has the wrong sign."""
     with np.errstate(all="ignore"):
-        step = _solve(curvature, gradient)
+        step = _solve(curvature, gradient.astype(curvature.dtype, copy=False)).astype(
+            float, copy=False
+        )
         gain = _dot(gradient, step)
     if (bad := ~(np.isfinite(gain) & (gain >= 0))).any():
         values, vectors = np.linalg.eigh(np.nan_to_num(curvature[:, :, bad].transpose(2, 0, 1)))
@@ -104,8 +162,8 @@ def _solve(matrix: Floats, vector: Floats) -> Floats:
             pass  # One problem is singular; the factorisation below spoils only that one.
     # L D L', a column at a time for all problems: several times faster than LAPACK on each.
     # The vector rides along as a last row, which makes it the forward substitution.
-    lower = np.empty((size, size + 1, n_problems))
-    pivots = np.empty((size, n_problems))
+    lower = np.empty((size, size + 1, n_problems), matrix.dtype)
+    pivots = np.empty((size, n_problems), matrix.dtype)
     for j in range(size):
         column = lower[j, j:]
         column[:-1], column[-1] = matrix[j, j:], vector[j]

@@ -14,7 +14,7 @@ from drdid.arrays import Floats
 T = TypeVar("T")
 Mapper: TypeAlias = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
-SLAB = 50_000
+SLAB = 60_000
 _SLABS_PER_TASK = 4
 _mapper: ContextVar[Mapper] = ContextVar("mapper", default=map)
 

@@ -1,0 +1,96 @@
+"""Coverage and width of every 95% band and interval, and size and power of the tests.
+
+    python benchmarks/coverage_study.py
+
+Each replication fits the default model with 500 draws, once with an effect and once without.
+"""
+
+
+
+import numpy as np
+from simulation import truth, PANEL, SMALL, arguments, band_covers, covers, percent, replicate, show, width
+
+from drdid import datasets, drdid
+
+DESIGNS = {
+    "large, mild": {},
+    "large, confounded": {"design": "confounded"},
+    "large, count": {"outcome": "count"},
+    "large, 60% zeros": {"outcome": "zeros"},
+    "large, heavy tail": {"outcome": "heavy"},
+    "large, cross-sections": {"panel": False},
+    "large, 40 clusters": {"clusters": 40},
+    "large, weights": {"weighted": True},
+    "small, mild": SMALL,
+    "small, confounded": SMALL | {"design": "confounded"},
+    "small, count": SMALL | {"outcome": "count"},
+    "small, 60% zeros": SMALL | {"outcome": "zeros"},
+}
+QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
+FINE = np.arange(10, 91) / 100
+
+
+
+def fit_design(seed, effect, design):
+    data = datasets.simulate(seed=seed, effect=effect, **design)
+    columns = {
+        "id": "id" if design.get("panel", True) else None,
+        "cluster": "cluster" if "clusters" in design else None,
+        "weights": "weight" if "weighted" in design else None,
+    }
+    return drdid("y ~ franchise + owned", data, **(PANEL | columns), seed=seed + 10**6, n_jobs=1)
+
+
+def measure(seed, **design):
+    true = truth(design.get("design", "mild"), outcome=design.get("outcome", "continuous"))
+    fit = fit_design(seed, 0.5, design)
+    cdf, dte, qte, att = fit.cdf(), fit.dte(), fit.qte(FINE), fit.att()
+    cdfs, effects = true.cdf(dte.y), np.subtract(*true.quantiles(FINE))
+    middle = dte.y.between(*true.quantiles([0.1, 0.9])[1])
+    at = np.searchsorted(FINE, QUANTILES - 1e-9)
+    median = true.quantiles([0.5])[1]
+    at_median = fit.dte(median)
+    row = {
+        "CDFs": band_covers(cdf, cdfs.ravel()),
+        "CDFs width": width(cdf[np.tile(middle, 2)], "band"),
+        "DTE": band_covers(dte, cdfs[0] - cdfs[1]),
+        "DTE width": width(dte[middle], "band"),
+        "QTE": band_covers(qte, effects),
+        "QTE width": width(qte, "band"),
+        "Mean": covers(att, np.subtract(*true.mean()), "conf")[0],
+        "Mean width": width(att, "conf"),
+        "DTE at median": covers(at_median, np.subtract(*true.cdf(median)), "conf")[0],
+        "DTE at median width": width(at_median, "conf"),
+    }
+    for q, position in zip(QUANTILES, at, strict=True):
+        row[f"q{q}"] = covers(qte, effects, "conf")[position]
+        row[f"q{q} width"] = width(qte.iloc[[position]], "conf")
+    for name, own in (("power", fit), ("size", fit_design(seed, 0.0, design))):
+        row |= {f"{name} {test}": p <= 0.05 for test, _, p in own.test().to_numpy()}
+    return row
+
+
+def main():
+    args = arguments(__doc__, 1000)
+    results = {
+        name: replicate(measure, args, **design)
+        for name, design in DESIGNS.items()
+        if args.only in name
+    }
+
+    def table(title, columns, cell):
+        show(title, [{"Design": name} | {c: cell(own, c) for c in columns} for name, own in results.items()])
+
+    def coverage(own, column):
+        rate = percent(own[column])
+        return rate if rate == "·" else f"{rate} ({own[f'{column} width'].median():.3g})"
+
+    tests = ["no_effect", "constant_effect", "increase", "decrease", "monotonicity"]
+    table("Uniform bands: coverage, % (median width)", ["CDFs", "DTE", "QTE"], coverage)
+    table("Pointwise intervals", ["Mean", "DTE at median", *(f"q{q}" for q in QUANTILES)], coverage)
+    for kind, title in (("size", "without an effect"), ("power", "with the effect")):
+        table(f"Rejections at 5%, {title}", tests, lambda own, c, kind=kind: percent(own[f"{kind} {c}"]))
+
+
+if __name__ == "__main__":
+    main()
