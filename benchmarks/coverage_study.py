@@ -2,13 +2,22 @@
 
     python benchmarks/coverage_study.py
 
-Each replication fits the default model with 500 draws, once with an effect and once without.
+Each replication fits the default model with 500 draws; in the large designs, also without an effect.
 """
 
-
-
 import numpy as np
-from simulation import truth, PANEL, SMALL, arguments, band_covers, covers, percent, replicate, show, width
+from simulation import (
+    truth,
+    PANEL,
+    SMALL,
+    arguments,
+    band_covers,
+    covers,
+    percent,
+    replicate,
+    show,
+    width,
+)
 
 from drdid import datasets, drdid
 
@@ -28,7 +37,6 @@ DESIGNS = {
 }
 QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 FINE = np.arange(10, 91) / 100
-
 
 
 def fit_design(seed, effect, design):
@@ -65,9 +73,23 @@ def measure(seed, **design):
     for q, position in zip(QUANTILES, at, strict=True):
         row[f"q{q}"] = covers(qte, effects, "conf")[position]
         row[f"q{q} width"] = width(qte.iloc[[position]], "conf")
-    for name, own in (("power", fit), ("size", fit_design(seed, 0.0, design))):
+    fits = (
+        {"power": fit}
+        if "controls" in design
+        else {"power": fit, "size": fit_design(seed, 0.0, design)}
+    )
+    for name, own in fits.items():
         row |= {f"{name} {test}": p <= 0.05 for test, _, p in own.test().to_numpy()}
     return row
+
+
+def heaped(seed, share):
+    """Only the controls' first period has a heap at 16, so the model's counterfactual dips there."""
+    data = datasets.simulate(seed=seed, effect=0.0)
+    chosen = np.random.default_rng([seed, 1]).random(len(data)) < share
+    data.loc[chosen & (data.group == 0) & (data.post == 0), "y"] = 16.0
+    fit = drdid("y ~ 1", data, **PANEL, seed=seed + 10**6, n_jobs=1)
+    return {"rejects": fit.test("monotonicity").p_value.item() <= 0.05}
 
 
 def main():
@@ -78,8 +100,12 @@ def main():
         if args.only in name
     }
 
-    def table(title, columns, cell):
-        show(title, [{"Design": name} | {c: cell(own, c) for c in columns} for name, own in results.items()])
+    def table(title, columns, cell, only=""):
+        chosen = {name: own for name, own in results.items() if name.startswith(only)}
+        show(
+            title,
+            [{"Design": name} | {c: cell(own, c) for c in columns} for name, own in chosen.items()],
+        )
 
     def coverage(own, column):
         rate = percent(own[column])
@@ -88,8 +114,13 @@ def main():
     tests = ["no_effect", "constant_effect", "increase", "decrease", "monotonicity"]
     table("Uniform bands: coverage, % (median width)", ["CDFs", "DTE", "QTE"], coverage)
     table("Pointwise intervals", ["Mean", "DTE at median", *(f"q{q}" for q in QUANTILES)], coverage)
-    for kind, title in (("size", "without an effect"), ("power", "with the effect")):
-        table(f"Rejections at 5%, {title}", tests, lambda own, c, kind=kind: percent(own[f"{kind} {c}"]))
+    table("Rejections at 5%, no effect", tests, lambda own, c: percent(own[f"size {c}"]), "large")
+    table("Rejections at 5%, with the effect", tests, lambda own, c: percent(own[f"power {c}"]))
+    powers = {gap: replicate(heaped, args, share=gap)["rejects"] for gap in (0.15, 0.2, 0.3)}
+    show(
+        "Power of the monotonicity test",
+        [{f"{gap:.0%} heaped": percent(own) for gap, own in powers.items()}],
+    )
 
 
 if __name__ == "__main__":

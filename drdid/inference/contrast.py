@@ -8,7 +8,14 @@ import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints
 from drdid.design.options import Options
-from drdid.design.structure import TREATED_AFTER
+from drdid.design.structure import (
+    BLOCK_NAMES,
+    CONTROL_AFTER,
+    GROUP,
+    TIME,
+    TREATED_AFTER,
+    TREATED_BEFORE,
+)
 from drdid.inference.bands import Curve
 from drdid.inference.correction import Correction
 from drdid.inference.estimates import ComparisonEstimate, Draws
@@ -106,7 +113,8 @@ class Mixture:
         """None if there are no draws, or a group is a single cluster."""
         if not self.options.draws or min(self.clusters) < 1 + 1e-9:
             return None
-        return Correction.of(*self.clusters, self.options.inference)
+        fitted = self.average([_fitted(own) for own in self.comparisons], draws=False)
+        return Correction.of(np.array(self.clusters), fitted, self.options.inference)
 
     @property
     def scales(self) -> tuple[str, str]:
@@ -146,6 +154,14 @@ class Mixture:
                 )
             )
         return Contrast(sides[0], sides[1], self.correction, any(part.ties for part in parts))
+
+
+def _fitted(comparison: ComparisonEstimate) -> Floats:
+    """(rows - coefficients) / (rows - 1) in the cells that pin the time and the group shift."""
+    rows = comparison.outcomes[0].counts[[CONTROL_AFTER, TREATED_BEFORE], -1]
+    blocks = [own.coefficients.blocks if own.coefficients else () for own in comparison.outcomes]
+    sizes = [max(1, *(own.count(BLOCK_NAMES[shift]) for own in blocks)) for shift in (TIME, GROUP)]
+    return np.asarray(np.maximum((rows - sizes) / (rows - 1), 0.5))
 
 
 def rearranged(cdf: Floats) -> Floats:

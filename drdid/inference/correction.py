@@ -24,12 +24,17 @@ class Correction:
     freedom: float
 
     @classmethod
-    def of(cls, control: float, treated: float, inference: str) -> "Correction":
-        """The correction for these effective numbers of clusters, which must exceed one."""
-        clusters = np.array([control, treated])
+    def of(cls, clusters: Floats, fitted: Floats, inference: str) -> "Correction":
+        """The correction for the control and the treated group.
+
+        `clusters` holds their effective numbers, which must exceed one, and `fitted` the factor
+        (rows - coefficients) / (rows - 1) by which covariates shrink their residuals.
+        """
         variance = 1 / (clusters - 1)
-        # The variance of a mean of G clusters that each kind of draw gives, over the unbiased one.
-        drawn = (clusters - 1) / (clusters + (inference == "bayesian"))
+        # The variance that the draws give, over the unbiased one. Exponential weights lose twice.
+        drawn = (clusters - 1) / clusters * fitted
+        if inference == "bayesian":
+            drawn *= clusters / (clusters + 1) * fitted
         inflation = np.sqrt(variance.sum() / (variance * drawn).sum())
         satterthwaite = variance.sum() ** 2 / (variance**3).sum()
         return cls(float(inflation), float(max(satterthwaite, 1.0)))

@@ -135,10 +135,25 @@ def _symmetric(draws: Floats, critical: Floats) -> tuple[Floats, Floats]:
     return draws[0] - half_width, draws[0] + half_width
 
 
-def _max_t(draws: Sequence[Floats], contrasts: Sequence[Contrast]) -> list[Floats]:
-    return [
-        standardise(d[1:] - d[0]) for d, c in zip(draws, contrasts, strict=True) if c.correction
-    ]
+def effect_deviations(contrast: Contrast, quantiles: Sequence[Floats]) -> list[Floats]:
+    """(B, m) deviations of quantile effects: as drawn, and to first order in the CDFs' draws."""
+    linear = []
+    for side, draws in zip(contrast.sides, quantiles, strict=True):
+        cdf = side.shape.cdf(side.raw, draws[0])
+        linear.append(standardise(cdf[0] - cdf[1:]) * spread(draws[1:] - draws[0]))
+    effects = quantiles[0] - quantiles[1]
+    return [effects[1:] - effects[0], linear[0] - linear[1]]
+
+
+def direct_max_t(deviations: Sequence[Sequence[Floats]]) -> MaxT:
+    """The max-t draws of quantile effects, from each contrast's `effect_deviations`.
+
+    The two kinds agree in the limit and err on opposite sides before it. Drawn quantiles carry
+    the sample's roughness twice, and linear ones leave out the noise in the standard errors. So
+    the critical value is halfway between theirs.
+    """
+    kinds = [MaxT.of([standardise(own) for own in kind]) for kind in zip(*deviations, strict=True)]
+    return MaxT((kinds[0].draws + kinds[1].draws) / 2)
 
 
 def scalars(
@@ -165,7 +180,13 @@ def quantile_effects(contrasts: Sequence[Contrast], levels: Floats, level: float
     wanted, ties = np.searchsorted(everywhere, levels), any(c.ties for c in contrasts)
     quantiles = [quantile_draws(contrast, everywhere) for contrast in contrasts]
     effects = [treated - counterfactual for treated, counterfactual in quantiles]
-    uniform = critical_value(cdf_max_t(contrasts) if ties else _max_t(effects, contrasts), level)
+    if ties or not any(contrast.correction for contrast in contrasts):
+        uniform = critical_value(cdf_max_t(contrasts), level)
+    else:
+        both = zip(contrasts, quantiles, strict=True)
+        uniform = direct_max_t([effect_deviations(c, q) for c, q in both if c.correction]).critical(
+            level
+        )
     results = []
     for contrast, (treated, counterfactual), effect in zip(
         contrasts, quantiles, effects, strict=True

@@ -74,7 +74,9 @@ class Bootstrap:
 def refitted(bootstrap: Bootstrap, n_draws: int, plan: Plan, workers: Workers) -> Iterator[Fits]:
     """Each comparison's refitted draws."""
     results = []
-    for fits in workers.map(Bootstrap.refit, bootstrap, slices(n_draws, plan.block), long=plan.long):
+    for fits in workers.map(
+        Bootstrap.refit, bootstrap, slices(n_draws, plan.block), long=plan.long
+    ):
         results.append(fits)
         workers.advance(len(fits) * len(fits[0].size))
     for parts in zip(*results, strict=True):

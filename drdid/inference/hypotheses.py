@@ -1,6 +1,6 @@
 """Tests about whole curves. Each gives a statistic on the normal scale, and its p-value."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -13,19 +13,21 @@ from drdid.inference.curves import (
     BAND_QUANTILES,
     cdf_max_t,
     difference_of,
+    direct_max_t,
+    effect_deviations,
     inverted_effect,
     quantile_draws,
 )
-from drdid.inference.intervals import MaxT, spread, standardise
+from drdid.inference.intervals import MaxT, spread
 
 Verdict: TypeAlias = tuple[float, float]
 
 
-def _verdict(statistics: Sequence[float], drawn: Sequence[Floats], direction: int = 0) -> Verdict:
+def _verdict(statistics: Sequence[float], max_t: Callable[[], MaxT]) -> Verdict:
     if not statistics:
         return np.nan, np.nan
     statistic = max(0.0, *statistics)
-    return statistic, MaxT.of(drawn, direction).p_value(statistic)
+    return statistic, max_t().p_value(statistic)
 
 
 def no_difference(parts: Sequence[tuple[Difference, Correction]], direction: int = 0) -> Verdict:
@@ -35,7 +37,7 @@ def no_difference(parts: Sequence[tuple[Difference, Correction]], direction: int
     """
     signed = [direction * d.statistic if direction else np.abs(d.statistic) for d, _ in parts]
     statistics = [float(c.narrow(own.max())) for own, (_, c) in zip(signed, parts, strict=True)]
-    return _verdict(statistics, [difference.standardised for difference, _ in parts], direction)
+    return _verdict(statistics, lambda: MaxT.of([d.standardised for d, _ in parts], direction))
 
 
 def no_effect(contrasts: Sequence[Contrast], direction: int = 0) -> Verdict:
@@ -47,22 +49,27 @@ def no_effect(contrasts: Sequence[Contrast], direction: int = 0) -> Verdict:
 
 def constant_effect(contrasts: Sequence[Contrast]) -> Verdict:
     """That, within each contrast, the quantile effects from 0.1 to 0.9 are all equal."""
-    ties = any(contrast.ties for contrast in contrasts)
-    statistics, drawn = [], cdf_max_t(contrasts) if ties else []
+    if any(contrast.ties for contrast in contrasts):
+        fits = [float(c.correction.narrow(_constant_fits_at(c))) for c in contrasts if c.correction]
+        return _verdict(fits, lambda: MaxT.of(cdf_max_t(contrasts)))
+    statistics, drawn = [], []
     for contrast in contrasts:
-        if not contrast.correction:
-            continue
-        if ties:
-            largest = _constant_fits_at(contrast)
-        else:
-            effects = np.subtract(*quantile_draws(contrast, BAND_QUANTILES))
-            precision = 1 / np.maximum(spread(effects[1:] - effects[0]), 1e-150) ** 2
-            effects -= np.average(effects, axis=1, weights=precision, keepdims=True)
-            scale = spread(effects[1:] - effects[0])
+        if contrast.correction:
+            quantiles = quantile_draws(contrast, BAND_QUANTILES)
+            deviations = effect_deviations(contrast, quantiles)
+            scale = spread(deviations[0])
+            precision = (
+                (scale.max() / np.maximum(scale, 1e-6 * scale.max())) ** 2 if scale.any() else None
+            )
+            effects, *deviations = (
+                own - np.average(own, axis=1, weights=precision, keepdims=True)
+                for own in (quantiles[0][:1] - quantiles[1][:1], *deviations)
+            )
+            scale = spread(deviations[0])
             largest = np.abs(effects[0, scale > 0] / scale[scale > 0]).max(initial=0.0)
-            drawn.append(standardise(effects[1:] - effects[0]))
-        statistics.append(float(contrast.correction.narrow(largest)))
-    return _verdict(statistics, drawn)
+            statistics.append(float(contrast.correction.narrow(largest)))
+            drawn.append(deviations)
+    return _verdict(statistics, lambda: direct_max_t(drawn))
 
 
 def _constant_fits_at(contrast: Contrast) -> float:
@@ -94,4 +101,4 @@ def monotonicity(contrasts: Sequence[Contrast]) -> Verdict:
             largest = (gaps / curve.scale[curve.regular]).max(initial=0.0)
             statistics.append(float(contrast.correction.narrow(largest)))
             drawn.append(curve.standardised)
-    return _verdict(statistics, drawn)
+    return _verdict(statistics, lambda: MaxT.of(drawn))

@@ -48,7 +48,11 @@ def make_plan(study: Study, options: Options, notes: Notes) -> Plan:
             )
     _check_memory(study, options.draws)
     block = min(_WORK_PER_BLOCK // max(*work, study.n_clusters), 128)
-    if any(cell.pattern is None and cell.n_patterns > 500 for c in study.comparisons for cell in c.cells):
+    if any(
+        cell.pattern is None and cell.n_patterns > 500
+        for c in study.comparisons
+        for cell in c.cells
+    ):
         block = 1  # A single draw's weights fold into the columns, which is faster on many rows.
     return Plan(inference, max(block, 1), sum(work) * options.draws > _LONG_WORK)
 

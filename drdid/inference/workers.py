@@ -78,7 +78,9 @@ class Workers:
         Unless the caller says otherwise, a `long` job runs in a process per core, and any other
         runs here, since it would be over before the processes had started.
         """
-        backends = {kind: joblib.parallel.get_active_backend(kind)[0] for kind in ("threads", "processes")}
+        backends = {
+            kind: joblib.parallel.get_active_backend(kind)[0] for kind in ("threads", "processes")
+        }
         configured = backends["threads"] is backends["processes"]
         n_jobs = self._n_jobs or (-1 if long or configured else 1)
         prefer = "processes" if long else "threads"

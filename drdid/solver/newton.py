@@ -71,7 +71,9 @@ def _approach(derivatives: Derivatives, point: Floats, reach: Floats, tolerance:
     ends = list(_iterate(derivatives, Need.ROUGH, moved, everything, reach, _ROUGH_TOLERANCE))
     if not ends:
         return everything[:0]
-    which, near, hessians, drift = (np.concatenate(part, axis=-1) for part in zip(*ends, strict=True))
+    which, near, hessians, drift = (
+        np.concatenate(part, axis=-1) for part in zip(*ends, strict=True)
+    )
     gradient, _ = derivatives(moved[:, which], which, Need.GRADIENT)
     step = ascent(hessians, gradient)
     length = _length(step, reach)
