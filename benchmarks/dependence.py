@@ -38,7 +38,7 @@ DESIGNS = {
     "small, no effect, counts": SMALL | COUNT,
 }
 DEFAULT = dict(dependence.RIDGES)
-RIDGES = [(0.1, 0.1), (1, 1), (0.5, 32), (2, 8), (2, 32), (2, 128), (8, 32)]
+RIDGES = [(0.1, 0.1), (1, 1), (4, 32), (16, 8), (16, 32), (64, 128)]
 
 
 def true_values(design):

@@ -12,7 +12,7 @@ from scipy import special
 from drdid.arrays import Bools, Floats, Ints
 from drdid.design.structure import TREATED_AFTER, UNTREATED
 from drdid.inference.multipliers import Perturbation
-from drdid.solver.assembly import penalise, row_sums
+from drdid.solver.assembly import row_sums
 from drdid.solver.dependence import PairFit, PairModel, Quadrants
 from drdid.solver.marginal import Fit
 from drdid.solver.newton import CONVERGED
@@ -100,13 +100,25 @@ def linearise_pair(
 ) -> PairFit:
     """The changes in the coefficients and both joint CDFs, given the marginals' `changes`."""
     point = estimate.coefficients[:, :, 0]
-    parts = [
-        _score_change(_Cell(model, margins, cell, model.core, point, perturbations[cell]), changes)
-        for cell in UNTREATED
-    ]
-    _, curvature = penalise(*model.assembly([sums for sums, _ in parts]), model.penalty, point)
-    score = parts[0][1] + parts[1][1] + parts[2][1]
-    change = np.linalg.pinv(np.asarray(curvature).transpose(2, 0, 1), hermitian=True) @ score
+
+    def linear(at: Sequence[Ints], where: Floats) -> tuple[Floats, Floats]:
+        """Minus the Hessian, (pairs, p, p), and the (pairs, p, B) change in the score."""
+        cells = [_Cell(model, margins, cell, at, where, perturbations[cell]) for cell in UNTREATED]
+        sums, scores = zip(*(_score_change(cell, changes) for cell in cells), strict=True)
+        return np.asarray(model.assembly(sums)[1]).transpose(2, 0, 1), scores[0] + scores[
+            1
+        ] + scores[2]
+
+    curvature, score = linear(model.core, point)
+    common = np.zeros(score.shape[1:])
+    if model.common_penalty is not None:
+        central = linear(model.central, np.tile(estimate.common, len(model.central[0])))
+        common = np.linalg.solve(
+            central[0].mean(axis=0) + model.common_penalty, central[1].mean(axis=0)
+        )
+    change = np.linalg.pinv(curvature + model.penalty, hermitian=True) @ (
+        score + model.penalty @ common
+    )
 
     perturbation = perturbations[TREATED_AFTER]
     cell = _Cell(
@@ -134,6 +146,7 @@ def linearise_pair(
         counterfactual += np.einsum("qm,mqb->mb", gradient, move)
     return PairFit(
         change.transpose(1, 0, 2),
+        common,
         perturbation.mean(own_residuals, cell.size),
         counterfactual,
         np.full((len(change), change.shape[2]), CONVERGED),

@@ -14,12 +14,15 @@ from drdid.solver import bivariate_normal as normal
 from drdid.solver.assembly import Assembly, penalise, row_sums
 from drdid.solver.marginal import Fit, problems, weighted_sum
 from drdid.solver.model import Model
-from drdid.solver.newton import DRAW_TOLERANCE, ESTIMATE_TOLERANCE, Need, maximise
+from drdid.solver.newton import CONVERGED, DRAW_TOLERANCE, ESTIMATE_TOLERANCE, Need, maximise
 from drdid.solver.slabs import sum_slabs
 from drdid.solver.tally import Tally, cumulate, of_draws, pattern_weights
 
-# The ridge on each kind of coefficient, per unit of `penalty`; see benchmarks/dependence.py.
-RIDGES = {"level": 0.1, "shifts": 2.0, "slopes": 32.0}
+# Ridges per unit of `penalty`, chosen by benchmarks/dependence.py: on the coefficients that all
+# pairs of thresholds share, and on each pair's departure from them.
+COMMON_RIDGES = {"level": 0.01, "shifts": 1.0, "slopes": 32.0}
+RIDGES = {"level": 1.0, "shifts": 16.0, "slopes": 32.0}
+_COMMON_THRESHOLDS = 4
 # Added to a quadrant's probability, so that one row the margins rule out cannot rule the fit.
 FLOOR = 1e-10
 _ROUGH_FLOOR = 1e-5
@@ -60,11 +63,16 @@ class Axis:
 
 @dataclass(frozen=True)
 class PairModel:
-    """The dependence of two outcomes in one comparison."""
+    """The dependence of two outcomes in one comparison.
+
+    Each pair of thresholds is shrunk by `penalty` toward common coefficients, which are shrunk
+    toward zero by `common_penalty`. If that is None, there is no shrinkage.
+    """
 
     axes: tuple[Axis, Axis]
     index: Index
     penalty: Floats
+    common_penalty: Floats | None
 
     @property
     def cells(self) -> tuple[Cell, ...]:
@@ -80,6 +88,13 @@ class PairModel:
     def core(self) -> tuple[Ints, ...]:
         """The two joint thresholds of each pair that is fitted."""
         return tuple(at.ravel() for at in np.meshgrid(*(a.core for a in self.axes), indexing="ij"))
+
+    @cached_property
+    def central(self) -> tuple[Ints, ...]:
+        """The two joint thresholds of the few pairs, spread over the core, that fit the common part."""
+        shares = (np.arange(_COMMON_THRESHOLDS) + 0.5) / _COMMON_THRESHOLDS
+        chosen = [np.unique(a.core[(shares * len(a.core)).astype(int)]) for a in self.axes]
+        return tuple(at.ravel() for at in np.meshgrid(*chosen, indexing="ij"))
 
     @cached_property
     def interior(self) -> tuple[Ints, ...]:
@@ -105,11 +120,13 @@ class PairFit:
     Attributes
     ----------
     coefficients : (p, fitted pairs, B)
+    common : (p, B)
     treated, counterfactual : (interior pairs, B)
     status : (fitted pairs, B)
     """
 
     coefficients: Floats
+    common: Floats
     treated: Floats
     counterfactual: Floats
     status: Ints
@@ -117,9 +134,13 @@ class PairFit:
 
 def make_pair_model(axes: tuple[Axis, Axis], index: Index, penalty: float) -> PairModel:
     """Plan the fit of the dependence."""
-    intercepts = np.where(index.block == LEVEL, RIDGES["level"], RIDGES["shifts"])
-    ridge = np.where(index.column == 0, intercepts, RIDGES["slopes"])
-    return PairModel(axes, index, np.diag(penalty * ridge) if penalty else index.unidentified)
+    if not penalty:
+        return PairModel(axes, index, index.unidentified, None)
+    kinds = np.where(index.column > 0, "slopes", np.where(index.block == LEVEL, "level", "shifts"))
+    local, common = (
+        penalty * np.diag([own[kind] for kind in kinds]) for own in (RIDGES, COMMON_RIDGES)
+    )
+    return PairModel(axes, index, local, common)
 
 
 class Quadrants:
@@ -167,28 +188,63 @@ def fit_pair(
     """Fit every pair of core thresholds under every column of `weights`, given the marginals.
 
     This maximises the untreated rows' log-likelihood of the quadrant that each falls in, with
-    correlation tanh(index), less c'Pc/2 for the model's penalty P.
+    correlation tanh(index), less d'Pd/2 for the departure d from the common coefficients.
+    Shrinking toward zero instead would pull the counterfactual toward independence.
     """
     n_draws = weights[0].shape[1]
     pair, draw = problems(np.arange(len(model.core[0])), n_draws)
     cells = [_CellLikelihood(model, cell, weights[cell], margins) for cell in UNTREATED]
+    tolerance = _SLACK * (ESTIMATE_TOLERANCE if estimate is None else DRAW_TOLERANCE)
+    common, common_status = _fit_common(model, cells, n_draws, estimate, tolerance)
 
     def derivatives(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:
         at = [thresholds[pair[which]] for thresholds in model.core]
         sums = [cell.sums(point, at, draw[which], need) for cell in cells]
-        return penalise(*model.assembly(sums), model.penalty, point)
+        return penalise(
+            *model.assembly(sums), model.penalty, point - common.take(draw[which], axis=1)
+        )
 
-    start = _from_tables(model, weights) if estimate is None else estimate.coefficients[:, :, 0]
-    tolerance = _SLACK * (ESTIMATE_TOLERANCE if estimate is None else DRAW_TOLERANCE)
-    solution, status = maximise(derivatives, start[:, pair], model.index.reach, tolerance)
+    start = common[:, draw]
+    if estimate is not None:
+        start += estimate.coefficients[:, pair, 0] - estimate.common
+    solution, status = maximise(derivatives, start, model.index.reach, tolerance)
     coefficients = solution.reshape(len(solution), -1, n_draws)
-    table = _table(model, TREATED_AFTER, weights)
+    table = cumulate(
+        [axis.bins[TREATED_AFTER] for axis in model.axes], model.shape, weights[TREATED_AFTER]
+    )
     return PairFit(
         coefficients,
+        common,
         (table[:-1, :-1] / table[-1, -1]).reshape(-1, n_draws),
         _average(model, coefficients, weights[TREATED_AFTER], margins),
-        status.reshape(-1, n_draws),
+        np.maximum(status.reshape(-1, n_draws), common_status),
     )
+
+
+def _fit_common(
+    model: PairModel,
+    cells: Sequence["_CellLikelihood"],
+    n_draws: int,
+    estimate: PairFit | None,
+    tolerance: float,
+) -> tuple[Floats, Ints]:
+    """(p, B): the coefficients that maximise the mean log-likelihood of the central pairs."""
+    start = np.zeros((len(model.penalty), n_draws)) + (0.0 if estimate is None else estimate.common)
+    if (penalty := model.common_penalty) is None:
+        return start, np.full(n_draws, CONVERGED)
+    n_pairs = len(model.central[0])
+
+    def derivatives(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:
+        at = [np.repeat(thresholds, len(which)) for thresholds in model.central]
+        sums = [
+            cell.sums(np.tile(point, n_pairs), at, np.tile(which, n_pairs), need) for cell in cells
+        ]
+        means = [
+            [part.reshape(len(part), n_pairs, -1).mean(axis=1) for part in own] for own in sums
+        ]
+        return penalise(*model.assembly(means), penalty, point)
+
+    return maximise(derivatives, start, model.index.reach, tolerance, rough=False)
 
 
 class _CellLikelihood:
@@ -229,23 +285,6 @@ class _CellLikelihood:
             return row_sums(columns, score, None if need is Need.GRADIENT else curvature)
 
         return sum_slabs(slab, self._columns.shape[1], len(draw) * slopes.itemsize // 2)
-
-
-def _table(model: PairModel, cell: int, weights: Sequence[Floats]) -> Floats:
-    return cumulate([axis.bins[cell] for axis in model.axes], model.shape, weights[cell])
-
-
-def _from_tables(model: PairModel, weights: Sequence[Floats]) -> Floats:
-    """(p, pairs): a start from the untreated rows' odds ratios, by Pearson's approximation."""
-    table = np.sum([_table(model, cell, weights)[:, :, 0] for cell in UNTREATED], axis=0)
-    first, second = model.core
-    both = table[first, second]
-    one, other = table[first, -1] - both, table[-1, second] - both
-    neither = table[-1, -1] - both - one - other
-    odds = (both + 0.5) * (neither + 0.5) / ((one + 0.5) * (other + 0.5))
-    start = np.zeros((len(model.penalty), len(first)))
-    start[0] = 0.75 * np.arctanh(np.cos(np.pi / (1 + np.sqrt(odds))))
-    return start
 
 
 def _average(
