@@ -56,8 +56,8 @@ def main():
             for choice in CHOICES
         ],
     )
-    args.replications = min(args.replications, 100)
-    moves = replicate(doubling, args)
+
+    moves = replicate(doubling, args, 100)
     show(
         "The move from doubling the grid, in standard errors",
         [{"": name} | moves.agg(name).map("{:.2f}".format).to_dict() for name in ("mean", "max")],

@@ -3,6 +3,7 @@
     python benchmarks/coverage_study.py
 
 Each replication fits the default model with 500 draws; in the large designs, also without an effect.
+The small designs, which are refitted, run half as many replications.
 """
 
 import numpy as np
@@ -95,7 +96,9 @@ def heaped(seed, share):
 def main():
     args = arguments(__doc__, 1000)
     results = {
-        name: replicate(measure, args, **design)
+        name: replicate(
+            measure, args, args.replications // (2 if "controls" in design else 1), **design
+        )
         for name, design in DESIGNS.items()
         if args.only in name
     }
@@ -116,7 +119,7 @@ def main():
     table("Pointwise intervals", ["Mean", "DTE at median", *(f"q{q}" for q in QUANTILES)], coverage)
     table("Rejections at 5%, no effect", tests, lambda own, c: percent(own[f"size {c}"]), "large")
     table("Rejections at 5%, with the effect", tests, lambda own, c: percent(own[f"power {c}"]))
-    powers = {gap: replicate(heaped, args, share=gap)["rejects"] for gap in (0.15, 0.2, 0.3)}
+    powers = {gap: replicate(heaped, args, 200, share=gap)["rejects"] for gap in (0.15, 0.2, 0.3)}
     show(
         "Power of the monotonicity test",
         [{f"{gap:.0%} heaped": percent(own) for gap, own in powers.items()}],

@@ -89,14 +89,16 @@ def main():
     show("The effect on dependence", rows)
     if args.only not in "shrinkage":
         return
-    args.replications = min(args.replications, 200)
+
     designs = {"small": SMALL, "small, trending": SMALL | TRENDING, "large, trending": TRENDING}
     rows = []
     for shifts, slopes in RIDGES:
         row = {"Ridge on shifts, slopes": f"{shifts}, {slopes}"}
         for name, design in designs.items():
             ridges = {"shifts": shifts, "slopes": slopes}
-            errors = replicate(measure, args, true=None, design=design, draws=0, ridges=ridges)["ρ"]
+            errors = replicate(
+                measure, args, 200, true=None, design=design, draws=0, ridges=ridges
+            )["ρ"]
             row[name] = f"{errors.mean():.3f} / {np.sqrt((errors**2).mean()):.3f}"
         rows.append(row)
     show("Bias / RMSE of the effect on Spearman's ρ, which is truly zero", rows)

@@ -34,9 +34,11 @@ def _quietly(function, seed, options):
         return function(seed, **options)
 
 
-def replicate(function, args, **options):
+def replicate(function, args, most=None, **options):
     """A frame with a row of `function`'s measurements for each seed."""
-    seeds = range(args.first_seed, args.first_seed + args.replications)
+    seeds = range(
+        args.first_seed, args.first_seed + min(args.replications, most or args.replications)
+    )
     calls = (joblib.delayed(_quietly)(function, seed, options) for seed in seeds)
     return pd.DataFrame(joblib.Parallel(-1)(calls)).astype(float)
 

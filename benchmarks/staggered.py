@@ -87,8 +87,8 @@ def main():
         "Coverage of the uniform bands, %",
         [{name: percent(own[name]) for name in ("quantile band", "mean band")}],
     )
-    args.replications = min(args.replications, 100)
-    designs = {"parallel trends": own, "pre-trend in spread alone": replicate(power, args)}
+
+    designs = {"parallel trends": own, "pre-trend in spread alone": replicate(power, args, 100)}
     show(
         "Rejections at 5%",
         [

@@ -18,7 +18,7 @@ def assert_is_the_derivative(own, data, tolerance):
     # Keep the untreated rows' total weight fixed, since the penalty is relative to it.
     mass = (data.w * (1 - data.group * data.post)).groupby(data.id).sum().to_numpy()
     direction -= np.average(direction[:, 0], weights=mass)
-    linear = linearised(own, Multipliers(np.arange(units), np.ones(units), direction))
+    linear = linearised(own, Multipliers(np.arange(units), np.ones(units), 1e-5 * direction))
     step = 2e-3
     refits = own.refit(1 + step * direction * [1, -1])
     parts = [(*fits.outcomes, *fits.pairs) for fits in (linear, own.estimate, refits)]
@@ -26,7 +26,7 @@ def assert_is_the_derivative(own, data, tolerance):
         for name in ("treated", "counterfactual"):
             numerical = getattr(refit, name) @ [1, -1] / (2 * step)
             assert np.abs(numerical).max() > 1e-3
-            change = (getattr(moved, name) - getattr(start, name))[:, 0]
+            change = (getattr(moved, name) - getattr(start, name))[:, 0] / 1e-5
             np.testing.assert_allclose(change, numerical, atol=tolerance)
 
 

@@ -15,6 +15,9 @@ from drdid.solver.slabs import sum_slabs
 from drdid.solver.tally import pattern_weights
 
 
+_BEND_ROWS = 64
+
+
 def linearise(model: Model, estimate: Fit, perturbations: Sequence[Perturbation]) -> Fit:
     """The changes in the coefficients and both CDFs, one per draw of the multipliers."""
     change = _coefficient_change(model, estimate, perturbations)
@@ -39,6 +42,7 @@ def linearise(model: Model, estimate: Fit, perturbations: Sequence[Perturbation]
     counterfactual = np.einsum("pk,kpb->kb", gradient, change)
     if len(columns) > 1:
         counterfactual += treated.mean(fitted_residuals, len(positions))
+
     counterfactual[-1] = 0.0
     return Fit(
         change.transpose(1, 0, 2),
@@ -46,6 +50,29 @@ def linearise(model: Model, estimate: Fit, perturbations: Sequence[Perturbation]
         counterfactual,
         np.full(counterfactual.shape, CONVERGED),
     )
+
+
+def bend(model: Model, estimate: Fit, change: Fit) -> Floats:
+    """(K, B): what the link's curvature adds to the counterfactual as rows' indexes move apart.
+
+    Where few rows of some kind lie beyond a threshold, their index is noisy and its noise is
+    skewed on the scale of probabilities. Without this term, standard errors in the tails fall
+    short of the refitted ones. It vanishes to first order, so a few treated rows give it well.
+    """
+    design, cell = model.margin.index, model.cells[TREATED_AFTER]
+    columns, loading = design.columns[TREATED_AFTER], design.untreated_loading(TREATED_AFTER)
+    shares = pattern_weights(cell, cell.weights[:, None] / cell.weights.sum())[:, 0]
+    if len(shares) > _BEND_ROWS:
+        ranks = (np.arange(_BEND_ROWS) + 0.5) / _BEND_ROWS
+        columns = columns[:, np.searchsorted(np.cumsum(shares), ranks)]
+        shares = np.full(_BEND_ROWS, 1 / _BEND_ROWS)
+    rows, result = columns.T @ loading, np.zeros(change.counterfactual.shape)
+    for threshold in model.fitted if len(shares) > 1 else ():
+        index = rows @ estimate.coefficients[:, threshold]
+        pull = shares * model.link.density(index[:, 0])
+        move = (rows - pull @ rows / max(pull.sum(), 1e-300)) @ change.coefficients[:, threshold]
+        result[threshold] = shares @ (model.link.cdf(index + move) - model.link.cdf(index))
+    return result
 
 
 def _coefficient_change(
