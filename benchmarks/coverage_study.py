@@ -2,13 +2,12 @@
 
     python benchmarks/coverage_study.py
 
-Each replication fits the default model with 500 draws; in the large designs, also without an effect.
+Each replication fits the default model with 500 draws; in large designs, also without an effect.
 The small designs, which are refitted, run half as many replications.
 """
 
 import numpy as np
 from simulation import (
-    truth,
     PANEL,
     SMALL,
     arguments,
@@ -17,6 +16,7 @@ from simulation import (
     percent,
     replicate,
     show,
+    truth,
     width,
 )
 
@@ -85,7 +85,7 @@ def measure(seed, **design):
 
 
 def heaped(seed, share):
-    """Only the controls' first period has a heap at 16, so the model's counterfactual dips there."""
+    """Only the controls' first period has a heap at 16, so the counterfactual dips there."""
     data = datasets.simulate(seed=seed, effect=0.0)
     chosen = np.random.default_rng([seed, 1]).random(len(data)) < share
     data.loc[chosen & (data.group == 0) & (data.post == 0), "y"] = 16.0

@@ -20,7 +20,7 @@ from simulation import (
 )
 
 from drdid import datasets, drdid
-from drdid.solver import dependence
+from drdid.solver import pair_model
 
 FORMULA = "y + z ~ franchise + owned"
 CHANGE = {"correlation": (-0.5, -0.5, -0.5, -0.1)}
@@ -37,7 +37,7 @@ DESIGNS = {
     "small, no effect": SMALL,
     "small, no effect, counts": SMALL | COUNT,
 }
-DEFAULT = dict(dependence.RIDGES)
+DEFAULT = dict(pair_model.RIDGES)
 RIDGES = [(0.1, 0.1), (1, 1), (4, 32), (16, 8), (16, 32), (64, 128)]
 
 
@@ -60,7 +60,7 @@ def true_values(design):
 
 
 def measure(seed, true, design, draws=500, ridges=None):
-    dependence.RIDGES.update(DEFAULT | (ridges or {}))
+    pair_model.RIDGES.update(DEFAULT | (ridges or {}))
     data = datasets.simulate_joint(seed=seed, **design)
     fit = drdid(FORMULA, data, **PANEL, draws=draws, seed=seed + 10**6, n_jobs=1)
     effects = fit.dependence().query("distribution == 'difference'")

@@ -47,7 +47,7 @@ def best(function, runs=5):
 
 
 def matrices(covariates, group, post):
-    """The untreated rows' design, the treated rows' counterfactual one, and which rows are which."""
+    """The untreated rows' design, the treated rows' counterfactual one, and who is treated."""
     basis = np.column_stack([np.ones(len(group)), covariates])
     matrix = np.hstack(
         [basis, basis * np.asarray(post)[:, None], basis * np.asarray(group)[:, None]]
@@ -199,9 +199,8 @@ def targets():
     floor = best(lambda: np.exp(values), 200) / len(values)
     whole = best(lambda: fit(data=million, draws=0, n_jobs=1), 1) / 1e8
     print(f"\nTwo outcomes with default inference: {with_inference:.2g} s.")
-    print(
-        f"Peak memory beyond the frame at 1,000,000 rows: {peak_gigabytes(lambda: fit(data=million)):.2f} GB."
-    )
+    peak = peak_gigabytes(lambda: fit(data=million))
+    print(f"Peak memory beyond the frame at 1,000,000 rows: {peak:.2f} GB.")
     print(
         f"On one core, per row and threshold: {1e9 * whole:.1f} ns for a whole point estimate, "
         f"{1e9 * refit:.1f} ns for a refitted draw, {1e9 * floor:.2f} ns for one vectorised exp."
@@ -270,6 +269,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     kernels = {library.get("architecture") for library in threadpool_info()} - {None}
     print(
-        f"Python {platform.python_version()}, numpy {np.__version__}, {joblib.cpu_count()} cores, BLAS {kernels}\n"
+        f"Python {platform.python_version()}, numpy {np.__version__}, "
+        f"{joblib.cpu_count()} cores, BLAS {kernels}\n"
     )
     scale() if parser.parse_args().scale else targets()

@@ -77,7 +77,8 @@ def main():
         [
             {"Event": event, "Truth": max(event + 1, 0)}
             | {
-                f"q{q}": f"{average(own[f'{event} {q}'], 2)} ({100 * own[f'{event} {q} covers'].mean():.0f})"
+                f"q{q}": f"{average(own[f'{event} {q}'], 2)} "
+                f"({100 * own[f'{event} {q} covers'].mean():.0f})"
                 for q in (0.1, 0.5, 0.9)
             }
             for event in range(-3, 4)

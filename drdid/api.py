@@ -11,7 +11,8 @@ import numpy as np
 
 from drdid.design.options import Options, Roles
 from drdid.design.sample import read_sample
-from drdid.design.study import build_study, find_slots
+from drdid.design.slots import find_slots
+from drdid.design.study import build_study
 from drdid.design.thresholds import Thresholds, make_grids
 from drdid.errors import DrdidWarning
 from drdid.inference.diagnostics import check_clusters

@@ -6,7 +6,8 @@ import pandas as pd
 from drdid import drdid
 from drdid.design.options import Options, Roles
 from drdid.design.sample import read_sample
-from drdid.design.study import build_study, find_slots
+from drdid.design.slots import find_slots
+from drdid.design.study import build_study
 from drdid.design.thresholds import make_grids
 from drdid.notes import Notes
 from drdid.solver.comparison import estimate

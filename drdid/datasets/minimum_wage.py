@@ -47,7 +47,7 @@ def card_krueger(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
     if path is None:
         with files("drdid.datasets").joinpath("card_krueger.csv").open() as file:
             frame = pd.read_csv(file)
-        return frame.astype({"franchise": pd.CategoricalDtype(FRANCHISES)})
+        return frame.astype({"franchise": pd.CategoricalDtype(list(FRANCHISES))})
     fields = _read_fields(path)
     waves = [
         {

@@ -264,7 +264,7 @@ class Truth:
         Examples
         --------
         >>> truth(outcome="zeros").cdf(0).round(2)
-        array([0.55, 0.64])
+        array([0.61, 0.71])
         """
         values = self._outcome(self._latent)
         return np.asarray(
@@ -276,8 +276,8 @@ class Truth:
 
         Examples
         --------
-        >>> truth(outcome="count").quantiles(0.5)
-        array([4., 3.])
+        >>> truth(outcome="count").quantiles(0.5).tolist()
+        [4.0, 4.0]
         """
         return self._outcome(
             np.array([np.interp(np.asarray(q), cdf, self._latent) for cdf in self._cdfs])

@@ -52,10 +52,10 @@ def whiten(
     )
     spread = np.linalg.norm(root, axis=0)
     kept: list[int] = []
-    for term in np.flatnonzero(spread > 1e-13 * np.abs(mean)):
-        triangle = np.linalg.qr(root[:, [*kept, term]] / spread[[*kept, term]], mode="r")
+    for term in map(int, np.flatnonzero(spread > 1e-13 * np.abs(mean))):
+        triangle = _triangle(root[:, [*kept, term]] / spread[[*kept, term]])
         if len(triangle) > len(kept) and abs(triangle[-1, -1]) > COLLINEAR:
-            kept.append(int(term))
+            kept.append(term)
     dropped = [term for term in range(len(mean)) if term not in kept]
     if dropped:
         notes.add(
@@ -73,14 +73,18 @@ def whiten(
     return Whitened(tuple(basis.terms[term] for term in kept), columns, to_units, np.asarray(stray))
 
 
+def _triangle(matrix: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def _covariance_root(centred: Sequence[Floats], shares: Sequence[Floats]) -> Floats:
     """The R of a QR decomposition, which keeps digits that forming the covariance would lose."""
-    root = np.zeros((1, len(centred[0])))
+    root: Floats = np.zeros((1, len(centred[0])))
     for values, share in zip(centred, shares, strict=True):
         for start in range(0, len(share) if len(values) else 0, _QR_ROWS):
             rows = slice(start, start + _QR_ROWS)
             scaled = values[:, rows] * np.sqrt(share[rows])
-            root = np.linalg.qr(np.hstack([root.T, scaled]).T, mode="r")
+            root = _triangle(np.hstack([root.T, scaled]).T)
     return root
 
 

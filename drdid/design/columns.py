@@ -45,7 +45,7 @@ def uncategorised(column: Column) -> Column:
     """The values of a categorical column in their own type; any other column as it is."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         used = column.cat.remove_unused_categories()
-        return plain(pd.Series(used.cat.categories.take(used.cat.codes)))
+        return plain(pd.Series(used.cat.categories.take(used.cat.codes.to_numpy())))
     return column
 
 

@@ -7,6 +7,7 @@ a space or an accent, or one that is also a function) needs special treatment af
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from drdid.design.frame import no_such_column
 from drdid.errors import DrdidError
@@ -77,7 +78,7 @@ def parse(
     formula: str | Sequence[str], dependence: str | None, known: list[str], spare: list[str]
 ) -> Formula:
     """Parse one formula or a list. `spare` holds the columns that ``.`` may stand for."""
-    texts = list(formula) if isinstance(formula, list | tuple) else [formula]
+    texts: list[Any] = list(formula) if isinstance(formula, list | tuple) else [formula]
     if not texts or not all(isinstance(text, str) for text in texts):
         raise DrdidError(
             "The first argument must be a formula such as 'y ~ x', or a list of formulas, "

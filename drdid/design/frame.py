@@ -1,7 +1,7 @@
 """Read the named columns of a pandas, polars or pyarrow table, and no others."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import narwhals as nw
@@ -21,7 +21,7 @@ class Source:
         self._data: Any = data
         if isinstance(data, pd.DataFrame):
             levels = [name for name in data.index.names if name not in data.columns]
-            names = [*data.columns, *levels]
+            names: Sequence[object] = [*data.columns, *levels]
         else:
             self._data = nw.from_native(self._data, pass_through=True)
             if not isinstance(self._data, nw.DataFrame | nw.LazyFrame):
@@ -70,7 +70,7 @@ def _from_pandas(data: pd.DataFrame, name: str) -> Column:
     values = data[name] if name in data.columns else data.index.get_level_values(name)
     column: Column = pd.Series(values.array, copy=False)
     if isinstance(column.dtype, pd.SparseDtype):
-        column = column.sparse.to_dense()
+        column = pd.Series(np.asarray(column))
     if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind not in "iub":
         # Arrow's own conversion knows dictionaries, decimals and dates, and merges NaN with null.
         arrow: Any = column.array

@@ -1,7 +1,7 @@
-"""Cut a sample into two-by-two comparisons that share thresholds and clusters."""
+"""Build the arrays of each two-by-two comparison, on shared thresholds and clusters."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,64 +10,16 @@ from drdid.arrays import Ints
 from drdid.design.bases import Whitened, make_index, whiten
 from drdid.design.options import Options
 from drdid.design.sample import Sample
+from drdid.design.slots import Slot
 from drdid.design.structure import UNTREATED, Cell, Comparison, Grid, Index, Margin, Study
 from drdid.design.support import Layout, check_support, note_constants
 from drdid.design.thresholds import CORE_ROWS, find_core, rows_a_side
 from drdid.errors import DrdidError
-from drdid.notes import Notes, count, listing, show
+from drdid.notes import Notes, count, listing
 
 # Rows are collapsed to their distinct covariate values when there are at most this many.
 _MOST_PATTERNS = 2048
 _FEWEST_ROWS = 2
-
-
-@dataclass(frozen=True)
-class Slot:
-    """A comparison before its arrays are built: the names and sample rows of its cells."""
-
-    cohort: int
-    base: int
-    period: int
-    place: str | None
-    names: tuple[str, ...]
-    rows: tuple[Ints, ...]
-
-
-def find_slots(sample: Sample) -> list[Slot]:
-    """Every cohort in every period but the first, by Callaway and Sant'Anna's convention."""
-    timing, roles = sample.timing, sample.roles
-    never = len(timing.periods)
-    cohorts = [int(start) for start in np.flatnonzero(np.bincount(timing.start)) if start < never]
-    if not cohorts:
-        raise DrdidError(
-            f"Column {roles.assignment!r} has no first treated period within those of "
-            f"{roles.time!r} ({listing(timing.periods)}), so no row is treated."
-        )
-    if roles.control == "never" and timing.start.max() < never:
-        raise DrdidError(
-            f"Column {roles.assignment!r} has no never-treated rows (0, missing or infinite) to "
-            f"serve as controls. Use control='not_yet' to compare with later cohorts."
-            + sample.emptied
-        )
-    by_period = [np.flatnonzero(timing.period == period) for period in range(never)]
-    starts = [timing.start[rows] for rows in by_period]
-    slots = []
-    for cohort, period in ((c, t) for c in cohorts for t in range(1, never)):
-        base = min(cohort, period) - 1
-        earliest = never if roles.control == "never" else period + 1
-        both = (base, period)
-        rows = [by_period[t][(starts[t] >= earliest) & (starts[t] != cohort)] for t in both]
-        rows += [by_period[t][starts[t] == cohort] for t in both]
-        names = [
-            f"({group}, {roles.time} = {show(timing.periods[t])})"
-            for group in ("control", "treated")
-            for t in both
-        ]
-        place = f"cohort {show(timing.periods[cohort])}, period {show(timing.periods[period])}"
-        slots.append(
-            Slot(cohort, base, period, place if never > 2 else None, tuple(names), tuple(rows))
-        )
-    return slots
 
 
 def build_study(
@@ -131,8 +83,10 @@ def _compare(
     cells, layout = _collapse(sample, slot, pattern)
     indexes = list(_indexes(sample, layout, options, notes))
     margins = tuple(
-        Margin(tuple(outcome.values[rows] for rows in slot.rows), *rest)
-        for outcome, *rest in zip(sample.outcomes, own_bins, counts, cores, indexes, strict=False)
+        Margin(
+            tuple(own.values[r] for r in slot.rows), own_bins[i], counts[i], cores[i], indexes[i]
+        )
+        for i, own in enumerate(sample.outcomes)
     )
     dependence = None if sample.formula.dependence is None else indexes[-1]
     return Comparison(slot.cohort, slot.base, slot.period, slot.place, cells, margins, dependence)
@@ -179,7 +133,7 @@ def _collapse(sample: Sample, slot: Slot, pattern: Ints | None) -> tuple[tuple[C
             own, distinct = pd.factorize(pattern[rows])
             example = np.empty(len(distinct), dtype=rows.dtype)
             example[own] = rows
-            total = np.bincount(own, weights)
+            total = np.asarray(np.bincount(own, weights), dtype=float)
         cells.append(Cell(weights, sample.cluster[rows], own, len(example)))
         examples.append(example)
         totals.append(total)

@@ -38,7 +38,7 @@ class Outcome:
 
 
 def _categorical(values: Any, *args: Any, **kwargs: Any) -> Any:
-    """formulaic's C, naming whole-number levels 2 rather than 2.0."""
+    """Formulaic's C, naming whole-number levels 2 rather than 2.0."""
     if getattr(values, "dtype", None) == np.float64 and np.all(np.mod(values, 1) == 0):
         values = values.astype(np.int64)
     categorical: Any = TRANSFORMS["C"]
@@ -90,7 +90,7 @@ class Evaluator:
         elif convert.is_ordered(self._columns[name]):
             levels = self._columns[name].cat.remove_unused_categories().cat
             labels = tuple(map(convert.as_label, levels.categories))
-            outcome = Outcome(name, levels.codes.to_numpy(dtype=float), labels)
+            outcome = Outcome(name, np.asarray(levels.codes, dtype=float), labels)
         else:
             outcome = Outcome(name, convert.as_numbers(self._columns[name], name, "outcome"))
         if outcome.values.min() == outcome.values.max():

@@ -48,7 +48,7 @@ class _Calendar:
                 value = pd.Timestamp(value)
                 value = value if value.tz else value.tz_localize(first.tz)
             elif isinstance(first, pd.Period):
-                value = pd.Period(show(value) if isinstance(value, Real) else value, first.freq)
+                value = pd.Period(show(value) if isinstance(value, Real) else value, first.freqstr)
             return bisect.bisect_left(self.periods, value)
         except (TypeError, ValueError):
             raise DrdidError(

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import special
 
-from drdid.arrays import Floats
+from drdid.arrays import Bools, Floats
 from drdid.inference.bands import Curve, Difference, monotone
 from drdid.inference.contrast import Contrast, Distribution
 from drdid.inference.correction import Correction
@@ -91,7 +91,7 @@ def distributional_effects(
     results = []
     for contrast in contrasts:
         treated, counterfactual = (side.at(everywhere) for side in contrast.sides)
-        columns = {"estimate": treated[1] - counterfactual[1]}
+        columns: Columns = {"estimate": treated[1] - counterfactual[1]}
         if contrast.correction:
             difference = Difference(
                 Curve.of(*treated, contrast.treated.scale, contrast.treated.rows),
@@ -174,6 +174,11 @@ def scalars(
     ]
 
 
+def is_stuck(columns: Columns) -> Bools:
+    """Where both quantiles sit on one mass point, so that the draws cannot see an effect."""
+    return np.asarray((columns["conf_low"] == 0) & (columns["conf_high"] == 0))
+
+
 def quantile_effects(contrasts: Sequence[Contrast], levels: Floats, level: float) -> list[Columns]:
     """Quantile effects. With ties the band inverts the CDFs' band; without, it is direct."""
     everywhere = np.union1d(BAND_QUANTILES, levels)
@@ -200,8 +205,7 @@ def quantile_effects(contrasts: Sequence[Contrast], levels: Floats, level: float
                 inverted_effect(contrast, levels, critical) if ties else _symmetric(draws, critical)
             )
             inference = _banded(pointwise(draws, level, contrast.correction), limits)
-            # Both quantiles on one mass point: the draws cannot see an effect there.
-            stuck = (inference["conf_low"] == 0) & (inference["conf_high"] == 0)
+            stuck = is_stuck(inference)
             columns |= {name: np.where(stuck, np.nan, values) for name, values in inference.items()}
         results.append(columns)
     return results

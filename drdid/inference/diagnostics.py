@@ -81,8 +81,8 @@ def _check_status(status: Ints, name: str, stage: str, options: Options, notes: 
         notes.warn(
             f"Separation in the fit of {name}, at {count(separated, stage)}: some rows lie wholly "
             f"on one side, so with penalty={options.penalty:g} coefficients run to infinity and "
-            "the counterfactual depends on where the solver stopped. Use penalty=1, or fewer "
-            "covariates.",
+            "the counterfactual depends on where the solver stopped. "
+            + ("Look for extreme covariates." if options.penalty >= 1 else "Use penalty=1."),
             f"separation {name}",
         )
     if failed := int((status == newton.FAILED).any(axis=axis).sum()):

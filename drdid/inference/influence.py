@@ -14,7 +14,6 @@ from drdid.solver.newton import CONVERGED
 from drdid.solver.slabs import sum_slabs
 from drdid.solver.tally import pattern_weights
 
-
 _BEND_ROWS = 64
 
 

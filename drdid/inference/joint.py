@@ -60,8 +60,11 @@ class JointContrast:
     @cached_property
     def difference(self) -> Difference:
         """The two curves, ready for bands."""
-        parts = zip(self.raw, self.cdf, self.regular, self.scales, (self.rows, None), strict=True)
-        return Difference(*(Curve.of(raw, cdf[0], *rest) for raw, cdf, *rest in parts))
+        treated, counterfactual = (
+            Curve.of(self.raw[side], self.cdf[side][0], self.regular[side], self.scales[side], rows)
+            for side, rows in enumerate((self.rows, None))
+        )
+        return Difference(treated, counterfactual)
 
 
 def _bordered(
@@ -108,7 +111,8 @@ def rank_correlations(cdf: Floats) -> Floats:
     """(D, 2): Kendall's τ-b and the mid-rank Spearman's ρ of (D, J, J') joint CDFs.
 
     A fitted joint CDF can give a cell a negative mass. The masses are used with their signs,
-    since clipping them would pull both measures toward zero.
+    since clipping them would pull both measures toward zero. A distribution in which an
+    outcome is constant has no dependence, and gets zeros.
     """
     padded = np.pad(cdf, [(0, 0), (1, 0), (1, 0)])
     mass = np.diff(np.diff(padded, axis=1), axis=2)
@@ -119,7 +123,7 @@ def rank_correlations(cdf: Floats) -> Floats:
     def untied(power: int) -> Floats:
         first, second = (1 - (margin**power).sum(axis=1) for margin in margins)
         product = first * second
-        return np.sqrt(np.where(product > 1e-14, product, np.nan))
+        return np.sqrt(np.where(product > 1e-14, product, np.inf))
 
     kendall = (4 * (mass * middle).sum(axis=(1, 2)) - 1) / untied(2)
     spearman = 12 * np.einsum("djk,dj,dk->d", mass, *ranks) / untied(3)
@@ -149,12 +153,13 @@ def sample_correlations(first: Floats, second: Floats, weights: Floats) -> Float
 def local_correlations(contrast: JointContrast) -> tuple[Ints, list[Floats]]:
     """Positions on the flattened grid, and (1 + B, m) local correlations and their difference.
 
-    The positions are those at which both marginals of both distributions are regular.
+    The positions are those at which both marginals of both distributions are regular. The CDFs
+    are those before sorting, which moves a joint CDF and its marginals by different amounts.
     """
     regular = contrast.regular[0] & contrast.regular[1]
     first, second = np.nonzero(np.outer(regular[:, -1], regular[-1]))
     treated, counterfactual = (
         implied_correlation(cdf[:, first, second], cdf[:, first, -1], cdf[:, -1, second])
-        for cdf in contrast.cdf
+        for cdf in (np.clip(raw, 0, 1) for raw in contrast.raw)
     )
     return first * regular.shape[1] + second, [treated, counterfactual, treated - counterfactual]

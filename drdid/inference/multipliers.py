@@ -75,18 +75,14 @@ class Perturbation:
         """(m, q, B): the change in the weighted sums of m quantities times (q, R) `columns`."""
         normal = self._sorted[3]
         width = 1 if columns is None else len(columns)
-        parts = []
-        for which in slices(n_values, _MOST_SUMS // (len(normal) * width)):
-            by_bucket = self._by_bucket(values, which, columns, width).reshape(len(normal), -1)
-            blocks = slices(by_bucket.shape[1], 256)
-            parts.append(
-                np.vstack(
-                    list(map_tasks(lambda block, a=by_bucket: a[:, block].T @ normal, blocks))
-                )
-                .reshape(width, -1, normal.shape[1])
-                .transpose(1, 0, 2)
-            )
-        return np.concatenate(parts, dtype=float)
+
+        def drawn(which: slice) -> Floats:
+            sums = self._by_bucket(values, which, columns, width).reshape(len(normal), -1)
+            blocks = map_tasks(lambda block: sums[:, block].T @ normal, slices(sums.shape[1], 256))
+            return np.vstack(list(blocks)).reshape(width, -1, normal.shape[1]).transpose(1, 0, 2)
+
+        parts = slices(n_values, _MOST_SUMS // (len(normal) * width))
+        return np.concatenate([drawn(which) for which in parts], dtype=float)
 
     def _by_bucket(
         self, values: RowValues, which: slice, columns: Floats | None, width: int

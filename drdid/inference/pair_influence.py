@@ -13,9 +13,11 @@ from drdid.arrays import Bools, Floats, Ints
 from drdid.design.structure import TREATED_AFTER, UNTREATED
 from drdid.inference.multipliers import Perturbation
 from drdid.solver.assembly import row_sums
-from drdid.solver.dependence import PairFit, PairModel, Quadrants
+from drdid.solver.dependence import PairFit
 from drdid.solver.marginal import Fit
 from drdid.solver.newton import CONVERGED
+from drdid.solver.pair_model import PairModel
+from drdid.solver.quadrants import Quadrants
 from drdid.solver.slabs import sum_slabs
 from drdid.solver.tally import Tally
 
@@ -71,7 +73,7 @@ class _Cell:
         """
         rho, stretch = np.tanh(quadrants.u), np.cosh(quadrants.u)
         scores = (quadrants.h, quadrants.k)
-        terms = []
+        terms: list[tuple[Floats, ...]] = []
         for side, index in enumerate(self._indexes(rows)):
             own, other = scores[side], scores[1 - side]
             density = self._model.axes[side].model.link.density(index).take(self.at[side], axis=1)
@@ -99,7 +101,7 @@ def linearise_pair(
     bends: Sequence[Floats],
     perturbations: Sequence[Perturbation],
 ) -> PairFit:
-    """The changes in the coefficients and both joint CDFs, from the marginals' changes and bends."""
+    """The changes in the coefficients and both joint CDFs, given those of the marginals."""
     point = estimate.coefficients[:, :, 0]
 
     def linear(at: Sequence[Ints], where: Floats) -> tuple[Floats, Floats]:

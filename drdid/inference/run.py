@@ -22,9 +22,10 @@ from drdid.inference.plan import Plan
 from drdid.inference.workers import Workers
 from drdid.notes import Notes
 from drdid.solver.comparison import Estimator, Fits, estimate
-from drdid.solver.dependence import PairFit, PairModel
+from drdid.solver.dependence import PairFit
 from drdid.solver.marginal import Fit, scale_weights
 from drdid.solver.model import Model
+from drdid.solver.pair_model import PairModel
 from drdid.solver.shape import Shape
 from drdid.solver.slabs import slices
 from drdid.solver.tally import cumulate

@@ -145,8 +145,9 @@ def label_levels(axis: Any, column: "pd.Series[Any]") -> None:
 
 
 def within_view(values: Floats, middle: tuple[float, float]) -> Any:
-    """Which values to show: all but those further from the central 90% than it is wide."""
-    width = middle[1] - middle[0]
+    """Which values to show: all but those further from the central 90% than half its width."""
+    width = (middle[1] - middle[0]) / 2
+
     near = (values >= middle[0] - width) & (values <= middle[1] + width)
     return near if len(np.unique(values[near])) > 1 else np.ones(len(values), dtype=bool)
 
@@ -161,6 +162,22 @@ def outcome_axis(ax: Any, column: "pd.Series[Any]", look: Look) -> None:
     ax.set_xlabel(literal(look.outcome))
     label_levels(ax.xaxis, column)
     ax.set_xlim(shown.min() - margin, shown.max() + margin)
+
+
+def limit_height(ax: Any, frame: pd.DataFrame, look: Look) -> None:
+    """Let a band run off the figure where it reaches out to the sample's extreme values."""
+    core = np.concatenate(
+        [positions(frame[name]) for name in ("estimate", "conf_low", "conf_high")]
+    )
+    if look.bands and frame["band_low"].notna().any():
+        low, high = np.nanquantile(core, [0.05, 0.95])
+        estimates = [own.get_ydata() for own in ax.lines if own.get_gid() == _ESTIMATE]
+        shown, room = np.concatenate([[low, high], *estimates]), 1.5 * (high - low)
+        bottom, top = ax.get_ylim()
+        if room > 0 and (bottom < np.nanmin(shown) - room or top > np.nanmax(shown) + room):
+            ax.set_ylim(
+                max(bottom, np.nanmin(shown) - room), min(top, np.nanmax(shown) + room), auto=None
+            )
 
 
 def zero_line(ax: Any) -> None:

@@ -2,6 +2,7 @@
 
 import re
 import textwrap
+import unicodedata
 from collections.abc import Iterator
 from html import escape
 from itertools import groupby
@@ -119,18 +120,15 @@ def html(page: Page) -> str:
     return "\n".join([*out, f'<p style="font-size:0.85em">{notes}</p>', "</div>"])
 
 
-_GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho "
-    "varsigma sigma tau upsilon phi chi psi omega"
-).split()
+_GREEK = {chr(code): unicodedata.name(chr(code)).split()[-1].lower() for code in range(945, 970)}
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{character: f"{{{character}}}" for character in "[]*"},
-    **{
-        chr(ord("α") + at): f"$\\{name}$" if name != "o" else name for at, name in enumerate(_GREEK)
-    },
+    **{letter: f"$\\{name}$" for letter, name in _GREEK.items()},
+    "λ": r"$\lambda$",
+    "ο": "o",
     "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
+    "~": r"$\sim$",
     "^": r"\textasciicircum{}",
     "|": r"\textbar{}",
     "<": r"\textless{}",
@@ -166,7 +164,10 @@ def latex(page: Page, label: str | None, notes: bool) -> str:
         out.append(rf"\caption{{{_latex(page.caption)}}}")
     if label:
         out.append(rf"\label{{{label}}}")
-    out += [r"\footnotesize", r"\setlength{\tabcolsep}{4pt}"]
+    intervals = any(
+        "," in cell for panel in page.panels for row in panel.rows for cell in row.cells
+    )
+    out += [r"\footnotesize", rf"\setlength{{\tabcolsep}}{{{4 if intervals else 10}pt}}"]
     for columns, run in groupby(page.panels, key=lambda panel: panel.columns):
         panels = list(run)
         whole = Panel("", columns, [row for panel in panels for row in panel.rows])

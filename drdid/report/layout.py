@@ -80,7 +80,7 @@ def lay_out(
 def _digits(block: pd.DataFrame, style: Style) -> int:
     if style.digits is not None:
         return style.digits
-    sizes = block[["estimate", "std_error"]].abs().max(axis=1).to_numpy()
+    sizes = np.fmax(block["estimate"].abs().to_numpy(), 3 * block["std_error"].to_numpy())
     sizes = sizes[np.isfinite(sizes) & (sizes > 1e-12)]
     return max(2 - math.floor(math.log10(np.median(sizes))), 0) if sizes.size else 2
 

@@ -62,6 +62,7 @@ def quantile_effect(frame: pd.DataFrame, ax: Any, look: Look, *, steps: bool) ->
         pointwise=True,
     )
     canvas.zero_line(ax)
+    canvas.limit_height(ax, frame, look)
     ax.set(xlabel="Quantile", ylabel=literal(f"Effect on {look.outcome}"), xlim=(0, 1))
     canvas.legend(ax)
     return ax
@@ -80,16 +81,7 @@ def quantiles(frame: pd.DataFrame, ax: Any, look: Look, *, steps: bool) -> Any:
     for name, own in frame.groupby("distribution", sort=False):
         label, step = look.named(str(name).capitalize()), "mid" if steps else None
         canvas.curve(ax, positions(own["quantile"]), own, label, look, step=step, pointwise=False)
-    limits = np.concatenate([positions(frame[name]) for name in ("band_low", "band_high")])
-    if (
-        look.bands
-        and np.isfinite(limits).all()
-        and not canvas.within_view(limits, look.middle).all()
-    ):
-        shown = np.append(
-            limits[canvas.within_view(limits, look.middle)], positions(frame["estimate"])
-        )
-        ax.set_ylim(shown.min() - 0.05 * np.ptp(shown), shown.max() + 0.05 * np.ptp(shown))
+    canvas.limit_height(ax, frame, look)
     ax.set(xlabel="Quantile", ylabel=literal(look.outcome), xlim=(0, 1))
     canvas.label_levels(ax.yaxis, frame["estimate"])
     canvas.legend(ax, "upper left")
@@ -127,11 +119,12 @@ def events(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
 
     ax, frame = canvas.single(ax), _estimable(frame)
     series = frame.groupby("quantile") if "quantile" in frame else [(None, frame)]
+    middle = (len(series) - 1) / 2
     for quantile, own in series:
         number = canvas.n_series(ax)
-        # The first series stands at its event times; later ones step aside, right then left.
-        x = positions(own["event"]) + 0.13 * ((number + 1) // 2) * (-1) ** (number + 1)
-        label = look.label if quantile is None else look.named(f"Quantile {quantile:g}")
+        # Series stand side by side around their event time; a single one stands on it.
+        x = positions(own["event"]) + 0.15 * (number - middle)
+        label = look.label if quantile is None else look.named(f"Quantile {show(quantile)}")
         colour = canvas.line(ax, x, own["estimate"], label, look, marked=True, zorder=3).get_color()
         bars = (("band", "uniform band", 1.0, 1.0), ("conf", "pointwise interval", 5.0, 0.4))
         for kind, name, width, opacity in (
@@ -144,8 +137,9 @@ def events(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
     ax.axvline(-0.5, color="0.45", linewidth=0.7, linestyle=":", zorder=0.5)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     what = "" if "quantile" in frame else "mean "
-    ax.set(
-        xlabel="Periods since treatment began", ylabel=literal(f"Effect on {what}{look.outcome}")
-    )
-    canvas.legend(ax)
+    ax.set_xlabel("Periods since treatment began")
+    ax.set_ylabel(literal(f"Effect on {what}{look.outcome}"))
+    # Placebo effects lie near zero, which leaves a corner on the left free.
+    falling = frame["estimate"][frame["event"] >= 0].mean() < 0
+    canvas.legend(ax, "lower left" if falling else "upper left")
     return ax

@@ -21,31 +21,23 @@ def _edges(values: Floats) -> Floats:
 def _tiles(
     ax: Any, frame: pd.DataFrame, x: str, y: str, centred: Sequence[bool], style: dict[str, Any]
 ) -> Any:
-    """Draw `estimate`, and mark with its sign each tile whose band leaves out zero."""
+    """Draw `estimate`, and hatch each tile whose band, if the frame has one, leaves out zero."""
     at = [np.unique(positions(frame[name]), return_inverse=True) for name in (x, y)]
     edges = [
         np.append(values - 0.5, values[-1] + 0.5) if own else _edges(values)
         for (values, _), own in zip(at, centred, strict=True)
     ]
+
     values = np.full((len(at[1][0]), len(at[0][0])), np.nan)
     values[at[1][1], at[0][1]] = frame["estimate"]
     mesh = ax.pcolormesh(*edges, values, **({"rasterized": True} | style))
-    if (
-        "band_low" in frame
-        and (frame.get("distribution", pd.Series(["difference"])) == "difference").all()
-    ):
-        middles = [
-            ((own[1:] + own[:-1]) / 2)[where] for own, (_, where) in zip(edges, at, strict=True)
-        ]
-        for marker, away in (("+", frame["band_low"] > 0), ("_", frame["band_high"] < 0)):
-            ax.scatter(
-                middles[0][away],
-                middles[1][away],
-                s=14,
-                marker=marker,
-                color="white",
-                linewidths=0.8,
-            )
+    if "band_low" in frame:
+        for hatch, away in (("///", frame["band_low"] > 0), ("\\\\\\", frame["band_high"] < 0)):
+            column, row = (where[away] for _, where in at)
+            corner = {"x": edges[0][column], "bottom": edges[1][row], "align": "edge"}
+            size = {"width": np.diff(edges[0])[column], "height": np.diff(edges[1])[row]}
+            ax.bar(**corner, **size, fill=False, hatch=hatch, linewidth=0, edgecolor="0.5")
+    ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
     for axis, name in ((ax.xaxis, x), (ax.yaxis, y)):
         canvas.label_levels(axis, frame[name])
     return mesh
@@ -75,7 +67,7 @@ def heatmap(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
     ax.set(xlabel="Periods since treatment began", ylabel=literal(look.outcome))
     if look.bands and frame["band_low"].notna().any():
         ax.set_title(
-            f"+ and − mark where the {look.percent} uniform band leaves out zero", fontsize="small"
+            f"Hatched where the {look.percent} uniform band leaves out zero", fontsize="small"
         )
     ax.figure.colorbar(mesh, ax=ax, label="Treated − counterfactual CDF")
     return ax
@@ -92,14 +84,17 @@ def pair(
         else {"cmap": "cividis", "vmin": 0, "vmax": 1}
     )
     centred = [_is_label(frame[name]) for name in ("y", "z")]
-    meshes = []
+    what, meshes = "local correlation" if correlations else "joint CDF", []
     for number, (own, (name, part)) in enumerate(
         zip(axes, frame.groupby("distribution", sort=False), strict=False)
     ):
         scale = _symmetric(part) if name == "difference" else common
-        meshes.append(_tiles(own, part, "y", "z", centred, scale | style))
+        shown = part if name == "difference" else part.drop(columns="band_low", errors="ignore")
+        meshes.append(_tiles(own, shown, "y", "z", centred, scale | style))
         own.set_xlabel(literal(names[0]))
-        canvas.as_panel(own, number, str(name).capitalize())
+        canvas.as_panel(
+            own, number, "Difference" if number == 2 else f"{str(name).capitalize()} {what}"
+        )
     axes[0].set_ylabel(literal(names[1]))
     for name, setter, label in zip(("y", "z"), ("set_xlim", "set_ylim"), centred, strict=True):
         values = np.unique(positions(frame[name]))
@@ -112,7 +107,6 @@ def pair(
             for own in axes:
                 getattr(own, setter)(values[0], values[-2] + width / 4)
     if meshes:
-        what = "Local correlation" if correlations else "Joint CDF"
-        axes[0].figure.colorbar(meshes[0], ax=list(axes[:2]), label=what)
+        axes[0].figure.colorbar(meshes[0], ax=list(axes[:2]), pad=0.02)
         axes[2].figure.colorbar(meshes[2], ax=axes[2], label="Treated − counterfactual")
     return axes

@@ -9,8 +9,8 @@ import numpy as np
 from drdid.arrays import Floats, Ints
 from drdid.design.options import Options
 from drdid.design.sample import Sample
+from drdid.design.slots import Slot
 from drdid.design.structure import TREATED_AFTER, Study
-from drdid.design.study import Slot
 from drdid.inference.contrast import Mixture
 from drdid.inference.estimates import ComparisonEstimate
 from drdid.inference.joint import sample_correlations

@@ -8,9 +8,9 @@ from drdid.results.extras import mean_did
 from drdid.results.record import Record
 
 _INFERENCE = {
-    "bayesian": "Bayesian bootstrap (exponential weights, refitted)",
-    "empirical": "empirical bootstrap (multinomial weights, refitted)",
-    "multiplier": "multiplier bootstrap (influence functions)",
+    "bayesian": "Bayesian bootstrap, refitted",
+    "empirical": "empirical bootstrap, refitted",
+    "multiplier": "multiplier bootstrap",
 }
 
 
@@ -53,6 +53,8 @@ def _number(value: float) -> str:
 def _each(texts: list[tuple[Record, str]], record: Record) -> str:
     if len(record.grids) == 1:
         return texts[0][1]
+    if len(texts) > 1 and len({text for _, text in texts}) == 1:
+        return f"{texts[0][1]} for each outcome"
     return "; ".join(f"{own.grids[0].name}: {text}" for own, text in texts)
 
 
@@ -78,7 +80,7 @@ def _rows(record: Record) -> str:
             f"treated {third:,} before, {fourth:,} after"
         )
     return (
-        f"{rows.sum():,} in {len(rows)} cells of {rows.min():,} to {rows.max():,}; "
+        f"{rows.sum():,} in {len(rows)} cells of at least {rows.min():,}; "
         f"{count(len(record.comparisons), 'two-by-two comparison')}"
     )
 

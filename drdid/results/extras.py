@@ -9,10 +9,10 @@ from drdid.arrays import Floats
 from drdid.errors import DrdidError
 from drdid.inference import curves, hypotheses
 from drdid.inference.contrast import Contrast, rearranged
-from drdid.inference.intervals import MaxT, normal_critical
+from drdid.inference.intervals import MaxT, normal_critical, pointwise
 from drdid.notes import listing
 from drdid.results import frames
-from drdid.results.record import Record
+from drdid.results.record import GROUPINGS, Record
 
 
 def coefficients(record: Record, level: float) -> pd.DataFrame:
@@ -63,9 +63,10 @@ def bounds(record: Record, levels: Floats, by: str | None) -> pd.DataFrame:
 def monotonicity(record: Record, contrast: Contrast, level: float) -> pd.DataFrame:
     """The counterfactual before sorting, with its band where that is regular, and after."""
     side, grid = contrast.counterfactual, record.grids[0]
-    curve = hypotheses.unrearranged(side)
+
     columns = {"estimate": side.raw[0], "sorted": rearranged(side.raw[:1])[0]}
     if contrast.correction:
+        curve = hypotheses.unrearranged(side)
         critical = contrast.correction.widen(curves.critical_value([curve.standardised], level))
         for name, limit in zip(("band_low", "band_high"), curve.limits(critical), strict=True):
             columns[name] = np.where(curve.regular, limit, np.nan)
@@ -93,13 +94,23 @@ def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
             f"are the lower bound. The {'median' if labels else 'mean'} effect lies between "
             f"{first['lower']:.7g} and the upper bound {first['upper']:.7g}; see bounds()."
         )
-    if contrast.correction:
-        levels = np.arange(5, 96) / 100
-        columns = curves.quantile_effects([contrast], levels, 0.9)[0]
-        if (stuck := np.isnan(columns["conf_low"])).any():
-            points = frames.labelled(np.unique(columns["treated"][stuck]), labels)
-            yield (
-                f"At some quantiles both distributions of {name!r} sit on one mass point "
-                f"({listing(points)}), so no effect can be estimated there. Tables show '·', and "
-                "frames have NaN for its uncertainty; dte() compares the masses."
-            )
+    others = []
+    if len(record.comparisons) > 1 and any(c.outcomes[0].ties for c in record.comparisons):
+        others = [mixture.contrast(0) for by in GROUPINGS[1:] for _, mixture in record.groups(by)]
+    points = np.unique(np.concatenate([_mass_points(own) for own in (contrast, *others)]))
+    if points.size:
+        yield (
+            f"At some quantiles both distributions of {name!r} sit on one mass point "
+            f"({listing(frames.labelled(points, labels))}), so no effect can be estimated there. "
+            "Tables show '·', and frames have NaN for its uncertainty; dte() compares the masses."
+        )
+
+
+def _mass_points(contrast: Contrast) -> Floats:
+    """The values at which a quantile effect from 0.05 to 0.95 has a 90% interval of just zero."""
+    if not contrast.correction:
+        return np.empty(0)
+    treated, counterfactual = curves.quantile_draws(contrast, np.arange(5, 96) / 100)
+    return treated[
+        0, curves.is_stuck(pointwise(treated - counterfactual, 0.9, contrast.correction))
+    ]

@@ -38,7 +38,8 @@ def plot_result(
         raise DrdidError(f"plot({kind!r}) needs more than two periods. Use 'qte' or 'dte' here.")
     contrast = fit._contrasts(None)[1][0]
     middle = [side.shape.quantiles(side.cdf[:1], np.array([0.05, 0.95])) for side in contrast.sides]
-    look = canvas.Look(fit.outcome, level, label, bands, style, (np.min(middle), np.max(middle)))
+    span = (float(np.min(middle)), float(np.max(middle)))
+    look = canvas.Look(fit.outcome, level, label, bands, style, span)
     levels = np.sort(np.atleast_1d(_QUANTILES if q is None else q))
     match kind:
         case "cdf":

@@ -21,7 +21,7 @@ from drdid.notes import listing
 from drdid.results import frames
 from drdid.results.base import BaseResult
 from drdid.results.frames import DISTRIBUTIONS, QUANTILES, long_frame
-from drdid.results.record import GROUPINGS
+from drdid.results.record import GROUPINGS, Keys
 from drdid.results.result import Result
 
 
@@ -109,7 +109,8 @@ class JointResult(BaseResult):
         2  y, z  kendall      difference
         """
         check_level(level)
-        groups, blocks = self._record.groups(by), []
+        groups = self._record.groups(by)
+        blocks: list[tuple[Keys, curves.Columns]] = []
         samples = self._record.correlations[GROUPINGS.index(by)]
         rows = {"measure": np.repeat(["kendall", "spearman"], 3), "distribution": DISTRIBUTIONS * 2}
         for number, two in enumerate(self._pairs(None)):

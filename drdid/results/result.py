@@ -202,7 +202,7 @@ class Result(BaseResult):
                 f"The outcome {self.outcome!r} is an ordered categorical, so it has no mean or "
                 "spread. Use cdf(), dte(), qte() or 'share_below', or convert it to numbers."
             )
-        cut = None if line is None else frames.as_points([line], self._labels, "line")[0]
+        cut = np.nan if line is None else frames.as_points([line], self._labels, "line")[0]
         values = [
             [
                 np.column_stack([statistics.evaluate(s, side, cut) for s in statistic])

@@ -67,7 +67,7 @@ def name_of(statistic: str | Function, line: object) -> str:
     return statistic
 
 
-def evaluate(statistic: str | Function, side: Distribution, line: float | None) -> Floats:
+def evaluate(statistic: str | Function, side: Distribution, line: float) -> Floats:
     """(1 + B,): a statistic of the estimate and of each draw."""
     if statistic == "share_below":
         return side.shape.expectation(side.cdf, 1.0 * (side.shape.values < line))
@@ -82,7 +82,9 @@ def evaluate(statistic: str | Function, side: Distribution, line: float | None) 
 def difference(treated: Floats, counterfactual: Floats) -> Floats:
     """The effect. A draw in which a ratio is infinite counts as infinitely far off."""
     finite = np.isfinite(treated) & np.isfinite(counterfactual)
-    return np.subtract(treated, counterfactual, out=np.full(treated.shape, np.inf), where=finite)
+    effect = np.full(treated.shape, np.inf)
+    np.subtract(treated, counterfactual, out=effect, where=finite)
+    return effect
 
 
 def _by_draw(statistic: Function) -> _OfDraws:

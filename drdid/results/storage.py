@@ -130,7 +130,7 @@ def _rebuild(node: Any, archive: zipfile.ZipFile) -> Any:
     if "array" in node:
         return np.load(io.BytesIO(archive.read(node["array"])), allow_pickle=False)
     if "timestamp" in node:
-        moment = pd.Timestamp(node["timestamp"]).as_unit(node["unit"])
+        moment: Any = pd.Timestamp(node["timestamp"]).as_unit(node["unit"])
         return moment.tz_convert(node["zone"]) if node["zone"] else moment
     if "period" in node:
         return pd.Period(ordinal=node["period"], freq=node["frequency"])

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
 from drdid.design.options import is_whole
@@ -42,7 +43,7 @@ def table(
     levels : float or sequence of float
         A row of pointwise intervals is shown for each.
     digits : int, optional
-        Decimals; by default enough for three significant digits of a row's largest number.
+        Decimals; by default enough for about three significant digits in each row.
     labels : dict or list, optional
         Display names by outcome name, or one name for each fit.
     std_errors : bool
@@ -86,12 +87,13 @@ def table(
                 f"labels= has {listing(given)} for {len(results)} fits. Give one each."
             )
     names = _row_names(results, given, renamed)
+    quantiles = list(dict.fromkeys(np.atleast_1d(quantiles).tolist()))
     wanted = as_points(levels, None, "levels").tolist()[: 1 if std_errors else None]
     parts = [
         part.assign(level=level)
         for fit, own in zip(results, names, strict=True)
         for level in dict.fromkeys(wanted)
-        for part in _parts(fit, own, list(dict.fromkeys(quantiles)), level, by)
+        for part in _parts(fit, own, quantiles, level, by)
     ]
     frame = pd.concat(parts, ignore_index=True)[["panel", "row", "column", "level", *EFFECT]]
     header, notes = _annotations(results, [" and ".join(own) for own in names])
@@ -110,7 +112,8 @@ def _row_names(
     repeats = Counter(name for own in outcomes for name in own)
     choices = [differences(fit._record) for fit in fits]
     varying = [key for key in choices[0] if len({own[key] for own in choices}) > 1]
-    names, seen = [], Counter[str]()
+    names: list[list[str]] = []
+    seen = Counter[str]()
     for number, own in enumerate(outcomes):
         tag = ", ".join(filter(None, (choices[number][key] for key in varying)))
         if given is not None:

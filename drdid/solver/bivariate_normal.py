@@ -50,12 +50,13 @@ def excess(along: Floats, across: Floats, u: Floats) -> Floats:
     tiers = np.searchsorted(_LIMITS[:-1], np.maximum(u.max(axis=0), -u.min(axis=0)))
     if u.dtype == np.float32:
         tiers = np.maximum(tiers - 2, 0)  # Single precision has no use for the last digits.
-    if tiers.min() == tiers.max():
+    if tiers.size and tiers.min() == tiers.max():
         return _integrate(along, across, u, int(tiers[0]))
     result = np.empty_like(u)
     for tier in np.unique(tiers):
         own = np.flatnonzero(tiers == tier)
-        result[:, own] = _integrate(*(a.take(own, axis=1) for a in (along, across, u)), int(tier))
+        first, second, third = (array.take(own, axis=1) for array in (along, across, u))
+        result[:, own] = _integrate(first, second, third, int(tier))
     return result
 
 

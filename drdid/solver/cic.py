@@ -55,12 +55,8 @@ class ChangesInChanges:
             # Treated values short of the first control value whose rank exceeds the point's.
             passed = np.searchsorted(self._values[TREATED_BEFORE], controls, side="left")
             shifted = ranks + _TOLERANCE
-        cdf = np.column_stack(
-            [
-                treated[passed[np.searchsorted(before[:, draw], shifted[:, draw])], draw]
-                for draw in range(ranks.shape[1])
-            ]
-        )
+        first = [np.searchsorted(*draw) for draw in zip(before.T, shifted.T, strict=True)]
+        cdf = np.take_along_axis(treated, np.asarray(passed)[np.column_stack(first)], axis=0)
         return np.where(ranks <= 0, 0.0, np.where(ranks >= 1, 1.0, cdf))
 
     def _cdf(self, cell: int, weights: Floats) -> Floats:

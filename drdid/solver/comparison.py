@@ -12,10 +12,11 @@ from drdid.design.structure import TREATED_AFTER, Comparison, Grid
 from drdid.notes import Notes
 from drdid.solver import marginal
 from drdid.solver.cic import ChangesInChanges
-from drdid.solver.dependence import Axis, PairFit, PairModel, fit_pair, make_pair_model
+from drdid.solver.dependence import PairFit, fit_pair
 from drdid.solver.marginal import Fit, scale_weights
 from drdid.solver.model import Model, make_model
 from drdid.solver.newton import CONVERGED
+from drdid.solver.pair_model import Axis, PairModel, make_pair_model
 
 
 @dataclass(frozen=True)

@@ -1,116 +1,22 @@
 """Algorithm 2: the local correlation of two outcomes, and their counterfactual joint CDF."""
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from scipy import special
 
-from drdid.arrays import Bools, Floats, Ints
-from drdid.design.structure import LEVEL, TREATED_AFTER, UNTREATED, Cell, Index
-from drdid.solver import bivariate_normal as normal
-from drdid.solver.assembly import Assembly, penalise, row_sums
+from drdid.arrays import Floats, Ints
+from drdid.design.structure import TREATED_AFTER, UNTREATED
+from drdid.solver.assembly import penalise, row_sums
 from drdid.solver.marginal import Fit, problems, weighted_sum
-from drdid.solver.model import Model
 from drdid.solver.newton import CONVERGED, DRAW_TOLERANCE, ESTIMATE_TOLERANCE, Need, maximise
+from drdid.solver.pair_model import PairModel
+from drdid.solver.quadrants import Quadrants
 from drdid.solver.slabs import sum_slabs
 from drdid.solver.tally import Tally, cumulate, of_draws, pattern_weights
 
-# Ridges per unit of `penalty`, chosen by benchmarks/dependence.py: on the coefficients that all
-# pairs of thresholds share, and on each pair's departure from them.
-COMMON_RIDGES = {"level": 0.01, "shifts": 1.0, "slopes": 32.0}
-RIDGES = {"level": 1.0, "shifts": 16.0, "slopes": 32.0}
-_COMMON_THRESHOLDS = 4
-# Added to a quadrant's probability, so that one row the margins rule out cannot rule the fit.
-FLOOR = 1e-10
-_ROUGH_FLOOR = 1e-5
 # An error in the index of a correlation moves a joint CDF by at most a sixth as much.
 _SLACK = 100
-
-
-@dataclass(frozen=True)
-class Axis:
-    """One outcome on the joint grid, whose J thresholds are at `positions` among its own."""
-
-    model: Model
-    positions: Ints
-
-    @cached_property
-    def bins(self) -> list[Ints]:
-        """Each row's bin on the joint grid, by cell."""
-        coarse = np.searchsorted(self.positions, np.arange(self.positions[-1] + 1)).astype(np.int16)
-        return [coarse[bins] for bins in self.model.margin.bins]
-
-    @cached_property
-    def core(self) -> Ints:
-        """The joint thresholds that lie in the outcome's core."""
-        low, high = self.model.margin.core
-        return np.flatnonzero((self.positions >= low) & (self.positions <= high))
-
-    def index(self, result: Fit, cell: int, rows: slice | Ints = slice(None)) -> Floats:
-        """(rows, (J - 1) B): the untreated index of the marginal fit."""
-        design = self.model.margin.index
-        coefficients = result.coefficients[:, self.positions[:-1]].reshape(len(design.block), -1)
-        return design.columns[cell][:, rows].T @ (design.untreated_loading(cell) @ coefficients)
-
-    def scores(self, index: Floats) -> tuple[Floats, Floats]:
-        """The probability at an index, and its standard normal quantile."""
-        probability = np.clip(self.model.link.cdf(index), 1e-14, 1 - 1e-14)
-        return probability, special.ndtri(probability)
-
-
-@dataclass(frozen=True)
-class PairModel:
-    """The dependence of two outcomes in one comparison.
-
-    Each pair of thresholds is shrunk by `penalty` toward common coefficients, which are shrunk
-    toward zero by `common_penalty`. If that is None, there is no shrinkage.
-    """
-
-    axes: tuple[Axis, Axis]
-    index: Index
-    penalty: Floats
-    common_penalty: Floats | None
-
-    @property
-    def cells(self) -> tuple[Cell, ...]:
-        """The comparison's cells."""
-        return self.axes[0].model.cells
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The size of the joint grid."""
-        return len(self.axes[0].positions), len(self.axes[1].positions)
-
-    @cached_property
-    def core(self) -> tuple[Ints, ...]:
-        """The two joint thresholds of each pair that is fitted."""
-        return tuple(at.ravel() for at in np.meshgrid(*(a.core for a in self.axes), indexing="ij"))
-
-    @cached_property
-    def central(self) -> tuple[Ints, ...]:
-        """The two joint thresholds of the few pairs, spread over the core, that fit the common part."""
-        shares = (np.arange(_COMMON_THRESHOLDS) + 0.5) / _COMMON_THRESHOLDS
-        chosen = [np.unique(a.core[(shares * len(a.core)).astype(int)]) for a in self.axes]
-        return tuple(at.ravel() for at in np.meshgrid(*chosen, indexing="ij"))
-
-    @cached_property
-    def interior(self) -> tuple[Ints, ...]:
-        """The two joint thresholds of each pair short of the last row and column."""
-        return tuple(at.ravel() for at in np.indices([size - 1 for size in self.shape]))
-
-    @cached_property
-    def nearest(self) -> Ints:
-        """For each interior pair, the fitted pair whose coefficients it takes."""
-        offsets = [at - axis.core[0] for at, axis in zip(self.interior, self.axes, strict=True)]
-        return np.ravel_multi_index(offsets, [len(a.core) for a in self.axes], mode="clip")
-
-    @cached_property
-    def assembly(self) -> Assembly:
-        """Places cell sums among the coefficients."""
-        return Assembly([self.index.loading(cell) for cell in UNTREATED])
 
 
 @dataclass(frozen=True)
@@ -130,53 +36,6 @@ class PairFit:
     treated: Floats
     counterfactual: Floats
     status: Ints
-
-
-def make_pair_model(axes: tuple[Axis, Axis], index: Index, penalty: float) -> PairModel:
-    """Plan the fit of the dependence."""
-    if not penalty:
-        return PairModel(axes, index, index.unidentified, None)
-    kinds = np.where(index.column > 0, "slopes", np.where(index.block == LEVEL, "level", "shifts"))
-    local, common = (
-        penalty * np.diag([own[kind] for kind in kinds]) for own in (RIDGES, COMMON_RIDGES)
-    )
-    return PairModel(axes, index, local, common)
-
-
-class Quadrants:
-    """The four probabilities around a pair of thresholds, for (rows, m) arrays."""
-
-    def __init__(self, first: Sequence[Floats], second: Sequence[Floats], u: Floats) -> None:
-        (self.p_first, self.h), (self.p_second, self.k) = first, second
-        self.u = np.clip(u, -normal.LARGEST_U, normal.LARGEST_U)
-        self._exponents = normal.exponents(self.h, self.k)
-        self.excess = normal.excess(*self._exponents, self.u)
-
-    @cached_property
-    def slopes(self) -> tuple[Floats, Floats]:
-        """The derivative of the joint CDF in u, and the derivative of its logarithm."""
-        value, log_slope = normal.slope(*self._exponents, self.u)
-        value[np.abs(self.u) == normal.LARGEST_U] = 0.0
-        return value, log_slope
-
-    def take(self, rows: Ints) -> "Quadrants":
-        """The same quadrants with their rows picked or repeated, and nothing integrated again."""
-        picked = copy(self)
-        picked.p_first, picked.p_second = self.p_first[rows], self.p_second[rows]
-        picked.excess = self.excess[rows]
-        picked.slopes = (self.slopes[0][rows], self.slopes[1][rows])
-        return picked
-
-    def joint(self) -> Floats:
-        """The probability that both outcomes are at or below their thresholds."""
-        return self.p_first * self.p_second + self.excess
-
-    def signed_inverse(self, below: Sequence[Bools]) -> Floats:
-        """1 / a quadrant's probability, negative if that falls as the correlation rises."""
-        # p - 1 is minus the probability above, so the product carries the quadrant's sign.
-        signed = (self.p_first - ~below[0]) * (self.p_second - ~below[1])
-        floor = FLOOR if signed.dtype == np.float64 else _ROUGH_FLOOR
-        return np.asarray(np.copysign(1 / (np.abs(signed + self.excess) + floor), signed))
 
 
 def fit_pair(

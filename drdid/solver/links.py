@@ -42,13 +42,13 @@ class Logit(Link):
     name = "logit"
 
     def cdf(self, index: Floats) -> Floats:
-        value = np.tanh(0.5 * index)
+        value: Floats = np.tanh(0.5 * index)
         value += 1.0
         value *= 0.5
         return value
 
     def density(self, index: Floats) -> Floats:
-        return 0.25 * (1.0 - np.tanh(0.5 * index) ** 2)
+        return np.asarray(0.25 * (1.0 - np.tanh(0.5 * index) ** 2))
 
     def inverse(self, probability: Floats) -> Floats:
         return np.asarray(special.logit(probability))

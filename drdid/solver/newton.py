@@ -6,7 +6,7 @@ factorisation included, runs along a long contiguous vector.
 
 from collections.abc import Callable, Iterator
 from enum import Enum
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -21,7 +21,7 @@ class Need(Enum):
     EXACT = "both, exactly"
 
     @property
-    def precision(self) -> type[np.float32] | type[np.float64]:
+    def precision(self) -> type[np.floating[Any]]:
         """The type to compute in."""
         return np.float32 if self is Need.ROUGH else np.float64
 

@@ -123,6 +123,5 @@ class Shape:
         padded = np.pad(cdf, [(0, 0), (1, 0)])
         lower, upper = (np.take_along_axis(padded, at, axis=1) for at in (bins, bins + 1))
         share = np.clip((target - lower) / np.maximum(upper - lower, 1e-300), 1e-12, 1.0)
-        return self.values[
-            np.searchsorted(self._ladder, np.maximum(bins + share, np.nextafter(bins, np.inf)))
-        ]
+        position = np.maximum(bins + share, np.nextafter(bins, np.inf))
+        return np.asarray(self.values[np.searchsorted(self._ladder, position)])

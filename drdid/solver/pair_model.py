@@ -1,0 +1,114 @@
+"""The model of two outcomes' dependence in one comparison: its grid and its shrinkage."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from drdid.arrays import Floats, Ints
+from drdid.design.structure import LEVEL, UNTREATED, Cell, Index
+from drdid.solver.assembly import Assembly
+from drdid.solver.marginal import Fit
+from drdid.solver.model import Model
+
+# Ridges per unit of `penalty`, chosen by benchmarks/dependence.py: on the coefficients that all
+# pairs of thresholds share, and on each pair's departure from them.
+COMMON_RIDGES = {"level": 0.01, "shifts": 1.0, "slopes": 32.0}
+RIDGES = {"level": 1.0, "shifts": 16.0, "slopes": 32.0}
+_COMMON_THRESHOLDS = 4
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One outcome on the joint grid, whose J thresholds are at `positions` among its own."""
+
+    model: Model
+    positions: Ints
+
+    @cached_property
+    def bins(self) -> list[Ints]:
+        """Each row's bin on the joint grid, by cell."""
+        coarse = np.searchsorted(self.positions, np.arange(self.positions[-1] + 1)).astype(np.int16)
+        return [coarse[bins] for bins in self.model.margin.bins]
+
+    @cached_property
+    def core(self) -> Ints:
+        """The joint thresholds that lie in the outcome's core."""
+        low, high = self.model.margin.core
+        return np.flatnonzero((self.positions >= low) & (self.positions <= high))
+
+    def index(self, result: Fit, cell: int, rows: slice | Ints = slice(None)) -> Floats:
+        """(rows, (J - 1) B): the untreated index of the marginal fit."""
+        design = self.model.margin.index
+        coefficients = result.coefficients[:, self.positions[:-1]].reshape(len(design.block), -1)
+        return design.columns[cell][:, rows].T @ (design.untreated_loading(cell) @ coefficients)
+
+    def scores(self, index: Floats) -> tuple[Floats, Floats]:
+        """The probability at an index, and its standard normal quantile."""
+        probability = np.clip(self.model.link.cdf(index), 1e-14, 1 - 1e-14)
+        return probability, special.ndtri(probability)
+
+
+@dataclass(frozen=True)
+class PairModel:
+    """The dependence of two outcomes in one comparison.
+
+    Each pair of thresholds is shrunk by `penalty` toward common coefficients, which are shrunk
+    toward zero by `common_penalty`. If that is None, there is no shrinkage.
+    """
+
+    axes: tuple[Axis, Axis]
+    index: Index
+    penalty: Floats
+    common_penalty: Floats | None
+
+    @property
+    def cells(self) -> tuple[Cell, ...]:
+        """The comparison's cells."""
+        return self.axes[0].model.cells
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The size of the joint grid."""
+        return len(self.axes[0].positions), len(self.axes[1].positions)
+
+    @cached_property
+    def core(self) -> tuple[Ints, ...]:
+        """The two joint thresholds of each pair that is fitted."""
+        return tuple(at.ravel() for at in np.meshgrid(*(a.core for a in self.axes), indexing="ij"))
+
+    @cached_property
+    def central(self) -> tuple[Ints, ...]:
+        """The thresholds of the few pairs, spread over the core, that fit the common part."""
+        shares = (np.arange(_COMMON_THRESHOLDS) + 0.5) / _COMMON_THRESHOLDS
+        chosen = [np.unique(a.core[(shares * len(a.core)).astype(int)]) for a in self.axes]
+        return tuple(at.ravel() for at in np.meshgrid(*chosen, indexing="ij"))
+
+    @cached_property
+    def interior(self) -> tuple[Ints, ...]:
+        """The two joint thresholds of each pair short of the last row and column."""
+        return tuple(at.ravel() for at in np.indices([size - 1 for size in self.shape]))
+
+    @cached_property
+    def nearest(self) -> Ints:
+        """For each interior pair, the fitted pair whose coefficients it takes."""
+        offsets = [at - axis.core[0] for at, axis in zip(self.interior, self.axes, strict=True)]
+        shape = [len(axis.core) for axis in self.axes]
+        return np.asarray(np.ravel_multi_index(offsets, shape, mode="clip"))
+
+    @cached_property
+    def assembly(self) -> Assembly:
+        """Places cell sums among the coefficients."""
+        return Assembly([self.index.loading(cell) for cell in UNTREATED])
+
+
+def make_pair_model(axes: tuple[Axis, Axis], index: Index, penalty: float) -> PairModel:
+    """Plan the fit of the dependence."""
+    if not penalty:
+        return PairModel(axes, index, index.unidentified, None)
+    kinds = np.where(index.column > 0, "slopes", np.where(index.block == LEVEL, "level", "shifts"))
+    local, common = (
+        penalty * np.diag([own[kind] for kind in kinds]) for own in (RIDGES, COMMON_RIDGES)
+    )
+    return PairModel(axes, index, local, common)
