@@ -1,0 +1,124 @@
+"""Parallel draws, progress, interruption and memory."""
+
+import io
+import signal
+import subprocess
+import sys
+import tracemalloc
+
+import joblib
+import numpy as np
+import pytest
+from helpers import CK, PANEL, assert_same, smooth_panel
+from threadpoolctl import threadpool_info
+
+from drdid import drdid
+from drdid.errors import DrdidError
+from drdid.inference import workers
+from drdid.inference.draws import Bootstrap
+
+
+def refit(**options):
+    return drdid("y ~ x", smooth_panel(1500), **PANEL, inference="bayesian", draws=12, **options)
+
+
+@pytest.mark.parametrize("backend", ["threading", "loky"])
+def test_the_same_draws_on_any_backend(backend):
+    with joblib.parallel_config(backend=backend, n_jobs=2):
+        shared = refit()
+    assert_same(shared, refit(n_jobs=1), 0)
+
+
+def test_the_same_multiplier_draws_on_any_number_of_threads():
+    data = smooth_panel(10_000)
+    assert_same(*(drdid("y ~ x", data, **PANEL, draws=50, n_jobs=n) for n in (1, 2)), 0)
+
+
+def test_dask_runs_the_draws_and_gets_the_data_once(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    sent, scatter = [], distributed.Client.scatter
+
+    def counting(self, data, *args, **kwargs):
+        sent.append(type(data))
+        return scatter(self, data, *args, **kwargs)
+
+    monkeypatch.setattr(distributed.Client, "scatter", counting)
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        with joblib.parallel_config(backend="dask"):
+            shared = refit()
+        executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert sum(executed.values()) > 0 and sent == [Bootstrap]
+    assert_same(shared, refit(n_jobs=1), 0)
+
+
+def test_blas_has_one_thread_in_workers_and_is_restored(monkeypatch):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    before, seen, original = threads(), set(), Bootstrap.refit
+
+    def watching(self, block):
+        seen.update(threads())
+        return original(self, block)
+
+    monkeypatch.setattr(Bootstrap, "refit", watching)
+    refit(n_jobs=2)
+    assert seen <= {1} and threads() == before
+
+
+@pytest.mark.parametrize(
+    ("terminal", "progress", "delay", "shown"),
+    [
+        (True, None, 0.0, True),
+        (True, None, 60.0, False),
+        (False, None, 0.0, False),
+        (False, True, 0.0, True),
+        (True, False, 0.0, False),
+    ],
+)
+def test_the_progress_bar(stores, monkeypatch, terminal, progress, delay, shown):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(workers, "PROGRESS_DELAY", delay)
+    drdid("fte ~ 1", stores, **CK, draws=5, progress=progress)
+    assert ("drdid" in stream.getvalue()) == shown
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+def test_ctrl_c_stops_a_fit_that_would_take_an_hour():
+    code = (
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
+        "from drdid import *; d = datasets.simulate(controls=20000); d['x'] = d.id % 4999;"
+        "drdid('y ~ x', d, group='group', time='post', inference='bayesian',"
+        "draws=50000, progress=True)"
+    )
+    with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.PIPE) as process:
+        try:
+            process.stderr.read(6)  # The bar has appeared, so the draws are under way.
+            process.send_signal(signal.SIGINT)
+            assert b"KeyboardInterrupt" in process.communicate(timeout=120)[1]
+        finally:
+            process.kill()
+
+
+def test_memory_is_bounded_by_blocks_and_unused_columns_are_not_copied():
+    data = smooth_panel(100_000)
+    data[[f"unused{i}" for i in range(60)]] = np.zeros((len(data), 60))
+    data.loc[0, "y"] = np.nan
+    tracemalloc.start()
+    drdid("y ~ x", data, **PANEL, n_jobs=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 60 * len(data)  # Less than the unused columns, or than rows × thresholds.
+
+
+def test_a_request_too_large_for_memory_is_refused():
+    with pytest.raises(DrdidError, match=r"GB of memory.*thresholds=100"):
+        drdid("y ~ x", smooth_panel(20_000), **PANEL, thresholds="all", draws=10**7)
