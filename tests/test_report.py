@@ -1,0 +1,223 @@
+"""Tables and figures."""
+
+import shutil
+import subprocess
+from html.parser import HTMLParser
+
+import maketables
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import CK
+from matplotlib import pyplot
+
+from drdid import datasets, drdid, table
+from drdid.errors import DrdidError
+
+NAMES = ["fte_%", "a|b", "$x$", "<b>", "_a & {b} #1 ~^\\", "[x] *y*", "$\\frac{$"]
+KINDS = ["cdf", "dte", "qte", "quantiles", "coef", "monotonicity"]
+
+
+@pytest.fixture(scope="module")
+def odd_fits():
+    data = datasets.card_krueger()
+    return [
+        drdid(f"`{name}` ~ 1", data.rename(columns={"fte": name}), **CK, draws=20) for name in NAMES
+    ]
+
+
+def test_the_summary_shows_the_frames_numbers(fit):
+    text = str(fit.summary(digits=3))
+    for level in (0.95, 0.9):
+        for row in fit.tidy(level=level).itertuples():
+            assert (
+                f"({row.conf_low:.3f}, {row.conf_high:.3f})" in text
+                and f"{row.estimate:.3f}" in text
+            )
+    for part in ("control 78 before, 77 after", "Bayesian bootstrap", "2.914", "Dropped 19"):
+        assert part in text
+    assert "*" not in text
+    frame = fit.summary(levels=0.9).to_frame()
+    np.testing.assert_array_equal(frame.conf_low, fit.tidy(level=0.9).conf_low)
+
+
+def test_options(fit):
+    summary = fit.summary(
+        quantiles=np.array([0.2]),
+        std_errors=True,
+        stars=True,
+        labels={"fte": "Jobs"},
+        caption="Effects of it",
+    )
+    mean = fit.att().iloc[0]
+    stars = "*" * int((mean.p_value < np.array([0.1, 0.05, 0.01])).sum())
+    for text in (str(summary), summary.to_html()):
+        assert f"{mean.estimate:.2f}{stars}" in text and f"({mean.std_error:.2f})" in text
+        assert "Jobs" in text and "Effects of it" in text and "% CI" not in text
+    assert summary.to_frame().column.tolist() == ["Mean", "0.2"]
+
+
+def test_stacked_specifications_are_told_apart(fit, stores, joint):
+    others = [drdid("fte ~ franchise + owned", stores, **CK, link="probit", draws=0), fit]
+    rows = table([fit, *others]).to_frame().row.unique().tolist()
+    assert rows == ["fte (logit)", "fte (probit)", "fte (logit) (2)"]
+    assert table([fit, joint], labels=["A", "B"]).to_frame().row.unique().tolist()[:3] == [
+        "A",
+        "y (B)",
+        "z (B)",
+    ]
+    with pytest.raises(DrdidError, match="list or dict"):
+        table([stores])
+
+
+def test_text_fits_100_columns(stores, staggered, joint):
+    name = "a long name " * 12
+    data = stores.assign(**{name: 1e9 * stores.fte})
+    wide = drdid(f"`{name}` ~ 1", data, **CK, draws=20).summary(quantiles=np.arange(1, 20) / 20)
+    for summary in (wide, staggered.summary(by="cell"), joint.summary(digits=6)):
+        assert max(map(len, str(summary).splitlines())) <= 100
+    assert "Pre-trend test" in str(staggered.summary()) and "event -3" in str(staggered.summary())
+    assert "Spearman's ρ" in str(joint.summary())
+
+
+def test_names_stay_text_in_html_and_markdown(odd_fits):
+    class Reader(HTMLParser):
+        tags, text = frozenset(), ""
+
+        def handle_starttag(self, tag, attributes):
+            self.tags |= {tag}
+
+        def handle_data(self, data):
+            self.text += data
+
+    stacked, reader = table(odd_fits, caption="<script>"), Reader()
+    reader.feed(stacked._repr_html_())
+    assert all(name in reader.text and name in str(stacked) for name in NAMES)
+    assert not reader.tags & {"b", "script"}
+    rows = [line for line in stacked.to_markdown().splitlines() if line.startswith("|")]
+    assert {row.replace("\\\\", "").replace("\\|", "").count("|") for row in rows} == {8}
+    assert "<b>" not in stacked.to_markdown() and "\\$x\\$" in stacked.to_markdown()
+
+
+@pytest.mark.skipif(
+    not (shutil.which("pdflatex") and shutil.which("pdftotext")),
+    reason="needs TeX Live and poppler",
+)
+def test_the_latex_compiles_and_fits_the_page(odd_fits, joint, staggered, tmp_path):
+    tables = [
+        table(odd_fits, caption="50% & more", stars=True),
+        joint.summary(),
+        staggered.summary(std_errors=True),
+    ]
+    preamble = r"\documentclass{article}\usepackage[margin=1in]{geometry}\usepackage{booktabs}"
+    body = "".join(own.to_latex(label=f"tab:{at}") for at, own in enumerate(tables))
+    (tmp_path / "t.tex").write_text(
+        rf"{preamble}\begin{{document}}{body}\end{{document}}", encoding="utf-8"
+    )
+    log = subprocess.run(
+        ["pdflatex", "-halt-on-error", "t.tex"],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        errors="replace",
+        stdin=subprocess.DEVNULL,
+    )
+    assert log.returncode == 0 and "Overfull \\hbox" not in log.stdout, log.stdout
+    text = subprocess.check_output(
+        ["pdftotext", "t.pdf", "-"], cwd=tmp_path, text=True, errors="replace"
+    )
+    assert all(part in text for part in ("50% & more", "a|b", "<b>", "[x] *y*"))
+
+
+def test_maketables_takes_our_results(fit, joint, staggered, tmp_path):
+    coefficients = fit.__maketables_coef_table__
+    np.testing.assert_array_equal(
+        coefficients[["b", "se", "p"]], fit.tidy()[["estimate", "std_error", "p_value"]]
+    )
+    combined = maketables.ETable([fit, staggered, joint], model_stats=["N", "se_type"])
+    latex = combined.make(type="tex")
+    for part in (f"{fit.att().estimate.item():.3f}", "Quantile 0.5", "801", "by: store", "Kendall"):
+        assert part in latex
+    combined.save(type="docx", file_name=str(tmp_path / "table.docx"))
+    assert (tmp_path / "table.docx").stat().st_size > 1000
+
+
+def drawn(ax):
+    return [line for line in ax.lines if line.get_gid() == "drdid-estimate"]
+
+
+def test_the_values_drawn_are_the_frames(fit, staggered, joint):
+    ax, cdf = fit.plot(level=0.9), fit.cdf(level=0.9)
+    for line, band, (_, own) in zip(
+        drawn(ax), ax.collections, cdf.groupby("distribution", sort=False), strict=True
+    ):
+        np.testing.assert_array_equal(line.get_xydata(), own[["y", "estimate"]])
+        assert line.get_drawstyle() == "steps-post"
+        assert set(band.get_paths()[0].vertices[:, 1]) == {*own.band_low, *own.band_high}
+    assert ax.get_xlabel() == "fte"
+    np.testing.assert_array_equal(drawn(fit.plot("dte"))[0].get_ydata(), fit.dte().estimate)
+    np.testing.assert_array_equal(
+        drawn(fit.plot("qte", q=[0.2, 0.7]))[0].get_ydata(), fit.qte([0.2, 0.7]).estimate
+    )
+    events = staggered.att(by="event")
+    np.testing.assert_array_equal(
+        drawn(staggered.plot("event"))[0].get_xydata(), events[["event", "estimate"]]
+    )
+    heat = staggered.plot("heatmap").collections[0].get_array()
+    assert np.isin(heat, staggered.dte(by="event").estimate).all()
+    meshes = [ax.collections[0] for ax in joint.plot("joint")]
+    assert meshes[0].get_clim() == meshes[1].get_clim()
+    values = np.concatenate([mesh.get_array().T.ravel() for mesh in meshes])
+    np.testing.assert_array_equal(values, joint.joint_cdf().estimate)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_renders_odd_names_and_leaves_settings_alone(odd_fits, stores, kind):
+    before = dict(matplotlib.rcParams)
+    for fit in (odd_fits[-1], drdid("fte ~ owned", stores, **CK, draws=0)):
+        ax = np.ravel(fit.plot(kind, label="_$a$"))[-1]
+        ax.figure.canvas.draw()
+        assert ax.get_xlabel() and "_\\$a\\$" in drawn(ax)[0].get_label()
+    assert dict(matplotlib.rcParams) == before
+
+
+def test_panels(joint, staggered):
+    for kind in ("cdf", "qte", "dependence"):
+        axes = joint.plot(kind)
+        axes[0].figure.canvas.draw()
+        assert len(axes) == (3 if kind == "dependence" else 2)
+    assert staggered.plot("coef", cell=(4, 5), terms="owned").shape == (1, 3)
+    assert len(drawn(staggered.plot("event", q=[0.1, 0.9]))) == 2
+
+
+def test_overlays_differ_and_keywords_pass_through(fit):
+    _, ax = pyplot.subplots()
+    assert fit.plot("qte", ax) is ax
+    fit.plot("qte", ax, label="again")
+    fit.plot("qte", ax, c="red", lw=5, bands=False)
+    first, second, third = drawn(ax)
+    assert (
+        first.get_color() != second.get_color() and first.get_linestyle() != second.get_linestyle()
+    )
+    assert (third.get_color(), third.get_linewidth(), len(ax.collections)) == ("red", 5, 4)
+    assert [text.get_text() for text in ax.get_legend().texts] == [
+        "again",
+        "95% uniform band",
+        "95% pointwise interval",
+    ]
+
+
+def test_an_outlier_does_not_set_the_limits(stores):
+    fit = drdid("fte ~ 1", stores.assign(fte=stores.fte.mask(stores.fte > 55, 1e9)), **CK, draws=50)
+    assert all(fit.plot(kind).get_xlim()[1] < 100 for kind in ("cdf", "dte", "monotonicity"))
+    assert all(np.abs(fit.plot(kind).get_ylim()).max() < 150 for kind in ("qte", "quantiles"))
+
+
+def test_results_are_immutable(fit):
+    with pytest.raises(AttributeError):
+        fit.nobs = 1
+    before = fit.cdf()
+    changed = fit.cdf()
+    changed.loc[:, "estimate"] = 0.0
+    pd.testing.assert_frame_equal(fit.cdf(), before)

@@ -1,0 +1,66 @@
+# %% [markdown]
+# # Card and Krueger: the paper's tables and figures
+#
+# The bundled data have full-time-equivalent employment alone. For full-time and part-time
+# employment, and so for Tables 3 and 4 and Figure 3, give the path of David Card's `public.dat`
+# as this script's argument, or set `path` below.
+#
+# The paper states neither its sample nor its grid, so the numbers differ from its own;
+# `docs/replication.md` sets the two side by side.
+
+# %%
+import sys
+from pathlib import Path
+
+import numpy as np
+from matplotlib import pyplot
+
+from drdid import datasets, drdid, table
+
+path = next((argument for argument in sys.argv if argument.lower().endswith(".dat")), None)
+stores = datasets.card_krueger(path)
+design = {"group": "nj", "time": "post", "id": "store"}
+outcomes = ["fte", "part_time", "full_time"] if path else ["fte"]
+labels = {"fte": "Full-time equivalent", "part_time": "Part-time", "full_time": "Full-time"}
+bases = {"with covariates": "franchise + owned", "without covariates": "1"}
+
+# %% [markdown]
+# ## Tables 1 and 2: mean and quantile effects
+
+# %%
+fits = {}
+for number, (name, covariates) in enumerate(bases.items(), start=1):
+    fits[name] = [drdid(f"{y} ~ {covariates}", stores, **design) for y in outcomes]
+    effects = table(fits[name], labels=labels, caption=f"Table {number}: effects {name}")
+    print(effects, end="\n\n")
+    Path(f"table_{number}.tex").write_text(effects.to_latex(), encoding="utf-8")
+
+# %% [markdown]
+# ## Figures 1 and 2: the distributions, and the test of monotonicity
+#
+# The model implies that the counterfactual increases even before it is sorted. If the sorted
+# curve leaves the band of the unsorted one, the data speak against parallel trends.
+
+# %%
+for number, kind in enumerate(["cdf", "monotonicity"], start=1):
+    panels = fits["with covariates"]
+    figure, axes = pyplot.subplots(
+        1, len(panels), figsize=(4.5 * len(panels), 3.8), layout="constrained"
+    )
+    for fit, ax in zip(panels, np.ravel(axes), strict=True):
+        fit.plot(kind, ax).set_xlabel(f"{labels[fit.outcome]} employment")
+    figure.savefig(f"figure_{number}.png", dpi=150)
+
+for fit in fits["with covariates"]:
+    print(f"Monotonicity, {fit.outcome}: p = {fit.test('monotonicity').p_value.item():.2f}")
+
+# %% [markdown]
+# ## Tables 3 and 4, and Figure 3: full-time and part-time employment together
+
+# %%
+for number, (name, covariates) in enumerate(bases.items() if path else [], start=3):
+    joint = drdid(f"full_time + part_time ~ {covariates}", stores, **design)
+    caption = f"Table {number}: dependence {name}"
+    print(f"\n{joint.summary(quantiles=[], labels=labels, caption=caption)}")
+    if number == 3:
+        joint.plot("joint")[0].figure.savefig("figure_3.png", dpi=150)
