@@ -2,8 +2,8 @@
 
     python benchmarks/coverage_study.py
 
-Each replication fits the default model with 500 draws; in large designs, also without an effect.
-The small designs, which are refitted, run half as many replications.
+Each replication fits the default model with 500 draws; in half of the large designs'
+replications it is fitted again without an effect. The small designs run half as many.
 """
 
 import numpy as np
@@ -35,14 +35,16 @@ DESIGNS = {
     "small, confounded": SMALL | {"design": "confounded"},
     "small, count": SMALL | {"outcome": "count"},
     "small, 60% zeros": SMALL | {"outcome": "zeros"},
+    "small, mild, multiplier": SMALL | {"inference": "multiplier"},
 }
 QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 FINE = np.arange(10, 91) / 100
 
 
-def fit_design(seed, effect, design):
+def fit_design(seed, effect, inference="auto", **design):
     data = datasets.simulate(seed=seed, effect=effect, **design)
     columns = {
+        "inference": inference,
         "id": "id" if design.get("panel", True) else None,
         "cluster": "cluster" if "clusters" in design else None,
         "weights": "weight" if "weighted" in design else None,
@@ -52,7 +54,7 @@ def fit_design(seed, effect, design):
 
 def measure(seed, **design):
     true = truth(design.get("design", "mild"), outcome=design.get("outcome", "continuous"))
-    fit = fit_design(seed, 0.5, design)
+    fit = fit_design(seed, 0.5, **design)
     cdf, dte, qte, att = fit.cdf(), fit.dte(), fit.qte(FINE), fit.att()
     cdfs, effects = true.cdf(dte.y), np.subtract(*true.quantiles(FINE))
     middle = dte.y.between(*true.quantiles([0.1, 0.9])[1])
@@ -76,8 +78,8 @@ def measure(seed, **design):
         row[f"q{q} width"] = width(qte.iloc[[position]], "conf")
     fits = (
         {"power": fit}
-        if "controls" in design
-        else {"power": fit, "size": fit_design(seed, 0.0, design)}
+        if "controls" in design or seed % 2
+        else {"power": fit, "size": fit_design(seed, 0.0, **design)}
     )
     for name, own in fits.items():
         row |= {f"{name} {test}": p <= 0.05 for test, _, p in own.test().to_numpy()}

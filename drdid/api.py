@@ -5,7 +5,7 @@ import warnings
 from collections import ChainMap
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -56,7 +56,7 @@ def drdid(
     seed: int | np.random.Generator | None = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> Result | JointResult:
     """Estimate what a treatment did to the distribution of one or several outcomes.
 
     This is the distribution-regression difference-in-differences of Fernández-Val, van Vuuren,
@@ -149,7 +149,7 @@ def drdid(
 
     with one_blas_thread():
         sample = read_sample(formula, dependence, data, roles, options, scope, notes)
-        slots, grids = find_slots(sample), make_grids(sample.outcomes, thresholds, notes)
+        slots, grids = find_slots(sample), make_grids(sample, thresholds)
         study = build_study(sample, slots, grids, options, notes)
         plan = make_plan(study, options, notes)
         check_clusters(study, options, roles, notes)

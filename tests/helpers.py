@@ -51,7 +51,7 @@ def estimator(formula, data, thresholds=None, weights=None, **options):
     notes, options = Notes(), Options(**options)
     roles = Roles(weights=weights, **PANEL)
     sample = read_sample(formula, None, data, roles, options, {}, notes)
-    grids = make_grids(sample.outcomes, thresholds, notes)
+    grids = make_grids(sample, thresholds)
     study = build_study(sample, find_slots(sample), grids, options, notes)
     return estimate(study.comparisons[0], study.grids, options, notes)
 

@@ -86,13 +86,16 @@ def test_one_cluster_in_a_group_refuses_inference(stores):
     assert drdid("fte ~ 1", stores, **CK, cluster="nj", draws=0).att().std_error.isna().all()
 
 
+@pytest.mark.parametrize("outcome", ["continuous", "count"])
 @pytest.mark.parametrize("seed", range(6))
-def test_p_values_agree_with_bands_and_intervals(seed):
-    data = datasets.simulate(controls=150, treated=150, effect=0.15 * seed, seed=seed)
+def test_p_values_agree_with_bands_and_intervals(seed, outcome):
+    data = datasets.simulate(
+        controls=150, treated=150, outcome=outcome, effect=0.15 * seed, seed=seed
+    )
     fit = drdid("y ~ owned", data, **PANEL, draws=199)
     p_value = fit.test("no_effect").p_value.item()
     for alpha in (0.01, 0.05, 0.1, 0.3, 0.6):
-        dte, tidy = fit.dte(level=1 - alpha), fit.tidy(level=1 - alpha)
+        dte, tidy = fit.dte(level=1 - alpha), fit.tidy(level=1 - alpha).dropna()
         assert (p_value <= alpha + 1e-12) == (not inside(dte, 0, "band").all())
         for frame in (dte, tidy):
             assert ((frame.p_value <= alpha + 1e-12) == ~inside(frame, 0, "conf")).all()

@@ -197,6 +197,11 @@ def test_values_far_outside_the_controls_warn():
 D = STORES
 ERRORS = {
     "text time": (D.assign(post=D.post.map({0: "pre", 1: "post"})), {}, "'pre', 'post'.*post="),
+    "backwards order": (
+        D.assign(post=pd.Categorical(D.post.map({0: "pre", 1: "post"}), ordered=True)),
+        {},
+        "backwards",
+    ),
     "wrong post": (D, {"post": 0}, "no untreated period"),
     "three periods": (D.assign(post=D.index % 3), {"id": None}, "3 periods.*post="),
     "one period": (D.assign(post=0), {}, "'post' has one period"),

@@ -135,6 +135,13 @@ def test_a_count_of_thresholds_is_honoured_and_keeps_mass_points(number):
         assert {0, 0.7, 1.5} <= set(point("y ~ 1", heaped, thresholds=number).cdf().y)
 
 
+def test_a_small_treated_group_has_thresholds_where_it_lies():
+    data = datasets.simulate(controls=30_000, treated=300)
+    data["y"] = data.y.mask(data.group == 1, 15 + (data.y - 15) / 50)
+    treated = point("y ~ 1", data).cdf().query("distribution == 'treated'")
+    assert treated.estimate.diff().max() < 0.1
+
+
 def test_a_coarse_grid_is_noted():
     assert "more thresholds" in point("y ~ 1", smooth_panel(), thresholds=[0, 1]).notes[0]
 

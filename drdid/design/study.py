@@ -13,7 +13,7 @@ from drdid.design.sample import Sample
 from drdid.design.slots import Slot
 from drdid.design.structure import UNTREATED, Cell, Comparison, Grid, Index, Margin, Study
 from drdid.design.support import Layout, check_support, note_constants
-from drdid.design.thresholds import CORE_ROWS, find_core, rows_a_side
+from drdid.design.thresholds import CORE_ROWS, find_core, note_coarseness, rows_a_side
 from drdid.errors import DrdidError
 from drdid.notes import Notes, count, listing
 
@@ -88,6 +88,8 @@ def _compare(
         )
         for i, own in enumerate(sample.outcomes)
     )
+    for grid, margin in zip(grids, margins, strict=True):
+        note_coarseness(grid, margin, notes)
     dependence = None if sample.formula.dependence is None else indexes[-1]
     return Comparison(slot.cohort, slot.base, slot.period, slot.place, cells, margins, dependence)
 

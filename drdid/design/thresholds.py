@@ -1,6 +1,6 @@
 """Choose the thresholds of an outcome, and the core among them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from drdid.arrays import Floats, Ints
 from drdid.design.options import is_whole
-from drdid.design.structure import Grid
+from drdid.design.sample import Sample
+from drdid.design.structure import TREATED_AFTER, TREATED_BEFORE, Grid, Margin
 from drdid.design.terms import Outcome
 from drdid.errors import DrdidError
 from drdid.notes import Notes, listing
@@ -23,49 +24,51 @@ CORE_ROWS = 5
 # The share of thresholds spaced evenly in the log-odds of rank. They reach the last few rows
 # of each tail, which carry much of the sampling error of a mean.
 _TAIL_SHARE = 0.25
-_COARSE_BIN = 0.1
+_COARSE_SHARE, _COARSE_ROWS = 0.1, 10
 
 
-def make_grids(outcomes: Sequence[Outcome], thresholds: Thresholds, notes: Notes) -> list[Grid]:
+def make_grids(sample: Sample, thresholds: Thresholds) -> list[Grid]:
     """Each outcome's grid, from one choice for all or a dictionary of choices by name."""
-    names = [outcome.name for outcome in outcomes]
+    names = [outcome.name for outcome in sample.outcomes]
     choices = thresholds if isinstance(thresholds, Mapping) else dict.fromkeys(names, thresholds)
     if unknown := [name for name in choices if name not in names]:
         raise DrdidError(
             f"thresholds= names {listing(unknown)}, but the outcomes are {listing(names)}."
         )
-    return [_grid(outcome, choices.get(outcome.name), notes) for outcome in outcomes]
+    # Every cell counts equally, so that a small treated group still has thresholds where it lies.
+    cell = sample.timing.start * len(sample.timing.periods) + sample.timing.period
+    importance = 1 / np.bincount(cell)[cell]
+    return [_grid(own, choices.get(own.name), importance) for own in sample.outcomes]
 
 
-def _grid(outcome: Outcome, choice: Choice, notes: Notes) -> Grid:
+def _grid(outcome: Outcome, choice: Choice, importance: Floats) -> Grid:
     """Automatic thresholds depend on ranks alone, so a transformation carries them along."""
-    values, counts = np.unique(outcome.values, return_counts=True)
+    values, position, counts = np.unique(outcome.values, return_inverse=True, return_counts=True)
+    shares = np.bincount(position, importance) / importance.sum()
     if choice is None:
         choice = len(values) if len(values) <= EVERY_VALUE_UP_TO else AUTOMATIC_COUNT
     if isinstance(choice, str) and choice == "all":
         choice = len(values)
     if is_whole(choice) and np.asarray(choice) >= 2:
-        thresholds = values[_spaced(counts, int(np.asarray(choice)), _TAIL_SHARE)]
+        ranks = np.concatenate([[0], np.cumsum(counts)])
+        log_odds = np.log((ranks + 0.5) / (ranks[-1] - ranks + 0.5))
+        length = (1 - _TAIL_SHARE) * shares + _TAIL_SHARE * np.diff(log_odds) / np.ptp(log_odds)
+        number = int(np.asarray(choice))
+        # The value before a large mass point is kept too, so that the point has a bin to itself.
+        length[:-1][(shares[1:] >= 3 / number) & (counts[1:] > 1)] = 1.0
+        thresholds = values[_spaced(length, number)]
     else:
         thresholds = _given(choice, outcome)
     shown = len(thresholds)
     if thresholds[-1] < values[-1]:
         thresholds = np.append(thresholds, values[-1])
-    bins = np.searchsorted(thresholds, values)
-    rows = np.bincount(bins, counts, len(thresholds))
-    if rows.max() == len(outcome.values):
+    by_bin = np.bincount(np.searchsorted(thresholds, values), shares, len(thresholds))
+    if np.count_nonzero(by_bin) == 1:
         raise DrdidError(
             f"No threshold splits the outcome {outcome.name!r}, which runs from {values[0]:g} to "
             f"{values[-1]:g}. Give thresholds inside that range, or leave them automatic."
         )
-    mixed = np.bincount(bins, minlength=len(thresholds)) > 1
-    if (widest := (rows * mixed).max() / rows.sum()) > _COARSE_BIN:
-        notes.add(
-            f"Up to {widest:.0%} of the rows of {outcome.name!r} lie between two thresholds. The "
-            "CDFs at the thresholds are unaffected, but means and quantiles are approximate and "
-            "their intervals too narrow; use more thresholds for those."
-        )
-    return Grid(outcome.name, thresholds, shown, _spaced(rows, JOINT_COUNT, 0.0))
+    return Grid(outcome.name, thresholds, shown, _spaced(by_bin.astype(float), JOINT_COUNT))
 
 
 def _given(choice: Choice, outcome: Outcome) -> Floats:
@@ -83,18 +86,10 @@ def _given(choice: Choice, outcome: Outcome) -> Floats:
     return np.unique(values)
 
 
-def _spaced(counts: Floats | Ints, number: int, tail_share: float) -> Ints:
-    """Positions of `number` values evenly spaced in rank, with the last and every mass point."""
-    if np.count_nonzero(counts) <= number:
-        return np.union1d(np.flatnonzero(counts), [len(counts) - 1])
-    total = counts.sum()
-    ranks = np.concatenate([[0], np.cumsum(counts)])
-    log_odds = np.log((ranks + 0.5) / (total - ranks + 0.5))
-    length = (1 - tail_share) * counts / total + tail_share * np.diff(log_odds) / np.ptp(log_odds)
-    # The value before a large mass point is kept too, so that the point has a bin to itself.
-    before_mass = np.flatnonzero(counts[1:] >= max(3 * total / number, 2))
-    length[before_mass[counts[before_mass] > 0]] = 1.0
-    length[-1] = max(length[-1], 1e-12)
+def _spaced(length: Floats, number: int) -> Ints:
+    """Positions of `number` values evenly spaced in cumulative `length`, the last among them."""
+    if np.count_nonzero(length) <= number:
+        return np.union1d(np.flatnonzero(length), [len(length) - 1])
     # No value can take more than one threshold; what it cannot use is shared among the rest.
     steps = length * number / length.sum()
     while steps.max() > 1:
@@ -104,6 +99,20 @@ def _spaced(counts: Floats | Ints, number: int, tail_share: float) -> Ints:
     reached[:-1] = np.minimum(reached[:-1], number - 1)
     reached[-1] = number
     return np.flatnonzero(np.diff(reached, prepend=0))
+
+
+def note_coarseness(grid: Grid, margin: Margin, notes: Notes) -> None:
+    """Say so if many different outcomes of the treated group fall between two thresholds."""
+    for cell in (TREATED_BEFORE, TREATED_AFTER):
+        rows, total = np.diff(margin.counts[cell], prepend=0), margin.counts[cell, -1]
+        for crowded in np.flatnonzero(rows > _COARSE_SHARE * total + _COARSE_ROWS):
+            if np.ptp(margin.values[cell][margin.bins[cell] == crowded]) > 0:
+                notes.add(
+                    f"Over {_COARSE_SHARE:.0%} of the treated group's {grid.name!r} lies between "
+                    "two thresholds. The CDFs at the thresholds are unaffected, but means and "
+                    "quantiles are approximate and their intervals too narrow; use more "
+                    "thresholds for those."
+                )
 
 
 def rows_a_side(counts: Ints) -> Ints:

@@ -16,6 +16,8 @@ from drdid.design.options import Roles
 from drdid.errors import DrdidError
 from drdid.notes import Notes, listing, show
 
+_BACKWARDS = (["after", "before"], ["post", "pre"])
+
 
 @dataclass(frozen=True)
 class Timing:
@@ -77,6 +79,11 @@ def read_timing(columns: dict[str, Column], roles: Roles, notes: Notes) -> Timin
 
 def _calendar(column: Column, roles: Roles) -> tuple[Ints, _Calendar]:
     order = list(column.cat.categories) if is_ordered(column) else None
+    if order is not None and [str(label).lower() for label in order] in _BACKWARDS:
+        raise DrdidError(
+            f"Column {roles.time!r} is ordered {listing(order, separator=' < ')}, which is "
+            "alphabetical and backwards. Reorder its categories."
+        )
     if order is None:
         column = uncategorised(column)
     if order is None and column.dtype.kind == "O" and not isinstance(column.dtype, pd.PeriodDtype):

@@ -13,6 +13,7 @@ from drdid.inference.intervals import spread, standardise
 
 _ANGLES = np.linspace(0, 2 * np.pi, 72, endpoint=False)[:, None]
 _LARGEST_STATISTIC = 40.0
+_TYPICAL_CRITICAL = 3.0
 
 
 @dataclass(frozen=True)
@@ -65,15 +66,16 @@ class Curve:
                 )
         regular = regular & (std_error > 1e-12)
         deviations[:, ~regular] = 0.0
+        size, where = spread(deviations), regular.reshape(shape)
         return cls(
             estimate=estimate,
             centre=centre,
-            scale=spread(deviations),
+            scale=size,
             std_error=std_error,
             standardised=standardise(deviations),
             regular=regular,
-            lower_from=_tightest(centre.reshape(shape), regular.reshape(shape), 1),
-            upper_from=_tightest(centre.reshape(shape), regular.reshape(shape), -1),
+            lower_from=_tightest(centre - _TYPICAL_CRITICAL * size, where, 1),
+            upper_from=_tightest(centre + _TYPICAL_CRITICAL * size, where, -1),
             log_odds=scale != "linear",
             rows=rows,
         )
@@ -123,17 +125,14 @@ def _binomial_low(successes: Floats, trials: float, tail: Floats) -> Floats:
     return np.where(successes > 1e-9, limit, 0.0)
 
 
-def _tightest(centre: Floats, regular: Bools, direction: int) -> Ints:
-    """Each point itself if regular; else the highest regular point below, or lowest above."""
-    order = np.argsort(direction * centre.ravel(), kind="stable")
-    rank = np.flip(
-        np.where(regular, np.argsort(order).reshape(centre.shape), -1),
-        None if direction < 0 else (),
-    )
+def _tightest(limits: Floats, regular: Bools, direction: int) -> Ints:
+    """Each point if regular; else the regular one below it, or above, with the best limit."""
+    order, flipped = np.argsort(direction * limits, kind="stable"), None if direction < 0 else ()
+    rank = np.flip(np.where(regular, np.argsort(order).reshape(regular.shape), -1), flipped)
     for axis in range(rank.ndim):
         rank = np.maximum.accumulate(rank, axis=axis)
-    best = np.flip(rank, None if direction < 0 else ()).ravel()
-    return np.where(regular.ravel(), np.arange(centre.size), np.where(best < 0, -1, order[best]))
+    best = np.flip(rank, flipped).ravel()
+    return np.where(regular.ravel(), np.arange(len(limits)), np.where(best < 0, -1, order[best]))
 
 
 def monotone(limits: tuple[Floats, Floats], shape: tuple[int, ...]) -> tuple[Floats, Floats]:

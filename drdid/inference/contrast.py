@@ -32,7 +32,7 @@ class Distribution:
     Attributes
     ----------
     raw, cdf : (1 + B, K)
-        Before and after rearrangement.
+        As drawn, and as reported: with the multiplier's bend, and rearranged.
     regular : (K,)
         Where the draws describe the sampling error; bands are extended from there.
     scale : str
@@ -145,7 +145,12 @@ class Mixture:
         sides = []
         for side, own in enumerate(([p.treated for p in parts], [p.counterfactual for p in parts])):
             raw = [part.cdf for part in own]
-            cdfs = raw if side and not self.options.rearrange else [rearranged(cdf) for cdf in raw]
+            cdfs = [
+                cdf + p.bend if side and p.bend is not None else cdf
+                for cdf, p in zip(raw, parts, strict=True)
+            ]
+            if self.options.rearrange or not side:
+                cdfs = [rearranged(cdf) for cdf in cdfs]
             rows = None if side else self.clusters[1]
             shape, scale = self.shape(own, cdfs), self.scales[side]
             sides.append(

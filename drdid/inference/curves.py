@@ -32,11 +32,16 @@ def cdf_max_t(contrasts: Sequence[Contrast]) -> list[Floats]:
     return [side.curve.standardised for c in contrasts if c.correction for side in c.sides]
 
 
+def _std_error(draws: Floats, correction: Correction) -> Columns:
+    deviations = (draws[1:] - draws[0]).reshape(len(draws) - 1, -1)
+    return {"std_error": correction.inflation * spread(deviations)}
+
+
 def curve_columns(
-    curve: Curve, shape: tuple[int, ...], correction: Correction, level: float, uniform: float
+    curve: Curve, draws: Floats, correction: Correction, level: float, uniform: float
 ) -> Columns:
-    """The inference columns of one CDF."""
-    columns = {"std_error": correction.inflation * curve.std_error}
+    """The inference columns of one CDF, whose reported (1 + B, ...) `draws` are given."""
+    columns, shape = _std_error(draws, correction), draws.shape[1:]
     estimate = np.clip(curve.estimate, 0, 1)
     for name, critical in (("conf", normal_critical(level)), ("band", uniform)):
         low, high = curve.limits(correction.widen(critical))
@@ -48,8 +53,8 @@ def curve_columns(
 def difference_columns(
     difference: Difference, draws: Floats, correction: Correction, level: float, uniform: float
 ) -> Columns:
-    """The inference columns of a difference of CDFs, whose raw (1 + B, m) `draws` are given."""
-    columns = {"std_error": correction.inflation * spread(draws[1:] - draws[0])}
+    """The inference columns of a difference of CDFs, whose reported `draws` are given."""
+    columns = _std_error(draws, correction)
     for name, critical in (("conf", normal_critical(level)), ("band", uniform)):
         columns[f"{name}_low"], columns[f"{name}_high"] = difference.limits(
             correction.widen(critical)
@@ -65,7 +70,7 @@ def cdfs(contrasts: Sequence[Contrast], level: float) -> list[list[Columns]]:
         [
             {"estimate": side.cdf[0]}
             | (
-                curve_columns(side.curve, side.regular.shape, c.correction, level, uniform)
+                curve_columns(side.curve, side.cdf, c.correction, level, uniform)
                 if c.correction
                 else {}
             )
@@ -97,7 +102,7 @@ def distributional_effects(
                 Curve.of(*treated, contrast.treated.scale, contrast.treated.rows),
                 Curve.of(*counterfactual, contrast.counterfactual.scale),
             )
-            draws = treated[0] - counterfactual[0]
+            draws = np.subtract(*(side.shape.cdf(side.cdf, everywhere) for side in contrast.sides))
             columns |= difference_columns(difference, draws, contrast.correction, level, uniform)
         results.append({name: values[wanted] for name, values in columns.items()})
     return results
@@ -225,7 +230,7 @@ def quantile_functions(
         for side, draws in zip(contrast.sides, quantile_draws(contrast, levels), strict=True):
             columns = {"estimate": draws[0]}
             if correction := contrast.correction:
-                columns["std_error"] = correction.inflation * spread(draws[1:] - draws[0])
+                columns |= _std_error(draws, correction)
                 for name, critical in criticals.items():
                     limits = inverted(side, levels, correction.widen(critical))
                     columns[f"{name}_low"], columns[f"{name}_high"] = limits

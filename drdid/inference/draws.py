@@ -10,7 +10,7 @@ import numpy as np
 from drdid.arrays import Floats
 from drdid.design.structure import TREATED_AFTER
 from drdid.errors import DrdidError
-from drdid.inference.influence import bend, linearise
+from drdid.inference.influence import linearise
 from drdid.inference.multipliers import Multipliers, Perturbation
 from drdid.inference.pair_influence import linearise_pair
 from drdid.inference.plan import Plan
@@ -98,7 +98,7 @@ def linearised(estimator: Estimator, multipliers: Multipliers) -> Fits:
         linearise(model, outcome, perturbations)
         for model, outcome in zip(estimator.models, estimate.outcomes, strict=True)
     ]
-    bends = list(map(bend, estimator.models, estimate.outcomes, changes))
+
     pair_changes = [
         linearise_pair(*arguments, perturbations)
         for arguments in zip(
@@ -106,12 +106,8 @@ def linearised(estimator: Estimator, multipliers: Multipliers) -> Fits:
             estimate.pairs,
             combinations(estimate.outcomes, 2),
             combinations(changes, 2),
-            combinations(bends, 2),
             strict=True,
         )
-    ]
-    changes = [
-        replace(c, counterfactual=c.counterfactual + b) for c, b in zip(changes, bends, strict=True)
     ]
     treated = perturbations[TREATED_AFTER]
     growth = np.maximum(1 + treated.total() / treated.weights.sum(), 0.01)

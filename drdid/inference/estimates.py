@@ -46,6 +46,9 @@ class OutcomeEstimate:
     ----------
     counterfactual : Draws
         Neither sorted nor clipped.
+    bend : (1 + B, K) or None
+        For multiplier draws, their second-order term. Statistics include it; bands, which allow
+        for the skewness by their scale, do not.
     counts : (4, K)
         Each cell's rows at or below each threshold.
     means : (4,)
@@ -58,6 +61,7 @@ class OutcomeEstimate:
 
     treated: Draws
     counterfactual: Draws
+    bend: Floats | None
     counts: Ints
     means: Floats
     core: tuple[int, int]

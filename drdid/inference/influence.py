@@ -51,8 +51,8 @@ def linearise(model: Model, estimate: Fit, perturbations: Sequence[Perturbation]
     )
 
 
-def bend(model: Model, estimate: Fit, change: Fit) -> Floats:
-    """(K, B): what the link's curvature adds to the counterfactual as rows' indexes move apart.
+def bend(model: Model, estimate: Fit, draws: Fit) -> Floats:
+    """(K, B): what the link's curvature adds to linear `draws` as rows' indexes move apart.
 
     Where few rows of some kind lie beyond a threshold, their index is noisy and its noise is
     skewed on the scale of probabilities. Without this term, standard errors in the tails fall
@@ -65,11 +65,12 @@ def bend(model: Model, estimate: Fit, change: Fit) -> Floats:
         ranks = (np.arange(_BEND_ROWS) + 0.5) / _BEND_ROWS
         columns = columns[:, np.searchsorted(np.cumsum(shares), ranks)]
         shares = np.full(_BEND_ROWS, 1 / _BEND_ROWS)
-    rows, result = columns.T @ loading, np.zeros(change.counterfactual.shape)
+    rows, result = columns.T @ loading, np.zeros(draws.counterfactual.shape)
     for threshold in model.fitted if len(shares) > 1 else ():
         index = rows @ estimate.coefficients[:, threshold]
         pull = shares * model.link.density(index[:, 0])
-        move = (rows - pull @ rows / max(pull.sum(), 1e-300)) @ change.coefficients[:, threshold]
+        change = draws.coefficients[:, threshold] - estimate.coefficients[:, threshold]
+        move = (rows - pull @ rows / max(pull.sum(), 1e-300)) @ change
         result[threshold] = shares @ (model.link.cdf(index + move) - model.link.cdf(index))
     return result
 

@@ -11,6 +11,8 @@ from drdid.arrays import Floats
 from drdid.errors import DrdidError
 from drdid.inference.correction import Correction
 
+_LUMPY = 0.1
+
 
 def check_level(level: float) -> None:
     """Refuse a confidence level that is not a probability."""
@@ -39,18 +41,40 @@ def standardise(deviations: Floats) -> Floats:
 
 
 def pointwise(draws: Floats, level: float, correction: Correction) -> dict[str, Floats]:
-    """Symmetric intervals from the quantiles of |draw - estimate|, for (1 + B, m) draws."""
+    """Intervals from the quantiles of |draw - estimate|, for (1 + B, m) draws.
+
+    Where draws pile up on the estimate, as a discrete outcome's quantiles do, that quantile moves
+    in whole steps and can stop one short. There the interval also holds the equal-tailed one.
+    """
     estimate, n_draws = draws[0], len(draws) - 1
     deviations = draws[1:] - estimate
-    critical = special.ndtri(0.5 + np.arange(1, n_draws + 1) / (n_draws + 1) / 2)
-    stretch = correction.widen(critical) / critical
-    distances = np.sort(np.abs(deviations), axis=0) * stretch[:, None]
-    half_width = distances[_rank(n_draws, level)]
+    ranks = np.arange(1, n_draws + 1) / (n_draws + 1)
+
+    def stretched(values: Floats, critical: Floats) -> Floats:
+        critical = np.maximum(critical, 0.01)
+        return np.asarray(
+            np.sort(values, axis=0) * (correction.widen(critical) / critical)[:, None]
+        )
+
+    def p_value(distances: Floats) -> Floats:
+        return np.asarray((1 + (distances >= np.abs(estimate)).sum(axis=0)) / (n_draws + 1))
+
+    distances = stretched(np.abs(deviations), special.ndtri(0.5 + ranks / 2))
+    below = above = distances[_rank(n_draws, level)]
+    p_values = p_value(distances)
+    if (lumpy := (deviations == 0).mean(axis=0) >= _LUMPY).any():
+        down, up = (
+            stretched(np.maximum(s * deviations, 0) * lumpy, special.ndtri(ranks)) for s in (-1, 1)
+        )
+        tail = _rank(n_draws, 0.5 + level / 2)
+        below, above = np.maximum(below, down[tail]), np.maximum(above, up[tail])
+        toward_zero = np.minimum(2 * p_value(np.where(estimate > 0, down, up)), 1.0)
+        p_values = np.maximum(p_values, toward_zero * lumpy)
     return {
         "std_error": correction.inflation * spread(deviations),
-        "conf_low": estimate - half_width,
-        "conf_high": estimate + half_width,
-        "p_value": (1 + (distances >= np.abs(estimate)).sum(axis=0)) / (n_draws + 1),
+        "conf_low": estimate - below,
+        "conf_high": estimate + above,
+        "p_value": p_values,
     }
 
 

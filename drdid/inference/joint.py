@@ -98,11 +98,15 @@ def joint_cdfs(contrasts: Sequence[JointContrast], level: float) -> list[list[Co
         treated, counterfactual = (cdf[0].ravel() for cdf in contrast.cdf)
         three = [{"estimate": e} for e in (treated, counterfactual, treated - counterfactual)]
         if correction := contrast.correction:
-            difference, shape = contrast.difference, contrast.regular[0].shape
-            three[0] |= curve_columns(difference.treated, shape, correction, level, uniform)
-            three[1] |= curve_columns(difference.counterfactual, shape, correction, level, uniform)
-            draws = (contrast.raw[0] - contrast.raw[1]).reshape(-1, treated.size)
-            three[2] |= difference_columns(difference, draws, correction, level, uniform_difference)
+            difference, draws = contrast.difference, contrast.cdf
+            three[0] |= curve_columns(difference.treated, draws[0], correction, level, uniform)
+            three[1] |= curve_columns(
+                difference.counterfactual, draws[1], correction, level, uniform
+            )
+
+            three[2] |= difference_columns(
+                difference, draws[0] - draws[1], correction, level, uniform_difference
+            )
         results.append(three)
     return results
 

@@ -98,7 +98,6 @@ def linearise_pair(
     estimate: PairFit,
     margins: Sequence[Fit],
     changes: Sequence[Fit],
-    bends: Sequence[Floats],
     perturbations: Sequence[Perturbation],
 ) -> PairFit:
     """The changes in the coefficients and both joint CDFs, given those of the marginals."""
@@ -140,18 +139,14 @@ def linearise_pair(
         both = cell.margin_terms(rows, quadrants)
         terms = [(joint, columns) for _, joint, _, columns in both]
         terms.append((quadrants.slopes[0], cell.columns[:, rows]))
-        return [(columns * shares) @ own for own, columns in terms] + [shares @ t[0] for t in both]
+        return [(columns * shares) @ own for own, columns in terms]
 
     moves = [cell.margin_change(0, changes), cell.margin_change(1, changes)]
     moves.append((cell.loading @ change)[model.nearest])
     counterfactual = perturbation.mean(fitted_residuals, cell.size)
     gradients = sum_slabs(sensitivities, len(cell.tally.total), 2 * cell.size)
-    for gradient, move in zip(gradients[:3], moves, strict=True):
+    for gradient, move in zip(gradients, moves, strict=True):
         counterfactual += np.einsum("qm,mqb->mb", gradient, move)
-    for side, (axis, at) in enumerate(zip(model.axes, model.interior, strict=True)):
-        # The joint CDF follows a marginal's bend as it does a shift of that marginal's intercept.
-        follows = gradients[side][0] / np.maximum(gradients[3 + side], 1e-300)
-        counterfactual += follows[:, None] * bends[side][axis.positions[at]]
     return PairFit(
         change.transpose(1, 0, 2),
         common,

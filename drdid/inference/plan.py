@@ -14,8 +14,8 @@ from drdid.notes import Notes
 # The multiplier agrees with refitting once every cell has this many rows, and per basis column.
 AGREEING_ROWS = 500
 AGREEING_ROWS_PER_COLUMN = 50
-# Refitting is too slow to be the default past this much work a draw; a unit is a few ns.
-MOST_REFIT_WORK = 4_000_000
+# Refitting is too slow to be the default past this much work a draw; a unit is 10 to 30 ns.
+MOST_REFIT_WORK = 1_000_000
 _WORK_PER_BLOCK = 1_500_000
 _LONG_WORK = 300_000_000
 

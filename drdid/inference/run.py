@@ -17,6 +17,7 @@ from drdid.inference.estimates import (
     OutcomeEstimate,
     PairEstimate,
 )
+from drdid.inference.influence import bend
 from drdid.inference.multipliers import Multipliers
 from drdid.inference.plan import Plan
 from drdid.inference.workers import Workers
@@ -59,12 +60,15 @@ def run(
         for estimator, drawn in zip(estimators, draws, strict=True):
             local = notes.within(estimator.comparison.place)
             diagnostics.check_fits(estimator, drawn, study.grids, options, local)
-            kept.append(_keep(estimator, [estimator.estimate, *filter(None, [drawn])], study.grids))
+            fits = [estimator.estimate, *filter(None, [drawn])]
+            kept.append(_keep(estimator, fits, study.grids, linear=plan.inference == "multiplier"))
             workers.advance(not refits)
     return tuple(kept)
 
 
-def _keep(estimator: Estimator, fits: Sequence[Fits], grids: Sequence[Grid]) -> ComparisonEstimate:
+def _keep(
+    estimator: Estimator, fits: Sequence[Fits], grids: Sequence[Grid], *, linear: bool
+) -> ComparisonEstimate:
     comparison = estimator.comparison
     return ComparisonEstimate(
         cohort=comparison.cohort,
@@ -74,7 +78,7 @@ def _keep(estimator: Estimator, fits: Sequence[Fits], grids: Sequence[Grid]) -> 
         clusters=effective_clusters(comparison),
         outcomes=tuple(
             _keep_outcome(
-                estimator, model, [part.outcomes[i] for part in fits], grids[i].thresholds
+                estimator, model, [part.outcomes[i] for part in fits], grids[i].thresholds, linear
             )
             for i, model in enumerate(estimator.models)
         ),
@@ -90,7 +94,7 @@ def _stack(parts: Sequence[Floats]) -> Floats:
 
 
 def _keep_outcome(
-    estimator: Estimator, model: Model, fits: Sequence[Fit], thresholds: Floats
+    estimator: Estimator, model: Model, fits: Sequence[Fit], thresholds: Floats, linear: bool
 ) -> OutcomeEstimate:
     values, weights = model.margin.values, [cell.weights for cell in model.cells]
     treated = Shape.of(thresholds, values[TREATED_AFTER], weights[TREATED_AFTER])
@@ -108,6 +112,7 @@ def _keep_outcome(
     return OutcomeEstimate(
         treated=Draws(_stack([fit.treated for fit in fits]), treated),
         counterfactual=Draws(_stack([fit.counterfactual for fit in fits]), shape),
+        bend=np.pad(bend(model, *fits).T, [(1, 0), (0, 0)]).astype(np.float32) if linear else None,
         counts=model.margin.counts,
         means=np.array([np.average(v, weights=w) for v, w in zip(values, weights, strict=True)]),
         core=model.core,

@@ -2,7 +2,6 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 from drdid.results.joint import JointResult
 from drdid.results.record import Record
@@ -20,7 +19,7 @@ def from_bytes(content: bytes) -> Result | JointResult:
     return result_of(decode(content, "The pickle"))
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str]) -> Result | JointResult:
     """Read a result that `save` wrote. It needs no data, and runs no code from the file.
 
     Parameters
