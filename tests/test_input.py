@@ -136,6 +136,7 @@ def test_habits_from_r():
     for habit, plain in pairs:
         assert_same(quick(data, habit), quick(data, plain), 1e-6)
     assert_same(quick(STORES.drop(columns="wage"), "fte ~ ."), quick(STORES), 1e-6)
+    assert_same(quick(STORES, "fte ~ . - wage - nj"), quick(STORES), 1e-6)
     assert point("cbind(fte, wage) ~ 1", STORES, CK).outcomes == ("fte", "wage")
 
 
@@ -192,6 +193,12 @@ def test_a_covariate_constant_in_a_cell_is_named():
 def test_values_far_outside_the_controls_warn():
     with pytest.warns(DrdidWarning, match="treated rows have 'size' far outside its range"):
         quick(STORES.assign(size=STORES.store % 7 + 50 * STORES.nj), "fte ~ size")
+
+
+@pytest.mark.parametrize("term", ["I(size > 3)", "log(size)"])
+def test_a_transform_that_brings_far_values_near_does_not_warn(term):
+    data = STORES.assign(size=10.0 ** (STORES.store % 7 - 3 + STORES.nj))
+    assert not any("far outside" in note for note in quick(data, f"fte ~ {term}").notes)
 
 
 D = STORES

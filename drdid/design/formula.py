@@ -6,8 +6,12 @@ a space or an accent, or one that is also a function) needs special treatment af
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
+
+import formulaic
+from formulaic.errors import FormulaicError
 
 from drdid.design.frame import no_such_column
 from drdid.errors import DrdidError
@@ -41,6 +45,8 @@ class Formula:
         Columns that are used somewhere as they stand, or in arithmetic.
     others : set of str
         Names that are not columns, so must come from the caller's scope.
+    remaining : dict
+        For a part that removes terms, as ``. - x`` does, the factors that are left.
     """
 
     known: list[str]
@@ -50,6 +56,7 @@ class Formula:
     columns: list[str] = field(default_factory=list)
     bare: set[str] = field(default_factory=set)
     others: set[str] = field(default_factory=set)
+    remaining: dict[str, str] = field(default_factory=dict)
 
     def alias(self, name: str) -> str:
         """The alias of a column."""
@@ -65,7 +72,14 @@ class Formula:
 
     def uses(self, expression: str) -> list[str]:
         """The columns in an expression."""
+        expression = self.remaining.get(expression, expression)
         return list(dict.fromkeys(self.columns[int(i)] for i in _ALIAS.findall(expression)))
+
+    @property
+    def needed(self) -> list[str]:
+        """The columns that the outcomes and the remaining terms need."""
+        expressions = [*(equation.outcome for equation in self.equations), *self.parts]
+        return list(dict.fromkeys(name for own in expressions for name in self.uses(own)))
 
     @property
     def parts(self) -> list[str]:
@@ -135,6 +149,10 @@ def _parts(right: str, parsed: Formula, spare: list[str]) -> tuple[str, ...]:
             "for a constant). '|' does not add fixed effects here: for dummies, write C(name)."
         )
     translated = tuple(_translate(part, parsed, spare) for part in parts)
+    for part in (part for part in translated if "-" in part):
+        with suppress(FormulaicError, SyntaxError):  # Evaluating the part reports these.
+            factors = (factor.expr for term in formulaic.Formula(part) for factor in term.factors)
+            parsed.remaining[part] = " ".join(factors)
     return translated * 3 if len(parts) == 1 else translated
 
 

@@ -27,7 +27,7 @@ class Source:
             if not isinstance(self._data, nw.DataFrame | nw.LazyFrame):
                 raise DrdidError(
                     f"data must be a pandas, polars or pyarrow table, not a {type(data).__name__}. "
-                    "Build one with pandas.DataFrame(...)."
+                    "Pass the formula first, and then a table such as a pandas.DataFrame."
                 )
             names = self._data.collect_schema().names()
         self.names: list[str] = [name for name in names if isinstance(name, str)]

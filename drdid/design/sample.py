@@ -48,7 +48,7 @@ def read_sample(
     spare = [name for name in source.regular_names if name not in roles.columns]
     parsed = parse(formula, dependence, source.names, spare)
     _check_formula(parsed, roles, options)
-    columns = source.read([*parsed.columns, *roles.columns])
+    columns = source.read([*parsed.needed, *roles.columns])
     _refuse_outside_columns(parsed, scope, len(columns[roles.time]))
     selection = complete_rows(columns, roles, notes)
     columns = selection.columns

@@ -139,7 +139,7 @@ def _collapse(sample: Sample, slot: Slot, pattern: Ints | None) -> tuple[tuple[C
         cells.append(Cell(weights, sample.cluster[rows], own, len(example)))
         examples.append(example)
         totals.append(total)
-    return tuple(cells), Layout(slot.names, tuple(examples), tuple(totals))
+    return tuple(cells), Layout(slot.names, slot.rows, tuple(examples), tuple(totals))
 
 
 def _indexes(sample: Sample, layout: Layout, options: Options, notes: Notes) -> Iterator[Index]:

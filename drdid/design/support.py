@@ -12,20 +12,22 @@ import pandas as pd
 from drdid.arrays import Bools, Floats, Ints
 from drdid.design.bases import Whitened
 from drdid.design.frame import Column
-from drdid.design.structure import GROUP, TIME, TREATED_AFTER, UNTREATED, Index
+from drdid.design.structure import GROUP, TREATED_AFTER, UNTREATED, Index
 from drdid.design.terms import Basis
 from drdid.notes import Notes, listing
 
 # A value is far outside a cell's range when it lies beyond it by this share of the range.
 _FAR = 0.5
 _FAR_SHARE = 0.01
+_MOST_LEVELS = 100
 
 
 @dataclass(frozen=True)
 class Layout:
-    """For each cell: its name, a sample row for each of its R patterns, and their weights."""
+    """For each cell: its name, its rows, a row for each of its R patterns, and those weights."""
 
     names: tuple[str, ...]
+    members: tuple[Ints, ...]
     rows: tuple[Ints, ...]
     weights: tuple[Floats, ...]
 
@@ -56,17 +58,19 @@ def check_support(
     if index.unidentified.any():
         blind = index.untreated_loading(TREATED_AFTER) @ index.unidentified
         lost |= np.abs(blind.T @ index.columns[TREATED_AFTER]).max(axis=0) > 1e-4
-    variables = {name: c for basis in bases[: GROUP + 1] for name, c in basis.variables.items()}
+    level, *shifts = bases[: GROUP + 1]
+    variables = {name: c for basis in (level, *shifts) for name, c in basis.variables.items()}
+    # A covariate in the level alone needs support on the untreated rows taken together.
+    together = {"the untreated cells": list(UNTREATED)}
+    apart = {f"the cell {layout.names[cell]}": [cell] for cell in UNTREATED}
+    for basis in {id(basis): basis for basis in (level, *shifts)}.values():
+        _warn_if_far(
+            basis, apart if any(basis is own for own in shifts) else together, layout, notes
+        )
     causes = []
-    for name, column in variables.items():
-        # A covariate in the level alone needs support on the untreated rows taken together.
-        places = {"the untreated cells": np.concatenate([layout.rows[c] for c in UNTREATED])}
-        if name in bases[TIME].variables or name in bases[GROUP].variables:
-            places = {f"the cell {layout.names[c]}": layout.rows[c] for c in UNTREATED}
-        if lost.any():
-            causes += _absent_levels(name, column, lost, places, layout)
-        if column.dtype.kind == "f":
-            _warn_if_far(name, column.to_numpy(), places, layout, notes)
+    for name, column in variables.items() if lost.any() else ():
+        places = apart if any(name in basis.variables for basis in shifts) else together
+        causes += _absent_levels(name, column, lost, places, layout)
     if lost.any():
         reason = "; ".join(causes[:3]) or (
             f"their combination of {listing(variables)} cannot be matched in every untreated cell"
@@ -81,13 +85,14 @@ def check_support(
 
 
 def _absent_levels(
-    name: str, column: Column, lost: Bools, places: dict[str, Ints], layout: Layout
+    name: str, column: Column, lost: Bools, places: dict[str, list[int]], layout: Layout
 ) -> list[str]:
     levels = column.iloc[layout.rows[TREATED_AFTER][lost]].unique()
     places_by_levels: dict[str, list[str]] = {}
-    for place, rows in places.items():
+    for place, cells in places.items():
+        rows = np.concatenate([layout.members[cell] for cell in cells])
         seen = column.iloc[rows].unique()
-        if column.dtype.kind == "f" and len(seen) > max(len(rows) // 2, 50):
+        if column.dtype.kind == "f" and len(seen) > min(len(rows) // 2, _MOST_LEVELS):
             return []
         if len(absent := pd.Index(levels).difference(pd.Index(seen))):
             places_by_levels.setdefault(listing(absent), []).append(place)
@@ -97,20 +102,20 @@ def _absent_levels(
     ]
 
 
-def _warn_if_far(
-    name: str, values: Floats, places: dict[str, Ints], layout: Layout, notes: Notes
-) -> None:
-    treated = values[layout.rows[TREATED_AFTER]]
-    for place, rows in places.items():
-        own = values[rows]
-        low, high = own.min(), own.max()
-        margin = _FAR * (high - low)
-        share = layout.treated_share((treated < low - margin) | (treated > high + margin))
-        if margin > 0 and share >= _FAR_SHARE:
-            notes.warn(
-                f"{share:.1%} of the treated rows have {name!r} far outside its range in {place} "
-                f"({low:.4g} to {high:.4g}), so their counterfactual is not identified by the data "
-                "but extrapolated. Trim those rows or transform the covariate.",
-                f"far {name}",
-            )
-            return
+def _warn_if_far(basis: Basis, places: dict[str, list[int]], layout: Layout, notes: Notes) -> None:
+    """Terms are checked, not columns, since a transform can bring far values near."""
+    for term, values in zip(basis.terms, basis.values, strict=True):
+        treated = values[layout.rows[TREATED_AFTER]]
+        for place, cells in places.items():
+            own = np.concatenate([values[layout.rows[cell]] for cell in cells])
+            low, high = own.min(), own.max()
+            margin = _FAR * (high - low)
+            share = layout.treated_share((treated < low - margin) | (treated > high + margin))
+            if margin > 0 and share >= _FAR_SHARE:
+                notes.warn(
+                    f"{share:.1%} of the treated rows have {term!r} far outside its range in "
+                    f"{place} ({low:.4g} to {high:.4g}), so their counterfactual is not identified "
+                    "by the data but extrapolated. Trim those rows or transform the covariate.",
+                    f"far {term}",
+                )
+                break

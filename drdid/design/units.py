@@ -21,8 +21,8 @@ def check_units(columns: dict[str, Column], roles: Roles, timing: Timing) -> Non
         what = "both groups of" if roles.cohort is None else "several cohorts of"
         raise DrdidError(
             f"Column {roles.id!r} has {count(split.size, 'id')} in {what} {roles.assignment!r}: "
-            f"{listing(ids[split])}. A unit keeps its group in every period, and different "
-            "units need different ids."
+            f"{listing(ids[split])}. The column must be the same in all of a unit's periods, so "
+            "not a treatment dummy, and different units need different ids."
         )
     visits = np.sort(unit * len(timing.periods) + timing.period)
     if (twice := np.unique(visits[1:][np.diff(visits) == 0] // len(timing.periods))).size:

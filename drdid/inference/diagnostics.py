@@ -10,7 +10,7 @@ from drdid.design.options import Options, Roles
 from drdid.design.structure import Grid, Study
 from drdid.errors import DrdidError
 from drdid.inference.correction import FEW_CLUSTERS, effective_clusters
-from drdid.notes import Notes, count, listing
+from drdid.notes import Notes, count
 from drdid.solver import newton
 from drdid.solver.comparison import Estimator, Fits
 
@@ -68,7 +68,7 @@ def check_fits(
         if options.needs_core and (outside := cdf[low] + 1 - cdf[high + 2]) > MUCH_OUTSIDE:
             notes.warn(
                 f"{outside:.0%} of the counterfactual of {grid.name!r} lies outside the core "
-                f"({listing(grid.thresholds[[low, high]].round(6), separator=' to ')}), where some "
+                f"({grid.thresholds[low]:g} to {grid.thresholds[high]:g}), where some "
                 "untreated cell has almost no rows. The cells may not share a support; quantiles "
                 "out there and the mean rest on the tail rule.",
                 f"outside {grid.name}",

@@ -89,6 +89,9 @@ def _rows(
     label: str, block: pd.DataFrame, columns: list[str], style: Style, digits: int | None
 ) -> list[Row]:
     places = _digits(block, style) if digits is None else digits
+    widths = block["conf_high"] - block["conf_low"]
+    if style.digits is None and (widths > 0).any():  # No interval may look like a point.
+        places = min(max(places, -math.floor(math.log10(widths[widths > 0].min()))), places + 3)
     by_level: dict[float, dict[str, Any]] = {}
     for cell in block.to_dict("records"):
         by_level.setdefault(cell["level"], {})[cell["column"]] = cell

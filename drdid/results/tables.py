@@ -20,7 +20,7 @@ _MEASURES = {"kendall": "Kendall's τ", "spearman": "Spearman's ρ"}
 
 
 def table(
-    fits: Sequence[BaseResult] | Mapping[str, BaseResult],
+    fits: BaseResult | Sequence[BaseResult] | Mapping[str, BaseResult],
     *,
     quantiles: Sequence[float] = QUANTILES,
     levels: Sequence[float] | float = (0.95, 0.90),
@@ -66,13 +66,8 @@ def table(
     >>> both.to_frame()["row"].unique().tolist()
     ['Logit', 'Probit']
     """
-    listed = (
-        fits.values()
-        if isinstance(fits, Mapping)
-        else [fits]
-        if isinstance(fits, BaseResult)
-        else fits
-    )
+    fits = [fits] if isinstance(fits, BaseResult) else fits
+    listed = list(fits.values() if isinstance(fits, Mapping) else fits)
     results = [fit for fit in listed if isinstance(fit, Result | JointResult)]
     if not results or len(results) < len(listed):
         raise DrdidError("table() takes a list or dict of one or more results of drdid().")
