@@ -9,6 +9,7 @@ from scipy import optimize, special, stats
 from test_oracles import design_matrix
 
 from drdid import datasets, drdid
+from drdid.design import thresholds
 from drdid.errors import DrdidError
 from drdid.inference.joint import rank_correlations
 from drdid.solver.bivariate_normal import bivariate_cdf
@@ -97,6 +98,15 @@ def test_the_treated_correlations_are_scipys(reference):
     assert values["treated"].round(4).tolist() == [-0.1559, -0.2199]
     np.testing.assert_allclose(values["treated"] - values["counterfactual"], values["difference"])
     assert fit.nobs == fit["full_time"].nobs == 801 and "missing 'part_time'" in fit.notes[0]
+
+
+def test_the_effect_on_dependence_hardly_depends_on_the_grid(reference, monkeypatch):
+    data, estimates = datasets.card_krueger(reference / "public.dat"), []
+    for count in (16, 19, 20, 40):
+        monkeypatch.setattr(thresholds, "JOINT_COUNT", count)
+        fit = point("full_time + part_time ~ franchise + owned", data, CK)
+        estimates.append(effects(fit).estimate.iloc[1])
+    assert np.ptp(estimates) < 0.05  # The standard error is about 0.13.
 
 
 def test_weighted_correlations_are_those_of_repeated_rows():

@@ -116,7 +116,8 @@ class JointResult(BaseResult):
         for number, two in enumerate(self._pairs(None)):
             draws = []
             for (_, mixture), own in zip(groups, samples[:, number], strict=True):
-                treated, counterfactual = map(rank_correlations, self._contrast(mixture, two).cdf)
+                # Before sorting, which moves a joint CDF and its marginals by different amounts.
+                treated, counterfactual = map(rank_correlations, self._contrast(mixture, two).raw)
                 offset = own - treated[0]
                 treated, counterfactual = treated + offset, np.clip(counterfactual + offset, -1, 1)
                 three = np.stack([treated, counterfactual, treated - counterfactual], axis=2)

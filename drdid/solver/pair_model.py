@@ -16,7 +16,7 @@ from drdid.solver.model import Model
 # pairs of thresholds share, and on each pair's departure from them.
 COMMON_RIDGES = {"level": 0.01, "shifts": 1.0, "slopes": 32.0}
 RIDGES = {"level": 1.0, "shifts": 16.0, "slopes": 32.0}
-_COMMON_THRESHOLDS = 4
+_COMMON_THRESHOLDS = 6
 
 
 @dataclass(frozen=True)
