@@ -1,0 +1,153 @@
+"""Saving, loading and pickling."""
+
+import io
+import json
+import os
+import pickle
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import CK, PANEL, smooth_panel
+
+from drdid import datasets, drdid, load
+from drdid.errors import DrdidError
+
+SAVED = Path(__file__).parent / "saved"
+
+
+def rewritten(path, change):
+    """A saved file's bytes, with `change` applied to each member's name and content."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(path) as old, zipfile.ZipFile(buffer, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, change(name, old.read(name)))
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize("name", ["fit", "joint", "staggered"])
+def test_a_loaded_or_unpickled_result_is_the_same(request, name, tmp_path):
+    original = request.getfixturevalue(name)
+    original.save(tmp_path / "result")
+    for copy in (load(tmp_path / "result"), pickle.loads(pickle.dumps(original))):
+        assert type(copy) is type(original) and str(copy.summary()) == str(original.summary())
+        pd.testing.assert_frame_equal(
+            copy.tidy([0.37], level=0.8), original.tidy([0.37], level=0.8), check_exact=True
+        )
+
+
+@pytest.mark.parametrize(
+    "periods",
+    [
+        pd.date_range("2020-01-01", periods=6, freq="MS", tz="Europe/Paris"),
+        pd.period_range("2020Q1", periods=6, freq="Q"),
+        pd.Categorical(list("fedcba"), list("fedcba"), ordered=True),
+        np.arange(6) / 4 + 1,
+    ],
+)
+def test_labels_survive(periods, tmp_path):
+    data, labels = datasets.simulate_staggered(units=200), pd.Series(periods)
+    data = data.assign(
+        period=labels.reindex(data.period - 1).array,
+        cohort=labels.reindex(data.cohort - 1).array,
+        y=pd.qcut(data.y, 3),
+    )
+    fit = drdid("y ~ 1", data, cohort="cohort", time="period", method="cic", draws=np.int64(5))
+    fit.save(tmp_path / "fit")
+    for method in ("cdf", "bounds"):
+        pd.testing.assert_frame_equal(
+            *(getattr(own, method)(by="cell") for own in (load(tmp_path / "fit"), fit))
+        )
+
+
+def test_a_new_process_needs_no_data(fit, tmp_path):
+    fit.save(tmp_path / "fit")
+    code = "import drdid; f = drdid.load('fit'); f.plot().figure.savefig('f.png');"
+    code += "print(f.summary(quantiles=[0.33]))"
+    environment = os.environ | {"MPLBACKEND": "Agg", "PYTHONUTF8": "1"}
+    output = subprocess.check_output(
+        [sys.executable, "-c", code], cwd=tmp_path, encoding="utf-8", env=environment
+    )
+    assert output.strip() == str(fit.summary(quantiles=[0.33])) and (tmp_path / "f.png").exists()
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.drdid")), ids=lambda path: path.stem)
+def test_files_of_every_version_open_whole(path):
+    fit, expected = load(path), pd.read_csv(path.with_suffix(".csv"))
+    columns = ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
+    np.testing.assert_allclose(
+        fit.tidy(by="event")[columns], expected[columns], rtol=1e-8, atol=1e-12
+    )
+    assert "Distributional" in str(fit.summary()) and fit.test().notna().all(axis=None)
+    fit.plot()
+
+
+def test_there_is_a_saved_file_of_the_current_version():
+    from drdid.results.storage import VERSION
+
+    assert list(SAVED.glob(f"v{VERSION}-*.drdid"))
+
+
+def test_bad_files_get_a_clear_error(fit, tmp_path):
+    path = tmp_path / "fit"
+    fit.save(path)
+    good, foreign, poisoned = path.read_bytes(), io.BytesIO(), io.BytesIO()
+    np.savez(foreign, a=[1])
+    np.save(poisoned, np.array([{}], dtype=object))
+    flipped = bytearray(good)
+    flipped[len(good) // 2] ^= 1
+    with_pickle = rewritten(
+        path, lambda name, content: poisoned.getvalue() if name == "0.npy" else content
+    )
+    newer = rewritten(
+        path,
+        lambda name, content: (
+            json.dumps(json.loads(content) | {"version": 99}) if name == "record.json" else content
+        ),
+    )
+    for content in (
+        b"",
+        good[:-30],
+        good[:5000],
+        bytes(flipped),
+        foreign.getvalue(),
+        pickle.dumps([1]),
+        with_pickle,
+    ):
+        path.write_bytes(content)
+        with pytest.raises(DrdidError, match="truncated or damaged"):
+            load(path)
+    path.write_bytes(newer)
+    with pytest.raises(DrdidError, match=r"newer drdid, in format 99"):
+        load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(fit, joint, tmp_path, monkeypatch):
+    fit.save(tmp_path / "fit")
+
+    def full_disk(descriptor):
+        raise OSError("no space")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        joint.save(tmp_path / "fit")
+    assert load(tmp_path / "fit").nobs == 801 and os.listdir(tmp_path) == ["fit"]
+
+
+def test_the_callers_scope_is_not_kept(stores):
+    def size(ballast):
+        def same(values):
+            return values + 0 * len(ballast)
+
+        return len(pickle.dumps(drdid("fte ~ same(owned)", stores, **CK, draws=10)))
+
+    assert size(np.random.default_rng(0).random(10**6)) == size([])
+
+
+def test_a_million_rows_take_a_few_megabytes(tmp_path):
+    drdid("y ~ d", smooth_panel(500_000), **PANEL).save(tmp_path / "fit")
+    assert (tmp_path / "fit").stat().st_size < 4e6
