@@ -316,6 +316,19 @@ def test_sheet_407(reference):
         quick(datasets.card_krueger(reference / "public.dat").assign(store=sheets))
 
 
+@pytest.mark.parametrize("library", ["polars", "pyarrow", "arrow-backed"])
+def test_the_order_of_categories_survives_every_kind_of_table(library):
+    size = pd.cut(STORES.fte, [-1, 15, 22, 99], labels=["small", "medium", "large"])
+    data = STORES.assign(size=size, post=pd.cut(STORES.post, 2, labels=["first", "after it"]))
+    converted = pa.Table.from_pandas(data)
+    if library == "polars":
+        orders = {name: pl.Enum(data[name].cat.categories.tolist()) for name in ("size", "post")}
+        converted = pl.from_arrow(converted).cast(dict.fromkeys(orders, pl.String)).cast(orders)
+    elif library == "arrow-backed":
+        converted = converted.to_pandas(types_mapper=pd.ArrowDtype)
+    pd.testing.assert_frame_equal(*(quick(own, "size ~ 1").cdf() for own in (converted, data)))
+
+
 def test_an_ordered_outcome_works_on_its_order():
     levels = ["tiny", "small", "large", "huge"]
     data = STORES.assign(size=pd.cut(STORES.fte, [-1, 10, 17, 25, 99], labels=levels))

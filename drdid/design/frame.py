@@ -89,8 +89,8 @@ def _from_narwhals(series: "nw.Series[Any]") -> Column:
         return pd.Series(series.cast(nw.Float64).to_numpy(), copy=False)
     if series.dtype in (nw.Categorical, nw.Enum):
         if series.implementation.is_pyarrow():
-            return pd.Series(series.to_pandas().array)
-        levels = series.cat.get_categories().to_list() if series.dtype == nw.Enum else None
+            return pd.Series(series.to_native().to_pandas())
+        levels = list(series.dtype.categories) if isinstance(series.dtype, nw.Enum) else None
         labels = series.cast(nw.String).to_numpy()
         return pd.Series(pd.Categorical(labels, levels, ordered=True) if levels else labels)
     return pd.Series(series.to_numpy(), copy=False)

@@ -55,7 +55,8 @@ class _Calendar:
         except (TypeError, ValueError):
             raise DrdidError(
                 f"{source} is {show(value)}, which is not a period like those of {self.name!r} "
-                f"({listing(self.periods)}). Give both the same type and spelling."
+                f"({listing(self.periods)}). Give both the same type and spelling, and mark any "
+                "never-treated cohort as missing."
             ) from None
 
 
