@@ -122,3 +122,10 @@ def test_memory_is_bounded_by_blocks_and_unused_columns_are_not_copied():
 def test_a_request_too_large_for_memory_is_refused():
     with pytest.raises(DrdidError, match=r"GB of memory.*thresholds=100"):
         drdid("y ~ x", smooth_panel(20_000), **PANEL, thresholds="all", draws=10**7)
+
+
+@pytest.mark.parametrize("term", ["C(id)", "name"])
+def test_a_dummy_for_every_unit_is_refused_before_it_is_built(term):
+    data = smooth_panel(300_000).assign(name=lambda d: "unit " + d.id.astype(str))
+    with pytest.raises(DrdidError, match=r"GB of memory.*300,000 levels"):
+        drdid(f"y ~ {term}", data, **PANEL)

@@ -51,11 +51,7 @@ def whiten(
         [centred[c] for c in UNTREATED], [weights[c] / total for c in UNTREATED]
     )
     spread = np.linalg.norm(root, axis=0)
-    kept: list[int] = []
-    for term in map(int, np.flatnonzero(spread > 1e-13 * np.abs(mean))):
-        triangle = _triangle(root[:, [*kept, term]] / spread[[*kept, term]])
-        if len(triangle) > len(kept) and abs(triangle[-1, -1]) > COLLINEAR:
-            kept.append(term)
+    kept = _independent(root, spread, spread > 1e-13 * np.abs(mean))
     dropped = [term for term in range(len(mean)) if term not in kept]
     if dropped:
         notes.add(
@@ -73,8 +69,18 @@ def whiten(
     return Whitened(tuple(basis.terms[term] for term in kept), columns, to_units, np.asarray(stray))
 
 
-def _triangle(matrix: Floats) -> Floats:
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
+def _independent(root: Floats, spread: Floats, varies: Bools) -> list[int]:
+    """The columns that add something to those before them, by Gram-Schmidt."""
+    kept: list[int] = []
+    span = np.empty(root.shape[::-1])
+    for term in map(int, np.flatnonzero(varies)):
+        rest, earlier = root[:, term] / spread[term], span[: len(kept)]
+        for _ in range(2):  # The second pass removes what rounding left of the first.
+            rest = rest - (earlier @ rest) @ earlier
+        if (size := np.linalg.norm(rest)) > COLLINEAR:
+            span[len(kept)] = rest / size
+            kept.append(term)
+    return kept
 
 
 def _covariance_root(centred: Sequence[Floats], shares: Sequence[Floats]) -> Floats:
@@ -84,7 +90,7 @@ def _covariance_root(centred: Sequence[Floats], shares: Sequence[Floats]) -> Flo
         for start in range(0, len(share) if len(values) else 0, _QR_ROWS):
             rows = slice(start, start + _QR_ROWS)
             scaled = values[:, rows] * np.sqrt(share[rows])
-            root = _triangle(np.hstack([root.T, scaled]).T)
+            root = np.asarray(np.linalg.qr(np.hstack([root.T, scaled]).T, mode="r"))
     return root
 
 

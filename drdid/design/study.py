@@ -8,6 +8,7 @@ import pandas as pd
 
 from drdid.arrays import Ints
 from drdid.design.bases import Whitened, make_index, whiten
+from drdid.design.memory import check_fit
 from drdid.design.options import Options
 from drdid.design.sample import Sample
 from drdid.design.slots import Slot
@@ -26,6 +27,11 @@ def build_study(
     sample: Sample, slots: Sequence[Slot], grids: Sequence[Grid], options: Options, notes: Notes
 ) -> Study:
     """Build each comparison. One too thin to fit is left out and named, or is an error if alone."""
+    sizes = [
+        sum(len(sample.bases[part].terms) + 1 for part in equation.parts)
+        for equation in sample.formula.equations
+    ]
+    check_fit([len(grid.thresholds) for grid in grids], sizes, len(slots), options.draws)
     bins = [
         np.searchsorted(grid.thresholds, outcome.values).astype(np.int32)
         for grid, outcome in zip(grids, sample.outcomes, strict=True)

@@ -15,6 +15,7 @@ from drdid.arrays import Floats
 from drdid.design import columns as convert
 from drdid.design.formula import Formula
 from drdid.design.frame import Column, no_such_column
+from drdid.design.memory import check_levels
 from drdid.errors import DrdidError
 from drdid.notes import listing
 
@@ -41,6 +42,7 @@ def _categorical(values: Any, *args: Any, **kwargs: Any) -> Any:
     """Formulaic's C, naming whole-number levels 2 rather than 2.0."""
     if getattr(values, "dtype", None) == np.float64 and np.all(np.mod(values, 1) == 0):
         values = values.astype(np.int64)
+    check_levels("A factor", len(pd.unique(pd.Series(values))), len(values))
     categorical: Any = TRANSFORMS["C"]
     return categorical(values, *args, **kwargs)
 
@@ -126,6 +128,8 @@ class Evaluator:
             if numeric and not deliberate:
                 column = convert.uncategorised(column)
             variables[name] = convert.as_covariate(column, name, deliberate=deliberate)
+            if not deliberate and isinstance(variables[name].dtype, pd.CategoricalDtype):
+                check_levels(repr(name), len(variables[name].cat.categories), self._n_rows)
         frame = pd.DataFrame(
             {formula.alias(name): column for name, column in variables.items()},
             index=pd.RangeIndex(self._n_rows),
@@ -144,10 +148,10 @@ class Evaluator:
         spec = matrix.model_spec
         for factor, (_, state) in spec.encoder_state.items():
             if "categories" in state and factor not in frame.columns:
-                self._check_levels(factor, frame)
+                self._refuse_missing_levels(factor, frame)
         return [formula.restore(name) for name in spec.column_names], values, variables
 
-    def _check_levels(self, factor: str, frame: pd.DataFrame) -> None:
+    def _refuse_missing_levels(self, factor: str, frame: pd.DataFrame) -> None:
         """Refuse a computed category that is missing, as from pd.cut outside its bins."""
         try:
             formulaic.model_matrix(

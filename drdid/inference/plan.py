@@ -1,14 +1,10 @@
 """Choose the kind of inference and the size of its blocks, from the shape of the data alone."""
 
-import os
-from contextlib import suppress
 from dataclasses import dataclass
 from math import comb
-from pathlib import Path
 
 from drdid.design.options import Options
 from drdid.design.structure import Comparison, Study
-from drdid.errors import DrdidError
 from drdid.notes import Notes
 
 # The multiplier agrees with refitting once every cell has this many rows, and per basis column.
@@ -34,7 +30,7 @@ class Plan:
 
 
 def make_plan(study: Study, options: Options, notes: Notes) -> Plan:
-    """Resolve "auto", and refuse a request that cannot fit in memory."""
+    """Resolve "auto", and size the blocks of draws."""
     work = [_work(study, comparison) for comparison in study.comparisons]
     inference = options.inference if options.draws else "none"
     if inference == "auto":
@@ -46,7 +42,7 @@ def make_plan(study: Study, options: Options, notes: Notes) -> Plan:
                 "Refitting would be slow, so the multiplier was used although a cell is small. "
                 "inference='bayesian' checks it."
             )
-    _check_memory(study, options.draws)
+
     block = min(_WORK_PER_BLOCK // max(*work, study.n_clusters), 128)
     if any(
         cell.pattern is None and cell.n_patterns > 500
@@ -74,34 +70,3 @@ def _work(study: Study, comparison: Comparison) -> int:
         pairs = comb(len(study.grids), 2) * max(len(grid.joint) for grid in study.grids) ** 2
         work += pairs * (4 * patterns + len(comparison.dependence.block) ** 2 // 4)
     return work
-
-
-def _check_memory(study: Study, n_draws: int) -> None:
-    """Count the arrays that grow with thresholds times draws or coefficients."""
-    numbers = 0
-    for outcome, grid in enumerate(study.grids):
-        size = max(len(c.margins[outcome].index.block) for c in study.comparisons)
-        kept = len(study.comparisons) * (size + 4) * (n_draws + 1)
-        tables = max(
-            sum(x.n_patterns for x in c.cells if x.pattern is not None) for c in study.comparisons
-        )
-        numbers += len(grid.thresholds) * (kept + (2 * size + 12) * n_draws + 4 * size**2 + tables)
-    if 8 * numbers > (available := available_memory()):
-        thresholds = max(len(grid.thresholds) for grid in study.grids)
-        raise DrdidError(
-            f"This fit needs about {8e-9 * numbers:,.1f} GB of memory and the machine has "
-            f"{1e-9 * available:,.1f} GB. It has {thresholds:,} thresholds, {n_draws:,} draws and "
-            f"{size:,} coefficients: ask for fewer thresholds (thresholds=100) or draws, or "
-            "shorten the time and group bases ('y ~ x | 1 | 1')."
-        )
-
-
-def available_memory() -> float:
-    """Bytes of physical memory, or a container's limit; 16 GB where the system does not say."""
-    limits = []
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(ValueError, OSError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return float(min(limits, default=16e9))
