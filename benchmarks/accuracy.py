@@ -43,7 +43,7 @@ def doubling(seed):
 
 
 def main():
-    args = arguments(__doc__, 500)
+    args = arguments(__doc__, 300)
     results = {name: replicate(errors, args, **design) for name, design in DESIGNS.items()}
     show(
         "Bias / RMSE of the 0.1-quantile effect, which is truly 2",

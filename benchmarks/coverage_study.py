@@ -2,8 +2,8 @@
 
     python benchmarks/coverage_study.py
 
-Each replication fits the default model with 500 draws; in half of the large designs'
-replications it is fitted again without an effect. The small designs run half as many.
+Each replication fits the default model with 500 draws. The small designs run half as many as the
+large. Every other replication runs the tests, in the large designs also without an effect.
 """
 
 import numpy as np
@@ -76,10 +76,10 @@ def measure(seed, **design):
     for q, position in zip(QUANTILES, at, strict=True):
         row[f"q{q}"] = covers(qte, effects, "conf")[position]
         row[f"q{q} width"] = width(qte.iloc[[position]], "conf")
-    fits = (
-        {"power": fit}
-        if "controls" in design or seed % 2
-        else {"power": fit, "size": fit_design(seed, 0.0, **design)}
+    if seed % 2:
+        return row
+    fits = {"power": fit} | (
+        {} if "controls" in design else {"size": fit_design(seed, 0.0, **design)}
     )
     for name, own in fits.items():
         row |= {f"{name} {test}": p <= 0.05 for test, _, p in own.test().to_numpy()}

@@ -72,7 +72,7 @@ def measure(seed, true, design, draws=500, ridges=None):
 
 
 def main():
-    args = arguments(__doc__, 500)
+    args = arguments(__doc__, 300)
     truths = functools.cache(lambda name: true_values(DESIGNS[name]))
     rows = []
     for name in (name for name in DESIGNS if args.only in name):
@@ -97,7 +97,7 @@ def main():
         for name, design in designs.items():
             ridges = {"shifts": shifts, "slopes": slopes}
             errors = replicate(
-                measure, args, 200, true=None, design=design, draws=0, ridges=ridges
+                measure, args, 100, true=None, design=design, draws=0, ridges=ridges
             )["ρ"]
             row[name] = f"{errors.mean():.3f} / {np.sqrt((errors**2).mean()):.3f}"
         rows.append(row)

@@ -70,7 +70,7 @@ def power(seed):
 
 
 def main():
-    args = arguments(__doc__, 500)
+    args = arguments(__doc__, 300)
     own = replicate(measure, args)
     show(
         "Mean estimate (pointwise coverage, %)",

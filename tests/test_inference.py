@@ -74,7 +74,7 @@ def test_the_mean_did_has_the_clustered_standard_error(inference):
     )
     att = fit.att().iloc[0]
     assert att.std_error == pytest.approx(ols.bse["group:post"], rel=0.06)
-    assert att.conf_high - att.estimate == pytest.approx(
+    assert (att.conf_high - att.conf_low) / 2 == pytest.approx(
         stats.t.ppf(0.975, 38) * att.std_error, rel=0.06
     )
     assert "small-sample correction" in " ".join(str(fit.summary()).split())

@@ -78,7 +78,7 @@ def test_a_new_process_needs_no_data(fit, tmp_path):
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.drdid")), ids=lambda path: path.stem)
 def test_files_of_every_version_open_whole(path):
     fit, expected = load(path), pd.read_csv(path.with_suffix(".csv"))
-    columns = ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
+    columns = ["estimate", "std_error"]  # These use every draw, and no choice of interval.
     np.testing.assert_allclose(
         fit.tidy(by="event")[columns], expected[columns], rtol=1e-8, atol=1e-12
     )

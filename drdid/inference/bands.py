@@ -14,6 +14,7 @@ from drdid.inference.intervals import spread, standardise
 _ANGLES = np.linspace(0, 2 * np.pi, 72, endpoint=False)[:, None]
 _LARGEST_STATISTIC = 40.0
 _TYPICAL_CRITICAL = 3.0
+_NEIGHBOURHOOD = 0.5  # In log-odds.
 
 
 @dataclass(frozen=True)
@@ -88,24 +89,48 @@ class Curve:
         """From the working scale back to probabilities."""
         return 0.5 + 0.5 * np.tanh(0.5 * value) if self.log_odds else np.clip(value, 0.0, 1.0)
 
+    @cached_property
+    def _guarded(self) -> Floats:
+        """`scale`, raised where the design effect is below that of the points around it.
+
+        With few clusters or unequal weights the spread is itself noisy, and a band fails at
+        whichever of its many points that noise happens to favour.
+        """
+        guarded, own = self.scale.copy(), self.regular
+        if self.log_odds and own.any():
+            variance, centre = self.estimate[own] * (1 - self.estimate[own]), self.centre[own]
+            knots = np.linspace(centre.min(), centre.max(), 64)
+            near = np.exp(-0.5 * ((knots[:, None] - centre) / _NEIGHBOURHOOD) ** 2) * variance
+            typical = (
+                near @ (self.scale[own] ** 2 * variance) / np.maximum(near.sum(axis=1), 1e-300)
+            )
+            guarded[own] = np.maximum(
+                guarded[own], np.sqrt(np.interp(centre, knots, typical) / variance)
+            )
+        return guarded
+
     def limits(self, critical: ArrayLike) -> tuple[Floats, Floats]:
         """Lower and upper limits at a critical value, or one per point."""
         critical = np.broadcast_to(critical, self.centre.shape)
         low, high = (
             np.where(
-                at < 0, end, self.probability(self.centre[at] + sign * critical * self.scale[at])
+                at < 0, end, self.probability(self.centre[at] + sign * critical * self._guarded[at])
             )
             for at, sign, end in ((self.lower_from, -1, 0.0), (self.upper_from, 1, 1.0))
         )
         if self.rows is not None:
-            # A sample's own CDF also has Clopper and Pearson's limits, however few rows are left.
-            outer = ~self.regular
-            tail = special.ndtr(-np.minimum(critical[outer], 8.0))
-            below = self.rows * self.estimate[outer]
-            low[outer] = np.maximum(low[outer], _binomial_low(below, self.rows, tail))
-            high[outer] = np.minimum(
-                high[outer], 1 - _binomial_low(self.rows - below, self.rows, tail)
-            )
+            # Clopper and Pearson's limit caps the mass in a sample's own tail, even an empty one.
+            for limit, outer, flip in (
+                (high, self.estimate < 0.5, 0),
+                (low, self.estimate >= 0.5, 1),
+            ):
+                outer = outer & ~self.regular
+                rows = self.rows * np.abs(flip - self.estimate[outer])
+                level = special.ndtr(np.minimum(critical[outer], 8.0))
+                cap = special.betaincinv(rows + 1, self.rows - rows, level)
+                limit[outer] = (
+                    np.maximum(limit[outer], 1 - cap) if flip else np.minimum(limit[outer], cap)
+                )
         return low, high
 
 
@@ -116,13 +141,6 @@ def _inside(probability: Floats, margin: Floats | float = 1e-12) -> Floats:
 def _log_odds(probability: Floats, margin: Floats | float = 1e-12) -> Floats:
     probability = _inside(probability, margin)
     return np.asarray(np.log(probability / (1 - probability)))
-
-
-def _binomial_low(successes: Floats, trials: float, tail: Floats) -> Floats:
-    limit = special.betaincinv(
-        np.maximum(successes, 1e-9), np.maximum(trials - successes, 0) + 1, tail
-    )
-    return np.where(successes > 1e-9, limit, 0.0)
 
 
 def _tightest(limits: Floats, regular: Bools, direction: int) -> Ints:

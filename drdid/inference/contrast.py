@@ -21,8 +21,10 @@ from drdid.inference.correction import Correction
 from drdid.inference.estimates import ComparisonEstimate, Draws
 from drdid.solver.shape import Shape
 
-# A CDF's draws are trusted where each cell behind it has this many rows on each side.
-BAND_ROWS = 5
+# A CDF's draws are trusted where each cell behind it has enough rows on each side: a tenth of
+# those at its median, within these limits.
+BAND_ROWS = (5, 20)
+_BAND_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -128,9 +130,7 @@ class Mixture:
         sides = [np.minimum(c, (total - c.T).T) for c, total in zip(counts, totals, strict=True)]
         treated = self.average([side[TREATED_AFTER] for side in sides], draws=False)
         untreated = self.average([side[:TREATED_AFTER].min(axis=0) for side in sides], draws=False)
-        own, other = (
-            rows >= np.clip(rows.max(), 1, BAND_ROWS) - 1e-9 for rows in (treated, untreated)
-        )
+        own, other = (rows >= _enough(rows.max()) - 1e-9 for rows in (treated, untreated))
         return own, other
 
     def shape(self, parts: Sequence[Draws], cdfs: Sequence[Floats]) -> Shape:
@@ -159,6 +159,11 @@ class Mixture:
                 )
             )
         return Contrast(sides[0], sides[1], self.correction, any(part.ties for part in parts))
+
+
+def _enough(most: float) -> float:
+    """The rows a side that a band asks for, where the best threshold has `most`."""
+    return float(np.clip(most, 1, np.clip(most * _BAND_SHARE, *BAND_ROWS)))
 
 
 def _fitted(comparison: ComparisonEstimate) -> Floats:

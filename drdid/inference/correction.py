@@ -1,7 +1,7 @@
 """The small-sample correction for a limited number of clusters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,11 +17,13 @@ FEW_CLUSTERS = 30
 class Correction:
     """Scales the draws' spread by `inflation`, and reads Student's t in place of the normal.
 
-    Both fade as clusters grow many, so one rule serves every sample.
+    Both fade as clusters grow many, so one rule serves every sample. `refitted` says that the draws
+    are no linear approximation, so that their skewness means something.
     """
 
     inflation: float
     freedom: float
+    refitted: bool
 
     @classmethod
     def of(cls, clusters: Floats, fitted: Floats, inference: str) -> "Correction":
@@ -37,7 +39,12 @@ class Correction:
             drawn *= clusters / (clusters + 1) * fitted
         inflation = np.sqrt(variance.sum() / (variance * drawn).sum())
         satterthwaite = variance.sum() ** 2 / (variance**3).sum()
-        return cls(float(inflation), float(max(satterthwaite, 1.0)))
+        return cls(float(inflation), float(max(satterthwaite, 1.0)), inference != "multiplier")
+
+    def within(self, clusters: float | None) -> "Correction":
+        """The correction for a statistic of one group alone, which has only its own `clusters`."""
+        freedom = self.freedom if clusters is None else min(self.freedom, max(clusters - 1, 1.0))
+        return replace(self, freedom=freedom)
 
     def widen(self, critical: ArrayLike) -> Floats:
         """The multiple of the draws' spread that stands for a normal critical value."""

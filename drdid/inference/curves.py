@@ -44,7 +44,7 @@ def curve_columns(
     columns, shape = _std_error(draws, correction), draws.shape[1:]
     estimate = np.clip(curve.estimate, 0, 1)
     for name, critical in (("conf", normal_critical(level)), ("band", uniform)):
-        low, high = curve.limits(correction.widen(critical))
+        low, high = curve.limits(correction.within(curve.rows).widen(critical))
         limits = monotone((np.minimum(low, estimate), np.maximum(high, estimate)), shape)
         columns[f"{name}_low"], columns[f"{name}_high"] = limits
     return columns

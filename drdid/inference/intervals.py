@@ -43,8 +43,9 @@ def standardise(deviations: Floats) -> Floats:
 def pointwise(draws: Floats, level: float, correction: Correction) -> dict[str, Floats]:
     """Intervals from the quantiles of |draw - estimate|, for (1 + B, m) draws.
 
-    Where draws pile up on the estimate, as a discrete outcome's quantiles do, that quantile moves
-    in whole steps and can stop one short. There the interval also holds the equal-tailed one.
+    That interval stops short on one side when draws are skewed, as refitted ones are in small
+    samples, or move in whole steps, as a discrete outcome's quantiles do. In those cases it is
+    extended to hold the equal-tailed interval too.
     """
     estimate, n_draws = draws[0], len(draws) - 1
     deviations = draws[1:] - estimate
@@ -62,14 +63,14 @@ def pointwise(draws: Floats, level: float, correction: Correction) -> dict[str, 
     distances = stretched(np.abs(deviations), special.ndtri(0.5 + ranks / 2))
     below = above = distances[_rank(n_draws, level)]
     p_values = p_value(distances)
-    if (lumpy := (deviations == 0).mean(axis=0) >= _LUMPY).any():
+    if (uneven := ((deviations == 0).mean(axis=0) >= _LUMPY) | correction.refitted).any():
         down, up = (
-            stretched(np.maximum(s * deviations, 0) * lumpy, special.ndtri(ranks)) for s in (-1, 1)
+            stretched(np.maximum(s * deviations, 0) * uneven, special.ndtri(ranks)) for s in (-1, 1)
         )
         tail = _rank(n_draws, 0.5 + level / 2)
         below, above = np.maximum(below, down[tail]), np.maximum(above, up[tail])
         toward_zero = np.minimum(2 * p_value(np.where(estimate > 0, down, up)), 1.0)
-        p_values = np.maximum(p_values, toward_zero * lumpy)
+        p_values = np.maximum(p_values, toward_zero * uneven)
     return {
         "std_error": correction.inflation * spread(deviations),
         "conf_low": estimate - below,
