@@ -12,7 +12,8 @@ from drdid.inference.estimates import ComparisonEstimate
 from drdid.notes import check_choice
 
 Keys: TypeAlias = dict[str, Any]
-GROUPINGS = (None, "event", "cohort", "cell")
+_KEYS = {None: (), "event": ("event",), "cohort": ("cohort",), "cell": ("cohort", "period")}
+GROUPINGS = tuple(_KEYS)
 
 
 @dataclass(frozen=True)
@@ -65,21 +66,16 @@ class Record:
         """The comparisons behind each row of a table `by` something, with that row's keys."""
         check_choice("by", by, GROUPINGS)
         periods = self.design.periods
-        members: dict[tuple[int, ...], list[ComparisonEstimate]] = {}
-        keys: dict[tuple[int, ...], Keys] = {}
+        groups: dict[tuple[int, ...], tuple[Keys, list[ComparisonEstimate]]] = {}
         for comparison in self.comparisons:
             cohort, period = comparison.cohort, comparison.period
             if period < cohort and by in (None, "cohort"):
                 continue  # A placebo is no part of an average effect.
-            order = {None: (), "event": (period - cohort,), "cohort": (cohort,)}.get(
-                by, (cohort, period)
-            )
-            names = {None: (), "cell": ("cohort", "period")}.get(by, (str(by),))
-            members.setdefault(order, []).append(comparison)
-            keys[order] = {
-                n: at if n == "event" else periods[at] for n, at in zip(names, order, strict=True)
-            }
-        return [(keys[at], Mixture(tuple(members[at]), self.options)) for at in sorted(members)]
+            at = {"event": period - cohort, "cohort": cohort, "period": period}
+            keys = {name: at[name] if name == "event" else periods[at[name]] for name in _KEYS[by]}
+            groups.setdefault(tuple(at[name] for name in keys), (keys, []))[1].append(comparison)
+        ordered = (groups[position] for position in sorted(groups))
+        return [(keys, Mixture(tuple(members), self.options)) for keys, members in ordered]
 
     def placebos(self) -> list[Mixture]:
         """Each comparison before treatment, and the averages of those by event time.
