@@ -140,6 +140,13 @@ def test_habits_from_r():
     assert point("cbind(fte, wage) ~ 1", STORES, CK).outcomes == ("fte", "wage")
 
 
+@pytest.mark.parametrize("kind", [int, float, str])
+def test_a_categorical_of_many_codes_is_a_factor(kind):
+    data = STORES.assign(state=(STORES.store % 50).astype(kind).astype("category"))
+    fit = point("fte ~ state | 1 | 1", data, CK, thresholds=[15])
+    assert fit.coef().term.nunique() == 50
+
+
 def test_the_callers_functions_and_constants():
     def cents(wage):
         return 100 * wage

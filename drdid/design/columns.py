@@ -97,7 +97,11 @@ def as_covariate(column: Column, name: str, *, deliberate: bool) -> Column:
     levels = (column if declared else column.astype(str).astype("category")).cat
     column = levels.remove_unused_categories()
     n_levels = len(column.cat.categories)
-    if not deliberate and n_levels > (_MOST_CODED_LEVELS if declared else 2):
+    # A categorical of whole numbers is a list of codes, such as states, and is meant as one.
+    codes = declared and all(
+        str(level).removesuffix(".0").isdigit() for level in column.cat.categories
+    )
+    if not (deliberate or codes) and n_levels > (_MOST_CODED_LEVELS if declared else 2):
         _refuse_numbers_as_text(column, name, f" If they are codes, write C({name}).")
     if not (deliberate or declared) and "." in column.cat.categories:
         _refuse_numbers_as_text(column, name, "")
