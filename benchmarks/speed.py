@@ -263,13 +263,31 @@ def scale():
     print(tabulate(rows, heads, "pipe", disable_numparse=True))
 
 
+def joint(path):
+    stores = datasets.card_krueger(path)
+    one, two = (
+        best(
+            lambda y=y: drdid(
+                f"{y} ~ franchise + owned", stores, group="nj", time="post", id="store"
+            )
+        )
+        for y in ("fte", "full_time + part_time")
+    )
+    print(f"{two:.2g} s, or {two / one:.1f} times the one-outcome fit")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--scale", action="store_true")
+    parser.add_argument("--joint", metavar="PUBLIC_DAT", help="time two outcomes against one")
     warnings.simplefilter("ignore")
     kernels = {library.get("architecture") for library in threadpool_info()} - {None}
     print(
         f"Python {platform.python_version()}, numpy {np.__version__}, "
         f"{joblib.cpu_count()} cores, BLAS {kernels}\n"
     )
-    scale() if parser.parse_args().scale else targets()
+    args = parser.parse_args()
+    if args.joint:
+        joint(args.joint)
+    else:
+        scale() if args.scale else targets()
