@@ -47,7 +47,7 @@ def drdid(
     link: Literal["logit", "probit", "cloglog", "identity"] = "logit",
     method: Literal["imputation", "pooled", "cic"] = "imputation",
     thresholds: Thresholds = None,
-    penalty: float = 1.0,
+    penalty: float | Literal["auto"] = "auto",
     tails: Literal["local", "linear"] = "local",
     rearrange: bool = True,
     dependence: str | None = None,
@@ -100,10 +100,12 @@ def drdid(
     thresholds : int, array, "all" or dict, optional
         By default every distinct value up to 200, and otherwise 100 values chosen by rank.
         A dict gives a choice for each outcome.
-    penalty : float
-        The ridge on the whitened slopes. 0 is plain maximum likelihood.
+    penalty : "auto" or float
+        The ridge on the whitened slopes, by default chosen from the data. 0 is plain maximum
+        likelihood.
     tails : {"local", "linear"}
-        Beyond the core, refit the intercepts at each threshold, or extend them linearly.
+        Beyond the core, carry the treated rows along the controls' change in ranks, or extend the
+        intercepts linearly, as the paper does.
     rearrange : bool
         Whether to sort the counterfactual and clip it to [0, 1].
     dependence : str, optional

@@ -19,7 +19,7 @@ def assert_is_the_derivative(own, data, tolerance):
     mass = (data.w * (1 - data.group * data.post)).groupby(data.id).sum().to_numpy()
     direction -= np.average(direction[:, 0], weights=mass)
     linear = linearised(own, Multipliers(np.arange(units), np.ones(units), 1e-5 * direction))
-    step = 2e-3
+    step = 1e-3
     refits = own.refit(1 + step * direction * [1, -1])
     parts = [(*fits.outcomes, *fits.pairs) for fits in (linear, own.estimate, refits)]
     for moved, start, refit in zip(*parts, strict=True):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from drdid.arrays import Bools, Floats
-from drdid.design.structure import EFFECT, ENTERS, TREATED_AFTER, UNTREATED, Index
+from drdid.design.structure import ENTERS, TREATED_AFTER, UNTREATED, Index
 from drdid.design.terms import Basis
 from drdid.notes import Notes, listing
 
@@ -95,7 +95,7 @@ def _covariance_root(centred: Sequence[Floats], shares: Sequence[Floats]) -> Flo
 
 
 def make_index(blocks: Sequence[Whitened]) -> Index:
-    """The index with these level, time, group and (if there are four) effect bases."""
+    """The index with these level and time bases, and any group and effect bases."""
     distinct = list({id(basis): basis for basis in blocks}.values())
     starts = np.cumsum([1, *(len(basis.terms) for basis in distinct)])
     first = {id(basis): start for basis, start in zip(distinct, starts, strict=False)}
@@ -105,7 +105,7 @@ def make_index(blocks: Sequence[Whitened]) -> Index:
     )
     column = np.concatenate([np.r_[0, first[id(b)] + np.arange(len(b.terms))] for b in blocks])
     block = np.repeat(np.arange(len(blocks)), [len(basis.terms) + 1 for basis in blocks])
-    fitted = range(4) if len(blocks) > EFFECT else UNTREATED
+    fitted = range(len(blocks))  # Each block is pinned by one more cell.
     gram = np.zeros((len(block), len(block)))
     for cell in fitted:
         products = columns[cell] @ columns[cell].T / columns[cell].shape[1]

@@ -12,23 +12,31 @@ FEWEST_DRAWS = 2
 
 @dataclass(frozen=True)
 class Options:
-    """How to estimate. The fields are the arguments of `drdid` with the same names."""
+    """How to estimate. The fields are the arguments of `drdid` with the same names.
+
+    The exception is `smooth_quantiles`, which is off only in results saved in format 1, so that
+    they keep the standard errors that they had.
+    """
 
     link: str = "logit"
     method: str = "imputation"
-    penalty: float = 1.0
+    penalty: float | str = "auto"
     tails: str = "local"
     rearrange: bool = True
     inference: str = "auto"
     draws: int = 500
+    smooth_quantiles: bool = True
 
     def __post_init__(self) -> None:
         check_choice("link", self.link, ["logit", "probit", "cloglog", "identity"])
         check_choice("method", self.method, ["imputation", "pooled", "cic"])
         check_choice("tails", self.tails, ["local", "linear"])
         check_choice("inference", self.inference, ["auto", "bayesian", "empirical", "multiplier"])
-        if not (isinstance(self.penalty, Real) and 0 <= float(self.penalty) < math.inf):
-            raise DrdidError(f"penalty={self.penalty!r} must be a finite number, 0 or more.")
+        number = isinstance(self.penalty, Real) and 0 <= float(self.penalty) < math.inf
+        if not (number or (isinstance(self.penalty, str) and self.penalty == "auto")):
+            raise DrdidError(
+                f"penalty={self.penalty!r} must be 'auto' or a finite number, 0 or more."
+            )
         if not is_whole(self.draws) or not (self.draws == 0 or self.draws >= FEWEST_DRAWS):
             raise DrdidError(
                 f"draws={self.draws!r} must be a whole number: 0 for point estimates alone, "
@@ -40,6 +48,11 @@ class Options:
             raise DrdidError(
                 "method='cic' has no multiplier inference. Use inference='bayesian' or 'empirical'."
             )
+
+    @property
+    def ridge(self) -> float:
+        """The penalty as a number; for "auto", the least that it chooses."""
+        return 1.0 if isinstance(self.penalty, str) else float(self.penalty)
 
     @property
     def needs_core(self) -> bool:

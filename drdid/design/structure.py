@@ -12,7 +12,8 @@ from drdid.arrays import Bools, Floats, Ints
 
 # The four cells of a comparison, in the order that every tuple of four uses.
 CONTROL_BEFORE, CONTROL_AFTER, TREATED_BEFORE, TREATED_AFTER = range(4)
-UNTREATED = (CONTROL_BEFORE, CONTROL_AFTER, TREATED_BEFORE)
+CONTROLS = (CONTROL_BEFORE, CONTROL_AFTER)
+UNTREATED = (*CONTROLS, TREATED_BEFORE)
 
 # The blocks of coefficients, and whether each enters each cell.
 LEVEL, TIME, GROUP, EFFECT = range(4)
@@ -46,6 +47,8 @@ class Cell:
 class Index:
     """A linear index: level + time shift + group shift (+ effect), on whitened bases.
 
+    One without a group shift describes the controls alone.
+
     Attributes
     ----------
     columns : four of (q, R)
@@ -69,6 +72,11 @@ class Index:
     unidentified: Floats
     to_units: Floats
     terms: tuple[str, ...]
+
+    @property
+    def untreated(self) -> tuple[int, ...]:
+        """The untreated cells that it is fitted on."""
+        return UNTREATED if GROUP in self.block else CONTROLS
 
     def loading(self, cell: int) -> Floats:
         """(q, p): turns coefficients into those of `columns` in one cell."""
@@ -94,7 +102,7 @@ class Margin:
     counts : (4, K)
         Rows at or below each threshold.
     core : (int, int)
-        Positions of the first and last threshold of the core.
+        Positions of the first and last threshold of the core; if `carried`, the controls' own.
     """
 
     values: tuple[Floats, ...]
@@ -102,6 +110,11 @@ class Margin:
     counts: Ints
     core: tuple[int, int]
     index: Index
+
+    @property
+    def carried(self) -> bool:
+        """Whether the treated group is too thin for a group shift, so that its rows are carried."""
+        return TREATED_BEFORE not in self.index.untreated
 
 
 @dataclass(frozen=True)
@@ -133,12 +146,18 @@ class Grid:
         K, or K - 1 if the last was added to the user's thresholds only to close the grid.
     joint : (J,)
         Positions of the thresholds used for joint distributions, ending with the last.
+    extent : (float, float)
+        The smallest and the largest outcome.
+    closed : (bool, bool)
+        Whether each of those is a floor or a cap, which no outcome can pass.
     """
 
     name: str
     thresholds: Floats
     shown: int
     joint: Ints
+    extent: tuple[float, float]
+    closed: tuple[bool, bool]
 
 
 @dataclass(frozen=True)

@@ -12,15 +12,21 @@ from drdid.design.memory import check_fit
 from drdid.design.options import Options
 from drdid.design.sample import Sample
 from drdid.design.slots import Slot
-from drdid.design.structure import UNTREATED, Cell, Comparison, Grid, Index, Margin, Study
-from drdid.design.support import Layout, check_support, note_constants
-from drdid.design.thresholds import CORE_ROWS, find_core, note_coarseness, rows_a_side
+from drdid.design.structure import CONTROLS, UNTREATED, Cell, Comparison, Grid, Index, Margin, Study
+from drdid.design.support import Layout, check_rows, check_support, note_constants
+from drdid.design.thresholds import (
+    CORE_ROWS,
+    find_core,
+    is_small_group,
+    note_coarseness,
+    rows_a_side,
+)
 from drdid.errors import DrdidError
 from drdid.notes import Notes, count, listing
 
 # Rows are collapsed to their distinct covariate values when there are at most this many.
 _MOST_PATTERNS = 2048
-_FEWEST_ROWS = 2
+_FEWEST_ROWS = (2, 2, 1, 1)
 
 
 def build_study(
@@ -52,6 +58,11 @@ def build_study(
             f"No treated period can be estimated. {listing(left_out, quote=False, separator='; ')}."
             + sample.emptied
         )
+    if any(margin.carried for comparison in comparisons for margin in comparison.margins):
+        notes.add(
+            f"Where a treated group has under {2 * CORE_ROWS} earlier rows, or no core, each row "
+            "is carried along the controls' change at its rank, as in changes-in-changes."
+        )
     if left_out:
         notes.warn(
             f"Left out {count(len(left_out), 'comparison')} too thin to fit, so the averages do "
@@ -77,17 +88,18 @@ def _compare(
     options: Options,
     notes: Notes,
 ) -> Comparison:
-    for name, rows in zip(slot.names, slot.rows, strict=True):
-        if len(rows) < _FEWEST_ROWS:
+    for name, rows, fewest in zip(slot.names, slot.rows, _FEWEST_ROWS, strict=True):
+        if len(rows) < fewest:
             raise _TooThin(f"the cell {name} {'has only 1 row' if len(rows) else 'is empty'}")
     own_bins = [tuple(outcome[rows] for rows in slot.rows) for outcome in bins]
     counts = [
         np.array([np.bincount(cell, minlength=len(grid.thresholds)).cumsum() for cell in own])
         for own, grid in zip(own_bins, grids, strict=True)
     ]
-    cores = [_core(*pair, slot, options, notes) for pair in zip(counts, grids, strict=True)]
+    both = zip(counts, grids, strict=True)
+    cores, carried = zip(*(_core(*pair, slot, options) for pair in both), strict=True)
     cells, layout = _collapse(sample, slot, pattern)
-    indexes = list(_indexes(sample, layout, options, notes))
+    indexes = list(_indexes(sample, layout, carried, options, notes))
     margins = tuple(
         Margin(
             tuple(own.values[r] for r in slot.rows), own_bins[i], counts[i], cores[i], indexes[i]
@@ -100,22 +112,22 @@ def _compare(
     return Comparison(slot.cohort, slot.base, slot.period, slot.place, cells, margins, dependence)
 
 
-def _core(counts: Ints, grid: Grid, slot: Slot, options: Options, notes: Notes) -> tuple[int, int]:
+def _core(counts: Ints, grid: Grid, slot: Slot, options: Options) -> tuple[tuple[int, int], bool]:
+    """The core, and whether the treated rows are carried throughout, on the controls' own core."""
     core, rows = find_core(counts[list(UNTREATED)])
-    if options.needs_core and rows == 0:
-        flat = [slot.names[cell] for cell in UNTREATED if not rows_a_side(counts[[cell]]).any()]
-        raise _TooThin(
-            f"no threshold of {grid.name!r} has rows on both sides in every untreated cell, as "
-            + (f"it does not vary in {flat[0]}" if flat else "their ranges do not overlap")
-            + "; pool more rows or use link='identity'"
-        )
-    if options.needs_core and rows < CORE_ROWS:
-        notes.warn(
-            f"No threshold of {grid.name!r} has {CORE_ROWS} rows on each side in every untreated "
-            f"cell; the core asks for {rows}. Estimates and intervals rest on very few rows.",
-            f"thin core {grid.name}",
-        )
-    return core
+    small = is_small_group(counts)
+    if not options.needs_core or (rows and not small):
+        return core, False
+    core, rows = find_core(counts[list(CONTROLS)])
+    if rows and (small or slot.place is not None):
+        return core, True
+    cells = CONTROLS if small else UNTREATED
+    flat = [slot.names[cell] for cell in cells if not rows_a_side(counts[[cell]]).any()]
+    raise _TooThin(
+        f"no threshold of {grid.name!r} has rows on both sides in every untreated cell, as "
+        + (f"it does not vary in {flat[0]}" if flat else "their ranges do not overlap")
+        + "; pool more rows or use link='identity'"
+    )
 
 
 def _patterns(sample: Sample) -> Ints | None:
@@ -148,23 +160,32 @@ def _collapse(sample: Sample, slot: Slot, pattern: Ints | None) -> tuple[tuple[C
     return tuple(cells), Layout(slot.names, slot.rows, tuple(examples), tuple(totals))
 
 
-def _indexes(sample: Sample, layout: Layout, options: Options, notes: Notes) -> Iterator[Index]:
+def _indexes(
+    sample: Sample, layout: Layout, carried: Sequence[bool], options: Options, notes: Notes
+) -> Iterator[Index]:
     """The index of each outcome, then that of the dependence; equal ones are built once."""
     formula = sample.formula
     n_blocks = 4 if options.method == "pooled" else 3
-    wanted = [(*equation.parts, "1")[:n_blocks] for equation in formula.equations]
-    wanted += [formula.dependence] if formula.dependence else []
+    wanted = [
+        (*equation.parts, "1")[: len(CONTROLS) if own else n_blocks]
+        for equation, own in zip(formula.equations, carried, strict=True)
+    ]
+    if formula.dependence:
+        wanted.append(formula.dependence[: len(CONTROLS) if any(carried) else None])
+    cells = CONTROLS if all(carried) else UNTREATED
     whitened: dict[str, Whitened] = {}
     for part in dict.fromkeys(part for parts in wanted for part in parts):
         basis = sample.bases[part]
         values = [basis.values[:, rows] for rows in layout.rows]
-        note_constants(basis, values, layout, notes)
+        note_constants(basis, values, cells, layout, notes)
         whitened[part] = whiten(basis, values, layout.weights, notes)
     indexes = {}
     for parts in dict.fromkeys(wanted):
         blocks = [whitened[part] for part in parts]
         indexes[parts] = make_index(blocks)
-        check_support([sample.bases[part] for part in parts], blocks, indexes[parts], layout, notes)
+        bases = [sample.bases[part] for part in parts]
+        check_support(bases, blocks, indexes[parts], layout, sample.roles.id, notes)
+        check_rows(indexes[parts], layout, options, notes)
     return (indexes[parts] for parts in wanted)
 
 

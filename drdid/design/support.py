@@ -12,14 +12,16 @@ import pandas as pd
 from drdid.arrays import Bools, Floats, Ints
 from drdid.design.bases import Whitened
 from drdid.design.frame import Column
-from drdid.design.structure import GROUP, TREATED_AFTER, UNTREATED, Index
+from drdid.design.options import Options
+from drdid.design.structure import GROUP, LEVEL, TIME, TREATED_AFTER, Index
 from drdid.design.terms import Basis
-from drdid.notes import Notes, listing
+from drdid.notes import Notes, count, listing
 
 # A value is far outside a cell's range when it lies beyond it by this share of the range.
 _FAR = 0.5
 _FAR_SHARE = 0.01
 _MOST_LEVELS = 100
+ROWS_PER_COEFFICIENT = 10
 
 
 @dataclass(frozen=True)
@@ -36,12 +38,14 @@ class Layout:
         return float(np.average(chosen, weights=self.weights[TREATED_AFTER]))
 
 
-def note_constants(basis: Basis, values: Sequence[Floats], layout: Layout, notes: Notes) -> None:
+def note_constants(
+    basis: Basis, values: Sequence[Floats], cells: Sequence[int], layout: Layout, notes: Notes
+) -> None:
     """Name the terms that vary on the untreated rows, but not within one of their cells."""
-    low = np.array([values[cell].min(axis=1) for cell in UNTREATED])
-    high = np.array([values[cell].max(axis=1) for cell in UNTREATED])
+    low = np.array([values[cell].min(axis=1) for cell in cells])
+    high = np.array([values[cell].max(axis=1) for cell in cells])
     varies = high.max(axis=0) > low.min(axis=0)
-    for cell in UNTREATED:
+    for cell in cells:
         if terms := [basis.terms[t] for t in np.flatnonzero(varies & (low[cell] == high[cell]))]:
             topic = f"constant {terms}"
             notes.add(f"{listing(terms)} does not vary in the cell {layout.names[cell]}.", topic)
@@ -50,8 +54,38 @@ def note_constants(basis: Basis, values: Sequence[Floats], layout: Layout, notes
             notes.add(f"Left out {name!r}: it has one level, {listing(column.cat.categories)}.")
 
 
+def check_rows(index: Index, layout: Layout, options: Options, notes: Notes) -> None:
+    """Warn if a cell has too few rows for the coefficients that it has to pin.
+
+    Unshrunk slopes flatten the counterfactual by about coefficients / rows, and its standard
+    error is about 1 / √rows, so with a fixed penalty the need grows with their square.
+    """
+    rows = [len(layout.members[cell]) for cell in index.untreated]
+    sizes = np.bincount(index.block)[: len(rows)]
+    places = [f"The cell {name} has" for name in layout.names]
+    # A level slope that no shift shares is pinned by all the cells together.
+    demands = [(places[cell], rows[cell], sizes[cell]) for cell in index.untreated[TIME:]]
+    demands += [(places[0], rows[0], sizes[TIME:].min())]
+    demands += [("The untreated cells have", sum(rows), sizes[LEVEL])]
+    fixed = options.needs_core and options.penalty != "auto"
+    for place, number, size in demands:
+        if size > 1 and number < size * max(ROWS_PER_COEFFICIENT, 2 * size * fixed):
+            notes.warn(
+                f"{place} {count(number, 'row')}, too few for {size} coefficients, so outer "
+                "quantiles may be biased and intervals too narrow. Drop covariates or merge "
+                f"levels{', or use penalty=' + repr('auto') if fixed else ''}.",
+                "too few rows",
+            )
+            return
+
+
 def check_support(
-    bases: Sequence[Basis], blocks: Sequence[Whitened], index: Index, layout: Layout, notes: Notes
+    bases: Sequence[Basis],
+    blocks: Sequence[Whitened],
+    index: Index,
+    layout: Layout,
+    unit: str | None,
+    notes: Notes,
 ) -> None:
     """Warn of treated rows whose counterfactual is not identified, or is far extrapolated."""
     lost = np.any([block.stray for block in blocks[: GROUP + 1]], axis=0)
@@ -60,9 +94,17 @@ def check_support(
         lost |= np.abs(blind.T @ index.columns[TREATED_AFTER]).max(axis=0) > 1e-4
     level, *shifts = bases[: GROUP + 1]
     variables = {name: c for basis in (level, *shifts) for name, c in basis.variables.items()}
+    if unit in variables:
+        notes.warn(
+            f"The id {unit!r} is a covariate. The model has no unit fixed effects: a unit's few "
+            "rows fit its own coefficient exactly, which gives false effects. Take it out of the "
+            "formula; the group shift already allows for lasting differences between the groups.",
+            "id",
+        )
+        return
     # A covariate in the level alone needs support on the untreated rows taken together.
-    together = {"the untreated cells": list(UNTREATED)}
-    apart = {f"the cell {layout.names[cell]}": [cell] for cell in UNTREATED}
+    together = {"the untreated cells": list(index.untreated)}
+    apart = {f"the cell {layout.names[cell]}": [cell] for cell in index.untreated}
     for basis in {id(basis): basis for basis in (level, *shifts)}.values():
         _warn_if_far(
             basis, apart if any(basis is own for own in shifts) else together, layout, notes
@@ -75,11 +117,14 @@ def check_support(
         reason = "; ".join(causes[:3]) or (
             f"their combination of {listing(variables)} cannot be matched in every untreated cell"
         )
+        rows = sum(len(layout.members[cell]) for cell in index.untreated)
+        remedy = "simplify the time and group bases ('y ~ x | 1 | 1')"
+        if rows < ROWS_PER_COEFFICIENT * len(blocks[LEVEL].terms):
+            remedy = "leave the covariate out"  # Even the level could not hold it.
         notes.warn(
             f"The counterfactual is not identified for {layout.treated_share(lost):.1%} of the "
             f"treated rows: {reason}. For those rows it rests on an arbitrary choice, not on the "
-            "data. Merge levels, drop the rows, or simplify the time and group bases "
-            "('y ~ x | 1 | 1').",
+            f"data. Merge levels, drop the rows, or {remedy}.",
             f"unidentified {list(variables)}",
         )
 

@@ -25,6 +25,7 @@ CORE_ROWS = 5
 # of each tail, which carry much of the sampling error of a mean.
 _TAIL_SHARE = 0.25
 _COARSE_SHARE, _COARSE_ROWS = 0.1, 10
+_HEAP_SHARE, _HEAP_ROWS = 0.05, (3, 15)
 
 
 def make_grids(sample: Sample, thresholds: Thresholds) -> list[Grid]:
@@ -68,7 +69,18 @@ def _grid(outcome: Outcome, choice: Choice, importance: Floats) -> Grid:
             f"No threshold splits the outcome {outcome.name!r}, which runs from {values[0]:g} to "
             f"{values[-1]:g}. Give thresholds inside that range, or leave them automatic."
         )
-    return Grid(outcome.name, thresholds, shown, _spaced(by_bin.astype(float), JOINT_COUNT))
+    joint, extent = (
+        _spaced(by_bin.astype(float), JOINT_COUNT),
+        (values[0].item(), values[-1].item()),
+    )
+    return Grid(outcome.name, thresholds, shown, joint, extent, _closed(outcome, counts))
+
+
+def _closed(outcome: Outcome, counts: Ints) -> tuple[bool, bool]:
+    """Whether the lowest and the highest value hold more rows than an open tail would end in."""
+    listed = outcome.labels is not None or len(counts) == 2
+    low, high = counts[[0, -1]] >= np.clip(_HEAP_SHARE * counts.sum(), *_HEAP_ROWS)
+    return bool(listed or low), bool(listed or high)
 
 
 def _given(choice: Choice, outcome: Outcome) -> Floats:
@@ -118,6 +130,11 @@ def note_coarseness(grid: Grid, margin: Margin, notes: Notes) -> None:
 def rows_a_side(counts: Ints) -> Ints:
     """From (cells, K) counts at or below: the fewest rows that any cell has on either side."""
     return np.asarray(np.minimum(counts, counts[:, -1:] - counts).min(axis=0))
+
+
+def is_small_group(counts: Ints) -> bool:
+    """From (4, K) counts: whether the treated group has too few earlier rows for a core."""
+    return bool(counts[TREATED_BEFORE, -1] < 2 * CORE_ROWS)
 
 
 def find_core(untreated_counts: Ints) -> tuple[tuple[int, int], int]:

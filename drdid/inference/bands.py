@@ -25,33 +25,46 @@ class Curve:
     ----------
     estimate, centre, scale, std_error : (m,)
         `centre` and `scale` are on the working scale, `std_error` on that of probabilities.
-    standardised : (B, m)
-        The draws' deviations in units of `scale`; zero where the curve is not regular.
+    deviations : (B, m)
+        Those of the draws before sorting, as probabilities. They set the width of limits.
+    errors : (B, m)
+        Those of the draws as reported, which are smaller. They set critical values.
     lower_from, upper_from : (m,)
         The regular point whose limit each point takes by monotonicity, or -1 if there is none.
+    certain : (m,)
+        Points below a floor or from a cap up, where the CDF is known.
     """
 
     estimate: Floats
     centre: Floats
     scale: Floats
     std_error: Floats
-    standardised: Floats
+    deviations: Floats
+    errors: Floats
     regular: Bools
     lower_from: Ints
     upper_from: Ints
     log_odds: bool
     rows: float | None
+    certain: Bools
 
     @classmethod
     def of(
-        cls, raw: Floats, estimate: Floats, regular: Bools, scale: str, rows: float | None = None
+        cls,
+        raw: Floats,
+        reported: Floats,
+        regular: Bools,
+        scale: str,
+        rows: float | None = None,
+        certain: Bools | bool = False,
     ) -> "Curve":
-        """From (1 + B, ...) draws that were not rearranged.
+        """From (1 + B, ...) draws, before any sorting and as `reported`.
 
         `scale` is "log_odds"; "delta", the same for draws that are linear approximations and may
         leave (0, 1); or "linear", for an estimate that may itself leave it.
         """
-        shape, raw, estimate = regular.shape, raw.reshape(len(raw), -1), estimate.ravel()
+        raw, reported = (draws.reshape(len(draws), -1) for draws in (raw, reported))
+        shape, estimate = regular.shape, reported[0]
         deviations, centre, regular = raw[1:] - raw[0], estimate, regular.ravel()
         std_error = spread(deviations)
         if scale != "linear":
@@ -73,17 +86,15 @@ class Curve:
             centre=centre,
             scale=size,
             std_error=std_error,
-            standardised=standardise(deviations),
+            deviations=standardise(deviations) * std_error,
+            errors=reported[1:] - estimate,
             regular=regular,
             lower_from=_tightest(centre - _TYPICAL_CRITICAL * size, where, 1),
             upper_from=_tightest(centre + _TYPICAL_CRITICAL * size, where, -1),
             log_odds=scale != "linear",
             rows=rows,
+            certain=np.broadcast_to(certain, shape).ravel(),
         )
-
-    def working(self, probability: Floats) -> Floats:
-        """From probabilities to the working scale."""
-        return _log_odds(probability) if self.log_odds else probability
 
     def probability(self, value: Floats) -> Floats:
         """From the working scale back to probabilities."""
@@ -98,16 +109,16 @@ class Curve:
         """
         guarded, own = self.scale.copy(), self.regular
         if self.log_odds and own.any():
-            variance, centre = self.estimate[own] * (1 - self.estimate[own]), self.centre[own]
-            knots = np.linspace(centre.min(), centre.max(), 64)
-            near = np.exp(-0.5 * ((knots[:, None] - centre) / _NEIGHBOURHOOD) ** 2) * variance
-            typical = (
-                near @ (self.scale[own] ** 2 * variance) / np.maximum(near.sum(axis=1), 1e-300)
-            )
-            guarded[own] = np.maximum(
-                guarded[own], np.sqrt(np.interp(centre, knots, typical) / variance)
-            )
+            variance = self.estimate[own] * (1 - self.estimate[own])
+            around = _neighbours(self.scale[own] * variance, self.estimate[own])
+            guarded[own] = np.maximum(guarded[own], around / variance)
         return guarded
+
+    @cached_property
+    def standardised(self) -> Floats:
+        """(B, m): the errors in the units that limits are set in; zero where it is not regular."""
+        slope = self.estimate * (1 - self.estimate) if self.log_odds else 1.0
+        return self.errors / np.where(self.regular, self._guarded * slope, np.inf)
 
     def limits(self, critical: ArrayLike) -> tuple[Floats, Floats]:
         """Lower and upper limits at a critical value, or one per point."""
@@ -131,7 +142,19 @@ class Curve:
                 limit[outer] = (
                     np.maximum(limit[outer], 1 - cap) if flip else np.minimum(limit[outer], cap)
                 )
-        return low, high
+        return np.where(self.certain, self.estimate, low), np.where(
+            self.certain, self.estimate, high
+        )
+
+
+def _neighbours(std_error: Floats, probability: Floats) -> Floats:
+    """The standard errors that points would have with the design effect of those around them."""
+    probability = _inside(probability, 1e-6)
+    variance, centre = probability * (1 - probability), _log_odds(probability)
+    knots = np.linspace(centre.min(), centre.max(), 64)
+    near = np.exp(-0.5 * ((knots[:, None] - centre) / _NEIGHBOURHOOD) ** 2)
+    effect = near @ std_error**2 / np.maximum(near @ variance, 1e-300)
+    return np.asarray(np.sqrt(np.interp(centre, knots, effect) * variance))
 
 
 def _inside(probability: Floats, margin: Floats | float = 1e-12) -> Floats:
@@ -172,6 +195,7 @@ class Difference:
 
     treated: Curve
     counterfactual: Curve
+    row: float
 
     @property
     def estimate(self) -> Floats:
@@ -183,18 +207,37 @@ class Difference:
         return self.treated.regular & self.counterfactual.regular
 
     @cached_property
+    def _spread(self) -> Floats:
+        return spread(self.treated.deviations - self.counterfactual.deviations)
+
+    @cached_property
+    def least(self) -> Floats:
+        """(m,): a floor for the spread, from the neighbours' and from one `row`.
+
+        In a panel the error comes from the few units that cross a threshold. Where by chance none
+        did, the two CDFs move as one in every draw, and the spread alone would be near zero.
+        """
+        least, both = np.zeros(len(self._both)), self._both
+        if both.any():
+            middle = (self.treated.estimate + self.counterfactual.estimate)[both] / 2
+            least[both] = np.maximum(_neighbours(self._spread[both], middle), self.row)
+        return least
+
+    @cached_property
     def standardised(self) -> Floats:
-        """(B, m): the standardised deviations of the difference, or of the one regular curve."""
-        first, second = (
-            curve.standardised * curve.std_error for curve in (self.treated, self.counterfactual)
-        )
-        return standardise(first - second)
+        """(B, m): the errors in the units that limits are set in."""
+        first, second = self.treated, self.counterfactual
+        apart = np.where(first.regular | second.regular, first.std_error + second.std_error, np.inf)
+        scale = np.where(self._both, np.maximum(self._spread, self.least), apart)
+        return (first.errors - second.errors) / scale
 
     @cached_property
     def _ellipse(self) -> tuple[Floats, Floats]:
+        """Its outline, with the correlation lowered to what the floored spread allows."""
         first, second, both = self.treated, self.counterfactual, self._both
-        correlation = np.mean(first.standardised * second.standardised, axis=0)[both]
-        lag = np.arccos(np.clip(correlation, -1, 1))
+        scale = np.maximum(self._spread, self.least)[both]
+        one, other = first.std_error[both], second.std_error[both]
+        lag = np.arccos(np.clip((one**2 + other**2 - scale**2) / (2 * one * other), -1, 1))
         return first.scale[both] * np.cos(_ANGLES), second.scale[both] * np.cos(_ANGLES - lag)
 
     def limits(self, critical: ArrayLike) -> tuple[Floats, Floats]:

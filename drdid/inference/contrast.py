@@ -9,16 +9,15 @@ import numpy as np
 from drdid.arrays import Bools, Floats, Ints
 from drdid.design.options import Options
 from drdid.design.structure import (
-    BLOCK_NAMES,
     CONTROL_AFTER,
-    GROUP,
-    TIME,
     TREATED_AFTER,
     TREATED_BEFORE,
+    Grid,
 )
+from drdid.design.thresholds import is_small_group
 from drdid.inference.bands import Curve
-from drdid.inference.correction import Correction
-from drdid.inference.estimates import ComparisonEstimate, Draws
+from drdid.inference.correction import Correction, pooled, pooled_clusters
+from drdid.inference.estimates import ComparisonEstimate, Draws, OutcomeEstimate
 from drdid.solver.shape import Shape
 
 # A CDF's draws are trusted where each cell behind it has enough rows on each side: a tenth of
@@ -34,11 +33,13 @@ class Distribution:
     Attributes
     ----------
     raw, cdf : (1 + B, K)
-        As drawn, and as reported: with the multiplier's bend, and rearranged.
+        As drawn, and as reported: with the multiplier's second-order term, and rearranged.
     regular : (K,)
         Where the draws describe the sampling error; bands are extended from there.
     scale : str
         How bands treat the draws; see `Curve.of`.
+    extent, closed
+        The outcome's smallest and largest value, and whether each is a floor or a cap.
     rows : float or None
         For a sample's own CDF, its effective number of independent rows.
     """
@@ -48,29 +49,52 @@ class Distribution:
     shape: Shape
     regular: Bools
     scale: str
+    extent: tuple[float, float]
+    closed: tuple[bool, bool]
     rows: float | None = None
 
     @cached_property
     def curve(self) -> Curve:
         """The CDF at the thresholds, ready for bands."""
-        return Curve.of(self.raw, self.cdf[0], self.regular, self.scale, self.rows)
+        certain = self._certain(self.shape.thresholds)
+        return Curve.of(self.raw, self.cdf, self.regular, self.scale, self.rows, certain)
 
-    def at(self, points: Floats) -> tuple[Floats, Floats, Bools]:
-        """The raw draws, the estimate and where it is regular, at any increasing points."""
+    def at(self, points: Floats) -> Curve:
+        """The CDF at any increasing points."""
         position = self.shape.locate(points)
         regular = np.append(False, self.regular)
         inside = regular[np.floor(position).astype(int)] & regular[np.ceil(position).astype(int)]
-        return self.shape.cdf(self.raw, points), self.shape.cdf(self.cdf[:1], points)[0], inside
+        raw, reported = (self.shape.cdf(draws, points) for draws in (self.raw, self.cdf))
+        return Curve.of(raw, reported, inside, self.scale, self.rows, self._certain(points))
+
+    def _certain(self, points: Floats) -> Bools:
+        (low, high), (floor, cap) = self.extent, self.closed
+        return np.asarray((floor & (points < low)) | (cap & (points >= high)))
 
 
 @dataclass(frozen=True)
 class Contrast:
-    """Two distributions under the same draws. Without a `correction` there is no inference."""
+    """Two distributions under the same draws. Without a `correction` there is no inference.
+
+    `ties` says that some cell repeats a value, and `rows` holds the cells' effective sizes.
+    """
 
     treated: Distribution
     counterfactual: Distribution
     correction: Correction | None
     ties: bool
+    rows: Floats
+    smooth_quantiles: bool
+
+    @property
+    def row(self) -> float:
+        """The share of one treated row."""
+        return one_row(self.rows)
+
+    @property
+    def reach(self) -> float:
+        """The outcome's range, which no effect on a mean or a quantile can exceed."""
+        return float(np.ptp(self.treated.extent))
 
     @property
     def sides(self) -> tuple[Distribution, Distribution]:
@@ -84,6 +108,7 @@ class Mixture:
 
     comparisons: tuple[ComparisonEstimate, ...]
     options: Options
+    grids: tuple[Grid, ...]
 
     @cached_property
     def shares(self) -> Floats:
@@ -101,14 +126,23 @@ class Mixture:
         total[np.abs(total - 1) < 1e-14] = 1.0
         return total
 
+    @property
+    def _cohorts(self) -> list[int]:
+        return [comparison.cohort for comparison in self.comparisons]
+
     @cached_property
     def clusters(self) -> tuple[float, float]:
-        """The effective numbers of control and of treated clusters; cohorts share none."""
-        cohorts = np.array([comparison.cohort for comparison in self.comparisons])
-        control, treated = np.array([comparison.clusters for comparison in self.comparisons]).T
+        """The effective numbers of control and of treated clusters."""
+        clusters = [comparison.clusters for comparison in self.comparisons]
+        return pooled_clusters(clusters, self.shares[:, 0], self._cohorts)
+
+    @cached_property
+    def rows(self) -> Floats:
+        """(4,): the effective number of rows in each cell of the average."""
+        rows = np.array([comparison.outcomes[0].counts[:, -1] for comparison in self.comparisons])
         shares = self.shares[:, 0]
-        concentration = np.bincount(cohorts, shares / np.sqrt(treated)) ** 2
-        return float(1 / (shares @ (1 / control))), float(1 / concentration.sum())
+        treated = [pooled(own, shares, self._cohorts) for own in rows[:, TREATED_BEFORE:].T]
+        return np.array([*shares @ rows[:, :TREATED_BEFORE], *treated])
 
     @cached_property
     def correction(self) -> Correction | None:
@@ -125,12 +159,17 @@ class Mixture:
         linear = self.options.link == "identity" and self.options.method != "cic"
         return own, "linear" if linear else own
 
-    def regular(self, counts: Sequence[Ints], totals: Sequence[Ints]) -> tuple[Bools, Bools]:
-        """Where the treated cell, and where all untreated cells, have enough rows a side."""
-        sides = [np.minimum(c, (total - c.T).T) for c, total in zip(counts, totals, strict=True)]
-        treated = self.average([side[TREATED_AFTER] for side in sides], draws=False)
-        untreated = self.average([side[:TREATED_AFTER].min(axis=0) for side in sides], draws=False)
-        own, other = (rows >= _enough(rows.max()) - 1e-9 for rows in (treated, untreated))
+    def regular(self, counts: Sequence[Ints], counterfactual: Floats) -> tuple[Bools, Bools]:
+        """Where each CDF has enough rows a side, given each part's (4, ...) counts at or below.
+
+        The counterfactual rests on the controls' later rows, and on the treated group's earlier
+        ones, where those were or where they are carried.
+        """
+        shares = [(own.T / own.reshape(len(own), -1)[:, -1]).T for own in counts]
+        cdfs = np.stack([*self.average(shares, draws=False), counterfactual])
+        sides = (np.minimum(cdfs, 1 - cdfs).T * [*self.rows, self.rows[TREATED_BEFORE]]).T
+        untreated = np.minimum(sides[CONTROL_AFTER], np.maximum(sides[TREATED_BEFORE], sides[-1]))
+        own, other = (r >= _enough(r.max()) - 1e-9 for r in (sides[TREATED_AFTER], untreated))
         return own, other
 
     def shape(self, parts: Sequence[Draws], cdfs: Sequence[Floats]) -> Shape:
@@ -141,24 +180,35 @@ class Mixture:
     def contrast(self, outcome: int) -> Contrast:
         """Mix one outcome's CDFs. Quantiles are taken only afterwards."""
         parts = [comparison.outcomes[outcome] for comparison in self.comparisons]
-        regular = self.regular([p.counts for p in parts], [p.counts[:, -1] for p in parts])
-        sides = []
-        for side, own in enumerate(([p.treated for p in parts], [p.counterfactual for p in parts])):
-            raw = [part.cdf for part in own]
-            cdfs = [
-                cdf + p.bend if side and p.bend is not None else cdf
-                for cdf, p in zip(raw, parts, strict=True)
-            ]
-            if self.options.rearrange or not side:
-                cdfs = [rearranged(cdf) for cdf in cdfs]
-            rows = None if side else self.clusters[1]
-            shape, scale = self.shape(own, cdfs), self.scales[side]
-            sides.append(
-                Distribution(
-                    self.average(raw), self.average(cdfs), shape, regular[side], scale, rows
-                )
-            )
-        return Contrast(sides[0], sides[1], self.correction, any(part.ties for part in parts))
+        grid, sides = self.grids[outcome], []
+        draws = [part.treated for part in parts], [part.counterfactual for part in parts]
+        raw = [self.average([part.cdf for part in own]) for own in draws]
+        cdfs = [rearranged(part.cdf) for part in draws[0]], [self._reported(p) for p in parts]
+        regular = self.regular([part.counts for part in parts], raw[1][0])
+        for side, rows in enumerate((self.clusters[1], None)):
+            cdf, shape = self.average(cdfs[side]), self.shape(draws[side], cdfs[side])
+            cdf = rearranged(cdf) if self.options.rearrange else cdf
+            own = regular[side], self.scales[side], grid.extent, grid.closed, rows
+            sides.append(Distribution(raw[side], cdf, shape, *own))
+        ties = any(part.ties for part in parts)
+        return Contrast(
+            sides[0], sides[1], self.correction, ties, self.rows, self.options.smooth_quantiles
+        )
+
+    def _reported(self, part: OutcomeEstimate) -> Floats:
+        """One counterfactual, as it enters the average.
+
+        With the identity link that of a small cohort leaves [0, 1] by as much as the trend, so
+        clipping it alone would lose the trend. It is rearranged only as part of the average.
+        """
+        cdf = part.counterfactual.cdf + (0.0 if part.bend is None else part.bend)
+        waits = self.scales[1] == "linear" and is_small_group(part.counts)
+        return rearranged(cdf) if self.options.rearrange and not waits else cdf
+
+
+def one_row(rows: Floats) -> float:
+    """The share of one row in the smaller treated cell, given the (4,) sizes."""
+    return float(1 / rows[TREATED_BEFORE:].min())
 
 
 def _enough(most: float) -> float:
@@ -169,9 +219,8 @@ def _enough(most: float) -> float:
 def _fitted(comparison: ComparisonEstimate) -> Floats:
     """(rows - coefficients) / (rows - 1) in the cells that pin the time and the group shift."""
     rows = comparison.outcomes[0].counts[[CONTROL_AFTER, TREATED_BEFORE], -1]
-    blocks = [own.coefficients.blocks if own.coefficients else () for own in comparison.outcomes]
-    sizes = [max(1, *(own.count(BLOCK_NAMES[shift]) for own in blocks)) for shift in (TIME, GROUP)]
-    return np.asarray(np.maximum((rows - sizes) / (rows - 1), 0.5))
+    sizes = np.max([outcome.parameters for outcome in comparison.outcomes], axis=0)
+    return np.asarray(np.maximum(1 - (sizes - 1) / np.maximum(rows - 1, 1), 0.5))
 
 
 def rearranged(cdf: Floats) -> Floats:

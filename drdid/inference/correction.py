@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from drdid.arrays import Floats
+from drdid.arrays import Floats, Ints
 from drdid.design.structure import Cell, Comparison
 
 FEW_CLUSTERS = 30
@@ -22,7 +22,7 @@ class Correction:
     """
 
     inflation: float
-    freedom: float
+    freedom: float | Floats
     refitted: bool
 
     @classmethod
@@ -41,10 +41,11 @@ class Correction:
         satterthwaite = variance.sum() ** 2 / (variance**3).sum()
         return cls(float(inflation), float(max(satterthwaite, 1.0)), inference != "multiplier")
 
-    def within(self, clusters: float | None) -> "Correction":
-        """The correction for a statistic of one group alone, which has only its own `clusters`."""
-        freedom = self.freedom if clusters is None else min(self.freedom, max(clusters - 1, 1.0))
-        return replace(self, freedom=freedom)
+    def within(self, clusters: float | Floats | None) -> "Correction":
+        """The correction for a spread that rests on only so many `clusters`, as a group's does."""
+        if clusters is None:
+            return self
+        return replace(self, freedom=np.clip(np.subtract(clusters, 1), 1.0, self.freedom))
 
     def widen(self, critical: ArrayLike) -> Floats:
         """The multiple of the draws' spread that stands for a normal critical value."""
@@ -55,6 +56,19 @@ class Correction:
         """The inverse of `widen`."""
         tail = special.stdtr(self.freedom, -np.divide(statistic, self.inflation))
         return np.asarray(-special.ndtri(np.maximum(tail, 1e-300)))
+
+
+def pooled(sizes: Floats | Ints, shares: Floats, cohorts: Sequence[int]) -> float:
+    """The effective size of an average of treated cells, which share units within a cohort."""
+    return float(1 / (np.bincount(cohorts, shares / np.sqrt(sizes)) ** 2).sum())
+
+
+def pooled_clusters(
+    clusters: Sequence[tuple[float, float]], shares: Floats, cohorts: Sequence[int]
+) -> tuple[float, float]:
+    """The effective control and treated clusters of an average, given each comparison's."""
+    control, treated = np.array(clusters).T
+    return float(1 / (shares @ (1 / control))), pooled(treated, shares, cohorts)
 
 
 def effective_clusters(comparison: Comparison) -> tuple[float, float]:

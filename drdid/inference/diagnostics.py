@@ -5,20 +5,22 @@ from itertools import combinations
 
 import numpy as np
 
-from drdid.arrays import Ints
+from drdid.arrays import Floats, Ints
 from drdid.design.options import Options, Roles
-from drdid.design.structure import Grid, Study
+from drdid.design.structure import TREATED_AFTER, Grid, Study
+from drdid.design.thresholds import CORE_ROWS, rows_a_side
 from drdid.errors import DrdidError
-from drdid.inference.correction import FEW_CLUSTERS, effective_clusters
-from drdid.notes import Notes, count
+from drdid.inference.correction import FEW_CLUSTERS, effective_clusters, pooled_clusters
+from drdid.notes import Notes, count, show
 from drdid.solver import newton
 from drdid.solver.comparison import Estimator, Fits
+from drdid.solver.model import Model
 
 MUCH_OUTSIDE = 0.25
 
 
 def check_clusters(study: Study, options: Options, roles: Roles, notes: Notes) -> None:
-    """Refuse a group that is one cluster; warn of one that is few."""
+    """Refuse a group that is one cluster; warn if the average effect rests on few."""
     if not options.draws:
         return
     column = roles.id if roles.cluster is None else roles.cluster
@@ -32,28 +34,29 @@ def check_clusters(study: Study, options: Options, roles: Roles, notes: Notes) -
                 "report no uncertainty. Cluster at a finer level, or pass draws=0 for point "
                 "estimates."
             )
-    for comparison in study.comparisons:
-        control, treated = effective_clusters(comparison)
-        local = notes.within(comparison.place)
-        if min(control, treated) < 1 + 1e-9:
-            local.warn(
-                f"A group is one cluster of {column!r}, so this comparison has no intervals of its "
-                "own; averages over several cohorts do.",
-                "one cluster",
-            )
-        elif min(control, treated) < FEW_CLUSTERS - 0.5:
-            local.warn(
-                f"Few clusters: in effect {control:.3g} control and {treated:.3g} treated "
-                f"({'rows' if column is None else repr(column)}). Intervals and bands have a "
-                "small-sample correction, and may still be too narrow.",
-                "few clusters",
-            )
+    effects = [own for own in study.comparisons if own.period >= own.cohort]
+    sizes = np.array([own.cells[TREATED_AFTER].weights.sum() for own in effects])
+    control, treated = pooled_clusters(
+        list(map(effective_clusters, effects)), sizes / sizes.sum(), [c.cohort for c in effects]
+    )
+    if min(control, treated) < FEW_CLUSTERS - 0.5:
+        notes.warn(
+            f"Few clusters: in effect {control:.3g} control and {treated:.3g} treated "
+            f"({'rows' if column is None else repr(column)}). Intervals and bands have a "
+            "small-sample correction, and may still be too narrow."
+        )
+    if any(min(effective_clusters(comparison)) < 1 + 1e-9 for comparison in study.comparisons):
+        unit = "row" if column is None else f"cluster of {column!r}"
+        notes.warn(
+            f"A comparison in which a group is one {unit} has no intervals of its own. It still "
+            "enters the averages over several cohorts."
+        )
 
 
 def check_fits(
     estimator: Estimator, draws: Fits | None, grids: Sequence[Grid], options: Options, notes: Notes
 ) -> None:
-    """Report every fit that did not converge, and a counterfactual that leans on its tails."""
+    """Report every fit that did not converge."""
     names = [repr(grid.name) for grid in grids]
     names += [f"the dependence of {first} and {second}" for first, second in combinations(names, 2)]
     for fits, stage in ((estimator.estimate, "threshold"), (draws, "draw")):
@@ -62,17 +65,42 @@ def check_fits(
         )
         for name, status in zip(names, statuses, strict=False):
             _check_status(status, name, stage, options, notes)
-    for model, fit, grid in zip(estimator.models, estimator.estimate.outcomes, grids, strict=True):
-        low, high = model.core
-        cdf = np.append(0.0, np.sort(fit.counterfactual[:, 0]))
-        if options.needs_core and (outside := cdf[low] + 1 - cdf[high + 2]) > MUCH_OUTSIDE:
+
+
+def check_average(
+    estimators: Sequence[Estimator], grids: Sequence[Grid], options: Options, notes: Notes
+) -> None:
+    """Warn if the average effect, whatever its parts do, rests on few rows or on its tails."""
+    effects = [own for own in estimators if own.comparison.period >= own.comparison.cohort]
+    sizes = [own.estimate.size[0] for own in effects]
+    for outcome, grid in enumerate(grids if options.needs_core else ()):
+        parts = [
+            _support(own.models[outcome], own.estimate.outcomes[outcome].counterfactual[:, 0])
+            for own in effects
+        ]
+        rows, outside, unavoidable = np.average(parts, axis=0, weights=sizes)
+        if rows < CORE_ROWS - 0.5:
             notes.warn(
-                f"{outside:.0%} of the counterfactual of {grid.name!r} lies outside the core "
-                f"({grid.thresholds[low]:g} to {grid.thresholds[high]:g}), where some "
-                "untreated cell has almost no rows. The cells may not share a support; quantiles "
-                "out there and the mean rest on the tail rule.",
-                f"outside {grid.name}",
+                f"No threshold of {grid.name!r} has {CORE_ROWS} rows on each side in every "
+                f"untreated cell; the core asks for {rows:.2g}. Estimates and intervals rest on "
+                "very few rows."
             )
+        if outside - unavoidable > MUCH_OUTSIDE:
+            low, high = grid.thresholds[list(effects[0].models[outcome].core)]
+            notes.warn(
+                f"{outside:.0%} of the counterfactual of {grid.name!r} lies outside the core"
+                + (f" ({low:g} to {high:g})" if len(effects) == 1 else "")
+                + ", where some untreated cell has almost no rows. The cells may not share a "
+                "support; quantiles out there and the mean rest on the tail rule."
+            )
+
+
+def _support(model: Model, counterfactual: Floats) -> tuple[float, float, float]:
+    """The core's rows a side, the share outside it, and that share if all cells were alike."""
+    counts = model.margin.counts[list(model.margin.index.untreated)]
+    rows, (low, high) = min(rows_a_side(counts).max(), CORE_ROWS), model.core
+    cdf = np.append(0.0, np.sort(counterfactual))
+    return rows, cdf[low] + 1 - cdf[high + 2], min(2 * (rows - 1) / counts[:, -1].min(), 0.5)
 
 
 def _check_status(status: Ints, name: str, stage: str, options: Options, notes: Notes) -> None:
@@ -80,15 +108,15 @@ def _check_status(status: Ints, name: str, stage: str, options: Options, notes: 
     if separated := int((status == newton.SEPARATED).any(axis=axis).sum()):
         notes.warn(
             f"Separation in the fit of {name}, at {count(separated, stage)}: some rows lie wholly "
-            f"on one side, so with penalty={options.penalty:g} coefficients run to infinity and "
-            "the counterfactual depends on where the solver stopped. "
-            + ("Look for extreme covariates." if options.penalty >= 1 else "Use penalty=1."),
+            f"on one side, so with penalty={show(options.penalty)} coefficients run to infinity "
+            "and the counterfactual depends on where the solver stopped. "
+            + ("Look for extreme covariates." if options.ridge >= 1 else "Use penalty='auto'."),
             f"separation {name}",
         )
     if failed := int((status == newton.FAILED).any(axis=axis).sum()):
         notes.warn(
             f"The fit of {name} did not converge at {count(failed, stage)} within "
             f"{newton.MAX_ITERATIONS} iterations, so results that use them are unreliable. Raise "
-            f"penalty (now {options.penalty:g}), or look for extreme covariates or weights.",
+            f"penalty (now {show(options.penalty)}), or look for extreme covariates or weights.",
             f"convergence {name} {stage}",
         )

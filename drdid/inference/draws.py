@@ -17,8 +17,9 @@ from drdid.inference.plan import Plan
 from drdid.inference.workers import Workers
 from drdid.solver.comparison import Estimator, Fits
 from drdid.solver.dependence import PairFit
-from drdid.solver.marginal import Fit, scale_weights
+from drdid.solver.marginal import Fit
 from drdid.solver.slabs import slices
+from drdid.solver.tally import scale_weights
 
 AnyFit = TypeVar("AnyFit", Fit, PairFit)
 _ATTEMPTS = 200
@@ -32,6 +33,12 @@ def entropy_of(seed: int | np.random.Generator | None) -> int:
         raise DrdidError(
             f"seed={seed!r} must be a non-negative integer, a numpy Generator or None."
         ) from None
+
+
+def ridge_draws(estimators: Sequence[Estimator], n_draws: int, entropy: int) -> Floats:
+    """(p, B): standard normals for the ridge's targets, which all comparisons share."""
+    size = max(len(model.penalty) for estimator in estimators for model in estimator.models)
+    return np.random.default_rng([entropy, 0, 1]).standard_normal((n_draws, size)).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +75,8 @@ class Bootstrap:
     def refit(self, block: slice) -> list[Fits]:
         """Every comparison under a block of draws."""
         weights = np.column_stack([self.weights(draw) for draw in range(block.start, block.stop)])
-        return [_slim(estimator.refit(weights)) for estimator in self.estimators]
+        normal = ridge_draws(self.estimators, block.stop, self.entropy)[:, block]
+        return [_slim(estimator.refit(weights, normal)) for estimator in self.estimators]
 
 
 def refitted(bootstrap: Bootstrap, n_draws: int, plan: Plan, workers: Workers) -> Iterator[Fits]:
@@ -87,7 +95,9 @@ def refitted(bootstrap: Bootstrap, n_draws: int, plan: Plan, workers: Workers) -
         )
 
 
-def linearised(estimator: Estimator, multipliers: Multipliers) -> Fits:
+def linearised(
+    estimator: Estimator, multipliers: Multipliers, normal: Floats | None = None
+) -> Fits:
     """A comparison's estimate plus its first-order change under each draw of the multipliers."""
     cells, estimate = estimator.comparison.cells, estimator.estimate
     perturbations = [
@@ -95,7 +105,7 @@ def linearised(estimator: Estimator, multipliers: Multipliers) -> Fits:
         for cell, weights in zip(cells, scale_weights(cells), strict=True)
     ]
     changes = [
-        linearise(model, outcome, perturbations)
+        linearise(model, outcome, perturbations, normal)
         for model, outcome in zip(estimator.models, estimate.outcomes, strict=True)
     ]
 

@@ -57,6 +57,8 @@ class OutcomeEstimate:
         Whether a single value holds enough rows to matter for quantiles.
     other_bound : Draws or None
         For changes-in-changes with ties, the counterfactual behind the upper bound; no draws.
+    parameters : (float, float)
+        The effective numbers of time and of group coefficients.
     """
 
     treated: Draws
@@ -68,6 +70,7 @@ class OutcomeEstimate:
     ties: bool
     coefficients: Coefficients | None
     other_bound: Draws | None
+    parameters: tuple[float, float]
 
 
 @dataclass(frozen=True)

@@ -1,85 +1,139 @@
 """Tests about whole curves. Each gives a statistic on the normal scale, and its p-value."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from drdid.arrays import Bools, Floats
 from drdid.inference.bands import Curve, Difference, last_rejected
-from drdid.inference.contrast import Contrast, Distribution, rearranged
+from drdid.inference.contrast import Contrast, Distribution
 from drdid.inference.correction import Correction
-from drdid.inference.curves import (
-    BAND_QUANTILES,
-    cdf_max_t,
-    difference_of,
-    direct_max_t,
-    effect_deviations,
-    inverted_effect,
-    quantile_draws,
-)
-from drdid.inference.intervals import MaxT, spread
+from drdid.inference.curves import cdf_max_t, difference_of
+from drdid.inference.intervals import MaxT, as_normal, spread
+from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
 
 Verdict: TypeAlias = tuple[float, float]
+KINDS = ("max", "integral")
+
+_DEGREE = 8
+# Draws of a CDF that move by less than this are the solver's rounding.
+_ROUNDING = 1e-7
+# An interval whose mass is this many standard errors above zero is no candidate for a decrease.
+_SLACK = 2.0
 
 
-def _verdict(statistics: Sequence[float], max_t: Callable[[], MaxT]) -> Verdict:
-    if not statistics:
-        return np.nan, np.nan
-    statistic = max(0.0, *statistics)
-    return statistic, max_t().p_value(statistic)
+@dataclass(frozen=True)
+class Evidence:
+    """(m,) t-ratios on the normal scale, with their (B, m) draws and (m,) weights.
 
-
-def no_difference(parts: Sequence[tuple[Difference, Correction]], direction: int = 0) -> Verdict:
-    """That every difference of CDFs is zero or, given a `direction`, never has that sign.
-
-    The statistic is the critical value at which the band first holds zero everywhere.
+    Under the null the ratios are centred on `centre`.
     """
-    signed = [direction * d.statistic if direction else np.abs(d.statistic) for d, _ in parts]
-    statistics = [float(c.narrow(own.max())) for own, (_, c) in zip(signed, parts, strict=True)]
-    return _verdict(statistics, lambda: MaxT.of([d.standardised for d, _ in parts], direction))
+
+    ratios: Floats
+    draws: Floats
+    weights: Floats
+    centre: Floats | float = 0.0
+
+    @classmethod
+    def of(
+        cls, values: Floats, correction: Correction, weights: Floats, least: float
+    ) -> "Evidence":
+        """From (1 + B, m) quantities that are zero under the null, and their `least` spread."""
+        deviations = values[1:] - values[0]
+        scale = np.maximum(spread(deviations), least)
+        return cls(_narrowed(values[0] / scale, correction), deviations / scale, weights)
 
 
-def no_effect(contrasts: Sequence[Contrast], direction: int = 0) -> Verdict:
-    """`no_difference` for the distributional effects of the contrasts."""
-    return no_difference(
-        [(difference_of(c), c.correction) for c in contrasts if c.correction], direction
-    )
+def _narrowed(ratios: Floats, correction: Correction) -> Floats:
+    return np.asarray(np.sign(ratios) * correction.narrow(np.abs(ratios)))
 
 
-def constant_effect(contrasts: Sequence[Contrast]) -> Verdict:
-    """That, within each contrast, the quantile effects from 0.1 to 0.9 are all equal."""
-    if any(contrast.ties for contrast in contrasts):
-        fits = [float(c.correction.narrow(_constant_fits_at(c))) for c in contrasts if c.correction]
-        return _verdict(fits, lambda: MaxT.of(cdf_max_t(contrasts)))
-    statistics, drawn = [], []
-    for contrast in contrasts:
-        if contrast.correction:
-            quantiles = quantile_draws(contrast, BAND_QUANTILES)
-            deviations = effect_deviations(contrast, quantiles)
-            scale = spread(deviations[0])
-            precision = (
-                (scale.max() / np.maximum(scale, 1e-6 * scale.max())) ** 2 if scale.any() else None
-            )
-            effects, *deviations = (
-                own - np.average(own, axis=1, weights=precision, keepdims=True)
-                for own in (quantiles[0][:1] - quantiles[1][:1], *deviations)
-            )
-            scale = spread(deviations[0])
-            largest = np.abs(effects[0, scale > 0] / scale[scale > 0]).max(initial=0.0)
-            statistics.append(float(contrast.correction.narrow(largest)))
-            drawn.append(deviations)
-    return _verdict(statistics, lambda: direct_max_t(drawn))
+def verdict(parts: Sequence[Evidence], kind: str, direction: int = 0) -> Verdict:
+    """The largest t-ratio, or their root mean square; given a `direction`, of that sign alone."""
+    if not parts:
+        return np.nan, np.nan
+    totals = []
+    for part in parts:
+        ratios = np.vstack([part.ratios, part.centre + as_normal(part.draws)])
+        ratios = np.maximum(direction * ratios, 0.0) if direction else np.abs(ratios)
+        shares = part.weights / max(part.weights.sum(), 1e-300)
+        totals.append(ratios.max(axis=1) if kind == "max" else ratios**2 @ shares)
+    if kind == "max":
+        statistic, *draws = np.max(totals, axis=0)
+        return statistic, MaxT(np.sort(draws), 1 if direction else 2).p_value(statistic)
+    sizes = np.sqrt(np.mean(totals, axis=0))
+    return float(sizes[0]), float(np.mean(sizes >= sizes[0]))
 
 
-def _constant_fits_at(contrast: Contrast) -> float:
-    """The critical value at which some constant first lies within the inverted band."""
-    rounding = 1e-9 * np.ptp(
-        contrast.treated.shape.quantiles(contrast.treated.cdf[:1], BAND_QUANTILES)
-    )
+def at_points(difference: Difference, correction: Correction) -> Evidence:
+    """A difference of CDFs at each threshold: the critical value at which its limits reach zero."""
+    middle = np.clip(difference.treated.estimate + difference.counterfactual.estimate, 0, 2) / 2
+    masses = np.abs(np.diff(middle, prepend=0.0))
+    return Evidence(_narrowed(difference.statistic, correction), difference.standardised, masses)
+
+
+def components(treated: Floats, counterfactual: Floats, correction: Correction) -> Evidence:
+    """The effects on the means of Legendre polynomials in rank, from (1 + B, ...) CDFs.
+
+    The first is a shift, the second a change in spread, and so on. Weighted by 1 / (j (j + 1)),
+    their squares sum to Anderson and Darling's integral. Each has its own standard error here,
+    since in a panel the higher ones are much the noisier and would drown a shift.
+    """
+    effects, middle = treated - counterfactual, (treated[0] + counterfactual[0]) / 2
+    degrees = np.zeros((), dtype=int)
+    for axis in range(middle.ndim):
+        margin = np.moveaxis(middle, axis, 0).reshape(middle.shape[axis], -1)[:, -1]
+        margin = np.sort(np.clip(margin, 0.0, 1.0))
+        most = min(_DEGREE // middle.ndim, len(margin) - 1)
+        scores = legendre.legvander(2 * margin - np.diff(margin, prepend=0.0) - 1, most)
+        effects = np.tensordot(np.diff(effects, axis=1, prepend=0.0), scores, (1, 0))
+        degrees = np.add.outer(degrees, np.arange(most + 1))
+    effects, degrees = effects.reshape(len(effects), -1)[:, 1:], degrees.ravel()[1:]
+    effects = np.where(np.abs(effects) < _ROUNDING, 0.0, effects)
+    return Evidence.of(effects, correction, 1 / (degrees * (degrees + 1)), _ROUNDING)
+
+
+def no_effect(contrasts: Sequence[Contrast], kind: str, direction: int = 0) -> Verdict:
+    """That every distributional effect is zero or, given a `direction`, never has that sign."""
+    parts = [
+        components(c.treated.raw, c.counterfactual.raw, c.correction)
+        if kind == "integral" and not direction
+        else at_points(difference_of(c), c.correction)
+        for c in contrasts
+        if c.correction
+    ]
+    return verdict(parts, kind, direction)
+
+
+def constant_effect(contrasts: Sequence[Contrast], kind: str) -> Verdict:
+    """That, within each contrast, the quantile effects from 0.1 to 0.9 are all equal.
+
+    With mass points the test of either kind is whether a constant fits within the band.
+    """
+    effects = [QuantileEffect(c, BAND_QUANTILES) for c in contrasts if c.correction]
+    if any(effect.heaped.any() for effect in effects):
+        statistic = max(map(_constant_fits_at, effects))
+        drawn = cdf_max_t(contrasts) + [effect.standardised for effect in effects]
+        return statistic, MaxT.of(drawn).p_value(statistic)
+    parts = []
+    for effect in effects:
+        least = max(1e-9 * np.ptp(effect.sides[0][0]), 1e-100)
+        precision = (least / np.maximum(spread(effect.deviations), least)) ** 2
+        values = effect.draws[0] + np.pad(effect.deviations, [(1, 0), (0, 0)])
+        values -= np.average(values, axis=1, weights=precision, keepdims=True)
+        parts.append(Evidence.of(values, effect.correction, np.ones(len(precision)), least))
+    return verdict(parts, kind)
+
+
+def _constant_fits_at(effect: QuantileEffect) -> float:
+    """The critical value at which some constant first lies within the band."""
+    rounding = 1e-9 * np.ptp(effect.sides[0][0])
 
     def excludes_constants(critical: Floats) -> Bools:
-        low, high = inverted_effect(contrast, BAND_QUANTILES, critical)
+        low, high = effect.limits(critical, critical)
         return np.array([low.max() > high.min() + rounding])
 
     return float(last_rejected(excludes_constants, 1)[0])
@@ -87,18 +141,24 @@ def _constant_fits_at(contrast: Contrast) -> float:
 
 def unrearranged(side: Distribution) -> Curve:
     """A CDF's curve, centred on the estimate before rearrangement."""
-    return Curve.of(side.raw, side.raw[0], side.regular, side.scale)
+    return Curve.of(side.raw, side.raw, side.regular, side.scale)
 
 
-def monotonicity(contrasts: Sequence[Contrast]) -> Verdict:
-    """That the counterfactual is a CDF: sorting must not take it out of its own band."""
-    statistics, drawn = [], []
+def monotonicity(contrasts: Sequence[Contrast], kind: str) -> Verdict:
+    """That the counterfactual is a CDF: no run of 1, 2, 4, ... bins has a negative mass.
+
+    A mass is compared with its own error, which is far smaller than that of the CDF's level, but
+    never below one row. Draws are lowered for runs whose mass is clearly positive (Hansen 2005).
+    """
+    parts = []
     for contrast in contrasts:
         if contrast.correction:
-            curve = unrearranged(contrast.counterfactual)
-            sorted_cdf = rearranged(contrast.counterfactual.raw[:1])[0]
-            gaps = np.abs(curve.working(sorted_cdf) - curve.centre)[curve.regular]
-            largest = (gaps / curve.scale[curve.regular]).max(initial=0.0)
-            statistics.append(float(contrast.correction.narrow(largest)))
-            drawn.append(curve.standardised)
-    return _verdict(statistics, lambda: MaxT.of(drawn))
+            cdf = np.pad(contrast.counterfactual.raw, [(0, 0), (1, 0)])
+            lengths = [2**power for power in range((cdf.shape[1] - 1).bit_length())]
+            starts = [np.arange(0, cdf.shape[1] - n, max(n // 4, 1)) for n in lengths]
+            falls = np.hstack(
+                [cdf[:, at] - cdf[:, at + n] for at, n in zip(starts, lengths, strict=True)]
+            )
+            own = Evidence.of(falls, contrast.correction, np.ones(falls.shape[1]), contrast.row)
+            parts.append(replace(own, centre=np.where(own.ratios < -_SLACK, own.ratios, 0.0)))
+    return verdict(parts, kind, 1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from numbers import Real
 
 import numpy as np
@@ -12,6 +13,7 @@ from drdid.errors import DrdidError
 from drdid.inference.correction import Correction
 
 _LUMPY = 0.1
+_NORMAL_DRAWS = 1999
 
 
 def check_level(level: float) -> None:
@@ -38,6 +40,21 @@ def spread(deviations: Floats) -> Floats:
 def standardise(deviations: Floats) -> Floats:
     """Deviations in units of their spread; zero where they have none."""
     return deviations / np.maximum(spread(deviations), 1e-300)
+
+
+def as_normal(deviations: Floats) -> Floats:
+    """Normal draws with the covariance of (B, m) deviations. Equal B gives the same mixing.
+
+    A refitted draw at a threshold that few rows cross has a long tail that the t-ratio lacks, and
+    the largest of many such draws would make a band far too wide.
+    """
+    return _mixing(len(deviations)) @ deviations.astype(np.float32)
+
+
+@lru_cache(maxsize=2)
+def _mixing(n_draws: int) -> Floats:
+    normal = np.random.default_rng(n_draws).standard_normal((_NORMAL_DRAWS, n_draws), np.float32)
+    return np.asarray(normal / np.float32(n_draws**0.5))
 
 
 def pointwise(draws: Floats, level: float, correction: Correction) -> dict[str, Floats]:
@@ -87,11 +104,10 @@ class MaxT:
     sides: int = 2
 
     @classmethod
-    def of(cls, standardised: Sequence[Floats], direction: int = 0) -> "MaxT":
-        """From (B, m) arrays. A `direction` of ±1 looks at deviations of that sign alone."""
-        signed = [direction * part if direction else np.abs(part) for part in standardised]
-        largest = np.max([part.max(axis=1, initial=0.0) for part in signed], axis=0)
-        return cls(np.sort(largest), 1 if direction else 2)
+    def of(cls, standardised: Sequence[Floats]) -> "MaxT":
+        """From (B, m) arrays."""
+        largest = [np.abs(as_normal(part)).max(axis=1, initial=0.0) for part in standardised]
+        return cls(np.sort(np.max(largest, axis=0)))
 
     def critical(self, level: float) -> float:
         """The critical value, never below the pointwise one."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints
 from drdid.inference.bands import Curve, Difference
-from drdid.inference.contrast import Mixture, rearranged
+from drdid.inference.contrast import Mixture, one_row, rearranged
 from drdid.inference.correction import Correction
 from drdid.inference.curves import Columns, critical_value, curve_columns, difference_columns
 from drdid.solver.bivariate_normal import implied_correlation
@@ -26,6 +26,8 @@ class JointContrast:
     regular: tuple[Bools, ...]
     scales: tuple[str, ...]
     rows: float
+    row: float
+    certain: Bools
     correction: Correction | None
 
     @classmethod
@@ -48,12 +50,16 @@ class JointContrast:
                 cdf[side].append(raw[side][-1] if keep else _proper(interior, edges, positions))
             bordered = _bordered(own.counts, [margin.counts for margin in margins], positions)
             counts.append(bordered.astype(np.int64))
+        mixed, certain = tuple(map(mixture.average, raw)), np.zeros(counts[0].shape[1:], dtype=bool)
+        certain[-1, -1] = all(mixture.grids[outcome].closed[1] for outcome in outcomes)
         return cls(
-            raw=tuple(map(mixture.average, raw)),
+            raw=mixed,
             cdf=tuple(map(mixture.average, cdf)),
-            regular=mixture.regular(counts, [own[:, -1, -1] for own in counts]),
+            regular=mixture.regular(counts, mixed[1][0]),
             scales=mixture.scales,
             rows=mixture.clusters[1],
+            row=one_row(mixture.rows),
+            certain=certain,
             correction=mixture.correction,
         )
 
@@ -61,10 +67,17 @@ class JointContrast:
     def difference(self) -> Difference:
         """The two curves, ready for bands."""
         treated, counterfactual = (
-            Curve.of(self.raw[side], self.cdf[side][0], self.regular[side], self.scales[side], rows)
+            Curve.of(
+                self.raw[side],
+                self.cdf[side],
+                self.regular[side],
+                self.scales[side],
+                rows,
+                self.certain,
+            )
             for side, rows in enumerate((self.rows, None))
         )
-        return Difference(treated, counterfactual)
+        return Difference(treated, counterfactual, self.row)
 
 
 def _bordered(
@@ -104,9 +117,7 @@ def joint_cdfs(contrasts: Sequence[JointContrast], level: float) -> list[list[Co
                 difference.counterfactual, draws[1], correction, level, uniform
             )
 
-            three[2] |= difference_columns(
-                difference, draws[0] - draws[1], correction, level, uniform_difference
-            )
+            three[2] |= difference_columns(difference, correction, level, uniform_difference)
         results.append(three)
     return results
 

@@ -67,6 +67,13 @@ class Perturbation:
         _, bucket, signed, normal = self._sorted
         return np.asarray(np.bincount(bucket, signed) @ normal)
 
+    def cdf(self, bins: Ints, cdf: Floats) -> Floats:
+        """(K, B): the change in the cell's own (K, 1) `cdf`, given each row's bin."""
+        order, bucket, signed, normal = self._sorted
+        masses = sparse.csr_array((signed, (bins[order], bucket)), shape=(len(cdf), len(normal)))
+        below = np.cumsum(masses @ normal, axis=0)
+        return np.asarray((below - cdf * below[-1]) / self.weights.sum())
+
     def mean(self, values: RowValues, n_values: int) -> Floats:
         """(m, B): the change in the weighted mean of m centred quantities."""
         return np.asarray(self.sums(values, n_values, None)[:, 0] / self.weights.sum())

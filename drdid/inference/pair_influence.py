@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from drdid.arrays import Bools, Floats, Ints
-from drdid.design.structure import TREATED_AFTER, UNTREATED
+from drdid.design.structure import TREATED_AFTER
 from drdid.inference.multipliers import Perturbation
 from drdid.solver.assembly import row_sums
 from drdid.solver.dependence import PairFit
@@ -88,9 +88,12 @@ class _Cell:
 
     def margin_change(self, side: int, changes: Sequence[Fit]) -> Floats:
         """(pairs, q, B): the change in one outcome's coefficients on this cell's columns."""
-        change = changes[side].coefficients[:, self._model.axes[side].positions[:-1]]
+        positions = self._model.axes[side].positions[:-1]
         loading = self._designs[side].untreated_loading(self._cell)
-        return (loading @ change.transpose(1, 0, 2))[self.at[side]]
+        change = loading @ changes[side].coefficients[:, positions].transpose(1, 0, 2)
+        if self._cell == TREATED_AFTER:
+            change[:, 0] += changes[side].offset[positions]
+        return change[self.at[side]]
 
 
 def linearise_pair(
@@ -105,11 +108,12 @@ def linearise_pair(
 
     def linear(at: Sequence[Ints], where: Floats) -> tuple[Floats, Floats]:
         """Minus the Hessian, (pairs, p, p), and the (pairs, p, B) change in the score."""
-        cells = [_Cell(model, margins, cell, at, where, perturbations[cell]) for cell in UNTREATED]
+        cells = [
+            _Cell(model, margins, cell, at, where, perturbations[cell])
+            for cell in model.index.untreated
+        ]
         sums, scores = zip(*(_score_change(cell, changes) for cell in cells), strict=True)
-        return np.asarray(model.assembly(sums)[1]).transpose(2, 0, 1), scores[0] + scores[
-            1
-        ] + scores[2]
+        return np.asarray(model.assembly(sums)[1]).transpose(2, 0, 1), np.sum(scores, axis=0)
 
     curvature, score = linear(model.core, point)
     common = np.zeros(score.shape[1:])

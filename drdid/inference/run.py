@@ -6,10 +6,10 @@ import numpy as np
 
 from drdid.arrays import Floats
 from drdid.design.options import Options
-from drdid.design.structure import BLOCK_NAMES, EFFECT, TREATED_AFTER, UNTREATED, Grid, Study
+from drdid.design.structure import BLOCK_NAMES, EFFECT, TREATED_AFTER, Grid, Study
 from drdid.inference import diagnostics
 from drdid.inference.correction import effective_clusters
-from drdid.inference.draws import Bootstrap, linearised, refitted
+from drdid.inference.draws import Bootstrap, linearised, refitted, ridge_draws
 from drdid.inference.estimates import (
     Coefficients,
     ComparisonEstimate,
@@ -17,19 +17,20 @@ from drdid.inference.estimates import (
     OutcomeEstimate,
     PairEstimate,
 )
-from drdid.inference.influence import bend
+from drdid.inference.influence import second_order_term
 from drdid.inference.multipliers import Multipliers
 from drdid.inference.plan import Plan
 from drdid.inference.workers import Workers
 from drdid.notes import Notes
+from drdid.solver import counterfactual
 from drdid.solver.comparison import Estimator, Fits, estimate
 from drdid.solver.dependence import PairFit
-from drdid.solver.marginal import Fit, scale_weights
+from drdid.solver.marginal import Fit
 from drdid.solver.model import Model
 from drdid.solver.pair_model import PairModel
 from drdid.solver.shape import Shape
 from drdid.solver.slabs import slices
-from drdid.solver.tally import cumulate
+from drdid.solver.tally import cumulate, scale_weights
 
 # A value is a mass point once its share exceeds this many times 1/√(rows of the smallest cell).
 _MASS_POINT = 0.25
@@ -53,7 +54,8 @@ def run(
             draws: Iterator[Fits | None] = refitted(bootstrap, options.draws, plan, workers)
         elif options.draws:
             multipliers = Multipliers.draw(study.n_clusters, options.draws, entropy)
-            draws = (linearised(estimator, multipliers) for estimator in estimators)
+            normal = ridge_draws(estimators, options.draws, entropy)
+            draws = (linearised(estimator, multipliers, normal) for estimator in estimators)
         else:
             draws = (None for _ in estimators)
         kept = []
@@ -63,6 +65,7 @@ def run(
             fits = [estimator.estimate, *filter(None, [drawn])]
             kept.append(_keep(estimator, fits, study.grids, linear=plan.inference == "multiplier"))
             workers.advance(not refits)
+    diagnostics.check_average(estimators, study.grids, options, notes)
     return tuple(kept)
 
 
@@ -98,11 +101,7 @@ def _keep_outcome(
 ) -> OutcomeEstimate:
     values, weights = model.margin.values, [cell.weights for cell in model.cells]
     treated = Shape.of(thresholds, values[TREATED_AFTER], weights[TREATED_AFTER])
-    untreated = Shape.of(
-        thresholds,
-        *(np.concatenate([arrays[c] for c in UNTREATED]) for arrays in (values, weights)),
-    )
-    shape, other_bound = untreated.thinned(), None
+    shape, other_bound = counterfactual.spread(model, thresholds), None
     if (changes := estimator.changes) is not None:
         scaled = scale_weights(model.cells)
         shape = changes.shape(scaled)
@@ -112,13 +111,16 @@ def _keep_outcome(
     return OutcomeEstimate(
         treated=Draws(_stack([fit.treated for fit in fits]), treated),
         counterfactual=Draws(_stack([fit.counterfactual for fit in fits]), shape),
-        bend=np.pad(bend(model, *fits).T, [(1, 0), (0, 0)]).astype(np.float32) if linear else None,
+        bend=np.pad(second_order_term(model, *fits).T, [(1, 0), (0, 0)]).astype(np.float32)
+        if linear
+        else None,
         counts=model.margin.counts,
         means=np.array([np.average(v, weights=w) for v, w in zip(values, weights, strict=True)]),
         core=model.core,
         ties=_has_ties(model),
         coefficients=None if changes else _keep_coefficients(model, fits),
         other_bound=other_bound,
+        parameters=model.shrinkage.coefficients,
     )
 
 

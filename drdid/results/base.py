@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from drdid.errors import DrdidError
+from drdid.inference.hypotheses import KINDS
 from drdid.notes import check_choice
 from drdid.report.table import Table
 from drdid.results import storage
@@ -120,9 +121,10 @@ class BaseResult(ABC):
                 f"{what} needs draws, and this fit has none. Fit again with draws=500."
             )
 
-    def _test_names(self, hypothesis: str | None, known: Sequence[str]) -> list[str]:
+    def _test_names(self, hypothesis: str | None, kind: str, known: Sequence[str]) -> list[str]:
         """The hypotheses to test: the one asked for, or all that this fit can test."""
         self._need_draws("test()")
+        check_choice("kind", kind, KINDS)
         has_placebo = any(c.period < c.cohort for c in self._record.comparisons)
         if hypothesis is None:
             return [*known, "pretrend"] if has_placebo else list(known)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from drdid.inference.correction import FEW_CLUSTERS
+from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
 from drdid.notes import count, listing, show
 from drdid.results.extras import mean_did
 from drdid.results.record import Record
@@ -39,11 +40,16 @@ def differences(record: Record) -> dict[str, str]:
         "formula": "no covariates" if covariates == "1" else covariates,
         "estimator": "changes-in-changes" if changes else options.link,
         "method": "pooled" if options.method == "pooled" else "",
-        "penalty": f"penalty {options.penalty:g}" if options.penalty != 1 else "",
+        "penalty": "" if options.penalty == "auto" else _penalty(record),
         "tails": "linear tails" if options.tails == "linear" else "",
         "control": f"{design.control.replace('_', ' ')} treated controls",
         "weights": "" if design.weights is None else "weighted",
     }
+
+
+def _penalty(record: Record) -> str:
+    penalty = record.options.penalty
+    return f"penalty {penalty}" if isinstance(penalty, str) else f"penalty {penalty:g}"
 
 
 def _number(value: float) -> str:
@@ -91,7 +97,7 @@ def _model(record: Record) -> str:
     if options.method == "cic":
         parts = ["changes-in-changes"]
     if options.needs_core:
-        parts += [f"penalty {options.penalty:g}", f"{options.tails} tails"]
+        parts += [_penalty(record), f"{options.tails} tails"]
     if not options.rearrange:
         parts.append("not rearranged")
     parts.append(f"{' and '.join(f'{grid.shown:,}' for grid in record.grids)} thresholds")
@@ -119,5 +125,7 @@ def _inference(record: Record) -> str:
 
 
 def _quantile_band(record: Record) -> str:
-    ties = any(c.outcomes[0].ties for c in record.groups(None)[0][1].comparisons)
-    return "inverted from the joint CDF band (ties)" if ties else "direct max-t (no mass points)"
+    heaped = QuantileEffect(record.groups(None)[0][1].contrast(0), BAND_QUANTILES).heaped
+    if heaped.all():
+        return "inverted from the joint CDF band (mass points)"
+    return "direct max-t, inverted near mass points" if heaped.any() else "direct max-t"

@@ -7,12 +7,14 @@ import pandas as pd
 
 from drdid.arrays import Floats
 from drdid.errors import DrdidError
-from drdid.inference import curves, hypotheses
+from drdid.inference import curves, hypotheses, quantiles
 from drdid.inference.contrast import Contrast, rearranged
 from drdid.inference.intervals import MaxT, normal_critical, pointwise
 from drdid.notes import listing
 from drdid.results import frames
 from drdid.results.record import GROUPINGS, Record
+
+_VERY_FEW = 6
 
 
 def coefficients(record: Record, level: float) -> pd.DataFrame:
@@ -54,7 +56,8 @@ def bounds(record: Record, levels: Floats, by: str | None) -> pd.DataFrame:
             cdfs = [draws.cdf[:1] for draws in side]
             shape, cdf = mixture.shape(side, cdfs), mixture.average(cdfs, draws=False)
             values.append(np.append(shape.mean(cdf), shape.quantiles(cdf, levels))[first:])
-        lower, upper = np.sort(values[0] - np.array(values[1:]), axis=0)
+        # The estimate is the lower bound. In files of format 1 the other figure can fall below it.
+        lower, upper = np.maximum.accumulate(values[0] - np.array(values[1:]))
         names = {"term": ["mean", *frames.terms(levels)][first:]}
         blocks.append((keys | names, {"lower": lower, "upper": upper}))
     return frames.long_frame(blocks, ("lower", "upper"))
@@ -94,9 +97,15 @@ def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
             f"are the lower bound. The {'median' if labels else 'mean'} effect lies between "
             f"{first['lower']:.7g} and the upper bound {first['upper']:.7g}; see bounds()."
         )
-    others = []
-    if len(record.comparisons) > 1 and any(c.outcomes[0].ties for c in record.comparisons):
-        others = [mixture.contrast(0) for by in GROUPINGS[1:] for _, mixture in record.groups(by)]
+    # Only mass points, or very few clusters, can leave a part of the average without limits.
+    ties = any(comparison.outcomes[0].ties for comparison in record.comparisons)
+    parts = {
+        tuple(map(id, mixture.comparisons)): mixture
+        for by in (GROUPINGS[1:] if len(record.comparisons) > 1 else ())
+        for _, mixture in record.groups(by)
+        if mixture.correction
+    }
+    others = [mixture.contrast(0) for mixture in parts.values()] if ties else []
     points = np.unique(np.concatenate([_mass_points(own) for own in (contrast, *others)]))
     if points.size:
         yield (
@@ -104,13 +113,25 @@ def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
             f"({listing(frames.labelled(points, labels))}), so no effect can be estimated there. "
             "Tables show '·', and frames have NaN for its uncertainty; dte() compares the masses."
         )
+    if _lacks_limits(contrast) or any(min(own.clusters) < _VERY_FEW for own in parts.values()):
+        yield (
+            f"Where few clusters leave an interval or band wider than any effect that the range of "
+            f"{name!r} allows, the data support no limit: frames have NaN, and tables '·'."
+        )
+
+
+def _lacks_limits(contrast: Contrast) -> bool:
+    if not contrast.correction:
+        return False
+    columns = quantiles.quantile_effects([contrast], quantiles.BAND_QUANTILES, 0.99)[0]
+    unbounded = np.isnan(columns["band_low"]) & ~np.isnan(columns["std_error"])
+    return bool(unbounded.any() or contrast.correction.freedom < _VERY_FEW)
 
 
 def _mass_points(contrast: Contrast) -> Floats:
     """The values at which a quantile effect from 0.05 to 0.95 has a 90% interval of just zero."""
     if not contrast.correction:
         return np.empty(0)
-    treated, counterfactual = curves.quantile_draws(contrast, np.arange(5, 96) / 100)
-    return treated[
-        0, curves.is_stuck(pointwise(treated - counterfactual, 0.9, contrast.correction))
-    ]
+    effect = quantiles.QuantileEffect(contrast, np.arange(5, 96) / 100)
+    stuck = quantiles.is_stuck(pointwise(effect.draws, 0.9, contrast.correction))
+    return effect.sides[0][0, stuck & effect.heaped]

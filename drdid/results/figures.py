@@ -8,6 +8,7 @@ import pandas as pd
 
 from drdid.errors import DrdidError
 from drdid.inference.intervals import check_level
+from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
 from drdid.notes import check_choice, listing, show
 from drdid.report import canvas, plots, surfaces
 from drdid.results import extras
@@ -15,7 +16,6 @@ from drdid.results.joint import JointResult
 from drdid.results.result import Result
 
 _KINDS = ("cdf", "dte", "qte", "quantiles", "coef", "monotonicity", "event", "heatmap")
-_QUANTILES = np.arange(10, 91) / 100
 
 
 def plot_result(
@@ -40,20 +40,17 @@ def plot_result(
     middle = [side.shape.quantiles(side.cdf[:1], np.array([0.05, 0.95])) for side in contrast.sides]
     span = (float(np.min(middle)), float(np.max(middle)))
     look = canvas.Look(fit.outcome, level, label, bands, style, span)
-    levels = np.sort(np.atleast_1d(_QUANTILES if q is None else q))
+    levels = np.sort(np.atleast_1d(BAND_QUANTILES if q is None else q))
+    steps = contrast.ties and bool(QuantileEffect(contrast, BAND_QUANTILES).heaped.any())
     match kind:
         case "cdf":
             return plots.cdfs(fit.cdf(level=level), ax, look)
         case "dte":
             return plots.distributional_effect(fit.dte(level=level), ax, look)
         case "qte":
-            return plots.quantile_effect(
-                fit.qte(levels, level=level), ax, look, steps=contrast.ties
-            )
+            return plots.quantile_effect(fit.qte(levels, level=level), ax, look, steps=steps)
         case "quantiles":
-            return plots.quantiles(
-                fit.quantiles(levels, level=level), ax, look, steps=contrast.ties
-            )
+            return plots.quantiles(fit.quantiles(levels, level=level), ax, look, steps=steps)
         case "coef":
             return plots.coefficients(_chosen(fit.coef(level=level), terms, cell), ax, look)
         case "monotonicity":

@@ -31,6 +31,13 @@ class _NoSuchOutcome(DrdidError, KeyError):
     __str__ = DrdidError.__str__
 
 
+def _clipped(frame: pd.DataFrame) -> pd.DataFrame:
+    """With the limits of correlations held within ±1, and those of their differences ±2."""
+    reach = np.where(frame["distribution"] == "difference", 2.0, 1.0)
+    limits = [name for name in frame.columns if name.endswith(("_low", "_high"))]
+    return frame.assign(**{name: np.clip(frame[name], -reach, reach) for name in limits})
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class JointResult(BaseResult):
     """What a treatment did to several outcomes and their dependence. `drdid.drdid` makes it.
@@ -126,10 +133,7 @@ class JointResult(BaseResult):
             keyed = (keys | {"pair": self._name(two)} | rows for keys, _ in groups)
             blocks += zip(keyed, columns, strict=True)
         frame = long_frame(blocks, frames.EFFECT_CURVE if by else frames.EFFECT)
-        limits = [name for name in frame.columns if name.endswith(("_low", "_high"))]
-        correlation = frame["distribution"] != "difference"
-        frame.loc[correlation, limits] = frame.loc[correlation, limits].clip(-1, 1)
-        return frame
+        return _clipped(frame)
 
     def local_correlation(
         self, pair: Sequence[str] | None = None, *, level: float = 0.95, by: str | None = None
@@ -152,7 +156,7 @@ class JointResult(BaseResult):
                 for name, draws in zip(DISTRIBUTIONS, three, strict=True):
                     columns = curves.scalars([draws], [mixture.correction], level)[0]
                     blocks.append((keys | self._grid_keys(two, name, inside), columns))
-        return self._oriented(long_frame(blocks, frames.POINTWISE), pair)
+        return self._oriented(_clipped(long_frame(blocks, frames.POINTWISE)), pair)
 
     def tidy(
         self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: str | None = None
@@ -169,11 +173,13 @@ class JointResult(BaseResult):
         renamed = dependence.rename(columns={"pair": "outcome", "measure": "term"})
         return pd.concat([*parts, renamed[parts[0].columns]], ignore_index=True)
 
-    def test(self, hypothesis: str | None = None, *, by: str | None = None) -> pd.DataFrame:
+    def test(
+        self, hypothesis: str | None = None, *, by: str | None = None, kind: str = "max"
+    ) -> pd.DataFrame:
         """Test "no_effect" on the joint distribution of every pair, or no "pretrend" in it.
 
         With two outcomes, "no_effect" rejects when the difference's band in `joint_cdf` leaves
-        zero. For the tests of one outcome, use ``fit["y"].test()``.
+        zero. `kind` is as in `Result.test`. For the tests of one outcome, use ``fit["y"].test()``.
 
         Examples
         --------
@@ -181,16 +187,21 @@ class JointResult(BaseResult):
         ['no_effect']
         """
         verdicts = {}
-        for name in self._test_names(hypothesis, ["no_effect"]):
+        for name in self._test_names(hypothesis, kind, ["no_effect"]):
             mixtures = [mixture for _, mixture in self._record.groups(by)]
-            verdicts[name] = hypotheses.no_difference(
-                [
-                    (self._contrast(mixture, two).difference, mixture.correction)
-                    for mixture in (self._record.placebos() if name == "pretrend" else mixtures)
-                    for two in self._pairs(None)
-                    if mixture.correction
-                ]
+            contrasts = (
+                self._contrast(mixture, two)
+                for mixture in (self._record.placebos() if name == "pretrend" else mixtures)
+                for two in self._pairs(None)
             )
+            parts = [
+                hypotheses.at_points(own.difference, own.correction)
+                if kind == "max"
+                else hypotheses.components(own.raw[0], own.raw[1], own.correction)
+                for own in contrasts
+                if own.correction
+            ]
+            verdicts[name] = hypotheses.verdict(parts, kind)
         return frames.verdicts(verdicts)
 
     def plot(self, kind: str = "cdf", ax: Any = None, **options: Any) -> Any:

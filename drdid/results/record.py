@@ -75,7 +75,9 @@ class Record:
             keys = {name: at[name] if name == "event" else periods[at[name]] for name in _KEYS[by]}
             groups.setdefault(tuple(at[name] for name in keys), (keys, []))[1].append(comparison)
         ordered = (groups[position] for position in sorted(groups))
-        return [(keys, Mixture(tuple(members), self.options)) for keys, members in ordered]
+        return [
+            (keys, Mixture(tuple(members), self.options, self.grids)) for keys, members in ordered
+        ]
 
     def placebos(self) -> list[Mixture]:
         """Each comparison before treatment, and the averages of those by event time.

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from drdid.design.columns import Label
 from drdid.errors import DrdidError
-from drdid.inference import curves, hypotheses
+from drdid.inference import curves, hypotheses, quantiles
 from drdid.inference.contrast import Contrast
 from drdid.inference.intervals import check_level
 from drdid.results import extras, frames, statistics
@@ -126,7 +126,7 @@ class Result(BaseResult):
         """
         keys, contrasts = self._contrasts(by, level)
         levels = frames.as_levels(q)
-        columns = curves.quantile_effects(contrasts, levels, level)
+        columns = quantiles.quantile_effects(contrasts, levels, level)
         keyed = (key | {"quantile": levels} for key in keys)
         frame = long_frame(
             zip(keyed, columns, strict=True), (*frames.EFFECT_CURVE, *DISTRIBUTIONS[:2])
@@ -150,7 +150,7 @@ class Result(BaseResult):
         blocks = (
             (key | {"distribution": name, "quantile": levels}, columns)
             for key, both in zip(
-                keys, curves.quantile_functions(contrasts, levels, level), strict=True
+                keys, quantiles.quantile_functions(contrasts, levels, level), strict=True
             )
             for name, columns in zip(DISTRIBUTIONS, both, strict=False)
         )
@@ -212,6 +212,8 @@ class Result(BaseResult):
         ]
         differences = [statistics.difference(*both) for both in values]
         columns = curves.scalars(differences, [c.correction for c in contrasts], level)
+        reach = np.array([statistics.reach(one, contrasts[0].reach) for one in statistic])
+        columns = [curves.possible(own, reach) for own in columns]
         blocks = (
             (
                 key | {"statistic": names},
@@ -262,8 +264,8 @@ class Result(BaseResult):
         >>> fit.tidy()["term"].tolist()
         ['mean', 'q0.1', 'q0.25', 'q0.5', 'q0.75', 'q0.9']
         """
-        quantiles = self.qte(q, level=level, by=by)
-        parts = [quantiles.assign(term=frames.terms(quantiles["quantile"]))]
+        effects = self.qte(q, level=level, by=by)
+        parts = [effects.assign(term=frames.terms(effects["quantile"]))]
         if self._labels is None:
             parts.insert(0, self.att(level=level, by=by).assign(term="mean"))
         keys = list(self._contrasts(by, level)[0][0])
@@ -274,7 +276,9 @@ class Result(BaseResult):
         frame.insert(0, "outcome", self.outcome)
         return frame.iloc[np.argsort(order, kind="stable")].reset_index(drop=True)
 
-    def test(self, hypothesis: str | None = None, *, by: str | None = None) -> pd.DataFrame:
+    def test(
+        self, hypothesis: str | None = None, *, by: str | None = None, kind: str = "max"
+    ) -> pd.DataFrame:
         """Test hypotheses about the whole distribution. A small p-value speaks against one.
 
         Parameters
@@ -290,22 +294,27 @@ class Result(BaseResult):
             - "pretrend", given two untreated periods: all placebo effects are zero.
         by : str, optional
             Test the hypothesis for all event times, cohorts or cells at once, not their average.
+        kind : {"max", "integral"}
+            Look for the threshold with the most evidence, or sum the evidence over the
+            distribution. The second is the more powerful against a shift or a change in spread.
 
         Examples
         --------
         >>> fit.test("no_effect").columns.tolist()
         ['hypothesis', 'statistic', 'p_value']
+        >>> len(fit.test(kind="integral"))
+        5
         """
-        names = self._test_names(hypothesis, _HYPOTHESES)
+        names = self._test_names(hypothesis, kind, _HYPOTHESES)
         contrasts = self._contrasts(by)[1]
         tests = {
-            "no_effect": lambda: hypotheses.no_effect(contrasts),
-            "constant_effect": lambda: hypotheses.constant_effect(contrasts),
-            "increase": lambda: hypotheses.no_effect(contrasts, 1),
-            "decrease": lambda: hypotheses.no_effect(contrasts, -1),
-            "monotonicity": lambda: hypotheses.monotonicity(contrasts),
+            "no_effect": lambda: hypotheses.no_effect(contrasts, kind),
+            "constant_effect": lambda: hypotheses.constant_effect(contrasts, kind),
+            "increase": lambda: hypotheses.no_effect(contrasts, kind, 1),
+            "decrease": lambda: hypotheses.no_effect(contrasts, kind, -1),
+            "monotonicity": lambda: hypotheses.monotonicity(contrasts, kind),
             "pretrend": lambda: hypotheses.no_effect(
-                [m.contrast(0) for m in self._record.placebos()]
+                [m.contrast(0) for m in self._record.placebos()], kind
             ),
         }
         return frames.verdicts({name: tests[name]() for name in names})

@@ -13,6 +13,7 @@ from drdid.solver.shape import Shape
 
 Function: TypeAlias = Callable[[Floats, Floats], float]
 _OfDraws: TypeAlias = Callable[[Shape, Floats], Floats]
+_ROUNDING = 1e-14
 
 
 def _variance(shape: Shape, cdf: Floats) -> Floats:
@@ -79,11 +80,19 @@ def evaluate(statistic: str | Function, side: Distribution, line: float) -> Floa
     return np.asarray(drawn + (function(side.shape, side.cdf[:1]) - drawn[0]))
 
 
+def reach(statistic: str | Function, extent: float) -> float:
+    """The largest effect on a statistic that an outcome with this range allows."""
+    known = {"mean": extent, "iqr": extent, "sd": extent / 2, "variance": extent**2 / 4}
+    known |= {"gini": 1.0, "share_below": 1.0}
+    return np.inf if callable(statistic) else known.get(statistic, np.inf)
+
+
 def difference(treated: Floats, counterfactual: Floats) -> Floats:
     """The effect. A draw in which a ratio is infinite counts as infinitely far off."""
     finite = np.isfinite(treated) & np.isfinite(counterfactual)
     effect = np.full(treated.shape, np.inf)
     np.subtract(treated, counterfactual, out=effect, where=finite)
+    effect[finite & (np.abs(effect) <= _ROUNDING * np.abs(treated))] = 0.0
     return effect
 
 

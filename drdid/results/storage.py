@@ -1,9 +1,10 @@
 """A record as one zip file of JSON and arrays. Reading one runs no code from it.
 
 `record.json` holds the format's name and version and the tree of the record, in which a
-dataclass is {"type": its name, "fields": ...} and an array names its .npy member. The classes in
-_TYPES and their fields are therefore the format: changing one needs a new VERSION, a migration
-in `decode`, and a saved file of the old version among the tests.
+dataclass is {"type": its name, "fields": ...} and an array names its .npy member. One marked
+"planes" holds doubles with each of their eight bytes apart along a first axis, which compresses
+better. The classes in _TYPES and their fields are the format: changing one needs a new VERSION, a
+step in `migrations.py`, and a saved file of the new version among the tests.
 """
 
 import io
@@ -23,11 +24,12 @@ from drdid.design.options import Options
 from drdid.design.structure import Grid
 from drdid.errors import DrdidError
 from drdid.inference import estimates
+from drdid.results.migrations import migrate
 from drdid.results.record import Design, Record
 from drdid.solver.shape import Shape
 
 FORMAT = "drdid result"
-VERSION = 1
+VERSION = 2
 _TYPES = {
     kind.__name__: kind
     for kind in (
@@ -75,7 +77,7 @@ def decode(content: bytes, source: str) -> Record:
             if document["format"] != FORMAT:
                 raise ValueError(document["format"])
             if (version := document["version"]) <= VERSION:
-                record = _rebuild(document["record"], archive)
+                record = _rebuild(document["record"], archive, version)
                 if not isinstance(record, Record):
                     raise TypeError(record)
                 return record
@@ -110,6 +112,10 @@ def _flatten(value: Any, arrays: dict[int, tuple[str, Any]]) -> Any:
     if type(value) in _TYPES.values():
         own = {field.name: _flatten(getattr(value, field.name), arrays) for field in fields(value)}
         return {"type": type(value).__name__, "fields": own}
+    if isinstance(value, np.ndarray) and value.dtype == np.float64:
+        planes = np.moveaxis(np.ascontiguousarray(value, "<f8")[..., None].view(np.uint8), -1, 0)
+        name = arrays.setdefault(id(value), (f"{len(arrays)}.npy", planes.copy()))[0]
+        return {"array": name, "planes": "<f8"}
     if isinstance(value, np.ndarray):
         return {"array": arrays.setdefault(id(value), (f"{len(arrays)}.npy", value))[0]}
     if isinstance(value, tuple):
@@ -122,17 +128,19 @@ def _flatten(value: Any, arrays: dict[int, tuple[str, Any]]) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _rebuild(node: Any, archive: zipfile.ZipFile) -> Any:
+def _rebuild(node: Any, archive: zipfile.ZipFile, version: int) -> Any:
     if isinstance(node, list):
-        return tuple(_rebuild(item, archive) for item in node)
+        return tuple(_rebuild(item, archive, version) for item in node)
     if not isinstance(node, dict):
         return node
     if "array" in node:
-        return np.load(io.BytesIO(archive.read(node["array"])), allow_pickle=False)
+        array = np.load(io.BytesIO(archive.read(node["array"])), allow_pickle=False)
+        return np.moveaxis(array, 0, -1).copy().view("<f8")[..., 0] if "planes" in node else array
     if "timestamp" in node:
         moment: Any = pd.Timestamp(node["timestamp"]).as_unit(node["unit"])
         return moment.tz_convert(node["zone"]) if node["zone"] else moment
     if "period" in node:
         return pd.Period(ordinal=node["period"], freq=node["frequency"])
-    own = {name: _rebuild(item, archive) for name, item in node["fields"].items()}
+    own = {name: _rebuild(item, archive, version) for name, item in node["fields"].items()}
+    own = migrate(node["type"], own, version)
     return _TYPES[node["type"]](**own)

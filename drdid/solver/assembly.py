@@ -68,6 +68,8 @@ def penalise(
     """Subtract c'Pc/2 from the objective, in place, for a (p, p) `penalty` P."""
     gradient -= penalty @ coefficients
     if curvature is not None:
-        rows, columns = np.nonzero(penalty)
-        curvature[rows, columns] += penalty[rows, columns, None].astype(curvature.dtype)
+        for row, entries in zip(curvature, penalty.astype(curvature.dtype), strict=True):
+            if (columns := np.flatnonzero(entries)).size:
+                block = slice(columns[0], columns[-1] + 1)
+                row[block] += entries[block, None]
     return gradient, curvature

@@ -34,13 +34,18 @@ class ChangesInChanges:
 
     def counterfactual(self, weights: Sequence[Floats], *, upper: bool = False) -> Floats:
         """(K, B): the counterfactual CDF behind the lower bound of the effect, or the `upper`."""
-        return self._at(self._thresholds, weights, upper)
+        return self._bound(self._thresholds, weights, upper)
 
     def shape(self, weights: Sequence[Floats], *, upper: bool = False) -> Shape:
         """The exact spread of that counterfactual, under one column of weights."""
         values = self._values[CONTROL_AFTER]
-        masses = np.diff(self._at(values, weights, upper)[:, 0], prepend=0.0)
+        masses = np.diff(self._bound(values, weights, upper)[:, 0], prepend=0.0)
         return Shape.of(self._thresholds, values[masses > 0], masses[masses > 0])
+
+    def _bound(self, points: Floats, weights: Sequence[Floats], upper: bool) -> Floats:
+        """The two formulas cross at treated values that no control has; the bounds must not."""
+        lower = self._at(points, weights, upper=False)
+        return np.maximum(lower, self._at(points, weights, upper=True)) if upper else lower
 
     def _at(self, points: Floats, weights: Sequence[Floats], upper: bool) -> Floats:
         before, after, treated = (self._cdf(cell, weights[cell]) for cell in UNTREATED)

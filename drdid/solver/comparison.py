@@ -13,10 +13,11 @@ from drdid.notes import Notes
 from drdid.solver import marginal
 from drdid.solver.cic import ChangesInChanges
 from drdid.solver.dependence import PairFit, fit_pair
-from drdid.solver.marginal import Fit, scale_weights
+from drdid.solver.marginal import Fit
 from drdid.solver.model import Model, make_model
 from drdid.solver.newton import CONVERGED
 from drdid.solver.pair_model import Axis, PairModel, make_pair_model
+from drdid.solver.tally import scale_weights
 
 
 @dataclass(frozen=True)
@@ -38,11 +39,11 @@ class Estimator:
     changes: ChangesInChanges | None
     estimate: Fits
 
-    def refit(self, draws: Floats) -> Fits:
-        """Fit again under (clusters, B) weights."""
+    def refit(self, draws: Floats, normal: Floats | None = None) -> Fits:
+        """Fit again under (clusters, B) weights, and any (p, B) `normal` draws for the ridge."""
         weights = scale_weights(self.comparison.cells, draws)
         outcomes = tuple(
-            marginal.fit(model, weights, start)
+            marginal.fit(model, weights, start, normal)
             if self.changes is None
             else _fit_changes(self.changes, model, weights)
             for model, start in zip(self.models, self.estimate.outcomes, strict=True)
@@ -64,7 +65,7 @@ def estimate(
     cells, weights = comparison.cells, scale_weights(comparison.cells)
     models, outcomes, changes = [], [], None
     for margin, grid in zip(comparison.margins, grids, strict=True):
-        model = make_model(cells, margin, grid.thresholds, options, notes)
+        model = make_model(cells, margin, grid, options, notes, joint=len(grids) > 1)
         if options.method == "cic":
             changes = ChangesInChanges(margin, grid.thresholds)
             outcome = _fit_changes(changes, model, weights)
@@ -76,7 +77,7 @@ def estimate(
     if (index := comparison.dependence) is not None:
         axes = [Axis(model, grid.joint) for model, grid in zip(models, grids, strict=True)]
         pair_models = tuple(
-            make_pair_model(two, index, options.penalty) for two in combinations(axes, 2)
+            make_pair_model(two, index, options.ridge) for two in combinations(axes, 2)
         )
     pairs = tuple(
         fit_pair(model, weights, margins)
@@ -92,7 +93,8 @@ def _fit_changes(changes: ChangesInChanges, model: Model, weights: Sequence[Floa
     counterfactual = changes.counterfactual(weights)
     return Fit(
         np.empty((0, *counterfactual.shape)),
-        marginal.treated_cdf(model, weights),
+        marginal.observed_cdf(model, weights, TREATED_AFTER),
         counterfactual,
+        np.zeros(counterfactual.shape),
         np.full(counterfactual.shape, CONVERGED),
     )

@@ -6,14 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from drdid.arrays import Floats, Ints
-from drdid.design.structure import TREATED_AFTER, UNTREATED
+from drdid.design.structure import TREATED_AFTER
 from drdid.solver.assembly import penalise, row_sums
-from drdid.solver.marginal import Fit, problems, weighted_sum
-from drdid.solver.newton import CONVERGED, DRAW_TOLERANCE, ESTIMATE_TOLERANCE, Need, maximise
+from drdid.solver.marginal import Fit
+from drdid.solver.newton import (
+    CONVERGED,
+    DRAW_TOLERANCE,
+    ESTIMATE_TOLERANCE,
+    Need,
+    maximise,
+    problems,
+)
 from drdid.solver.pair_model import PairModel
 from drdid.solver.quadrants import Quadrants
 from drdid.solver.slabs import sum_slabs
-from drdid.solver.tally import Tally, cumulate, of_draws, pattern_weights
+from drdid.solver.tally import Tally, cumulate, of_draws, pattern_weights, weighted_sum
 
 # An error in the index of a correlation moves a joint CDF by at most a sixth as much.
 _SLACK = 100
@@ -52,7 +59,7 @@ def fit_pair(
     """
     n_draws = weights[0].shape[1]
     pair, draw = problems(np.arange(len(model.core[0])), n_draws)
-    cells = [_CellLikelihood(model, cell, weights[cell], margins) for cell in UNTREATED]
+    cells = [_CellLikelihood(model, cell, weights[cell], margins) for cell in model.index.untreated]
     tolerance = _SLACK * (ESTIMATE_TOLERANCE if estimate is None else DRAW_TOLERANCE)
     common, common_status = _fit_common(model, cells, n_draws, estimate, tolerance)
 

@@ -6,17 +6,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints
-from drdid.design.structure import EFFECT, LEVEL, TREATED_AFTER, UNTREATED, Cell
+from drdid.design.structure import EFFECT, TREATED_AFTER, UNTREATED
 from drdid.notes import Notes
+from drdid.solver import counterfactual
 from drdid.solver.assembly import penalise
 from drdid.solver.likelihood import Likelihood, is_one_sided
-from drdid.solver.model import Model, Tail
-from drdid.solver.newton import CONVERGED, DRAW_TOLERANCE, ESTIMATE_TOLERANCE, Need, maximise
-from drdid.solver.slabs import sum_slabs
-from drdid.solver.tally import cumulate, of_draws, pattern_weights
+from drdid.solver.model import LinearTail, Model
+from drdid.solver.newton import (
+    CONVERGED,
+    DRAW_TOLERANCE,
+    ESTIMATE_TOLERANCE,
+    Need,
+    maximise,
+    problems,
+)
+from drdid.solver.tally import cumulate, scale_weights
 
-# An index at which every link gives exactly 0 or 1.
-CERTAIN = 1e6
 # A multinomial draw can leave a cell on one side of a core threshold. This ridge toward the
 # estimate then acts like adding half a row to the empty side.
 _PULL = 0.25
@@ -29,9 +34,11 @@ class Fit:
     Attributes
     ----------
     coefficients : (p, K, B)
-        On the whitened bases.
+        On the whitened bases. Beyond the model's span they are those of its edge.
     treated, counterfactual : (K, B)
         The two CDFs, neither sorted nor clipped.
+    offset : (K, B)
+        What the treated rows' index needs in order to average to the counterfactual.
     status : (K, B)
         What the solver reported.
     """
@@ -39,44 +46,47 @@ class Fit:
     coefficients: Floats
     treated: Floats
     counterfactual: Floats
+    offset: Floats
     status: Ints
 
 
-def scale_weights(cells: Sequence[Cell], draws: Floats | None = None) -> list[Floats]:
-    """(n, B) weights per cell, from (clusters, B) `draws`; mean one on the untreated rows."""
-    weights = [
-        cell.weights[:, None] if draws is None else cell.weights[:, None] * draws[cell.cluster]
-        for cell in cells
-    ]
-    total = sum(weights[cell].sum(axis=0) for cell in UNTREATED)
-    n_rows = sum(len(weights[cell]) for cell in UNTREATED)
-    return [own * (n_rows / total) for own in weights]
-
-
-def fit(model: Model, weights: Sequence[Floats], estimate: Fit | None = None) -> Fit:
+def fit(
+    model: Model,
+    weights: Sequence[Floats],
+    estimate: Fit | None = None,
+    normal: Floats | None = None,
+) -> Fit:
     """Fit every threshold under every column of `weights`, starting at the `estimate` if any.
 
     On the core this maximises the log-likelihood less c'Pc/2, for coefficients c and the model's
-    penalty P. The counterfactual is the mean fitted probability of the treated rows.
+    penalty P. Given `normal` draws, c is measured from the shrinkage's targets.
     """
+    observed = [observed_cdf(model, weights, cell) for cell in range(len(weights))]
     likelihood = Likelihood(model.cells[: model.n_cells], model.margin, model.link, weights)
-    guess = _from_shares(model, likelihood) if estimate is None else estimate.coefficients
     tolerance = ESTIMATE_TOLERANCE if estimate is None else DRAW_TOLERANCE
-    coefficients = np.repeat(guess, weights[0].shape[1], axis=2)
-    status = np.full(coefficients.shape[1:], CONVERGED)
-    _fit_core(model, likelihood, coefficients, status, tolerance)
+    status, covariates = np.full(observed[0].shape, CONVERGED), model.margin.index.column.any()
+    if covariates and estimate is not None:
+        coefficients = np.repeat(estimate.coefficients, weights[0].shape[1], axis=2)
+    else:
+        coefficients = _from_shares(model, observed)
+    guess = coefficients.copy() if estimate is None else estimate.coefficients
+    if covariates:
+        targets = None if normal is None else model.shrinkage.targets(normal)
+        _fit_core(model, likelihood, coefficients, targets, status, tolerance)
+    low, high = model.fitted[[0, -1]]
+    coefficients[:, :low], coefficients[:, high:] = coefficients[:, [low]], coefficients[:, [high]]
     for tail in model.tails:
         _fit_tail(model, tail, likelihood, guess, coefficients, status, tolerance)
 
-    counterfactual = np.ones(status.shape)
-    counterfactual[:-1] = _average(model, coefficients[:, :-1], weights[TREATED_AFTER])
-    return Fit(coefficients, treated_cdf(model, weights), counterfactual, status)
+    predicted = counterfactual.predict(model, coefficients, weights)
+    cdf = counterfactual.combine(model, observed, predicted)
+    offset = counterfactual.offsets(model, coefficients, cdf, weights[TREATED_AFTER])
+    return Fit(coefficients, observed[TREATED_AFTER], cdf, offset, status)
 
 
-def treated_cdf(model: Model, weights: Sequence[Floats]) -> Floats:
-    """(K, B): the treated cell's own CDF."""
-    margin = model.margin
-    below = cumulate([margin.bins[TREATED_AFTER]], margin.counts.shape[1:], weights[TREATED_AFTER])
+def observed_cdf(model: Model, weights: Sequence[Floats], cell: int) -> Floats:
+    """(K, B): a cell's own CDF."""
+    below = cumulate([model.margin.bins[cell]], model.margin.counts.shape[1:], weights[cell])
     return np.asarray(below / below[-1])
 
 
@@ -85,7 +95,7 @@ def estimate(model: Model, notes: Notes) -> tuple[Model, Fit]:
     weights = scale_weights(model.cells)
     result = fit(model, weights)
     tails = tuple(
-        tail if _slopes_upward(model, tail, result) else replace(tail, ridge=np.zeros(1))
+        tail if _slopes_upward(model, tail, result) else replace(tail, shifts=1)
         for tail in model.tails
     )
     if all(new is old for new, old in zip(tails, model.tails, strict=True)):
@@ -98,10 +108,8 @@ def estimate(model: Model, notes: Notes) -> tuple[Model, Fit]:
     return model, fit(model, weights)
 
 
-def _slopes_upward(model: Model, tail: Tail, result: Fit) -> bool:
-    if not tail.is_linear:
-        return True
-    anchor, counts = tail.anchors[0], model.margin.counts[list(UNTREATED)]
+def _slopes_upward(model: Model, tail: LinearTail, result: Fit) -> bool:
+    anchor, counts = tail.anchor, model.margin.counts[list(UNTREATED)]
     between = counts[:, anchor] != counts[:, tail.edge]
     if not between.all() or is_one_sided(counts[:, anchor] / counts[:, -1]).any():
         return False
@@ -110,26 +118,27 @@ def _slopes_upward(model: Model, tail: Tail, result: Fit) -> bool:
     return bool(min(level, level + time, level + group, level + time + group) > 0)
 
 
-def _from_shares(model: Model, likelihood: Likelihood) -> Floats:
-    """(p, K, 1): the closed form without covariates, kept finite."""
-    below = likelihood.below[:, :, :1]
-    rows = model.margin.counts[: model.n_cells, -1, None, None]
-    level, after, before, *treated = model.link.inverse(
-        np.clip(below / below[:, -1:], 0.25 / rows, 1 - 0.25 / rows)
-    )
-    start = np.zeros((len(model.penalty), *level.shape))
-    effect = [cell - after - before + level for cell in treated]
-    start[model.intercepts] = [level, after - level, before - level, *effect]
-    return start
-
-
-def problems(positions: Ints, n_draws: int) -> tuple[Ints, Ints]:
-    """The position and the draw of each problem, with draws varying fastest."""
-    return np.repeat(positions, n_draws), np.tile(np.arange(n_draws), len(positions))
+def _from_shares(model: Model, observed: Sequence[Floats]) -> Floats:
+    """(p, K, B): the closed form without covariates. An empty side counts as a quarter of a row."""
+    shares = np.array(observed[: model.n_cells])
+    if model.link.name != "identity":
+        least = 0.25 / model.margin.counts[: model.n_cells, -1, None, None]
+        shares = np.where(is_one_sided(shares), np.clip(shares, least, 1 - least), shares)
+    level, *others = model.link.inverse(shares)
+    shifts = [cell - level for cell in others]
+    shifts[2:] = [cell - shifts[0] - shifts[1] for cell in shifts[2:]]
+    coefficients = np.zeros((len(model.penalty), *level.shape))
+    coefficients[model.intercepts] = [level, *shifts]
+    return coefficients
 
 
 def _fit_core(
-    model: Model, likelihood: Likelihood, coefficients: Floats, status: Ints, tolerance: float
+    model: Model,
+    likelihood: Likelihood,
+    coefficients: Floats,
+    targets: Floats | None,
+    status: Ints,
+    tolerance: float,
 ) -> None:
     threshold, draw = problems(model.fitted, status.shape[1])
     start = coefficients[:, threshold, draw]
@@ -139,7 +148,8 @@ def _fit_core(
         both = likelihood.derivatives(
             model.assembly, point, threshold[which], draw[which], n_cells=model.n_cells, need=need
         )
-        return _pulled(*penalise(*both, model.penalty, point), pull, start, point, which)
+        distance = point if targets is None else point - targets.take(draw[which], axis=1)
+        return _pulled(*penalise(*both, model.penalty, distance), pull, start, point, which)
 
     coefficients[:, threshold, draw], status[threshold, draw] = maximise(
         derivatives, start, model.margin.index.reach, tolerance
@@ -172,28 +182,19 @@ def _pulled(
 
 def _fit_tail(
     model: Model,
-    tail: Tail,
+    tail: LinearTail,
     likelihood: Likelihood,
     guess: Floats,
     coefficients: Floats,
     status: Ints,
     tolerance: float,
 ) -> None:
-    n_shifts, n_draws = len(tail.ridge), status.shape[1]
-    moving = model.intercepts[:n_shifts]
-    threshold, draw = problems(tail.anchors, n_draws)
-    edge = coefficients[:, tail.edge].copy()
-    shifts = guess[moving[:, None], threshold, 0] - guess[moving, tail.edge]
-    pooled = likelihood.below[:TREATED_AFTER].sum(axis=0)
-    share = (pooled / pooled[-1])[threshold, draw]
-    # Beyond all the untreated rows the common shift is infinite, and nothing is left to fit.
-    beyond = is_one_sided(share) & (not tail.is_linear)
-    shifts[:, beyond] = 0.0
-    shifts[LEVEL, beyond] = np.where(share[beyond] > 0.5, CERTAIN, -CERTAIN)
-    threshold, draw, start = threshold[~beyond], draw[~beyond], shifts[:, ~beyond]
-    one_sided = likelihood.one_sided[:TREATED_AFTER, threshold, draw]
-    unbounded = (one_sided.any(axis=0) if n_shifts > 1 else one_sided.all(axis=0)) & tail.is_linear
-    pull = np.outer(np.full(n_shifts, _PULL), unbounded)
+    moving, edge = model.intercepts[: tail.shifts], coefficients[:, tail.edge].copy()
+    threshold, draw = problems(np.array([tail.anchor]), status.shape[1])
+    start = guess[moving[:, None], threshold, 0] - guess[moving, tail.edge]
+    one_sided = likelihood.one_sided[:TREATED_AFTER, tail.anchor]
+    unbounded = one_sided.any(axis=0) if tail.shifts > 1 else one_sided.all(axis=0)
+    pull = np.outer(np.full(tail.shifts, _PULL), unbounded)
 
     def derivatives(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:
         shifted = edge.take(draw[which], axis=1)
@@ -201,35 +202,9 @@ def _fit_tail(
         both = likelihood.derivatives(
             tail.assembly, shifted, threshold[which], draw[which], n_cells=len(UNTREATED), need=need
         )
-        return _pulled(*penalise(*both, np.diag(tail.ridge), point), pull, start, point, which)
+        return _pulled(*both, pull, start, point, which)
 
-    shifts[:, ~beyond], status[threshold, draw] = maximise(
-        derivatives, start, np.ones(n_shifts), tolerance, rough=False
+    shifts, status[tail.anchor] = maximise(
+        derivatives, start, np.ones(tail.shifts), tolerance, rough=False
     )
-    coefficients[:, tail.positions] = edge[:, None]
-    coefficients[np.ix_(moving, tail.positions)] += (
-        shifts.reshape(n_shifts, -1, n_draws) * tail.ratio[:, None]
-    )
-
-
-def _average(model: Model, coefficients: Floats, weights: Floats) -> Floats:
-    """(K, B): the mean untreated probability of the treated rows."""
-    index, shape = model.margin.index, coefficients.shape[1:]
-    columns = index.columns[TREATED_AFTER]
-    slopes = index.untreated_loading(TREATED_AFTER) @ coefficients.reshape(len(coefficients), -1)
-    total = pattern_weights(model.cells[TREATED_AFTER], weights)
-    _, draw = problems(np.arange(shape[0]), shape[1])
-
-    def slab(rows: slice) -> list[Floats]:
-        probability = model.link.cdf(columns[:, rows].T @ slopes)
-        return [weighted_sum(of_draws(total[rows], draw), probability)]
-
-    average = sum_slabs(slab, len(total), len(draw))[0].reshape(shape) / total.sum(axis=0)
-    return np.where(np.abs(average - 1) < 1e-13, 1.0, average)
-
-
-def weighted_sum(weights: Floats, values: Floats) -> Floats:
-    """(m,): the sum over rows of (rows, m) `values` under (rows, 1) or (rows, m) `weights`."""
-    if weights.shape[1] == 1:
-        return weights[:, 0] @ values
-    return np.asarray(np.einsum("rm,rm->m", weights, values))
+    coefficients[np.ix_(moving, tail.positions)] += shifts[:, None] * tail.ratio[:, None]

@@ -7,65 +7,83 @@ import numpy as np
 
 from drdid.arrays import Floats, Ints
 from drdid.design.options import Options
-from drdid.design.structure import EFFECT, LEVEL, UNTREATED, Cell, Margin
+from drdid.design.structure import (
+    CONTROL_AFTER,
+    CONTROL_BEFORE,
+    EFFECT,
+    TREATED_AFTER,
+    TREATED_BEFORE,
+    UNTREATED,
+    Cell,
+    Grid,
+    Margin,
+)
 from drdid.notes import Notes
+from drdid.solver import shrinkage
 from drdid.solver.assembly import Assembly
 from drdid.solver.links import LINKS, Link
+from drdid.solver.shrinkage import Shrinkage
+from drdid.solver.tally import scale_weights
 
-LEVEL_PENALTY_SHARE = 0.1
 LINEAR_TAIL_ROWS = 30
-
-
-@dataclass(frozen=True)
-class Tail:
-    """The thresholds beyond one edge of the core, where only intercepts move.
-
-    Shifts of the intercepts from their values at `edge` are fitted at the `anchors`, and applied
-    at the `positions` times `ratio`. In a local tail every position is its own anchor; a linear
-    tail has one anchor, the paper's r₀.
-
-    Attributes
-    ----------
-    ridge : (d,)
-        The ridge on the level, time and group shifts, or on the level shift alone if d is 1.
-    """
-
-    edge: int
-    positions: Ints
-    anchors: Ints
-    ratio: Floats
-    ridge: Floats
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether this is the paper's rule."""
-        return not self.ridge.any()
-
-    @cached_property
-    def assembly(self) -> Assembly:
-        """Places cell sums among the shifts."""
-        return Assembly([row[None] for row in _SHIFT_ENTERS[:, : len(self.ridge)]])
-
-
 _SHIFT_ENTERS = np.array([[1.0, 0, 0], [1, 1, 0], [1, 0, 1]])
 
 
 @dataclass(frozen=True)
+class LinearTail:
+    """The paper's rule for the thresholds beyond one edge of the core: only intercepts move.
+
+    Their shifts from the values at `edge` are fitted at the `anchor`, the paper's r₀, and applied
+    at the `positions` times `ratio`. There are three `shifts`, or one that all cells share.
+    """
+
+    edge: int
+    positions: Ints
+    anchor: int
+    ratio: Floats
+    shifts: int = 3
+
+    @cached_property
+    def assembly(self) -> Assembly:
+        """Places cell sums among the shifts."""
+        return Assembly([row[None] for row in _SHIFT_ENTERS[:, : self.shifts]])
+
+
+@dataclass(frozen=True)
 class Model:
-    """What to fit. `fitted` holds the thresholds at which every coefficient is estimated."""
+    """What to fit.
+
+    Attributes
+    ----------
+    fitted
+        The thresholds at which every coefficient is estimated.
+    calibrated
+        Whether the counterfactual is corrected by the misfit in the treated group's earlier CDF.
+        The logit has none, since its intercepts match each cell's share.
+    aligned
+        The thresholds at which joint outcomes need each treated row's own probability.
+    """
 
     cells: tuple[Cell, ...]
     margin: Margin
     link: Link
-    penalty: Floats
+    shrinkage: Shrinkage
     core: tuple[int, int]
     fitted: Ints
-    tails: tuple[Tail, ...]
+    tails: tuple[LinearTail, ...]
+    calibrated: bool
+    aligned: Ints
+
+    @property
+    def penalty(self) -> Floats:
+        """(p, p)."""
+        return self.shrinkage.penalty
 
     @property
     def n_cells(self) -> int:
-        """How many cells enter the likelihood on the core: 3, or 4 in the pooled fit."""
-        return 4 if EFFECT in self.margin.index.block else 3
+        """How many cells enter the likelihood: 3, 4 in the pooled fit, or the controls' 2."""
+        index = self.margin.index
+        return 4 if EFFECT in index.block else len(index.untreated)
 
     @cached_property
     def intercepts(self) -> Ints:
@@ -77,40 +95,76 @@ class Model:
         """Places cell sums among all the coefficients."""
         return Assembly([self.margin.index.loading(cell) for cell in range(self.n_cells)])
 
+    @cached_property
+    def span(self) -> tuple[int, int]:
+        """The first and last threshold that has coefficients: the core and any linear tails."""
+        positions = np.concatenate([self.fitted, *(tail.positions for tail in self.tails)])
+        return int(positions.min()), int(positions.max())
+
+    @property
+    def carries(self) -> bool:
+        """Whether some of the counterfactual comes from carrying the treated rows."""
+        return self.margin.carried or self.span != (0, self.margin.counts.shape[1] - 2)
+
+    @cached_property
+    def predictions(self) -> dict[int, int]:
+        """The cells whose fitted CDF is needed, each with the treated cell to average it over."""
+        wanted = {} if self.margin.carried else {TREATED_AFTER: TREATED_AFTER}
+        if self.carries and self.margin.index.column.any():
+            wanted |= {CONTROL_BEFORE: TREATED_BEFORE, CONTROL_AFTER: TREATED_AFTER}
+        return wanted | ({TREATED_BEFORE: TREATED_BEFORE} if self.calibrated else {})
+
 
 def make_model(
-    cells: tuple[Cell, ...], margin: Margin, thresholds: Floats, options: Options, notes: Notes
+    cells: tuple[Cell, ...],
+    margin: Margin,
+    grid: Grid,
+    options: Options,
+    notes: Notes,
+    *,
+    joint: bool,
 ) -> Model:
     """Plan the fit of one outcome."""
-    index, link, last = margin.index, LINKS[options.link], len(thresholds) - 1
+    index, link, none = margin.index, LINKS[options.link], np.arange(0)
     if not options.needs_core:
-        return Model(cells, margin, link, index.unidentified, margin.core, np.arange(last), ())
-    ridge = np.where(index.block == LEVEL, LEVEL_PENALTY_SHARE, 1.0) * (index.column > 0)
-    # Without a penalty, directions that the data cannot see are pinned at zero.
-    penalty = np.diag(options.penalty * ridge) if options.penalty else index.unidentified
-    low, high = margin.core
+        everywhere, free = np.arange(len(grid.thresholds) - 1), shrinkage.fixed(index, 0.0)
+        return Model(cells, margin, link, free, margin.core, everywhere, (), False, none)
+    if isinstance(options.penalty, str):
+        ridge = shrinkage.automatic(cells, scale_weights(cells), margin, link)
+        calibrated = link.name != "logit" and bool(index.column.any()) and not margin.carried
+    else:
+        ridge, calibrated = shrinkage.fixed(index, options.penalty), False
+    core = margin.core
+    tails: tuple[LinearTail, ...] = ()
+    if options.tails == "linear" and not margin.carried:
+        core, tails = _linear_tails(margin, grid.thresholds, notes)
+    fitted, aligned = np.arange(core[0], core[1] + 1), grid.joint[:-1] if joint else none
+    return Model(cells, margin, link, ridge, core, fitted, tails, calibrated, aligned)
+
+
+def _linear_tails(
+    margin: Margin, thresholds: Floats, notes: Notes
+) -> tuple[tuple[int, int], tuple[LinearTail, ...]]:
+    """The core, narrowed to make room for them, and the tails that have enough rows."""
+    (low, high), last = margin.core, len(thresholds) - 1
+    below = margin.counts[list(UNTREATED)].sum(axis=0)
     anchors: list[int | None] = [None, None]
-    if options.tails == "linear":
-        below = margin.counts[list(UNTREATED)].sum(axis=0)
-        if low > 0:
-            low, anchors[0] = _anchor(below, low, high)
-        if high < last - 1:
-            # The upper tail is the lower tail of the mirrored outcome.
-            edge, anchor = _anchor(below[-1] - below[::-1], last - high, last - low)
-            high, anchors[1] = last - edge, None if anchor is None else last - anchor
+    if low > 0:
+        low, anchors[0] = _anchor(below, low, high)
+    if high < last - 1:
+        # The upper tail is the lower tail of the mirrored outcome.
+        edge, anchor = _anchor(below[-1] - below[::-1], last - high, last - low)
+        high, anchors[1] = last - edge, None if anchor is None else last - anchor
     tails = []
     sides = ((low, np.arange(low), "lower"), (high, np.arange(high + 1, last), "upper"))
     for (edge, positions, side), anchor in zip(sides, anchors, strict=True):
         if anchor is not None:
-            ratio = (thresholds[positions] - thresholds[edge]) / (
-                thresholds[anchor] - thresholds[edge]
-            )
-            tails.append(Tail(edge, positions, np.array([anchor]), ratio, np.zeros(3)))
+            distances = thresholds - thresholds[edge]
+            ratio = distances[positions] / distances[anchor]
+            tails.append(LinearTail(edge, positions, anchor, ratio))
         elif positions.size:
-            tails.append(Tail(edge, positions, positions, np.ones(1), np.array([0.0, 1.0, 1.0])))
-            if options.tails == "linear":
-                notes.add(f"Too few rows for a linear {side} tail; the local rule was used there.")
-    return Model(cells, margin, link, penalty, (low, high), np.arange(low, high + 1), tuple(tails))
+            notes.add(f"Too few rows for a linear {side} tail; the local rule was used there.")
+    return (low, high), tuple(tails)
 
 
 def _anchor(beyond: Ints, edge: int, limit: int) -> tuple[int, int | None]:

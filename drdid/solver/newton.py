@@ -40,6 +40,11 @@ _FIRST_RADIUS = 4.0
 _NO_GAIN = 1e-9
 
 
+def problems(positions: Ints, n_draws: int) -> tuple[Ints, Ints]:
+    """The position and the draw of each problem, with draws varying fastest."""
+    return np.repeat(positions, n_draws), np.tile(np.arange(n_draws), len(positions))
+
+
 def maximise(
     derivatives: Derivatives, start: Floats, reach: Floats, tolerance: float, *, rough: bool = True
 ) -> tuple[Floats, Ints]:
@@ -104,7 +109,9 @@ def _iterate(
     point = solution[:, active]
     last, promised = np.zeros_like(point), np.zeros(len(active))
     radius = np.full(len(active), _FIRST_RADIUS)
-    for _ in range(_ROUGH_ITERATIONS if need is Need.ROUGH else MAX_ITERATIONS):
+    for _ in range(
+        min(_ROUGH_ITERATIONS, MAX_ITERATIONS) if need is Need.ROUGH else MAX_ITERATIONS
+    ):
         if not active.size:
             break
         gradient, curvature = derivatives(point, active, need)

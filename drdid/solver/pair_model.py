@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from drdid.arrays import Floats, Ints
-from drdid.design.structure import LEVEL, UNTREATED, Cell, Index
+from drdid.design.structure import LEVEL, TREATED_AFTER, Cell, Index
 from drdid.solver.assembly import Assembly
 from drdid.solver.marginal import Fit
 from drdid.solver.model import Model
@@ -42,7 +42,10 @@ class Axis:
         """(rows, (J - 1) B): the untreated index of the marginal fit."""
         design = self.model.margin.index
         coefficients = result.coefficients[:, self.positions[:-1]].reshape(len(design.block), -1)
-        return design.columns[cell][:, rows].T @ (design.untreated_loading(cell) @ coefficients)
+        slopes = design.untreated_loading(cell) @ coefficients
+        if cell == TREATED_AFTER:
+            slopes[0] += result.offset[self.positions[:-1]].ravel()
+        return np.asarray(design.columns[cell][:, rows].T @ slopes)
 
     def scores(self, index: Floats) -> tuple[Floats, Floats]:
         """The probability at an index, and its standard normal quantile."""
@@ -100,7 +103,7 @@ class PairModel:
     @cached_property
     def assembly(self) -> Assembly:
         """Places cell sums among the coefficients."""
-        return Assembly([self.index.loading(cell) for cell in UNTREATED])
+        return Assembly([self.index.loading(cell) for cell in self.index.untreated])
 
 
 def make_pair_model(axes: tuple[Axis, Axis], index: Index, penalty: float) -> PairModel:

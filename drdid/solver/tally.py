@@ -9,10 +9,21 @@ from typing import TypeAlias
 import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints
-from drdid.design.structure import Cell
+from drdid.design.structure import UNTREATED, Cell
 
 # Whether rows are at or below the threshold of each outcome, and how much they weigh.
 Side: TypeAlias = tuple[Sequence[Bools], Floats]
+
+
+def scale_weights(cells: Sequence[Cell], draws: Floats | None = None) -> list[Floats]:
+    """(n, B) weights per cell, from (clusters, B) `draws`; mean one on the untreated rows."""
+    weights = [
+        cell.weights[:, None] if draws is None else cell.weights[:, None] * draws[cell.cluster]
+        for cell in cells
+    ]
+    total = sum(weights[cell].sum(axis=0) for cell in UNTREATED)
+    n_rows = sum(len(weights[cell]) for cell in UNTREATED)
+    return [own * (n_rows / total) for own in weights]
 
 
 def sum_by(category: Ints, n_categories: int, weights: Floats) -> Floats:
@@ -42,6 +53,13 @@ def pattern_weights(cell: Cell, weights: Floats) -> Floats:
 def of_draws(weights: Floats, draw: Ints) -> Floats:
     """The column of `weights` for each problem; a single column is left to broadcast."""
     return weights if weights.shape[1] == 1 else weights.take(draw, axis=1)
+
+
+def weighted_sum(weights: Floats, values: Floats) -> Floats:
+    """(m,): the sum over rows of (rows, m) `values` under (rows, 1) or (rows, m) `weights`."""
+    if weights.shape[1] == 1:
+        return weights[:, 0] @ values
+    return np.asarray(np.einsum("rm,rm->m", weights, values))
 
 
 class Tally:

@@ -1,0 +1,121 @@
+"""From the coefficient process and the cells' own CDFs to the counterfactual distribution."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from drdid.arrays import Floats, Ints
+from drdid.design.structure import CONTROLS, TREATED_AFTER, TREATED_BEFORE
+from drdid.solver import carrying
+from drdid.solver.likelihood import is_one_sided
+from drdid.solver.model import Model
+from drdid.solver.newton import ESTIMATE_TOLERANCE, Need, maximise, problems
+from drdid.solver.shape import Shape
+from drdid.solver.slabs import sum_slabs
+from drdid.solver.tally import of_draws, pattern_weights, weighted_sum
+
+# An index at which every link gives exactly 0 or 1.
+CERTAIN = 1e6
+# A change in a CDF that is smaller than this is the solver's rounding.
+_ROUNDING = 1e-9
+
+
+def predict(model: Model, coefficients: Floats, weights: Sequence[Floats]) -> dict[int, Floats]:
+    """(K, B) for each of the model's `predictions`: the treated rows' mean fitted probability."""
+    index, (low, high) = model.margin.index, model.span
+    within = coefficients[:, low : high + 1].reshape(len(coefficients), -1)
+    _, draw = problems(np.arange(low, high + 1), coefficients.shape[2])
+
+    def average(cell: int, over: int) -> Floats:
+        columns, slopes = index.columns[over], index.untreated_loading(cell) @ within
+        total = pattern_weights(model.cells[over], weights[over])
+
+        def slab(rows: slice) -> list[Floats]:
+            probability = model.link.cdf(columns[:, rows].T @ slopes)
+            return [weighted_sum(of_draws(total[rows], draw), probability)]
+
+        cdf = np.ones(coefficients.shape[1:])
+        sums = sum_slabs(slab, len(total), len(draw))[0]
+        cdf[low : high + 1] = sums.reshape(-1, coefficients.shape[2]) / total.sum(axis=0)
+        return np.where(np.abs(cdf - 1) < 1e-13, 1.0, cdf)
+
+    return {cell: average(cell, over) for cell, over in model.predictions.items()}
+
+
+def combine(model: Model, observed: Sequence[Floats], predicted: Mapping[int, Floats]) -> Floats:
+    """(K, B): the counterfactual CDF, given each cell's own CDF and the `predict`ed ones.
+
+    The controls' CDFs are taken at the treated rows' covariates before those rows are carried.
+    """
+    earlier, cdf = observed[TREATED_BEFORE], predicted.get(TREATED_AFTER)
+    if cdf is not None and model.calibrated:
+        cdf = carrying.odds_shifted(cdf, predicted[TREATED_BEFORE], earlier)
+    if cdf is None or model.carries:
+        before, after = (
+            carrying.extended(predicted[cell], observed[cell], model.span)
+            if cell in predicted
+            else observed[cell]
+            for cell in CONTROLS
+        )
+        carried = carrying.carry(earlier, before, after, model.margin.counts[list(CONTROLS)])
+        if cdf is not None:
+            # The tails are not rescaled to meet the core. The gap is mostly a row or two that
+            # crossed the edge, and spreading it over a whole tail would add noise to the mean.
+            span = slice(model.span[0], model.span[1] + 1)
+            carried[span] = cdf[span]
+        cdf = carried
+    cdf = np.where(np.abs(cdf - earlier) < _ROUNDING, earlier, cdf)
+    cdf[-1] = 1.0
+    return cdf
+
+
+def offsets(model: Model, coefficients: Floats, cdf: Floats, weights: Floats) -> Floats:
+    """(K, B): the shifts of the treated rows' index at which their mean probability is the `cdf`.
+
+    They are zero but at the model's `aligned` thresholds.
+    """
+    index, result = model.margin.index, np.zeros(cdf.shape)
+    threshold, draw = problems(model.aligned, cdf.shape[1])
+    certain = is_one_sided(cdf[threshold, draw])
+    result[threshold, draw] = CERTAIN * certain * np.sign(cdf[threshold, draw] - 0.5)
+    threshold, draw = threshold[~certain], draw[~certain]
+    if not threshold.size:
+        return result
+    columns = index.columns[TREATED_AFTER]
+    slopes = index.untreated_loading(TREATED_AFTER) @ coefficients[:, threshold, draw]
+    shares = pattern_weights(model.cells[TREATED_AFTER], weights / weights.sum(axis=0))
+    target = cdf[threshold, draw]
+
+    def derivatives(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:
+        def slab(rows: slice) -> list[Floats]:
+            own, share = columns[:, rows].T @ slopes[:, which] + point, shares[rows]
+            return [
+                weighted_sum(of_draws(share, draw[which]), function(own))
+                for function in (model.link.cdf, model.link.density)
+            ]
+
+        mean, slope = sum_slabs(slab, len(shares), len(which))
+        scale = (target * (1 - target))[which]  # So that a far tail is solved as exactly.
+        return ((target[which] - mean) / scale)[None], (slope / scale)[None, None]
+
+    start = np.zeros((1, len(draw)))
+    solution, _ = maximise(derivatives, start, np.ones(1), ESTIMATE_TOLERANCE, rough=False)
+    result[threshold, draw] = solution[0]
+    return result
+
+
+def spread(model: Model, thresholds: Floats) -> Shape:
+    """Between thresholds, mass lies as the treated rows did, or where none did, as the controls."""
+    margin, order = model.margin, (TREATED_BEFORE, *CONTROLS[::-1])
+    filled, values, weights = np.zeros(len(thresholds), dtype=bool), [], []
+    for cell in order:
+        own = ~filled[margin.bins[cell]]
+        shape = margin.values[cell][own], model.cells[cell].weights[own]
+        if cell != TREATED_BEFORE and own.any():
+            thinned = Shape.of(thresholds, *shape).thinned()
+            kept = np.isin(thinned.bins, margin.bins[cell][own])
+            shape = thinned.values[kept], thinned.weights[kept]
+        values.append(shape[0])
+        weights.append(shape[1])
+        filled |= np.diff(margin.counts[cell], prepend=0) > 0
+    return Shape.of(thresholds, np.concatenate(values), np.concatenate(weights))
