@@ -13,6 +13,7 @@ DESIGNS = {"small, mild": SMALL, "large, mild": {}, "large, confounded": {"desig
 CHOICES = {
     "default": {},
     '`tails="linear"`': {"tails": "linear"},
+    "`penalty=1`": {"penalty": 1},
     "`penalty=0`": {"penalty": 0},
     '`penalty=0, tails="linear"`': {"penalty": 0, "tails": "linear"},
     "`penalty=16`": {"penalty": 16},

@@ -2,10 +2,10 @@
 
     python benchmarks/coverage_study.py
 
-Each replication fits the default model with 500 draws. The small designs run half as many as the
-large. Every other replication runs the tests, in the large designs also without an effect.
+Each replication fits the default model with 500 draws. Every other replication runs the tests, in the large designs also without an effect.
 """
 
+import hard_designs
 import numpy as np
 from simulation import (
     PANEL,
@@ -39,6 +39,7 @@ DESIGNS = {
 }
 QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 FINE = np.arange(10, 91) / 100
+INTEGRAL = "no_effect, integral"
 
 
 def fit_design(seed, effect, inference="auto", **design):
@@ -83,7 +84,41 @@ def measure(seed, **design):
     )
     for name, own in fits.items():
         row |= {f"{name} {test}": p <= 0.05 for test, _, p in own.test().to_numpy()}
+        row[f"{name} {INTEGRAL}"] = own.test("no_effect", kind="integral").p_value.item() <= 0.05
     return row
+
+
+def measure_hard(seed, name):
+    """Every true effect is zero."""
+    fit = drdid(**hard_designs.DESIGNS[name](seed), seed=seed + 10**6, n_jobs=1)
+    qte, dte, tidy = fit.qte(FINE), fit.dte(), fit.tidy()
+    middle = dte.y.between(*qte.counterfactual.iloc[[0, -1]])
+    row = {"DTE": band_covers(dte, 0.0), "DTE width": width(dte[middle], "band")}
+    row |= {"QTE": band_covers(qte, 0.0), "QTE width": width(qte, "band")}
+    for effect, covered in zip(tidy.itertuples(), covers(tidy, 0.0, "conf"), strict=True):
+        row[effect.term], row[f"{effect.term} estimate"] = covered, effect.estimate
+        row[f"{effect.term} width"] = effect.conf_high - effect.conf_low
+    return row
+
+
+def coverage(own, column):
+    rate = percent(own[column])
+    return rate if rate == "·" else f"{rate} ({own[f'{column} width'].median():.3g})"
+
+
+def report_hard(args):
+    names = [name for name in hard_designs.DESIGNS if args.only in name]
+    results = {name: replicate(measure_hard, args, name=name) for name in names}
+    terms = ["mean", *(f"q{q}" for q in QUANTILES)]
+    rows, biases = [], []
+    for name, own in results.items():
+        rows.append({"Design": name} | {c: coverage(own, c) for c in ["DTE", "QTE", *terms]})
+        estimates = {term: own[f"{term} estimate"] for term in terms}
+        biases.append(
+            {"Design": name} | {t: f"{e.mean() / e.std():.2f}" for t, e in estimates.items()}
+        )
+    show("Hard designs: coverage, % (median width)", rows)
+    show("Hard designs: bias, in standard deviations", biases)
 
 
 def heaped(seed, share):
@@ -96,11 +131,10 @@ def heaped(seed, share):
 
 
 def main():
-    args = arguments(__doc__, 1000)
+    args = arguments(__doc__, 500)
+    report_hard(args)
     results = {
-        name: replicate(
-            measure, args, args.replications // (2 if "controls" in design else 1), **design
-        )
+        name: replicate(measure, args, **design)
         for name, design in DESIGNS.items()
         if args.only in name
     }
@@ -112,16 +146,12 @@ def main():
             [{"Design": name} | {c: cell(own, c) for c in columns} for name, own in chosen.items()],
         )
 
-    def coverage(own, column):
-        rate = percent(own[column])
-        return rate if rate == "·" else f"{rate} ({own[f'{column} width'].median():.3g})"
-
-    tests = ["no_effect", "constant_effect", "increase", "decrease", "monotonicity"]
+    tests = ["no_effect", INTEGRAL, "constant_effect", "increase", "decrease", "monotonicity"]
     table("Uniform bands: coverage, % (median width)", ["CDFs", "DTE", "QTE"], coverage)
     table("Pointwise intervals", ["Mean", "DTE at median", *(f"q{q}" for q in QUANTILES)], coverage)
     table("Rejections at 5%, no effect", tests, lambda own, c: percent(own[f"size {c}"]), "large")
     table("Rejections at 5%, with the effect", tests, lambda own, c: percent(own[f"power {c}"]))
-    powers = {gap: replicate(heaped, args, 200, share=gap)["rejects"] for gap in (0.15, 0.2, 0.3)}
+    powers = {gap: replicate(heaped, args, 200, share=gap)["rejects"] for gap in (0.02, 0.05, 0.15)}
     show(
         "Power of the monotonicity test",
         [{f"{gap:.0%} heaped": percent(own) for gap, own in powers.items()}],

@@ -23,6 +23,8 @@ def fit_law(name, seed, shift=0.0, covariates=None, **options):
     study = STUDIES[name]
     data = study.placebo(seed)
     data["y"] += shift * ((data["cohort"] > 0) & (data["time"] >= data["cohort"]))
+    if shift:  # Power needs no placebo periods.
+        data = data[data["time"] >= data.loc[data["cohort"] > 0, "cohort"].min() - 1]
     return drdid(
         f"y ~ {covariates or study.covariates}",
         data,

@@ -18,7 +18,7 @@ from drdid.inference.intervals import normal_critical, pointwise, spread, standa
 # Quantile bands hold over these levels, and over any others that are asked for.
 BAND_QUANTILES = np.arange(10, 91) / 100
 # Effects are averaged over this many standard errors of rank, at most so far in log-odds.
-_WINDOW, _WIDEST, _STEP = 3.0, 0.8, 0.05
+_WINDOW, _WIDEST, _STEP = 3.0, 1.2, 0.05
 # A value is a mass point that matters if its share is this many standard errors of rank.
 _HEAVY = 2.0
 _FEWEST_ROWS = 10

@@ -101,7 +101,7 @@ def _keep_outcome(
 ) -> OutcomeEstimate:
     values, weights = model.margin.values, [cell.weights for cell in model.cells]
     treated = Shape.of(thresholds, values[TREATED_AFTER], weights[TREATED_AFTER])
-    shape, other_bound = counterfactual.spread(model, thresholds), None
+    shape, other_bound = counterfactual.spread(model), None
     if (changes := estimator.changes) is not None:
         scaled = scale_weights(model.cells)
         shape = changes.shape(scaled)

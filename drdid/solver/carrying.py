@@ -5,9 +5,13 @@ nor a cohort of one unit at all. Where the group shift is constant over threshol
 the same as changes-in-changes, which can. Everything here takes (K, B) CDFs.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from drdid.arrays import Floats, Ints
+from drdid.design.structure import CONTROLS, TREATED_BEFORE, Grid, Margin
+from drdid.solver.shape import Shape
 
 _TINY = 1e-12
 
@@ -30,6 +34,50 @@ def extended(modelled: Floats, observed: Floats, span: tuple[int, int]) -> Float
             odds_shifted(observed[high + 1 :], observed[high], modelled[high]),
         ]
     )
+
+
+@dataclass(frozen=True)
+class Outskirts:
+    """The rule for treated rows beyond all the controls, which have no rank among them.
+
+    With a core they are a few rows of a tail. They move as `carry` says, but never past the
+    untreated rows, out where thresholds are treated outcomes. In a small cohort one such row may
+    be all there is, so it moves by the outermost control's change, in the outcome's own units.
+
+    Attributes
+    ----------
+    positions, sources : (m,)
+        The thresholds that the rule decides, and where the treated group's earlier CDF is read
+        for each, on the scale of `Shape.locate`.
+    moved : (n,)
+        The values that such rows of a small cohort move to.
+    """
+
+    positions: Ints
+    sources: Floats
+    moved: Floats
+
+    @classmethod
+    def of(cls, margin: Margin, weights: Floats, grid: Grid) -> "Outskirts":
+        """For one comparison, given the `weights` of the treated group's earlier rows."""
+        thresholds, earlier = grid.thresholds, margin.values[TREATED_BEFORE]
+        if not margin.carried:
+            below = margin.counts[: TREATED_BEFORE + 1].sum(axis=0)
+            positions = np.flatnonzero((below == 0) | (below == below[-1]))
+            return cls(positions, (below[positions] > 0) * float(len(thresholds)), np.empty(0))
+        before, after = (np.quantile(margin.values[cell], [0, 1]) for cell in CONTROLS)
+        positions = np.flatnonzero((thresholds < after[0]) | (thresholds >= after[1]))
+        change, points = after - before, thresholds[positions]
+        origins = points - np.where(points < after[0], *change)
+        outside = earlier[(earlier < before[0]) | (earlier > before[1])]
+        moved = np.clip(outside + np.where(outside < before[0], *change), *grid.extent)
+        return cls(positions, Shape.of(thresholds, earlier, weights).locate(origins), moved)
+
+    def apply(self, carried: Floats, treated: Floats) -> None:
+        """Overwrite those thresholds of the `carried` CDF, given the `treated` one."""
+        lower = np.minimum(self.sources.astype(int), len(treated) - 1)
+        padded, share = np.pad(treated, [(1, 0), (0, 0)]), (self.sources - lower)[:, None]
+        carried[self.positions] = padded[lower] * (1 - share) + padded[lower + 1] * share
 
 
 def carry(treated: Floats, before: Floats, after: Floats, counts: Ints) -> Floats:

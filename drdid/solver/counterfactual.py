@@ -58,6 +58,7 @@ def combine(model: Model, observed: Sequence[Floats], predicted: Mapping[int, Fl
             for cell in CONTROLS
         )
         carried = carrying.carry(earlier, before, after, model.margin.counts[list(CONTROLS)])
+        model.outskirts.apply(carried, earlier)
         if cdf is not None:
             # The tails are not rescaled to meet the core. The gap is mostly a row or two that
             # crossed the edge, and spreading it over a whole tail would add noise to the mean.
@@ -104,18 +105,19 @@ def offsets(model: Model, coefficients: Floats, cdf: Floats, weights: Floats) ->
     return result
 
 
-def spread(model: Model, thresholds: Floats) -> Shape:
-    """Between thresholds, mass lies as the treated rows did, or where none did, as the controls."""
-    margin, order = model.margin, (TREATED_BEFORE, *CONTROLS[::-1])
-    filled, values, weights = np.zeros(len(thresholds), dtype=bool), [], []
-    for cell in order:
-        own = ~filled[margin.bins[cell]]
-        shape = margin.values[cell][own], model.cells[cell].weights[own]
-        if cell != TREATED_BEFORE and own.any():
-            thinned = Shape.of(thresholds, *shape).thinned()
-            kept = np.isin(thinned.bins, margin.bins[cell][own])
-            shape = thinned.values[kept], thinned.weights[kept]
-        values.append(shape[0])
-        weights.append(shape[1])
-        filled |= np.diff(margin.counts[cell], prepend=0) > 0
-    return Shape.of(thresholds, np.concatenate(values), np.concatenate(weights))
+def spread(model: Model) -> Shape:
+    """How mass lies within each bin: as the treated rows did, else as the controls do or did."""
+    margin, thresholds, moved = model.margin, model.grid.thresholds, model.outskirts.moved
+    sources = [(margin.values[TREATED_BEFORE], model.cells[TREATED_BEFORE].weights)]
+    filled = np.diff(margin.counts[TREATED_BEFORE], prepend=0) > 0
+    moved = moved[~filled[np.searchsorted(thresholds, moved)]]
+    sources.append((moved, np.ones(len(moved))))
+    filled[np.searchsorted(thresholds, moved)] = True
+    for cell in CONTROLS[::-1]:
+        if (own := ~filled[margin.bins[cell]]).any():
+            shape = Shape.of(thresholds, margin.values[cell][own], model.cells[cell].weights[own])
+            shape, new = shape.thinned(), np.unique(margin.bins[cell][own])
+            kept = np.isin(shape.bins, new)
+            sources.append((shape.values[kept], shape.weights[kept]))
+            filled[new] = True
+    return Shape.of(thresholds, *map(np.concatenate, zip(*sources, strict=True)))

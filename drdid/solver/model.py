@@ -21,6 +21,7 @@ from drdid.design.structure import (
 from drdid.notes import Notes
 from drdid.solver import shrinkage
 from drdid.solver.assembly import Assembly
+from drdid.solver.carrying import Outskirts
 from drdid.solver.links import LINKS, Link
 from drdid.solver.shrinkage import Shrinkage
 from drdid.solver.tally import scale_weights
@@ -66,6 +67,7 @@ class Model:
 
     cells: tuple[Cell, ...]
     margin: Margin
+    grid: Grid
     link: Link
     shrinkage: Shrinkage
     core: tuple[int, int]
@@ -107,6 +109,11 @@ class Model:
         return self.margin.carried or self.span != (0, self.margin.counts.shape[1] - 2)
 
     @cached_property
+    def outskirts(self) -> Outskirts:
+        """The rule for treated rows beyond the controls' range."""
+        return Outskirts.of(self.margin, self.cells[TREATED_BEFORE].weights, self.grid)
+
+    @cached_property
     def predictions(self) -> dict[int, int]:
         """The cells whose fitted CDF is needed, each with the treated cell to average it over."""
         wanted = {} if self.margin.carried else {TREATED_AFTER: TREATED_AFTER}
@@ -128,7 +135,7 @@ def make_model(
     index, link, none = margin.index, LINKS[options.link], np.arange(0)
     if not options.needs_core:
         everywhere, free = np.arange(len(grid.thresholds) - 1), shrinkage.fixed(index, 0.0)
-        return Model(cells, margin, link, free, margin.core, everywhere, (), False, none)
+        return Model(cells, margin, grid, link, free, margin.core, everywhere, (), False, none)
     if isinstance(options.penalty, str):
         ridge = shrinkage.automatic(cells, scale_weights(cells), margin, link)
         calibrated = link.name != "logit" and bool(index.column.any()) and not margin.carried
@@ -139,7 +146,7 @@ def make_model(
     if options.tails == "linear" and not margin.carried:
         core, tails = _linear_tails(margin, grid.thresholds, notes)
     fitted, aligned = np.arange(core[0], core[1] + 1), grid.joint[:-1] if joint else none
-    return Model(cells, margin, link, ridge, core, fitted, tails, calibrated, aligned)
+    return Model(cells, margin, grid, link, ridge, core, fitted, tails, calibrated, aligned)
 
 
 def _linear_tails(
