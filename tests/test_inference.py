@@ -101,12 +101,12 @@ def test_p_values_agree_with_bands_and_intervals(seed, outcome):
             assert ((frame.p_value <= alpha + 1e-12) == ~inside(frame, 0, "conf")).all()
 
 
-def rejected(data):
-    tests = drdid("y ~ 1", data, **PANEL).test()
-    return set(tests.hypothesis[tests.p_value < 0.01])
+@pytest.mark.parametrize("kind", ["max", "integral"])
+def test_each_test_rejects_what_it_should(kind):
+    def rejected(data):
+        tests = drdid("y ~ 1", data, **PANEL).test(kind=kind)
+        return set(tests.hypothesis[tests.p_value < 0.01])
 
-
-def test_each_test_rejects_what_it_should():
     data = smooth_panel(6000).assign(y=lambda d: d.y - 0.4 * d.group * d.post)
     treated = data.group * data.post
     assert rejected(data) == set()
@@ -126,12 +126,63 @@ def test_a_minimum_wage_is_seen_where_no_treated_row_is_left(stores):
     assert fit.test("no_effect").p_value.item() < 0.01
 
 
-def test_the_kind_of_quantile_band_follows_the_ties(fit):
-    assert "inverted" in str(fit.summary())
-    assert "direct" in str(drdid("y ~ 1", smooth_panel(), **PANEL, draws=20).summary())
-    bands = fit.quantiles().set_index(["distribution", "quantile"])
+def test_the_quantile_band_is_inverted_only_near_heavy_mass_points(fit):
+    assert "inverted" not in str(fit.summary())
+    zeros = drdid("y ~ 1", datasets.simulate(outcome="zeros"), **PANEL)
+    assert "inverted near mass points" in str(zeros.summary())
+    top = zeros.qte([0.9]).iloc[0]
+    assert top.band_high - top.estimate == pytest.approx(top.estimate - top.band_low)
+    counts = drdid("y ~ 1", datasets.simulate(outcome="count"), **PANEL)
+    bands = counts.quantiles().set_index(["distribution", "quantile"])
     implied = bands.band_low["treated"] - bands.band_high["counterfactual"]
-    np.testing.assert_array_equal(fit.qte().band_low, implied)
+    np.testing.assert_array_equal(
+        counts.qte().band_low, np.minimum(implied, counts.qte().conf_low.to_numpy())
+    )
+
+
+def test_a_quantiles_interval_does_not_depend_on_the_others_asked_for(fit):
+    alone, among = fit.qte([0.333]), fit.qte([0.02, 0.333, 0.97]).iloc[[1]]
+    np.testing.assert_allclose(alone[["conf_low", "conf_high"]], among[["conf_low", "conf_high"]])
+
+
+@pytest.mark.parametrize("inference", INFERENCE)
+def test_limits_stay_within_what_the_outcome_allows(inference):
+    data = smooth_panel(24).assign(b=lambda d: 1 * (d.y > 0.2), top=lambda d: d.y.clip(-0.5, 1))
+    binary = drdid("b ~ 1", data, **PANEL, inference=inference, draws=199)
+    for frame in (binary.qte(np.arange(1, 20) / 20), binary.effect("mean", "share_below", line=1)):
+        assert frame.filter(regex="_low|_high").abs().max(axis=None) <= 1
+    capped = drdid("top ~ 1", data, **PANEL, inference=inference, draws=199)
+    assert (capped.dte([-0.6, 1, 2]).filter(regex="_low|_high") == 0).all(axis=None)
+    assert (capped.cdf().query("y == 1").band_low == 1).all()
+    uncapped = drdid("y ~ 1", data, **PANEL, inference=inference, draws=199)
+    assert uncapped.cdf().band_low.max() < 1
+
+
+def test_the_integral_test_of_two_samples_is_anderson_and_darlings():
+    # With the other three cells alike and large, the counterfactual is known.
+    rng, known = np.random.default_rng(0), stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)
+    own = rng.normal(0.2, 1, 500)
+    sizes = [len(known)] * 3 + [len(own)]
+    group, post = np.divmod(np.repeat(np.arange(4), sizes), 2)
+    unit = np.r_[np.tile(np.arange(20_000), 2), 20_000 + np.arange(20_500)]
+    data = pd.DataFrame({"y": np.r_[known, known, known, own], "group": group, "post": post})
+    fit = drdid("y ~ 1", data.assign(id=unit), **PANEL, draws=2000)
+    expected = stats.goodness_of_fit(
+        stats.norm, own, known_params={"loc": 0, "scale": 1}, n_mc_samples=1
+    )
+    statistic = fit.test("no_effect", kind="integral").statistic.item()
+    # Ours is a mean, and the weights of its eight components sum to 8 / 9.
+    assert statistic**2 * 8 / 9 == pytest.approx(expected.statistic, rel=0.1)
+
+
+def test_the_integral_test_sees_a_small_shift_in_a_persistent_panel():
+    rng, data = np.random.default_rng(0), smooth_panel(300)
+    data["y"] = (
+        rng.normal(size=300)[data.id] + rng.normal(0, 0.1, 600) + 0.07 * data.group * data.post
+    )
+    fit = drdid("y ~ 1", data, **PANEL)
+    assert fit.test("no_effect", kind="integral").p_value.item() < 0.01
+    assert fit.test("no_effect").p_value.item() > 0.01
 
 
 def test_a_quantile_on_a_mass_point_is_not_a_confident_zero():
@@ -200,6 +251,7 @@ def test_a_users_function_gets_the_whole_distribution():
         (lambda fit: fit.cdf(level=95), "level=95"),
         (lambda fit: fit.att(by="year"), "'event'"),
         (lambda fit: fit.test("pretrend"), "two periods before"),
+        (lambda fit: fit.test(kind="sum"), "'integral'"),
         (lambda fit: fit.bounds(), "method='cic'"),
     ],
 )

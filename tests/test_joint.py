@@ -213,3 +213,10 @@ def test_three_outcomes_give_every_pair():
     assert set(fit.joint_cdf(("w", "y")).y) <= set(data.w)
     with pytest.raises(DrdidError, match="no outcome 'x'"):
         fit["x"]
+
+
+def test_the_integral_test_sees_a_change_in_dependence_alone():
+    for last, found in ((-0.5, False), (0.2, True)):
+        data = datasets.simulate_joint(correlation=(-0.5, -0.5, -0.5, last))
+        fit = drdid("y + z ~ 1", data, **PANEL, draws=199)
+        assert (fit.test(kind="integral").p_value.item() < 0.01) == found

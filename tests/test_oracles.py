@@ -119,7 +119,7 @@ def test_the_penalty_is_the_documented_ridge():
     np.testing.assert_allclose(fit.coef().estimate, expected, atol=1e-5)
 
 
-def tail_by_hand(data, fit, edge, anchor, ridge):
+def tail_by_hand(data, fit, edge, anchor):
     """The edge's index on the treated rows, and the three shifts fitted at the anchor."""
     treated = data.group * data.post == 1
     index = design_matrix(data, False) @ fit.coef().query("y == @edge").estimate.to_numpy()
@@ -127,20 +127,21 @@ def tail_by_hand(data, fit, edge, anchor, ridge):
     below = (data.y <= anchor)[~treated].to_numpy()
 
     def score(shifts):
-        residuals = below - special.expit(index[~treated] + moves @ shifts)
-        return moves.T @ residuals - ridge * shifts * [0, 1, 1]
+        return moves.T @ (below - special.expit(index[~treated] + moves @ shifts))
 
     return index[treated], optimize.fsolve(score, np.zeros(3), xtol=1e-12).sum()
 
 
-def test_local_tails_refit_the_intercepts():
-    data = smooth_panel()
-    fit = point("y ~ x + d", data, rearrange=False)
-    cdf = counterfactual(fit).set_index("y").estimate
-    for edge, y in zip(fit.core, (cdf.index[3], cdf.index[-5]), strict=True):
-        assert not fit.core[0] <= y <= fit.core[1]
-        index, shift = tail_by_hand(data, fit, edge, y, ridge=1)
-        assert cdf[y] == pytest.approx(special.expit(index + shift).mean(), abs=1e-8)
+def test_local_tails_are_changes_in_changes_to_within_a_row():
+    data = smooth_panel(2000).query("group == 0 or id < 40").assign(y=lambda d: d.y + d.post)
+    cells = {key: np.sort(cell.y) for key, cell in data.groupby(["group", "post"])}
+    ranks = np.interp(cells[1, 0], cells[0, 0], np.arange(1000))
+    low, high = (np.interp(ranks + step, np.arange(1000), cells[0, 1]) for step in (-1, 1))
+    fit = point("y ~ 1", data, rearrange=False, thresholds="all")
+    tails = counterfactual(fit).query(f"not {fit.core[0]} <= y <= {fit.core[1]}")
+    assert tails.estimate.between(0.3, 0.7).any()
+    for moved, sign in ((high, 1), (low, -1)):
+        assert (sign * (tails.estimate - stats.ecdf(moved).cdf.evaluate(tails.y)) > -1e-9).all()
 
 
 def test_linear_tails_follow_the_paper():
@@ -152,7 +153,7 @@ def test_linear_tails_follow_the_paper():
     assert fit.core[0] == untreated[59]
     for edge, anchor, y in zip(fit.core, untreated[[29, -31]], cdf.index[[2, -3]], strict=True):
         anchor = anchor if y < edge else cdf.index[cdf.index < untreated[-30]][-1]
-        index, shift = tail_by_hand(data, fit, edge, anchor, ridge=0)
+        index, shift = tail_by_hand(data, fit, edge, anchor)
         expected = special.expit(index + shift * (y - edge) / (anchor - edge)).mean()
         assert cdf[y] == pytest.approx(expected, abs=1e-8)
 
@@ -205,6 +206,14 @@ def test_changes_in_changes_gives_the_published_bounds(outcome, lower, upper):
     assert fit.bounds().upper[0] == pytest.approx(upper, abs=1e-6)
     assert "lower bound" in fit.notes[0] and f"{upper:.4f}"[:5] in fit.notes[0]
     assert fit.att().std_error.item() > 0
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_estimate_is_the_lower_bound_when_treated_values_lie_between_the_controls(seed):
+    data = smooth_panel(80, seed).assign(y=lambda d: (8 * d.y).round())
+    fit = point("y ~ 1", data, method="cic")
+    np.testing.assert_allclose(fit.bounds().lower, fit.tidy().estimate, atol=1e-12)
+    assert fit.bounds().upper[0] > fit.bounds().lower[0]
 
 
 def test_changes_in_changes_is_the_plug_in_formula_without_ties():

@@ -73,17 +73,22 @@ def automatic(
     treated = index.columns[TREATED_AFTER] @ totals[TREATED_AFTER] / totals[TREATED_AFTER].sum()
     imbalance = _inverse(np.sum(grams, axis=0)) @ (treated @ index.untreated_loading(TREATED_AFTER))
     pilots = [_pilot(cells, weights, margin, link, grams, at) for at in _central(margin)]
+    # Where the groups share slopes, a gap between them would pass for a trend in the controls.
+    shared = not np.isin(index.column, index.column[index.block == GROUP]).all()
+    trends = pilots
+    if shared and not margin.carried:
+        trends = [_pilot(cells, weights, margin, link, grams[:2], at) for at in _central(margin)]
 
     penalty, coefficients = light.penalty.copy(), {TIME: 1.0, GROUP: 1.0}
     prior_spread = np.zeros(len(penalty))
     for block in np.unique(index.block[(index.column > 0) & (index.block != EFFECT)]):
         own = np.flatnonzero((index.block == block) & (index.column > 0))
-        square = np.ix_(own, own)
-        precisions = np.array([_profiled(pilot.information, own) for pilot in pilots])
+        square, evidence = np.ix_(own, own), trends if block == TIME else pilots
+        precisions = np.array([_profiled(pilot.information, own) for pilot in evidence])
         scale = max(np.einsum("kii", precisions).sum(), 1e-300)
-        slopes = np.array([pilot.slopes[own] for pilot in pilots])
+        slopes = np.array([pilot.slopes[own] for pilot in evidence])
         observed = np.einsum("ki,kij,kj", slopes, precisions, slopes) / scale
-        noise = np.sum(precisions * [pilot.covariance[square] for pilot in pilots]) / scale
+        noise = np.sum(precisions * [pilot.covariance[square] for pilot in evidence]) / scale
         variance = max(observed - noise, 0.0) + np.sqrt(2 / len(own)) * abs(noise)
         rest, spared = (
             max(1 / max(prior, 1 / _LARGEST_RIDGE), penalty[own[0], own[0]])
@@ -119,12 +124,15 @@ def _pilot(
     grams: Sequence[Floats],
     threshold: int,
 ) -> _Pilot:
-    """One scoring step from the fit without covariates, which no separation can send off."""
+    """One scoring step from the fit without covariates, which no separation can send off.
+
+    It uses the first cells, as many as there are `grams`.
+    """
     index = margin.index
     n_clusters = max(int(cell.cluster.max()) for cell in cells) + 1
     information, gradient = np.zeros(grams[0].shape), np.zeros(len(grams[0]))
     parts = []
-    for cell in index.untreated:
+    for cell in range(len(grams)):
         own, below = weights[cell][:, 0], margin.bins[cell] <= threshold
         share = np.clip(own @ below / own.sum(), 1e-6, 1 - 1e-6)
         density = link.density(link.inverse(share))
@@ -138,7 +146,7 @@ def _pilot(
     slopes = inverse @ gradient
 
     scores = []
-    for cell, (own, response) in zip(index.untreated, parts, strict=True):
+    for cell, (own, response) in enumerate(parts):
         pattern = np.arange(len(own)) if cells[cell].pattern is None else cells[cell].pattern
         residuals = response - (index.loading(cell) @ slopes @ index.columns[cell])[pattern]
         by_cluster = sparse.csr_array(
