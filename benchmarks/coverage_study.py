@@ -2,7 +2,8 @@
 
     python benchmarks/coverage_study.py
 
-Each replication fits the default model with 500 draws. Every other replication runs the tests, in the large designs also without an effect.
+Each replication fits the default model with 500 draws. Every other replication runs the tests,
+in the large designs also without an effect.
 """
 
 import hard_designs

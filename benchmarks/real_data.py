@@ -46,7 +46,7 @@ def _named(data, **columns):
 
 def _with_cohorts(data, sizes):
     """For data without a policy: so many units, or rows, in each cohort."""
-    unit = pd.factorize(data["id"] if "id" in data else data.index)[0]
+    unit = pd.factorize(data.get("id", data.index))[0]
     cohorts = np.repeat(list(sizes), list(sizes.values()))
     return data.assign(cohort=np.pad(cohorts, (0, unit.max() + 1 - len(cohorts)))[unit])
 

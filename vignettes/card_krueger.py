@@ -38,8 +38,8 @@ for number, (name, covariates) in enumerate(bases.items(), start=1):
 # %% [markdown]
 # ## Figures 1 and 2: the distributions, and the test of monotonicity
 #
-# The model implies that the counterfactual increases even before it is sorted. If the sorted
-# curve leaves the band of the unsorted one, the data speak against parallel trends.
+# The model implies that the counterfactual increases even before it is sorted. If it falls
+# significantly over some interval, the data speak against parallel trends.
 
 # %%
 for number, kind in enumerate(["cdf", "monotonicity"], start=1):

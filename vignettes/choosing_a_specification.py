@@ -49,8 +49,9 @@ print(table(links, std_errors=True, caption="Links"))
 # ## Penalty and tails
 #
 # In the tails some franchise lies wholly on one side of a threshold. Plain maximum likelihood
-# then has no finite answer, and says so. A large penalty pulls toward "Level only" above. Linear
-# tails assume that the tails look like the link's; local tails do not.
+# then has no finite answer, and says so. A large penalty pulls toward "Level only" above. The
+# default is chosen from the data, and spares the slopes that remove confounding. Linear tails
+# assume that the tails look like the link's; local tails keep the treated group's own.
 
 # %%
 rules = [default, fit(penalty=0), fit(penalty=100), fit(tails="linear")]

@@ -97,7 +97,8 @@ def _model(record: Record) -> str:
     if options.method == "cic":
         parts = ["changes-in-changes"]
     if options.needs_core:
-        parts += [_penalty(record), f"{options.tails} tails"]
+        parts.append(_penalty(record))
+        parts += ["linear tails"] * (options.tails == "linear")
     if not options.rearrange:
         parts.append("not rearranged")
     parts.append(f"{' and '.join(f'{grid.shown:,}' for grid in record.grids)} thresholds")

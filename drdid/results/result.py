@@ -290,7 +290,7 @@ class Result(BaseResult):
             - "constant_effect": the quantile effects from 0.1 to 0.9 are equal.
             - "increase": no quantile fell, so the treated distribution dominates, weakly.
             - "decrease": no quantile rose.
-            - "monotonicity": the counterfactual is a CDF before sorting, as the model implies.
+            - "monotonicity": before sorting, the counterfactual falls over no interval.
             - "pretrend", given two untreated periods: all placebo effects are zero.
         by : str, optional
             Test the hypothesis for all event times, cohorts or cells at once, not their average.
