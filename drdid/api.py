@@ -9,10 +9,8 @@ from typing import Literal
 
 import numpy as np
 
-from drdid.design.options import Options, Roles
-from drdid.design.sample import read_sample
+from drdid.design.comparisons import build_study
 from drdid.design.slots import find_slots
-from drdid.design.study import build_study
 from drdid.design.thresholds import Thresholds, make_grids
 from drdid.errors import DrdidWarning
 from drdid.inference.diagnostics import check_clusters
@@ -21,6 +19,8 @@ from drdid.inference.plan import make_plan
 from drdid.inference.run import run
 from drdid.inference.workers import Workers, one_blas_thread
 from drdid.notes import Notes
+from drdid.options import Options, Roles
+from drdid.reading.sample import read_sample
 from drdid.report.table import Table
 from drdid.results.assemble import assemble
 from drdid.results.joint import JointResult

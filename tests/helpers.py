@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from drdid import drdid
-from drdid.design.options import Options, Roles
-from drdid.design.sample import read_sample
+from drdid.design.comparisons import build_study
 from drdid.design.slots import find_slots
-from drdid.design.study import build_study
 from drdid.design.thresholds import make_grids
 from drdid.notes import Notes
+from drdid.options import Options, Roles
+from drdid.reading.sample import read_sample
 from drdid.solver.comparison import estimate
 
 CK = {"group": "nj", "time": "post", "id": "store"}

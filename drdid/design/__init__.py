@@ -1,1 +1,1 @@
-"""From a data frame and a formula to checked arrays: bases, cells, clusters, thresholds."""
+"""Cut the checked columns into cells, thresholds and two-by-two comparisons."""

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from drdid.arrays import Bools, Floats
-from drdid.design.structure import ENTERS, TREATED_AFTER, UNTREATED, Index
-from drdid.design.terms import Basis
 from drdid.notes import Notes, listing
+from drdid.reading.terms import Basis
+from drdid.study import ENTERS, TREATED_AFTER, UNTREATED, Index
 
 # A column whose part outside the span of the earlier ones is smaller than this, in its own
 # standard deviations, is collinear with them.

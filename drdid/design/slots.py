@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from drdid.arrays import Ints
-from drdid.design.sample import Sample
 from drdid.errors import DrdidError
 from drdid.notes import listing, show
+from drdid.reading.sample import Sample
 
 
 @dataclass(frozen=True)

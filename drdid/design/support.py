@@ -11,11 +11,11 @@ import pandas as pd
 
 from drdid.arrays import Bools, Floats, Ints
 from drdid.design.bases import Whitened
-from drdid.design.frame import Column
-from drdid.design.options import Options
-from drdid.design.structure import GROUP, LEVEL, TIME, TREATED_AFTER, Index
-from drdid.design.terms import Basis
 from drdid.notes import Notes, count, listing
+from drdid.options import Options
+from drdid.reading.frame import Column
+from drdid.reading.terms import Basis
+from drdid.study import GROUP, LEVEL, TIME, TREATED_AFTER, Index
 
 # A value is far outside a cell's range when it lies beyond it by this share of the range.
 _FAR = 0.5

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from drdid.arrays import Floats, Ints
-from drdid.design.options import is_whole
-from drdid.design.sample import Sample
-from drdid.design.structure import TREATED_AFTER, TREATED_BEFORE, Grid, Margin
-from drdid.design.terms import Outcome
 from drdid.errors import DrdidError
 from drdid.notes import Notes, listing
+from drdid.options import is_whole
+from drdid.reading.sample import Sample
+from drdid.reading.terms import Outcome
+from drdid.study import CORE_ROWS, TREATED_AFTER, TREATED_BEFORE, Grid, Margin, rows_a_side
 
 Choice: TypeAlias = int | str | ArrayLike | None
 Thresholds: TypeAlias = Choice | Mapping[str, Choice]
@@ -20,7 +20,6 @@ Thresholds: TypeAlias = Choice | Mapping[str, Choice]
 EVERY_VALUE_UP_TO = 200
 AUTOMATIC_COUNT = 100
 JOINT_COUNT = 20
-CORE_ROWS = 5
 # The share of thresholds spaced evenly in the log-odds of rank. They reach the last few rows
 # of each tail, which carry much of the sampling error of a mean.
 _TAIL_SHARE = 0.25
@@ -125,16 +124,6 @@ def note_coarseness(grid: Grid, margin: Margin, notes: Notes) -> None:
                     "quantiles are approximate and their intervals too narrow; use more "
                     "thresholds for those."
                 )
-
-
-def rows_a_side(counts: Ints) -> Ints:
-    """From (cells, K) counts at or below: the fewest rows that any cell has on either side."""
-    return np.asarray(np.minimum(counts, counts[:, -1:] - counts).min(axis=0))
-
-
-def is_small_group(counts: Ints) -> bool:
-    """From (4, K) counts: whether the treated group has too few earlier rows for a core."""
-    return bool(counts[TREATED_BEFORE, -1] < 2 * CORE_ROWS)
 
 
 def find_core(untreated_counts: Ints) -> tuple[tuple[int, int], int]:

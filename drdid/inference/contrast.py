@@ -7,18 +7,18 @@ from functools import cached_property
 import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints
-from drdid.design.options import Options
-from drdid.design.structure import (
+from drdid.inference.bands import Curve
+from drdid.inference.correction import Correction, pooled, pooled_clusters
+from drdid.inference.estimates import ComparisonEstimate, Draws, OutcomeEstimate
+from drdid.options import Options
+from drdid.solver.shape import Shape
+from drdid.study import (
     CONTROL_AFTER,
     TREATED_AFTER,
     TREATED_BEFORE,
     Grid,
+    is_small_group,
 )
-from drdid.design.thresholds import is_small_group
-from drdid.inference.bands import Curve
-from drdid.inference.correction import Correction, pooled, pooled_clusters
-from drdid.inference.estimates import ComparisonEstimate, Draws, OutcomeEstimate
-from drdid.solver.shape import Shape
 
 # A CDF's draws are trusted where each cell behind it has enough rows on each side: a tenth of
 # those at its median, within these limits.

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from drdid.arrays import Floats, Ints
-from drdid.design.structure import Cell, Comparison
+from drdid.study import Cell, Comparison
 
 FEW_CLUSTERS = 30
 

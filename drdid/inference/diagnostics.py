@@ -6,15 +6,14 @@ from itertools import combinations
 import numpy as np
 
 from drdid.arrays import Floats, Ints
-from drdid.design.options import Options, Roles
-from drdid.design.structure import TREATED_AFTER, Grid, Study
-from drdid.design.thresholds import CORE_ROWS, rows_a_side
 from drdid.errors import DrdidError
 from drdid.inference.correction import FEW_CLUSTERS, effective_clusters, pooled_clusters
 from drdid.notes import Notes, count, show
+from drdid.options import Options, Roles
 from drdid.solver import newton
 from drdid.solver.comparison import Estimator, Fits
 from drdid.solver.model import Model
+from drdid.study import CORE_ROWS, TREATED_AFTER, Grid, Study, rows_a_side
 
 MUCH_OUTSIDE = 0.25
 

@@ -8,7 +8,6 @@ from typing import TypeVar
 import numpy as np
 
 from drdid.arrays import Floats
-from drdid.design.structure import TREATED_AFTER
 from drdid.errors import DrdidError
 from drdid.inference.influence import linearise
 from drdid.inference.multipliers import Multipliers, Perturbation
@@ -20,6 +19,7 @@ from drdid.solver.dependence import PairFit
 from drdid.solver.marginal import Fit
 from drdid.solver.slabs import slices
 from drdid.solver.tally import scale_weights
+from drdid.study import TREATED_AFTER
 
 AnyFit = TypeVar("AnyFit", Fit, PairFit)
 _ATTEMPTS = 200

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from drdid.arrays import Floats, Ints
-from drdid.design.structure import TREATED_AFTER, TREATED_BEFORE
 from drdid.inference.multipliers import Perturbation
 from drdid.solver import counterfactual
 from drdid.solver.likelihood import Likelihood
@@ -14,6 +13,7 @@ from drdid.solver.model import Model
 from drdid.solver.newton import CONVERGED
 from drdid.solver.slabs import sum_slabs
 from drdid.solver.tally import pattern_weights
+from drdid.study import TREATED_AFTER, TREATED_BEFORE
 
 _CURVATURE_ROWS = 64
 

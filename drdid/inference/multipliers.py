@@ -15,8 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from drdid.arrays import Floats, Ints
-from drdid.design.structure import Cell
 from drdid.solver.slabs import SLAB, map_tasks, slices
+from drdid.study import Cell
 
 BUCKETS = 2048
 _MOST_SUMS = 4_000_000

@@ -10,7 +10,6 @@ import numpy as np
 from scipy import special
 
 from drdid.arrays import Bools, Floats, Ints
-from drdid.design.structure import TREATED_AFTER
 from drdid.inference.multipliers import Perturbation
 from drdid.solver.assembly import row_sums
 from drdid.solver.dependence import PairFit
@@ -20,6 +19,7 @@ from drdid.solver.pair_model import PairModel
 from drdid.solver.quadrants import Quadrants
 from drdid.solver.slabs import sum_slabs
 from drdid.solver.tally import Tally
+from drdid.study import TREATED_AFTER
 
 
 class _Cell:

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from math import comb
 
-from drdid.design.options import Options
-from drdid.design.structure import Comparison, Study
 from drdid.notes import Notes
+from drdid.options import Options
+from drdid.study import Comparison, Study
 
 # The multiplier agrees with refitting once every cell has this many rows, and per basis column.
 AGREEING_ROWS = 500

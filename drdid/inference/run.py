@@ -5,8 +5,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from drdid.arrays import Floats
-from drdid.design.options import Options
-from drdid.design.structure import BLOCK_NAMES, EFFECT, TREATED_AFTER, Grid, Study
 from drdid.inference import diagnostics
 from drdid.inference.correction import effective_clusters
 from drdid.inference.draws import Bootstrap, linearised, refitted, ridge_draws
@@ -22,6 +20,7 @@ from drdid.inference.multipliers import Multipliers
 from drdid.inference.plan import Plan
 from drdid.inference.workers import Workers
 from drdid.notes import Notes
+from drdid.options import Options
 from drdid.solver import counterfactual
 from drdid.solver.comparison import Estimator, Fits, estimate
 from drdid.solver.dependence import PairFit
@@ -31,6 +30,7 @@ from drdid.solver.pair_model import PairModel
 from drdid.solver.shape import Shape
 from drdid.solver.slabs import slices
 from drdid.solver.tally import cumulate, scale_weights
+from drdid.study import BLOCK_NAMES, EFFECT, TREATED_AFTER, Grid, Study
 
 # A value is a mass point once its share exceeds this many times 1/√(rows of the smallest cell).
 _MASS_POINT = 0.25

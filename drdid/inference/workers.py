@@ -12,8 +12,8 @@ import joblib
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from drdid.design.options import is_whole
 from drdid.errors import DrdidError
+from drdid.options import is_whole
 from drdid.solver.slabs import sharing
 
 T = TypeVar("T")

@@ -7,15 +7,15 @@ from itertools import combinations
 import numpy as np
 
 from drdid.arrays import Floats, Ints
-from drdid.design.options import Options
-from drdid.design.sample import Sample
 from drdid.design.slots import Slot
-from drdid.design.structure import TREATED_AFTER, Study
 from drdid.inference.contrast import Mixture
 from drdid.inference.estimates import ComparisonEstimate
 from drdid.inference.joint import sample_correlations
 from drdid.notes import Notes
+from drdid.options import Options
+from drdid.reading.sample import Sample
 from drdid.results.record import GROUPINGS, Design, Record
+from drdid.study import TREATED_AFTER, Study
 
 
 def assemble(

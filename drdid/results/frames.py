@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from drdid.arrays import Floats
-from drdid.design.columns import Label
 from drdid.errors import DrdidError
+from drdid.reading.columns import Label
 
 POINTWISE = ("estimate", "std_error", "conf_low", "conf_high")
 CURVE = (*POINTWISE, "band_low", "band_high")

@@ -7,7 +7,7 @@ Version 2 added `Grid.extent`, `Grid.closed`, `OutcomeEstimate.parameters` and
 from dataclasses import replace
 from typing import Any
 
-from drdid.design.structure import BLOCK_NAMES, GROUP, TIME
+from drdid.study import BLOCK_NAMES, GROUP, TIME
 
 
 def migrate(kind: str, fields: dict[str, Any], version: int) -> dict[str, Any]:

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 from drdid.arrays import Floats, Ints
-from drdid.design.columns import Label
-from drdid.design.options import Options
-from drdid.design.structure import Grid
 from drdid.inference.contrast import Mixture
 from drdid.inference.estimates import ComparisonEstimate
 from drdid.notes import check_choice
+from drdid.options import Options
+from drdid.reading.columns import Label
+from drdid.study import Grid
 
 Keys: TypeAlias = dict[str, Any]
 _KEYS = {None: (), "event": ("event",), "cohort": ("cohort",), "cell": ("cohort", "period")}

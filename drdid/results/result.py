@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from drdid.design.columns import Label
 from drdid.errors import DrdidError
 from drdid.inference import curves, hypotheses, quantiles
 from drdid.inference.contrast import Contrast
 from drdid.inference.intervals import check_level
+from drdid.reading.columns import Label
 from drdid.results import extras, frames, statistics
 from drdid.results.base import BaseResult
 from drdid.results.frames import DISTRIBUTIONS, QUANTILES, long_frame

@@ -20,13 +20,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drdid.design.options import Options
-from drdid.design.structure import Grid
 from drdid.errors import DrdidError
 from drdid.inference import estimates
+from drdid.options import Options
 from drdid.results.migrations import migrate
 from drdid.results.record import Design, Record
 from drdid.solver.shape import Shape
+from drdid.study import Grid
 
 FORMAT = "drdid result"
 VERSION = 2

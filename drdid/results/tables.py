@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from drdid.design.options import is_whole
 from drdid.errors import DrdidError
 from drdid.notes import listing, show
+from drdid.options import is_whole
 from drdid.report.table import Style, Table
 from drdid.results.base import BaseResult
 from drdid.results.description import describe, differences

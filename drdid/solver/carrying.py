@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from drdid.arrays import Floats, Ints
-from drdid.design.structure import CONTROLS, TREATED_BEFORE, Grid, Margin
 from drdid.solver.shape import Shape
+from drdid.study import CONTROLS, TREATED_BEFORE, Grid, Margin
 
 _TINY = 1e-12
 

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from drdid.arrays import Floats, Ints
-from drdid.design.structure import CONTROL_AFTER, CONTROL_BEFORE, TREATED_BEFORE, UNTREATED, Margin
 from drdid.solver.shape import Shape
 from drdid.solver.tally import cumulate
+from drdid.study import CONTROL_AFTER, CONTROL_BEFORE, TREATED_BEFORE, UNTREATED, Margin
 
 _TOLERANCE = 1e-11
 

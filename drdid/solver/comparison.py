@@ -7,9 +7,8 @@ from itertools import combinations
 import numpy as np
 
 from drdid.arrays import Floats
-from drdid.design.options import Options
-from drdid.design.structure import TREATED_AFTER, Comparison, Grid
 from drdid.notes import Notes
+from drdid.options import Options
 from drdid.solver import marginal
 from drdid.solver.cic import ChangesInChanges
 from drdid.solver.dependence import PairFit, fit_pair
@@ -18,6 +17,7 @@ from drdid.solver.model import Model, make_model
 from drdid.solver.newton import CONVERGED
 from drdid.solver.pair_model import Axis, PairModel, make_pair_model
 from drdid.solver.tally import scale_weights
+from drdid.study import TREATED_AFTER, Comparison, Grid
 
 
 @dataclass(frozen=True)

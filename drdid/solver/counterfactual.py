@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from drdid.arrays import Floats, Ints
-from drdid.design.structure import CONTROLS, TREATED_AFTER, TREATED_BEFORE
 from drdid.solver import carrying
 from drdid.solver.likelihood import is_one_sided
 from drdid.solver.model import Model
@@ -13,6 +12,7 @@ from drdid.solver.newton import ESTIMATE_TOLERANCE, Need, maximise, problems
 from drdid.solver.shape import Shape
 from drdid.solver.slabs import sum_slabs
 from drdid.solver.tally import of_draws, pattern_weights, weighted_sum
+from drdid.study import CONTROLS, TREATED_AFTER, TREATED_BEFORE
 
 # An index at which every link gives exactly 0 or 1.
 CERTAIN = 1e6

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from drdid.arrays import Floats, Ints
-from drdid.design.structure import TREATED_AFTER
 from drdid.solver.assembly import penalise, row_sums
 from drdid.solver.marginal import Fit
 from drdid.solver.newton import (
@@ -21,6 +20,7 @@ from drdid.solver.pair_model import PairModel
 from drdid.solver.quadrants import Quadrants
 from drdid.solver.slabs import sum_slabs
 from drdid.solver.tally import Tally, cumulate, of_draws, pattern_weights, weighted_sum
+from drdid.study import TREATED_AFTER
 
 # An error in the index of a correlation moves a joint CDF by at most a sixth as much.
 _SLACK = 100

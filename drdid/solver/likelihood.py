@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints
-from drdid.design.structure import TREATED_AFTER, Cell, Margin
 from drdid.solver.assembly import Assembly, products, row_sums
 from drdid.solver.links import Link, Logit
 from drdid.solver.newton import Need
 from drdid.solver.slabs import sum_slabs
 from drdid.solver.tally import Tally, of_draws
+from drdid.study import TREATED_AFTER, Cell, Margin
 
 
 class Likelihood:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints
-from drdid.design.structure import EFFECT, TREATED_AFTER, UNTREATED
 from drdid.notes import Notes
 from drdid.solver import counterfactual
 from drdid.solver.assembly import penalise
@@ -21,6 +20,7 @@ from drdid.solver.newton import (
     problems,
 )
 from drdid.solver.tally import cumulate, scale_weights
+from drdid.study import EFFECT, TREATED_AFTER, UNTREATED
 
 # A multinomial draw can leave a cell on one side of a core threshold. This ridge toward the
 # estimate then acts like adding half a row to the empty side.

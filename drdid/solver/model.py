@@ -6,8 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from drdid.arrays import Floats, Ints
-from drdid.design.options import Options
-from drdid.design.structure import (
+from drdid.notes import Notes
+from drdid.options import Options
+from drdid.solver import shrinkage
+from drdid.solver.assembly import Assembly
+from drdid.solver.carrying import Outskirts
+from drdid.solver.links import LINKS, Link
+from drdid.solver.shrinkage import Shrinkage
+from drdid.solver.tally import scale_weights
+from drdid.study import (
     CONTROL_AFTER,
     CONTROL_BEFORE,
     EFFECT,
@@ -18,13 +25,6 @@ from drdid.design.structure import (
     Grid,
     Margin,
 )
-from drdid.notes import Notes
-from drdid.solver import shrinkage
-from drdid.solver.assembly import Assembly
-from drdid.solver.carrying import Outskirts
-from drdid.solver.links import LINKS, Link
-from drdid.solver.shrinkage import Shrinkage
-from drdid.solver.tally import scale_weights
 
 LINEAR_TAIL_ROWS = 30
 _SHIFT_ENTERS = np.array([[1.0, 0, 0], [1, 1, 0], [1, 0, 1]])

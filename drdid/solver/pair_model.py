@@ -7,10 +7,10 @@ import numpy as np
 from scipy import special
 
 from drdid.arrays import Floats, Ints
-from drdid.design.structure import LEVEL, TREATED_AFTER, Cell, Index
 from drdid.solver.assembly import Assembly
 from drdid.solver.marginal import Fit
 from drdid.solver.model import Model
+from drdid.study import LEVEL, TREATED_AFTER, Cell, Index
 
 # Ridges per unit of `penalty`, chosen by benchmarks/dependence.py: on the coefficients that all
 # pairs of thresholds share, and on each pair's departure from them.

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from drdid.arrays import Floats, Ints
-from drdid.design.structure import EFFECT, GROUP, LEVEL, TIME, TREATED_AFTER, Cell, Index, Margin
 from drdid.solver.links import Link
 from drdid.solver.slabs import SLAB, slices
 from drdid.solver.tally import pattern_weights
+from drdid.study import EFFECT, GROUP, LEVEL, TIME, TREATED_AFTER, Cell, Index, Margin
 
 LEVEL_PENALTY_SHARE = 0.1
 # The thresholds at which slopes are weighed against their noise, as shares of the fitted rows.

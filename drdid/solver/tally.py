@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints
-from drdid.design.structure import UNTREATED, Cell
+from drdid.study import UNTREATED, Cell
 
 # Whether rows are at or below the threshold of each outcome, and how much they weigh.
 Side: TypeAlias = tuple[Sequence[Bools], Floats]

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from drdid.arrays import Ints
-from drdid.design.columns import as_codes
-from drdid.design.frame import Column
-from drdid.design.options import Roles
-from drdid.design.timing import Timing
 from drdid.errors import DrdidError
 from drdid.notes import count, listing
+from drdid.options import Roles
+from drdid.reading.columns import as_codes
+from drdid.reading.frame import Column
+from drdid.reading.timing import Timing
 
 
 def check_units(columns: dict[str, Column], roles: Roles, timing: Timing) -> None:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from drdid.arrays import Floats, Ints
-from drdid.design.frame import Column
 from drdid.errors import DrdidError
 from drdid.notes import count, listing
+from drdid.reading.frame import Column
 
 Label: TypeAlias = "int | float | str | pd.Timestamp | pd.Period"
 

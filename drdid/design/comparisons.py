@@ -8,21 +8,27 @@ import pandas as pd
 
 from drdid.arrays import Ints
 from drdid.design.bases import Whitened, make_index, whiten
-from drdid.design.memory import check_fit
-from drdid.design.options import Options
-from drdid.design.sample import Sample
 from drdid.design.slots import Slot
-from drdid.design.structure import CONTROLS, UNTREATED, Cell, Comparison, Grid, Index, Margin, Study
 from drdid.design.support import Layout, check_rows, check_support, note_constants
-from drdid.design.thresholds import (
+from drdid.design.thresholds import find_core, note_coarseness
+from drdid.errors import DrdidError
+from drdid.memory import check_fit
+from drdid.notes import Notes, count, listing
+from drdid.options import Options
+from drdid.reading.sample import Sample
+from drdid.study import (
+    CONTROLS,
     CORE_ROWS,
-    find_core,
+    UNTREATED,
+    Cell,
+    Comparison,
+    Grid,
+    Index,
+    Margin,
+    Study,
     is_small_group,
-    note_coarseness,
     rows_a_side,
 )
-from drdid.errors import DrdidError
-from drdid.notes import Notes, count, listing
 
 # Rows are collapsed to their distinct covariate values when there are at most this many.
 _MOST_PATTERNS = 2048

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from drdid.arrays import Bools, Ints
-from drdid.design.columns import Label, as_label, is_ordered, uncategorised
-from drdid.design.frame import Column
-from drdid.design.options import Roles
 from drdid.errors import DrdidError
 from drdid.notes import Notes, listing, show
+from drdid.options import Roles
+from drdid.reading.columns import Label, as_label, is_ordered, uncategorised
+from drdid.reading.frame import Column
 
 _BACKWARDS = (["after", "before"], ["post", "pre"])
 

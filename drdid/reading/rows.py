@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from drdid.arrays import Bools
-from drdid.design.columns import as_numbers, plain
-from drdid.design.frame import Column
-from drdid.design.options import Roles
 from drdid.errors import DrdidError
 from drdid.notes import Notes, count, listing, show
+from drdid.options import Roles
+from drdid.reading.columns import as_numbers, plain
+from drdid.reading.frame import Column
 
 
 @dataclass(frozen=True)

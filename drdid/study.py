@@ -20,6 +20,9 @@ LEVEL, TIME, GROUP, EFFECT = range(4)
 BLOCK_NAMES = ("alpha", "beta", "gamma", "theta")
 ENTERS = np.array([[1, 0, 0, 0], [1, 1, 0, 0], [1, 0, 1, 0], [1, 1, 1, 1]], dtype=bool)
 
+# The core is the thresholds at which each untreated cell has this many rows on each side.
+CORE_ROWS = 5
+
 
 @dataclass(frozen=True)
 class Cell:
@@ -167,3 +170,13 @@ class Study:
     grids: tuple[Grid, ...]
     comparisons: tuple[Comparison, ...]
     n_clusters: int
+
+
+def rows_a_side(counts: Ints) -> Ints:
+    """From (cells, K) counts at or below: the fewest rows that any cell has on either side."""
+    return np.asarray(np.minimum(counts, counts[:, -1:] - counts).min(axis=0))
+
+
+def is_small_group(counts: Ints) -> bool:
+    """From (4, K) counts: whether the treated group has too few earlier rows for a core."""
+    return bool(counts[TREATED_BEFORE, -1] < 2 * CORE_ROWS)

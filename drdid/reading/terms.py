@@ -12,12 +12,12 @@ from formulaic.errors import DataMismatchWarning
 from formulaic.transforms import TRANSFORMS
 
 from drdid.arrays import Floats
-from drdid.design import columns as convert
-from drdid.design.formula import Formula
-from drdid.design.frame import Column, no_such_column
-from drdid.design.memory import check_levels
 from drdid.errors import DrdidError
+from drdid.memory import check_levels
 from drdid.notes import listing
+from drdid.reading import columns as convert
+from drdid.reading.formula import Formula
+from drdid.reading.frame import Column, no_such_column
 
 
 @dataclass(frozen=True)

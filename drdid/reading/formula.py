@@ -13,8 +13,8 @@ from typing import Any
 import formulaic
 from formulaic.errors import FormulaicError
 
-from drdid.design.frame import no_such_column
 from drdid.errors import DrdidError
+from drdid.reading.frame import no_such_column
 
 _TOKEN = re.compile(
     r"""`[^`]*`|Q\(\s*(?:"[^"]*"|'[^']*')\s*\)|"[^"]*"|'[^']*'"""

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from drdid.arrays import Floats, Ints
-from drdid.design.columns import as_numbers
-from drdid.design.formula import Formula, parse
-from drdid.design.frame import Source
-from drdid.design.options import Options, Roles
-from drdid.design.rows import complete_rows, take
-from drdid.design.terms import Basis, Evaluator, Outcome
-from drdid.design.timing import Timing, read_timing
-from drdid.design.units import check_units, number_clusters
 from drdid.errors import DrdidError
 from drdid.notes import Notes, count, listing, show
+from drdid.options import Options, Roles
+from drdid.reading.columns import as_numbers
+from drdid.reading.formula import Formula, parse
+from drdid.reading.frame import Source
+from drdid.reading.rows import complete_rows, take
+from drdid.reading.terms import Basis, Evaluator, Outcome
+from drdid.reading.timing import Timing, read_timing
+from drdid.reading.units import check_units, number_clusters
 
 
 @dataclass(frozen=True)
