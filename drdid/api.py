@@ -1,6 +1,7 @@
 """The public functions. They import from here even if `drdid/__init__.py` is empty."""
 
 import sys
+import threading
 import warnings
 from collections import ChainMap
 from collections.abc import Sequence
@@ -13,11 +14,12 @@ from drdid.design.comparisons import build_study
 from drdid.design.slots import find_slots
 from drdid.design.thresholds import Thresholds, make_grids
 from drdid.errors import DrdidWarning
+from drdid.inference.blas import one_blas_thread
 from drdid.inference.diagnostics import check_clusters
 from drdid.inference.draws import entropy_of
 from drdid.inference.plan import make_plan
 from drdid.inference.run import run
-from drdid.inference.workers import Workers, one_blas_thread
+from drdid.inference.workers import Workers
 from drdid.notes import Notes
 from drdid.options import Options, Roles
 from drdid.reading.sample import read_sample
@@ -29,6 +31,9 @@ from drdid.results.result import Result
 from drdid.results.tables import table
 
 __all__ = ["JointResult", "Result", "Table", "drdid", "load", "table"]
+
+# pandas swaps the warnings filters, which all threads share, as it converts columns.
+_READING = threading.RLock()
 
 
 def drdid(
@@ -44,6 +49,7 @@ def drdid(
     id: str | None = None,
     cluster: str | None = None,
     weights: str | None = None,
+    attrition: Literal["keep", "drop"] = "keep",
     link: Literal["logit", "probit", "cloglog", "identity"] = "logit",
     method: Literal["imputation", "pooled", "cic"] = "imputation",
     thresholds: Thresholds = None,
@@ -73,7 +79,7 @@ def drdid(
         bases, and ``"y ~ 1"`` has no covariates. A fourth part is the effect's basis for
         ``method="pooled"``. ``"y + z ~ x"``, or a list of formulas, gives joint outcomes.
         A formula is run as code, and may call your own functions.
-    data : pandas, polars or pyarrow table
+    data : pandas, polars or pyarrow table, or dict of columns
         Long form, a row per unit and period. It is not changed.
     group, time : str
         The columns that mark the treated group (in every period) and the period.
@@ -92,6 +98,8 @@ def drdid(
         The level at which rows are resampled; by default `id`, or else the row.
     weights : str, optional
         Sampling weights. Their scale does not matter.
+    attrition : {"keep", "drop"}
+        With `id`, whether a comparison uses every row, or only units seen in both of its periods.
     link : {"logit", "probit", "cloglog", "identity"}
         The function Λ, on whose scale trends are assumed parallel.
     method : {"imputation", "pooled", "cic"}
@@ -145,13 +153,14 @@ def drdid(
     """
     caller = sys._getframe(1)
     scope = ChainMap(dict(caller.f_locals), caller.f_globals)
-    roles = Roles(time, group, cohort, id, cluster, weights, treated, post, control)
+    roles = Roles(time, group, cohort, id, cluster, weights, treated, post, control, attrition)
     options = Options(link, method, penalty, tails, rearrange, inference, draws)
     workers, entropy, notes = Workers(n_jobs, progress), entropy_of(seed), Notes()
 
     with one_blas_thread():
-        sample = read_sample(formula, dependence, data, roles, options, scope, notes)
-        slots, grids = find_slots(sample), make_grids(sample, thresholds)
+        with _READING:
+            sample = read_sample(formula, dependence, data, roles, options, scope, notes)
+        slots, grids = find_slots(sample, notes), make_grids(sample, thresholds)
         study = build_study(sample, slots, grids, options, notes)
         plan = make_plan(study, options, notes)
         check_clusters(study, options, roles, notes)

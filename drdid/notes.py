@@ -1,11 +1,19 @@
 """What a fit dropped, changed or doubts, and the wording that messages share."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from drdid.errors import DrdidError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A period or an outcome's level, as it is shown and saved.
+Label: TypeAlias = "int | float | str | pd.Timestamp | pd.Period"
 
 
 @dataclass
@@ -61,7 +69,7 @@ def show(value: object) -> str:
         return repr(value)
     if isinstance(value, float):
         return f"{value:.12g}"
-    return str(value).removesuffix(" 00:00:00")
+    return re.sub(r" 00:00:00([-+]\d\d:\d\d)?$", "", str(value))
 
 
 def listing(

@@ -73,15 +73,23 @@ class Roles:
     treated: object = None
     post: object = None
     control: str = "never"
+    attrition: str = "keep"
 
     def __post_init__(self) -> None:
         check_choice("control", self.control, ["never", "not_yet"])
+        check_choice("attrition", self.attrition, ["keep", "drop"])
+        if self.attrition == "drop" and self.id is None:
+            raise DrdidError("attrition='drop' needs id=, to tell which units are seen twice.")
         for role in ("time", "group", "cohort", "id", "cluster", "weights"):
             name = getattr(self, role)
             if not isinstance(name, str) and (name is not None or role == "time"):
                 raise DrdidError(
                     f"{role}= takes the name of one column, not a {type(name).__name__}. "
-                    "Add the values to the data and pass that column's name."
+                    + (
+                        "Give the columns names that are text, as with data.rename(columns=str)."
+                        if isinstance(name, Integral | tuple)
+                        else "Add the values to the data and pass that column's name."
+                    )
                 )
         if (self.group is None) == (self.cohort is None):
             raise DrdidError(

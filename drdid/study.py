@@ -106,6 +106,8 @@ class Margin:
         Rows at or below each threshold.
     core : (int, int)
         Positions of the first and last threshold of the core; if `carried`, the controls' own.
+    known : (float, float)
+        The floor and the cap between which the counterfactual is identified; infinite if none.
     """
 
     values: tuple[Floats, ...]
@@ -113,6 +115,7 @@ class Margin:
     counts: Ints
     core: tuple[int, int]
     index: Index
+    known: tuple[float, float]
 
     @property
     def carried(self) -> bool:

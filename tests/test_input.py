@@ -294,7 +294,7 @@ ERRORS = {
     "no tilde": (D, {"formula": "fte"}, "outcome ~ covariates"),
     "brackets": (D, {"formula": "fte ~ log(wage"}, "brackets"),
     "lag": (D, {"formula": "fte ~ lag(wage)"}, "across units"),
-    "not a table": (D.to_dict(), {}, "not a dict"),
+    "not a table": (D.to_numpy(), {}, "not a ndarray.*pandas.DataFrame"),
     "link": (D, {"link": "logistic"}, "'logit'"),
     "penalty": (D, {"penalty": -1}, "penalty=-1"),
     "draws": (D, {"draws": 0.5}, "draws=0.5"),

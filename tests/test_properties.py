@@ -176,3 +176,9 @@ def test_a_counterfactual_that_leans_on_its_tails_warns():
     data = smooth_panel().assign(y=lambda d: d.y + 2.5 * d.post)
     with pytest.warns(DrdidWarning, match="outside the core"):
         point("y ~ 1", data)
+
+
+def test_reference_levels_and_the_order_of_terms_do_not_change_the_draws(stores):
+    columns = {"group": "nj", "time": "post", "id": "store", "draws": 20}
+    formulas = "fte ~ franchise + owned", "fte ~ I(-owned) + C(franchise, contr.sum)"
+    assert_same(*(drdid(formula, stores, **columns) for formula in formulas), 1e-5)

@@ -221,3 +221,20 @@ def test_results_are_immutable(fit):
     changed = fit.cdf()
     changed.loc[:, "estimate"] = 0.0
     pd.testing.assert_frame_equal(fit.cdf(), before)
+
+
+def test_a_row_for_each_line(fit):
+    both = fit.effect("mean", "share_below", line=[10, 20])
+    assert both.statistic.tolist() == ["mean", "share_below", "share_below"]
+    for row in both.iloc[1:].itertuples():
+        alone = fit.effect("share_below", line=row.line)
+        assert (row.estimate, row.conf_low) == pytest.approx((alone.estimate[0], alone.conf_low[0]))
+
+
+def test_matplotlibs_keywords(staggered, joint):
+    norm = matplotlib.colors.TwoSlopeNorm(0.0)
+    assert staggered.plot("heatmap", norm=norm).collections[0].norm is norm
+    assert joint.plot("joint", norm=matplotlib.colors.Normalize(0, 1))[0].collections
+    for kind in ("heatmap", "qte"):
+        with pytest.raises(DrdidError, match=r"matplotlib.*colour"):
+            staggered.plot(kind, colour="red")

@@ -7,6 +7,7 @@ import pickle
 import subprocess
 import sys
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -87,7 +88,7 @@ def test_files_of_every_version_open_whole(path):
 
 
 def test_there_is_a_saved_file_of_the_current_version():
-    from drdid.results.storage import VERSION
+    from drdid.results.storage.files import VERSION
 
     assert list(SAVED.glob(f"v{VERSION}-*.drdid"))
 
@@ -151,3 +152,57 @@ def test_the_callers_scope_is_not_kept(stores):
 def test_a_million_rows_take_a_few_megabytes(tmp_path):
     drdid("y ~ d", smooth_panel(500_000), **PANEL).save(tmp_path / "fit")
     assert (tmp_path / "fit").stat().st_size < 4e6
+
+
+def test_no_flipped_bit_gives_a_foreign_error_or_another_result(tmp_path):
+    good, path = (SAVED / "v1-changes-in-changes.drdid").read_bytes(), tmp_path / "fit"
+    path.write_bytes(good)
+    expected, rng = (
+        load(path)._record.comparisons[0].outcomes[0].treated.cdf,
+        np.random.default_rng(0),
+    )
+    for at in [*range(60), *range(len(good) - 900, len(good))]:
+        path.write_bytes(good[:at] + bytes([good[at] ^ 1 << rng.integers(8)]) + good[at + 1 :])
+        with suppress(DrdidError):
+            assert (load(path)._record.comparisons[0].outcomes[0].treated.cdf == expected).all()
+
+
+def test_files_past_the_limits_are_refused_before_they_are_unpacked(fit, tmp_path):
+    path, header = tmp_path / "fit", io.BytesIO()
+    fit.save(path)
+    with pytest.raises(DrdidError, match=r"limit of 1,000\b.*max_bytes"):
+        load(path, max_bytes=1000)
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+    )
+    cases = {
+        "damaged": rewritten(path, lambda name, old: header.getvalue() if name == "0.npy" else old),
+        "nested deeper": rewritten(path, lambda name, old: b"[" * 40 + b"]" * 40),
+        "limit of 32": rewritten(path, lambda name, old: b"[" * 10**5),
+    }
+    with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("zeros.npy", bytes(210_000_000))
+    for message, content in (cases | {"100 times its size": path.read_bytes()}).items():
+        path.write_bytes(content)
+        with pytest.raises(DrdidError, match=message):
+            load(path)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
+def test_saving_respects_permissions_and_names_the_users_path(fit, tmp_path):
+    path = tmp_path / "fit"
+    path.touch()
+    for mode in (0o600, 0o664):
+        path.chmod(mode)
+        fit.save(path)
+        assert path.stat().st_mode & 0o777 == mode
+    path.chmod(0o444)
+    for target, kind in (
+        (path, PermissionError),
+        (tmp_path, IsADirectoryError),
+        (tmp_path / "absent" / "fit", FileNotFoundError),
+    ):
+        with pytest.raises(kind) as caught:
+            fit.save(target)
+        assert str(target) in str(caught.value) and "partial" not in str(caught.value)
+    assert os.listdir(tmp_path) == ["fit"]

@@ -5,12 +5,14 @@ import signal
 import subprocess
 import sys
 import tracemalloc
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import numpy as np
 import pytest
 from helpers import CK, PANEL, assert_same, smooth_panel
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from drdid import drdid
 from drdid.errors import DrdidError
@@ -129,3 +131,23 @@ def test_a_dummy_for_every_unit_is_refused_before_it_is_built(term):
     data = smooth_panel(300_000).assign(name=lambda d: "unit " + d.id.astype(str))
     with pytest.raises(DrdidError, match=r"GB of memory.*300,000 levels"):
         drdid(f"y ~ {term}", data, **PANEL)
+
+
+def test_fits_in_threads_leave_blas_and_the_warnings_filters_alone(stores):
+    def fit(seed):
+        return drdid("fte ~ C(franchise) + I(owned * 2)", stores, **CK, draws=20, seed=seed)
+
+    alone = fit(0)
+    with threadpool_limits(2):
+        before = threadpool_info(), list(warnings.filters)
+        with ThreadPoolExecutor(6) as pool:
+            fits = list(pool.map(fit, range(18)))
+        assert (threadpool_info(), warnings.filters) == before
+    assert_same(fits[0], alone, 0)
+
+
+@pytest.mark.parametrize("config", [{"require": "sharedmem"}, {"prefer": "threads"}, {"n_jobs": 2}])
+def test_any_joblib_configuration(config):
+    with joblib.parallel_config(**config):
+        shared = refit()
+    assert_same(shared, refit(n_jobs=1), 0)

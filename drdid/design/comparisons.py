@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Ints
+from drdid.arrays import Floats, Ints
 from drdid.design.bases import Whitened, make_index, whiten
+from drdid.design.censoring import known_range
 from drdid.design.slots import Slot
 from drdid.design.support import Layout, check_rows, check_support, note_constants
 from drdid.design.thresholds import find_core, note_coarseness
@@ -106,16 +107,22 @@ def _compare(
     cores, carried = zip(*(_core(*pair, slot, options) for pair in both), strict=True)
     cells, layout = _collapse(sample, slot, pattern)
     indexes = list(_indexes(sample, layout, carried, options, notes))
-    margins = tuple(
-        Margin(
-            tuple(own.values[r] for r in slot.rows), own_bins[i], counts[i], cores[i], indexes[i]
-        )
-        for i, own in enumerate(sample.outcomes)
-    )
+    margins = []
+    for i, outcome in enumerate(sample.outcomes):
+        values = tuple(outcome.values[rows] for rows in slot.rows)
+        known = known_range(outcome, list(map(_tally, values)), slot.names, notes)
+        margins.append(Margin(values, own_bins[i], counts[i], cores[i], indexes[i], known))
     for grid, margin in zip(grids, margins, strict=True):
         note_coarseness(grid, margin, notes)
     dependence = None if sample.formula.dependence is None else indexes[-1]
-    return Comparison(slot.cohort, slot.base, slot.period, slot.place, cells, margins, dependence)
+    return Comparison(
+        slot.cohort, slot.base, slot.period, slot.place, cells, tuple(margins), dependence
+    )
+
+
+def _tally(values: Floats) -> tuple[Floats, Floats]:
+    distinct, rows = np.unique(values, return_counts=True)
+    return distinct, rows.astype(float)
 
 
 def _core(counts: Ints, grid: Grid, slot: Slot, options: Options) -> tuple[tuple[int, int], bool]:

@@ -6,7 +6,8 @@ import numpy as np
 
 from drdid.arrays import Ints
 from drdid.errors import DrdidError
-from drdid.notes import listing, show
+from drdid.notes import Notes, count, listing, show
+from drdid.reading.cohorts import UNEVEN
 from drdid.reading.sample import Sample
 
 
@@ -22,11 +23,12 @@ class Slot:
     rows: tuple[Ints, ...]
 
 
-def find_slots(sample: Sample) -> list[Slot]:
+def find_slots(sample: Sample, notes: Notes) -> list[Slot]:
     """Every cohort in every period but the first, by Callaway and Sant'Anna's convention."""
     timing, roles = sample.timing, sample.roles
     never = len(timing.periods)
-    cohorts = [int(start) for start in np.flatnonzero(np.bincount(timing.start)) if start < never]
+    present = np.flatnonzero(np.bincount(timing.start)).tolist()
+    cohorts = [start for start in present if start < never]
     if not cohorts:
         raise DrdidError(
             f"Column {roles.assignment!r} has no first treated period within those of "
@@ -35,18 +37,23 @@ def find_slots(sample: Sample) -> list[Slot]:
     if roles.control == "never" and timing.start.max() < never:
         raise DrdidError(
             f"Column {roles.assignment!r} has no never-treated rows (0, missing or infinite) to "
-            f"serve as controls. Use control='not_yet' to compare with later cohorts."
-            + sample.emptied
+            f"serve as controls.{timing.doubt} {'Otherwise use' if timing.doubt else 'Use'} "
+            f"control='not_yet' to compare with later cohorts.{sample.emptied}"
         )
     by_period = [np.flatnonzero(timing.period == period) for period in range(never)]
     starts = [timing.start[rows] for rows in by_period]
-    slots = []
+    slots, uncontrolled = [], []
     for cohort, period in ((c, t) for c in cohorts for t in range(1, never)):
         base = min(cohort, period) - 1
         earliest = never if roles.control == "never" else period + 1
+        if not any(start >= earliest and start != cohort for start in present):
+            uncontrolled.append((cohort, period))
+            continue
         both = (base, period)
         rows = [by_period[t][(starts[t] >= earliest) & (starts[t] != cohort)] for t in both]
         rows += [by_period[t][starts[t] == cohort] for t in both]
+        if sample.unit is not None and roles.attrition == "drop":
+            rows = [*_paired(sample.unit, *rows[:2]), *_paired(sample.unit, *rows[2:])]
         names = [
             f"({group}, {roles.time} = {show(timing.periods[t])})"
             for group in ("control", "treated")
@@ -56,4 +63,60 @@ def find_slots(sample: Sample) -> list[Slot]:
         slots.append(
             Slot(cohort, base, period, place if never > 2 else None, tuple(names), tuple(rows))
         )
+    if uncontrolled:
+        _report_uncontrolled(sample, uncontrolled, slots, notes)
+    _check_exposure(sample, slots, notes)
     return slots
+
+
+def _paired(unit: Ints, before: Ints, after: Ints) -> tuple[Ints, Ints]:
+    """The rows of the units that are in both."""
+    return before[np.isin(unit[before], unit[after])], after[np.isin(unit[after], unit[before])]
+
+
+def _report_uncontrolled(
+    sample: Sample, cells: list[tuple[int, int]], slots: list[Slot], notes: Notes
+) -> None:
+    periods, roles = sample.timing.periods, sample.roles
+    last = show(periods[max(cohort for cohort, _ in cells)])
+    cause = (
+        f"Column {roles.assignment!r} has no never-treated rows, so no untreated cohort is left "
+        f"from {roles.time} = {last} on"
+    )
+    if not any(slot.period >= slot.cohort for slot in slots):
+        raise DrdidError(
+            f"{cause}, and no effect can be estimated. Add controls.{sample.timing.doubt}"
+        )
+    notes.warn(
+        f"{cause}. Left out {count(len(cells), 'comparison')}: the averages cover only earlier "
+        f"periods, and cohort {last} serves only as a control. Add never-treated units for more."
+    )
+
+
+def _check_exposure(sample: Sample, slots: list[Slot], notes: Notes) -> None:
+    """Say so if event time, which counts observed periods, does not measure time."""
+    periods, elapsed = sample.timing.periods, sample.timing.elapsed
+    odd = np.flatnonzero(np.abs(np.diff(elapsed) - 1) > UNEVEN)
+    if not odd.size:
+        return
+    steps = listing(
+        [f"{show(periods[at])} to {show(periods[at + 1])}" for at in odd], 3, quote=False
+    )
+    text = (
+        f"Event time counts observed periods, and those of {sample.roles.time!r} are unevenly "
+        f"spaced ({steps})"
+    )
+    by_event: dict[int, list[Slot]] = {}
+    for slot in slots:
+        by_event.setdefault(slot.period - slot.cohort, []).append(slot)
+    for event in sorted(by_event, key=lambda event: (event < 0, abs(event))):
+        pooled = by_event[event]
+        exposure = np.array([elapsed[slot.period] - elapsed[slot.cohort] for slot in pooled])
+        if np.ptp(exposure) > UNEVEN:
+            notes.warn(
+                f"{text}, so an event time pools unequal exposures: event {event} has both "
+                f"{pooled[exposure.argmin()].place} and {pooled[exposure.argmax()].place}. Use "
+                "by='cell', or keep evenly spaced periods."
+            )
+            return
+    notes.add(f"{text}.")

@@ -121,12 +121,32 @@ def check_support(
         remedy = "simplify the time and group bases ('y ~ x | 1 | 1')"
         if rows < ROWS_PER_COEFFICIENT * len(blocks[LEVEL].terms):
             remedy = "leave the covariate out"  # Even the level could not hold it.
+        remedy = _if_nested(variables, layout) or f"Merge levels, drop the rows, or {remedy}."
         notes.warn(
             f"The counterfactual is not identified for {layout.treated_share(lost):.1%} of the "
             f"treated rows: {reason}. For those rows it rests on an arbitrary choice, not on the "
-            f"data. Merge levels, drop the rows, or {remedy}.",
+            f"data. {remedy}",
             f"unidentified {list(variables)}",
         )
+
+
+def _if_nested(variables: dict[str, Column], layout: Layout) -> str:
+    """The remedy for a covariate each of whose values occurs in one period, or in one group."""
+    for name, column in variables.items():
+        seen = [set(column.iloc[rows].unique()) for rows in layout.members]
+        if len(set.union(*seen)) > _MOST_LEVELS:
+            continue
+        if (seen[0] | seen[2]).isdisjoint(seen[1] | seen[3]):
+            return (
+                f"{name!r} only tells the periods apart, which the model does itself: leave it out "
+                f"of the formula. For an effect in each of its values, pass time={name!r}."
+            )
+        if (seen[0] | seen[1]).isdisjoint(seen[2] | seen[3]):
+            return (
+                f"Each value of {name!r} is in one group, and the model has a group shift itself: "
+                f"leave it out, or keep it in the level alone ('y ~ C({name}) | 1 | 1')."
+            )
+    return ""
 
 
 def _absent_levels(

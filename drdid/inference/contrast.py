@@ -1,7 +1,7 @@
 """A treated and a counterfactual distribution, from one comparison or a mixture of several."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -67,6 +67,14 @@ class Distribution:
         raw, reported = (self.shape.cdf(draws, points) for draws in (self.raw, self.cdf))
         return Curve.of(raw, reported, inside, self.scale, self.rows, self._certain(points))
 
+    def censored(self, floor: float, cap: float) -> "Distribution":
+        """The distribution of the outcome held between a floor and a cap, for tests."""
+        thresholds = self.shape.thresholds
+        inside = (thresholds >= floor) & (thresholds < cap)
+        raw, cdf = (np.where(inside, draws, thresholds >= cap) for draws in (self.raw, self.cdf))
+        raw[:, -1] = cdf[:, -1] = 1.0
+        return replace(self, raw=raw, cdf=cdf, regular=self.regular & inside)
+
     def _certain(self, points: Floats) -> Bools:
         (low, high), (floor, cap) = self.extent, self.closed
         return np.asarray((floor & (points < low)) | (cap & (points >= high)))
@@ -76,7 +84,8 @@ class Distribution:
 class Contrast:
     """Two distributions under the same draws. Without a `correction` there is no inference.
 
-    `ties` says that some cell repeats a value, and `rows` holds the cells' effective sizes.
+    `ties` says that some cell repeats a value, and `rows` holds the cells' effective sizes. The
+    counterfactual is identified only within the floor and the cap that are `known`.
     """
 
     treated: Distribution
@@ -85,6 +94,20 @@ class Contrast:
     ties: bool
     rows: Floats
     smooth_quantiles: bool
+    known: tuple[float, float]
+
+    @property
+    def is_censored(self) -> bool:
+        """Whether a floor or a cap differs between the cells."""
+        return bool(np.isfinite(self.known).any())
+
+    @cached_property
+    def censored(self) -> "Contrast":
+        """The contrast with the same floor and cap on both sides."""
+        if not self.is_censored:
+            return self
+        treated, counterfactual = (side.censored(*self.known) for side in self.sides)
+        return replace(self, treated=treated, counterfactual=counterfactual)
 
     @property
     def row(self) -> float:
@@ -188,12 +211,16 @@ class Mixture:
         for side, rows in enumerate((self.clusters[1], None)):
             cdf, shape = self.average(cdfs[side]), self.shape(draws[side], cdfs[side])
             cdf = rearranged(cdf) if self.options.rearrange else cdf
-            own = regular[side], self.scales[side], grid.extent, grid.closed, rows
-            sides.append(Distribution(raw[side], cdf, shape, *own))
+            support = regular[side], self.scales[side], grid.extent, grid.closed, rows
+            sides.append(Distribution(raw[side], cdf, shape, *support))
         ties = any(part.ties for part in parts)
-        return Contrast(
-            sides[0], sides[1], self.correction, ties, self.rows, self.options.smooth_quantiles
-        )
+        own = self.correction, ties, self.rows, self.options.smooth_quantiles, self.known(outcome)
+        return Contrast(sides[0], sides[1], *own)
+
+    def known(self, outcome: int) -> tuple[float, float]:
+        """The floor and the cap within which every part's counterfactual is identified."""
+        floors, caps = zip(*(own.outcomes[outcome].known for own in self.comparisons), strict=True)
+        return max(floors), min(caps)
 
     def _reported(self, part: OutcomeEstimate) -> Floats:
         """One counterfactual, as it enters the average.

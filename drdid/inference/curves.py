@@ -88,7 +88,7 @@ def distributional_effects(
     contrasts: Sequence[Contrast], points: Floats, level: float
 ) -> list[Columns]:
     """The treated less the counterfactual CDF at any points."""
-    drawn = [difference_of(c).standardised for c in contrasts if c.correction]
+    drawn = [difference_of(c.censored).standardised for c in contrasts if c.correction]
     uniform = critical_value(drawn, level)
     everywhere = np.union1d(contrasts[0].treated.shape.thresholds, points)
     wanted = np.searchsorted(everywhere, points)
@@ -100,8 +100,17 @@ def distributional_effects(
             treated, counterfactual = (side.at(everywhere) for side in contrast.sides)
             difference = Difference(treated, counterfactual, contrast.row)
             columns |= difference_columns(difference, contrast.correction, level, uniform)
+            (floor, cap), (low, high) = contrast.known, contrast.treated.extent
+            hidden = (everywhere < floor) | (everywhere >= cap)
+            columns = withheld(columns, hidden & (everywhere >= low) & (everywhere < high))
         results.append({name: values[wanted] for name, values in columns.items()})
     return results
+
+
+def withheld(columns: Columns, where: Bools) -> Columns:
+    """With NaN for the uncertainty of the effects that cannot be estimated."""
+    kept = ("estimate", "treated", "counterfactual")
+    return {n: v if n in kept else np.where(where, np.nan, v) for n, v in columns.items()}
 
 
 def possible(columns: Columns, reach: Floats | float, keep: Bools | bool = False) -> Columns:

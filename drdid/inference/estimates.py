@@ -59,6 +59,8 @@ class OutcomeEstimate:
         For changes-in-changes with ties, the counterfactual behind the upper bound; no draws.
     parameters : (float, float)
         The effective numbers of time and of group coefficients.
+    known : (float, float)
+        The floor and the cap between which the counterfactual is identified; infinite if none.
     """
 
     treated: Draws
@@ -71,6 +73,7 @@ class OutcomeEstimate:
     coefficients: Coefficients | None
     other_bound: Draws | None
     parameters: tuple[float, float]
+    known: tuple[float, float]
 
 
 @dataclass(frozen=True)

@@ -102,7 +102,7 @@ def no_effect(contrasts: Sequence[Contrast], kind: str, direction: int = 0) -> V
         components(c.treated.raw, c.counterfactual.raw, c.correction)
         if kind == "integral" and not direction
         else at_points(difference_of(c), c.correction)
-        for c in contrasts
+        for c in (contrast.censored for contrast in contrasts)
         if c.correction
     ]
     return verdict(parts, kind, direction)
@@ -113,7 +113,8 @@ def constant_effect(contrasts: Sequence[Contrast], kind: str) -> Verdict:
 
     With mass points the test of either kind is whether a constant fits within the band.
     """
-    effects = [QuantileEffect(c, BAND_QUANTILES) for c in contrasts if c.correction]
+    effects = [QuantileEffect(c, _identified(c)) for c in contrasts if c.correction]
+    effects = [effect for effect in effects if effect.levels.size]
     if any(effect.heaped.any() for effect in effects):
         statistic = max(map(_constant_fits_at, effects))
         drawn = cdf_max_t(contrasts) + [effect.standardised for effect in effects]
@@ -126,6 +127,13 @@ def constant_effect(contrasts: Sequence[Contrast], kind: str) -> Verdict:
         values -= np.average(values, axis=1, weights=precision, keepdims=True)
         parts.append(Evidence.of(values, effect.correction, np.ones(len(precision)), least))
     return verdict(parts, kind)
+
+
+def _identified(contrast: Contrast) -> Floats:
+    """The levels of a band at which the counterfactual lies within any floor and cap."""
+    side, (floor, cap) = contrast.counterfactual, contrast.known
+    quantiles = side.shape.quantiles(side.cdf[:1], BAND_QUANTILES)[0]
+    return np.asarray(BAND_QUANTILES[(quantiles > floor) & (quantiles < cap)])
 
 
 def _constant_fits_at(effect: QuantileEffect) -> float:
@@ -153,7 +161,7 @@ def monotonicity(contrasts: Sequence[Contrast], kind: str) -> Verdict:
     parts = []
     for contrast in contrasts:
         if contrast.correction:
-            cdf = np.pad(contrast.counterfactual.raw, [(0, 0), (1, 0)])
+            cdf = np.pad(contrast.censored.counterfactual.raw, [(0, 0), (1, 0)])
             lengths = [2**power for power in range((cdf.shape[1] - 1).bit_length())]
             starts = [np.arange(0, cdf.shape[1] - n, max(n // 4, 1)) for n in lengths]
             falls = np.hstack(

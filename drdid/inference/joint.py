@@ -32,9 +32,10 @@ class JointContrast:
 
     @classmethod
     def of(
-        cls, mixture: Mixture, pair: int, outcomes: Sequence[int], positions: Sequence[Ints]
+        cls, mixture: Mixture, pair: int, outcomes: Sequence[int], *, censored: bool = False
     ) -> "JointContrast":
-        """Mix a pair's joint CDFs. `positions` places the joint grid among each's thresholds."""
+        """Mix a pair's joint CDFs; if `censored`, under the floors and caps of `Mixture.known`."""
+        positions = [mixture.grids[outcome].joint for outcome in outcomes]
         raw: tuple[list[Floats], ...] = ([], [])
         cdf: tuple[list[Floats], ...] = ([], [])
         counts = []
@@ -50,6 +51,10 @@ class JointContrast:
                 cdf[side].append(raw[side][-1] if keep else _proper(interior, edges, positions))
             bordered = _bordered(own.counts, [margin.counts for margin in margins], positions)
             counts.append(bordered.astype(np.int64))
+        for axis, outcome in enumerate(outcomes if censored else ()):
+            limits = mixture.grids[outcome].thresholds[positions[axis]], *mixture.known(outcome)
+            for parts in (*raw, *cdf):
+                parts[:] = [_censored(part, axis + 1, *limits) for part in parts]
         mixed, certain = tuple(map(mixture.average, raw)), np.zeros(counts[0].shape[1:], dtype=bool)
         certain[-1, -1] = all(mixture.grids[outcome].closed[1] for outcome in outcomes)
         return cls(
@@ -78,6 +83,12 @@ class JointContrast:
             for side, rows in enumerate((self.rows, None))
         )
         return Difference(treated, counterfactual, self.row)
+
+
+def _censored(cdf: Floats, axis: int, thresholds: Floats, floor: float, cap: float) -> Floats:
+    along = np.moveaxis(cdf, axis, -1)
+    along = np.where(thresholds >= cap, along[..., -1:], along) * (thresholds >= floor)
+    return np.moveaxis(along, -1, axis)
 
 
 def _bordered(

@@ -12,7 +12,7 @@ from drdid.arrays import Bools, Floats
 from drdid.inference.bands import monotone
 from drdid.inference.contrast import Contrast, Distribution
 from drdid.inference.correction import Correction
-from drdid.inference.curves import Columns, cdf_max_t, critical_value, possible, std_error
+from drdid.inference.curves import Columns, cdf_max_t, critical_value, possible, std_error, withheld
 from drdid.inference.intervals import normal_critical, pointwise, spread, standardise
 
 # Quantile bands hold over these levels, and over any others that are asked for.
@@ -184,8 +184,9 @@ def quantile_effects(contrasts: Sequence[Contrast], levels: Floats, level: float
             low, high = effect.limits(direct, inverse)
             inference["band_low"] = np.minimum(low, inference["conf_low"])
             inference["band_high"] = np.maximum(high, inference["conf_high"])
-            stuck = is_stuck(inference) & effect.heaped
-            columns |= {name: np.where(stuck, np.nan, values) for name, values in inference.items()}
+            floor, cap = effect.contrast.known
+            censored = (columns["counterfactual"] <= floor) | (columns["counterfactual"] >= cap)
+            columns |= withheld(inference, censored | (is_stuck(inference) & effect.heaped))
             columns = possible(columns, effect.contrast.reach, keep=effect.heaped)
         results.append({name: v[everywhere.searchsorted(levels)] for name, v in columns.items()})
     return results

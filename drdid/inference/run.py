@@ -121,6 +121,7 @@ def _keep_outcome(
         coefficients=None if changes else _keep_coefficients(model, fits),
         other_bound=other_bound,
         parameters=model.shrinkage.coefficients,
+        known=model.margin.known,
     )
 
 

@@ -1,40 +1,20 @@
 """Share work among threads, processes or machines, and show its progress."""
 
 import sys
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import joblib
-import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from drdid.errors import DrdidError
+from drdid.inference.blas import one_blas_thread
 from drdid.options import is_whole
 from drdid.solver.slabs import sharing
 
 T = TypeVar("T")
 PROGRESS_DELAY = 2.0
-
-
-@cache
-def _libraries() -> Any:
-    return ThreadpoolController()
-
-
-def one_blas_thread() -> Any:
-    """A context in which BLAS starts no threads.
-
-    The matrices are too small to gain from them, they would compete with the workers, and their
-    number would change the last digits.
-    """
-    # glibc keeps freed memory only up to the largest block that it has seen freed. Without this
-    # one, every work array goes back to the system and is faulted in again: a third slower.
-    np.empty(30_000_000, np.uint8)
-    return _libraries().limit(limits=1, user_api="blas")
 
 
 class Workers:
@@ -78,10 +58,13 @@ class Workers:
         Unless the caller says otherwise, a `long` job runs in a process per core, and any other
         runs here, since it would be over before the processes had started.
         """
-        backends = {
-            kind: joblib.parallel.get_active_backend(kind)[0] for kind in ("threads", "processes")
-        }
-        configured = backends["threads"] is backends["processes"]
+        try:
+            backends = {
+                k: joblib.parallel.get_active_backend(k)[0] for k in ("threads", "processes")
+            }
+        except ValueError:  # The caller requires shared memory.
+            backends, long = {"threads": joblib.parallel.get_active_backend()[0]}, False
+        configured = backends["threads"] is backends.get("processes", backends["threads"])
         n_jobs = self._n_jobs or (-1 if long or configured else 1)
         prefer = "processes" if long else "threads"
         calls = (joblib.delayed(_call)(function, shared, task) for task in tasks)
@@ -90,11 +73,12 @@ class Workers:
             return
         results = joblib.Parallel(n_jobs, prefer=prefer, return_as="generator")(calls)
         try:
-            yield from results
-        finally:
-            with warnings.catch_warnings():  # After Ctrl-C, joblib reports the tasks it cancels.
-                warnings.simplefilter("ignore")
-                results.close()
+            for result in results:  # noqa: UP028 (`yield from` would close it)
+                yield result
+        except GeneratorExit:  # Closing would have joblib warn of the tasks that it cancels.
+            with suppress(KeyboardInterrupt):
+                results.throw(KeyboardInterrupt)
+            raise
 
 
 def _call(function: Callable[[Any, Any], T], shared: object, task: object) -> T:

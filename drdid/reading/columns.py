@@ -1,23 +1,22 @@
 """Give complete columns plain types: numbers, categories, dates or labels."""
 
 import re
-from typing import TypeAlias
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from drdid.arrays import Floats, Ints
 from drdid.errors import DrdidError
-from drdid.notes import count, listing
+from drdid.notes import Label, count, listing
 from drdid.reading.frame import Column
-
-Label: TypeAlias = "int | float | str | pd.Timestamp | pd.Period"
 
 _NUMBER_AS_TEXT = re.compile(
     r"\s*[-+−(]?[$€£]?\s*[.,]?\d[\d.,' \u00a0]*([eE][-+]?\d+)?\s*[%€)]?\s*"
 )
-_MISSING_AS_TEXT = {"", ".", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
+MISSING_AS_TEXT = {"", ".", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 _MOST_CODED_LEVELS = 30
+_EXACT_FLOATS = 2.0**53
 
 
 def plain(column: Column) -> Column:
@@ -27,13 +26,27 @@ def plain(column: Column) -> Column:
     if column.dtype == object:
         kind = pd.api.types.infer_dtype(column)
         if kind in ("floating", "mixed-integer-float", "decimal"):
-            return column.astype(float)
+            floats = column.astype(float)
+            if np.abs(floats).max() < _EXACT_FLOATS or (floats % 1 != 0).any():
+                return floats
+            return pd.Series(list(map(int, column)), dtype=object).infer_objects()  # Long codes.
         if kind in ("date", "datetime", "datetime64"):
-            return pd.to_datetime(column)
+            with suppress(ValueError):  # Mixed zones, or the year 9999: the calendar reads those.
+                return pd.to_datetime(column)
         return column.infer_objects()
     if column.dtype.kind in "iub":
         return column.astype(getattr(column.dtype, "numpy_dtype", column.dtype))
-    return column
+    return column.astype(object) if is_text(column) and column.dtype != "str" else column
+
+
+def is_text(column: Column) -> bool:
+    """Whether the column holds text, or other objects."""
+    return bool(column.dtype == object or isinstance(column.dtype, pd.StringDtype))
+
+
+def _is_numeric(column: Column) -> bool:
+    """Whole numbers too long for 64 bits are held as objects."""
+    return column.dtype.kind in "fiu" or pd.api.types.infer_dtype(column) == "integer"
 
 
 def is_ordered(column: Column) -> bool:
@@ -52,7 +65,7 @@ def uncategorised(column: Column) -> Column:
 def as_numbers(column: Column, name: str, role: str) -> Floats:
     """The finite numbers of a column that must hold them."""
     column = uncategorised(column)
-    if column.dtype.kind not in "fiub":
+    if column.dtype.kind != "b" and not _is_numeric(column):
         _refuse_numbers_as_text(column, name, "")
         raise DrdidError(
             f"The {role} {name!r} must hold numbers, but has {listing(column.unique(), 3)}. "
@@ -77,12 +90,12 @@ def check_finite(values: Floats, name: str, role: str) -> None:
 
 
 def as_covariate(column: Column, name: str, *, deliberate: bool) -> Column:
-    """A column as formulaic should see it.
+    """A column as doubles, or as a categorical of the levels in use.
 
-    Integers become floats, so that squaring a narrow one cannot overflow. Text that looks like
-    numbers is refused unless the formula is `deliberate` about it, as in ``C(x)``.
+    Text that looks like numbers is refused unless the formula is `deliberate` about it, as in
+    ``C(x)``.
     """
-    if column.dtype.kind in "fiu":
+    if _is_numeric(column):
         return pd.Series(as_numbers(column, name, "covariate"), copy=False)
     if column.dtype.kind == "b":
         return column
@@ -112,7 +125,7 @@ def _refuse_numbers_as_text(column: Column, name: str, otherwise: str) -> None:
     counts = column.value_counts(sort=False)
     texts = [str(value) for value in counts.index]
     numeric = np.array([bool(_NUMBER_AS_TEXT.fullmatch(text)) for text in texts])
-    blank = np.array([text.strip().lower() in _MISSING_AS_TEXT for text in texts])
+    blank = np.array([text.strip().lower() in MISSING_AS_TEXT for text in texts])
     rows = counts.to_numpy()
     if numeric.any() and rows[numeric].sum() >= rows[~numeric & ~blank].sum():
         unreadable = pd.to_numeric(pd.Series(texts), errors="coerce").isna().to_numpy()
@@ -120,7 +133,8 @@ def _refuse_numbers_as_text(column: Column, name: str, otherwise: str) -> None:
         raise DrdidError(
             f"Column {name!r} holds numbers as text or as categories, such as "
             f"{listing(examples[:4])}. Convert it with pandas.to_numeric, or read the file again "
-            f"with decimal=, thousands= or na_values= set.{otherwise}"
+            f"with decimal=, thousands= or na_values= set, or from Stata with "
+            f"convert_categoricals=False.{otherwise}"
         )
 
 

@@ -14,13 +14,13 @@ import formulaic
 from formulaic.errors import FormulaicError
 
 from drdid.errors import DrdidError
-from drdid.reading.frame import no_such_column
+from drdid.reading.headers import no_such_column
 
 _TOKEN = re.compile(
     r"""`[^`]*`|Q\(\s*(?:"[^"]*"|'[^']*')\s*\)|"[^"]*"|'[^']*'"""
     r"|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[^\W\d][\w.\u0300-\u036f]*|[=!<>]=|%in%|\S"
 )
-_ALIAS = re.compile(r"_column(\d+)_")
+ALIAS = re.compile(r"_column(\d+)_(?:wide)?")
 # A column of text inside one of these is being used as numbers; "{" and "(" are bare brackets.
 _ARITHMETIC = {"{", "(", "I", "log", "exp", "sqrt", "center", "scale", "poly", "bs", "cr", "cc"}
 
@@ -43,18 +43,21 @@ class Formula:
         The columns used; column i has the alias ``_column{i}_``.
     bare : set of str
         Columns that are used somewhere as they stand, or in arithmetic.
+    factors : set of str
+        Columns that stand directly inside ``C()``.
     others : set of str
         Names that are not columns, so must come from the caller's scope.
     remaining : dict
         For a part that removes terms, as ``. - x`` does, the factors that are left.
     """
 
-    known: list[str]
+    known: list[object]
     text: str = ""
     equations: list[Equation] = field(default_factory=list)
     dependence: tuple[str, ...] | None = None
     columns: list[str] = field(default_factory=list)
     bare: set[str] = field(default_factory=set)
+    factors: set[str] = field(default_factory=set)
     others: set[str] = field(default_factory=set)
     remaining: dict[str, str] = field(default_factory=dict)
 
@@ -68,12 +71,12 @@ class Formula:
 
     def restore(self, expression: str) -> str:
         """An expression in the user's own names."""
-        return _ALIAS.sub(lambda match: self.columns[int(match[1])], expression)
+        return ALIAS.sub(lambda match: self.columns[int(match[1])], expression)
 
     def uses(self, expression: str) -> list[str]:
         """The columns in an expression."""
         expression = self.remaining.get(expression, expression)
-        return list(dict.fromkeys(self.columns[int(i)] for i in _ALIAS.findall(expression)))
+        return list(dict.fromkeys(self.columns[int(i)] for i in ALIAS.findall(expression)))
 
     @property
     def needed(self) -> list[str]:
@@ -89,7 +92,7 @@ class Formula:
 
 
 def parse(
-    formula: str | Sequence[str], dependence: str | None, known: list[str], spare: list[str]
+    formula: str | Sequence[str], dependence: str | None, known: list[object], spare: list[str]
 ) -> Formula:
     """Parse one formula or a list. `spare` holds the columns that ``.`` may stand for."""
     texts: list[Any] = list(formula) if isinstance(formula, list | tuple) else [formula]
@@ -186,6 +189,8 @@ def _translate(text: str, parsed: Formula, spare: list[str] | None) -> str:
             compared = attribute or {before, after} & {"==", "!=", "."}
             if within is None or (within in _ARITHMETIC and not compared):
                 parsed.bare.add(name)
+            elif within in ("C", "factor", "as.factor"):
+                parsed.factors.add(name)
         elif word in "([{":
             is_call = word == "(" and (before[-1:].isalnum() or before[-1:] == "_")
             brackets.append(before if is_call else within if word == "(" else "{")
@@ -207,7 +212,7 @@ def _translate(text: str, parsed: Formula, spare: list[str] | None) -> str:
     return "".join(out)
 
 
-def _column_in(word: str, before: str, after: str, known: list[str]) -> tuple[str | None, str]:
+def _column_in(word: str, before: str, after: str, known: list[object]) -> tuple[str | None, str]:
     """The column that a token names, if any, and the attributes that follow it."""
     if len(word) > 1 and word[0] == "`":
         return word[1:-1], ""

@@ -11,6 +11,7 @@ from drdid.notes import Notes, count, listing, show
 from drdid.options import Roles
 from drdid.reading.columns import as_numbers, plain
 from drdid.reading.frame import Column
+from drdid.reading.labels import without_blanks
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Selection:
 
 def complete_rows(columns: dict[str, Column], roles: Roles, notes: Notes) -> Selection:
     """Drop rows with a missing value or a zero weight. Each counts under its first cause."""
+    columns = {name: without_blanks(column, name) for name, column in columns.items()}
     causes: dict[str, Bools] = {
         f"missing {name!r}": column.isna().to_numpy()
         for name, column in columns.items()
@@ -51,7 +53,9 @@ def complete_rows(columns: dict[str, Column], roles: Roles, notes: Notes) -> Sel
 def take(columns: dict[str, Column], keep: Bools) -> dict[str, Column]:
     """The chosen rows in plain types, copied only if some are left out."""
     if not keep.all():
-        columns = {name: pd.Series(c.array[keep], copy=False) for name, c in columns.items()}
+        columns = {
+            name: pd.Series(c.array[keep], dtype=c.dtype, copy=False) for name, c in columns.items()
+        }
     return {name: c if c.hasnans else plain(c) for name, c in columns.items()}
 
 

@@ -7,22 +7,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Bools, Floats, Ints
 from drdid.errors import DrdidError
 from drdid.notes import Notes, count, listing, show
 from drdid.options import Options, Roles
-from drdid.reading.columns import as_numbers
+from drdid.reading import attrition, labels
+from drdid.reading.columns import as_numbers, is_ordered
 from drdid.reading.formula import Formula, parse
-from drdid.reading.frame import Source
+from drdid.reading.frame import Column, Source
 from drdid.reading.rows import complete_rows, take
 from drdid.reading.terms import Basis, Evaluator, Outcome
 from drdid.reading.timing import Timing, read_timing
-from drdid.reading.units import check_units, number_clusters
+from drdid.reading.units import number_clusters, number_units
 
 
 @dataclass(frozen=True)
 class Sample:
-    """The usable rows. `bases` holds each distinct part of the formula once."""
+    """The usable rows. `bases` holds each distinct part of the formula once.
+
+    `unit` numbers the ids of a panel, and `emptied` explains any cell that lost all of its rows.
+    """
 
     formula: Formula
     roles: Roles
@@ -31,6 +35,7 @@ class Sample:
     timing: Timing
     weights: Floats
     cluster: Ints
+    unit: Ints | None
     emptied: str
 
 
@@ -46,47 +51,78 @@ def read_sample(
     """Read, check and evaluate. Rows are dropped first, so that no transform sees them."""
     source = Source(data)
     spare = [name for name in source.regular_names if name not in roles.columns]
-    parsed = parse(formula, dependence, source.names, spare)
+    parsed = parse(formula, dependence, source.headers, spare)
     _check_formula(parsed, roles, options)
     columns = source.read([*parsed.needed, *roles.columns])
     _refuse_outside_columns(parsed, scope, len(columns[roles.time]))
     selection = complete_rows(columns, roles, notes)
     columns = selection.columns
+    _check_labels(columns, parsed, roles, notes)
+    doubts = " ".join(["", *notes.warnings()])  # A misspelt level may be the cause of an error.
     try:
         timing = read_timing(columns, roles, notes)
+        unit = number_units(columns, roles, timing)
     except DrdidError as error:
-        raise DrdidError(f"{error}{selection.emptied}") from None
-    check_units(columns, roles, timing)
-
-    if not (keep := timing.start > 0).all():
-        message = (
-            f"{count(int((~keep).sum()), 'row')} of {roles.assignment!r} treated from the first "
-            f"period, {show(timing.periods[0])}, with no untreated period to compare"
-        )
-        if not (timing.start[keep] < len(timing.periods)).any():
-            raise DrdidError(
-                f"No cohort can be estimated: there are only {message}. cohort= takes each row's "
-                "first treated period; for a 0/1 column use group= and post=."
-            )
-        notes.add(f"Dropped {message}.")
-        columns = take(columns, keep)
-        timing = Timing(timing.period[keep], timing.start[keep], timing.periods)
+        raise DrdidError(f"{error}{selection.emptied}{doubts}") from None
+    keep = _with_an_untreated_period(columns, timing, roles, notes)
+    if unit is not None and roles.attrition == "drop":
+        keep &= attrition.seen_twice(unit, timing, keep, roles, notes)
+    if not keep.all():
+        columns, timing = take(columns, keep), timing.take(keep)
+        unit = None if unit is None else unit[keep]
 
     weights: Floats = np.ones(len(timing.period))
     if roles.weights is not None:
         weights = as_numbers(columns[roles.weights], roles.weights, "weight column")
         weights = weights / weights.max()
     evaluator = Evaluator(parsed, columns, scope)
+    outcomes = tuple(evaluator.outcome(equation.outcome) for equation in parsed.equations)
+    if unit is not None and roles.attrition == "keep":
+        attrition.report(unit, timing, outcomes, roles, notes)
     return Sample(
         formula=parsed,
         roles=roles,
-        outcomes=tuple(evaluator.outcome(equation.outcome) for equation in parsed.equations),
+        outcomes=outcomes,
         bases={part: evaluator.basis(part) for part in dict.fromkeys(["1", *parsed.parts])},
         timing=timing,
         weights=weights,
         cluster=number_clusters(columns, roles),
+        unit=unit,
         emptied=selection.emptied,
     )
+
+
+def _check_labels(columns: dict[str, Column], formula: Formula, roles: Roles, notes: Notes) -> None:
+    outcomes = {formula.restore(equation.outcome) for equation in formula.equations}
+    for name, column in columns.items():
+        if name not in (roles.time, roles.cohort) or is_ordered(column):
+            labels.check_levels(column, name, notes)
+        if name in (roles.id, roles.cluster, roles.group, *formula.factors):
+            labels.check_codes(column, name, notes)
+        if name in outcomes:
+            what = "its effects count steps between levels, not its own units"
+            labels.check_labelled_numbers(column, name, what, notes)
+        elif name in formula.bare:
+            labels.check_labelled_numbers(column, name, "each level gets a dummy", notes)
+
+
+def _with_an_untreated_period(
+    columns: dict[str, Column], timing: Timing, roles: Roles, notes: Notes
+) -> Bools:
+    if (keep := timing.start > 0).all():
+        return keep
+    message = (
+        f"{count(int((~keep).sum()), 'row')} with {roles.assignment} = "
+        f"{listing(columns[roles.assignment][~keep].unique())}: treated from the first period, "
+        f"{show(timing.periods[0])}, with no untreated period to compare"
+    )
+    if not (timing.start[keep] < len(timing.periods)).any():
+        raise DrdidError(
+            f"No cohort can be estimated: there are only {message}. cohort= takes each row's "
+            "first treated period; for a 0/1 column use group= and post=."
+        )
+    notes.add(f"Dropped {message}.")
+    return keep
 
 
 def _check_formula(formula: Formula, roles: Roles, options: Options) -> None:

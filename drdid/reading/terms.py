@@ -1,6 +1,5 @@
 """Evaluate a formula's outcomes and bases on complete rows, with formulaic."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,16 +7,17 @@ from typing import Any
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning
 from formulaic.transforms import TRANSFORMS
 
 from drdid.arrays import Floats
 from drdid.errors import DrdidError
 from drdid.memory import check_levels
-from drdid.notes import listing
+from drdid.notes import Label, listing
 from drdid.reading import columns as convert
+from drdid.reading.factors import Columns
 from drdid.reading.formula import Formula
-from drdid.reading.frame import Column, no_such_column
+from drdid.reading.frame import Column
+from drdid.reading.headers import no_such_column
 
 
 @dataclass(frozen=True)
@@ -35,14 +35,21 @@ class Outcome:
 
     name: str
     values: Floats
-    labels: tuple[convert.Label, ...] | None = None
+    labels: tuple[Label, ...] | None = None
 
 
 def _categorical(values: Any, *args: Any, **kwargs: Any) -> Any:
-    """Formulaic's C, naming whole-number levels 2 rather than 2.0."""
-    if getattr(values, "dtype", None) == np.float64 and np.all(np.mod(values, 1) == 0):
+    """Formulaic's C, without unused levels, and naming whole-number ones 2 rather than 2.0."""
+    values = pd.Series(values)
+    if values.dtype.kind == "f" and np.all((values % 1 == 0) & (values.abs() < 2.0**63)):
         values = values.astype(np.int64)
-    check_levels("A factor", len(pd.unique(pd.Series(values))), len(values))
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.cat.remove_unused_categories()
+    distinct = values.unique()
+    check_levels("A factor", len(distinct), len(values))
+    # Formulaic would put a value outside the levels in the reference level.
+    if (levels := kwargs.get("levels")) is not None and (extra := set(distinct) - set(levels)):
+        raise DrdidError(f"levels= leaves out {listing(sorted(extra, key=str))}; list every level")
     categorical: Any = TRANSFORMS["C"]
     return categorical(values, *args, **kwargs)
 
@@ -130,17 +137,17 @@ class Evaluator:
             variables[name] = convert.as_covariate(column, name, deliberate=deliberate)
             if not deliberate and isinstance(variables[name].dtype, pd.CategoricalDtype):
                 check_levels(repr(name), len(variables[name].cat.categories), self._n_rows)
-        frame = pd.DataFrame(
-            {formula.alias(name): column for name, column in variables.items()},
-            index=pd.RangeIndex(self._n_rows),
-            copy=False,
-        )
+        given = {formula.alias(name): self._columns[name] for name in variables}
+        columns = Columns(given, dict(zip(given, variables.values(), strict=True)), self._context)
+        frame = columns.frame.reindex(pd.RangeIndex(self._n_rows))
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                # Otherwise a value outside C(x, levels=...) would join the reference level.
-                warnings.simplefilter("error", DataMismatchWarning)
+            with np.errstate(all="ignore"):
                 matrix: Any = formulaic.model_matrix(
-                    expression, frame, context=self._context, na_action="ignore", output="numpy"
+                    columns.formula(expression),
+                    frame,
+                    context=self._context,
+                    na_action="ignore",
+                    output="numpy",
                 )
                 values = np.asarray(matrix, dtype=float).T
         except Exception as error:  # The formula may call any function of the user's.

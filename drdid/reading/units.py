@@ -12,10 +12,10 @@ from drdid.reading.frame import Column
 from drdid.reading.timing import Timing
 
 
-def check_units(columns: dict[str, Column], roles: Roles, timing: Timing) -> None:
-    """Refuse an id that is in two groups or clusters, or twice in one period."""
+def number_units(columns: dict[str, Column], roles: Roles, timing: Timing) -> Ints | None:
+    """Each row's unit. No id may be in two groups or clusters, or twice in one period."""
     if roles.id is None:
-        return
+        return None
     unit, ids = pd.factorize(columns[roles.id])
     if (split := _split_units(unit, timing.start)).size:
         what = "both groups of" if roles.cohort is None else "several cohorts of"
@@ -39,6 +39,7 @@ def check_units(columns: dict[str, Column], roles: Roles, timing: Timing) -> Non
                 f"{roles.cluster!r}: {listing(ids[split])}. A unit's rows are resampled together, "
                 "so give each unit one cluster, such as its first."
             )
+    return unit
 
 
 def number_clusters(columns: dict[str, Column], roles: Roles) -> Ints:

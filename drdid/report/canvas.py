@@ -1,5 +1,7 @@
 """What all figures share: axes, colours, bands and text that stays text."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,6 +50,18 @@ def literal(text: object) -> str:
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 
+@contextmanager
+def users_keywords() -> Iterator[None]:
+    """Explain an error from the keywords that are passed on to matplotlib."""
+    try:
+        yield
+    except (AttributeError, TypeError, ValueError) as error:
+        raise DrdidError(
+            f"plot() passed its other keywords to matplotlib, which refused them: {error}. "
+            "See help(fit.plot) for the options of each kind of figure."
+        ) from error
+
+
 def single(ax: Any) -> Any:
     """The given Axes, or those of a new figure."""
     return panels(ax, 1, 1, size=(6.4, 4.0))[0]
@@ -93,8 +107,9 @@ def line(
     style = {"color": colour, "linestyle": dashes, "linewidth": 1.6, "gid": _ESTIMATE} | extra
     if marked:
         style |= {"marker": marker, "markersize": 5, "linestyle": "none"}
-    style |= normalize_kwargs(look.style, Line2D)
-    return ax.plot(x, y, label="_" if label is None else literal(label), **style)[0]
+    with users_keywords():
+        style |= normalize_kwargs(look.style, Line2D)
+        return ax.plot(x, y, label="_" if label is None else literal(label), **style)[0]
 
 
 def curve(

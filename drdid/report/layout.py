@@ -73,7 +73,7 @@ def lay_out(
     if style.stars:
         key.append("* p < 0.1, ** p < 0.05, *** p < 0.01.")
     if any(UNKNOWN in cell for panel in panels for row in panel.rows for cell in row.cells):
-        key.append(f"{UNKNOWN} cannot be estimated, as when both quantiles sit on one mass point.")
+        key.append(f"{UNKNOWN} cannot be estimated, as on a mass point or beyond a cap.")
     return Page(style.caption, header, panels, " ".join(key), list(notes))
 
 

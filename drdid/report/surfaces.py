@@ -30,7 +30,10 @@ def _tiles(
 
     values = np.full((len(at[1][0]), len(at[0][0])), np.nan)
     values[at[1][1], at[0][1]] = frame["estimate"]
-    mesh = ax.pcolormesh(*edges, values, **({"rasterized": True} | style))
+    if style.get("norm") is not None and not isinstance(style["norm"], str):
+        style = {name: value for name, value in style.items() if name not in ("vmin", "vmax")}
+    with canvas.users_keywords():
+        mesh = ax.pcolormesh(*edges, values, **({"rasterized": True} | style))
     if "band_low" in frame:
         for hatch, away in (("///", frame["band_low"] > 0), ("\\\\\\", frame["band_high"] < 0)):
             column, row = (where[away] for _, where in at)

@@ -2,7 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +12,9 @@ from drdid.errors import DrdidError
 from drdid.inference.hypotheses import KINDS
 from drdid.notes import check_choice
 from drdid.report.table import Table
-from drdid.results import storage
 from drdid.results.frames import QUANTILES
 from drdid.results.record import Record
+from drdid.results.storage import files
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,6 +95,8 @@ class BaseResult(ABC):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to one file, which `drdid.load` reads without the data.
 
+        A file that is replaced keeps its permissions, and a read-only one is an error.
+
         Examples
         --------
         >>> from drdid import load
@@ -102,12 +104,7 @@ class BaseResult(ABC):
         >>> load(tmp_path / "fit.drdid").nobs
         801
         """
-        storage.write(self._record, path)
-
-    def __reduce__(self) -> tuple[Callable[[bytes], "BaseResult"], tuple[bytes]]:
-        from drdid.results.loading import from_bytes
-
-        return from_bytes, (storage.encode(self._record),)
+        files.write(self._record, path)
 
     def __repr__(self) -> str:
         names = ", ".join(grid.name for grid in self._record.grids)

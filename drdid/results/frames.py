@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from drdid.arrays import Floats
 from drdid.errors import DrdidError
-from drdid.reading.columns import Label
+from drdid.notes import Label
 
 POINTWISE = ("estimate", "std_error", "conf_low", "conf_high")
 CURVE = (*POINTWISE, "band_low", "band_high")

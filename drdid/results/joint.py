@@ -190,7 +190,7 @@ class JointResult(BaseResult):
         for name in self._test_names(hypothesis, kind, ["no_effect"]):
             mixtures = [mixture for _, mixture in self._record.groups(by)]
             contrasts = (
-                self._contrast(mixture, two)
+                self._contrast(mixture, two, censored=True)
                 for mixture in (self._record.placebos() if name == "pretrend" else mixtures)
                 for two in self._pairs(None)
             )
@@ -251,9 +251,8 @@ class JointResult(BaseResult):
     def _name(self, two: tuple[int, int]) -> str:
         return ", ".join(self.outcomes[outcome] for outcome in two)
 
-    def _contrast(self, mixture: Mixture, two: tuple[int, int]) -> JointContrast:
-        positions = [self._record.grids[outcome].joint for outcome in two]
-        return JointContrast.of(mixture, self._pairs(None).index(two), two, positions)
+    def _contrast(self, mixture: Mixture, two: tuple[int, int], **options: bool) -> JointContrast:
+        return JointContrast.of(mixture, self._pairs(None).index(two), two, **options)
 
     def _grid_keys(
         self, two: tuple[int, int], name: str, inside: Any = slice(None)

@@ -6,9 +6,8 @@ from typing import Any, TypeAlias
 from drdid.arrays import Floats, Ints
 from drdid.inference.contrast import Mixture
 from drdid.inference.estimates import ComparisonEstimate
-from drdid.notes import check_choice
+from drdid.notes import Label, check_choice
 from drdid.options import Options
-from drdid.reading.columns import Label
 from drdid.study import Grid
 
 Keys: TypeAlias = dict[str, Any]

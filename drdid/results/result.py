@@ -14,7 +14,7 @@ from drdid.errors import DrdidError
 from drdid.inference import curves, hypotheses, quantiles
 from drdid.inference.contrast import Contrast
 from drdid.inference.intervals import check_level
-from drdid.reading.columns import Label
+from drdid.notes import Label
 from drdid.results import extras, frames, statistics
 from drdid.results.base import BaseResult
 from drdid.results.frames import DISTRIBUTIONS, QUANTILES, long_frame
@@ -185,7 +185,8 @@ class Result(BaseResult):
             "mean", "variance", "sd", "iqr", "gini", "90/10", "share_below", or a function of
             ``(values, probabilities)`` that returns a number. By default the first four.
         line : optional
-            The value for "share_below", which counts outcomes strictly below it.
+            The value for "share_below", which counts outcomes strictly below it. A list gives a
+            row for each, and the column `line`.
 
         Examples
         --------
@@ -202,25 +203,17 @@ class Result(BaseResult):
                 f"The outcome {self.outcome!r} is an ordered categorical, so it has no mean or "
                 "spread. Use cdf(), dte(), qte() or 'share_below', or convert it to numbers."
             )
-        cut = np.nan if line is None else frames.as_points([line], self._labels, "line")[0]
-        values = [
-            [
-                np.column_stack([statistics.evaluate(s, side, cut) for s in statistic])
-                for side in c.sides
-            ]
-            for c in contrasts
+        lines = np.array([np.nan]) if line is None else frames.as_points(line, self._labels, "line")
+        rows = [
+            (one, name, cut)
+            for one, name in zip(statistic, names, strict=True)
+            for cut in (lines if one == "share_below" else [np.nan])
         ]
-        differences = [statistics.difference(*both) for both in values]
-        columns = curves.scalars(differences, [c.correction for c in contrasts], level)
-        reach = np.array([statistics.reach(one, contrasts[0].reach) for one in statistic])
-        columns = [curves.possible(own, reach) for own in columns]
-        blocks = (
-            (
-                key | {"statistic": names},
-                own | {"treated": both[0][0], "counterfactual": both[1][0]},
-            )
-            for key, own, both in zip(keys, columns, values, strict=True)
-        )
+        keyed: dict[str, Any] = {"statistic": [name for _, name, _ in rows]}
+        if np.ndim(np.asarray(line, dtype=object)):
+            keyed["line"] = self._values(np.array([cut for _, _, cut in rows]))
+        columns = statistics.effects([(one, cut) for one, _, cut in rows], contrasts, level)
+        blocks = ((key | keyed, own) for key, own in zip(keys, columns, strict=True))
         return long_frame(
             blocks, (*(frames.EFFECT_CURVE if by else frames.EFFECT), *DISTRIBUTIONS[:2])
         )

@@ -1,13 +1,15 @@
 """Statistics of a distribution, for the estimate and every draw."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 
 from drdid.arrays import Floats
 from drdid.errors import DrdidError
-from drdid.inference.contrast import Distribution
+from drdid.inference import curves
+from drdid.inference.contrast import Contrast, Distribution
 from drdid.notes import check_choice
 from drdid.solver.shape import Shape
 
@@ -78,6 +80,44 @@ def evaluate(statistic: str | Function, side: Distribution, line: float) -> Floa
     # These visit every value in every draw, so the draws use fewer values than the estimate.
     drawn = function(side.shape.thinned(), side.cdf)
     return np.asarray(drawn + (function(side.shape, side.cdf[:1]) - drawn[0]))
+
+
+def effects(
+    wanted: Sequence[tuple[str | Function, float]], contrasts: Sequence[Contrast], level: float
+) -> list[curves.Columns]:
+    """Each contrast's effects on the `wanted` statistics, given with their lines."""
+    values = [
+        [np.column_stack([evaluate(one, side, line) for one, line in wanted]) for side in c.sides]
+        for c in contrasts
+    ]
+    draws = [difference(*both) for both in values]
+    reaches = np.array([reach(one, contrasts[0].reach) for one, _ in wanted])
+    results = []
+    for contrast, (treated, counterfactual), columns in zip(
+        contrasts,
+        values,
+        curves.scalars(draws, [c.correction for c in contrasts], level),
+        strict=True,
+    ):
+        columns = curves.possible(columns, reaches)
+        if contrast.is_censored and contrast.correction:
+            # Caps decide an effect if the part beyond them is larger than its standard error.
+            common = [_censored_effect(one, contrast, line) for one, line in wanted]
+            beyond = np.abs(columns["estimate"] - common)
+            columns = curves.withheld(columns, beyond > columns["std_error"] + _ROUNDING)
+        results.append(columns | {"treated": treated[0], "counterfactual": counterfactual[0]})
+    return results
+
+
+def _censored_effect(statistic: str | Function, contrast: Contrast, line: float) -> float:
+    """The effect on a statistic if both distributions had the floor and cap that are known."""
+    both = []
+    for side in contrast.sides:
+        values, position = np.unique(side.shape.values.clip(*contrast.known), return_inverse=True)
+        cdf = np.bincount(position, side.shape.masses(side.cdf[0])).cumsum()[None]
+        shape = Shape(values, values, np.ones(len(values)))
+        both.append(evaluate(statistic, replace(side, shape=shape, cdf=cdf), line)[0])
+    return float(both[0] - both[1])
 
 
 def reach(statistic: str | Function, extent: float) -> float:

@@ -27,7 +27,7 @@ class Shrinkage:
     Attributes
     ----------
     penalty : (p, p)
-    prior_spread : (p,)
+    prior_spread : (p, p)
         How far the true slopes are thought to lie from zero. Each draw shrinks toward a random
         point that far off, so that intervals allow for the bias of shrinking toward zero.
     coefficients : (float, float)
@@ -40,7 +40,7 @@ class Shrinkage:
 
     def targets(self, normal: Floats) -> Floats:
         """(p, B): the points that draws shrink toward, from at least p rows of `normal` draws."""
-        return self.prior_spread[:, None] * normal[: len(self.prior_spread)]
+        return self.prior_spread @ normal[: len(self.prior_spread)]
 
 
 def fixed(index: Index, penalty: float) -> Shrinkage:
@@ -48,7 +48,7 @@ def fixed(index: Index, penalty: float) -> Shrinkage:
     ridge = np.where(index.block == LEVEL, LEVEL_PENALTY_SHARE, 1.0) * (index.column > 0)
     time, group = (max(1.0, float(np.sum(index.block == block))) for block in (TIME, GROUP))
     matrix = np.diag(penalty * ridge) if penalty else index.unidentified
-    return Shrinkage(matrix, np.zeros(len(ridge)), (time, group))
+    return Shrinkage(matrix, np.zeros(matrix.shape), (time, group))
 
 
 def automatic(
@@ -80,7 +80,7 @@ def automatic(
         trends = [_pilot(cells, weights, margin, link, grams[:2], at) for at in _central(margin)]
 
     penalty, coefficients = light.penalty.copy(), {TIME: 1.0, GROUP: 1.0}
-    prior_spread = np.zeros(len(penalty))
+    prior_spread, fingerprint = np.zeros(penalty.shape), _fingerprint(cells, weights, margin)
     for block in np.unique(index.block[(index.column > 0) & (index.block != EFFECT)]):
         own = np.flatnonzero((index.block == block) & (index.column > 0))
         square, evidence = np.ix_(own, own), trends if block == TIME else pilots
@@ -96,10 +96,31 @@ def automatic(
         )
         direction = imbalance[own] / max(np.linalg.norm(imbalance[own]), 1e-9 * imbalance.max())
         penalty[square] = rest * np.eye(len(own)) + (spared - rest) * np.outer(direction, direction)
-        prior_spread[own] = np.sqrt(variance)
+        left, _, right = np.linalg.svd(fingerprint[index.column[own], : len(own)])
+        prior_spread[square] = np.sqrt(variance) * left @ right
         typical = precisions.mean(axis=0)
         coefficients[block] = 1 + np.trace(np.linalg.solve(typical + penalty[square], typical))
     return Shrinkage(penalty, prior_spread, (float(coefficients[TIME]), float(coefficients[GROUP])))
+
+
+def _fingerprint(cells: Sequence[Cell], weights: Sequence[Floats], margin: Margin) -> Floats:
+    """(q, q): the columns' sums under arbitrary, fixed weights on the rows.
+
+    It turns with the whitened columns. Targets that are turned by it give the same draws whatever
+    the reference levels and the order of the terms.
+    """
+    size = len(margin.index.columns[0])
+    n_classes, sums = 2 * size + 61, []
+    for cell in margin.index.untreated:
+        own, rows = cells[cell], len(weights[cell])
+        classes = (own.cluster + size * margin.bins[cell]) % n_classes
+        pattern = np.arange(rows) if own.pattern is None else own.pattern
+        table = sparse.coo_array(
+            (weights[cell][:, 0], (classes, pattern)), (n_classes, own.n_patterns)
+        )
+        sums.append(table @ margin.index.columns[cell].T)
+    mixing = np.random.default_rng(0).standard_normal((len(sums) * n_classes, size))
+    return np.asarray(np.vstack(sums).T @ mixing)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,49 @@
+"""Bring the tree of an earlier version of the format up to today's, a version at a time.
+
+In versions 1 and 2 every object is {"type": a class's name, "fields": its attributes}.
+"""
+
+from typing import Any
+
+
+def migrate(tree: Any, version: int) -> Any:
+    """Today's tree of a record."""
+    if version < 3:
+        tree = _untyped(tree)
+    for step in _STEPS[version - 1 :]:
+        step(tree)
+    return tree
+
+
+def _untyped(node: Any) -> Any:
+    if isinstance(node, dict):
+        return {key: _untyped(item) for key, item in node["fields"].items()}
+    return tuple(map(_untyped, node)) if isinstance(node, tuple) else node
+
+
+def _outcomes(record: Any) -> list[Any]:
+    return [outcome for comparison in record["comparisons"] for outcome in comparison["outcomes"]]
+
+
+def _from_1(record: Any) -> None:
+    """Version 2 has each outcome's range, and the effective numbers of coefficients."""
+    record["options"]["smooth_quantiles"] = False
+    for outcome in _outcomes(record):
+        blocks = outcome["coefficients"]["blocks"] if outcome["coefficients"] else ()
+        outcome["parameters"] = tuple(max(blocks.count(shift), 1) for shift in ("beta", "gamma"))
+    for at, (grid, labels) in enumerate(zip(record["grids"], record["labels"], strict=True)):
+        values = [
+            comparison["outcomes"][at][side]["shape"]["values"]
+            for comparison in record["comparisons"]
+            for side in ("treated", "counterfactual")
+        ]
+        grid["extent"] = float(min(own[0] for own in values)), float(max(own[-1] for own in values))
+        grid["closed"] = (labels is not None,) * 2
+
+
+def _from_2(record: Any) -> None:
+    for outcome in _outcomes(record):
+        outcome["second_order_term"] = outcome.pop("bend")
+
+
+_STEPS = (_from_1, _from_2)

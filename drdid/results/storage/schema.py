@@ -1,0 +1,113 @@
+"""The objects of the saved format, and where each of their keys goes in today's classes.
+
+The keys are the format, and the attributes are not: to rename one, give its key an `attribute`.
+A key with a `default` may be absent, and an unknown key is ignored, so adding one needs no new
+version. Any other change does.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from drdid.inference import estimates
+from drdid.options import Options
+from drdid.results.record import Design, Record
+from drdid.solver.shape import Shape
+from drdid.study import Grid
+
+_REQUIRED: Any = object()
+
+
+@dataclass(frozen=True)
+class Key:
+    """A key has a plain value, or `holds` an object of that name, a list of them or null."""
+
+    name: str
+    holds: str | None = None
+    attribute: str | None = None
+    default: Any = _REQUIRED
+
+
+def _plain(names: str) -> list[Key]:
+    return [Key(name) for name in names.split()]
+
+
+OBJECTS: dict[str, tuple[type, list[Key]]] = {
+    "record": (
+        Record,
+        [
+            Key("design", "design"),
+            Key("options", "options"),
+            Key("grids", "grid"),
+            Key("comparisons", "comparison"),
+            *_plain("labels correlations notes"),
+        ],
+    ),
+    "design": (
+        Design,
+        _plain("formula group cohort control time id cluster weights periods cells n_clusters"),
+    ),
+    "options": (
+        Options,
+        _plain("link method penalty tails rearrange inference draws smooth_quantiles"),
+    ),
+    "grid": (Grid, _plain("name thresholds shown joint extent closed")),
+    "comparison": (
+        estimates.ComparisonEstimate,
+        [
+            *_plain("cohort base period size clusters"),
+            Key("outcomes", "outcome"),
+            Key("pairs", "pair"),
+        ],
+    ),
+    "outcome": (
+        estimates.OutcomeEstimate,
+        [
+            Key("treated", "distribution"),
+            Key("counterfactual", "distribution"),
+            Key("other_bound", "distribution"),
+            Key("coefficients", "coefficients"),
+            Key("second_order_term", attribute="bend"),
+            *_plain("counts means core ties parameters"),
+            Key("known", default=(-math.inf, math.inf)),
+        ],
+    ),
+    "distribution": (estimates.Draws, [Key("cdf"), Key("shape", "shape")]),
+    "shape": (Shape, _plain("thresholds values weights")),
+    "coefficients": (
+        estimates.Coefficients,
+        _plain("blocks terms positions estimate spread largest"),
+    ),
+    "pair": (estimates.PairEstimate, _plain("treated counterfactual counts")),
+}
+
+
+def to_tree(value: Any, name: str | None) -> Any:
+    """An object of the given name as dictionaries. A key at its default is left out."""
+    if name is None or value is None:
+        return value
+    if isinstance(value, tuple):
+        return [to_tree(item, name) for item in value]
+    own = {key: getattr(value, key.attribute or key.name) for key in OBJECTS[name][1]}
+    return {
+        key.name: to_tree(item, key.holds)
+        for key, item in own.items()
+        if type(item) is not type(key.default) or item != key.default
+    }
+
+
+def from_tree(node: Any, name: str | None) -> Any:
+    """The inverse of `to_tree`."""
+    if name is None or node is None:
+        return node
+    if isinstance(node, tuple):
+        return tuple(from_tree(item, name) for item in node)
+    kind, keys = OBJECTS[name]
+    return kind(
+        **{
+            key.attribute or key.name: from_tree(node[key.name], key.holds)
+            if key.name in node or key.default is _REQUIRED
+            else key.default
+            for key in keys
+        }
+    )
