@@ -25,9 +25,8 @@ from drdid.options import Options, Roles
 from drdid.reading.sample import read_sample
 from drdid.report.table import Table
 from drdid.results.assemble import assemble
-from drdid.results.joint import JointResult
 from drdid.results.loading import load, result_of
-from drdid.results.result import Result
+from drdid.results.result import JointResult, Result
 from drdid.results.tables import table
 
 __all__ = ["JointResult", "Result", "Table", "drdid", "load", "table"]
@@ -49,6 +48,7 @@ def drdid(
     id: str | None = None,
     cluster: str | None = None,
     weights: str | None = None,
+    frequency: str | None = None,
     attrition: Literal["keep", "drop"] = "keep",
     link: Literal["logit", "probit", "cloglog", "identity"] = "logit",
     method: Literal["imputation", "pooled", "cic"] = "imputation",
@@ -98,6 +98,9 @@ def drdid(
         The level at which rows are resampled; by default `id`, or else the row.
     weights : str, optional
         Sampling weights. Their scale does not matter.
+    frequency : str, optional
+        A column of counts: a row stands for that many equal observations. With `id`, it stands
+        for that many units with the same history.
     attrition : {"keep", "drop"}
         With `id`, whether a comparison uses every row, or only units seen in both of its periods.
     link : {"logit", "probit", "cloglog", "identity"}
@@ -153,7 +156,9 @@ def drdid(
     """
     caller = sys._getframe(1)
     scope = ChainMap(dict(caller.f_locals), caller.f_globals)
-    roles = Roles(time, group, cohort, id, cluster, weights, treated, post, control, attrition)
+    roles = Roles(
+        time, group, cohort, id, cluster, weights, treated, post, control, attrition, frequency
+    )
     options = Options(link, method, penalty, tails, rearrange, inference, draws)
     workers, entropy, notes = Workers(n_jobs, progress), entropy_of(seed), Notes()
 

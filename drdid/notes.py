@@ -52,6 +52,12 @@ class Notes:
         self.add(text, topic)
         self._entries[topic or text].serious = True
 
+    def absorb(self, other: "Notes") -> None:
+        """Take over another collector's notes, as if they had been made here."""
+        for topic, entry in other._entries.items():
+            for own in [self.within(place) for place in entry.places] or [self]:
+                (own.warn if entry.serious else own.add)(entry.text, topic)
+
     def texts(self) -> tuple[str, ...]:
         """Every note, in the order made."""
         return tuple(str(entry) for entry in self._entries.values())

@@ -74,13 +74,14 @@ class Roles:
     post: object = None
     control: str = "never"
     attrition: str = "keep"
+    frequency: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("control", self.control, ["never", "not_yet"])
         check_choice("attrition", self.attrition, ["keep", "drop"])
         if self.attrition == "drop" and self.id is None:
             raise DrdidError("attrition='drop' needs id=, to tell which units are seen twice.")
-        for role in ("time", "group", "cohort", "id", "cluster", "weights"):
+        for role in ("time", "group", "cohort", "id", "cluster", "weights", "frequency"):
             name = getattr(self, role)
             if not isinstance(name, str) and (name is not None or role == "time"):
                 raise DrdidError(
@@ -112,7 +113,7 @@ class Roles:
     @property
     def columns(self) -> list[str]:
         """Every column named, once."""
-        names = (self.assignment, self.time, self.id, self.cluster, self.weights)
+        names = (self.assignment, self.time, self.id, self.cluster, self.weights, self.frequency)
         return list(dict.fromkeys(name for name in names if name is not None))
 
 

@@ -1,14 +1,15 @@
 """The checked arrays that the design stage hands on. Nothing here knows of pandas.
 
-Shapes use n for a cell's rows, R for its distinct covariate rows, q for the columns of the
-bases, p for the coefficients and K for the thresholds.
+Shapes are those of `cells`, with q for the columns of the bases and p for the coefficients.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from drdid.arrays import Bools, Floats, Ints
+from drdid.arrays import Floats, Ints
+from drdid.cells import Cell, Observed
 
 # The four cells of a comparison, in the order that every tuple of four uses.
 CONTROL_BEFORE, CONTROL_AFTER, TREATED_BEFORE, TREATED_AFTER = range(4)
@@ -25,28 +26,6 @@ CORE_ROWS = 5
 
 
 @dataclass(frozen=True)
-class Cell:
-    """The rows of one group in one period.
-
-    Attributes
-    ----------
-    weights : (n,)
-        Sampling weights, all positive.
-    cluster : (n,)
-        Each row's cluster, numbered over the whole study.
-    pattern : (n,) or None
-        Which of the R distinct covariate rows each row has; None if rows are not collapsed.
-    n_patterns : int
-        R, which is n if rows are not collapsed.
-    """
-
-    weights: Floats
-    cluster: Ints
-    pattern: Ints | None
-    n_patterns: int
-
-
-@dataclass(frozen=True)
 class Index:
     """A linear index: level + time shift + group shift (+ effect), on whitened bases.
 
@@ -54,12 +33,11 @@ class Index:
 
     Attributes
     ----------
-    columns : four of (q, R)
-        The bases in each cell. Row 0 is the constant; blocks with one basis share its rows.
+    mapping : (q, Q)
+        Makes the columns from the study's terms. Row 0 is the constant; blocks with one basis share
+        its rows.
     column, block : (p,)
         The row of `columns` that each coefficient multiplies, and its block.
-    reach : (p,)
-        The most that a unit change in each coefficient moves the index of any row.
     unidentified : (p, p)
         The projection on the directions that no fitted row tells apart.
     to_units : (p, p)
@@ -68,30 +46,43 @@ class Index:
         The term of each coefficient, once in own units.
     """
 
-    columns: tuple[Floats, ...]
+    cells: tuple[Cell, ...]
+    mapping: Floats
     column: Ints
     block: Ints
-    reach: Floats
     unidentified: Floats
     to_units: Floats
     terms: tuple[str, ...]
 
-    @property
+    @cached_property
+    def columns(self) -> tuple[Floats, ...]:
+        """The (q, R) bases in each cell."""
+        return tuple(self.mapping @ cell.terms.T for cell in self.cells)
+
+    @cached_property
+    def reach(self) -> Floats:
+        """(p,): the most that a unit change in each coefficient moves the index of a fitted row."""
+        fitted = self.columns[: self.block.max() + 1]
+        most = np.max([np.maximum(own.max(axis=1), -own.min(axis=1)) for own in fitted], axis=0)
+        return np.asarray(most[self.column])
+
+    @cached_property
     def untreated(self) -> tuple[int, ...]:
         """The untreated cells that it is fitted on."""
         return UNTREATED if GROUP in self.block else CONTROLS
 
     def loading(self, cell: int) -> Floats:
         """(q, p): turns coefficients into those of `columns` in one cell."""
-        return self._loading(ENTERS[cell, self.block])
+        return np.asarray(self._loadings[cell])
 
     def untreated_loading(self, cell: int) -> Floats:
         """(q, p): the same without the effect, so the counterfactual in the treated cell."""
-        return self._loading(ENTERS[cell, self.block] & (self.block != EFFECT))
+        return np.asarray(self._loadings[cell] * (self.block != EFFECT))
 
-    def _loading(self, enters: Bools) -> Floats:
-        matches = np.arange(len(self.columns[0]))[:, None] == self.column
-        return np.asarray(matches & enters, dtype=float)
+    @cached_property
+    def _loadings(self) -> Floats:
+        matches = np.arange(len(self.mapping))[:, None] == self.column
+        return np.asarray(matches & ENTERS[:, None, self.block], dtype=float)
 
 
 @dataclass(frozen=True)
@@ -100,8 +91,8 @@ class Margin:
 
     Attributes
     ----------
-    values, bins : four of (n,)
-        The outcome, and the position of the first threshold at or above it.
+    observed
+        The outcome in each cell.
     counts : (4, K)
         Rows at or below each threshold.
     core : (int, int)
@@ -110,8 +101,7 @@ class Margin:
         The floor and the cap between which the counterfactual is identified; infinite if none.
     """
 
-    values: tuple[Floats, ...]
-    bins: tuple[Ints, ...]
+    observed: tuple[Observed, ...]
     counts: Ints
     core: tuple[int, int]
     index: Index
@@ -138,6 +128,13 @@ class Comparison:
     cells: tuple[Cell, ...]
     margins: tuple[Margin, ...]
     dependence: Index | None
+
+    def working_copy(self) -> "Comparison":
+        """A copy to fit, so that the columns which it makes are freed with it."""
+        indexes = [*(margin.index for margin in self.margins), self.dependence]
+        copies = {id(index): replace(index) for index in indexes if index is not None}
+        margins = tuple(replace(own, index=copies[id(own.index)]) for own in self.margins)
+        return replace(self, margins=margins, dependence=copies.get(id(self.dependence)))
 
 
 @dataclass(frozen=True)
@@ -168,11 +165,12 @@ class Grid:
 
 @dataclass(frozen=True)
 class Study:
-    """Everything that estimation needs."""
+    """Everything that estimation needs. `copies` is that of every `Cell`."""
 
     grids: tuple[Grid, ...]
     comparisons: tuple[Comparison, ...]
     n_clusters: int
+    copies: Floats | None
 
 
 def rows_a_side(counts: Ints) -> Ints:

@@ -14,6 +14,7 @@ from drdid.solver.comparison import estimate
 
 CK = {"group": "nj", "time": "post", "id": "store"}
 PANEL = {"group": "group", "time": "post", "id": "id"}
+STATES = {"cohort": "cohort", "time": "year", "cluster": "state"}
 LINKS = ["logit", "probit", "cloglog", "identity"]
 
 
@@ -36,6 +37,30 @@ def smooth_panel(units=400, seed=0):
     data["y"] = trend + 0.4 * data.group * data.post + noise[0]
     data["z"] = 0.1 * data.x - 0.5 * noise[0] + noise[1]
     return data
+
+
+def design_matrix(data, pooled, effect=1):
+    basis = np.column_stack([np.ones(len(data)), data.x, data.d])
+    post, group = data[["post"]].to_numpy(), data[["group"]].to_numpy()
+    return np.hstack([basis, basis * post, basis * group] + [effect * post * group] * pooled)
+
+
+def states(rows=12_000, n_states=24, years=5, cohorts=(3, 4, 5), seed=0):
+    """People within states, of which a third are never treated."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(
+        {"state": rng.integers(n_states, size=rows), "year": rng.integers(years, size=rows) + 1}
+    )
+    data["cohort"] = np.where(data.state % 3, np.array(cohorts)[data.state // 3 % len(cohorts)], 0)
+    data["d"], data["x"], data["w"] = (
+        rng.integers(3, size=rows),
+        rng.normal(size=rows),
+        rng.uniform(1, 3, rows),
+    )
+    shocks = rng.normal(0, 0.15, (n_states, years + 1))[data.state, data.year]
+    noise = rng.logistic(size=(2, rows))
+    data["y"] = 0.4 * data.d + 0.3 * data.x + 0.1 * data.year + shocks + noise[0]
+    return data.assign(z=noise[1] - 0.5 * noise[0])
 
 
 def point(formula, data, design=PANEL, **options):

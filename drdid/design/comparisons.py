@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Ints
 from drdid.design.bases import Whitened, make_index, whiten
+from drdid.design.cells import Cells
 from drdid.design.censoring import known_range
 from drdid.design.slots import Slot
 from drdid.design.support import Layout, check_rows, check_support, note_constants
@@ -21,7 +21,6 @@ from drdid.study import (
     CONTROLS,
     CORE_ROWS,
     UNTREATED,
-    Cell,
     Comparison,
     Grid,
     Index,
@@ -31,8 +30,6 @@ from drdid.study import (
     rows_a_side,
 )
 
-# Rows are collapsed to their distinct covariate values when there are at most this many.
-_MOST_PATTERNS = 2048
 _FEWEST_ROWS = (2, 2, 1, 1)
 
 
@@ -45,16 +42,12 @@ def build_study(
         for equation in sample.formula.equations
     ]
     check_fit([len(grid.thresholds) for grid in grids], sizes, len(slots), options.draws)
-    bins = [
-        np.searchsorted(grid.thresholds, outcome.values).astype(np.int32)
-        for grid, outcome in zip(grids, sample.outcomes, strict=True)
-    ]
-    pattern = _patterns(sample)
+    cells = Cells(sample, grids)
     comparisons, left_out = [], []
     for slot in slots:
         try:
             comparisons.append(
-                _compare(sample, slot, grids, bins, pattern, options, notes.within(slot.place))
+                _compare(sample, slot, grids, cells, options, notes.within(slot.place))
             )
         except _TooThin as reason:
             if slot.place is None:
@@ -79,7 +72,7 @@ def build_study(
         _reach_every_core(grid, [comparison.margins[outcome] for comparison in comparisons])
         for outcome, grid in enumerate(grids)
     ]
-    return Study(tuple(grids), tuple(comparisons), int(sample.cluster.max()) + 1)
+    return Study(tuple(grids), tuple(comparisons), int(sample.cluster.max()) + 1, sample.copies)
 
 
 class _TooThin(Exception):
@@ -87,42 +80,28 @@ class _TooThin(Exception):
 
 
 def _compare(
-    sample: Sample,
-    slot: Slot,
-    grids: Sequence[Grid],
-    bins: Sequence[Ints],
-    pattern: Ints | None,
-    options: Options,
-    notes: Notes,
+    sample: Sample, slot: Slot, grids: Sequence[Grid], make: Cells, options: Options, notes: Notes
 ) -> Comparison:
     for name, rows, fewest in zip(slot.names, slot.rows, _FEWEST_ROWS, strict=True):
-        if len(rows) < fewest:
+        if len(rows) < fewest and (not len(rows) or make(rows)[0].cell.size < fewest):
             raise _TooThin(f"the cell {name} {'has only 1 row' if len(rows) else 'is empty'}")
-    own_bins = [tuple(outcome[rows] for rows in slot.rows) for outcome in bins]
-    counts = [
-        np.array([np.bincount(cell, minlength=len(grid.thresholds)).cumsum() for cell in own])
-        for own, grid in zip(own_bins, grids, strict=True)
-    ]
+    observed = list(zip(*map(make, slot.rows), strict=True))
+    cells = tuple(own.cell for own in observed[0])
+    counts = [np.array([own.counts for own in outcome]) for outcome in observed]
     both = zip(counts, grids, strict=True)
     cores, carried = zip(*(_core(*pair, slot, options) for pair in both), strict=True)
-    cells, layout = _collapse(sample, slot, pattern)
+    layout = Layout(slot.names, slot.rows, cells, make.terms)
     indexes = list(_indexes(sample, layout, carried, options, notes))
     margins = []
     for i, outcome in enumerate(sample.outcomes):
-        values = tuple(outcome.values[rows] for rows in slot.rows)
-        known = known_range(outcome, list(map(_tally, values)), slot.names, notes)
-        margins.append(Margin(values, own_bins[i], counts[i], cores[i], indexes[i], known))
-    for grid, margin in zip(grids, margins, strict=True):
-        note_coarseness(grid, margin, notes)
+        tallies = [(own.distinct.values, own.distinct.rows) for own in observed[i]]
+        known = known_range(outcome, tallies, slot.names, notes)
+        margins.append(Margin(observed[i], counts[i], cores[i], indexes[i], known))
+        note_coarseness(grids[i], margins[i], notes)
     dependence = None if sample.formula.dependence is None else indexes[-1]
     return Comparison(
         slot.cohort, slot.base, slot.period, slot.place, cells, tuple(margins), dependence
     )
-
-
-def _tally(values: Floats) -> tuple[Floats, Floats]:
-    distinct, rows = np.unique(values, return_counts=True)
-    return distinct, rows.astype(float)
 
 
 def _core(counts: Ints, grid: Grid, slot: Slot, options: Options) -> tuple[tuple[int, int], bool]:
@@ -143,36 +122,6 @@ def _core(counts: Ints, grid: Grid, slot: Slot, options: Options) -> tuple[tuple
     )
 
 
-def _patterns(sample: Sample) -> Ints | None:
-    """Number the distinct covariate rows, or give None if there are too many to be worth it."""
-    code: Ints = np.zeros(len(sample.weights), dtype=np.int64)
-    for basis in sample.bases.values():
-        for values in basis.values:
-            if len(pd.unique(values[: 2 * _MOST_PATTERNS])) > _MOST_PATTERNS:
-                return None
-            own, distinct = pd.factorize(values)
-            code, combinations = pd.factorize(code * len(distinct) + own)
-            if len(combinations) > min(_MOST_PATTERNS, len(code) // 4):
-                return None
-    return code
-
-
-def _collapse(sample: Sample, slot: Slot, pattern: Ints | None) -> tuple[tuple[Cell, ...], Layout]:
-    cells, examples, totals = [], [], []
-    for rows in slot.rows:
-        weights = sample.weights[rows]
-        own, example, total = None, rows, weights
-        if pattern is not None:
-            own, distinct = pd.factorize(pattern[rows])
-            example = np.empty(len(distinct), dtype=rows.dtype)
-            example[own] = rows
-            total = np.asarray(np.bincount(own, weights), dtype=float)
-        cells.append(Cell(weights, sample.cluster[rows], own, len(example)))
-        examples.append(example)
-        totals.append(total)
-    return tuple(cells), Layout(slot.names, slot.rows, tuple(examples), tuple(totals))
-
-
 def _indexes(
     sample: Sample, layout: Layout, carried: Sequence[bool], options: Options, notes: Notes
 ) -> Iterator[Index]:
@@ -188,16 +137,14 @@ def _indexes(
     cells = CONTROLS if all(carried) else UNTREATED
     whitened: dict[str, Whitened] = {}
     for part in dict.fromkeys(part for parts in wanted for part in parts):
-        basis = sample.bases[part]
-        values = [basis.values[:, rows] for rows in layout.rows]
-        note_constants(basis, values, cells, layout, notes)
-        whitened[part] = whiten(basis, values, layout.weights, notes)
+        basis, places = sample.bases[part], layout.terms.places[part]
+        note_constants(basis, places, cells, layout, notes)
+        whitened[part] = whiten(basis.terms, places, layout.terms.origin, layout.cells, notes)
     indexes = {}
     for parts in dict.fromkeys(wanted):
         blocks = [whitened[part] for part in parts]
-        indexes[parts] = make_index(blocks)
-        bases = [sample.bases[part] for part in parts]
-        check_support(bases, blocks, indexes[parts], layout, sample.roles.id, notes)
+        indexes[parts] = make_index(blocks, layout.cells)
+        check_support(sample, parts, blocks, indexes[parts], layout, notes)
         check_rows(indexes[parts], layout, options, notes)
     return (indexes[parts] for parts in wanted)
 

@@ -1,6 +1,8 @@
 """List the two-by-two comparisons of a sample, and the rows of their cells."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from drdid.errors import DrdidError
 from drdid.notes import Notes, count, listing, show
 from drdid.reading.cohorts import UNEVEN
 from drdid.reading.sample import Sample
+from drdid.reading.timing import Timing
 
 
 @dataclass(frozen=True)
@@ -40,18 +43,17 @@ def find_slots(sample: Sample, notes: Notes) -> list[Slot]:
             f"serve as controls.{timing.doubt} {'Otherwise use' if timing.doubt else 'Use'} "
             f"control='not_yet' to compare with later cohorts.{sample.emptied}"
         )
-    by_period = [np.flatnonzero(timing.period == period) for period in range(never)]
-    starts = [timing.start[rows] for rows in by_period]
+    members = _members(timing)
     slots, uncontrolled = [], []
     for cohort, period in ((c, t) for c in cohorts for t in range(1, never)):
         base = min(cohort, period) - 1
         earliest = never if roles.control == "never" else period + 1
-        if not any(start >= earliest and start != cohort for start in present):
+        controls = tuple(start for start in present if start >= earliest and start != cohort)
+        if not controls:
             uncontrolled.append((cohort, period))
             continue
         both = (base, period)
-        rows = [by_period[t][(starts[t] >= earliest) & (starts[t] != cohort)] for t in both]
-        rows += [by_period[t][starts[t] == cohort] for t in both]
+        rows = [members(starts, t) for starts in (controls, (cohort,)) for t in both]
         if sample.unit is not None and roles.attrition == "drop":
             rows = [*_paired(sample.unit, *rows[:2]), *_paired(sample.unit, *rows[2:])]
         names = [
@@ -69,9 +71,26 @@ def find_slots(sample: Sample, notes: Notes) -> list[Slot]:
     return slots
 
 
+def _members(timing: Timing) -> Callable[[tuple[int, ...], int], Ints]:
+    """A function that gives the rows of some cohorts in a period, as one array for all who ask."""
+    n_periods = len(timing.periods)
+    cell = timing.start * n_periods + timing.period
+    order = np.argsort(cell.astype(np.min_scalar_type(cell.max())), kind="stable")
+    ends = np.append(0, np.bincount(cell, minlength=n_periods * (n_periods + 1)).cumsum())
+
+    @cache
+    def members(starts: tuple[int, ...], period: int) -> Ints:
+        cells = [start * n_periods + period for start in starts]
+        parts = [order[ends[own] : ends[own + 1]] for own in cells]
+        return parts[0] if len(parts) == 1 else np.sort(np.concatenate(parts))
+
+    return members
+
+
 def _paired(unit: Ints, before: Ints, after: Ints) -> tuple[Ints, Ints]:
     """The rows of the units that are in both."""
-    return before[np.isin(unit[before], unit[after])], after[np.isin(unit[after], unit[before])]
+    first, second = np.isin(unit[before], unit[after]), np.isin(unit[after], unit[before])
+    return (before, after) if first.all() and second.all() else (before[first], after[second])
 
 
 def _report_uncontrolled(

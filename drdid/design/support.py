@@ -9,11 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Bools, Floats, Ints
+from drdid.arrays import Bools, Ints
+from drdid.cells import Cell
 from drdid.design.bases import Whitened
+from drdid.design.cells import Terms
 from drdid.notes import Notes, count, listing
 from drdid.options import Options
 from drdid.reading.frame import Column
+from drdid.reading.sample import Sample
 from drdid.reading.terms import Basis
 from drdid.study import GROUP, LEVEL, TIME, TREATED_AFTER, Index
 
@@ -26,24 +29,30 @@ ROWS_PER_COEFFICIENT = 10
 
 @dataclass(frozen=True)
 class Layout:
-    """For each cell: its name, its rows, a row for each of its R patterns, and those weights."""
+    """A comparison's cells, with their names and their rows of the sample."""
 
     names: tuple[str, ...]
     members: tuple[Ints, ...]
-    rows: tuple[Ints, ...]
-    weights: tuple[Floats, ...]
+    cells: tuple[Cell, ...]
+    terms: Terms
 
     def treated_share(self, chosen: Bools) -> float:
         """The weighted share of the treated cell in the `chosen` patterns."""
-        return float(np.average(chosen, weights=self.weights[TREATED_AFTER]))
+        return float(np.average(chosen, weights=self.cells[TREATED_AFTER].totals))
+
+    def treated_rows(self, chosen: Bools) -> Ints:
+        """The sample's rows in the `chosen` patterns of the treated cell."""
+        pattern = self.cells[TREATED_AFTER].pattern
+        return np.asarray(
+            self.members[TREATED_AFTER][chosen if pattern is None else chosen[pattern]]
+        )
 
 
 def note_constants(
-    basis: Basis, values: Sequence[Floats], cells: Sequence[int], layout: Layout, notes: Notes
+    basis: Basis, places: Ints, cells: Sequence[int], layout: Layout, notes: Notes
 ) -> None:
     """Name the terms that vary on the untreated rows, but not within one of their cells."""
-    low = np.array([values[cell].min(axis=1) for cell in cells])
-    high = np.array([values[cell].max(axis=1) for cell in cells])
+    low, high = np.stack([layout.cells[cell].extremes[:, places] for cell in cells], axis=1)
     varies = high.max(axis=0) > low.min(axis=0)
     for cell in cells:
         if terms := [basis.terms[t] for t in np.flatnonzero(varies & (low[cell] == high[cell]))]:
@@ -60,7 +69,7 @@ def check_rows(index: Index, layout: Layout, options: Options, notes: Notes) -> 
     Unshrunk slopes flatten the counterfactual by about coefficients / rows, and its standard
     error is about 1 / √rows, so with a fixed penalty the need grows with their square.
     """
-    rows = [len(layout.members[cell]) for cell in index.untreated]
+    rows = [layout.cells[cell].size for cell in index.untreated]
     sizes = np.bincount(index.block)[: len(rows)]
     places = [f"The cell {name} has" for name in layout.names]
     # A level slope that no shift shares is pinned by all the cells together.
@@ -80,21 +89,23 @@ def check_rows(index: Index, layout: Layout, options: Options, notes: Notes) -> 
 
 
 def check_support(
-    bases: Sequence[Basis],
+    sample: Sample,
+    parts: Sequence[str],
     blocks: Sequence[Whitened],
     index: Index,
     layout: Layout,
-    unit: str | None,
     notes: Notes,
 ) -> None:
     """Warn of treated rows whose counterfactual is not identified, or is far extrapolated."""
     lost = np.any([block.stray for block in blocks[: GROUP + 1]], axis=0)
     if index.unidentified.any():
         blind = index.untreated_loading(TREATED_AFTER) @ index.unidentified
-        lost |= np.abs(blind.T @ index.columns[TREATED_AFTER]).max(axis=0) > 1e-4
-    level, *shifts = bases[: GROUP + 1]
+        lost |= (
+            np.abs(blind.T @ index.mapping @ layout.cells[TREATED_AFTER].terms.T).max(axis=0) > 1e-4
+        )
+    level, *shifts = (sample.bases[part] for part in parts[: GROUP + 1])
     variables = {name: c for basis in (level, *shifts) for name, c in basis.variables.items()}
-    if unit in variables:
+    if (unit := sample.roles.id) in variables:
         notes.warn(
             f"The id {unit!r} is a covariate. The model has no unit fixed effects: a unit's few "
             "rows fit its own coefficient exactly, which gives false effects. Take it out of the "
@@ -105,10 +116,9 @@ def check_support(
     # A covariate in the level alone needs support on the untreated rows taken together.
     together = {"the untreated cells": list(index.untreated)}
     apart = {f"the cell {layout.names[cell]}": [cell] for cell in index.untreated}
-    for basis in {id(basis): basis for basis in (level, *shifts)}.values():
-        _warn_if_far(
-            basis, apart if any(basis is own for own in shifts) else together, layout, notes
-        )
+    for part in dict.fromkeys(parts[: GROUP + 1]):
+        places = apart if part in parts[TIME : GROUP + 1] else together
+        _warn_if_far(sample.bases[part].terms, layout.terms.places[part], places, layout, notes)
     causes = []
     for name, column in variables.items() if lost.any() else ():
         places = apart if any(name in basis.variables for basis in shifts) else together
@@ -117,7 +127,7 @@ def check_support(
         reason = "; ".join(causes[:3]) or (
             f"their combination of {listing(variables)} cannot be matched in every untreated cell"
         )
-        rows = sum(len(layout.members[cell]) for cell in index.untreated)
+        rows = sum(layout.cells[cell].size for cell in index.untreated)
         remedy = "simplify the time and group bases ('y ~ x | 1 | 1')"
         if rows < ROWS_PER_COEFFICIENT * len(blocks[LEVEL].terms):
             remedy = "leave the covariate out"  # Even the level could not hold it.
@@ -144,7 +154,7 @@ def _if_nested(variables: dict[str, Column], layout: Layout) -> str:
         if (seen[0] | seen[1]).isdisjoint(seen[2] | seen[3]):
             return (
                 f"Each value of {name!r} is in one group, and the model has a group shift itself: "
-                f"leave it out, or keep it in the level alone ('y ~ C({name}) | 1 | 1')."
+                "leave it out of the formula."
             )
     return ""
 
@@ -152,7 +162,7 @@ def _if_nested(variables: dict[str, Column], layout: Layout) -> str:
 def _absent_levels(
     name: str, column: Column, lost: Bools, places: dict[str, list[int]], layout: Layout
 ) -> list[str]:
-    levels = column.iloc[layout.rows[TREATED_AFTER][lost]].unique()
+    levels = column.iloc[layout.treated_rows(lost)].unique()
     places_by_levels: dict[str, list[str]] = {}
     for place, cells in places.items():
         rows = np.concatenate([layout.members[cell] for cell in cells])
@@ -167,16 +177,29 @@ def _absent_levels(
     ]
 
 
-def _warn_if_far(basis: Basis, places: dict[str, list[int]], layout: Layout, notes: Notes) -> None:
+def _warn_if_far(
+    terms: Sequence[str],
+    positions: Ints,
+    places: dict[str, list[int]],
+    layout: Layout,
+    notes: Notes,
+) -> None:
     """Terms are checked, not columns, since a transform can bring far values near."""
-    for term, values in zip(basis.terms, basis.values, strict=True):
-        treated = values[layout.rows[TREATED_AFTER]]
+    extremes = [cell.extremes.T.tolist() for cell in layout.cells] if terms else []
+    treated = layout.cells[TREATED_AFTER]
+    for term, at in zip(terms, positions, strict=True):
         for place, cells in places.items():
-            own = np.concatenate([values[layout.rows[cell]] for cell in cells])
-            low, high = own.min(), own.max()
-            margin = _FAR * (high - low)
-            share = layout.treated_share((treated < low - margin) | (treated > high + margin))
-            if margin > 0 and share >= _FAR_SHARE:
+            low, high = (
+                min(extremes[c][at][0] for c in cells),
+                max(extremes[c][at][1] for c in cells),
+            )
+            margin, (least, most) = _FAR * (high - low), extremes[TREATED_AFTER][at]
+            if not margin or (least >= low - margin and most <= high + margin):
+                continue
+            values = treated.source[treated.examples, at]
+            share = layout.treated_share((values < low - margin) | (values > high + margin))
+            if share >= _FAR_SHARE:
+                low, high = layout.terms.origin[at] + [low, high]
                 notes.warn(
                     f"{share:.1%} of the treated rows have {term!r} far outside its range in "
                     f"{place} ({low:.4g} to {high:.4g}), so their counterfactual is not identified "

@@ -37,22 +37,33 @@ def make_grids(sample: Sample, thresholds: Thresholds) -> list[Grid]:
         )
     # Every cell counts equally, so that a small treated group still has thresholds where it lies.
     cell = sample.timing.start * len(sample.timing.periods) + sample.timing.period
-    importance = 1 / np.bincount(cell)[cell]
-    return [_grid(own, choices.get(own.name), importance) for own in sample.outcomes]
+    importance = (1 / np.maximum(np.bincount(cell, sample.frequency), 1))[cell]
+    if sample.frequency is not None:
+        importance *= sample.frequency
+    return [
+        _grid(own, choices.get(own.name), importance, sample.frequency) for own in sample.outcomes
+    ]
 
 
-def _grid(outcome: Outcome, choice: Choice, importance: Floats) -> Grid:
+def _grid(outcome: Outcome, choice: Choice, importance: Floats, frequency: Ints | None) -> Grid:
     """Automatic thresholds depend on ranks alone, so a transformation carries them along."""
-    values, position, counts = np.unique(outcome.values, return_inverse=True, return_counts=True)
-    shares = np.bincount(position, importance) / importance.sum()
+    order = np.argsort(outcome.values)
+    values = outcome.values[order]
+    starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
+    shares, counts = importance[order] / importance.sum(), np.diff(starts, append=len(order))
+    if len(starts) < len(values):
+        values, shares = values[starts], np.add.reduceat(shares, starts)
+    if frequency is not None:
+        counts = np.add.reduceat(frequency[order], starts)
     if choice is None:
         choice = len(values) if len(values) <= EVERY_VALUE_UP_TO else AUTOMATIC_COUNT
     if isinstance(choice, str) and choice == "all":
         choice = len(values)
     if is_whole(choice) and np.asarray(choice) >= 2:
-        ranks = np.concatenate([[0], np.cumsum(counts)])
-        log_odds = np.log((ranks + 0.5) / (ranks[-1] - ranks + 0.5))
-        length = (1 - _TAIL_SHARE) * shares + _TAIL_SHARE * np.diff(log_odds) / np.ptp(log_odds)
+        ranks = np.append(0.5, counts).cumsum()
+        log_odds = np.log(ranks / (ranks[-1] + 0.5 - ranks))
+        length = np.diff(log_odds) * (_TAIL_SHARE / (log_odds[-1] - log_odds[0]))
+        length += (1 - _TAIL_SHARE) * shares
         number = int(np.asarray(choice))
         # The value before a large mass point is kept too, so that the point has a bin to itself.
         length[:-1][(shares[1:] >= 3 / number) & (counts[1:] > 1)] = 1.0
@@ -62,7 +73,8 @@ def _grid(outcome: Outcome, choice: Choice, importance: Floats) -> Grid:
     shown = len(thresholds)
     if thresholds[-1] < values[-1]:
         thresholds = np.append(thresholds, values[-1])
-    by_bin = np.bincount(np.searchsorted(thresholds, values), shares, len(thresholds))
+    sizes = np.diff(values.searchsorted(thresholds, "right"), prepend=0)
+    by_bin = np.bincount(np.repeat(np.arange(len(sizes)), sizes), shares, len(sizes))
     if np.count_nonzero(by_bin) == 1:
         raise DrdidError(
             f"No threshold splits the outcome {outcome.name!r}, which runs from {values[0]:g} to "
@@ -117,7 +129,9 @@ def note_coarseness(grid: Grid, margin: Margin, notes: Notes) -> None:
     for cell in (TREATED_BEFORE, TREATED_AFTER):
         rows, total = np.diff(margin.counts[cell], prepend=0), margin.counts[cell, -1]
         for crowded in np.flatnonzero(rows > _COARSE_SHARE * total + _COARSE_ROWS):
-            if np.ptp(margin.values[cell][margin.bins[cell] == crowded]) > 0:
+            edges = grid.thresholds[max(crowded - 1, 0) : crowded + 1]
+            ends = margin.observed[cell].distinct.values.searchsorted(edges, "right")
+            if np.diff(ends, prepend=0)[-1] > 1:
                 notes.add(
                     f"Over {_COARSE_SHARE:.0%} of the treated group's {grid.name!r} lies between "
                     "two thresholds. The CDFs at the thresholds are unaffected, but means and "

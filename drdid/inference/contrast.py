@@ -10,6 +10,7 @@ from drdid.arrays import Bools, Floats, Ints
 from drdid.inference.bands import Curve
 from drdid.inference.correction import Correction, pooled, pooled_clusters
 from drdid.inference.estimates import ComparisonEstimate, Draws, OutcomeEstimate
+from drdid.inference.packing import unpacked
 from drdid.options import Options
 from drdid.solver.shape import Shape
 from drdid.study import (
@@ -205,12 +206,14 @@ class Mixture:
         parts = [comparison.outcomes[outcome] for comparison in self.comparisons]
         grid, sides = self.grids[outcome], []
         draws = [part.treated for part in parts], [part.counterfactual for part in parts]
-        raw = [self.average([part.cdf for part in own]) for own in draws]
-        cdfs = [rearranged(part.cdf) for part in draws[0]], [self._reported(p) for p in parts]
-        regular = self.regular([part.counts for part in parts], raw[1][0])
+        (treated, treated_cdf, first), (untreated, untreated_cdf, second) = (
+            self._mixed(own, terms) for own, terms in zip(draws, ([], parts), strict=True)
+        )
+        raw, cdfs, points = (treated, untreated), (treated_cdf, untreated_cdf), (first, second)
+        regular = self.regular([part.counts for part in parts], untreated[0])
         for side, rows in enumerate((self.clusters[1], None)):
-            cdf, shape = self.average(cdfs[side]), self.shape(draws[side], cdfs[side])
-            cdf = rearranged(cdf) if self.options.rearrange else cdf
+            shape = self.shape(draws[side], points[side])
+            cdf = rearranged(cdfs[side]) if self.options.rearrange else cdfs[side]
             support = regular[side], self.scales[side], grid.extent, grid.closed, rows
             sides.append(Distribution(raw[side], cdf, shape, *support))
         ties = any(part.ties for part in parts)
@@ -222,13 +225,28 @@ class Mixture:
         floors, caps = zip(*(own.outcomes[outcome].known for own in self.comparisons), strict=True)
         return max(floors), min(caps)
 
-    def _reported(self, part: OutcomeEstimate) -> Floats:
+    def _mixed(
+        self, draws: Sequence[Draws], counterfactuals: Sequence[OutcomeEstimate]
+    ) -> tuple[Floats, Floats, list[Floats]]:
+        """One side's average as drawn and as reported, and each part's reported estimate."""
+        totals, estimates = np.zeros((2, self.shares.shape[1], len(draws[0].spread.thresholds))), []
+        for at, (part, share) in enumerate(zip(draws, self.shares, strict=True)):
+            raw = part.cdf
+            cdf = self._reported(raw, counterfactuals[at]) if counterfactuals else rearranged(raw)
+            totals[0] += share[:, None] * raw
+            totals[1] += share[:, None] * cdf
+            estimates.append(cdf[:1].copy())
+        totals[np.abs(totals - 1) < 1e-14] = 1.0
+        return totals[0], totals[1], estimates
+
+    def _reported(self, cdf: Floats, part: OutcomeEstimate) -> Floats:
         """One counterfactual, as it enters the average.
 
         With the identity link that of a small cohort leaves [0, 1] by as much as the trend, so
         clipping it alone would lose the trend. It is rearranged only as part of the average.
         """
-        cdf = part.counterfactual.cdf + (0.0 if part.bend is None else part.bend)
+        if part.second_order_term is not None:
+            cdf = cdf + unpacked(part.second_order_term)
         waits = self.scales[1] == "linear" and is_small_group(part.counts)
         return rearranged(cdf) if self.options.rearrange and not waits else cdf
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from drdid.arrays import Floats, Ints
-from drdid.study import Cell, Comparison
+from drdid.study import Comparison
 
 FEW_CLUSTERS = 30
 
@@ -73,9 +73,5 @@ def pooled_clusters(
 
 def effective_clusters(comparison: Comparison) -> tuple[float, float]:
     """Kish's effective number of control and treated clusters, each in its thinner period."""
-    return _fewest(comparison.cells[:2]), _fewest(comparison.cells[2:])
-
-
-def _fewest(cells: Sequence[Cell]) -> float:
-    totals = [np.bincount(cell.cluster, cell.weights) for cell in cells]
-    return float(min(total.sum() ** 2 / (total @ total) for total in totals))
+    before, after, *treated = (cell.effective_clusters for cell in comparison.cells)
+    return min(before, after), min(treated)

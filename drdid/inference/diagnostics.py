@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from itertools import combinations
+from typing import TypeAlias
 
 import numpy as np
 
 from drdid.arrays import Floats, Ints
 from drdid.errors import DrdidError
 from drdid.inference.correction import FEW_CLUSTERS, effective_clusters, pooled_clusters
+from drdid.inference.estimates import ComparisonEstimate
 from drdid.notes import Notes, count, show
 from drdid.options import Options, Roles
 from drdid.solver import newton
@@ -16,6 +18,8 @@ from drdid.solver.model import Model
 from drdid.study import CORE_ROWS, TREATED_AFTER, Grid, Study, rows_a_side
 
 MUCH_OUTSIDE = 0.25
+# By outcome: the core's rows a side, the share outside it, and that share if all cells were alike.
+Support: TypeAlias = list[tuple[float, float, float]]
 
 
 def check_clusters(study: Study, options: Options, roles: Roles, notes: Notes) -> None:
@@ -24,9 +28,9 @@ def check_clusters(study: Study, options: Options, roles: Roles, notes: Notes) -
         return
     column = roles.id if roles.cluster is None else roles.cluster
     for side, cells in (("control", slice(0, 2)), ("treated", slice(2, 4))):
-        own = [cell.cluster for comparison in study.comparisons for cell in comparison.cells[cells]]
-        single = all(cluster.min() == cluster.max() for cluster in own)
-        if single and (len(study.comparisons) == 1 or len({cluster[0] for cluster in own}) == 1):
+        own = [cell for comparison in study.comparisons for cell in comparison.cells[cells]]
+        single = all(len(cell.clusters[0]) == 1 == round(cell.effective_clusters) for cell in own)
+        if single and (len(study.comparisons) == 1 or len({cell.cluster[0] for cell in own}) == 1):
             raise DrdidError(
                 f"Inference is not possible: the {side} group is one cluster of {column!r}, so a "
                 "shock to that cluster cannot be told from the effect, and resampling would "
@@ -34,7 +38,7 @@ def check_clusters(study: Study, options: Options, roles: Roles, notes: Notes) -
                 "estimates."
             )
     effects = [own for own in study.comparisons if own.period >= own.cohort]
-    sizes = np.array([own.cells[TREATED_AFTER].weights.sum() for own in effects])
+    sizes = np.array([own.cells[TREATED_AFTER].total for own in effects])
     control, treated = pooled_clusters(
         list(map(effective_clusters, effects)), sizes / sizes.sum(), [c.cohort for c in effects]
     )
@@ -67,16 +71,16 @@ def check_fits(
 
 
 def check_average(
-    estimators: Sequence[Estimator], grids: Sequence[Grid], options: Options, notes: Notes
+    kept: Sequence[tuple[ComparisonEstimate, Support]],
+    grids: Sequence[Grid],
+    options: Options,
+    notes: Notes,
 ) -> None:
     """Warn if the average effect, whatever its parts do, rests on few rows or on its tails."""
-    effects = [own for own in estimators if own.comparison.period >= own.comparison.cohort]
-    sizes = [own.estimate.size[0] for own in effects]
+    effects = [(own, parts) for own, parts in kept if own.period >= own.cohort]
+    sizes = [own.size[0] for own, _ in effects]
     for outcome, grid in enumerate(grids if options.needs_core else ()):
-        parts = [
-            _support(own.models[outcome], own.estimate.outcomes[outcome].counterfactual[:, 0])
-            for own in effects
-        ]
+        parts = [each[outcome] for _, each in effects]
         rows, outside, unavoidable = np.average(parts, axis=0, weights=sizes)
         if rows < CORE_ROWS - 0.5:
             notes.warn(
@@ -85,7 +89,7 @@ def check_average(
                 "very few rows."
             )
         if outside - unavoidable > MUCH_OUTSIDE:
-            low, high = grid.thresholds[list(effects[0].models[outcome].core)]
+            low, high = grid.thresholds[list(effects[0][0].outcomes[outcome].core)]
             notes.warn(
                 f"{outside:.0%} of the counterfactual of {grid.name!r} lies outside the core"
                 + (f" ({low:g} to {high:g})" if len(effects) == 1 else "")
@@ -94,8 +98,13 @@ def check_average(
             )
 
 
+def support(estimator: Estimator) -> Support:
+    """What each outcome's estimate rests on."""
+    both = zip(estimator.models, estimator.estimate.outcomes, strict=True)
+    return [_support(model, fit.counterfactual[:, 0]) for model, fit in both]
+
+
 def _support(model: Model, counterfactual: Floats) -> tuple[float, float, float]:
-    """The core's rows a side, the share outside it, and that share if all cells were alike."""
     counts = model.margin.counts[list(model.margin.index.untreated)]
     rows, (low, high) = min(rows_a_side(counts).max(), CORE_ROWS), model.core
     cdf = np.append(0.0, np.sort(counterfactual))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,12 +14,12 @@ from drdid.inference.multipliers import Multipliers, Perturbation
 from drdid.inference.pair_influence import linearise_pair
 from drdid.inference.plan import Plan
 from drdid.inference.workers import Workers
-from drdid.solver.comparison import Estimator, Fits
+from drdid.solver.comparison import Estimator, Fits, mixed
 from drdid.solver.dependence import PairFit
 from drdid.solver.marginal import Fit
 from drdid.solver.slabs import slices
-from drdid.solver.tally import scale_weights
-from drdid.study import TREATED_AFTER
+from drdid.solver.weights import weigh
+from drdid.study import TREATED_AFTER, Comparison
 
 AnyFit = TypeVar("AnyFit", Fit, PairFit)
 _ATTEMPTS = 200
@@ -35,9 +35,9 @@ def entropy_of(seed: int | np.random.Generator | None) -> int:
         ) from None
 
 
-def ridge_draws(estimators: Sequence[Estimator], n_draws: int, entropy: int) -> Floats:
+def ridge_draws(comparisons: Sequence[Comparison], n_draws: int, entropy: int) -> Floats:
     """(p, B): standard normals for the ridge's targets, which all comparisons share."""
-    size = max(len(model.penalty) for estimator in estimators for model in estimator.models)
+    size = max(len(own.index.block) for comparison in comparisons for own in comparison.margins)
     return np.random.default_rng([entropy, 0, 1]).standard_normal((n_draws, size)).T
 
 
@@ -49,6 +49,7 @@ class Bootstrap:
     n_clusters: int
     multinomial: bool
     entropy: int
+    copies: Floats | None = None
 
     def __sizeof__(self) -> int:
         # Dask's joblib backend sends an argument just once only if it reports a large size.
@@ -58,15 +59,21 @@ class Bootstrap:
     def weights(self, draw: int) -> Floats:
         """(clusters,): one draw. It has its own stream, so no division of labour changes it."""
         rng = np.random.default_rng([self.entropy, draw])
+        size, copies = self.n_clusters, self.copies
         if not self.multinomial:
-            return rng.standard_exponential(self.n_clusters)
+            return (
+                rng.standard_exponential(size)
+                if copies is None
+                else rng.standard_gamma(copies) / copies
+            )
         cells = [cell for estimator in self.estimators for cell in estimator.comparison.cells]
         for _ in range(_ATTEMPTS):
-            counts = np.bincount(
-                rng.integers(self.n_clusters, size=self.n_clusters), None, self.n_clusters
-            )
+            if copies is None:
+                counts = np.bincount(rng.integers(size, size=size), None, size).astype(float)
+            else:
+                counts = rng.multinomial(int(copies.sum()), copies / copies.sum()) / copies
             if all(counts[cell.cluster].any() for cell in cells):
-                return counts.astype(float)
+                return counts
         raise DrdidError(
             "Some cell has so few clusters that resampling nearly always leaves it empty. "
             "Use inference='bayesian', whose weights are never zero."
@@ -75,7 +82,9 @@ class Bootstrap:
     def refit(self, block: slice) -> list[Fits]:
         """Every comparison under a block of draws."""
         weights = np.column_stack([self.weights(draw) for draw in range(block.start, block.stop)])
-        normal = ridge_draws(self.estimators, block.stop, self.entropy)[:, block]
+        normal = ridge_draws([own.comparison for own in self.estimators], block.stop, self.entropy)[
+            :, block
+        ]
         return [_slim(estimator.refit(weights, normal)) for estimator in self.estimators]
 
 
@@ -100,15 +109,21 @@ def linearised(
 ) -> Fits:
     """A comparison's estimate plus its first-order change under each draw of the multipliers."""
     cells, estimate = estimator.comparison.cells, estimator.estimate
-    perturbations = [
-        Perturbation(multipliers, cell, weights[:, 0])
-        for cell, weights in zip(cells, scale_weights(cells), strict=True)
-    ]
+    to_draws = None
+    if normal is not None and not estimator.pair_models:
+        # Few clusters give draws of low rank, so the algebra is done once for each of them.
+        used = multipliers.used_by(cells)
+        prior = estimator.models[0].shrinkage.prior_spread
+        n_slopes = len(prior) if prior.any() else 0
+        if (rank := len(used) + n_slopes) < normal.shape[1] / 2:
+            to_draws = np.vstack([multipliers.normal[used], normal[:n_slopes]])
+            multipliers = multipliers.one_by_one(used, rank)
+            normal = np.eye(n_slopes, rank, len(used)) if n_slopes else None
+    perturbations = [Perturbation(multipliers, weights) for weights in weigh(cells)]
     changes = [
-        linearise(model, outcome, perturbations, normal)
+        linearise(model, outcome, perturbations, normal, to_draws)
         for model, outcome in zip(estimator.models, estimate.outcomes, strict=True)
     ]
-
     pair_changes = [
         linearise_pair(*arguments, perturbations)
         for arguments in zip(
@@ -119,12 +134,13 @@ def linearised(
             strict=True,
         )
     ]
-    treated = perturbations[TREATED_AFTER]
-    growth = np.maximum(1 + treated.total() / treated.weights.sum(), 0.01)
+    growth = np.maximum(1 + mixed(perturbations[TREATED_AFTER].growth(), to_draws), 0.01)
     return Fits(
         tuple(map(_add, changes, estimate.outcomes)),
         tuple(map(_add, pair_changes, estimate.pairs)),
         estimate.size * growth,
+        linear=True,
+        to_draws=to_draws,
     )
 
 
@@ -144,5 +160,6 @@ def _slim(fits: Fits) -> Fits:
 
 
 def _join(parts: Sequence[AnyFit]) -> AnyFit:
-    arrays = zip(*(vars(part).values() for part in parts), strict=True)
-    return type(parts[0])(*(np.concatenate(field, axis=-1) for field in arrays))
+    names = [name for name, value in vars(parts[0]).items() if isinstance(value, np.ndarray)]
+    joined: Any = {n: np.concatenate([getattr(part, n) for part in parts], axis=-1) for n in names}
+    return replace(parts[0], **joined)

@@ -6,7 +6,8 @@ An array of draws has 1 + B rows, and its first row is the point estimate.
 from dataclasses import dataclass
 
 from drdid.arrays import Floats, Ints
-from drdid.solver.shape import Shape
+from drdid.inference.packing import Packed, unpacked
+from drdid.solver.shape import Shape, Spread
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,18 @@ class Coefficients:
 class Draws:
     """A distribution: its CDF at the K thresholds, (1 + B, K), and its shape between them."""
 
-    cdf: Floats
-    shape: Shape
+    stored: Floats | Packed
+    spread: Spread
+
+    @property
+    def cdf(self) -> Floats:
+        """(1 + B, K)."""
+        return unpacked(self.stored)
+
+    @property
+    def shape(self) -> Shape:
+        """How mass lies between the thresholds."""
+        return self.spread.shape
 
 
 @dataclass(frozen=True)
@@ -46,8 +57,8 @@ class OutcomeEstimate:
     ----------
     counterfactual : Draws
         Neither sorted nor clipped.
-    bend : (1 + B, K) or None
-        For multiplier draws, their second-order term. Statistics include it; bands, which allow
+    second_order_term : (1 + B, K) or None
+        That of multiplier draws with covariates. Statistics include it; bands, which allow
         for the skewness by their scale, do not.
     counts : (4, K)
         Each cell's rows at or below each threshold.
@@ -65,7 +76,7 @@ class OutcomeEstimate:
 
     treated: Draws
     counterfactual: Draws
-    bend: Floats | None
+    second_order_term: Floats | Packed | None
     counts: Ints
     means: Floats
     core: tuple[int, int]
@@ -86,8 +97,8 @@ class PairEstimate:
     counts : (4, J - 1, J' - 1)
     """
 
-    treated: Floats
-    counterfactual: Floats
+    treated: Floats | Packed
+    counterfactual: Floats | Packed
     counts: Ints
 
 

@@ -11,6 +11,7 @@ from drdid.inference.bands import Curve, Difference
 from drdid.inference.contrast import Mixture, one_row, rearranged
 from drdid.inference.correction import Correction
 from drdid.inference.curves import Columns, critical_value, curve_columns, difference_columns
+from drdid.inference.packing import unpacked
 from drdid.solver.bivariate_normal import implied_correlation
 
 
@@ -42,8 +43,8 @@ class JointContrast:
         for comparison in mixture.comparisons:
             own, margins = comparison.pairs[pair], [comparison.outcomes[i] for i in outcomes]
             sides = (
-                (own.treated, [margin.treated.cdf for margin in margins]),
-                (own.counterfactual, [margin.counterfactual.cdf for margin in margins]),
+                (unpacked(own.treated), [margin.treated.cdf for margin in margins]),
+                (unpacked(own.counterfactual), [margin.counterfactual.cdf for margin in margins]),
             )
             for side, (interior, edges) in enumerate(sides):
                 raw[side].append(_bordered(interior, edges, positions))
@@ -158,7 +159,7 @@ def rank_correlations(cdf: Floats) -> Floats:
 
 def sample_correlations(first: Floats, second: Floats, weights: Floats) -> Floats:
     """(2,): Kendall's τ-b and Spearman's ρ of weighted rows; NaN if an outcome is constant."""
-    from scipy import stats
+    from scipy import stats  # Slow to import, and seldom needed.
 
     if np.ptp(first) == 0 or np.ptp(second) == 0:
         return np.full(2, np.nan)

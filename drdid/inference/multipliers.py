@@ -6,8 +6,8 @@ most 1/√(2 BUCKETS), or 1.6%, to a standard error. The rows are then read once
 number of draws, and all outcomes, pairs and comparisons still share the same draws.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -15,42 +15,82 @@ import numpy as np
 from scipy import sparse
 
 from drdid.arrays import Floats, Ints
-from drdid.solver.slabs import SLAB, map_tasks, slices
-from drdid.study import Cell
+from drdid.cells import Cell, Observed
+from drdid.solver.slabs import SLAB, map_tasks, slices, sum_slabs
+from drdid.solver.weights import Weights
 
 BUCKETS = 2048
 _MOST_SUMS = 4_000_000
 
 # (rows of a cell, their patterns, a slice of the m quantities) -> (rows, quantities).
 RowValues: TypeAlias = Callable[[Ints, Ints, slice], Floats]
+# The same for quantities that depend on the pattern alone.
+PatternValues: TypeAlias = Callable[[Ints | slice, slice], Floats]
 
 
 @dataclass(frozen=True)
 class Multipliers:
-    """Each cluster's `bucket` and `sign`, and the (buckets, B) standard `normal` draws."""
+    """Each cluster's `bucket` and `sign`, and the (buckets, B) standard `normal` draws.
+
+    The sign of a cluster that stands for n equal ones is divided by √n.
+    """
 
     bucket: Ints
     sign: Floats
     normal: Floats
 
     @classmethod
-    def draw(cls, n_clusters: int, n_draws: int, entropy: int) -> "Multipliers":
+    def draw(
+        cls, n_clusters: int, n_draws: int, entropy: int, copies: Floats | None = None
+    ) -> "Multipliers":
         """Draw for a whole study."""
         rng = np.random.default_rng(entropy)
         bucket = (rng.permutation(n_clusters) % BUCKETS).astype(np.int16)
-        sign = 2.0 * rng.integers(2, size=n_clusters) - 1
-        return cls(
-            bucket, sign, rng.standard_normal((n_draws, min(n_clusters, BUCKETS)), np.float32).T
+        sign = (2.0 * rng.integers(2, size=n_clusters) - 1) / np.sqrt(
+            1 if copies is None else copies
         )
+        normal = rng.standard_normal((n_draws, min(n_clusters, BUCKETS)), np.float32)
+        return cls(bucket, sign, normal.T)
+
+    def used_by(self, cells: Sequence[Cell]) -> Ints:
+        """The buckets that hold rows of these cells."""
+        clusters = np.concatenate([cell.clusters[0] for cell in cells])
+        return np.flatnonzero(np.bincount(self.bucket[clusters]))
+
+    def one_by_one(self, buckets: Ints, n_draws: int) -> "Multipliers":
+        """Draws of which each moves one of the `buckets` by one, and any further ones none."""
+        normal = np.zeros((len(self.normal), n_draws))
+        normal[buckets, np.arange(len(buckets))] = 1.0
+        return replace(self, normal=normal)
 
 
 @dataclass(frozen=True)
 class Perturbation:
-    """The multipliers of one cell's rows, times their (n,) `weights`."""
+    """The multipliers of one cell's rows, times their weights in the estimate.
+
+    Where the cell keeps totals by cluster they are used, and its rows are not read again.
+    """
 
     multipliers: Multipliers
-    cell: Cell
-    weights: Floats
+    weights: Weights
+
+    @property
+    def cell(self) -> Cell:
+        """The cell."""
+        return self.weights.cell
+
+    @property
+    def size(self) -> float:
+        """The cell's total weight."""
+        return self.cell.total * float(self.weights.scale[0])
+
+    @cached_property
+    def _of_clusters(self) -> Floats:
+        """(G, B): the multipliers of the cell's clusters, on the scale of the weights."""
+        own, clusters = self.multipliers, self.cell.clusters[0]
+        return np.asarray(
+            own.normal[own.bucket[clusters]] * own.sign[clusters, None] * self.weights.scale
+        )
 
     @cached_property
     def _sorted(self) -> tuple[Ints, Ints, Floats, Floats]:
@@ -58,25 +98,70 @@ class Perturbation:
         bucket = self.multipliers.bucket[self.cell.cluster]
         order, normal = np.argsort(bucket, kind="stable"), self.multipliers.normal
         present = np.bincount(bucket, minlength=len(normal)) > 0
-        signed = self.weights * self.multipliers.sign[self.cell.cluster]
+        signed = self.weights.rows[:, 0] * self.multipliers.sign[self.cell.cluster]
         renumbered = (np.cumsum(present) - 1).astype(np.int32)[bucket[order]]
         return order, renumbered, signed[order], normal if present.all() else normal[present]
 
-    def total(self) -> Floats:
-        """(B,): the change in the cell's total weight."""
+    def growth(self) -> Floats:
+        """(B,): the relative change in the cell's total weight."""
+        if self.cell.has_large_clusters:
+            return np.asarray(self.cell.cluster_totals @ self._of_clusters / self.size)
         _, bucket, signed, normal = self._sorted
-        return np.asarray(np.bincount(bucket, signed) @ normal)
+        return np.asarray(np.bincount(bucket, signed) @ normal / self.size)
 
-    def cdf(self, bins: Ints, cdf: Floats) -> Floats:
-        """(K, B): the change in the cell's own (K, 1) `cdf`, given each row's bin."""
-        order, bucket, signed, normal = self._sorted
-        masses = sparse.csr_array((signed, (bins[order], bucket)), shape=(len(cdf), len(normal)))
-        below = np.cumsum(masses @ normal, axis=0)
-        return np.asarray((below - cdf * below[-1]) / self.weights.sum())
+    def cdf(self, observed: Observed) -> Floats:
+        """(K, B): the change in the cell's own CDF."""
+        if observed.cluster_moments is not None:
+            below = observed.cluster_moments[:, :, 0].T @ self._of_clusters
+        else:
+            order, bucket, signed, normal = self._sorted
+            shape = observed.n_bins, len(normal)
+            masses = sparse.csr_array((signed, (observed.bins[order], bucket)), shape=shape)
+            below = np.cumsum(masses @ normal, axis=0)
+        return np.asarray((below - self.weights.cdf(observed) * below[-1]) / self.size)
+
+    def moments(self, observed: Observed, mapping: Floats) -> Floats | None:
+        """(K, q, B): the change in the sums of the columns at or below each threshold, if kept."""
+        if (moments := observed.cluster_moments) is None:
+            return None
+        return np.tensordot(moments @ mapping.T, self._of_clusters, (0, 0))
 
     def mean(self, values: RowValues, n_values: int) -> Floats:
         """(m, B): the change in the weighted mean of m centred quantities."""
-        return np.asarray(self.sums(values, n_values, None)[:, 0] / self.weights.sum())
+        return np.asarray(self.sums(values, n_values, None)[:, 0] / self.size)
+
+    def pattern_sums(self, values: PatternValues, n_values: int, columns: Floats) -> Floats:
+        """As `sums`, for quantities that depend on the covariates alone."""
+        cell, everything = self.cell, slice(0, n_values)
+        if (
+            not cell.has_large_clusters
+            or len(self._of_clusters) * len(columns) * n_values > _MOST_SUMS
+        ):
+            return self.sums(lambda _, patterns, which: values(patterns, which), n_values, columns)
+        table = cell.by_cluster
+        if table.shape[0] * table.shape[1] <= 8 * table.nnz:  # Clusters share their patterns.
+            dense = table.toarray()
+
+            def slab(part: slice) -> list[Floats]:
+                weighted = dense[:, None, part] * columns[:, part]
+                return [weighted.reshape(-1, weighted.shape[2]) @ values(part, everything)]
+
+            sums = sum_slabs(slab, table.shape[1], max(n_values, len(dense) * len(columns)))[0]
+        else:
+
+            def of_cluster(own: slice) -> Floats:
+                patterns, weights = table.indices[own], table.data[own]
+
+                def slab(part: slice) -> list[Floats]:
+                    weighted = columns.take(patterns[part], axis=1) * weights[part]
+                    own = values(patterns[part], everything)
+                    return [(weighted.astype(own.dtype) @ own).astype(float)]
+
+                return sum_slabs(slab, len(patterns), n_values)[0]
+
+            sums = np.array(list(map(of_cluster, map(slice, table.indptr[:-1], table.indptr[1:]))))
+        by_cluster = sums.reshape(-1, len(columns), n_values).transpose(2, 1, 0)
+        return np.tensordot(by_cluster, self._of_clusters, 1)
 
     def sums(self, values: RowValues, n_values: int, columns: Floats | None) -> Floats:
         """(m, q, B): the change in the weighted sums of m quantities times (q, R) `columns`."""

@@ -40,9 +40,7 @@ class _Cell:
         self._slopes = self.loading @ coefficients
         self._bins = [axis.bins[cell] for axis in model.axes]
         self._designs = [axis.model.margin.index for axis in model.axes]
-        self.tally = Tally(
-            model.cells[cell], self._bins, model.shape, perturbation.weights[:, None]
-        )
+        self.tally = Tally(perturbation.weights, self._bins, model.shape)
 
     def _indexes(self, patterns: slice | Ints) -> list[Floats]:
         both = zip(self._model.axes, self._margins, strict=True)
@@ -138,7 +136,7 @@ def linearise_pair(
         return cell.quadrants(patterns, which).joint() - estimate.counterfactual[which, 0]
 
     def sensitivities(rows: slice) -> list[Floats]:
-        shares = cell.tally.total[rows, 0] / perturbation.weights.sum()
+        shares = cell.tally.total[rows, 0] / perturbation.size
         quadrants = cell.quadrants(rows)
         both = cell.margin_terms(rows, quadrants)
         terms = [(joint, columns) for _, joint, _, columns in both]

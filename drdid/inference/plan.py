@@ -14,6 +14,7 @@ AGREEING_ROWS_PER_COLUMN = 50
 MOST_REFIT_WORK = 1_000_000
 _WORK_PER_BLOCK = 1_500_000
 _LONG_WORK = 300_000_000
+_MOST_UNPACKED = 1_000_000  # Numbers in the draws of one side's CDFs.
 
 
 @dataclass(frozen=True)
@@ -21,12 +22,13 @@ class Plan:
     """`inference` is "none", "bayesian", "empirical" or "multiplier".
 
     `block` counts the draws that are refitted together, and `long` says that refitting them all
-    takes some seconds.
+    takes some seconds. Draws are `packed` if they would otherwise be large.
     """
 
     inference: str
     block: int
     long: bool
+    packed: bool
 
 
 def make_plan(study: Study, options: Options, notes: Notes) -> Plan:
@@ -50,13 +52,15 @@ def make_plan(study: Study, options: Options, notes: Notes) -> Plan:
         for cell in c.cells
     ):
         block = 1  # A single draw's weights fold into the columns, which is faster on many rows.
-    return Plan(inference, max(block, 1), sum(work) * options.draws > _LONG_WORK)
+    numbers = len(work) * options.draws * sum(len(grid.thresholds) for grid in study.grids)
+    packed = numbers > _MOST_UNPACKED and len(work) > 1
+    return Plan(inference, max(block, 1), sum(work) * options.draws > _LONG_WORK, packed)
 
 
 def _is_large(comparison: Comparison) -> bool:
-    width = max(len(margin.index.columns[0]) for margin in comparison.margins)
+    width = max(len(margin.index.mapping) for margin in comparison.margins)
     needed = max(AGREEING_ROWS, AGREEING_ROWS_PER_COLUMN * width)
-    return all(len(cell.weights) >= needed for cell in comparison.cells)
+    return all(cell.size >= needed for cell in comparison.cells)
 
 
 def _work(study: Study, comparison: Comparison) -> int:
@@ -64,7 +68,7 @@ def _work(study: Study, comparison: Comparison) -> int:
     patterns = sum(cell.n_patterns for cell in comparison.cells)
     work = sum(len(cell.weights) for cell in comparison.cells)
     for grid, margin in zip(study.grids, comparison.margins, strict=True):
-        width, size = len(margin.index.columns[0]), len(margin.index.block)
+        width, size = len(margin.index.mapping), len(margin.index.block)
         work += len(grid.thresholds) * (patterns * (1 + width**2 // 100) + size**2 // 2)
     if comparison.dependence is not None:
         pairs = comb(len(study.grids), 2) * max(len(grid.joint) for grid in study.grids) ** 2

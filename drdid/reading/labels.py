@@ -70,7 +70,7 @@ def check_levels(column: Column, name: str, notes: Notes) -> None:
 
 
 def _keys(values: list[object]) -> list[str]:
-    """Each value without its case, accents, padding and full stop. All are done at once, for speed."""
+    """Each value without its case, accents, padding and full stop. All are done at once."""
     text = "\0".join(["", *(str(value).replace("\0", "") for value in values), ""])
     text = _INVISIBLE.sub("", unicodedata.normalize("NFKD", text)).casefold().replace("’", "'")
     return _ZEROS.sub("", _PADDING.sub("", " ".join(text.split()))).split("\0")[1:-1]

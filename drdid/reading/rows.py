@@ -30,8 +30,9 @@ def complete_rows(columns: dict[str, Column], roles: Roles, notes: Notes) -> Sel
         for name, column in columns.items()
         if name != roles.cohort  # A missing cohort means never treated.
     }
-    if roles.weights is not None:
-        causes[f"with zero weight in {roles.weights!r}"] = _weightless(columns, roles.weights)
+    for role, name in (("weight", roles.weights), ("frequency", roles.frequency)):
+        if name is not None:
+            causes[f"with zero {role} in {name!r}"] = _weightless(columns, name, role)
     keep = np.ones(len(columns[roles.time]), dtype=bool)
     lost = []
     for cause, rows in causes.items():
@@ -59,15 +60,20 @@ def take(columns: dict[str, Column], keep: Bools) -> dict[str, Column]:
     return {name: c if c.hasnans else plain(c) for name, c in columns.items()}
 
 
-def _weightless(columns: dict[str, Column], name: str) -> Bools:
+def _weightless(columns: dict[str, Column], name: str, role: str) -> Bools:
     present = columns[name].notna().to_numpy()
     zero = np.zeros(len(present), dtype=bool)
     if present.any():
-        weights = as_numbers(take({name: columns[name]}, present)[name], name, "weight column")
+        weights = as_numbers(take({name: columns[name]}, present)[name], name, f"{role} column")
         if (negative := weights[weights < 0]).size:
             raise DrdidError(
-                f"The weight column {name!r} is negative in {count(negative.size, 'row')}, such as "
-                f"{listing(negative[:3])}. Sampling weights must be zero or more."
+                f"The {role} column {name!r} is negative in {count(negative.size, 'row')}, such as "
+                f"{listing(negative[:3])}. It must be zero or more."
+            )
+        if role == "frequency" and (broken := weights[(weights % 1 > 0) | (weights > 1e15)]).size:
+            raise DrdidError(
+                f"The frequency column {name!r} must count observations, but has "
+                f"{listing(broken[:3])}. If these are sampling weights, pass them as weights=."
             )
         zero[present] = weights == 0
     return zero

@@ -26,6 +26,7 @@ class Sample:
     """The usable rows. `bases` holds each distinct part of the formula once.
 
     `unit` numbers the ids of a panel, and `emptied` explains any cell that lost all of its rows.
+    `weights`, `frequency`, `cluster` and `copies` are those of a `Cell`.
     """
 
     formula: Formula
@@ -34,7 +35,9 @@ class Sample:
     bases: dict[str, Basis]
     timing: Timing
     weights: Floats
+    frequency: Ints | None
     cluster: Ints
+    copies: Floats | None
     unit: Ints | None
     emptied: str
 
@@ -75,7 +78,12 @@ def read_sample(
     if roles.weights is not None:
         weights = as_numbers(columns[roles.weights], roles.weights, "weight column")
         weights = weights / weights.max()
-    evaluator = Evaluator(parsed, columns, scope)
+    frequency = None
+    if roles.frequency is not None:
+        frequency = as_numbers(columns[roles.frequency], roles.frequency, "count").astype(np.int64)
+        weights = weights * frequency
+    cluster, copies = number_clusters(columns, roles, frequency)
+    evaluator = Evaluator(parsed, columns, scope, frequency, notes)
     outcomes = tuple(evaluator.outcome(equation.outcome) for equation in parsed.equations)
     if unit is not None and roles.attrition == "keep":
         attrition.report(unit, timing, outcomes, roles, notes)
@@ -86,7 +94,9 @@ def read_sample(
         bases={part: evaluator.basis(part) for part in dict.fromkeys(["1", *parsed.parts])},
         timing=timing,
         weights=weights,
-        cluster=number_clusters(columns, roles),
+        frequency=frequency,
+        cluster=cluster,
+        copies=copies,
         unit=unit,
         emptied=selection.emptied,
     )

@@ -1,5 +1,6 @@
 """Evaluate a formula's outcomes and bases on complete rows, with formulaic."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,15 +10,20 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from drdid.arrays import Floats
+from drdid.arrays import Floats, Ints
 from drdid.errors import DrdidError
 from drdid.memory import check_levels
-from drdid.notes import Label, listing
+from drdid.notes import Label, Notes, listing
 from drdid.reading import columns as convert
 from drdid.reading.factors import Columns
 from drdid.reading.formula import Formula
 from drdid.reading.frame import Column
 from drdid.reading.headers import no_such_column
+
+_USES_OTHER_ROWS = re.compile(
+    r"\b(bs|cr|cc|cs|poly|center|scale|standardize|qcut|mean|median|quantile|rank|std|transform)\("
+)
+_MOST_REPEATED = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -73,10 +79,15 @@ class Evaluator:
     """Evaluates the expressions of one formula on one set of rows."""
 
     def __init__(
-        self, formula: Formula, columns: dict[str, Column], scope: Mapping[str, Any]
+        self,
+        formula: Formula,
+        columns: dict[str, Column],
+        scope: Mapping[str, Any],
+        frequency: Ints | None,
+        notes: Notes,
     ) -> None:
         self._formula = formula
-        self._columns = columns
+        self._columns, self._frequency, self._notes = columns, frequency, notes
         self._n_rows = len(next(iter(columns.values())))
         self._context = dict(_FUNCTIONS)
         for name in formula.others & scope.keys():
@@ -139,7 +150,9 @@ class Evaluator:
                 check_levels(repr(name), len(variables[name].cat.categories), self._n_rows)
         given = {formula.alias(name): self._columns[name] for name in variables}
         columns = Columns(given, dict(zip(given, variables.values(), strict=True)), self._context)
-        frame = columns.frame.reindex(pd.RangeIndex(self._n_rows))
+        frame, firsts = self._repeated(
+            columns.frame.reindex(pd.RangeIndex(self._n_rows)), expression
+        )
         try:
             with np.errstate(all="ignore"):
                 matrix: Any = formulaic.model_matrix(
@@ -149,7 +162,7 @@ class Evaluator:
                     na_action="ignore",
                     output="numpy",
                 )
-                values = np.asarray(matrix, dtype=float).T
+                values = np.asarray(matrix, dtype=float)[firsts].T
         except Exception as error:  # The formula may call any function of the user's.
             raise self._explain(error, text) from error
         spec = matrix.model_spec
@@ -157,6 +170,20 @@ class Evaluator:
             if "categories" in state and factor not in frame.columns:
                 self._refuse_missing_levels(factor, frame)
         return [formula.restore(name) for name in spec.column_names], values, variables
+
+    def _repeated(self, frame: pd.DataFrame, expression: str) -> tuple[pd.DataFrame, Ints | slice]:
+        """The rows to evaluate, and those to keep. A spline's knots depend on the frequencies."""
+        if self._frequency is None or not (found := _USES_OTHER_ROWS.search(expression)):
+            return frame, slice(None)
+        if self._frequency.sum() > max(_MOST_REPEATED, 2 * len(frame)):
+            self._notes.warn(
+                f"{found[1]}() in {self._formula.restore(expression)!r} counts each row once, "
+                "whatever its frequency, so it differs from that of the repeated rows. Give its "
+                "knots or constants yourself, or make the column before counting."
+            )
+            return frame, slice(None)
+        rows = np.repeat(np.arange(len(frame)), self._frequency)
+        return frame.iloc[rows].reset_index(drop=True), self._frequency.cumsum() - self._frequency
 
     def _refuse_missing_levels(self, factor: str, frame: pd.DataFrame) -> None:
         """Refuse a computed category that is missing, as from pd.cut outside its bins."""

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Ints
+from drdid.arrays import Floats, Ints
 from drdid.errors import DrdidError
 from drdid.notes import count, listing
 from drdid.options import Roles
@@ -42,10 +42,25 @@ def number_units(columns: dict[str, Column], roles: Roles, timing: Timing) -> In
     return unit
 
 
-def number_clusters(columns: dict[str, Column], roles: Roles) -> Ints:
-    """Each row's cluster: by `cluster`, else by `id`, else the row itself."""
+def number_clusters(
+    columns: dict[str, Column], roles: Roles, frequency: Ints | None
+) -> tuple[Ints, Floats | None]:
+    """Each row's cluster (`cluster`, else `id`, else the row), and how many each stands for."""
     name = roles.id if roles.cluster is None else roles.cluster
-    return np.arange(len(columns[roles.time])) if name is None else as_codes(columns[name])
+    cluster = np.arange(len(columns[roles.time])) if name is None else as_codes(columns[name])
+    if frequency is None:
+        return cluster, None
+    if roles.id is not None:
+        unit, ids = pd.factorize(columns[roles.id])
+        if (split := _split_units(unit, frequency)).size:
+            raise DrdidError(
+                f"The frequency {roles.frequency!r} changes within {count(split.size, 'id')} of "
+                f"{roles.id!r}: {listing(ids[split])}. With id= it counts units that have the same "
+                f"history. If the rows count people within {roles.id!r}, pass that as cluster=."
+            )
+    copies = np.empty(cluster.max() + 1)
+    copies[cluster] = frequency
+    return cluster, copies if roles.cluster is None else None
 
 
 def _split_units(unit: Ints, value: Ints) -> Ints:

@@ -41,7 +41,8 @@ def assemble(
         weights=roles.weights,
         periods=sample.timing.periods,
         cells=_count_cells(sample, [cell for cells in rows.values() for cell in cells]),
-        n_clusters=study.n_clusters,
+        n_clusters=study.n_clusters if study.copies is None else int(study.copies.sum()),
+        frequency=roles.frequency,
     )
     labels = tuple(outcome.labels for outcome in sample.outcomes)
     record = Record(design, options, study.grids, labels, estimates, (), ())
@@ -52,10 +53,11 @@ def assemble(
 
 def _count_cells(sample: Sample, cells: Sequence[Ints]) -> Ints:
     used = np.zeros(len(sample.weights), dtype=bool)
-    for rows in cells:
+    for rows in {id(rows): rows for rows in cells}.values():
         used[rows] = True
     timing, n_periods = sample.timing, len(sample.timing.periods)
-    counts = np.bincount((timing.start * n_periods + timing.period)[used])
+    sizes = used if sample.frequency is None else used * sample.frequency
+    counts = np.bincount(timing.start * n_periods + timing.period, sizes).astype(np.int64)
     present = np.flatnonzero(counts)
     return np.column_stack([*np.divmod(present, n_periods), counts[present]])
 

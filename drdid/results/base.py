@@ -1,8 +1,8 @@
-"""What every kind of result can do: describe itself, make a table, and be saved."""
+"""What every kind of result can do: describe itself and be saved."""
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +11,6 @@ import pandas as pd
 from drdid.errors import DrdidError
 from drdid.inference.hypotheses import KINDS
 from drdid.notes import check_choice
-from drdid.report.table import Table
-from drdid.results.frames import QUANTILES
 from drdid.results.record import Record
 from drdid.results.storage import files
 
@@ -52,45 +50,6 @@ class BaseResult(ABC):
     def notes(self) -> tuple[str, ...]:
         """What was dropped or changed, and every warning."""
         return self._record.notes
-
-    def summary(
-        self,
-        *,
-        quantiles: Sequence[float] = QUANTILES,
-        levels: Sequence[float] | float = (0.95, 0.90),
-        digits: int | None = None,
-        labels: Mapping[str, str] | None = None,
-        std_errors: bool = False,
-        stars: bool = False,
-        caption: str | None = None,
-        by: str | None = "auto",
-    ) -> Table:
-        """The mean and quantile effects in the style of the paper's Table 1.
-
-        The arguments are those of `drdid.table`. With many periods the table also has a row per
-        event time, unless `by` says otherwise.
-
-        Examples
-        --------
-        >>> print(fit.summary(quantiles=[0.5], levels=0.95))
-        Distributional difference-in-differences...
-        >>> latex = fit.summary(labels={"fte": "Employment"}, caption="Effects").to_latex()
-        """
-        from drdid.results.tables import table
-
-        if by == "auto":
-            by = "event" if len(self._record.comparisons) > 1 else None
-        return table(
-            [self],
-            quantiles=quantiles,
-            levels=levels,
-            digits=digits,
-            labels=labels,
-            std_errors=std_errors,
-            stars=stars,
-            caption=caption,
-            by=by,
-        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to one file, which `drdid.load` reads without the data.

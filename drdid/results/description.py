@@ -5,7 +5,6 @@ import numpy as np
 from drdid.inference.correction import FEW_CLUSTERS
 from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
 from drdid.notes import count, listing, show
-from drdid.results.extras import mean_did
 from drdid.results.record import Record
 
 _INFERENCE = {
@@ -27,7 +26,7 @@ def describe(record: Record) -> dict[str, str]:
     outcomes = [record.only(outcome) for outcome in range(len(record.grids))]
     if record.options.draws:
         lines["Quantile band"] = _each([(own, _quantile_band(own)) for own in outcomes], record)
-    if means := [(own, _number(mean_did(own))) for own in outcomes if own.labels[0] is None]:
+    if means := [(own, _number(_mean_did(own))) for own in outcomes if own.labels[0] is None]:
         lines["Plain mean DiD"] = f"{_each(means, record)} (no covariates, for reference)"
     return lines
 
@@ -45,6 +44,13 @@ def differences(record: Record) -> dict[str, str]:
         "control": f"{design.control.replace('_', ' ')} treated controls",
         "weights": "" if design.weights is None else "weighted",
     }
+
+
+def _mean_did(record: Record) -> float:
+    """The plain difference in differences of means, averaged over the treated periods."""
+    mixture = record.groups(None)[0][1]
+    means = mixture.average([c.outcomes[0].means for c in mixture.comparisons], draws=False)
+    return float(means[3] - means[2] - means[1] + means[0])
 
 
 def _penalty(record: Record) -> str:
@@ -74,6 +80,7 @@ def _design(record: Record) -> str:
         who = f"cohorts {listing(cohorts, 8)} of {design.cohort}, against the {controls} treated"
     kind = "repeated cross-sections" if design.id is None else f"panel by {design.id}"
     weights = "" if design.weights is None else f"; weights {design.weights}"
+    weights += "" if design.frequency is None else f"; frequency {design.frequency}"
     return f"{who}; {len(design.periods)} periods; {kind}{weights}"
 
 

@@ -7,19 +7,22 @@ import numpy as np
 import pandas as pd
 
 from drdid.errors import DrdidError
+from drdid.inference import curves, hypotheses
+from drdid.inference.contrast import Contrast, rearranged
 from drdid.inference.intervals import check_level
 from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
 from drdid.notes import check_choice, listing, show
 from drdid.report import canvas, plots, surfaces
-from drdid.results import extras
-from drdid.results.joint import JointResult
-from drdid.results.result import Result
+from drdid.results import frames
+from drdid.results.effects import Effects
+from drdid.results.joint_effects import JointEffects
+from drdid.results.record import Record
 
 _KINDS = ("cdf", "dte", "qte", "quantiles", "coef", "monotonicity", "event", "heatmap")
 
 
 def plot_result(
-    fit: Result,
+    fit: Effects,
     kind: str,
     ax: Any,
     *,
@@ -54,12 +57,26 @@ def plot_result(
         case "coef":
             return plots.coefficients(_chosen(fit.coef(level=level), terms, cell), ax, look)
         case "monotonicity":
-            return plots.monotonicity(extras.monotonicity(fit._record, contrast, level), ax, look)
+            return plots.monotonicity(_monotonicity(fit._record, contrast, level), ax, look)
         case "event" if q is None and fit._labels is None:
             return plots.events(fit.att(level=level, by="event"), ax, look)
         case "event":
             return plots.events(fit.qte(0.5 if q is None else q, level=level, by="event"), ax, look)
     return surfaces.heatmap(fit.dte(level=level, by="event"), ax, look)
+
+
+def _monotonicity(record: Record, contrast: Contrast, level: float) -> pd.DataFrame:
+    """The counterfactual before sorting, with its band where that is regular, and after."""
+    side, grid = contrast.counterfactual, record.grids[0]
+
+    columns = {"estimate": side.raw[0], "sorted": rearranged(side.raw[:1])[0]}
+    if contrast.correction:
+        curve = hypotheses.unrearranged(side)
+        critical = contrast.correction.widen(curves.critical_value([curve.standardised], level))
+        for name, limit in zip(("band_low", "band_high"), curve.limits(critical), strict=True):
+            columns[name] = np.where(curve.regular, limit, np.nan)
+    y = {"y": frames.labelled(grid.thresholds, record.labels[0])}
+    return frames.long_frame([(y, columns)], ("estimate", "sorted", "band_low", "band_high"))
 
 
 def _chosen(
@@ -84,7 +101,12 @@ def _chosen(
 
 
 def plot_joint_result(
-    fit: JointResult, kind: str, ax: Any, *, pair: Sequence[str] | None = None, **options: Any
+    fit: JointEffects[Effects],
+    kind: str,
+    ax: Any,
+    *,
+    pair: Sequence[str] | None = None,
+    **options: Any,
 ) -> Any:
     """The figure of `JointResult.plot`."""
     check_choice("kind", kind, [*(k for k in _KINDS if k != "coef"), "joint", "dependence"])
@@ -94,6 +116,6 @@ def plot_joint_result(
         return surfaces.pair(frame, ax, pair, correlations=kind == "dependence", style=options)
     axes = canvas.panels(ax, 1, len(fit.outcomes), sharey=kind in ("cdf", "dte", "monotonicity"))
     for number, (name, own) in enumerate(zip(fit.outcomes, axes, strict=True)):
-        fit[name].plot(kind, own, **options)
+        plot_result(fit[name], kind, own, **options)
         canvas.as_panel(own, number, name)
     return axes

@@ -6,9 +6,8 @@ import os
 from pathlib import Path
 from typing import Any
 
-from drdid.results.joint import JointResult
 from drdid.results.record import Record
-from drdid.results.result import Result
+from drdid.results.result import JointResult, Result
 from drdid.results.storage.archive import MOST_BYTES
 from drdid.results.storage.files import decode, encode
 

@@ -21,7 +21,7 @@ class Design:
 
     Attributes
     ----------
-    group, cohort, time, id, cluster, weights
+    group, cohort, time, id, cluster, weights, frequency
         Column names.
     cells : (cells, 3)
         The positions of each cell's first treated period (past the last if never) and of its
@@ -39,6 +39,7 @@ class Design:
     periods: tuple[Label, ...]
     cells: Ints
     n_clusters: int
+    frequency: str | None
 
 
 @dataclass(frozen=True)

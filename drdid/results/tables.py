@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,10 +13,11 @@ from drdid.options import is_whole
 from drdid.report.table import Style, Table
 from drdid.results.base import BaseResult
 from drdid.results.description import describe, differences
+from drdid.results.effects import Effects
 from drdid.results.frames import EFFECT, QUANTILES, as_points
-from drdid.results.joint import JointResult
-from drdid.results.result import Result
+from drdid.results.joint_effects import JointEffects
 
+AnyEffects: TypeAlias = "Effects | JointEffects[Effects]"
 _MEASURES = {"kendall": "Kendall's τ", "spearman": "Spearman's ρ"}
 
 
@@ -68,7 +70,7 @@ def table(
     """
     fits = [fits] if isinstance(fits, BaseResult) else fits
     listed = list(fits.values() if isinstance(fits, Mapping) else fits)
-    results = [fit for fit in listed if isinstance(fit, Result | JointResult)]
+    results = [fit for fit in listed if isinstance(fit, Effects | JointEffects)]
     if not results or len(results) < len(listed):
         raise DrdidError("table() takes a list or dict of one or more results of drdid().")
     if digits is not None and not (is_whole(digits) and digits >= 0):
@@ -95,12 +97,12 @@ def table(
     return Table(frame, header, notes, Style(digits, std_errors, stars, caption))
 
 
-def _margins(fit: Result | JointResult) -> list[Result]:
-    return [fit[name] for name in fit.outcomes] if isinstance(fit, JointResult) else [fit]
+def _margins(fit: AnyEffects) -> list[Effects]:
+    return [fit[name] for name in fit.outcomes] if isinstance(fit, JointEffects) else [fit]
 
 
 def _row_names(
-    fits: Sequence[Result | JointResult], given: Sequence[str] | None, renamed: Mapping[str, str]
+    fits: Sequence[AnyEffects], given: Sequence[str] | None, renamed: Mapping[str, str]
 ) -> list[list[str]]:
     """A distinct name for each outcome of each fit."""
     outcomes = [[str(renamed.get(m.outcome, m.outcome)) for m in _margins(fit)] for fit in fits]
@@ -123,7 +125,7 @@ def _row_names(
 
 
 def _parts(
-    fit: Result | JointResult,
+    fit: AnyEffects,
     names: Sequence[str],
     quantiles: Sequence[float],
     level: float,
@@ -137,7 +139,7 @@ def _parts(
             column = frame["term"].str.removeprefix("q").replace("mean", "Mean")
             panel = f"{name}, by {'event time' if by == 'event' else by}" if grouping else "Effects"
             parts.append(frame.assign(panel=panel, row=_keys(frame) or name, column=column))
-    if isinstance(fit, JointResult):
+    if isinstance(fit, JointEffects):
         frame = fit.dependence(level=level)
         pairs = {fit._name(two): " and ".join(names[i] for i in two) for two in fit._pairs(None)}
         parts.append(
@@ -162,7 +164,7 @@ def _keys(frame: pd.DataFrame) -> list[str]:
 
 
 def _annotations(
-    fits: Sequence[Result | JointResult], names: Sequence[str]
+    fits: Sequence[AnyEffects], names: Sequence[str]
 ) -> tuple[dict[str, str], tuple[str, ...]]:
     """What all fits share heads the table. The rest goes below it, under each fit's name."""
     described = [describe(fit._record) for fit in fits]

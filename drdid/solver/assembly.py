@@ -5,6 +5,7 @@ the three bases are equal, that is a ninth of the products.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
@@ -73,3 +74,14 @@ def penalise(
                 block = slice(columns[0], columns[-1] + 1)
                 row[block] += entries[block, None]
     return gradient, curvature
+
+
+def pseudo_inverse(curvature: Floats, cutoff: float = 1e-15) -> Floats:
+    """Pseudo-inverses of symmetric matrices, without the directions below a relative `cutoff`."""
+    with suppress(np.linalg.LinAlgError):
+        quick = np.linalg.inv(curvature)
+        if (
+            np.abs(quick).max(initial=0) * np.abs(curvature).max(initial=0) < 1e7
+        ):  # Far from singular.
+            return quick
+    return np.linalg.pinv(curvature, cutoff, hermitian=True)

@@ -11,9 +11,12 @@ import numpy as np
 
 from drdid.arrays import Floats, Ints
 from drdid.solver.shape import Shape
+from drdid.solver.slabs import slices
 from drdid.study import CONTROLS, TREATED_BEFORE, Grid, Margin
 
 _TINY = 1e-12
+# Offsets that keep draws apart in one sorted array, and leave a tiny difference its digits.
+_APART = 4.0 * np.arange(-128, 128)[:, None]
 
 
 def odds_shifted(cdf: Floats, origin: Floats, target: Floats) -> Floats:
@@ -49,66 +52,111 @@ class Outskirts:
     positions, sources : (m,)
         The thresholds that the rule decides, and where the treated group's earlier CDF is read
         for each, on the scale of `Shape.locate`.
-    moved : (n,)
-        The values that such rows of a small cohort move to.
+    moved : two of (n,)
+        The values that such rows of a small cohort move to, and the rows at each.
     """
 
     positions: Ints
     sources: Floats
-    moved: Floats
+    moved: tuple[Floats, Floats]
 
     @classmethod
-    def of(cls, margin: Margin, weights: Floats, grid: Grid) -> "Outskirts":
-        """For one comparison, given the `weights` of the treated group's earlier rows."""
-        thresholds, earlier = grid.thresholds, margin.values[TREATED_BEFORE]
+    def of(cls, margin: Margin, grid: Grid) -> "Outskirts":
+        """For one comparison."""
+        thresholds, (earlier, rows, weights) = (
+            grid.thresholds,
+            margin.observed[TREATED_BEFORE].distinct,
+        )
         if not margin.carried:
             below = margin.counts[: TREATED_BEFORE + 1].sum(axis=0)
             positions = np.flatnonzero((below == 0) | (below == below[-1]))
-            return cls(positions, (below[positions] > 0) * float(len(thresholds)), np.empty(0))
-        before, after = (np.quantile(margin.values[cell], [0, 1]) for cell in CONTROLS)
+            return cls(
+                positions, (below[positions] > 0) * float(len(thresholds)), (rows[:0], rows[:0])
+            )
+        before, after = (margin.observed[cell].distinct.values[[0, -1]] for cell in CONTROLS)
         positions = np.flatnonzero((thresholds < after[0]) | (thresholds >= after[1]))
         change, points = after - before, thresholds[positions]
         origins = points - np.where(points < after[0], *change)
-        outside = earlier[(earlier < before[0]) | (earlier > before[1])]
-        moved = np.clip(outside + np.where(outside < before[0], *change), *grid.extent)
-        return cls(positions, Shape.of(thresholds, earlier, weights).locate(origins), moved)
+        outside = (earlier < before[0]) | (earlier > before[1])
+        moved = np.clip(earlier + np.where(earlier < before[0], *change), *grid.extent)
+        sources = Shape.of(thresholds, earlier, weights).locate(origins)
+        return cls(positions, sources, (moved[outside], rows[outside]))
 
-    def apply(self, carried: Floats, treated: Floats) -> None:
-        """Overwrite those thresholds of the `carried` CDF, given the `treated` one."""
-        lower = np.minimum(self.sources.astype(int), len(treated) - 1)
-        padded, share = np.pad(treated, [(1, 0), (0, 0)]), (self.sources - lower)[:, None]
-        carried[self.positions] = padded[lower] * (1 - share) + padded[lower + 1] * share
+    def apply(self, carried: Floats, treated: Floats, tails: Ints) -> None:
+        """Overwrite those thresholds among the `tails` of a `carried` CDF, given the `treated`."""
+        own = np.isin(self.positions, tails, kind="table")
+        carried[self.positions[own]] = _between(treated, self.sources[own, None])
 
 
-def carry(treated: Floats, before: Floats, after: Floats, counts: Ints) -> Floats:
-    """The `treated` CDF under the map that takes the controls' CDF `before` to that `after`.
+def _between(cdf: Floats, places: Floats) -> Floats:
+    """(m, B): a CDF at (m, 1) or (m, B) `places`, on a scale where threshold k stands at k + 1."""
+    size, n_draws = cdf.shape
+    places = np.clip(places, 0, size)
+    lower = np.minimum(places.astype(np.intp), size - 1)
+    at, share = lower * n_draws + np.arange(n_draws), places - lower
+    return np.asarray(cdf.take(at - n_draws) * ((1 - share) * (lower > 0)) + cdf.take(at) * share)
+
+
+def carry(treated: Floats, before: Floats, after: Floats, counts: Ints, at: Ints) -> Floats:
+    """The `treated` CDF, `at` some thresholds, under the controls' map from `before` to `after`.
 
     `counts` holds the controls' (2, K) rows at or below each threshold. Distances are counted in
     thresholds, so that a transformation of the outcome changes nothing.
     """
-    edges = np.arange(len(treated) + 1)
-    (origins, earlier), (targets, later) = _ranks(before, counts[0]), _ranks(after, counts[1])
-    carried = np.ones(treated.shape)
-    for draw, own in enumerate(np.pad(treated, [(1, 0), (0, 0)]).T):
-        ranks = np.interp(edges[1:-1], targets, later[draw])
-        carried[:-1, draw] = np.interp(np.interp(ranks, earlier[draw], origins), edges, own)
-    return carried
+    ranks = _Ranks(after, counts[1]).at(at + 1.0)
+    return _between(treated, _Ranks(before, counts[0]).places(ranks))
 
 
-def _ranks(cdf: Floats, counts: Ints) -> tuple[Floats, Floats]:
-    """The (m,) places and (B, m) mid-ranks of the first and the last row in each bin.
+class _Ranks:
+    """A cell's ranks in each draw, as a line through the first and the last row in each bin.
 
     Rows are spread evenly over their bin, so tied ones take any rank in their range, and a value
     between two rows has a rank between theirs. Beyond the rows, ranks run on at one rate in every
     cell, so a value there moves by as many thresholds as the outermost control.
     """
-    rows, size = np.diff(counts, prepend=0), len(counts)
-    bins = np.flatnonzero(rows)
-    cdf = np.pad(np.sort(np.clip(cdf, 0.0, 1.0), axis=0), [(1, 0), (0, 0)])
-    half = 0.5 / rows[bins]
-    inner = np.unique(np.r_[bins + half, bins + 1 - half])
-    bins, within = inner.astype(int), inner % 1
-    ranks = cdf[bins].T * (1 - within) + cdf[bins + 1].T * within
-    places = np.r_[bins[0] - size, bins[0], inner, bins[-1] + 1, bins[-1] + 1 + size]
-    ranks = np.hstack([np.tile([-1, 0], (len(ranks), 1)), ranks, np.tile([1, 2], (len(ranks), 1))])
-    return places, ranks + _TINY * np.arange(len(places))  # A draw may give a row no weight.
+
+    def __init__(self, cdf: Floats, counts: Ints) -> None:
+        rows, (size, n_draws) = np.diff(counts, prepend=0), cdf.shape
+        bins = np.flatnonzero(rows)
+        half = 0.5 / rows[bins]
+        inner = np.unique(np.concatenate([bins + half, bins + 1 - half]))
+        first, last = bins[0], bins[-1] + 1
+        self._knots = np.concatenate([[first - size, first], inner, [last, last + size]])
+        # Each knot's rank lies between two columns of -1, 0, the CDF, 1 and 2.
+        self._column = np.concatenate([[0, 1], inner.astype(np.intp) + 1, [size + 2] * 2])
+        self._share = np.concatenate([[0, 0], inner % 1, [0, 1]])
+        table = np.empty((n_draws, size + 4))
+        table[:, :2], table[:, -2:] = (-1, 0), (1, 2)
+        np.clip(cdf.T, 0.0, 1.0, out=table[:, 2:-2])
+        table.sort(axis=1)
+        table += _TINY * np.arange(size + 4)  # A draw may give a row no weight.
+        self._table, self._starts = table, np.arange(n_draws) * (size + 4)
+
+    def _rank(self, knot: Ints) -> Floats:
+        at, share = self._starts + self._column.take(knot), self._share.take(knot)
+        return np.asarray(self._table.take(at) * (1 - share) + self._table.take(at + 1) * share)
+
+    def at(self, places: Floats) -> Floats:
+        """(m, B): the ranks at (m,) places."""
+        position = np.interp(places, self._knots, np.arange(len(self._knots)))[:, None]
+        knot = np.minimum(position.astype(np.intp), len(self._knots) - 2)
+        lower = self._rank(knot)
+        return np.asarray(lower + (position - knot) * (self._rank(knot + 1) - lower))
+
+    def places(self, ranks: Floats) -> Floats:
+        """The inverse. One search finds each rank's column, which holds at most two knots."""
+        columns = np.empty(ranks.shape, dtype=np.intp)
+        for part in slices(len(self._table), len(_APART)):
+            table, apart = self._table[part], _APART[: part.stop - part.start]
+            found = (table + apart).ravel().searchsorted(ranks[:, part].T + apart, "right")
+            columns[:, part] = found.T - 1 - self._starts[: len(table)]
+        last = len(self._knots) - 2
+        passed = self._column.searchsorted(np.arange(self._table.shape[1])) - 1
+        passed[:2] = 0, 1
+        knot = passed.take(columns)
+        for _ in range(2):
+            knot += self._rank(np.minimum(knot + 1, last)) <= ranks
+        knot = knot.clip(0, last)
+        lower = self._rank(knot)
+        share = np.clip((ranks - lower) / (self._rank(knot + 1) - lower), 0.0, 1.0)
+        return np.asarray(self._knots.take(knot) + share * np.diff(self._knots).take(knot))

@@ -16,17 +16,35 @@ from drdid.solver.marginal import Fit
 from drdid.solver.model import Model, make_model
 from drdid.solver.newton import CONVERGED
 from drdid.solver.pair_model import Axis, PairModel, make_pair_model
-from drdid.solver.tally import scale_weights
+from drdid.solver.weights import Weights, weigh
 from drdid.study import TREATED_AFTER, Comparison, Grid
 
 
 @dataclass(frozen=True)
 class Fits:
-    """All fits of a comparison under B draws, and the (B,) total weight of its treated cell."""
+    """All fits of a comparison under B draws, and the (B,) total weight of its treated cell.
+
+    Multiplier draws are `linear`. With few clusters their coefficients are then held for D < B
+    directions, and (D, B) `to_draws` mixes the changes along those into the draws.
+    """
 
     outcomes: tuple[Fit, ...]
     pairs: tuple[PairFit, ...]
     size: Floats
+    linear: bool = False
+    to_draws: Floats | None = None
+
+    def expand(self, changes: Floats, *, rough: bool = False) -> Floats:
+        """(..., B) from changes in the coefficients; if `rough`, in single precision."""
+        return mixed(changes.astype(np.float32) if rough else changes, self.to_draws)
+
+
+def mixed(changes: Floats, to_draws: Floats | None) -> Floats:
+    """(..., B) from (..., D) changes along directions, or from draws if `to_draws` is None."""
+    if to_draws is None:
+        return changes
+    flat = changes.reshape(-1, len(to_draws)) @ to_draws.astype(changes.dtype, copy=False)
+    return flat.reshape(*changes.shape[:-1], -1)
 
 
 @dataclass(frozen=True)
@@ -41,7 +59,7 @@ class Estimator:
 
     def refit(self, draws: Floats, normal: Floats | None = None) -> Fits:
         """Fit again under (clusters, B) weights, and any (p, B) `normal` draws for the ridge."""
-        weights = scale_weights(self.comparison.cells, draws)
+        weights = weigh(self.comparison.cells, draws)
         outcomes = tuple(
             marginal.fit(model, weights, start, normal)
             if self.changes is None
@@ -59,18 +77,28 @@ class Estimator:
 
 
 def estimate(
-    comparison: Comparison, grids: Sequence[Grid], options: Options, notes: Notes
+    comparison: Comparison,
+    grids: Sequence[Grid],
+    options: Options,
+    notes: Notes,
+    like: Estimator | None = None,
 ) -> Estimator:
-    """Plan a comparison's models and fit them with every draw weight equal to one."""
-    cells, weights = comparison.cells, scale_weights(comparison.cells)
+    """Plan a comparison's models and fit them with every draw weight equal to one.
+
+    The solver starts from the slopes of a comparison that this one is `like`, if any.
+    """
+    cells, weights = comparison.cells, weigh(comparison.cells)
     models, outcomes, changes = [], [], None
-    for margin, grid in zip(comparison.margins, grids, strict=True):
+    for at, (margin, grid) in enumerate(zip(comparison.margins, grids, strict=True)):
         model = make_model(cells, margin, grid, options, notes, joint=len(grids) > 1)
         if options.method == "cic":
             changes = ChangesInChanges(margin, grid.thresholds)
             outcome = _fit_changes(changes, model, weights)
         else:
-            model, outcome = marginal.estimate(model, notes)
+            slopes = (
+                marginal.level_slopes(like.models[at], like.estimate.outcomes[at]) if like else None
+            )
+            model, outcome = marginal.estimate(model, notes, slopes)
         models.append(model)
         outcomes.append(outcome)
     pair_models: tuple[PairModel, ...] = ()
@@ -83,17 +111,17 @@ def estimate(
         fit_pair(model, weights, margins)
         for model, margins in zip(pair_models, combinations(outcomes, 2), strict=True)
     )
-    size = cells[TREATED_AFTER].weights.sum(keepdims=True)
+    size = np.array([cells[TREATED_AFTER].total])
     return Estimator(
         comparison, tuple(models), pair_models, changes, Fits(tuple(outcomes), pairs, size)
     )
 
 
-def _fit_changes(changes: ChangesInChanges, model: Model, weights: Sequence[Floats]) -> Fit:
+def _fit_changes(changes: ChangesInChanges, model: Model, weights: Sequence[Weights]) -> Fit:
     counterfactual = changes.counterfactual(weights)
     return Fit(
         np.empty((0, *counterfactual.shape)),
-        marginal.observed_cdf(model, weights, TREATED_AFTER),
+        weights[TREATED_AFTER].cdf(model.margin.observed[TREATED_AFTER]),
         counterfactual,
         np.zeros(counterfactual.shape),
         np.full(counterfactual.shape, CONVERGED),

@@ -9,9 +9,9 @@ from drdid.solver import carrying
 from drdid.solver.likelihood import is_one_sided
 from drdid.solver.model import Model
 from drdid.solver.newton import ESTIMATE_TOLERANCE, Need, maximise, problems
-from drdid.solver.shape import Shape
+from drdid.solver.shape import POINTS_PER_BIN, Shape, Spread
 from drdid.solver.slabs import sum_slabs
-from drdid.solver.tally import of_draws, pattern_weights, weighted_sum
+from drdid.solver.weights import Weights, of_draws, weighted_sum
 from drdid.study import CONTROLS, TREATED_AFTER, TREATED_BEFORE
 
 # An index at which every link gives exactly 0 or 1.
@@ -20,7 +20,7 @@ CERTAIN = 1e6
 _ROUNDING = 1e-9
 
 
-def predict(model: Model, coefficients: Floats, weights: Sequence[Floats]) -> dict[int, Floats]:
+def predict(model: Model, coefficients: Floats, weights: Sequence[Weights]) -> dict[int, Floats]:
     """(K, B) for each of the model's `predictions`: the treated rows' mean fitted probability."""
     index, (low, high) = model.margin.index, model.span
     within = coefficients[:, low : high + 1].reshape(len(coefficients), -1)
@@ -28,7 +28,7 @@ def predict(model: Model, coefficients: Floats, weights: Sequence[Floats]) -> di
 
     def average(cell: int, over: int) -> Floats:
         columns, slopes = index.columns[over], index.untreated_loading(cell) @ within
-        total = pattern_weights(model.cells[over], weights[over])
+        total = weights[over].patterns
 
         def slab(rows: slice) -> list[Floats]:
             probability = model.link.cdf(columns[:, rows].T @ slopes)
@@ -57,20 +57,21 @@ def combine(model: Model, observed: Sequence[Floats], predicted: Mapping[int, Fl
             else observed[cell]
             for cell in CONTROLS
         )
-        carried = carrying.carry(earlier, before, after, model.margin.counts[list(CONTROLS)])
-        model.outskirts.apply(carried, earlier)
+        # The tails are not rescaled to meet the core. The gap is mostly a row or two that
+        # crossed the edge, and spreading it over a whole tail would add noise to the mean.
+        tails = np.arange(len(earlier) - 1)
         if cdf is not None:
-            # The tails are not rescaled to meet the core. The gap is mostly a row or two that
-            # crossed the edge, and spreading it over a whole tail would add noise to the mean.
-            span = slice(model.span[0], model.span[1] + 1)
-            carried[span] = cdf[span]
-        cdf = carried
+            tails = tails[(tails < model.span[0]) | (tails > model.span[1])]
+        cdf = np.ones(earlier.shape) if cdf is None else cdf.copy()
+        counts = model.margin.counts[list(CONTROLS)]
+        cdf[tails] = carrying.carry(earlier, before, after, counts, tails)
+        model.outskirts.apply(cdf, earlier, tails)
     cdf = np.where(np.abs(cdf - earlier) < _ROUNDING, earlier, cdf)
     cdf[-1] = 1.0
     return cdf
 
 
-def offsets(model: Model, coefficients: Floats, cdf: Floats, weights: Floats) -> Floats:
+def offsets(model: Model, coefficients: Floats, cdf: Floats, weights: Weights) -> Floats:
     """(K, B): the shifts of the treated rows' index at which their mean probability is the `cdf`.
 
     They are zero but at the model's `aligned` thresholds.
@@ -84,7 +85,7 @@ def offsets(model: Model, coefficients: Floats, cdf: Floats, weights: Floats) ->
         return result
     columns = index.columns[TREATED_AFTER]
     slopes = index.untreated_loading(TREATED_AFTER) @ coefficients[:, threshold, draw]
-    shares = pattern_weights(model.cells[TREATED_AFTER], weights / weights.sum(axis=0))
+    shares = weights.shares
     target = cdf[threshold, draw]
 
     def derivatives(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:
@@ -105,19 +106,22 @@ def offsets(model: Model, coefficients: Floats, cdf: Floats, weights: Floats) ->
     return result
 
 
-def spread(model: Model) -> Shape:
+def spread(model: Model) -> Spread:
     """How mass lies within each bin: as the treated rows did, else as the controls do or did."""
-    margin, thresholds, moved = model.margin, model.grid.thresholds, model.outskirts.moved
-    sources = [(margin.values[TREATED_BEFORE], model.cells[TREATED_BEFORE].weights)]
+    margin, thresholds = model.margin, model.grid.thresholds
     filled = np.diff(margin.counts[TREATED_BEFORE], prepend=0) > 0
-    moved = moved[~filled[np.searchsorted(thresholds, moved)]]
-    sources.append((moved, np.ones(len(moved))))
-    filled[np.searchsorted(thresholds, moved)] = True
+    moved, rows = model.outskirts.moved
+    bins = np.searchsorted(thresholds, moved)
+    added = [(moved[~filled[bins]], rows[~filled[bins]])]
+    filled[bins] = True
     for cell in CONTROLS[::-1]:
-        if (own := ~filled[margin.bins[cell]]).any():
-            shape = Shape.of(thresholds, margin.values[cell][own], model.cells[cell].weights[own])
-            shape, new = shape.thinned(), np.unique(margin.bins[cell][own])
-            kept = np.isin(shape.bins, new)
-            sources.append((shape.values[kept], shape.weights[kept]))
-            filled[new] = True
-    return Shape.of(thresholds, *map(np.concatenate, zip(*sources, strict=True)))
+        values, _, weights = margin.observed[cell].distinct
+        ends = np.append(0, values.searchsorted(thresholds, "right"))
+        for at in np.flatnonzero(~filled & (ends[1:] > ends[:-1])):
+            own = slice(ends[at], ends[at + 1])
+            shape = Shape(thresholds[at : at + 1], values[own], weights[own])
+            shape = shape.thinned() if own.stop - own.start > POINTS_PER_BIN else shape
+            added.append((shape.values, shape.weights))
+            filled[at] = True
+    values, _, weights = margin.observed[TREATED_BEFORE].distinct
+    return Spread(thresholds, values, weights, *map(np.concatenate, zip(*added, strict=True)))

@@ -19,7 +19,8 @@ from drdid.solver.newton import (
 from drdid.solver.pair_model import PairModel
 from drdid.solver.quadrants import Quadrants
 from drdid.solver.slabs import sum_slabs
-from drdid.solver.tally import Tally, cumulate, of_draws, pattern_weights, weighted_sum
+from drdid.solver.tally import Tally
+from drdid.solver.weights import Weights, cumulate, of_draws, weighted_sum
 from drdid.study import TREATED_AFTER
 
 # An error in the index of a correlation moves a joint CDF by at most a sixth as much.
@@ -47,7 +48,7 @@ class PairFit:
 
 def fit_pair(
     model: PairModel,
-    weights: Sequence[Floats],
+    weights: Sequence[Weights],
     margins: Sequence[Fit],
     estimate: PairFit | None = None,
 ) -> PairFit:
@@ -57,7 +58,7 @@ def fit_pair(
     correlation tanh(index), less d'Pd/2 for the departure d from the common coefficients.
     Shrinking toward zero instead would pull the counterfactual toward independence.
     """
-    n_draws = weights[0].shape[1]
+    n_draws = weights[0].n_draws
     pair, draw = problems(np.arange(len(model.core[0])), n_draws)
     cells = [_CellLikelihood(model, cell, weights[cell], margins) for cell in model.index.untreated]
     tolerance = _SLACK * (ESTIMATE_TOLERANCE if estimate is None else DRAW_TOLERANCE)
@@ -76,7 +77,7 @@ def fit_pair(
     solution, status = maximise(derivatives, start, model.index.reach, tolerance)
     coefficients = solution.reshape(len(solution), -1, n_draws)
     table = cumulate(
-        [axis.bins[TREATED_AFTER] for axis in model.axes], model.shape, weights[TREATED_AFTER]
+        [axis.bins[TREATED_AFTER] for axis in model.axes], model.shape, weights[TREATED_AFTER].rows
     )
     return PairFit(
         coefficients,
@@ -117,12 +118,12 @@ class _CellLikelihood:
     """The log-likelihood of one untreated cell."""
 
     def __init__(
-        self, model: PairModel, cell: int, weights: Floats, margins: Sequence[Fit]
+        self, model: PairModel, cell: int, weights: Weights, margins: Sequence[Fit]
     ) -> None:
         self._columns, self._loading = model.index.columns[cell], model.index.loading(cell)
-        self._n_draws = weights.shape[1]
+        self._n_draws = weights.n_draws
         bins = [axis.bins[cell] for axis in model.axes]
-        self._tally = Tally(model.cells[cell], bins, model.shape, weights)
+        self._tally = Tally(weights, bins, model.shape)
         self._scores = [
             axis.scores(axis.index(margin, cell))
             for axis, margin in zip(model.axes, margins, strict=True)
@@ -154,14 +155,14 @@ class _CellLikelihood:
 
 
 def _average(
-    model: PairModel, coefficients: Floats, weights: Floats, margins: Sequence[Fit]
+    model: PairModel, coefficients: Floats, weights: Weights, margins: Sequence[Fit]
 ) -> Floats:
     """(interior pairs, B): the mean untreated joint CDF of the treated rows."""
-    n_draws = weights.shape[1]
+    n_draws = weights.n_draws
     pair, draw = problems(np.arange(len(model.nearest)), n_draws)
     slopes = model.index.loading(TREATED_AFTER) @ coefficients[:, model.nearest[pair], draw]
     positions = [at[pair] * n_draws + draw for at in model.interior]
-    total = pattern_weights(model.cells[TREATED_AFTER], weights)
+    total = weights.patterns
 
     def slab(rows: slice) -> list[Floats]:
         first, second = (

@@ -9,14 +9,19 @@ from drdid.solver.assembly import Assembly, products, row_sums
 from drdid.solver.links import Link, Logit
 from drdid.solver.newton import Need
 from drdid.solver.slabs import sum_slabs
-from drdid.solver.tally import Tally, of_draws
-from drdid.study import TREATED_AFTER, Cell, Margin
+from drdid.solver.tally import Tally
+from drdid.solver.weights import Weights, of_draws
+from drdid.study import TREATED_AFTER, Margin
+
+MANY_PATTERNS = 4096
+_MOST_KEPT = 8_000_000
 
 
 class Likelihood:
     """Σ w [I log Λ(index) + (1 - I) log(1 - Λ(index))], with I = 1(y ≤ threshold).
 
-    A *problem* is one threshold under one draw of the weights.
+    A *problem* is one threshold under one draw of the weights. If the fit is `ridged`, a large
+    cell's curvature is always summed in single precision, which cannot move the solution.
 
     Attributes
     ----------
@@ -27,19 +32,21 @@ class Likelihood:
     """
 
     def __init__(
-        self, cells: Sequence[Cell], margin: Margin, link: Link, weights: Sequence[Floats]
+        self, margin: Margin, link: Link, weights: Sequence[Weights], *, ridged: bool = False
     ) -> None:
+        self._ridged = ridged
         self._link, self._columns = link, margin.index.columns
-        self._loadings = [margin.index.loading(cell) for cell in range(len(cells))]
-        self._tallies = [
-            Tally(cell, [bins], margin.counts.shape[1:], own)
-            for cell, bins, own in zip(cells, margin.bins, weights, strict=False)
-        ]
+        self._loadings = [margin.index.loading(cell) for cell in range(len(weights))]
+        self._kept: dict[object, tuple[Floats, ...]] = {}
+        self._tallies, self._moments = [], []
         width = None if isinstance(link, Logit) else 1
-        self._moments = [
-            tally.moments(columns[:width])
-            for tally, columns in zip(self._tallies, self._columns, strict=False)
-        ]
+        for own, observed, columns in zip(weights, margin.observed, self._columns, strict=False):
+            self._tallies.append(Tally(own, [observed.bins], [observed.n_bins]))
+            self._moments.append(
+                (margin.index.mapping[:width] @ observed.moments.T)[:, :, None] * own.scale
+                if own.drawn is None
+                else self._tallies[-1].moments(columns[:width])
+            )
         self.below = np.array([moments[0] for moments in self._moments])
         self.one_sided: Bools = is_one_sided(self.below / self.below[:, -1:])
         self.one_sided &= link.name != "identity"
@@ -92,32 +99,58 @@ class Likelihood:
         """
         columns, total = self._columns[cell], self._tallies[cell].total
         precision, wanted = need.precision, need is not Need.GRADIENT
+        single = self._ridged and need is Need.EXACT and len(total) > MANY_PATTERNS
         halved = (0.5 * slopes).astype(precision, copy=False)
 
         def slab(rows: slice) -> list[Floats]:
-            own = columns[:, rows].astype(precision, copy=False)
-            weights = (0.25 * total[rows]).astype(precision, copy=False)
+            if total.shape[1] == 1:
+                own, weighted, both = self._weighted(
+                    cell, rows, width, Need.GRADIENT if single else need
+                )
+            else:
+                own = columns[:, rows].astype(precision, copy=False)
             t = own.T @ halved
             np.tanh(t, out=t)
-            own = own[:width]
-            if weights.shape[1] > 1:
-                weights = of_draws(weights, draw)
+            if total.shape[1] > 1:
+                weights = of_draws((0.25 * total[rows]).astype(precision, copy=False), draw)
                 scaled = weights * t
                 if wanted:
                     weights -= np.multiply(scaled, t, out=t)
-                return row_sums(own, scaled, weights if wanted else None)
-            weighted = own * weights[:, 0]  # One draw: weigh the few columns, not the problems.
+                return row_sums(own[:width], scaled, weights if wanted else None)
             sums = row_sums(weighted, t, None)
             if wanted:
                 np.subtract(1.0, np.square(t, out=t), out=t)
-                sums.append(products(own, weighted) @ t)
+                if single:
+                    both, t = self._weighted(cell, rows, width, Need.ROUGH)[2], t.astype(np.float32)
+                sums.append(both @ t)
             return sums
 
-        model, *curvature = sum_slabs(slab, columns.shape[1], len(draw) * halved.itemsize // 8)
+        model, *curvature = sum_slabs(
+            slab, columns.shape[1], max(len(draw), width**2 // 2) * halved.itemsize // 8
+        )
         moments = self._moments[cell][:width]
         data = moments.reshape(width, -1).take(threshold * moments.shape[2] + draw, axis=1)
         data -= 2 * model + of_draws(0.5 * moments[:, -1], draw)
         return [data, *curvature]
+
+    def _weighted(self, cell: int, rows: slice, width: int, need: Need) -> tuple[Floats, ...]:
+        """For one draw, the few columns are weighed and not the problems.
+
+        Gives the columns, those times a quarter of the weights, and their products. Unless the cell
+        is large, the rough steps share them.
+        """
+        columns, key = self._columns[cell], (cell, width, need.precision)
+        if (parts := self._kept.get(key)) is None:
+            small = columns.size * len(columns) < _MOST_KEPT and need is Need.ROUGH
+            taken = slice(None) if small else rows
+            own = columns[:, taken].astype(need.precision, copy=False)
+            weighted = own[:width] * (0.25 * self._tallies[cell].total[taken, 0]).astype(own.dtype)
+            wanted = small or need is not Need.GRADIENT
+            parts = own, weighted, products(own[:width], weighted) if wanted else own
+            if not small:
+                return parts
+            self._kept[key] = parts
+        return tuple(part[:, rows] for part in parts)
 
 
 def is_one_sided(share: Floats) -> Bools:

@@ -11,9 +11,10 @@ from drdid.arrays import Bools, Floats
 
 
 class Link(ABC):
-    """The function Λ in P(Y ≤ y) = Λ(index)."""
+    """The function Λ in P(Y ≤ y) = Λ(index). A `canonical` link's score is 1(y ≤ threshold) - Λ."""
 
     name: str
+    canonical = False
 
     @abstractmethod
     def cdf(self, index: Floats) -> Floats:
@@ -26,6 +27,10 @@ class Link(ABC):
     @abstractmethod
     def inverse(self, probability: Floats) -> Floats:
         """The inverse of Λ."""
+
+    def mean_cdf(self, shares: Floats, rows: Floats, slopes: Floats) -> Floats:
+        """The mean of Λ(rows @ slopes) over the rows, which have these `shares`."""
+        return shares @ self.cdf(rows @ slopes)
 
     def score(self, index: Floats, below: Bools) -> Floats:
         """The derivative of the log-likelihood of a row that is `below` the threshold, or not."""
@@ -40,12 +45,17 @@ class Logit(Link):
     """The logistic distribution, through tanh: one fast call that cannot overflow."""
 
     name = "logit"
+    canonical = True
 
     def cdf(self, index: Floats) -> Floats:
         value: Floats = np.tanh(0.5 * index)
         value += 1.0
         value *= 0.5
         return value
+
+    def mean_cdf(self, shares: Floats, rows: Floats, slopes: Floats) -> Floats:
+        halved = (0.5 * rows) @ slopes
+        return 0.5 + 0.5 * (shares @ np.tanh(halved, out=halved))
 
     def density(self, index: Floats) -> Floats:
         return np.asarray(0.25 * (1.0 - np.tanh(0.5 * index) ** 2))
@@ -108,6 +118,7 @@ class Identity(Link):
     """The linear probability model, fitted by least squares."""
 
     name = "identity"
+    canonical = True
 
     def cdf(self, index: Floats) -> Floats:
         return index

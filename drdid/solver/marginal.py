@@ -1,7 +1,7 @@
 """Algorithm 1: the coefficient process of one outcome, and its two distributions."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,12 +19,14 @@ from drdid.solver.newton import (
     maximise,
     problems,
 )
-from drdid.solver.tally import cumulate, scale_weights
-from drdid.study import EFFECT, TREATED_AFTER, UNTREATED
+from drdid.solver.weights import Weights, weigh
+from drdid.study import EFFECT, LEVEL, TREATED_AFTER, UNTREATED
 
 # A multinomial draw can leave a cell on one side of a core threshold. This ridge toward the
 # estimate then acts like adding half a row to the empty side.
 _PULL = 0.25
+# Slopes that give the index more variance than this may be separated, and are no start for others.
+_SAFE_START = 9.0
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,10 @@ class Fit:
         What the treated rows' index needs in order to average to the counterfactual.
     status : (K, B)
         What the solver reported.
+    curvature : (p, p, fitted thresholds) or None
+        For an estimate with covariates, minus the Hessian at the solver's last step.
+    predicted
+        For an estimate, the fitted CDFs that `counterfactual.combine` took.
     """
 
     coefficients: Floats
@@ -48,31 +54,41 @@ class Fit:
     counterfactual: Floats
     offset: Floats
     status: Ints
+    curvature: Floats | None = None
+    predicted: Mapping[int, Floats] = field(default_factory=dict)
 
 
 def fit(
     model: Model,
-    weights: Sequence[Floats],
+    weights: Sequence[Weights],
     estimate: Fit | None = None,
     normal: Floats | None = None,
+    slopes: Floats | None = None,
 ) -> Fit:
     """Fit every threshold under every column of `weights`, starting at the `estimate` if any.
 
     On the core this maximises the log-likelihood less c'Pc/2, for coefficients c and the model's
-    penalty P. Given `normal` draws, c is measured from the shrinkage's targets.
+    penalty P. Given `normal` draws, c is measured from the shrinkage's targets. `slopes` is
+    a guess from `level_slopes`.
     """
-    observed = [observed_cdf(model, weights, cell) for cell in range(len(weights))]
-    likelihood = Likelihood(model.cells[: model.n_cells], model.margin, model.link, weights)
+    observed = observed_cdfs(model, weights)
     tolerance = ESTIMATE_TOLERANCE if estimate is None else DRAW_TOLERANCE
     status, covariates = np.full(observed[0].shape, CONVERGED), model.margin.index.column.any()
     if covariates and estimate is not None:
-        coefficients = np.repeat(estimate.coefficients, weights[0].shape[1], axis=2)
+        coefficients = np.repeat(estimate.coefficients, weights[0].n_draws, axis=2)
     else:
         coefficients = _from_shares(model, observed)
+    if slopes is not None:
+        _start_at(model, slopes, coefficients)
     guess = coefficients.copy() if estimate is None else estimate.coefficients
+    if not model.is_saturated:
+        likelihood = Likelihood(
+            model.margin, model.link, weights[: model.n_cells], ridged=model.shrinkage.is_firm
+        )
+    curvature = None
     if covariates:
         targets = None if normal is None else model.shrinkage.targets(normal)
-        _fit_core(model, likelihood, coefficients, targets, status, tolerance)
+        curvature = _fit_core(model, likelihood, coefficients, targets, status, estimate is None)
     low, high = model.fitted[[0, -1]]
     coefficients[:, :low], coefficients[:, high:] = coefficients[:, [low]], coefficients[:, [high]]
     for tail in model.tails:
@@ -81,19 +97,26 @@ def fit(
     predicted = counterfactual.predict(model, coefficients, weights)
     cdf = counterfactual.combine(model, observed, predicted)
     offset = counterfactual.offsets(model, coefficients, cdf, weights[TREATED_AFTER])
-    return Fit(coefficients, observed[TREATED_AFTER], cdf, offset, status)
+    return Fit(
+        coefficients,
+        observed[TREATED_AFTER],
+        cdf,
+        offset,
+        status,
+        curvature,
+        predicted if estimate is None else {},
+    )
 
 
-def observed_cdf(model: Model, weights: Sequence[Floats], cell: int) -> Floats:
-    """(K, B): a cell's own CDF."""
-    below = cumulate([model.margin.bins[cell]], model.margin.counts.shape[1:], weights[cell])
-    return np.asarray(below / below[-1])
+def observed_cdfs(model: Model, weights: Sequence[Weights]) -> list[Floats]:
+    """(K, B): each cell's own CDF."""
+    return [own.cdf(observed) for own, observed in zip(weights, model.margin.observed, strict=True)]
 
 
-def estimate(model: Model, notes: Notes) -> tuple[Model, Fit]:
+def estimate(model: Model, notes: Notes, slopes: Floats | None = None) -> tuple[Model, Fit]:
     """The point estimate, and the model with any linear tail that slopes wrongly mended."""
-    weights = scale_weights(model.cells)
-    result = fit(model, weights)
+    weights = weigh(model.cells)
+    result = fit(model, weights, slopes=slopes)
     tails = tuple(
         tail if _slopes_upward(model, tail, result) else replace(tail, shifts=1)
         for tail in model.tails
@@ -124,12 +147,34 @@ def _from_shares(model: Model, observed: Sequence[Floats]) -> Floats:
     if model.link.name != "identity":
         least = 0.25 / model.margin.counts[: model.n_cells, -1, None, None]
         shares = np.where(is_one_sided(shares), np.clip(shares, least, 1 - least), shares)
-    level, *others = model.link.inverse(shares)
-    shifts = [cell - level for cell in others]
-    shifts[2:] = [cell - shifts[0] - shifts[1] for cell in shifts[2:]]
-    coefficients = np.zeros((len(model.penalty), *level.shape))
-    coefficients[model.intercepts] = [level, *shifts]
+    coefficients = np.zeros((len(model.penalty), *shares.shape[1:]))
+    coefficients[model.intercepts] = shifts_of(model.link.inverse(shares))
     return coefficients
+
+
+def level_slopes(model: Model, result: Fit) -> Floats:
+    """(Q, K): an estimate's level slopes on the study's terms, from which others can start."""
+    index = model.margin.index
+    own = (index.block == LEVEL) & (index.column > 0)
+    return np.asarray(index.mapping[index.column[own]].T @ result.coefficients[own, :, 0])
+
+
+def _start_at(model: Model, slopes: Floats, coefficients: Floats) -> None:
+    """Set the level slopes of a fit without covariates, and stretch its intercepts to match."""
+    index = model.margin.index
+    own = (index.block == LEVEL) & (index.column > 0)
+    if own.any() and model.link.name == "logit":
+        start = np.linalg.lstsq(index.mapping[index.column[own], 1:].T, slopes[1:], rcond=None)[0]
+        if (variance := (start**2).sum(axis=0)).max() < _SAFE_START:
+            coefficients *= np.sqrt(1 + 0.35 * variance)[:, None]  # Zeger, Liang and Albert (1988).
+            coefficients[own, :, 0] = start
+
+
+def shifts_of(indexes: Floats) -> Floats:
+    """The level, the time shift and any others that give the first cells these `indexes`."""
+    shifts = np.concatenate([indexes[:1], indexes[1:] - indexes[0]])
+    shifts[EFFECT:] -= shifts[1:EFFECT].sum(axis=0)
+    return shifts
 
 
 def _fit_core(
@@ -138,22 +183,28 @@ def _fit_core(
     coefficients: Floats,
     targets: Floats | None,
     status: Ints,
-    tolerance: float,
-) -> None:
+    is_estimate: bool,
+) -> Floats | None:
     threshold, draw = problems(model.fitted, status.shape[1])
     start = coefficients[:, threshold, draw]
     pull = core_pull(model, likelihood.one_sided[:, threshold, draw])
+    last = np.empty((len(start), *start.shape)) if is_estimate else None
 
     def derivatives(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:
         both = likelihood.derivatives(
             model.assembly, point, threshold[which], draw[which], n_cells=model.n_cells, need=need
         )
         distance = point if targets is None else point - targets.take(draw[which], axis=1)
-        return _pulled(*penalise(*both, model.penalty, distance), pull, start, point, which)
+        both = _pulled(*penalise(*both, model.penalty, distance), pull, start, point, which)
+        if last is not None and need is Need.EXACT:
+            last[:, :, which] = both[1]
+        return both
 
+    tolerance = ESTIMATE_TOLERANCE if is_estimate else DRAW_TOLERANCE
     coefficients[:, threshold, draw], status[threshold, draw] = maximise(
-        derivatives, start, model.margin.index.reach, tolerance
+        derivatives, start, model.margin.index.reach, tolerance, exact_end=is_estimate
     )
+    return last
 
 
 def core_pull(model: Model, one_sided: Bools) -> Floats:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from drdid.arrays import Floats, Ints
+from drdid.cells import Cell
 from drdid.notes import Notes
 from drdid.options import Options
 from drdid.solver import shrinkage
@@ -13,7 +14,6 @@ from drdid.solver.assembly import Assembly
 from drdid.solver.carrying import Outskirts
 from drdid.solver.links import LINKS, Link
 from drdid.solver.shrinkage import Shrinkage
-from drdid.solver.tally import scale_weights
 from drdid.study import (
     CONTROL_AFTER,
     CONTROL_BEFORE,
@@ -21,7 +21,6 @@ from drdid.study import (
     TREATED_AFTER,
     TREATED_BEFORE,
     UNTREATED,
-    Cell,
     Grid,
     Margin,
 )
@@ -87,6 +86,11 @@ class Model:
         index = self.margin.index
         return 4 if EFFECT in index.block else len(index.untreated)
 
+    @property
+    def is_saturated(self) -> bool:
+        """Whether each cell has an intercept and no more, so that the fit has a closed form."""
+        return len(self.margin.index.mapping) == 1 and not self.tails
+
     @cached_property
     def intercepts(self) -> Ints:
         """The positions of the blocks' intercepts among the coefficients."""
@@ -111,7 +115,7 @@ class Model:
     @cached_property
     def outskirts(self) -> Outskirts:
         """The rule for treated rows beyond the controls' range."""
-        return Outskirts.of(self.margin, self.cells[TREATED_BEFORE].weights, self.grid)
+        return Outskirts.of(self.margin, self.grid)
 
     @cached_property
     def predictions(self) -> dict[int, int]:
@@ -137,7 +141,7 @@ def make_model(
         everywhere, free = np.arange(len(grid.thresholds) - 1), shrinkage.fixed(index, 0.0)
         return Model(cells, margin, grid, link, free, margin.core, everywhere, (), False, none)
     if isinstance(options.penalty, str):
-        ridge = shrinkage.automatic(cells, scale_weights(cells), margin, link)
+        ridge = shrinkage.automatic(margin, link)
         calibrated = link.name != "logit" and bool(index.column.any()) and not margin.carried
     else:
         ridge, calibrated = shrinkage.fixed(index, options.penalty), False

@@ -46,13 +46,19 @@ def problems(positions: Ints, n_draws: int) -> tuple[Ints, Ints]:
 
 
 def maximise(
-    derivatives: Derivatives, start: Floats, reach: Floats, tolerance: float, *, rough: bool = True
+    derivatives: Derivatives,
+    start: Floats,
+    reach: Floats,
+    tolerance: float,
+    *,
+    rough: bool = True,
+    exact_end: bool = False,
 ) -> tuple[Floats, Ints]:
     """Maximise each problem's objective, given only its derivatives.
 
     If `rough`, long steps are taken in single precision, and one exact gradient then ends most
-    problems. The rest take exact Newton steps. Steps are measured by how far they can move the
-    index: `reach` per unit of each coefficient.
+    problems. The rest, or with `exact_end` all, take exact Newton steps. Steps are measured by how
+    far they can move the index: `reach` per unit of each coefficient.
 
     Returns
     -------
@@ -62,7 +68,13 @@ def maximise(
         at infinity; or FAILED.
     """
     point, status = start.copy(), np.full(start.shape[1], FAILED)
-    if rough:
+    if rough and exact_end:
+        moved, every = start.copy(), np.arange(len(status))
+        for ended, near, _, _ in _iterate(
+            derivatives, Need.ROUGH, moved, every, reach, tolerance**0.5
+        ):
+            point[:, ended[near]] = moved[:, ended[near]]
+    elif rough:
         status[_approach(derivatives, point, reach, tolerance)] = CONVERGED
     rest = np.flatnonzero(status == FAILED)
     for ended, converged, _, _ in _iterate(derivatives, Need.EXACT, point, rest, reach, tolerance):

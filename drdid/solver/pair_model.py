@@ -7,10 +7,11 @@ import numpy as np
 from scipy import special
 
 from drdid.arrays import Floats, Ints
+from drdid.cells import Cell
 from drdid.solver.assembly import Assembly
 from drdid.solver.marginal import Fit
 from drdid.solver.model import Model
-from drdid.study import LEVEL, TREATED_AFTER, Cell, Index
+from drdid.study import LEVEL, TREATED_AFTER, Index
 
 # Ridges per unit of `penalty`, chosen by benchmarks/dependence.py: on the coefficients that all
 # pairs of thresholds share, and on each pair's departure from them.
@@ -30,7 +31,7 @@ class Axis:
     def bins(self) -> list[Ints]:
         """Each row's bin on the joint grid, by cell."""
         coarse = np.searchsorted(self.positions, np.arange(self.positions[-1] + 1)).astype(np.int16)
-        return [coarse[bins] for bins in self.model.margin.bins]
+        return [coarse[own.bins] for own in self.model.margin.observed]
 
     @cached_property
     def core(self) -> Ints:

@@ -1,7 +1,7 @@
 """How mass is spread between thresholds: as observed outcomes are, not evenly."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -125,3 +125,20 @@ class Shape:
         share = np.clip((target - lower) / np.maximum(upper - lower, 1e-300), 1e-12, 1.0)
         position = np.maximum(bins + share, np.nextafter(bins, np.inf))
         return np.asarray(self.values[np.searchsorted(self._ladder, position)])
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A shape as a result keeps it: a cell's sample, which others share, and a few values more."""
+
+    thresholds: Floats
+    values: Floats
+    weights: Floats
+    added_values: Floats = field(default_factory=lambda: np.empty(0))
+    added_weights: Floats = field(default_factory=lambda: np.empty(0))
+
+    @cached_property
+    def shape(self) -> Shape:
+        """The shape itself."""
+        values = np.append(self.values, self.added_values)
+        return Shape.of(self.thresholds, values, np.append(self.weights, self.added_weights))

@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from typing import TypeAlias
 
 import numpy as np
-from scipy import sparse
 
 from drdid.arrays import Floats, Ints
+from drdid.cells import Cell, Observed
+from drdid.solver.assembly import pseudo_inverse
 from drdid.solver.links import Link
-from drdid.solver.slabs import SLAB, slices
-from drdid.solver.tally import pattern_weights
-from drdid.study import EFFECT, GROUP, LEVEL, TIME, TREATED_AFTER, Cell, Index, Margin
+from drdid.solver.weights import Weights, sum_by, weigh
+from drdid.study import EFFECT, GROUP, LEVEL, TIME, TREATED_AFTER, Index, Margin
 
 LEVEL_PENALTY_SHARE = 0.1
 # The thresholds at which slopes are weighed against their noise, as shares of the fitted rows.
@@ -32,11 +34,14 @@ class Shrinkage:
         point that far off, so that intervals allow for the bias of shrinking toward zero.
     coefficients : (float, float)
         The effective numbers of time and of group coefficients.
+    is_firm
+        Whether the ridge keeps the curvature far from singular.
     """
 
     penalty: Floats
     prior_spread: Floats
     coefficients: tuple[float, float]
+    is_firm: bool
 
     def targets(self, normal: Floats) -> Floats:
         """(p, B): the points that draws shrink toward, from at least p rows of `normal` draws."""
@@ -48,12 +53,10 @@ def fixed(index: Index, penalty: float) -> Shrinkage:
     ridge = np.where(index.block == LEVEL, LEVEL_PENALTY_SHARE, 1.0) * (index.column > 0)
     time, group = (max(1.0, float(np.sum(index.block == block))) for block in (TIME, GROUP))
     matrix = np.diag(penalty * ridge) if penalty else index.unidentified
-    return Shrinkage(matrix, np.zeros(matrix.shape), (time, group))
+    return Shrinkage(matrix, np.zeros(matrix.shape), (time, group), penalty >= 1)
 
 
-def automatic(
-    cells: Sequence[Cell], weights: Sequence[Floats], margin: Margin, link: Link
-) -> Shrinkage:
+def automatic(margin: Margin, link: Link) -> Shrinkage:
     """Empirical Bayes: each block's ridge is one over the variance of its true slopes.
 
     That variance is the slopes' mean square less their noise, plus its own standard error. One
@@ -64,23 +67,22 @@ def automatic(
     index, light = margin.index, fixed(margin.index, 1.0)
     if not index.column.any():
         return light
-    totals = [pattern_weights(*pair)[:, 0] for pair in zip(cells, weights, strict=True)]
-    loadings = [index.loading(cell) for cell in index.untreated]
-    grams = [
-        loading.T @ ((columns * total) @ columns.T) @ loading
-        for loading, columns, total in zip(loadings, index.columns, totals, strict=False)
-    ]
-    treated = index.columns[TREATED_AFTER] @ totals[TREATED_AFTER] / totals[TREATED_AFTER].sum()
+    weights, grams = weigh(index.cells), []
+    for cell in index.untreated:
+        root = index.cells[cell].root @ index.mapping.T @ index.loading(cell)
+        grams.append(root.T @ root * weights[cell].scale)
+    treated = index.columns[TREATED_AFTER] @ weights[TREATED_AFTER].shares[:, 0]
     imbalance = _inverse(np.sum(grams, axis=0)) @ (treated @ index.untreated_loading(TREATED_AFTER))
-    pilots = [_pilot(cells, weights, margin, link, grams, at) for at in _central(margin)]
+    common = _common_clusters(index.cells[: len(grams)])
+    pilots = [_pilot(weights, margin, link, grams, common, at) for at in _central(margin)]
     # Where the groups share slopes, a gap between them would pass for a trend in the controls.
     shared = not np.isin(index.column, index.column[index.block == GROUP]).all()
     trends = pilots
     if shared and not margin.carried:
-        trends = [_pilot(cells, weights, margin, link, grams[:2], at) for at in _central(margin)]
+        trends = [_pilot(weights, margin, link, grams[:2], common, at) for at in _central(margin)]
 
     penalty, coefficients = light.penalty.copy(), {TIME: 1.0, GROUP: 1.0}
-    prior_spread, fingerprint = np.zeros(penalty.shape), _fingerprint(cells, weights, margin)
+    prior_spread, fingerprint = np.zeros(penalty.shape), _fingerprint(margin)
     for block in np.unique(index.block[(index.column > 0) & (index.block != EFFECT)]):
         own = np.flatnonzero((index.block == block) & (index.column > 0))
         square, evidence = np.ix_(own, own), trends if block == TIME else pilots
@@ -100,27 +102,30 @@ def automatic(
         prior_spread[square] = np.sqrt(variance) * left @ right
         typical = precisions.mean(axis=0)
         coefficients[block] = 1 + np.trace(np.linalg.solve(typical + penalty[square], typical))
-    return Shrinkage(penalty, prior_spread, (float(coefficients[TIME]), float(coefficients[GROUP])))
+    return Shrinkage(
+        penalty, prior_spread, (float(coefficients[TIME]), float(coefficients[GROUP])), True
+    )
 
 
-def _fingerprint(cells: Sequence[Cell], weights: Sequence[Floats], margin: Margin) -> Floats:
+def _fingerprint(margin: Margin) -> Floats:
     """(q, q): the columns' sums under arbitrary, fixed weights on the rows.
 
     It turns with the whitened columns. Targets that are turned by it give the same draws whatever
     the reference levels and the order of the terms.
     """
-    size = len(margin.index.columns[0])
-    n_classes, sums = 2 * size + 61, []
-    for cell in margin.index.untreated:
-        own, rows = cells[cell], len(weights[cell])
-        classes = (own.cluster + size * margin.bins[cell]) % n_classes
-        pattern = np.arange(rows) if own.pattern is None else own.pattern
-        table = sparse.coo_array(
-            (weights[cell][:, 0], (classes, pattern)), (n_classes, own.n_patterns)
-        )
-        sums.append(table @ margin.index.columns[cell].T)
+    index, sums = margin.index, []
+    size = len(index.mapping)
+    n_classes = 2 * size + 61
+    for own in (margin.observed[cell] for cell in index.untreated):
+        if (moments := own.cluster_moments) is None:
+            cluster, bins, by_row = own.cell.cluster, own.bins, own.cell.table
+            sums.append(by_row((cluster + size * bins) % n_classes, n_classes) @ own.cell.terms)
+        else:
+            classes = (own.cell.clusters[0][:, None] + size * np.arange(own.n_bins)) % n_classes
+            by_bin = np.diff(moments, axis=1, prepend=0.0).reshape(classes.size, -1)
+            sums.append(sum_by(classes.ravel(), n_classes, by_bin))
     mixing = np.random.default_rng(0).standard_normal((len(sums) * n_classes, size))
-    return np.asarray(np.vstack(sums).T @ mixing)
+    return np.asarray(index.mapping @ np.vstack(sums).T @ mixing)
 
 
 @dataclass(frozen=True)
@@ -132,66 +137,89 @@ class _Pilot:
     covariance: Floats
 
 
+# For two cells, the positions of the clusters that they share among each one's own.
+_Shared: TypeAlias = dict[tuple[int, int], tuple[Ints | slice, Ints | slice]]
+
+
+def _common_clusters(cells: Sequence[Cell]) -> _Shared:
+    shared: _Shared = {}
+    for one, other in combinations_with_replacement(range(len(cells)), 2):
+        first, second = cells[one].clusters[0], cells[other].clusters[0]
+        if np.array_equal(first, second):
+            shared[one, other] = slice(None), slice(None)
+        else:
+            at = np.minimum(second.searchsorted(first), len(second) - 1)
+            shared[one, other] = np.flatnonzero(found := second[at] == first), at[found]
+    return shared
+
+
 def _central(margin: Margin) -> Ints:
     below = margin.counts[list(margin.index.untreated)].sum(axis=0)
     return np.unique(np.clip(np.searchsorted(below, _CENTRAL * below[-1]), *margin.core))
 
 
 def _pilot(
-    cells: Sequence[Cell],
-    weights: Sequence[Floats],
+    weights: Sequence[Weights],
     margin: Margin,
     link: Link,
     grams: Sequence[Floats],
+    shared: _Shared,
     threshold: int,
 ) -> _Pilot:
     """One scoring step from the fit without covariates, which no separation can send off.
 
     It uses the first cells, as many as there are `grams`.
     """
-    index = margin.index
-    n_clusters = max(int(cell.cluster.max()) for cell in cells) + 1
-    information, gradient = np.zeros(grams[0].shape), np.zeros(len(grams[0]))
-    parts = []
-    for cell in range(len(grams)):
-        own, below = weights[cell][:, 0], margin.bins[cell] <= threshold
-        share = np.clip(own @ below / own.sum(), 1e-6, 1 - 1e-6)
-        density = link.density(link.inverse(share))
-        precision = density**2 / (share * (1 - share))
-        response = (below - share) / density
-        sums = pattern_weights(cells[cell], (precision * own * response)[:, None])[:, 0]
-        gradient += index.columns[cell] @ sums @ index.loading(cell)
-        information += precision * grams[cell]
-        parts.append((precision * own, response))
+    index, observed = margin.index, margin.observed[: len(grams)]
+    loadings = [index.mapping.T @ index.loading(cell) for cell in range(len(grams))]
+    shares = np.array([own.below[threshold] / own.below[-1] for own in observed]).clip(
+        1e-6, 1 - 1e-6
+    )
+    densities = link.density(link.inverse(shares))
+    precisions = densities**2 / (shares * (1 - shares))
+    information = np.tensordot(precisions, np.array(grams), 1)
     inverse = _inverse(information)
-    slopes = inverse @ gradient
-
-    scores = []
-    for cell, (own, response) in enumerate(parts):
-        pattern = np.arange(len(own)) if cells[cell].pattern is None else cells[cell].pattern
-        residuals = response - (index.loading(cell) @ slopes @ index.columns[cell])[pattern]
-        by_cluster = sparse.csr_array(
-            (own * residuals, (cells[cell].cluster, pattern)),
-            shape=(n_clusters, cells[cell].n_patterns),
-        )
-        scores.append(
-            (by_cluster, np.ascontiguousarray(index.columns[cell].T), index.loading(cell))
-        )
+    # A row's score is its terms times factor × (1 if below - share - density × its index).
+    factors = precisions / densities * weights[0].scale
+    gradients = [
+        factor * (own.moments[threshold] - share * own.moments[-1]) @ loading
+        for own, share, factor, loading in zip(observed, shares, factors, loadings, strict=True)
+    ]
+    slopes = inverse @ np.sum(gradients, axis=0)
+    sums = []
+    for cell, own in enumerate(observed):
+        line = densities[cell] * loadings[cell] @ slopes
+        line[0] += shares[cell]
+        sums.append(_residual_sums(own, threshold, line))
+        if own.cell.copies is not None:
+            sums[cell] /= np.sqrt(own.cell.copies[own.cell.clusters[0], None])
     meat = np.zeros(information.shape)
-    for part in slices(n_clusters, 16 * SLAB // len(slopes)):
-        totals = np.sum([own[part] @ columns @ loading for own, columns, loading in scores], axis=0)
-        meat += totals.T @ totals
-    rows = sum(len(own) for own, _ in parts)
-    return _Pilot(slopes, information, inverse @ meat @ inverse * rows / max(rows - len(slopes), 1))
+    for (one, other), (first, second) in shared.items():
+        if other < len(sums):
+            part = loadings[one].T @ (sums[one][first].T @ sums[other][second]) @ loadings[other]
+            meat += factors[one] * factors[other] * (part if one == other else part + part.T)
+    rows = sum(own.cell.size for own in observed)
+    covariance = inverse @ meat @ inverse * rows / max(rows - len(slopes), 1)
+    return _Pilot(slopes, information, covariance)
+
+
+def _residual_sums(observed: Observed, threshold: int, line: Floats) -> Floats:
+    """(G, Q): each cluster's weighted terms times (1 if below the threshold - terms @ `line`)."""
+    cell = observed.cell
+    if observed.cluster_moments is not None:
+        return np.asarray(observed.cluster_moments[:, threshold] - cell.cluster_products @ line)
+    terms, table = cell.terms, cell.table(cell.clusters[1], len(cell.clusters[0]))
+    table.data = table.data * ((observed.bins <= threshold) - (terms @ line)[table.col])
+    return np.asarray(table @ terms)
 
 
 def _profiled(information: Floats, own: Ints) -> Floats:
     """The information on some coefficients when all the others are free."""
-    others = np.setdiff1d(np.arange(len(information)), own)
+    others = np.delete(np.arange(len(information)), own)
     cross = information[np.ix_(own, others)]
     rest = _inverse(information[np.ix_(others, others)])
     return np.asarray(information[np.ix_(own, own)] - cross @ rest @ cross.T)
 
 
 def _inverse(matrix: Floats) -> Floats:
-    return np.linalg.pinv(matrix, 1e-10, hermitian=True)
+    return pseudo_inverse(matrix, 1e-10)

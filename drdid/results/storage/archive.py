@@ -26,7 +26,7 @@ class TooLarge(DrdidError):
 
 def pack(tree: dict[str, Any]) -> bytes:
     """The bytes of a file. An array that occurs several times is stored once."""
-    arrays: dict[int, tuple[str, Any]] = {}
+    arrays: dict[object, tuple[str, Any]] = {}
     document, buffer = json.dumps(_flatten(tree, arrays)), io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(DOCUMENT, document)
@@ -46,13 +46,15 @@ def _planes(array: Any) -> Any:
     return np.moveaxis(little[..., None].view(np.uint8), -1, 0).copy()
 
 
-def _flatten(value: Any, arrays: dict[int, tuple[str, Any]]) -> Any:
+def _flatten(value: Any, arrays: dict[object, tuple[str, Any]]) -> Any:
     if isinstance(value, dict):
         return {key: _flatten(item, arrays) for key, item in value.items()}
     if isinstance(value, tuple | list):
         return [_flatten(item, arrays) for item in value]
     if isinstance(value, np.ndarray):
-        node = {"array": arrays.setdefault(id(value), (f"{len(arrays)}.npy", value))[0]}
+        # Small arrays are often equal, and each member of a zip file costs some 300 bytes.
+        key = id(value) if value.nbytes > 1024 else (value.dtype.str, value.shape, value.tobytes())
+        node = {"array": arrays.setdefault(key, (f"{len(arrays)}.npy", value))[0]}
         return node | ({"planes": value.dtype.newbyteorder("<").str} if _is_split(value) else {})
     if isinstance(value, pd.Timestamp):
         zone = getattr(value.tz, "key", None) or getattr(value.tz, "zone", None)

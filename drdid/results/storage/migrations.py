@@ -5,6 +5,8 @@ In versions 1 and 2 every object is {"type": a class's name, "fields": its attri
 
 from typing import Any
 
+import numpy as np
+
 
 def migrate(tree: Any, version: int) -> Any:
     """Today's tree of a record."""
@@ -42,8 +44,11 @@ def _from_1(record: Any) -> None:
 
 
 def _from_2(record: Any) -> None:
+    """Version 3 lets shapes share a sample."""
     for outcome in _outcomes(record):
         outcome["second_order_term"] = outcome.pop("bend")
+        for side in filter(None, map(outcome.get, ("treated", "counterfactual", "other_bound"))):
+            side["shape"] |= {"added_values": np.empty(0), "added_weights": np.empty(0)}
 
 
 _STEPS = (_from_1, _from_2)

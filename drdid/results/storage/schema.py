@@ -9,10 +9,13 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from drdid.inference import estimates
+from drdid.inference.packing import Packed
 from drdid.options import Options
 from drdid.results.record import Design, Record
-from drdid.solver.shape import Shape
+from drdid.solver.shape import Spread
 from drdid.study import Grid
 
 _REQUIRED: Any = object()
@@ -20,7 +23,10 @@ _REQUIRED: Any = object()
 
 @dataclass(frozen=True)
 class Key:
-    """A key has a plain value, or `holds` an object of that name, a list of them or null."""
+    """A key has a plain value, or `holds` an object of that name, a list of them or null.
+
+    Draws are an array in place of a "packed" object, unless the study is large.
+    """
 
     name: str
     holds: str | None = None
@@ -45,7 +51,12 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
     ),
     "design": (
         Design,
-        _plain("formula group cohort control time id cluster weights periods cells n_clusters"),
+        [
+            *_plain(
+                "formula group cohort control time id cluster weights periods cells n_clusters"
+            ),
+            Key("frequency", default=None),
+        ],
     ),
     "options": (
         Options,
@@ -67,24 +78,31 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             Key("counterfactual", "distribution"),
             Key("other_bound", "distribution"),
             Key("coefficients", "coefficients"),
-            Key("second_order_term", attribute="bend"),
+            Key("second_order_term", "packed"),
             *_plain("counts means core ties parameters"),
             Key("known", default=(-math.inf, math.inf)),
         ],
     ),
-    "distribution": (estimates.Draws, [Key("cdf"), Key("shape", "shape")]),
-    "shape": (Shape, _plain("thresholds values weights")),
+    "distribution": (
+        estimates.Draws,
+        [Key("cdf", "packed", "stored"), Key("shape", "shape", "spread")],
+    ),
+    "shape": (Spread, _plain("thresholds values weights added_values added_weights")),
+    "packed": (Packed, _plain("estimate step directions used loadings uneven rest")),
     "coefficients": (
         estimates.Coefficients,
         _plain("blocks terms positions estimate spread largest"),
     ),
-    "pair": (estimates.PairEstimate, _plain("treated counterfactual counts")),
+    "pair": (
+        estimates.PairEstimate,
+        [Key("treated", "packed"), Key("counterfactual", "packed"), Key("counts")],
+    ),
 }
 
 
 def to_tree(value: Any, name: str | None) -> Any:
     """An object of the given name as dictionaries. A key at its default is left out."""
-    if name is None or value is None:
+    if name is None or value is None or isinstance(value, np.ndarray):
         return value
     if isinstance(value, tuple):
         return [to_tree(item, name) for item in value]
@@ -98,7 +116,7 @@ def to_tree(value: Any, name: str | None) -> Any:
 
 def from_tree(node: Any, name: str | None) -> Any:
     """The inverse of `to_tree`."""
-    if name is None or node is None:
+    if name is None or node is None or isinstance(node, np.ndarray):
         return node
     if isinstance(node, tuple):
         return tuple(from_tree(item, name) for item in node)

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import zipfile
 from contextlib import suppress
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +18,9 @@ from helpers import CK, PANEL, smooth_panel
 
 from drdid import datasets, drdid, load
 from drdid.errors import DrdidError
+from drdid.results.storage.schema import OBJECTS
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 
 
 def rewritten(path, change):
@@ -206,3 +208,31 @@ def test_saving_respects_permissions_and_names_the_users_path(fit, tmp_path):
             fit.save(target)
         assert str(target) in str(caught.value) and "partial" not in str(caught.value)
     assert os.listdir(tmp_path) == ["fit"]
+
+
+def test_a_pickle_of_the_first_release_opens():
+    content = (SAVED / "v1-one-outcome.pickle").read_bytes()
+    assert b"drdid.results.loading" in content and b"from_bytes" in content
+    fit, expected = pickle.loads(content), load(SAVED / "v1-one-outcome.drdid")
+    pd.testing.assert_frame_equal(fit.tidy(), expected.tidy())
+
+
+def test_an_unknown_key_is_ignored(fit, tmp_path):
+    def with_more(name, content):
+        return (
+            content.replace(b'"ties"', b'"later": [1], "ties"')
+            if name == "record.json"
+            else content
+        )
+
+    fit.save(tmp_path / "fit")
+    (tmp_path / "more").write_bytes(rewritten(tmp_path / "fit", with_more))
+    assert load(tmp_path / "more").tidy().equals(fit.tidy())
+
+
+def test_the_schema_has_every_field_and_the_manual_every_key():
+    page = (SAVED.parents[1] / "docs" / "format.md").read_text("utf-8")
+    for name, (kind, keys) in OBJECTS.items():
+        assert {key.attribute or key.name for key in keys} == {own.name for own in fields(kind)}
+        section = page.split(f"### {name}\n")[1].split("\n#")[0]
+        assert [key.name for key in keys if f"`{key.name}`" not in section] == []

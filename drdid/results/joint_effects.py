@@ -1,12 +1,13 @@
-"""The result for several outcomes."""
+"""The frames of effects on several outcomes and on their dependence."""
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,9 +21,11 @@ from drdid.inference.joint import JointContrast, joint_cdfs, local_correlations,
 from drdid.notes import listing
 from drdid.results import frames
 from drdid.results.base import BaseResult
+from drdid.results.effects import Effects
 from drdid.results.frames import DISTRIBUTIONS, QUANTILES, long_frame
 from drdid.results.record import GROUPINGS, Keys
-from drdid.results.result import Result
+
+Margin = TypeVar("Margin", bound=Effects, covariant=True)
 
 
 class _NoSuchOutcome(DrdidError, KeyError):
@@ -39,21 +42,8 @@ def _clipped(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class JointResult(BaseResult):
-    """What a treatment did to several outcomes and their dependence. `drdid.drdid` makes it.
-
-    ``fit["y"]`` is that outcome's `Result`, under the same draws. `level` and `by` are as there.
-    A `pair` is two outcome names; with three or more outcomes the default is every pair.
-
-    Examples
-    --------
-    >>> from drdid import datasets, drdid
-    >>> joint = drdid("y + z ~ 1", datasets.simulate_joint(), group="group", time="post", id="id")
-    >>> joint.outcomes
-    ('y', 'z')
-    >>> joint["z"].outcome
-    'z'
-    """
+class JointEffects(BaseResult, Generic[Margin]):
+    """Every frame of a `JointResult`, whose outcomes are each a `Margin`."""
 
     @property
     def outcomes(self) -> tuple[str, ...]:
@@ -70,7 +60,7 @@ class JointResult(BaseResult):
         """What was dropped or changed, what could not be estimated, and every warning."""
         return tuple(dict.fromkeys(note for margin in self._margins for note in margin.notes))
 
-    def __getitem__(self, outcome: str) -> Result:
+    def __getitem__(self, outcome: str) -> Margin:
         return self._margins[self._position(outcome)]
 
     def __iter__(self) -> Any:
@@ -204,32 +194,10 @@ class JointResult(BaseResult):
             verdicts[name] = hypotheses.verdict(parts, kind)
         return frames.verdicts(verdicts)
 
-    def plot(self, kind: str = "cdf", ax: Any = None, **options: Any) -> Any:
-        """Draw panels, and return their array of matplotlib Axes.
-
-        Parameters
-        ----------
-        kind : str
-            "joint" for the two joint CDFs and their difference, "dependence" for the local
-            correlations, or a kind of `Result.plot` for a panel per outcome.
-        ax : array of Axes, optional
-            One for each panel.
-        **options
-            ``pair`` for "joint" and "dependence", by default the first; otherwise those of
-            `Result.plot`. Any other keyword goes to matplotlib.
-
-        Examples
-        --------
-        >>> len(joint.plot("joint"))
-        3
-        """
-        from drdid.results.figures import plot_joint_result
-
-        return plot_joint_result(self, kind, ax, **options)
-
-    @cached_property
-    def _margins(self) -> list[Result]:
-        return [Result(self._record.only(outcome)) for outcome in range(len(self.outcomes))]
+    @property
+    @abstractmethod
+    def _margins(self) -> Sequence[Margin]:
+        """Each outcome by itself."""
 
     def _position(self, outcome: str) -> int:
         if outcome not in self.outcomes:

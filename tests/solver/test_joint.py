@@ -4,9 +4,8 @@ import mpmath
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import CK, PANEL, assert_same, estimator, point, smooth_panel
+from helpers import CK, PANEL, assert_same, design_matrix, estimator, point, smooth_panel
 from scipy import optimize, special, stats
-from test_oracles import design_matrix
 
 from drdid import datasets, drdid
 from drdid.design import thresholds

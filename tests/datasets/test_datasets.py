@@ -13,7 +13,7 @@ from drdid.errors import DrdidError
 
 def test_the_extract_is_what_its_script_builds(stores):
     script = runpy.run_path(
-        str(Path(__file__).parents[1] / "benchmarks" / "rebuild_card_krueger.py")
+        str(Path(__file__).parents[2] / "benchmarks" / "rebuild_card_krueger.py")
     )
     pd.testing.assert_frame_equal(stores, script["extract"]())
     assert list(stores) == ["store", "nj", "post", "fte", "wage", "franchise", "owned"]

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import LINKS, PANEL, estimator, smooth_panel
-from test_oracles import design_matrix
+from helpers import LINKS, PANEL, design_matrix, estimator, smooth_panel
 
 from drdid import datasets, drdid
 from drdid.inference.draws import linearised

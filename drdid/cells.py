@@ -1,0 +1,208 @@
+"""The cell: one group in one period. It is read once, and every comparison shares its totals.
+
+Shapes use n for a cell's rows, R for its distinct covariate rows, G for its clusters, Q for the
+study's terms with their constant, and K for the thresholds. Nothing here knows of pandas.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from drdid.arrays import Floats, Ints
+
+_QR_ROWS = 4096
+# Totals by cluster are kept where clusters have this many rows, and the totals stay this small.
+_ROWS_A_CLUSTER, _MOST_CLUSTERS, _MOST_TOTALS = 8, 256, 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """The rows of one group in one period.
+
+    Attributes
+    ----------
+    weights : (n,)
+        Sampling weights times frequencies, all positive.
+    frequency : (n,) or None
+        How many observations each row stands for.
+    cluster : (n,)
+        Each row's cluster, numbered over the whole study.
+    copies : (clusters of the study,) or None
+        How many independent, equal clusters each stands for.
+    pattern : (n,) or None
+        Which of the R distinct covariate rows each row has; None if rows are not collapsed.
+    source, examples : (any, Q), (R,)
+        The study's terms, measured from a typical value, and this cell's rows among them.
+    """
+
+    weights: Floats
+    frequency: Ints | None
+    cluster: Ints
+    copies: Floats | None
+    pattern: Ints | None
+    source: Floats
+    examples: Ints
+
+    @property
+    def n_patterns(self) -> int:
+        """R, which is n if rows are not collapsed."""
+        return len(self.examples)
+
+    @property
+    def terms(self) -> Floats:
+        """(R, Q): gathered anew, since copies for every cell would double the memory."""
+        return self.source.take(self.examples, axis=0)
+
+    @cached_property
+    def size(self) -> int:
+        """The number of observations."""
+        return len(self.weights) if self.frequency is None else int(self.frequency.sum())
+
+    @cached_property
+    def total(self) -> float:
+        """The total weight."""
+        return float(self.weights.sum())
+
+    @cached_property
+    def totals(self) -> Floats:
+        """(R,): the weight of each pattern."""
+        if self.pattern is None:
+            return self.weights
+        return np.bincount(self.pattern, self.weights, self.n_patterns).astype(float, copy=False)
+
+    def table(self, category: Ints, n_categories: int) -> sparse.coo_array:
+        """(categories, R): the weights by pattern and by a `category` of the rows."""
+        pattern = np.arange(len(self.weights)) if self.pattern is None else self.pattern
+        shape = n_categories, self.n_patterns
+        return sparse.coo_array((self.weights, (category, pattern)), shape=shape)
+
+    @cached_property
+    def extremes(self) -> Floats:
+        """(2, Q): the least and the most of each term."""
+        terms = self.terms.T.copy()
+        return np.array([terms.min(axis=1), terms.max(axis=1)])
+
+    @cached_property
+    def root(self) -> Floats:
+        """(Q, Q): R'R is the terms' weighted products, with digits that forming them would lose."""
+        scaled = self.terms * np.sqrt(self.totals)[:, None]
+        root: Floats = np.zeros((scaled.shape[1],) * 2)
+        for start in range(0, len(scaled), _QR_ROWS):
+            rows = np.vstack([root, scaled[start : start + _QR_ROWS]])
+            root = np.asarray(np.linalg.qr(rows, mode="r"))
+        return root
+
+    @cached_property
+    def clusters(self) -> tuple[Ints, Ints]:
+        """The (G,) clusters present, and each row's position among them."""
+        if self.cluster.max() > 4 * len(self.cluster):
+            clusters, position = np.unique(self.cluster, return_inverse=True)
+            return clusters, position
+        present = np.bincount(self.cluster) > 0
+        return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[self.cluster]
+
+    @cached_property
+    def cluster_totals(self) -> Floats:
+        """(G,): the weight of each cluster."""
+        return np.bincount(self.clusters[1], self.weights).astype(float, copy=False)
+
+    @cached_property
+    def effective_clusters(self) -> float:
+        """Kish's effective number."""
+        totals = self.cluster_totals
+        each = totals if self.copies is None else totals / self.copies[self.clusters[0]]
+        return float(totals.sum() ** 2 / (totals @ each))
+
+    @cached_property
+    def has_large_clusters(self) -> bool:
+        """Whether sums by cluster are much cheaper than sums over rows."""
+        most = min(len(self.weights) // _ROWS_A_CLUSTER, _MOST_CLUSTERS)
+        return len(np.unique(self.cluster[: 2 * most])) <= most and len(self.clusters[0]) <= most
+
+    @cached_property
+    def by_cluster(self) -> sparse.csr_array:
+        """(G, R): the weight of each pattern in each cluster."""
+        return self.table(self.clusters[1], len(self.clusters[0])).tocsr()
+
+    @cached_property
+    def cluster_products(self) -> Floats:
+        """(G, Q, Q): the weighted products of the terms in each cluster."""
+        terms, table = self.terms, self.by_cluster
+        products = np.empty((table.shape[0], terms.shape[1], terms.shape[1]))
+        for cluster, own in enumerate(map(slice, table.indptr[:-1], table.indptr[1:])):
+            rows = terms[table.indices[own]]
+            products[cluster] = (rows.T * table.data[own]) @ rows
+        return products
+
+
+class Distinct(NamedTuple):
+    """A sample's distinct `values` in order, with their numbers of `rows` and their `weights`."""
+
+    values: Floats
+    rows: Floats
+    weights: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """One outcome in one cell: its (n,) `values`, and the first threshold at or above each."""
+
+    cell: Cell
+    values: Floats
+    bins: Ints
+    n_bins: int
+
+    @cached_property
+    def counts(self) -> Ints:
+        """(K,): the observations at or below each threshold."""
+        return np.bincount(self.bins, self.cell.frequency, self.n_bins).cumsum().astype(np.int64)
+
+    @cached_property
+    def below(self) -> Floats:
+        """(K,): the weight at or below each threshold."""
+        return np.bincount(self.bins, self.cell.weights, self.n_bins).cumsum(dtype=float)
+
+    @cached_property
+    def mean(self) -> float:
+        """The weighted mean."""
+        return float(self.values @ self.cell.weights / self.cell.total)
+
+    @cached_property
+    def distinct(self) -> Distinct:
+        """The distinct values."""
+        weights = self.cell.weights
+        if self.cell.frequency is None and weights.min() == weights.max():
+            values, counts = np.unique(self.values, return_counts=True)
+            return Distinct(values, rows := counts.astype(float), rows)
+        values, position = np.unique(self.values, return_inverse=True)
+        rows, sums = (
+            np.bincount(position, w).astype(float) for w in (self.cell.frequency, weights)
+        )
+        return Distinct(values, rows, sums)
+
+    @cached_property
+    def most_tied(self) -> int:
+        """The most observations on one value."""
+        return int(self.distinct.rows.max())
+
+    @cached_property
+    def moments(self) -> Floats:
+        """(K, Q): the weighted sums of the terms at or below each threshold."""
+        if self.cell.source.shape[1] == 1:
+            return self.below[:, None]
+        return np.cumsum(self.cell.table(self.bins, self.n_bins) @ self.cell.terms, axis=0)
+
+    @cached_property
+    def cluster_moments(self) -> Floats | None:
+        """(G, K, Q): the `moments` of each cluster; None unless they are few and large."""
+        cell = self.cell
+        if not cell.has_large_clusters:
+            return None
+        clusters, position = cell.clusters
+        if len(clusters) * self.n_bins * cell.source.shape[1] > _MOST_TOTALS:
+            return None
+        table = cell.table(position * self.n_bins + self.bins, len(clusters) * self.n_bins)
+        return np.cumsum((table @ cell.terms).reshape(len(clusters), self.n_bins, -1), axis=1)

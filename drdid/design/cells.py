@@ -1,0 +1,103 @@
+"""Cut the sample into cells, each once, with rows collapsed to their distinct covariate values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from drdid.arrays import Floats, Ints
+from drdid.cells import Cell, Observed
+from drdid.reading.sample import Sample
+from drdid.study import Grid
+
+_MOST_PATTERNS = 32_768
+_GLANCE = 4096
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Every basis of a study side by side, after a constant.
+
+    Attributes
+    ----------
+    source : (patterns or rows, Q)
+        The values less the (Q,) `origin`, which is near their middle.
+    pattern : (rows,) or None
+        Each row's place in `source`, if rows are collapsed.
+    places
+        The positions of each part of the formula among the Q.
+    """
+
+    source: Floats
+    origin: Floats
+    pattern: Ints | None
+    places: dict[str, Ints]
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Terms":
+        """Those of a sample."""
+        values = [term for basis in sample.bases.values() for term in basis.values]
+        pattern, examples = _patterns(values, len(sample.weights))
+        source = np.ones((len(sample.weights[examples]), 1 + len(values)))
+        origin, start = np.zeros(source.shape[1]), 1
+        places: dict[str, Ints] = {}
+        for part, basis in sample.bases.items():
+            own, start = slice(start, start + len(basis.terms)), start + len(basis.terms)
+            places[part] = np.arange(own.start, own.stop)
+            glance = basis.values[:, :: max(len(sample.weights) // _GLANCE, 1)]
+            origin[own] = np.sort(glance)[:, glance.shape[1] // 2]
+            np.subtract(basis.values[:, examples].T, origin[own], out=source[:, own])
+        return cls(source, origin, pattern, places)
+
+
+def _patterns(terms: Sequence[Floats], n_rows: int) -> tuple[Ints | None, Ints | slice]:
+    """Number the distinct covariate rows, with an example of each, if that is worth it."""
+    if not terms:
+        return np.zeros(n_rows, dtype=np.int32), slice(1)
+    most, key = min(_MOST_PATTERNS, n_rows // 4), np.zeros(n_rows)
+    for values, factor in zip(
+        terms, np.random.default_rng(0).uniform(1, 2, len(terms)), strict=True
+    ):
+        if len(pd.unique(glance := values[:_GLANCE])) > 0.95 * _GLANCE:
+            return None, slice(None)
+        key += values * (factor / (np.abs(glance).max() or 1.0))
+    pattern, distinct = pd.factorize(key, use_na_sentinel=False)
+    if len(distinct) > most:
+        return None, slice(None)
+    examples = np.empty(len(distinct), dtype=np.intp)
+    examples[pattern] = np.arange(n_rows)
+    if not all(np.array_equal(values[examples][pattern], values) for values in terms):
+        return None, slice(None)  # Two different rows had one key.
+    return pattern.astype(np.int32), examples
+
+
+class Cells:
+    """Makes the cell of some rows, and gives the same one to all who ask with that array."""
+
+    def __init__(self, sample: Sample, grids: Sequence[Grid]) -> None:
+        self.terms, self._sample, self._grids = Terms.of(sample), sample, grids
+        self._made: dict[int, tuple[Ints, tuple[Observed, ...]]] = {}
+
+    def __call__(self, rows: Ints) -> tuple[Observed, ...]:
+        """Each outcome in those rows."""
+        if id(rows) not in self._made:
+            cell, outcomes = self._cell(rows), []
+            for outcome, grid in zip(self._sample.outcomes, self._grids, strict=True):
+                values = outcome.values[rows]
+                bins = np.searchsorted(grid.thresholds, values).astype(np.int32)
+                outcomes.append(Observed(cell, values, bins, len(grid.thresholds)))
+            self._made[id(rows)] = rows, tuple(outcomes)
+        return self._made[id(rows)][1]
+
+    def _cell(self, rows: Ints) -> Cell:
+        sample, terms = self._sample, self.terms
+        pattern: Ints | None = None
+        examples = rows
+        if len(terms.source) == 1:
+            pattern, examples = np.zeros(len(rows), dtype=np.int8), np.zeros(1, dtype=np.intp)
+        elif terms.pattern is not None:
+            pattern, examples = pd.factorize(terms.pattern[rows])
+        frequency = None if sample.frequency is None else sample.frequency[rows]
+        own = sample.weights[rows], frequency, sample.cluster[rows], sample.copies, pattern
+        return Cell(*own, terms.source, examples)

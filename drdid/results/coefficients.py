@@ -1,0 +1,32 @@
+"""The frame of the coefficient process."""
+
+import numpy as np
+import pandas as pd
+
+from drdid.errors import DrdidError
+from drdid.inference.intervals import MaxT, normal_critical
+from drdid.results import frames
+from drdid.results.record import Record
+
+
+def coefficients(record: Record, level: float) -> pd.DataFrame:
+    """The frame of `Result.coef`."""
+    blocks = []
+    for keys, mixture in record.groups("cell"):
+        own = mixture.comparisons[0].outcomes[0].coefficients
+        if own is None:
+            raise DrdidError("method='cic' has no coefficients. Use the default method for those.")
+        columns = {"estimate": own.estimate}
+        if correction := mixture.correction:
+            uniform = np.array([[MaxT(np.sort(draws)).critical(level)] for draws in own.largest])
+            columns["std_error"] = correction.inflation * own.spread
+            for name, critical in (("conf", normal_critical(level)), ("band", uniform)):
+                half_width = correction.widen(critical) * own.spread
+                columns[f"{name}_low"] = own.estimate - half_width
+                columns[f"{name}_high"] = own.estimate + half_width
+        threshold, term = np.nonzero(np.isfinite(own.estimate.T))
+        y = frames.labelled(record.grids[0].thresholds[own.positions[threshold]], record.labels[0])
+        names = {"y": y, "block": np.array(own.blocks)[term], "term": np.array(own.terms)[term]}
+        numbers = {name: values[term, threshold] for name, values in columns.items()}
+        blocks.append(((keys if len(record.design.periods) > 2 else {}) | names, numbers))
+    return frames.long_frame(blocks, frames.CURVE)

@@ -1,0 +1,309 @@
+"""The frames of effects on one outcome."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from drdid.errors import DrdidError
+from drdid.inference import curves, hypotheses, quantiles
+from drdid.inference.contrast import Contrast
+from drdid.inference.intervals import check_level
+from drdid.notes import Label
+from drdid.results import frames, statistics
+from drdid.results.base import BaseResult
+from drdid.results.bounds import bounds
+from drdid.results.coefficients import coefficients
+from drdid.results.frames import DISTRIBUTIONS, QUANTILES, long_frame
+from drdid.results.record import Keys
+from drdid.results.remarks import remarks
+
+_HYPOTHESES = ("no_effect", "constant_effect", "increase", "decrease", "monotonicity")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Effects(BaseResult):
+    """Every frame of a `Result`."""
+
+    @property
+    def outcome(self) -> str:
+        """The outcome's name."""
+        return self._record.grids[0].name
+
+    @property
+    def core(self) -> tuple[Any, Any]:
+        """The lowest and highest threshold of the core; with many periods, of any core."""
+        ends = np.array([comparison.outcomes[0].core for comparison in self._record.comparisons])
+        low, high = self._values(
+            self._record.grids[0].thresholds[[ends.min(), ends.max()]]
+        ).tolist()
+        return low, high
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """What was dropped or changed, what could not be estimated, and every warning."""
+        return (*self._record.notes, *remarks(self._record, self._contrasts(None)[1][0]))
+
+    def cdf(self, *, level: float = 0.95, by: str | None = None) -> pd.DataFrame:
+        """The treated and counterfactual CDFs at the thresholds, under one joint band.
+
+        Examples
+        --------
+        >>> fit.cdf().columns.tolist()[:3]
+        ['distribution', 'y', 'estimate']
+        """
+        keys, contrasts = self._contrasts(by, level)
+        grid = self._record.grids[0]
+        y = self._values(grid.thresholds[: grid.shown])
+        blocks = (
+            (key | {"distribution": name, "y": y}, {c: v[: grid.shown] for c, v in columns.items()})
+            for key, both in zip(keys, curves.cdfs(contrasts, level), strict=True)
+            for name, columns in zip(DISTRIBUTIONS, both, strict=False)
+        )
+        return long_frame(blocks, frames.CURVE)
+
+    def dte(
+        self, y: ArrayLike | None = None, *, level: float = 0.95, by: str | None = None
+    ) -> pd.DataFrame:
+        """The treated less the counterfactual CDF, at the thresholds or at any values `y`.
+
+        A negative effect at y means that the treatment moved mass above y.
+
+        Examples
+        --------
+        >>> fit.dte([10, 20])["y"].tolist()
+        [10.0, 20.0]
+        """
+        keys, contrasts = self._contrasts(by, level)
+        grid = self._record.grids[0]
+        points = (
+            grid.thresholds[: grid.shown] if y is None else frames.as_points(y, self._labels, "y")
+        )
+        columns = curves.distributional_effects(contrasts, points, level)
+        keyed = (key | {"y": self._values(points)} for key in keys)
+        return long_frame(zip(keyed, columns, strict=True), frames.EFFECT_CURVE)
+
+    def qte(
+        self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: str | None = None
+    ) -> pd.DataFrame:
+        """Quantile effects, with the `treated` and `counterfactual` quantiles beside them.
+
+        The band holds over all quantiles from 0.1 to 0.9 and any others in `q`. Where both
+        distributions sit on one mass point, the draws cannot see an effect and its uncertainty
+        is NaN. For an ordered categorical outcome, effects count steps between levels.
+
+        Examples
+        --------
+        >>> fit.qte([0.25, 0.75], level=0.9)["treated"].tolist()
+        [11.5, 22.5]
+        """
+        keys, contrasts = self._contrasts(by, level)
+        levels = frames.as_levels(q)
+        columns = quantiles.quantile_effects(contrasts, levels, level)
+        keyed = (key | {"quantile": levels} for key in keys)
+        frame = long_frame(
+            zip(keyed, columns, strict=True), (*frames.EFFECT_CURVE, *DISTRIBUTIONS[:2])
+        )
+        return frame.assign(
+            **{name: self._values(frame[name].to_numpy()) for name in DISTRIBUTIONS[:2]}
+        )
+
+    def quantiles(
+        self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: str | None = None
+    ) -> pd.DataFrame:
+        """The treated and counterfactual quantiles, with limits that invert those of `cdf`.
+
+        Examples
+        --------
+        >>> fit.quantiles([0.5])["distribution"].tolist()
+        ['treated', 'counterfactual']
+        """
+        keys, contrasts = self._contrasts(by, level)
+        levels = frames.as_levels(q)
+        blocks = (
+            (key | {"distribution": name, "quantile": levels}, columns)
+            for key, both in zip(
+                keys, quantiles.quantile_functions(contrasts, levels, level), strict=True
+            )
+            for name, columns in zip(DISTRIBUTIONS, both, strict=False)
+        )
+        frame = long_frame(blocks, frames.CURVE)
+        values = [name for name in frames.CURVE if name != "std_error"]
+        return frame.assign(**{name: self._values(frame[name].to_numpy()) for name in values})
+
+    def att(self, *, level: float = 0.95, by: str | None = None) -> pd.DataFrame:
+        """The effect on the mean.
+
+        Examples
+        --------
+        >>> fit.att().columns.tolist()
+        ['estimate', 'std_error', 'conf_low', 'conf_high', 'p_value']
+        """
+        return self.effect("mean", level=level, by=by).drop(
+            columns=["statistic", *DISTRIBUTIONS[:2]]
+        )
+
+    def effect(
+        self,
+        *statistic: str | statistics.Function,
+        line: object = None,
+        level: float = 0.95,
+        by: str | None = None,
+    ) -> pd.DataFrame:
+        """The effect on statistics of the distribution: `treated` less `counterfactual`.
+
+        Parameters
+        ----------
+        *statistic : str or callable
+            "mean", "variance", "sd", "iqr", "gini", "90/10", "share_below", or a function of
+            ``(values, probabilities)`` that returns a number. By default the first four.
+        line : optional
+            The value for "share_below", which counts outcomes strictly below it. A list gives a
+            row for each, and the column `line`.
+
+        Examples
+        --------
+        >>> def above_30(values, probabilities):
+        ...     return probabilities[values > 30].sum()
+        >>> fit.effect("gini", "share_below", above_30, line=10)["statistic"].tolist()
+        ['gini', 'share_below', 'above_30']
+        """
+        keys, contrasts = self._contrasts(by, level)
+        statistic = statistic or ("mean", "variance", "sd", "iqr")
+        names = [statistics.name_of(one, line) for one in statistic]
+        if self._labels is not None and set(names) != {"share_below"}:
+            raise DrdidError(
+                f"The outcome {self.outcome!r} is an ordered categorical, so it has no mean or "
+                "spread. Use cdf(), dte(), qte() or 'share_below', or convert it to numbers."
+            )
+        lines = np.array([np.nan]) if line is None else frames.as_points(line, self._labels, "line")
+        rows = [
+            (one, name, cut)
+            for one, name in zip(statistic, names, strict=True)
+            for cut in (lines if one == "share_below" else [np.nan])
+        ]
+        keyed: dict[str, Any] = {"statistic": [name for _, name, _ in rows]}
+        if np.ndim(np.asarray(line, dtype=object)):
+            keyed["line"] = self._values(np.array([cut for _, _, cut in rows]))
+        columns = statistics.effects([(one, cut) for one, _, cut in rows], contrasts, level)
+        blocks = ((key | keyed, own) for key, own in zip(keys, columns, strict=True))
+        return long_frame(
+            blocks, (*(frames.EFFECT_CURVE if by else frames.EFFECT), *DISTRIBUTIONS[:2])
+        )
+
+    def coef(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The coefficients at each threshold of the core, in the covariates' own units.
+
+        `block` is "alpha" (level), "beta" (time), "gamma" (group) or "theta" (the pooled fit's
+        effect). A positive coefficient raises P(Y ≤ y), so goes with lower outcomes. Each band is
+        uniform over the thresholds of one term. With many periods there is a set per comparison.
+
+        Examples
+        --------
+        >>> fit.coef()["block"].unique().tolist()
+        ['alpha', 'beta', 'gamma']
+        """
+        check_level(level)
+        return coefficients(self._record, level)
+
+    def bounds(self, q: ArrayLike = QUANTILES, *, by: str | None = None) -> pd.DataFrame:
+        """For changes-in-changes, the `lower` and `upper` bound of each effect.
+
+        With ties that estimator identifies only bounds, and the other methods report the lower.
+
+        Examples
+        --------
+        >>> from drdid import drdid
+        >>> changes = drdid("fte ~ 1", stores, group="nj", time="post", method="cic", draws=0)
+        >>> changes.bounds([0.5])["term"].tolist()
+        ['mean', 'q0.5']
+        """
+        return bounds(self._record, frames.as_levels(q), by)
+
+    def tidy(
+        self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: str | None = None
+    ) -> pd.DataFrame:
+        """The mean and quantile effects in one frame, keyed by `outcome` and `term`.
+
+        Examples
+        --------
+        >>> fit.tidy()["term"].tolist()
+        ['mean', 'q0.1', 'q0.25', 'q0.5', 'q0.75', 'q0.9']
+        """
+        effects = self.qte(q, level=level, by=by)
+        parts = [effects.assign(term=frames.terms(effects["quantile"]))]
+        if self._labels is None:
+            parts.insert(0, self.att(level=level, by=by).assign(term="mean"))
+        keys = list(self._contrasts(by, level)[0][0])
+        frame = pd.concat(
+            [part[[*keys, "term", *frames.EFFECT]] for part in parts], ignore_index=True
+        )
+        order = frame.groupby(keys, sort=False).ngroup() if keys else np.zeros(len(frame))
+        frame.insert(0, "outcome", self.outcome)
+        return frame.iloc[np.argsort(order, kind="stable")].reset_index(drop=True)
+
+    def test(
+        self, hypothesis: str | None = None, *, by: str | None = None, kind: str = "max"
+    ) -> pd.DataFrame:
+        """Test hypotheses about the whole distribution. A small p-value speaks against one.
+
+        Parameters
+        ----------
+        hypothesis : str, optional
+            By default all of these:
+
+            - "no_effect": the two CDFs are equal. It rejects when the band of `dte` leaves zero.
+            - "constant_effect": the quantile effects from 0.1 to 0.9 are equal.
+            - "increase": no quantile fell, so the treated distribution dominates, weakly.
+            - "decrease": no quantile rose.
+            - "monotonicity": before sorting, the counterfactual falls over no interval.
+            - "pretrend", given two untreated periods: all placebo effects are zero.
+        by : str, optional
+            Test the hypothesis for all event times, cohorts or cells at once, not their average.
+        kind : {"max", "integral"}
+            Look for the threshold with the most evidence, or sum the evidence over the
+            distribution. The second is the more powerful against a shift or a change in spread.
+
+        Examples
+        --------
+        >>> fit.test("no_effect").columns.tolist()
+        ['hypothesis', 'statistic', 'p_value']
+        >>> len(fit.test(kind="integral"))
+        5
+        """
+        names = self._test_names(hypothesis, kind, _HYPOTHESES)
+        contrasts = self._contrasts(by)[1]
+        tests = {
+            "no_effect": lambda: hypotheses.no_effect(contrasts, kind),
+            "constant_effect": lambda: hypotheses.constant_effect(contrasts, kind),
+            "increase": lambda: hypotheses.no_effect(contrasts, kind, 1),
+            "decrease": lambda: hypotheses.no_effect(contrasts, kind, -1),
+            "monotonicity": lambda: hypotheses.monotonicity(contrasts, kind),
+            "pretrend": lambda: hypotheses.no_effect(
+                [m.contrast(0) for m in self._record.placebos()], kind
+            ),
+        }
+        return frames.verdicts({name: tests[name]() for name in names})
+
+    @property
+    def _labels(self) -> tuple[Label, ...] | None:
+        return self._record.labels[0]
+
+    def _values(self, values: Any) -> Any:
+        return frames.labelled(values, self._labels)
+
+    @cached_property
+    def _mixed(self) -> dict[str | None, list[Contrast]]:
+        return {}
+
+    def _contrasts(self, by: str | None, level: float = 0.95) -> tuple[list[Keys], list[Contrast]]:
+        check_level(level)
+        groups = self._record.groups(by)
+        if by not in self._mixed:
+            self._mixed[by] = [mixture.contrast(0) for _, mixture in groups]
+        return [keys for keys, _ in groups], self._mixed[by]

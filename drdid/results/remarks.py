@@ -1,0 +1,69 @@
+"""What the reader of an outcome's effects has to know, beyond the notes of the fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from drdid.arrays import Floats
+from drdid.inference import quantiles
+from drdid.inference.contrast import Contrast
+from drdid.inference.intervals import pointwise
+from drdid.notes import listing
+from drdid.results import frames
+from drdid.results.bounds import bounds
+from drdid.results.record import GROUPINGS, Record
+
+_VERY_FEW = 6
+
+
+def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
+    """What the reader of this outcome's effects has to know."""
+    name, labels = record.grids[0].name, record.labels[0]
+    if labels is not None:
+        order = listing(labels, 12, separator=" < ")
+        yield f"{name!r} is ordered ({order}): it has no mean, and quantile effects count steps."
+    if any(comparison.outcomes[0].other_bound for comparison in record.comparisons):
+        first = bounds(record, np.array([0.5]), None).iloc[0]
+        yield (
+            f"With ties in {name!r}, changes-in-changes identifies only bounds, and the estimates "
+            f"are the lower bound. The {'median' if labels else 'mean'} effect lies between "
+            f"{first['lower']:.7g} and the upper bound {first['upper']:.7g}; see bounds()."
+        )
+    # Only mass points, or very few clusters, can leave a part of the average without limits.
+    ties = any(comparison.outcomes[0].ties for comparison in record.comparisons)
+    parts = {
+        tuple(map(id, mixture.comparisons)): mixture
+        for by in (GROUPINGS[1:] if len(record.comparisons) > 1 else ())
+        for _, mixture in record.groups(by)
+        if mixture.correction
+    }
+    others = [mixture.contrast(0) for mixture in parts.values()] if ties else []
+    points = np.unique(np.concatenate([_mass_points(own) for own in (contrast, *others)]))
+    if points.size:
+        yield (
+            f"At some quantiles both distributions of {name!r} sit on one mass point "
+            f"({listing(frames.labelled(points, labels))}), so no effect can be estimated there. "
+            "Tables show '·', and frames have NaN for its uncertainty; dte() compares the masses."
+        )
+    if _lacks_limits(contrast) or any(min(own.clusters) < _VERY_FEW for own in parts.values()):
+        yield (
+            f"Where few clusters leave an interval or band wider than any effect that the range of "
+            f"{name!r} allows, the data support no limit: frames have NaN, and tables '·'."
+        )
+
+
+def _lacks_limits(contrast: Contrast) -> bool:
+    if not contrast.correction:
+        return False
+    columns = quantiles.quantile_effects([contrast], quantiles.BAND_QUANTILES, 0.99)[0]
+    unbounded = np.isnan(columns["band_low"]) & ~np.isnan(columns["std_error"])
+    return bool(unbounded.any() or contrast.correction.freedom < _VERY_FEW)
+
+
+def _mass_points(contrast: Contrast) -> Floats:
+    """The values at which a quantile effect from 0.05 to 0.95 has a 90% interval of just zero."""
+    if not contrast.correction:
+        return np.empty(0)
+    effect = quantiles.QuantileEffect(contrast, np.arange(5, 96) / 100)
+    stuck = quantiles.is_stuck(pointwise(effect.draws, 0.9, contrast.correction))
+    return effect.sides[0][0, stuck & effect.heaped]

@@ -1,0 +1,98 @@
+"""The weights of a comparison's cells, for the estimate or for a block of draws."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+
+import numpy as np
+
+from drdid.arrays import Floats, Ints
+from drdid.cells import Cell, Observed
+from drdid.study import UNTREATED
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """A cell's (n, B) `drawn` weights, times a (B,) `scale`.
+
+    The estimate is the one draw that leaves the weights alone. Its `drawn` is None, and its sums
+    are those that the cell has kept.
+    """
+
+    cell: Cell
+    drawn: Floats | None
+    scale: Floats
+
+    @property
+    def n_draws(self) -> int:
+        """B."""
+        return len(self.scale)
+
+    @cached_property
+    def rows(self) -> Floats:
+        """(n, B)."""
+        return (self.cell.weights[:, None] if self.drawn is None else self.drawn) * self.scale
+
+    @cached_property
+    def patterns(self) -> Floats:
+        """(R, B): the weight of each distinct covariate row."""
+        if self.cell.pattern is None:
+            return self.rows
+        if self.drawn is None:
+            return self.cell.totals[:, None] * self.scale
+        return sum_by(self.cell.pattern, self.cell.n_patterns, self.drawn) * self.scale
+
+    @cached_property
+    def shares(self) -> Floats:
+        """(R, B): each pattern's share of the cell."""
+        return np.asarray(self.patterns / self.patterns.sum(axis=0))
+
+    def cdf(self, observed: Observed) -> Floats:
+        """(K, B): the cell's own CDF of an outcome."""
+        below = observed.below[:, None]
+        if self.drawn is not None:
+            below = cumulate([observed.bins], [observed.n_bins], self.drawn)
+        return np.asarray(below / below[-1])
+
+
+def weigh(cells: Sequence[Cell], draws: Floats | None = None) -> list[Weights]:
+    """Each cell's weights under (clusters, B) `draws`, with mean one on the untreated rows."""
+    size = sum(cells[cell].size for cell in UNTREATED)
+    if draws is None:
+        scale = np.array([size / sum(cells[cell].total for cell in UNTREATED)])
+        return [Weights(cell, None, scale) for cell in cells]
+    drawn = [cell.weights[:, None] * draws[cell.cluster] for cell in cells]
+    scale = size / np.sum([drawn[cell].sum(axis=0) for cell in UNTREATED], axis=0)
+    return [Weights(cell, own, scale) for cell, own in zip(cells, drawn, strict=True)]
+
+
+def sum_by(category: Ints, n_categories: int, weights: Floats) -> Floats:
+    """(categories, B): the sums of (n, B) `weights` within each category."""
+    n_draws = weights.shape[1]
+    if n_draws == 1:
+        return np.bincount(category, weights[:, 0], n_categories)[:, None].astype(float)
+    position = category.astype(np.intp)[:, None] * n_draws + np.arange(n_draws)
+    sums = np.bincount(position.ravel(), weights.ravel(), n_categories * n_draws)
+    return sums.reshape(n_categories, n_draws).astype(float, copy=False)
+
+
+def cumulate(bins: Sequence[Ints], shape: Sequence[int], weights: Floats) -> Floats:
+    """(*shape, B): the weight at or below each threshold, or each pair of thresholds."""
+    category = bins[0] if len(bins) == 1 else np.ravel_multi_index(tuple(bins), shape)
+    table = sum_by(np.asarray(category), prod(shape), weights).reshape(*shape, -1)
+    for axis in range(len(shape)):
+        np.cumsum(table, axis=axis, out=table)
+    return table
+
+
+def of_draws(weights: Floats, draw: Ints) -> Floats:
+    """The column of `weights` for each problem; a single column is left to broadcast."""
+    return weights if weights.shape[1] == 1 else weights.take(draw, axis=1)
+
+
+def weighted_sum(weights: Floats, values: Floats) -> Floats:
+    """(m,): the sum over rows of (rows, m) `values` under (rows, 1) or (rows, m) `weights`."""
+    if weights.shape[1] == 1:
+        return weights[:, 0] @ values
+    return np.asarray(np.einsum("rm,rm->m", weights, values))

@@ -1,0 +1,70 @@
+"""Shared totals, few directions and packing are shortcuts, and change no result."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import LINKS, STATES, assert_same, states
+
+from drdid import cells, drdid
+from drdid.inference import plan
+from drdid.inference.packing import STEPS, Packer
+
+DATA = states()
+OPTIONS = STATES | {"weights": "w", "inference": "multiplier", "thresholds": 20, "draws": 120}
+
+
+@pytest.mark.parametrize("link", LINKS)
+@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ C(d)", "y ~ d + x | x | 1"])
+def test_totals_by_cluster_give_what_the_rows_do(formula, link, monkeypatch):
+    shared = drdid(formula, DATA, **OPTIONS, link=link)
+    monkeypatch.setattr(cells, "_MOST_CLUSTERS", 0)
+    assert_same(shared, drdid(formula, DATA, **OPTIONS, link=link), 1e-6)
+
+
+def test_few_directions_give_the_draws_that_joint_outcomes_compute_in_full():
+    alone, joint = (drdid(f"{y} ~ d", DATA, **OPTIONS) for y in ("y", "y + z"))
+    assert_same(alone, joint["y"], 1e-5)
+    pd.testing.assert_frame_equal(alone.coef(), joint["y"].coef(), atol=1e-5)
+
+
+def test_a_comparison_is_the_two_by_two_of_its_rows():
+    options = OPTIONS | {"thresholds": np.linspace(-3, 5, 9), "draws": 0}
+    data = states(years=7)
+    whole = drdid("y ~ d + x", data, **options).cdf(by="cell").query("cohort == 4 and period == 6")
+    part = drdid("y ~ d + x", data.query("cohort in (0, 4) and year in (3, 6)"), **options).cdf()
+    np.testing.assert_allclose(whole.estimate, part.estimate, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"cluster": None}, {"inference": "bayesian", "draws": 30, "thresholds": 8}]
+)
+@pytest.mark.parametrize("formula", ["y ~ d", "y + z ~ 1"])
+def test_packed_draws_are_smaller_and_all_but_the_same(formula, options, monkeypatch):
+    data, options = DATA.round(1), OPTIONS | {"thresholds": 10} | options
+    whole = drdid(formula, data, **options)
+    monkeypatch.setattr(plan, "_MOST_UNPACKED", 0)
+    packed = drdid(formula, data, **options)
+    first, second = (own.tidy([0.5], by="event").query("term != 'q0.5'") for own in (packed, whole))
+    np.testing.assert_array_equal(first.estimate, second.estimate)
+    np.testing.assert_allclose(first.std_error, second.std_error, rtol=0.01)
+    saved = pickle.dumps(packed)
+    assert len(saved) < len(pickle.dumps(whole)) or options["draws"] < 100
+    pd.testing.assert_frame_equal(pickle.loads(saved).tidy(), packed.tidy(), check_exact=True)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_packing_errs_by_half_a_step_at_most(seed):
+    rng = np.random.default_rng(seed)
+    directions, estimate = rng.normal(size=(9, 200)).astype(np.float32), rng.random(6)
+    deviations = rng.normal(size=(6, 4)) @ directions[:4] * 10.0 ** rng.integers(-6, 3, (6, 1))
+    deviations[0], deviations[1] = 0.0, deviations[1].clip(0)
+    packed = Packer(directions, np.arange(4))(estimate, estimate[:, None] + deviations)
+    error = np.abs(packed.unpack()[1:] - estimate - deviations.T).max(axis=0)
+    assert packed.uneven.tolist() == [1] and (packed.unpack()[0] == estimate).all()
+    assert (error <= np.abs(deviations).max(axis=1) / STEPS / 2).all()
+
+
+def test_threads_share_comparisons_without_changing_a_digit():
+    assert_same(*(drdid("y ~ d", DATA, **OPTIONS, n_jobs=n) for n in (1, 2)), 0)
