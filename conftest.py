@@ -53,7 +53,7 @@ def staggered():
 def _examples_and_figures(request):
     """Give docstring examples their usual names, and close every figure afterwards."""
     if isinstance(request.node, pytest.DoctestItem):
-        names = ("fit", "joint", "stores", "tmp_path")
+        names = ("fit", "joint", "staggered", "stores", "tmp_path")
         namespace = request.getfixturevalue("doctest_namespace")
         namespace.update({name: request.getfixturevalue(name) for name in names})
     yield

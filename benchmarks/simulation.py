@@ -1,7 +1,10 @@
-"""What the simulations share: replications on every core, and tables with Monte Carlo errors."""
+"""What the simulations share: replications on every core, timers, and tables."""
 
 import argparse
 import functools
+import importlib
+import timeit
+import tracemalloc
 import warnings
 
 import joblib
@@ -69,6 +72,26 @@ def percent(values):
 def average(values, digits=3):
     """A mean, with its Monte Carlo standard error."""
     return f"{values.mean():.{digits}f} ±{values.sem():.{digits}f}"
+
+
+def best(function, runs=5):
+    return min(timeit.repeat(function, number=1, repeat=runs))
+
+
+def peer(module, call):
+    try:
+        library = importlib.import_module(module)
+    except ImportError:
+        return None
+    return best(lambda: call(library), 3)
+
+
+def peak_gigabytes(function):
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e9
 
 
 def show(title, rows):

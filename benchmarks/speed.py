@@ -1,7 +1,8 @@
 """Time drdid and its baselines in one run.
 
-    python benchmarks/speed.py            # the table of targets
+    python benchmarks/speed.py            # against loops of single fits
     python benchmarks/speed.py --scale    # 100 thousand to 10 million rows, a wide factor, cohorts
+    python benchmarks/speed.py --national # a survey of 50 states; --counted for 100 million rows
 
 Needs the `benchmarks` extra. statspai and diff-diff are timed too if they are installed; they
 are different estimators for the same question. Slow baselines run a few draws or pairs and are
@@ -9,17 +10,16 @@ scaled up. Times are the best of several runs.
 """
 
 import argparse
-import importlib
 import platform
 import time
-import timeit
-import tracemalloc
 import warnings
 
 import joblib
+import national
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
+from simulation import best, peak_gigabytes, peer
 from sklearn.linear_model import LogisticRegression
 from tabulate import tabulate
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -40,10 +40,6 @@ def survey(rows, seed=0):
     data["y"] = index + 0.5 * data.group * data.post + noise[0]
     data["z"] = 0.3 * data.x1 - 0.5 * noise[0] + noise[1]
     return data
-
-
-def best(function, runs=5):
-    return min(timeit.repeat(function, number=1, repeat=runs))
 
 
 def matrices(covariates, group, post):
@@ -111,40 +107,12 @@ def scipy_loop(data, fit, sample=6):
     return elapsed / sample * len(inside[0]) * len(inside[1])
 
 
-def peer(module, call):
-    try:
-        library = importlib.import_module(module)
-    except ImportError:
-        return None
-    return best(lambda: call(library), 3)
-
-
-def peak_gigabytes(function):
-    tracemalloc.start()
-    function()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e9
-
-
-def targets():
+def baselines():
     rows = []
 
-    def report(work, ours, name, theirs, target):
+    def report(work, ours, name, theirs):
         if theirs is not None:
-            ratio = theirs / ours
-            verdict = "met" if ratio >= target else "missed"
-            rows.append(
-                [
-                    work,
-                    f"{ours:.3g}",
-                    name,
-                    f"{theirs:.3g}",
-                    f"{ratio:,.1f}",
-                    f"{target:,}",
-                    verdict,
-                ]
-            )
+            rows.append([work, f"{ours:.3g}", name, f"{theirs:.3g}", f"{theirs / ours:,.1f}"])
 
     def loop(data, fit, draws):
         thresholds = fit.cdf().y.unique()
@@ -158,7 +126,7 @@ def targets():
     dummies = pd.get_dummies(stores[["franchise", "owned"]], drop_first=True, dtype=float)
     thresholds = card_krueger().cdf().y.unique()
     theirs = 501 * sklearn_loop(stores.fte, dummies, stores.nj, stores.post, thresholds, 5)
-    report("Card-Krueger, 500 refitted draws", best(card_krueger, 9), "scikit-learn", theirs, 150)
+    report("Card-Krueger, 500 refitted draws", best(card_krueger, 9), "scikit-learn", theirs)
 
     data = survey(20_000)
 
@@ -167,23 +135,23 @@ def targets():
 
     theirs = 501 * loop(data, fit(draws=0), 3)
     ours = best(lambda: fit(inference="bayesian"), 2)
-    report("20,000 rows, 500 refitted draws", ours, "scikit-learn", theirs, 40)
+    report("20,000 rows, 500 refitted draws", ours, "scikit-learn", theirs)
     refit = best(lambda: fit(inference="bayesian", n_jobs=1, draws=100), 2) / 101 / 20_000 / 100
     ours = best(fit, 9)
-    report("20,000 rows, default inference", ours, "scikit-learn", theirs, 1000)
+    report("20,000 rows, default inference", ours, "scikit-learn", theirs)
     columns = {"y": "y", "n_boot": 200} | DESIGN
     theirs = peer("statspai", lambda m: m.cic(data, covariates=COVARIATES, **columns))
-    report("", ours, "statspai.cic, 200 draws", theirs, 1)
+    report("", ours, "statspai.cic, 200 draws", theirs)
 
     ours = best(lambda: fit("y ~ 1", draws=200).tidy(), 9)
     theirs = peer("statspai", lambda m: m.qdid(data, **columns))
-    report("20,000 rows, no covariates, 200 draws", ours, "statspai.qdid", theirs, 1)
+    report("20,000 rows, no covariates, 200 draws", ours, "statspai.qdid", theirs)
     theirs = peer("diff_diff", lambda m: m.ChangesInChanges().fit(data, "y", "group", "post"))
-    report("", ours, "diff_diff.ChangesInChanges", theirs, 1)
+    report("", ours, "diff_diff.ChangesInChanges", theirs)
 
     both = f"y + z ~ {RIGHT}"
     ours, theirs = best(lambda: fit(both, draws=0), 3), scipy_loop(data, fit(both, draws=0))
-    report("20,000 rows, two outcomes, point estimate", ours, "scipy.optimize", theirs, 30)
+    report("20,000 rows, two outcomes, point estimate", ours, "scipy.optimize", theirs)
     with_inference = best(lambda: fit(both), 2)
 
     million = survey(1_000_000)
@@ -191,8 +159,8 @@ def targets():
         best(lambda: fit(data=million).cdf(), 2),
         loop(million, fit(data=million, draws=0), 0),
     )
-    report("1,000,000 rows, default inference and bands", ours, "scikit-learn, no draws", theirs, 8)
-    heads = ["Work", "drdid, s", "Baseline", "Baseline, s", "Ratio", "Target", ""]
+    report("1,000,000 rows, default inference and bands", ours, "scikit-learn, no draws", theirs)
+    heads = ["Work", "drdid, s", "Baseline", "Baseline, s", "Ratio"]
     print(tabulate(rows, heads, "pipe", disable_numparse=True))
 
     values = np.random.default_rng(0).normal(size=50_000)
@@ -278,7 +246,8 @@ def joint(path):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--scale", action="store_true")
+    for flag in ("--scale", "--national", "--counted"):
+        parser.add_argument(flag, action="store_true")
     parser.add_argument("--joint", metavar="PUBLIC_DAT", help="time two outcomes against one")
     warnings.simplefilter("ignore")
     kernels = {library.get("architecture") for library in threadpool_info()} - {None}
@@ -289,5 +258,9 @@ if __name__ == "__main__":
     args = parser.parse_args()
     if args.joint:
         joint(args.joint)
+    elif args.national:
+        national.survey_tables()
+    elif args.counted:
+        national.counted()
     else:
-        scale() if args.scale else targets()
+        scale() if args.scale else baselines()

@@ -44,7 +44,10 @@ def drdid(
     treated: object = None,
     post: object = None,
     cohort: str | None = None,
+    treatment: str | None = None,
     control: Literal["never", "not_yet"] = "never",
+    base: Literal["previous", "fixed", "all"] = "previous",
+    anticipation: int = 0,
     id: str | None = None,
     cluster: str | None = None,
     weights: str | None = None,
@@ -57,7 +60,7 @@ def drdid(
     tails: Literal["local", "linear"] = "local",
     rearrange: bool = True,
     dependence: str | None = None,
-    inference: Literal["auto", "bayesian", "empirical", "multiplier"] = "auto",
+    inference: Literal["auto", "bayesian", "empirical", "multiplier", "placebo"] = "auto",
     draws: int = 500,
     seed: int | np.random.Generator | None = 0,
     n_jobs: int | None = None,
@@ -90,8 +93,18 @@ def drdid(
     cohort : str, optional
         In place of `group`: the column with each row's first treated period. Zero, missing,
         infinity or a date past the sample means never treated.
+    treatment : str, optional
+        In place of those: a 0/1 column of current status, which must stay on. Cohorts are derived
+        by `id`, or else by `cluster`.
     control : {"never", "not_yet"}
         With `cohort`, whether the controls are the never treated or all not yet treated.
+    base : {"previous", "fixed", "all"}
+        By default an effect is measured from the last untreated period, and a placebo from the
+        period before it. "fixed" measures placebos from the last untreated period too. "all"
+        measures effects from every untreated period.
+    anticipation : int
+        Periods before adoption that may already respond. They are shown, but are neither effects
+        nor placebos.
     id : str, optional
         The panel unit. Without it the rows are repeated cross-sections.
     cluster : str, optional
@@ -121,9 +134,11 @@ def drdid(
         Whether to sort the counterfactual and clip it to [0, 1].
     dependence : str, optional
         The right-hand side for the local correlation of joint outcomes; by default the formula's.
-    inference : {"auto", "bayesian", "empirical", "multiplier"}
-        Refit under exponential or multinomial weights, or use the influence functions. "auto"
-        is "multiplier" when every cell is large or refitting is slow, and else "bayesian".
+    inference : {"auto", "bayesian", "empirical", "multiplier", "placebo"}
+        Refit under exponential or multinomial weights; use the influence functions; or let the
+        control clusters' own changes stand for the treated ones' error. "auto" is "placebo" for at
+        most 10 treated clusters among many controls, else "multiplier" when every cell is large or
+        refitting is slow, and else "bayesian".
     draws : int
         The number of draws. 0 gives point estimates alone.
     seed : int, numpy.random.Generator or None
@@ -157,18 +172,39 @@ def drdid(
     caller = sys._getframe(1)
     scope = ChainMap(dict(caller.f_locals), caller.f_globals)
     roles = Roles(
-        time, group, cohort, id, cluster, weights, treated, post, control, attrition, frequency
+        time,
+        group,
+        cohort,
+        id,
+        cluster,
+        weights,
+        treated,
+        post,
+        control,
+        attrition,
+        frequency,
+        treatment,
     )
-    options = Options(link, method, penalty, tails, rearrange, inference, draws)
+    options = Options(
+        link,
+        method,
+        penalty,
+        tails,
+        rearrange,
+        inference,
+        draws,
+        base=base,
+        anticipation=anticipation,
+    )
     workers, entropy, notes = Workers(n_jobs, progress), entropy_of(seed), Notes()
 
     with one_blas_thread():
         with _READING:
             sample = read_sample(formula, dependence, data, roles, options, scope, notes)
-        slots, grids = find_slots(sample, notes), make_grids(sample, thresholds)
+        slots, grids = find_slots(sample, options, notes), make_grids(sample, thresholds)
         study = build_study(sample, slots, grids, options, notes)
-        plan = make_plan(study, options, notes)
-        check_clusters(study, options, roles, notes)
+        plan = make_plan(study, options, roles, notes)
+        check_clusters(study, options, plan, roles, notes)
         estimates = run(study, options, plan, entropy, workers, notes)
         options = replace(options, inference=plan.inference) if draws else options
         record = assemble(sample, slots, study, estimates, options, notes)

@@ -110,6 +110,12 @@ class Cell:
         return np.bincount(self.clusters[1], self.weights).astype(float, copy=False)
 
     @cached_property
+    def cluster_rows(self) -> Floats:
+        """(G,): Kish's effective number of observations in each cluster."""
+        squares = self.weights**2 / (1 if self.frequency is None else self.frequency)
+        return np.asarray(self.cluster_totals**2 / np.bincount(self.clusters[1], squares))
+
+    @cached_property
     def effective_clusters(self) -> float:
         """Kish's effective number."""
         totals = self.cluster_totals
@@ -194,6 +200,16 @@ class Observed:
         if self.cell.source.shape[1] == 1:
             return self.below[:, None]
         return np.cumsum(self.cell.table(self.bins, self.n_bins) @ self.cell.terms, axis=0)
+
+    @cached_property
+    def cluster_cdfs(self) -> Floats:
+        """(G, K): each cluster's own CDF."""
+        clusters, position = self.cell.clusters
+        masses = np.bincount(
+            position * self.n_bins + self.bins, self.cell.weights, len(clusters) * self.n_bins
+        )
+        below = masses.reshape(len(clusters), -1).cumsum(axis=1)
+        return np.asarray(below / below[:, -1:])
 
     @cached_property
     def cluster_moments(self) -> Floats | None:

@@ -8,6 +8,7 @@ from drdid.errors import DrdidError
 from drdid.notes import check_choice
 
 FEWEST_DRAWS = 2
+INFERENCES = ("auto", "bayesian", "empirical", "multiplier", "placebo")
 
 
 @dataclass(frozen=True)
@@ -26,12 +27,19 @@ class Options:
     inference: str = "auto"
     draws: int = 500
     smooth_quantiles: bool = True
+    base: str = "previous"
+    anticipation: int = 0
 
     def __post_init__(self) -> None:
         check_choice("link", self.link, ["logit", "probit", "cloglog", "identity"])
         check_choice("method", self.method, ["imputation", "pooled", "cic"])
         check_choice("tails", self.tails, ["local", "linear"])
-        check_choice("inference", self.inference, ["auto", "bayesian", "empirical", "multiplier"])
+        check_choice("inference", self.inference, INFERENCES)
+        check_choice("base", self.base, ["previous", "fixed", "all"])
+        if not is_whole(self.anticipation) or self.anticipation < 0:
+            raise DrdidError(
+                f"anticipation={self.anticipation!r} must be a whole number of periods, 0 or more."
+            )
         number = isinstance(self.penalty, Real) and 0 <= float(self.penalty) < math.inf
         if not (number or (isinstance(self.penalty, str) and self.penalty == "auto")):
             raise DrdidError(
@@ -75,13 +83,23 @@ class Roles:
     control: str = "never"
     attrition: str = "keep"
     frequency: str | None = None
+    treatment: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("control", self.control, ["never", "not_yet"])
         check_choice("attrition", self.attrition, ["keep", "drop"])
         if self.attrition == "drop" and self.id is None:
             raise DrdidError("attrition='drop' needs id=, to tell which units are seen twice.")
-        for role in ("time", "group", "cohort", "id", "cluster", "weights", "frequency"):
+        for role in (
+            "time",
+            "group",
+            "cohort",
+            "id",
+            "cluster",
+            "weights",
+            "frequency",
+            "treatment",
+        ):
             name = getattr(self, role)
             if not isinstance(name, str) and (name is not None or role == "time"):
                 raise DrdidError(
@@ -92,15 +110,19 @@ class Roles:
                         else "Add the values to the data and pass that column's name."
                     )
                 )
-        if (self.group is None) == (self.cohort is None):
+        if [self.group, self.cohort, self.treatment].count(None) != 2:
             raise DrdidError(
-                "Give either group= (the column that marks the treated group) or cohort= (the "
-                "column with each row's first treated period), and not both."
+                "Give group= (the column that marks the treated group), cohort= (each row's first "
+                "treated period) or treatment= (a 0/1 policy column), and not both or all."
             )
-        if self.cohort is not None and not (self.treated is None and self.post is None):
+        if self.group is None and not (self.treated is None and self.post is None):
             raise DrdidError(
-                "treated= and post= go with group=. With cohort= the column itself says who is "
-                "treated and when, so leave them out."
+                "treated= and post= go with group=. With cohort= or treatment= the column itself "
+                "says who is treated and when, so leave them out."
+            )
+        if self.treatment is not None and self.id is None and self.cluster is None:
+            raise DrdidError(
+                f"treatment={self.treatment!r} needs id= or cluster=, to tell whose policy it is."
             )
         if self.assignment == self.time:
             raise DrdidError(f"Column {self.time!r} cannot mark both the groups and the periods.")
@@ -108,7 +130,7 @@ class Roles:
     @property
     def assignment(self) -> str:
         """The column that says who is treated."""
-        return str(self.cohort if self.group is None else self.group)
+        return next(name for name in (self.group, self.cohort, self.treatment) if name is not None)
 
     @property
     def columns(self) -> list[str]:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Bools, Floats, Ints
 from drdid.cells import Cell, Observed
 
 # The four cells of a comparison, in the order that every tuple of four uses.
@@ -19,10 +19,27 @@ UNTREATED = (*CONTROLS, TREATED_BEFORE)
 # The blocks of coefficients, and whether each enters each cell.
 LEVEL, TIME, GROUP, EFFECT = range(4)
 BLOCK_NAMES = ("alpha", "beta", "gamma", "theta")
-ENTERS = np.array([[1, 0, 0, 0], [1, 1, 0, 0], [1, 0, 1, 0], [1, 1, 1, 1]], dtype=bool)
+_ENTERS = np.array([[1, 0, 0, 0], [1, 1, 0, 0], [1, 0, 1, 0], [1, 1, 1, 1]], dtype=bool)
+# With base="all", each further earlier period adds its controls and its treated to the cells, and
+# a time shift of its own to the blocks, from this position on.
+FURTHER = 4
 
 # The core is the thresholds at which each untreated cell has this many rows on each side.
 CORE_ROWS = 5
+
+
+def earlier_cells(n_cells: int) -> list[tuple[int, int]]:
+    """The controls and the treated of each earlier period, the base first."""
+    return [(CONTROL_BEFORE, TREATED_BEFORE), *((at, at + 1) for at in range(FURTHER, n_cells, 2))]
+
+
+def enters(n_cells: int) -> Bools:
+    """(cells, blocks): whether each block of coefficients is in the index of each cell."""
+    table = np.zeros((n_cells, FURTHER + (n_cells - FURTHER) // 2), dtype=bool)
+    table[:FURTHER, :FURTHER], table[:, LEVEL] = _ENTERS, True
+    for block, (control, treated) in enumerate(earlier_cells(n_cells)[1:], FURTHER):
+        table[[control, treated], block] = table[treated, GROUP] = True
+    return table
 
 
 @dataclass(frozen=True)
@@ -62,14 +79,34 @@ class Index:
     @cached_property
     def reach(self) -> Floats:
         """(p,): the most that a unit change in each coefficient moves the index of a fitted row."""
-        fitted = self.columns[: self.block.max() + 1]
+        fitted = [self.columns[cell] for cell in self.fitted]
         most = np.max([np.maximum(own.max(axis=1), -own.min(axis=1)) for own in fitted], axis=0)
         return np.asarray(most[self.column])
 
     @cached_property
     def untreated(self) -> tuple[int, ...]:
-        """The untreated cells that it is fitted on."""
+        """The untreated ones among the four cells that it is fitted on."""
         return UNTREATED if GROUP in self.block else CONTROLS
+
+    @cached_property
+    def fitted(self) -> tuple[int, ...]:
+        """All the cells that it is fitted on."""
+        further = range(FURTHER, len(self.cells), 1 if GROUP in self.block else 2)
+        return (*self.untreated, *[TREATED_AFTER] * (EFFECT in self.block), *further)
+
+    @cached_property
+    def main(self) -> "Index":
+        """The index of the four cells alone, whose coefficients come first."""
+        if len(self.cells) == FURTHER:
+            return self
+        own = slice(np.count_nonzero(self.block < FURTHER))
+        parts = (
+            self.column[own],
+            self.block[own],
+            self.unidentified[own, own],
+            self.to_units[own, own],
+        )
+        return Index(self.cells[:FURTHER], self.mapping, *parts, self.terms[own])
 
     def loading(self, cell: int) -> Floats:
         """(q, p): turns coefficients into those of `columns` in one cell."""
@@ -82,7 +119,7 @@ class Index:
     @cached_property
     def _loadings(self) -> Floats:
         matches = np.arange(len(self.mapping))[:, None] == self.column
-        return np.asarray(matches & ENTERS[:, None, self.block], dtype=float)
+        return np.asarray(matches & enters(len(self.cells))[:, None, self.block], dtype=float)
 
 
 @dataclass(frozen=True)
@@ -92,7 +129,7 @@ class Margin:
     Attributes
     ----------
     observed
-        The outcome in each cell.
+        The outcome in each cell, any further earlier ones included.
     counts : (4, K)
         Rows at or below each threshold.
     core : (int, int)

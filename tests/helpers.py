@@ -77,7 +77,7 @@ def estimator(formula, data, thresholds=None, weights=None, **options):
     roles = Roles(weights=weights, **PANEL)
     sample = read_sample(formula, None, data, roles, options, {}, notes)
     grids = make_grids(sample, thresholds)
-    study = build_study(sample, find_slots(sample, notes), grids, options, notes)
+    study = build_study(sample, find_slots(sample, options, notes), grids, options, notes)
     return estimate(study.comparisons[0], study.grids, options, notes)
 
 

@@ -1,7 +1,7 @@
 """Centre and whiten the bases on the untreated rows, and lay out the linear index."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from drdid.arrays import Bools, Floats, Ints
 from drdid.cells import Cell
 from drdid.notes import Notes, listing
-from drdid.study import ENTERS, TREATED_AFTER, UNTREATED, Index
+from drdid.study import FURTHER, TIME, TREATED_AFTER, UNTREATED, Index, enters
 
 # A column whose part outside the span of the earlier ones is smaller than this, in its own
 # standard deviations, is collinear with them.
@@ -84,6 +84,8 @@ def _independent(root: Floats, spread: Floats, varies: Bools) -> list[int]:
 
 def make_index(blocks: Sequence[Whitened], cells: tuple[Cell, ...]) -> Index:
     """The index with these level and time bases, and any group and effect bases."""
+    numbers = [*range(len(blocks)), *range(FURTHER, FURTHER + (len(cells) - FURTHER) // 2)]
+    blocks = [*blocks, *[blocks[TIME]] * (len(numbers) - len(blocks))]
     distinct = list({id(basis): basis for basis in blocks}.values())
     starts = np.cumsum([1, *(len(basis.terms) for basis in distinct)])
     first = {id(basis): start for basis, start in zip(distinct, starts, strict=False)}
@@ -91,18 +93,17 @@ def make_index(blocks: Sequence[Whitened], cells: tuple[Cell, ...]) -> Index:
     column = np.concatenate(
         [[0, *range(first[id(b)], first[id(b)] + len(b.terms))] for b in blocks]
     )
-    block = np.repeat(np.arange(len(blocks)), [len(basis.terms) + 1 for basis in blocks])
-    unidentified, to_units = np.zeros((len(block), len(block))), np.eye(len(block))
-    if len(mapping) > 1:
-        # Each block is pinned by one more cell.
-        rows = np.vstack(
-            [
-                (own.root @ mapping.T)[:, column] * ENTERS[cell, block] / np.sqrt(own.total)
-                for cell, own in enumerate(cells[: len(blocks)])
-            ]
-        )
-        size, directions = np.linalg.eigh(rows.T @ rows)
-        null = directions[:, size < 1e-11 * size[-1]]
-        unidentified, to_units = null @ null.T, block_diag(*(basis.to_units for basis in blocks))
+    block = np.repeat(numbers, [len(basis.terms) + 1 for basis in blocks])
     terms = tuple(term for basis in blocks for term in ("Intercept", *basis.terms))
-    return Index(cells, mapping, column, block, unidentified, to_units, terms)
+    index = Index(
+        cells, mapping, column, block, np.zeros((len(block),) * 2), np.eye(len(block)), terms
+    )
+    if len(mapping) == 1:
+        return index
+    products, table = np.zeros((len(block), len(block))), enters(len(cells))[:, block]
+    for cell in index.fitted:
+        root = (cells[cell].root @ mapping.T)[:, column[table[cell]]]
+        products[np.ix_(table[cell], table[cell])] += root.T @ root / cells[cell].total
+    size, directions = np.linalg.eigh(products)
+    null, to_units = directions[:, size < 1e-11 * size[-1]], [basis.to_units for basis in blocks]
+    return replace(index, unidentified=null @ null.T, to_units=block_diag(*to_units))

@@ -20,6 +20,7 @@ from drdid.reading.sample import Sample
 from drdid.study import (
     CONTROLS,
     CORE_ROWS,
+    FURTHER,
     UNTREATED,
     Comparison,
     Grid,
@@ -41,6 +42,7 @@ def build_study(
         sum(len(sample.bases[part].terms) + 1 for part in equation.parts)
         for equation in sample.formula.equations
     ]
+    sizes = [size * max(len(slot.rows) + 2 for slot in slots) // 6 for size in sizes]
     check_fit([len(grid.thresholds) for grid in grids], sizes, len(slots), options.draws)
     cells = Cells(sample, grids)
     comparisons, left_out = [], []
@@ -82,23 +84,23 @@ class _TooThin(Exception):
 def _compare(
     sample: Sample, slot: Slot, grids: Sequence[Grid], make: Cells, options: Options, notes: Notes
 ) -> Comparison:
-    for name, rows, fewest in zip(slot.names, slot.rows, _FEWEST_ROWS, strict=True):
+    for name, rows, fewest in zip(slot.names, slot.rows, _FEWEST_ROWS, strict=False):
         if len(rows) < fewest and (not len(rows) or make(rows)[0].cell.size < fewest):
             raise _TooThin(f"the cell {name} {'has only 1 row' if len(rows) else 'is empty'}")
     observed = list(zip(*map(make, slot.rows), strict=True))
     cells = tuple(own.cell for own in observed[0])
-    counts = [np.array([own.counts for own in outcome]) for outcome in observed]
+    counts = [np.array([own.counts for own in outcome[:FURTHER]]) for outcome in observed]
     both = zip(counts, grids, strict=True)
     cores, carried = zip(*(_core(*pair, slot, options) for pair in both), strict=True)
-    layout = Layout(slot.names, slot.rows, cells, make.terms)
+    layout = Layout(slot.names[:FURTHER], slot.rows[:FURTHER], cells, make.terms)
     indexes = list(_indexes(sample, layout, carried, options, notes))
     margins = []
     for i, outcome in enumerate(sample.outcomes):
-        tallies = [(own.distinct.values, own.distinct.rows) for own in observed[i]]
+        tallies = [(own.distinct.values, own.distinct.rows) for own in observed[i][:FURTHER]]
         known = known_range(outcome, tallies, slot.names, notes)
         margins.append(Margin(observed[i], counts[i], cores[i], indexes[i], known))
         note_coarseness(grids[i], margins[i], notes)
-    dependence = None if sample.formula.dependence is None else indexes[-1]
+    dependence = None if sample.formula.dependence is None else indexes[-1].main
     return Comparison(
         slot.cohort, slot.base, slot.period, slot.place, cells, tuple(margins), dependence
     )

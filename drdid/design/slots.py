@@ -1,6 +1,6 @@
 """List the two-by-two comparisons of a sample, and the rows of their cells."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
 
@@ -9,6 +9,7 @@ import numpy as np
 from drdid.arrays import Ints
 from drdid.errors import DrdidError
 from drdid.notes import Notes, count, listing, show
+from drdid.options import Options
 from drdid.reading.cohorts import UNEVEN
 from drdid.reading.sample import Sample
 from drdid.reading.timing import Timing
@@ -16,7 +17,10 @@ from drdid.reading.timing import Timing
 
 @dataclass(frozen=True)
 class Slot:
-    """A comparison before its arrays are built: the names and sample rows of its cells."""
+    """A comparison before its arrays are built: the names and sample rows of its cells.
+
+    After the four cells come the controls and the treated in each further earlier period.
+    """
 
     cohort: int
     base: int
@@ -26,8 +30,8 @@ class Slot:
     rows: tuple[Ints, ...]
 
 
-def find_slots(sample: Sample, notes: Notes) -> list[Slot]:
-    """Every cohort in every period but the first, by Callaway and Sant'Anna's convention."""
+def find_slots(sample: Sample, options: Options, notes: Notes) -> list[Slot]:
+    """Every cohort in every period that has a base, by Callaway and Sant'Anna's conventions."""
     timing, roles = sample.timing, sample.roles
     never = len(timing.periods)
     present = np.flatnonzero(np.bincount(timing.start)).tolist()
@@ -45,22 +49,26 @@ def find_slots(sample: Sample, notes: Notes) -> list[Slot]:
         )
     members = _members(timing)
     slots, uncontrolled = [], []
-    for cohort, period in ((c, t) for c in cohorts for t in range(1, never)):
-        base = min(cohort, period) - 1
-        earliest = never if roles.control == "never" else period + 1
-        controls = tuple(start for start in present if start >= earliest and start != cohort)
+    for cohort, base, period in _pairs(
+        _with_a_base(sample, cohorts, options, notes), never, options
+    ):
+        earliest = (
+            never if roles.control == "never" else max(base, period) + 1 + options.anticipation
+        )
+        controls = tuple(s for s in present if s >= min(earliest, never) and s != cohort)
         if not controls:
             uncontrolled.append((cohort, period))
             continue
-        both = (base, period)
-        rows = [members(starts, t) for starts in (controls, (cohort,)) for t in both]
+        sides = {"control": controls, "treated": (cohort,)}
+        cells = [(side, t) for side in sides for t in (base, period)]
+        pools = options.base == "all" and base == cohort - 1 - options.anticipation
+        for t in range(base * pools):
+            if all(len(members(starts, t)) for starts in sides.values()):
+                cells += [(side, t) for side in sides]
+        rows = [members(sides[side], t) for side, t in cells]
         if sample.unit is not None and roles.attrition == "drop":
-            rows = [*_paired(sample.unit, *rows[:2]), *_paired(sample.unit, *rows[2:])]
-        names = [
-            f"({group}, {roles.time} = {show(timing.periods[t])})"
-            for group in ("control", "treated")
-            for t in both
-        ]
+            rows = _complete(sample.unit, rows, len({t for _, t in cells}) + (base == period))
+        names = [f"({side}, {roles.time} = {show(timing.periods[t])})" for side, t in cells]
         place = f"cohort {show(timing.periods[cohort])}, period {show(timing.periods[period])}"
         slots.append(
             Slot(cohort, base, period, place if never > 2 else None, tuple(names), tuple(rows))
@@ -87,10 +95,34 @@ def _members(timing: Timing) -> Callable[[tuple[int, ...], int], Ints]:
     return members
 
 
-def _paired(unit: Ints, before: Ints, after: Ints) -> tuple[Ints, Ints]:
-    """The rows of the units that are in both."""
-    first, second = np.isin(unit[before], unit[after]), np.isin(unit[after], unit[before])
-    return (before, after) if first.all() and second.all() else (before[first], after[second])
+def _complete(unit: Ints, cells: list[Ints], n_periods: int) -> list[Ints]:
+    """The rows of the units that are in every period. A cell that loses none stays shared."""
+    seen = np.bincount(unit[np.concatenate(cells)])
+    kept = [seen[unit[rows]] == n_periods for rows in cells]
+    return [rows if own.all() else rows[own] for rows, own in zip(cells, kept, strict=True)]
+
+
+def _with_a_base(sample: Sample, cohorts: list[int], options: Options, notes: Notes) -> list[int]:
+    if early := [sample.timing.periods[own] for own in cohorts if own <= options.anticipation]:
+        text = (
+            f"With anticipation={options.anticipation}, cohort {listing(early)} has no "
+            "untreated period"
+        )
+        if len(early) == len(cohorts):
+            raise DrdidError(f"{text}. Lower it, or add earlier periods.")
+        notes.warn(f"{text}, and is left out.")
+    return cohorts[len(early) :]
+
+
+def _pairs(cohorts: list[int], n_periods: int, options: Options) -> Iterator[tuple[int, int, int]]:
+    """Each comparison's cohort, base and period. A fixed base is compared with itself too."""
+    for cohort in cohorts:
+        last = cohort - 1 - options.anticipation
+        for period in range(n_periods):
+            if options.base == "fixed" or period > last:
+                yield cohort, last, period
+            elif period:
+                yield cohort, period - 1, period
 
 
 def _report_uncontrolled(

@@ -70,7 +70,7 @@ def check_rows(index: Index, layout: Layout, options: Options, notes: Notes) -> 
     error is about 1 / √rows, so with a fixed penalty the need grows with their square.
     """
     rows = [layout.cells[cell].size for cell in index.untreated]
-    sizes = np.bincount(index.block)[: len(rows)]
+    sizes = np.bincount(index.main.block)[: len(rows)]
     places = [f"The cell {name} has" for name in layout.names]
     # A level slope that no shift shares is pinned by all the cells together.
     demands = [(places[cell], rows[cell], sizes[cell]) for cell in index.untreated[TIME:]]

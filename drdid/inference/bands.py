@@ -147,6 +147,28 @@ class Curve:
         )
 
 
+@dataclass(frozen=True)
+class ShiftedCurve(Curve):
+    """The CDF of a few rows whose error is in their values. Its limits are itself, moved sideways.
+
+    `moved` gives it at the points after a shift of so many standard errors, and `moves` holds the
+    (B, any) standardised errors of its quantiles.
+    """
+
+    moved: Callable[[Floats], Floats]
+    moves: Floats
+
+    @cached_property
+    def standardised(self) -> Floats:
+        """(B, any)."""
+        return self.moves
+
+    def limits(self, critical: ArrayLike) -> tuple[Floats, Floats]:
+        """Lower and upper limits at a critical value, or one per point."""
+        shift = np.asarray(critical, dtype=float)
+        return self.moved(shift).clip(0, 1), self.moved(-shift).clip(0, 1)
+
+
 def _neighbours(std_error: Floats, probability: Floats) -> Floats:
     """The standard errors that points would have with the design effect of those around them."""
     probability = _inside(probability, 1e-6)
@@ -227,6 +249,8 @@ class Difference:
     def standardised(self) -> Floats:
         """(B, m): the errors in the units that limits are set in."""
         first, second = self.treated, self.counterfactual
+        if first.certain.all():
+            return -second.standardised
         apart = np.where(first.regular | second.regular, first.std_error + second.std_error, np.inf)
         scale = np.where(self._both, np.maximum(self._spread, self.least), apart)
         return (first.errors - second.errors) / scale

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from drdid.arrays import Floats, Ints
-from drdid.study import Comparison
+from drdid.study import FURTHER, Comparison
 
 FEW_CLUSTERS = 30
 
@@ -40,6 +40,17 @@ class Correction:
         inflation = np.sqrt(variance.sum() / (variance * drawn).sum())
         satterthwaite = variance.sum() ** 2 / (variance**3).sum()
         return cls(float(inflation), float(max(satterthwaite, 1.0)), inference != "multiplier")
+
+    @classmethod
+    def of_placebos(cls, freedom: float, kurtosis: float, treated: float) -> "Correction":
+        """The correction for normal draws of errors that have this excess `kurtosis`.
+
+        Heavy tails make the variance less sure, and stay in the mean of few `treated` clusters.
+        """
+        kurtosis = max(kurtosis, 1e-9)
+        tails = 4 + 6 * treated / kurtosis  # Student's t has that kurtosis.
+        freedom = 1 / ((1 + kurtosis / 2) / freedom + 1 / tails)
+        return cls(float(np.sqrt(1 - 2 / tails)), max(freedom, 1.0), False)
 
     def within(self, clusters: float | Floats | None) -> "Correction":
         """The correction for a spread that rests on only so many `clusters`, as a group's does."""
@@ -73,5 +84,5 @@ def pooled_clusters(
 
 def effective_clusters(comparison: Comparison) -> tuple[float, float]:
     """Kish's effective number of control and treated clusters, each in its thinner period."""
-    before, after, *treated = (cell.effective_clusters for cell in comparison.cells)
+    before, after, *treated = (cell.effective_clusters for cell in comparison.cells[:FURTHER])
     return min(before, after), min(treated)

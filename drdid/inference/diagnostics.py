@@ -10,6 +10,8 @@ from drdid.arrays import Floats, Ints
 from drdid.errors import DrdidError
 from drdid.inference.correction import FEW_CLUSTERS, effective_clusters, pooled_clusters
 from drdid.inference.estimates import ComparisonEstimate
+from drdid.inference.placebo.draws import obstacle
+from drdid.inference.plan import Plan
 from drdid.notes import Notes, count, show
 from drdid.options import Options, Roles
 from drdid.solver import newton
@@ -22,20 +24,21 @@ MUCH_OUTSIDE = 0.25
 Support: TypeAlias = list[tuple[float, float, float]]
 
 
-def check_clusters(study: Study, options: Options, roles: Roles, notes: Notes) -> None:
+def check_clusters(study: Study, options: Options, plan: Plan, roles: Roles, notes: Notes) -> None:
     """Refuse a group that is one cluster; warn if the average effect rests on few."""
-    if not options.draws:
+    if plan.inference in ("none", "placebo"):
         return
     column = roles.id if roles.cluster is None else roles.cluster
     for side, cells in (("control", slice(0, 2)), ("treated", slice(2, 4))):
         own = [cell for comparison in study.comparisons for cell in comparison.cells[cells]]
         single = all(len(cell.clusters[0]) == 1 == round(cell.effective_clusters) for cell in own)
+        remedy = _about_placebos(study) * (side == "treated") if single else ""
         if single and (len(study.comparisons) == 1 or len({cell.cluster[0] for cell in own}) == 1):
             raise DrdidError(
                 f"Inference is not possible: the {side} group is one cluster of {column!r}, so a "
                 "shock to that cluster cannot be told from the effect, and resampling would "
-                "report no uncertainty. Cluster at a finer level, or pass draws=0 for point "
-                "estimates."
+                f"report no uncertainty. {remedy}Cluster at a finer level, or pass draws=0 for "
+                "point estimates."
             )
     effects = [own for own in study.comparisons if own.period >= own.cohort]
     sizes = np.array([own.cells[TREATED_AFTER].total for own in effects])
@@ -48,12 +51,18 @@ def check_clusters(study: Study, options: Options, roles: Roles, notes: Notes) -
             f"({'rows' if column is None else repr(column)}). Intervals and bands have a "
             "small-sample correction, and may still be too narrow."
         )
-    if any(min(effective_clusters(comparison)) < 1 + 1e-9 for comparison in study.comparisons):
+    resampled = [own for own in study.comparisons if (own.cohort, own.period) not in plan.thin]
+    if any(min(effective_clusters(comparison)) < 1 + 1e-9 for comparison in resampled):
         unit = "row" if column is None else f"cluster of {column!r}"
         notes.warn(
             f"A comparison in which a group is one {unit} has no intervals of its own. It still "
             "enters the averages over several cohorts."
         )
+
+
+def _about_placebos(study: Study) -> str:
+    reason = next(filter(None, map(obstacle, study.comparisons)), None)
+    return f"Nor is placebo inference: {reason}. " if reason else "Use inference='placebo'. "
 
 
 def check_fits(

@@ -37,7 +37,9 @@ def entropy_of(seed: int | np.random.Generator | None) -> int:
 
 def ridge_draws(comparisons: Sequence[Comparison], n_draws: int, entropy: int) -> Floats:
     """(p, B): standard normals for the ridge's targets, which all comparisons share."""
-    size = max(len(own.index.block) for comparison in comparisons for own in comparison.margins)
+    size = max(
+        len(own.index.main.block) for comparison in comparisons for own in comparison.margins
+    )
     return np.random.default_rng([entropy, 0, 1]).standard_normal((n_draws, size)).T
 
 
@@ -113,8 +115,7 @@ def linearised(
     if normal is not None and not estimator.pair_models:
         # Few clusters give draws of low rank, so the algebra is done once for each of them.
         used = multipliers.used_by(cells)
-        prior = estimator.models[0].shrinkage.prior_spread
-        n_slopes = len(prior) if prior.any() else 0
+        n_slopes = estimator.models[0].shrinkage.prior_spread.shape[1]
         if (rank := len(used) + n_slopes) < normal.shape[1] / 2:
             to_draws = np.vstack([multipliers.normal[used], normal[:n_slopes]])
             multipliers = multipliers.one_by_one(used, rank)

@@ -72,6 +72,9 @@ class OutcomeEstimate:
         The effective numbers of time and of group coefficients.
     known : (float, float)
         The floor and the cap between which the counterfactual is identified; infinite if none.
+    mean_errors : (B,) or None
+        For placebo draws of single rows, the exact error in the counterfactual's mean. The CDF
+        holds it only as far as the grid reaches.
     """
 
     treated: Draws
@@ -85,6 +88,7 @@ class OutcomeEstimate:
     other_bound: Draws | None
     parameters: tuple[float, float]
     known: tuple[float, float]
+    mean_errors: Floats | None
 
 
 @dataclass(frozen=True)
@@ -112,6 +116,11 @@ class ComparisonEstimate:
         The weight of the treated cell.
     clusters : (float, float)
         The effective numbers of control and of treated clusters.
+    placebo : (float, float, int) or None
+        For placebo draws: the degrees of freedom of their variance, the excess kurtosis of a
+        cluster's error, and the number of treated clusters.
+    alone
+        For a cohort of very few clusters, the same under placebo draws, for averages of no more.
     """
 
     cohort: int
@@ -121,3 +130,20 @@ class ComparisonEstimate:
     clusters: tuple[float, float]
     outcomes: tuple[OutcomeEstimate, ...]
     pairs: tuple[PairEstimate, ...]
+    placebo: tuple[float, float, int] | None
+    alone: "ComparisonEstimate | None"
+
+    @property
+    def event(self) -> int:
+        """Periods since treatment began."""
+        return self.period - self.cohort
+
+    @property
+    def name(self) -> tuple[int, ...]:
+        """What tells it from the others of a study; the period comes last."""
+        return self.cohort, self.period
+
+    @property
+    def is_reference(self) -> bool:
+        """Whether it is a fixed base against itself, which is zero by construction."""
+        return self.base == self.period

@@ -98,13 +98,17 @@ def components(treated: Floats, counterfactual: Floats, correction: Correction) 
 
 def no_effect(contrasts: Sequence[Contrast], kind: str, direction: int = 0) -> Verdict:
     """That every distributional effect is zero or, given a `direction`, never has that sign."""
-    parts = [
-        components(c.treated.raw, c.counterfactual.raw, c.correction)
-        if kind == "integral" and not direction
-        else at_points(difference_of(c), c.correction)
-        for c in (contrast.censored for contrast in contrasts)
-        if c.correction
-    ]
+    parts = []
+    for own in (contrast.censored for contrast in contrasts):
+        if (correction := own.correction) is None:
+            continue
+        if own.is_shifted:  # A CDF is above another where its quantiles are below.
+            effects = QuantileEffect(own, BAND_QUANTILES).draws
+            parts.append(Evidence.of(-effects, correction, np.ones(effects.shape[1]), 1e-100))
+        elif kind == "integral" and not direction:
+            parts.append(components(own.treated.raw, own.counterfactual.raw, correction))
+        else:
+            parts.append(at_points(difference_of(own), correction))
     return verdict(parts, kind, direction)
 
 

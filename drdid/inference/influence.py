@@ -134,9 +134,9 @@ def second_order_term(estimator: Estimator, draws: Fits, outcome: int) -> Floats
 def _saturated_change(model: Model, cdfs: Sequence[Floats], moves: Sequence[Floats]) -> Floats:
     """(K, p, B): without covariates each cell's index moves with its own CDF."""
     at = np.clip(np.arange(len(cdfs[0])), *model.fitted[[0, -1]])
-    shares = np.array(cdfs[: model.n_cells])[:, at]
+    shares = np.array(cdfs[: len(model.intercepts)])[:, at]
     slope = model.link.density(model.link.inverse(shares.clip(1e-13, 1 - 1e-13)))
-    return shifts_of(np.array(moves[: model.n_cells])[:, at] / slope).transpose(1, 0, 2)
+    return shifts_of(np.array(moves[: len(model.intercepts)])[:, at] / slope).transpose(1, 0, 2)
 
 
 def _coefficient_change(
@@ -145,14 +145,14 @@ def _coefficient_change(
     """(K, p, B): the inverse Hessian times the change in the score."""
     coefficients = estimate.coefficients[:, :, 0]
     positions = np.arange(coefficients.shape[1])
-    weights = [perturbation.weights for perturbation in perturbations[: model.n_cells]]
+    weights = [perturbation.weights for perturbation in perturbations]
     likelihood = Likelihood(model.margin, model.link, weights)
-    if model.n_cells > TREATED_AFTER:  # The treated cell has no part in the tails.
-        likelihood.one_sided[TREATED_AFTER, np.setdiff1d(positions, model.fitted)] = True
+    # The tails rest on the three untreated cells alone.
+    likelihood.idle[TREATED_AFTER:, np.setdiff1d(positions, model.fitted)] = True
 
     def curvature(at: Ints) -> Floats:
         both = likelihood.derivatives(
-            model.assembly, coefficients[:, at], at, 0 * at, n_cells=model.n_cells
+            model.assembly, coefficients[:, at], at, 0 * at, cells=model.margin.index.fitted
         )
         return np.asarray(both[1]).transpose(2, 0, 1)
 
@@ -162,9 +162,7 @@ def _coefficient_change(
     if normal is not None:
         change[core] += model.penalty @ model.shrinkage.targets(normal)
     if estimate.curvature is None:
-        pull = core_pull(model, likelihood.one_sided[:, core, 0]).T[:, None] * np.eye(
-            len(coefficients)
-        )
+        pull = core_pull(model, likelihood, core, 0 * core).T[:, None] * np.eye(len(coefficients))
         change[core] = _inverse(curvature(core) + model.penalty + pull) @ change[core]
     else:
         change[core] = _inverse(estimate.curvature.transpose(2, 0, 1)) @ change[core]
@@ -194,7 +192,7 @@ def _score_change(
 ) -> Floats:
     index, positions = model.margin.index, np.arange(coefficients.shape[1])
 
-    def cell_change(cell: int) -> Floats:
+    def add(cell: int, enters: Ints) -> None:
         columns, bins = index.columns[cell], model.margin.observed[cell].bins
         slopes = index.loading(cell) @ coefficients
 
@@ -214,11 +212,12 @@ def _score_change(
             sums = own.sums(scores, len(positions), columns)
         else:
             sums -= own.pattern_sums(fitted, len(positions), columns)
-        if cell == TREATED_AFTER:
-            sums[likelihood.one_sided[cell, :, 0]] = 0.0
-        return index.loading(cell).T @ sums
+        sums[likelihood.idle[cell, :, 0] & (cell >= TREATED_AFTER)] = 0.0
+        change[:, enters] += sums[:, index.column[enters]]
 
-    change = cell_change(0)
-    for cell in range(1, model.n_cells):
-        change += cell_change(cell)
+    change = np.zeros(
+        (len(positions), len(coefficients), perturbations[0].multipliers.normal.shape[1])
+    )
+    for cell in index.fitted:
+        add(cell, np.flatnonzero(index.loading(cell).any(axis=0)))
     return change

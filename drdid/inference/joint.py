@@ -8,9 +8,10 @@ import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints
 from drdid.inference.bands import Curve, Difference
-from drdid.inference.contrast import Mixture, one_row, rearranged
+from drdid.inference.contrast import one_row, rearranged
 from drdid.inference.correction import Correction
 from drdid.inference.curves import Columns, critical_value, curve_columns, difference_columns
+from drdid.inference.mixture import Mixture
 from drdid.inference.packing import unpacked
 from drdid.solver.bivariate_normal import implied_correlation
 
@@ -26,9 +27,9 @@ class JointContrast:
     cdf: tuple[Floats, ...]
     regular: tuple[Bools, ...]
     scales: tuple[str, ...]
-    rows: float
+    rows: float | None
     row: float
-    certain: Bools
+    certain: tuple[Bools, Bools]
     correction: Correction | None
 
     @classmethod
@@ -63,9 +64,9 @@ class JointContrast:
             cdf=tuple(map(mixture.average, cdf)),
             regular=mixture.regular(counts, mixed[1][0]),
             scales=mixture.scales,
-            rows=mixture.clusters[1],
+            rows=None if mixture.is_placebo else mixture.clusters[1],
             row=one_row(mixture.rows),
-            certain=certain,
+            certain=(certain | mixture.is_placebo, certain),
             correction=mixture.correction,
         )
 
@@ -79,7 +80,7 @@ class JointContrast:
                 self.regular[side],
                 self.scales[side],
                 rows,
-                self.certain,
+                self.certain[side],
             )
             for side, rows in enumerate((self.rows, None))
         )

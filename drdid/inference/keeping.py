@@ -21,7 +21,15 @@ from drdid.solver.model import Model
 from drdid.solver.shape import Spread
 from drdid.solver.slabs import slices
 from drdid.solver.weights import cumulate, weigh
-from drdid.study import BLOCK_NAMES, EFFECT, TREATED_AFTER
+from drdid.study import (
+    BLOCK_NAMES,
+    CONTROL_BEFORE,
+    EFFECT,
+    FURTHER,
+    TREATED_AFTER,
+    TREATED_BEFORE,
+    earlier_cells,
+)
 
 # A value is a mass point once its share exceeds this many times 1/√(rows of the smallest cell).
 _MASS_POINT = 0.25
@@ -48,12 +56,20 @@ class Keeper:
             clusters=effective_clusters(comparison),
             outcomes=tuple(map(self._outcome, range(len(estimate.outcomes)))),
             pairs=tuple(map(self._pair, range(len(estimate.pairs)))),
+            placebo=self.draws.placebo if self.draws else None,
+            alone=None,
         )
+
+    @property
+    def _is_reference(self) -> bool:
+        return self.estimator.comparison.base == self.estimator.comparison.period
 
     def _stored(self, kind: str, at: int, shape: list[int]) -> list[Floats | Packed]:
         """The treated and the counterfactual (1 + B, *shape) draws of an outcome or a pair."""
         fits = [getattr(own, kind)[at] for own in (self.estimator.estimate, self.draws) if own]
         sides = [fit.treated for fit in fits], [fit.counterfactual for fit in fits]
+        if self._is_reference:
+            sides = sides[0], sides[0]
         if self.packer:
             return [self.packer(estimate.reshape(shape), draws) for estimate, draws in sides]
         return [np.ascontiguousarray(np.hstack(side).T).reshape(-1, *shape) for side in sides]
@@ -63,7 +79,9 @@ class Keeper:
         observed, thresholds = model.margin.observed, model.grid.thresholds
         values, _, weights = observed[TREATED_AFTER].distinct
         other_bound = None
-        if changes is None:
+        if self._is_reference:
+            spread = Spread(thresholds, values, weights)
+        elif changes is None:
             spread = counterfactual.spread(model)
         else:
             scaled = weigh(model.cells)
@@ -72,32 +90,39 @@ class Keeper:
                 cdf = changes.counterfactual(scaled, upper=True).T
                 other_bound = Draws(cdf, changes.spread(scaled, upper=True))
         treated, untreated = self._stored("outcomes", at, [len(thresholds)])
-        share = _MASS_POINT / np.sqrt(min(cell.size for cell in model.cells))
+        means = np.array([own.mean for own in observed])
+        means[[CONTROL_BEFORE, TREATED_BEFORE]] = means[earlier_cells(len(means))].mean(axis=0)
+        observed, means = observed[:FURTHER], means[:FURTHER]
+        share = _MASS_POINT / np.sqrt(min(own.cell.size for own in observed))
         return OutcomeEstimate(
             treated=Draws(treated, Spread(thresholds, values, weights)),
             counterfactual=Draws(untreated, spread),
             second_order_term=self._second_order_term(at, untreated),
             counts=model.margin.counts,
-            means=np.array([own.mean for own in observed]),
+            means=means,
             core=model.core,
             ties=any(own.most_tied > max(int(share * own.cell.size), 2) for own in observed),
             coefficients=None if changes else self._coefficients(model, at),
             other_bound=other_bound,
             parameters=model.shrinkage.coefficients,
             known=model.margin.known,
+            mean_errors=self.draws.mean_errors[at]
+            if self.draws and self.draws.mean_errors
+            else None,
         )
 
     def _second_order_term(self, at: int, cdf: Floats | Packed) -> Floats | Packed | None:
         term = second_order_term(self.estimator, self.draws, at) if self.draws else None
-        if term is None:
+        if term is None or self._is_reference:
             return None
         if self.packer and isinstance(cdf, Packed):
             return self.packer.unrelated(term, _COARSER * cdf.step)
         return np.pad(term.T, [(1, 0), (0, 0)])
 
     def _coefficients(self, model: Model, at: int) -> Coefficients:
-        index, positions = model.margin.index, model.fitted
-        point = self.estimator.estimate.outcomes[at].coefficients[:, positions]
+        index, positions = model.margin.index.main, model.fitted
+        main = slice(len(index.block))
+        point = self.estimator.estimate.outcomes[at].coefficients[main, positions]
         estimate = index.to_units @ point[:, :, 0]
         if model.link.name != "identity":
             counts = model.margin.counts[TREATED_AFTER]
@@ -105,11 +130,12 @@ class Keeper:
             estimate[np.ix_(index.block == EFFECT, one_sided)] = np.nan
         spread: Floats = np.full(estimate.shape, np.nan)
         largest: Floats = np.zeros((len(estimate), len(self.draws.size) if self.draws else 0))
-        for part in slices(len(positions), 400 // len(estimate)) if self.draws else ():
+        drawn = self.draws and not self.draws.placebo
+        for part in slices(len(positions), 400 // len(estimate)) if drawn else ():
             assert self.draws
-            drawn = self.draws.outcomes[at].coefficients[:, positions[part]]
+            moved = self.draws.outcomes[at].coefficients[main, positions[part]]
             deviations = self.draws.expand(
-                np.tensordot(index.to_units, drawn - point[:, part], 1), rough=bool(self.packer)
+                np.tensordot(index.to_units, moved - point[:, part], 1), rough=bool(self.packer)
             )
             squares = np.einsum("pkb,pkb->pk", deviations, deviations) / largest.shape[1]
             spread[:, part] = np.where(np.isnan(estimate[:, part]), np.nan, np.sqrt(squares))
@@ -123,7 +149,7 @@ class Keeper:
 
     def _pair(self, at: int) -> PairEstimate:
         model, counts = self.estimator.pair_models[at], []
-        for cell, own in enumerate(model.cells):
+        for cell, own in enumerate(model.cells[:FURTHER]):
             rows = np.ones(len(own.weights)) if own.frequency is None else own.frequency
             bins = [axis.bins[cell] for axis in model.axes]
             counts.append(cumulate(bins, model.shape, rows[:, None].astype(float)))

@@ -65,9 +65,14 @@ class Packer:
         self._own = own.astype(np.float32)
         self._solver = (np.linalg.inv(own @ own.T) @ own).astype(np.float32)
 
+    @classmethod
+    def plain(cls, n_draws: int) -> "Packer":
+        """One for draws that follow no directions."""
+        return cls(np.empty((0, n_draws), np.float32), np.arange(0))
+
     def unrelated(self, terms: Floats, step: Floats) -> Packed:
         """Pack (m, B) terms that are zero in the estimate and follow no direction."""
-        return Packer(self._directions, self._used[:0])(np.zeros(len(terms)), terms, STEPS * step)
+        return Packer.plain(terms.shape[1])(np.zeros(len(terms)), terms, STEPS * step)
 
     def __call__(self, estimate: Floats, draws: Floats, spread: Floats | None = None) -> Packed:
         """Pack a (...) estimate and its (m, B) draws, in steps of their own or a given `spread`."""

@@ -34,7 +34,7 @@ class QuantileEffect:
     @cached_property
     def sides(self) -> list[Floats]:
         """The (1 + B, m) quantiles of the treated and of the counterfactual distribution."""
-        return [side.shape.quantiles(side.cdf, self.levels) for side in self.contrast.sides]
+        return [side.quantiles(self.levels) for side in self.contrast.sides]
 
     @cached_property
     def draws(self) -> Floats:
@@ -58,7 +58,7 @@ class QuantileEffect:
     def heaped(self) -> Bools:
         """(m,): the levels within reach of a mass point that is large beside the CDFs' error."""
         heaped = np.zeros(len(self.levels), dtype=bool)
-        if not self.contrast.ties:
+        if not self.contrast.ties or self.contrast.is_shifted:
             return heaped
         error = self._rank_error * np.sqrt(self.levels * (1 - self.levels))[:, None]
         for side in self.contrast.sides:
@@ -76,12 +76,16 @@ class QuantileEffect:
     @cached_property
     def deviations(self) -> Floats:
         """(B, m): draws of the effects' error."""
+        if self.contrast.is_shifted:
+            return np.asarray(self.draws[1:] - self.draws[0])
         return np.where(self._as_drawn, self.draws[1:] - self.draws[0], np.add(*self._parts))
 
     @cached_property
     def correction(self) -> Correction:
         """The contrast's, allowing for a density that rests on the few rows in each window."""
         assert self.contrast.correction is not None
+        if self.contrast.is_shifted:
+            return self.contrast.correction
         smooth, rough = (spread(part) ** 2 for part in self._parts)
         window = 2 * self._reach(special.logit(self.levels)) * self.levels * (1 - self.levels)
         rows = np.maximum(window * self.contrast.rows.min(), _FEWEST_ROWS)
@@ -204,7 +208,7 @@ def quantile_functions(
     for contrast in contrasts:
         both = []
         for side in contrast.sides:
-            draws = side.shape.quantiles(side.cdf, levels)
+            draws = side.quantiles(levels)
             columns = {"estimate": draws[0]}
             if correction := contrast.correction:
                 columns |= std_error(draws, correction)

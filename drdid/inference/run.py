@@ -1,7 +1,7 @@
 """Estimate every comparison, draw, and keep what results need."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from drdid.inference.estimates import ComparisonEstimate
 from drdid.inference.keeping import Keeper
 from drdid.inference.multipliers import Multipliers
 from drdid.inference.packing import Packer
+from drdid.inference.placebo.draws import placebo_draws
 from drdid.inference.plan import Plan
 from drdid.inference.workers import Workers
 from drdid.notes import Notes
@@ -56,9 +57,11 @@ class _Job:
     def whole(self, comparison: Comparison) -> _Kept:
         """One comparison from start to end, after which its working arrays are freed."""
         estimator, notes = self._estimate(comparison)
-        draws = (
-            linearised(estimator, self._multipliers, self._normal) if self.options.draws else None
-        )
+        draws = None
+        if self.plan.inference == "placebo":
+            draws = placebo_draws(estimator, self._multipliers, self.entropy)
+        elif self.options.draws:
+            draws = linearised(estimator, self._multipliers, self._normal)
         return self._keep(estimator, draws, notes)
 
     def refit(self, workers: Workers) -> Iterable[_Kept]:
@@ -93,19 +96,26 @@ class _Job:
     def _keep(self, estimator: Estimator, draws: Fits | None, notes: Notes) -> _Kept:
         diagnostics.check_fits(estimator, draws, self.study.grids, self.options, notes)
         packer = self._packer(estimator.comparison) if self.plan.packed else None
-        return Keeper(estimator, draws, packer).keep(), diagnostics.support(estimator), notes
+        kept = Keeper(estimator, draws, packer).keep()
+        if (kept.cohort, kept.period) in self.plan.thin:
+            draws = placebo_draws(estimator, self._multipliers, self.entropy)
+            alone = Keeper(estimator, draws, packer and Packer.plain(self.options.draws)).keep()
+            kept = replace(kept, alone=alone)
+        return kept, diagnostics.support(estimator), notes
 
     def _packer(self, comparison: Comparison) -> Packer:
         if (
             self.plan.inference == "multiplier"
             and 3 * self.study.n_clusters < 2 * self.options.draws
         ):
-            n_slopes = max(len(m.index.block) * m.index.column.any() for m in comparison.margins)
+            n_slopes = max(
+                len(m.index.main.block) * m.index.column.any() for m in comparison.margins
+            )
             prior = len(self._multipliers.normal) + np.arange(n_slopes)
             used = np.append(self._multipliers.used_by(comparison.cells), prior)
             if 3 * len(used) <= self.options.draws:
                 return Packer(self._directions, used)
-        return Packer(np.empty((0, self.options.draws), np.float32), np.arange(0))
+        return Packer.plain(self.options.draws)
 
     @cached_property
     def _multipliers(self) -> Multipliers:

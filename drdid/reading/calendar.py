@@ -86,7 +86,7 @@ class Calendar:
         return np.asarray(distances / np.quantile(np.diff(distances), 0.5, method="lower"))
 
     def steps_beyond(self, value: Any) -> float:
-        """How far a value lies before the first period or after the last, in typical steps."""
+        """How far a value lies before the first period or after the last, in steps, if known."""
         moment, periods = as_moment(value), self._moments
         with suppress(TypeError, ValueError, AttributeError, OverflowError):
             if periods is not None:
@@ -97,7 +97,7 @@ class Calendar:
                 *ticks, own = ticks_of([*periods, moment])
                 step = (ticks[-1] - ticks[0]) / self.elapsed[-1]
                 return float(max(ticks[0] - own, own - ticks[-1]) / step)
-        return 1.0
+        return np.nan
 
 
 def read_calendar(column: Column, roles: Roles, notes: Notes) -> tuple[Ints, Calendar]:
@@ -149,7 +149,7 @@ def _read_values(
     named = len(values) == 2 and isinstance(roles.post, str) and roles.post in values
     if in_order and not named:
         return moments, None
-    if len(values) > 2 or roles.cohort is not None:
+    if len(values) > 2 or roles.group is None:
         raise DrdidError(
             f"Column {roles.time!r} holds text ({listing(values)}), which has no order in time. "
             f"Convert it to numbers, dates or an ordered categorical.{about_dates(values)}"

@@ -9,12 +9,14 @@ import pandas as pd
 
 from drdid.arrays import Bools, Floats, Ints
 from drdid.errors import DrdidError
-from drdid.notes import Notes, count, listing, show
+from drdid.notes import Notes, count, listing
 from drdid.options import Options, Roles
 from drdid.reading import attrition, labels
 from drdid.reading.columns import as_numbers, is_ordered
 from drdid.reading.formula import Formula, parse
 from drdid.reading.frame import Column, Source
+from drdid.reading.moments import as_moment
+from drdid.reading.policy import first_treated
 from drdid.reading.rows import complete_rows, take
 from drdid.reading.terms import Basis, Evaluator, Outcome
 from drdid.reading.timing import Timing, read_timing
@@ -58,16 +60,21 @@ def read_sample(
     _check_formula(parsed, roles, options)
     columns = source.read([*parsed.needed, *roles.columns])
     _refuse_outside_columns(parsed, scope, len(columns[roles.time]))
+    whole = None
+    if roles.treatment is not None:
+        columns[roles.treatment], whole = first_treated(columns, roles, notes)
     selection = complete_rows(columns, roles, notes)
     columns = selection.columns
     _check_labels(columns, parsed, roles, notes)
     doubts = " ".join(["", *notes.warnings()])  # A misspelt level may be the cause of an error.
     try:
-        timing = read_timing(columns, roles, notes)
+        timing = read_timing(columns, roles, whole, notes)
         unit = number_units(columns, roles, timing)
     except DrdidError as error:
         raise DrdidError(f"{error}{selection.emptied}{doubts}") from None
     keep = _with_an_untreated_period(columns, timing, roles, notes)
+    if options.anticipation and roles.cohort is not None:
+        keep &= ~_anticipating(columns[roles.cohort], timing, options.anticipation, roles, notes)
     if unit is not None and roles.attrition == "drop":
         keep &= attrition.seen_twice(unit, timing, keep, roles, notes)
     if not keep.all():
@@ -121,18 +128,37 @@ def _with_an_untreated_period(
 ) -> Bools:
     if (keep := timing.start > 0).all():
         return keep
+    values = "1" if roles.treatment else listing(columns[roles.assignment][~keep].unique())
     message = (
-        f"{count(int((~keep).sum()), 'row')} with {roles.assignment} = "
-        f"{listing(columns[roles.assignment][~keep].unique())}: treated from the first period, "
-        f"{show(timing.periods[0])}, with no untreated period to compare"
+        f"{count(int((~keep).sum()), 'row')} with {roles.assignment} = {values}: treated from the "
+        f"first period seen, with no untreated period to compare"
     )
     if not (timing.start[keep] < len(timing.periods)).any():
         raise DrdidError(
             f"No cohort can be estimated: there are only {message}. cohort= takes each row's "
-            "first treated period; for a 0/1 column use group= and post=."
+            "first treated period; for a 0/1 column use treatment=, or group= and post=."
         )
     notes.add(f"Dropped {message}.")
     return keep
+
+
+def _anticipating(
+    column: Column, timing: Timing, periods: int, roles: Roles, notes: Notes
+) -> Bools:
+    """The rows that are treated so soon after the sample that they cannot be controls."""
+    late = column[timing.start == len(timing.periods)].dropna().unique()
+    soon = [
+        own
+        for own in late
+        if as_moment(own) != 0 and 0 < timing.calendar.steps_beyond(own) < periods + 0.5
+    ]
+    if (rows := column.isin(soon).to_numpy()).any():
+        notes.add(
+            f"Dropped {count(int(rows.sum()), 'row')} with {roles.cohort} = {listing(soon)}: "
+            "treated "
+            "just after the sample, so they may anticipate it within the sample."
+        )
+    return rows
 
 
 def _check_formula(formula: Formula, roles: Roles, options: Options) -> None:

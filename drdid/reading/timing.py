@@ -14,6 +14,7 @@ from drdid.reading.calendar import Calendar, read_calendar
 from drdid.reading.cohorts import cohort_starts, report_moves
 from drdid.reading.columns import as_label, uncategorised
 from drdid.reading.frame import Column
+from drdid.reading.policy import placed
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Timing:
     start: Ints
     periods: tuple[Label, ...]
     elapsed: Floats
+    calendar: Calendar
     doubt: str = ""
 
     def take(self, keep: Bools) -> "Timing":
@@ -35,11 +37,17 @@ class Timing:
         return replace(self, period=self.period[keep], start=self.start[keep])
 
 
-def read_timing(columns: dict[str, Column], roles: Roles, notes: Notes) -> Timing:
-    """Read `time` with either `group`, `treated` and `post`, or `cohort`."""
+def read_timing(
+    columns: dict[str, Column], roles: Roles, whole: Calendar | None, notes: Notes
+) -> Timing:
+    """Read `time` with `group`, `cohort`, or a `treatment`'s starts in the `whole` calendar."""
     period, calendar = read_calendar(columns[roles.time], roles, notes)
-    if roles.group is None:
-        start, doubt = cohort_starts(columns[roles.assignment], roles.assignment, calendar, notes)
+    column, doubt = columns[roles.assignment], ""
+    if whole is not None:
+        start, moved = placed(column, whole, calendar)
+        report_moves(moved, f"Column {roles.assignment!r} has", calendar, notes)
+    elif roles.group is None:
+        start, doubt = cohort_starts(column, roles.assignment, calendar, notes)
     else:
         post = _first_treated_period(calendar, roles.post, notes)
         treated = _treated_rows(columns[roles.group], roles.group, roles.treated)
@@ -47,10 +55,12 @@ def read_timing(columns: dict[str, Column], roles: Roles, notes: Notes) -> Timin
             raise DrdidError(
                 f"Column {roles.group!r} marks no row as treated before {roles.time} = "
                 f"{show(calendar.periods[post])}, so the treated group has no first period. If it "
-                "is the treatment dummy, pass a column that marks the group in every period."
+                "is the treatment dummy, pass it as treatment=, with id= or cluster=."
             )
-        start, doubt = np.where(treated, post, len(calendar.periods)), ""
-    return Timing(period, start, tuple(map(as_label, calendar.periods)), calendar.elapsed, doubt)
+        start = np.where(treated, post, len(calendar.periods))
+    return Timing(
+        period, start, tuple(map(as_label, calendar.periods)), calendar.elapsed, calendar, doubt
+    )
 
 
 def _first_treated_period(calendar: Calendar, post: object, notes: Notes) -> int:

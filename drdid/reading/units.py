@@ -18,11 +18,11 @@ def number_units(columns: dict[str, Column], roles: Roles, timing: Timing) -> In
         return None
     unit, ids = pd.factorize(columns[roles.id])
     if (split := _split_units(unit, timing.start)).size:
-        what = "both groups of" if roles.cohort is None else "several cohorts of"
+        what = "both groups of" if roles.group is not None else "several cohorts of"
         raise DrdidError(
             f"Column {roles.id!r} has {count(split.size, 'id')} in {what} {roles.assignment!r}: "
-            f"{listing(ids[split])}. The column must be the same in all of a unit's periods, so "
-            "not a treatment dummy, and different units need different ids."
+            f"{listing(ids[split])}. The column must be the same in all of a unit's periods, and "
+            "different units need different ids. Pass a treatment dummy as treatment=."
         )
     visits = np.sort(unit * len(timing.periods) + timing.period)
     if (twice := np.unique(visits[1:][np.diff(visits) == 0] // len(timing.periods))).size:

@@ -8,13 +8,14 @@ import numpy as np
 
 from drdid.arrays import Floats, Ints
 from drdid.design.slots import Slot
-from drdid.inference.contrast import Mixture
 from drdid.inference.estimates import ComparisonEstimate
 from drdid.inference.joint import sample_correlations
+from drdid.inference.mixture import Mixture
 from drdid.notes import Notes
 from drdid.options import Options
 from drdid.reading.sample import Sample
-from drdid.results.record import GROUPINGS, Design, Record
+from drdid.results.grouping import GROUPINGS
+from drdid.results.record import Design, Record
 from drdid.study import TREATED_AFTER, Study
 
 
@@ -33,7 +34,7 @@ def assemble(
     design = Design(
         formula=sample.formula.text,
         group=roles.group,
-        cohort=roles.cohort,
+        cohort=None if roles.group is not None else roles.assignment,
         control=roles.control,
         time=roles.time,
         id=roles.id,

@@ -4,15 +4,22 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from drdid.arrays import Floats
 from drdid.errors import DrdidError
 from drdid.inference.hypotheses import KINDS
+from drdid.inference.intervals import standardise
 from drdid.notes import check_choice
+from drdid.results.frames import QUANTILES, as_levels
+from drdid.results.grouping import By, key_names
 from drdid.results.record import Record
 from drdid.results.storage import files
+from drdid.results.windows import window
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,6 +58,37 @@ class BaseResult(ABC):
         """What was dropped or changed, and every warning."""
         return self._record.notes
 
+    def window(self, first: int, last: int, balanced: bool = False) -> Self:
+        """The result for event times `first` to `last` alone, without refitting.
+
+        With `balanced`, it covers only the cohorts that are seen at all of them, so that an event
+        study does not change in composition.
+
+        Examples
+        --------
+        >>> staggered.window(0, 1, balanced=True).att(by="event")["event"].tolist()
+        [0, 1]
+        """
+        return type(self)(window(self._record, first, last, balanced))
+
+    def covariance(self, q: ArrayLike = QUANTILES, *, by: By = None) -> pd.DataFrame:
+        """The covariance of the rows of `tidy`, which its index and its columns name.
+
+        Examples
+        --------
+        >>> fit.covariance([0.5]).columns.tolist()
+        ['mean', 'q0.5']
+        """
+        self._need_draws("covariance()")
+        rows = self.tidy(q, by=by)
+        errors = (
+            standardise(np.hstack(self._deviations(as_levels(q), by)))
+            * rows["std_error"].to_numpy()
+        )
+        keys = ["outcome"] * (len(self._record.grids) > 1) + [*key_names(by), "term"]
+        index = rows.set_index(keys).index
+        return pd.DataFrame(errors.T @ errors / len(errors), index, index)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to one file, which `drdid.load` reads without the data.
 
@@ -81,7 +119,7 @@ class BaseResult(ABC):
         """The hypotheses to test: the one asked for, or all that this fit can test."""
         self._need_draws("test()")
         check_choice("kind", kind, KINDS)
-        has_placebo = any(c.period < c.cohort for c in self._record.comparisons)
+        has_placebo = any(map(self._record.is_placebo, self._record.comparisons))
         if hypothesis is None:
             return [*known, "pretrend"] if has_placebo else list(known)
         check_choice("hypothesis", hypothesis, [*known, "pretrend"])
@@ -90,8 +128,12 @@ class BaseResult(ABC):
         return [hypothesis]
 
     @abstractmethod
-    def tidy(self) -> pd.DataFrame:
+    def tidy(self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: By = None) -> pd.DataFrame:
         """The main effects in one frame."""
+
+    @abstractmethod
+    def _deviations(self, levels: Floats, by: By) -> list[Floats]:
+        """Blocks of (B, any) draws of the errors of `tidy`'s rows, in their order."""
 
     # The plug-in protocol of the package maketables.
 

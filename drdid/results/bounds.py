@@ -6,10 +6,11 @@ import pandas as pd
 from drdid.arrays import Floats
 from drdid.errors import DrdidError
 from drdid.results import frames
+from drdid.results.grouping import By
 from drdid.results.record import Record
 
 
-def bounds(record: Record, levels: Floats, by: str | None) -> pd.DataFrame:
+def bounds(record: Record, levels: Floats, by: By) -> pd.DataFrame:
     """The frame of `Result.bounds`."""
     if record.options.method != "cic":
         raise DrdidError("bounds() is for method='cic'. The other methods give point estimates.")

@@ -5,6 +5,7 @@ import pandas as pd
 
 from drdid.errors import DrdidError
 from drdid.inference.intervals import MaxT, normal_critical
+from drdid.inference.mixture import Mixture
 from drdid.results import frames
 from drdid.results.record import Record
 
@@ -12,8 +13,11 @@ from drdid.results.record import Record
 def coefficients(record: Record, level: float) -> pd.DataFrame:
     """The frame of `Result.coef`."""
     blocks = []
-    for keys, mixture in record.groups("cell"):
-        own = mixture.comparisons[0].outcomes[0].coefficients
+    for keys, members in record.members("cell"):
+        if members[0].is_reference:
+            continue
+        mixture = Mixture(tuple(members), record.options, record.grids)
+        own = members[0].outcomes[0].coefficients
         if own is None:
             raise DrdidError("method='cic' has no coefficients. Use the default method for those.")
         columns = {"estimate": own.estimate}

@@ -11,6 +11,7 @@ _INFERENCE = {
     "bayesian": "Bayesian bootstrap, refitted",
     "empirical": "empirical bootstrap, refitted",
     "multiplier": "multiplier bootstrap",
+    "placebo": "placebo, from the control clusters' changes",
 }
 
 
@@ -42,6 +43,9 @@ def differences(record: Record) -> dict[str, str]:
         "penalty": "" if options.penalty == "auto" else _penalty(record),
         "tails": "linear tails" if options.tails == "linear" else "",
         "control": f"{design.control.replace('_', ' ')} treated controls",
+        "base": "" if options.base == "previous" else f"base {options.base}",
+        "anticipation": f"anticipation {options.anticipation}" * (options.anticipation > 0),
+        "inference": "placebo inference" * (options.inference == "placebo"),
         "weights": "" if design.weights is None else "weighted",
     }
 
@@ -81,6 +85,12 @@ def _design(record: Record) -> str:
     kind = "repeated cross-sections" if design.id is None else f"panel by {design.id}"
     weights = "" if design.weights is None else f"; weights {design.weights}"
     weights += "" if design.frequency is None else f"; frequency {design.frequency}"
+    options = record.options
+    if options.base != "previous":
+        weights += "; base: " + (
+            "the last untreated period" if options.base == "fixed" else "every untreated period"
+        )
+    weights += f"; anticipation {options.anticipation}" * (options.anticipation > 0)
     return f"{who}; {len(design.periods)} periods; {kind}{weights}"
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from drdid.arrays import Floats
 from drdid.errors import DrdidError
 from drdid.inference import curves, hypotheses, quantiles
 from drdid.inference.contrast import Contrast
@@ -20,7 +21,7 @@ from drdid.results.base import BaseResult
 from drdid.results.bounds import bounds
 from drdid.results.coefficients import coefficients
 from drdid.results.frames import DISTRIBUTIONS, QUANTILES, long_frame
-from drdid.results.record import Keys
+from drdid.results.grouping import By, Keys, key_names
 from drdid.results.remarks import remarks
 
 _HYPOTHESES = ("no_effect", "constant_effect", "increase", "decrease", "monotonicity")
@@ -49,7 +50,7 @@ class Effects(BaseResult):
         """What was dropped or changed, what could not be estimated, and every warning."""
         return (*self._record.notes, *remarks(self._record, self._contrasts(None)[1][0]))
 
-    def cdf(self, *, level: float = 0.95, by: str | None = None) -> pd.DataFrame:
+    def cdf(self, *, level: float = 0.95, by: By = None) -> pd.DataFrame:
         """The treated and counterfactual CDFs at the thresholds, under one joint band.
 
         Examples
@@ -68,7 +69,7 @@ class Effects(BaseResult):
         return long_frame(blocks, frames.CURVE)
 
     def dte(
-        self, y: ArrayLike | None = None, *, level: float = 0.95, by: str | None = None
+        self, y: ArrayLike | None = None, *, level: float = 0.95, by: By = None
     ) -> pd.DataFrame:
         """The treated less the counterfactual CDF, at the thresholds or at any values `y`.
 
@@ -88,9 +89,7 @@ class Effects(BaseResult):
         keyed = (key | {"y": self._values(points)} for key in keys)
         return long_frame(zip(keyed, columns, strict=True), frames.EFFECT_CURVE)
 
-    def qte(
-        self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: str | None = None
-    ) -> pd.DataFrame:
+    def qte(self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: By = None) -> pd.DataFrame:
         """Quantile effects, with the `treated` and `counterfactual` quantiles beside them.
 
         The band holds over all quantiles from 0.1 to 0.9 and any others in `q`. Where both
@@ -114,7 +113,7 @@ class Effects(BaseResult):
         )
 
     def quantiles(
-        self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: str | None = None
+        self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: By = None
     ) -> pd.DataFrame:
         """The treated and counterfactual quantiles, with limits that invert those of `cdf`.
 
@@ -136,7 +135,7 @@ class Effects(BaseResult):
         values = [name for name in frames.CURVE if name != "std_error"]
         return frame.assign(**{name: self._values(frame[name].to_numpy()) for name in values})
 
-    def att(self, *, level: float = 0.95, by: str | None = None) -> pd.DataFrame:
+    def att(self, *, level: float = 0.95, by: By = None) -> pd.DataFrame:
         """The effect on the mean.
 
         Examples
@@ -153,7 +152,7 @@ class Effects(BaseResult):
         *statistic: str | statistics.Function,
         line: object = None,
         level: float = 0.95,
-        by: str | None = None,
+        by: By = None,
     ) -> pd.DataFrame:
         """The effect on statistics of the distribution: `treated` less `counterfactual`.
 
@@ -211,7 +210,7 @@ class Effects(BaseResult):
         check_level(level)
         return coefficients(self._record, level)
 
-    def bounds(self, q: ArrayLike = QUANTILES, *, by: str | None = None) -> pd.DataFrame:
+    def bounds(self, q: ArrayLike = QUANTILES, *, by: By = None) -> pd.DataFrame:
         """For changes-in-changes, the `lower` and `upper` bound of each effect.
 
         With ties that estimator identifies only bounds, and the other methods report the lower.
@@ -225,9 +224,7 @@ class Effects(BaseResult):
         """
         return bounds(self._record, frames.as_levels(q), by)
 
-    def tidy(
-        self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: str | None = None
-    ) -> pd.DataFrame:
+    def tidy(self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: By = None) -> pd.DataFrame:
         """The mean and quantile effects in one frame, keyed by `outcome` and `term`.
 
         Examples
@@ -248,7 +245,7 @@ class Effects(BaseResult):
         return frame.iloc[np.argsort(order, kind="stable")].reset_index(drop=True)
 
     def test(
-        self, hypothesis: str | None = None, *, by: str | None = None, kind: str = "max"
+        self, hypothesis: str | None = None, *, by: By = None, kind: str = "max"
     ) -> pd.DataFrame:
         """Test hypotheses about the whole distribution. A small p-value speaks against one.
 
@@ -298,12 +295,22 @@ class Effects(BaseResult):
         return frames.labelled(values, self._labels)
 
     @cached_property
-    def _mixed(self) -> dict[str | None, list[Contrast]]:
+    def _mixed(self) -> dict[tuple[str, ...], list[Contrast]]:
         return {}
 
-    def _contrasts(self, by: str | None, level: float = 0.95) -> tuple[list[Keys], list[Contrast]]:
+    def _contrasts(self, by: By, level: float = 0.95) -> tuple[list[Keys], list[Contrast]]:
         check_level(level)
-        groups = self._record.groups(by)
-        if by not in self._mixed:
-            self._mixed[by] = [mixture.contrast(0) for _, mixture in groups]
-        return [keys for keys, _ in groups], self._mixed[by]
+        groups, names = self._record.groups(by), key_names(by)
+        if names not in self._mixed:
+            self._mixed[names] = [mixture.contrast(0) for _, mixture in groups]
+        return [keys for keys, _ in groups], self._mixed[names]
+
+    def _deviations(self, levels: Floats, by: By) -> list[Floats]:
+        """(B, terms) for each row of a table: the draws of the errors of `tidy`'s terms."""
+        blocks = []
+        for contrast in self._contrasts(by)[1]:
+            means = (contrast.treated.mean() - contrast.counterfactual.mean())[:, None]
+            ordered, position = np.unique(levels, return_inverse=True)
+            effects = quantiles.QuantileEffect(contrast, ordered).deviations[:, position]
+            blocks.append(np.hstack([means[1:] - means[0], effects][self._labels is not None :]))
+        return blocks

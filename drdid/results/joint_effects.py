@@ -13,17 +13,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from drdid.arrays import Floats
 from drdid.errors import DrdidError
 from drdid.inference import curves, hypotheses
-from drdid.inference.contrast import Mixture
 from drdid.inference.intervals import check_level
 from drdid.inference.joint import JointContrast, joint_cdfs, local_correlations, rank_correlations
+from drdid.inference.mixture import Mixture
 from drdid.notes import listing
 from drdid.results import frames
 from drdid.results.base import BaseResult
+from drdid.results.correlations import Correlations
 from drdid.results.effects import Effects
 from drdid.results.frames import DISTRIBUTIONS, QUANTILES, long_frame
-from drdid.results.record import GROUPINGS, Keys
+from drdid.results.grouping import By, Keys
 
 Margin = TypeVar("Margin", bound=Effects, covariant=True)
 
@@ -67,7 +69,7 @@ class JointEffects(BaseResult, Generic[Margin]):
         return iter(self.outcomes)
 
     def joint_cdf(
-        self, pair: Sequence[str] | None = None, *, level: float = 0.95, by: str | None = None
+        self, pair: Sequence[str] | None = None, *, level: float = 0.95, by: By = None
     ) -> pd.DataFrame:
         """The treated and counterfactual P(Y ≤ y, Z ≤ z), under one band, and their difference.
 
@@ -90,7 +92,7 @@ class JointEffects(BaseResult, Generic[Margin]):
             ]
         return self._oriented(long_frame(blocks, frames.CURVE), pair)
 
-    def dependence(self, *, level: float = 0.95, by: str | None = None) -> pd.DataFrame:
+    def dependence(self, *, level: float = 0.95, by: By = None) -> pd.DataFrame:
         """Kendall's τ-b and Spearman's ρ: treated, counterfactual and their difference.
 
         The treated values are the sample's own. The difference compares both distributions on
@@ -108,17 +110,11 @@ class JointEffects(BaseResult, Generic[Margin]):
         check_level(level)
         groups = self._record.groups(by)
         blocks: list[tuple[Keys, curves.Columns]] = []
-        samples = self._record.correlations[GROUPINGS.index(by)]
+        samples = np.array([self._correlations.of(mixture) for _, mixture in groups])
         rows = {"measure": np.repeat(["kendall", "spearman"], 3), "distribution": DISTRIBUTIONS * 2}
         for number, two in enumerate(self._pairs(None)):
-            draws = []
-            for (_, mixture), own in zip(groups, samples[:, number], strict=True):
-                # Before sorting, which moves a joint CDF and its marginals by different amounts.
-                treated, counterfactual = map(rank_correlations, self._contrast(mixture, two).raw)
-                offset = own - treated[0]
-                treated, counterfactual = treated + offset, np.clip(counterfactual + offset, -1, 1)
-                three = np.stack([treated, counterfactual, treated - counterfactual], axis=2)
-                draws.append(three.reshape(len(three), -1))
+            both = zip(groups, samples[:, number], strict=True)
+            draws = [self._dependence(mixture, two, own) for (_, mixture), own in both]
             columns = curves.scalars(draws, [mixture.correction for _, mixture in groups], level)
             keyed = (keys | {"pair": self._name(two)} | rows for keys, _ in groups)
             blocks += zip(keyed, columns, strict=True)
@@ -126,7 +122,7 @@ class JointEffects(BaseResult, Generic[Margin]):
         return _clipped(frame)
 
     def local_correlation(
-        self, pair: Sequence[str] | None = None, *, level: float = 0.95, by: str | None = None
+        self, pair: Sequence[str] | None = None, *, level: float = 0.95, by: By = None
     ) -> pd.DataFrame:
         """The local Gaussian correlation of each joint CDF, within the outcomes' cores.
 
@@ -148,9 +144,7 @@ class JointEffects(BaseResult, Generic[Margin]):
                     blocks.append((keys | self._grid_keys(two, name, inside), columns))
         return self._oriented(_clipped(long_frame(blocks, frames.POINTWISE)), pair)
 
-    def tidy(
-        self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: str | None = None
-    ) -> pd.DataFrame:
+    def tidy(self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: By = None) -> pd.DataFrame:
         """Every outcome's mean and quantile effects, then the effects on dependence.
 
         Examples
@@ -164,7 +158,7 @@ class JointEffects(BaseResult, Generic[Margin]):
         return pd.concat([*parts, renamed[parts[0].columns]], ignore_index=True)
 
     def test(
-        self, hypothesis: str | None = None, *, by: str | None = None, kind: str = "max"
+        self, hypothesis: str | None = None, *, by: By = None, kind: str = "max"
     ) -> pd.DataFrame:
         """Test "no_effect" on the joint distribution of every pair, or no "pretrend" in it.
 
@@ -198,6 +192,29 @@ class JointEffects(BaseResult, Generic[Margin]):
     @abstractmethod
     def _margins(self) -> Sequence[Margin]:
         """Each outcome by itself."""
+
+    @cached_property
+    def _correlations(self) -> Correlations:
+        return Correlations(self._record)
+
+    def _dependence(self, mixture: Mixture, two: tuple[int, int], sample: Floats) -> Floats:
+        """(1 + B, 6): τ and then ρ, each treated, counterfactual and their difference."""
+        # Before sorting, which moves a joint CDF and its marginals by different amounts.
+        treated, counterfactual = map(rank_correlations, self._contrast(mixture, two).raw)
+        offset = sample - treated[0]
+        treated, counterfactual = treated + offset, np.clip(counterfactual + offset, -1, 1)
+        three = np.stack([treated, counterfactual, treated - counterfactual], axis=2)
+        return three.reshape(len(three), -1)
+
+    def _deviations(self, levels: Floats, by: By) -> list[Floats]:
+        blocks = [block for margin in self._margins for block in margin._deviations(levels, by)]
+        for number, two in enumerate(self._pairs(None)):
+            for _, mixture in self._record.groups(by):
+                draws = self._dependence(mixture, two, self._correlations.of(mixture)[number])[
+                    :, 2::3
+                ]
+                blocks.append(draws[1:] - draws[0])
+        return blocks
 
     def _position(self, outcome: str) -> int:
         if outcome not in self.outcomes:

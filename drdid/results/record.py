@@ -1,18 +1,16 @@
 """Everything that a result holds. It is also what a saved file holds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
 
 from drdid.arrays import Floats, Ints
-from drdid.inference.contrast import Mixture
 from drdid.inference.estimates import ComparisonEstimate
-from drdid.notes import Label, check_choice
+from drdid.inference.mixture import Mixture
+from drdid.inference.placebo.draws import THIN
+from drdid.notes import Label
 from drdid.options import Options
+from drdid.results.grouping import By, Keys, key_names, shows_placebos
 from drdid.study import Grid
-
-Keys: TypeAlias = dict[str, Any]
-_KEYS = {None: (), "event": ("event",), "cohort": ("cohort",), "cell": ("cohort", "period")}
-GROUPINGS = tuple(_KEYS)
 
 
 @dataclass(frozen=True)
@@ -52,6 +50,8 @@ class Record:
         For each outcome, the levels of an ordered categorical, or None.
     correlations
         For each of the GROUPINGS, the treated rows' own (groups, pairs, 2) rank correlations.
+    outside
+        In a window, all the placebo comparisons of its cohorts.
     """
 
     design: Design
@@ -61,38 +61,65 @@ class Record:
     comparisons: tuple[ComparisonEstimate, ...]
     correlations: tuple[Floats, ...]
     notes: tuple[str, ...]
+    outside: tuple[ComparisonEstimate, ...] = ()
 
-    def groups(self, by: str | None) -> list[tuple[Keys, Mixture]]:
+    def is_placebo(self, comparison: ComparisonEstimate) -> bool:
+        """Whether a comparison is of two untreated periods."""
+        return comparison.event < -self.options.anticipation and not comparison.is_reference
+
+    def mixture(self, members: Sequence[ComparisonEstimate]) -> Mixture:
+        """Their average; under placebo draws if they rest on too few clusters for any others."""
+        alone = [own.alone for own in members if own.alone]
+        clusters = {own.name[:-1]: own.placebo[2] for own in alone if own.placebo}
+        thin = len(alone) == len(members) and sum(clusters.values()) <= THIN
+        return Mixture(tuple(alone if thin else members), self.options, self.grids)
+
+    def members(self, by: By) -> list[tuple[Keys, list[ComparisonEstimate]]]:
         """The comparisons behind each row of a table `by` something, with that row's keys."""
-        check_choice("by", by, GROUPINGS)
-        periods = self.design.periods
-        groups: dict[tuple[int, ...], tuple[Keys, list[ComparisonEstimate]]] = {}
-        for comparison in self.comparisons:
-            cohort, period = comparison.cohort, comparison.period
-            if period < cohort and by in (None, "cohort"):
-                continue  # A placebo is no part of an average effect.
-            at = {"event": period - cohort, "cohort": cohort, "period": period}
-            keys = {name: at[name] if name == "event" else periods[at[name]] for name in _KEYS[by]}
-            groups.setdefault(tuple(at[name] for name in keys), (keys, []))[1].append(comparison)
-        ordered = (groups[position] for position in sorted(groups))
+        names, periods = key_names(by), self.design.periods
+        chosen = self.comparisons
+        if not shows_placebos(names):  # Only a window of earlier periods averages those.
+            others = tuple(own for own in chosen if not own.is_reference)
+            chosen = tuple(own for own in chosen if own.event >= 0) or others
+        groups: dict[tuple[int, ...], list[ComparisonEstimate]] = {}
+        for own in chosen:
+            groups.setdefault(tuple(getattr(own, name) for name in names), []).append(own)
         return [
-            (keys, Mixture(tuple(members), self.options, self.grids)) for keys, members in ordered
+            (
+                {n: at if n == "event" else periods[at] for n, at in zip(names, key, strict=True)},
+                groups[key],
+            )
+            for key in sorted(groups)
         ]
+
+    def groups(self, by: By) -> list[tuple[Keys, Mixture]]:
+        """The average behind each row of a table `by` something, with that row's keys."""
+        return [(keys, self.mixture(members)) for keys, members in self.members(by)]
 
     def placebos(self) -> list[Mixture]:
         """Each comparison before treatment, and the averages of those by event time.
 
-        The first see cohorts that drift opposite ways; the second, a drift that all share.
+        The first see cohorts that drift opposite ways; the second, a drift that all share. All keep
+        the fit's own kind of draws, so that a thin cohort does not decide the test alone.
         """
-        events = [mixture for _, mixture in self.groups("event") if len(mixture.comparisons) > 1]
-        mixtures = events + [mixture for _, mixture in self.groups("cell")]
-        return [m for m in mixtures if m.comparisons[0].period < m.comparisons[0].cohort]
+        events = [own for _, own in self.members("event") if len(own) > 1]
+        groups = [
+            own for own in events + [[c] for c in self.comparisons] if self.is_placebo(own[0])
+        ]
+        return [Mixture(tuple(own), self.options, self.grids) for own in groups]
 
     def only(self, outcome: int) -> "Record":
         """The record of one of several outcomes."""
-        comparisons = tuple(
-            replace(comparison, outcomes=(comparison.outcomes[outcome],), pairs=())
-            for comparison in self.comparisons
+
+        def narrowed(own: ComparisonEstimate) -> ComparisonEstimate:
+            alone = own.alone and narrowed(own.alone)
+            return replace(own, outcomes=(own.outcomes[outcome],), pairs=(), alone=alone)
+
+        return replace(
+            self,
+            grids=(self.grids[outcome],),
+            labels=(self.labels[outcome],),
+            comparisons=tuple(map(narrowed, self.comparisons)),
+            correlations=(),
+            outside=tuple(map(narrowed, self.outside)),
         )
-        grids, labels = (self.grids[outcome],), (self.labels[outcome],)
-        return replace(self, grids=grids, labels=labels, comparisons=comparisons, correlations=())

@@ -11,7 +11,8 @@ from drdid.inference.intervals import pointwise
 from drdid.notes import listing
 from drdid.results import frames
 from drdid.results.bounds import bounds
-from drdid.results.record import GROUPINGS, Record
+from drdid.results.grouping import GROUPINGS
+from drdid.results.record import Record
 
 _VERY_FEW = 6
 
@@ -32,7 +33,7 @@ def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
     # Only mass points, or very few clusters, can leave a part of the average without limits.
     ties = any(comparison.outcomes[0].ties for comparison in record.comparisons)
     parts = {
-        tuple(map(id, mixture.comparisons)): mixture
+        tuple(own.name for own in mixture.comparisons): mixture
         for by in (GROUPINGS[1:] if len(record.comparisons) > 1 else ())
         for _, mixture in record.groups(by)
         if mixture.correction
@@ -45,7 +46,9 @@ def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
             f"({listing(frames.labelled(points, labels))}), so no effect can be estimated there. "
             "Tables show '·', and frames have NaN for its uncertainty; dte() compares the masses."
         )
-    if _lacks_limits(contrast) or any(min(own.clusters) < _VERY_FEW for own in parts.values()):
+    if _lacks_limits(contrast) or any(
+        min(own.clusters) < _VERY_FEW and not own.is_placebo for own in parts.values()
+    ):
         yield (
             f"Where few clusters leave an interval or band wider than any effect that the range of "
             f"{name!r} allows, the data support no limit: frames have NaN, and tables '·'."

@@ -12,6 +12,7 @@ from drdid.results import figures
 from drdid.results.base import BaseResult
 from drdid.results.effects import Effects
 from drdid.results.frames import QUANTILES
+from drdid.results.grouping import By
 from drdid.results.joint_effects import JointEffects
 from drdid.results.tables import table
 
@@ -30,7 +31,7 @@ class _Summarised(BaseResult):
         std_errors: bool = False,
         stars: bool = False,
         caption: str | None = None,
-        by: str | None = "auto",
+        by: By = "auto",
     ) -> Table:
         """The mean and quantile effects in the style of the paper's Table 1.
 
@@ -68,9 +69,10 @@ class Result(Effects, _Summarised):
 
     level : float
         The confidence level. Changing it needs no refit.
-    by : {None, "event", "cohort", "cell"}
+    by : {None, "event", "cohort", "period", "cell"} or a list of them
         With many periods: the average over treated periods, or a result per event time (periods
-        since treatment began), cohort, or cohort and period. Bands are uniform over these too.
+        since treatment began), cohort, calendar period, or cohort and period. Bands are uniform
+        over these too.
 
     Examples
     --------

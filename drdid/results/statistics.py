@@ -51,7 +51,6 @@ def _gini(shape: Shape, cdf: Floats) -> Floats:
 
 
 _NAMED: dict[str, _OfDraws] = {
-    "mean": Shape.mean,
     "variance": _variance,
     "sd": lambda shape, cdf: np.sqrt(np.maximum(_variance(shape, cdf), 0.0)),
     "iqr": _iqr,
@@ -64,7 +63,7 @@ def name_of(statistic: str | Function, line: object) -> str:
     """The label of a statistic, which must be known or be a function."""
     if callable(statistic):
         return getattr(statistic, "__name__", "statistic").strip("<>")
-    check_choice("statistic", statistic, [*_NAMED, "share_below"])
+    check_choice("statistic", statistic, ["mean", *_NAMED, "share_below"])
     if statistic == "share_below" and line is None:
         raise DrdidError("'share_below' needs the line, as in effect('share_below', line=10).")
     return statistic
@@ -72,6 +71,8 @@ def name_of(statistic: str | Function, line: object) -> str:
 
 def evaluate(statistic: str | Function, side: Distribution, line: float) -> Floats:
     """(1 + B,): a statistic of the estimate and of each draw."""
+    if statistic == "mean":
+        return side.mean()
     if statistic == "share_below":
         return side.shape.expectation(side.cdf, 1.0 * (side.shape.values < line))
     function = _by_draw(statistic) if callable(statistic) else _NAMED[statistic]
@@ -116,7 +117,7 @@ def _censored_effect(statistic: str | Function, contrast: Contrast, line: float)
         values, position = np.unique(side.shape.values.clip(*contrast.known), return_inverse=True)
         cdf = np.bincount(position, side.shape.masses(side.cdf[0])).cumsum()[None]
         shape = Shape(values, values, np.ones(len(values)))
-        both.append(evaluate(statistic, replace(side, shape=shape, cdf=cdf), line)[0])
+        both.append(evaluate(statistic, replace(side, shape=shape, cdf=cdf, shift=None), line)[0])
     return float(both[0] - both[1])
 
 

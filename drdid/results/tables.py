@@ -15,6 +15,7 @@ from drdid.results.base import BaseResult
 from drdid.results.description import describe, differences
 from drdid.results.effects import Effects
 from drdid.results.frames import EFFECT, QUANTILES, as_points
+from drdid.results.grouping import By
 from drdid.results.joint_effects import JointEffects
 
 AnyEffects: TypeAlias = "Effects | JointEffects[Effects]"
@@ -31,7 +32,7 @@ def table(
     std_errors: bool = False,
     stars: bool = False,
     caption: str | None = None,
-    by: str | None = None,
+    by: By = None,
 ) -> Table:
     """Stack outcomes or specifications in one table, as the paper's Table 1 does.
 
@@ -53,7 +54,7 @@ def table(
     stars : bool
         Mark p < 0.1, 0.05 and 0.01 with one, two and three stars.
     caption : str, optional
-    by : {None, "event", "cohort", "cell"}
+    by : {None, "event", "cohort", "period", "cell"} or a list of them
         With many periods, add a row for each of these below the average.
 
     Returns
@@ -129,15 +130,16 @@ def _parts(
     names: Sequence[str],
     quantiles: Sequence[float],
     level: float,
-    by: str | None,
+    by: By,
 ) -> list[pd.DataFrame]:
     parts = []
     for margin, name in zip(_margins(fit), names, strict=True):
-        for grouping in dict.fromkeys([None, by]):
+        for grouping in [None, by] if by else [None]:
             frame = margin.tidy(quantiles or [0.5], level=level, by=grouping)
             frame = frame if quantiles else frame[frame["term"] == "mean"]
             column = frame["term"].str.removeprefix("q").replace("mean", "Mean")
-            panel = f"{name}, by {'event time' if by == 'event' else by}" if grouping else "Effects"
+            what = by if isinstance(by, str) else " and ".join(by or ())
+            panel = f"{name}, by {what.replace('event', 'event time')}" if grouping else "Effects"
             parts.append(frame.assign(panel=panel, row=_keys(frame) or name, column=column))
     if isinstance(fit, JointEffects):
         frame = fit.dependence(level=level)

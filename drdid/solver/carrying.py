@@ -12,7 +12,7 @@ import numpy as np
 from drdid.arrays import Floats, Ints
 from drdid.solver.shape import Shape
 from drdid.solver.slabs import slices
-from drdid.study import CONTROLS, TREATED_BEFORE, Grid, Margin
+from drdid.study import CONTROL_AFTER, Grid, Margin
 
 _TINY = 1e-12
 # Offsets that keep draws apart in one sorted array, and leave a tiny difference its digits.
@@ -61,19 +61,17 @@ class Outskirts:
     moved: tuple[Floats, Floats]
 
     @classmethod
-    def of(cls, margin: Margin, grid: Grid) -> "Outskirts":
-        """For one comparison."""
-        thresholds, (earlier, rows, weights) = (
-            grid.thresholds,
-            margin.observed[TREATED_BEFORE].distinct,
-        )
+    def of(cls, margin: Margin, grid: Grid, control: int, treated: int) -> "Outskirts":
+        """For the `control` and the `treated` cell of one earlier period."""
+        thresholds, (earlier, rows, weights) = grid.thresholds, margin.observed[treated].distinct
+        controls = [margin.observed[cell] for cell in (control, CONTROL_AFTER)]
         if not margin.carried:
-            below = margin.counts[: TREATED_BEFORE + 1].sum(axis=0)
+            below = np.sum([own.counts for own in (*controls, margin.observed[treated])], axis=0)
             positions = np.flatnonzero((below == 0) | (below == below[-1]))
             return cls(
                 positions, (below[positions] > 0) * float(len(thresholds)), (rows[:0], rows[:0])
             )
-        before, after = (margin.observed[cell].distinct.values[[0, -1]] for cell in CONTROLS)
+        before, after = (own.distinct.values[[0, -1]] for own in controls)
         positions = np.flatnonzero((thresholds < after[0]) | (thresholds >= after[1]))
         change, points = after - before, thresholds[positions]
         origins = points - np.where(points < after[0], *change)
@@ -83,9 +81,11 @@ class Outskirts:
         return cls(positions, sources, (moved[outside], rows[outside]))
 
     def apply(self, carried: Floats, treated: Floats, tails: Ints) -> None:
-        """Overwrite those thresholds among the `tails` of a `carried` CDF, given the `treated`."""
+        """Overwrite those thresholds of a CDF `carried` at the `tails`, given the `treated` one."""
         own = np.isin(self.positions, tails, kind="table")
-        carried[self.positions[own]] = _between(treated, self.sources[own, None])
+        carried[tails.searchsorted(self.positions[own])] = _between(
+            treated, self.sources[own, None]
+        )
 
 
 def _between(cdf: Floats, places: Floats) -> Floats:
@@ -97,22 +97,21 @@ def _between(cdf: Floats, places: Floats) -> Floats:
     return np.asarray(cdf.take(at - n_draws) * ((1 - share) * (lower > 0)) + cdf.take(at) * share)
 
 
-def carry(treated: Floats, before: Floats, after: Floats, counts: Ints, at: Ints) -> Floats:
-    """The `treated` CDF, `at` some thresholds, under the controls' map from `before` to `after`.
+def carry(treated: Floats, before: "Ranks", ranks: Floats) -> Floats:
+    """(m, B): the `treated` CDF where the controls of its period have these `ranks`.
 
-    `counts` holds the controls' (2, K) rows at or below each threshold. Distances are counted in
-    thresholds, so that a transformation of the outcome changes nothing.
+    Distances are counted in thresholds, so that a transformation of the outcome changes nothing.
     """
-    ranks = _Ranks(after, counts[1]).at(at + 1.0)
-    return _between(treated, _Ranks(before, counts[0]).places(ranks))
+    return _between(treated, before.places(ranks))
 
 
-class _Ranks:
+class Ranks:
     """A cell's ranks in each draw, as a line through the first and the last row in each bin.
 
     Rows are spread evenly over their bin, so tied ones take any rank in their range, and a value
     between two rows has a rank between theirs. Beyond the rows, ranks run on at one rate in every
-    cell, so a value there moves by as many thresholds as the outermost control.
+    cell, so a value there moves by as many thresholds as the outermost control. `counts` holds the
+    cell's rows at or below each threshold.
     """
 
     def __init__(self, cdf: Floats, counts: Ints) -> None:

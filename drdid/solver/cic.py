@@ -8,7 +8,7 @@ import numpy as np
 from drdid.arrays import Floats, Ints
 from drdid.solver.shape import Spread
 from drdid.solver.weights import Weights, cumulate
-from drdid.study import CONTROL_AFTER, CONTROL_BEFORE, TREATED_BEFORE, UNTREATED, Margin
+from drdid.study import CONTROL_AFTER, CONTROL_BEFORE, TREATED_BEFORE, Margin, earlier_cells
 
 _TOLERANCE = 1e-11
 
@@ -22,9 +22,9 @@ class ChangesInChanges:
 
     def __init__(self, margin: Margin, thresholds: Floats) -> None:
         self._thresholds, self._rows = thresholds, margin.observed[CONTROL_BEFORE].distinct.rows
-        distinct = [
-            np.unique(margin.observed[cell].values, return_inverse=True) for cell in UNTREATED
-        ]
+        distinct = [np.unique(own.values, return_inverse=True) for own in margin.observed]
+        self._periods = earlier_cells(len(distinct))
+        self._sizes = [margin.observed[treated].cell.total for _, treated in self._periods]
         self._values: list[Floats] = [values for values, _ in distinct]
         self._positions: list[Ints] = [positions for _, positions in distinct]
 
@@ -46,21 +46,28 @@ class ChangesInChanges:
 
     def _bound(self, points: Floats, weights: Sequence[Weights], upper: bool) -> Floats:
         """The two formulas cross at treated values that no control has; the bounds must not."""
-        lower = self._at(points, weights, upper=False)
-        return np.maximum(lower, self._at(points, weights, upper=True)) if upper else lower
+        bounds = []
+        for cells in self._periods:
+            lower = self._at(points, weights, *cells, upper=False)
+            bounds.append(
+                np.maximum(lower, self._at(points, weights, *cells, upper=True)) if upper else lower
+            )
+        return bounds[0] if len(bounds) == 1 else np.average(bounds, axis=0, weights=self._sizes)
 
-    def _at(self, points: Floats, weights: Sequence[Weights], upper: bool) -> Floats:
-        before, after, treated = (self._cdf(cell, weights[cell]) for cell in UNTREATED)
+    def _at(
+        self, points: Floats, weights: Sequence[Weights], control: int, own: int, *, upper: bool
+    ) -> Floats:
+        before, after, treated = (self._cdf(c, weights[c]) for c in (control, CONTROL_AFTER, own))
         ranks = after[np.searchsorted(self._values[CONTROL_AFTER], points, side="right")]
         # Each control value, with -inf and inf at the ends, and the treated CDF there.
-        controls = np.r_[-np.inf, self._values[CONTROL_BEFORE], np.inf]
+        controls = np.r_[-np.inf, self._values[control], np.inf]
         if upper:
             # Treated values up to the first control value whose rank reaches the point's.
-            passed = np.searchsorted(self._values[TREATED_BEFORE], controls, side="right")
+            passed = np.searchsorted(self._values[own], controls, side="right")
             shifted = ranks - _TOLERANCE
         else:
             # Treated values short of the first control value whose rank exceeds the point's.
-            passed = np.searchsorted(self._values[TREATED_BEFORE], controls, side="left")
+            passed = np.searchsorted(self._values[own], controls, side="left")
             shifted = ranks + _TOLERANCE
         first = [np.searchsorted(*draw) for draw in zip(before.T, shifted.T, strict=True)]
         cdf = np.take_along_axis(treated, np.asarray(passed)[np.column_stack(first)], axis=0)

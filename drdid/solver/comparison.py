@@ -25,7 +25,8 @@ class Fits:
     """All fits of a comparison under B draws, and the (B,) total weight of its treated cell.
 
     Multiplier draws are `linear`. With few clusters their coefficients are then held for D < B
-    directions, and (D, B) `to_draws` mixes the changes along those into the draws.
+    directions, and (D, B) `to_draws` mixes the changes along those into the draws. The last two
+    fields belong to placebo draws, and are those of `inference.estimates`.
     """
 
     outcomes: tuple[Fit, ...]
@@ -33,6 +34,8 @@ class Fits:
     size: Floats
     linear: bool = False
     to_draws: Floats | None = None
+    placebo: tuple[float, float, int] | None = None
+    mean_errors: tuple[Floats, ...] = ()
 
     def expand(self, changes: Floats, *, rough: bool = False) -> Floats:
         """(..., B) from changes in the coefficients; if `rough`, in single precision."""

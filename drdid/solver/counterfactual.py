@@ -12,7 +12,7 @@ from drdid.solver.newton import ESTIMATE_TOLERANCE, Need, maximise, problems
 from drdid.solver.shape import POINTS_PER_BIN, Shape, Spread
 from drdid.solver.slabs import sum_slabs
 from drdid.solver.weights import Weights, of_draws, weighted_sum
-from drdid.study import CONTROLS, TREATED_AFTER, TREATED_BEFORE
+from drdid.study import CONTROL_AFTER, CONTROLS, TREATED_AFTER, TREATED_BEFORE, earlier_cells
 
 # An index at which every link gives exactly 0 or 1.
 CERTAIN = 1e6
@@ -46,26 +46,36 @@ def combine(model: Model, observed: Sequence[Floats], predicted: Mapping[int, Fl
     """(K, B): the counterfactual CDF, given each cell's own CDF and the `predict`ed ones.
 
     The controls' CDFs are taken at the treated rows' covariates before those rows are carried.
+    With several earlier periods, the rows of each are carried from their own.
     """
     earlier, cdf = observed[TREATED_BEFORE], predicted.get(TREATED_AFTER)
+    periods = earlier_cells(len(observed))
+    shares = np.array([model.cells[treated].total for _, treated in periods])
+    shares /= shares.sum()
     if cdf is not None and model.calibrated:
-        cdf = carrying.odds_shifted(cdf, predicted[TREATED_BEFORE], earlier)
-    if cdf is None or model.carries:
-        before, after = (
-            carrying.extended(predicted[cell], observed[cell], model.span)
-            if cell in predicted
-            else observed[cell]
-            for cell in CONTROLS
+        fitted, seen = (
+            np.tensordot(shares, [own[t] for _, t in periods], 1) for own in (predicted, observed)
         )
+        cdf = carrying.odds_shifted(cdf, fitted, seen)
+
+    def ranks_of(cell: int) -> carrying.Ranks:
+        own = observed[cell]
+        if cell in predicted:
+            own = carrying.extended(predicted[cell], own, model.span)
+        return carrying.Ranks(own, model.margin.observed[cell].counts)
+
+    if cdf is None or model.carries:
         # The tails are not rescaled to meet the core. The gap is mostly a row or two that
         # crossed the edge, and spreading it over a whole tail would add noise to the mean.
         tails = np.arange(len(earlier) - 1)
         if cdf is not None:
             tails = tails[(tails < model.span[0]) | (tails > model.span[1])]
         cdf = np.ones(earlier.shape) if cdf is None else cdf.copy()
-        counts = model.margin.counts[list(CONTROLS)]
-        cdf[tails] = carrying.carry(earlier, before, after, counts, tails)
-        model.outskirts.apply(cdf, earlier, tails)
+        ranks, cdf[tails] = ranks_of(CONTROL_AFTER).at(tails + 1.0), 0.0
+        for (control, treated), share, rule in zip(periods, shares, model.outskirts, strict=True):
+            carried = carrying.carry(observed[treated], ranks_of(control), ranks)
+            rule.apply(carried, observed[treated], tails)
+            cdf[tails] += share * carried
     cdf = np.where(np.abs(cdf - earlier) < _ROUNDING, earlier, cdf)
     cdf[-1] = 1.0
     return cdf
@@ -110,7 +120,7 @@ def spread(model: Model) -> Spread:
     """How mass lies within each bin: as the treated rows did, else as the controls do or did."""
     margin, thresholds = model.margin, model.grid.thresholds
     filled = np.diff(margin.counts[TREATED_BEFORE], prepend=0) > 0
-    moved, rows = model.outskirts.moved
+    moved, rows = np.hstack([rule.moved for rule in model.outskirts])
     bins = np.searchsorted(thresholds, moved)
     added = [(moved[~filled[bins]], rows[~filled[bins]])]
     filled[bins] = True

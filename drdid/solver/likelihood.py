@@ -11,7 +11,7 @@ from drdid.solver.newton import Need
 from drdid.solver.slabs import sum_slabs
 from drdid.solver.tally import Tally
 from drdid.solver.weights import Weights, of_draws
-from drdid.study import TREATED_AFTER, Margin
+from drdid.study import TREATED_AFTER, Margin, earlier_cells
 
 MANY_PATTERNS = 4096
 _MOST_KEPT = 8_000_000
@@ -25,10 +25,10 @@ class Likelihood:
 
     Attributes
     ----------
-    below : (cells, K, B)
-        Each cell's weight at or below each threshold.
     one_sided : (cells, K, B)
         Where all of a cell's weight lies on one side, and the link makes its index infinite.
+    idle : (cells, K, B)
+        Where a cell drops out, because a block of its own goes to infinity to fit it.
     """
 
     def __init__(
@@ -38,18 +38,26 @@ class Likelihood:
         self._link, self._columns = link, margin.index.columns
         self._loadings = [margin.index.loading(cell) for cell in range(len(weights))]
         self._kept: dict[object, tuple[Floats, ...]] = {}
-        self._tallies, self._moments = [], []
+        self._tallies: dict[int, Tally] = {}
+        self._moments: dict[int, Floats] = {}
         width = None if isinstance(link, Logit) else 1
-        for own, observed, columns in zip(weights, margin.observed, self._columns, strict=False):
-            self._tallies.append(Tally(own, [observed.bins], [observed.n_bins]))
-            self._moments.append(
+        shares = np.full((len(weights), margin.counts.shape[1], weights[0].n_draws), 0.5)
+        for cell in margin.index.fitted:
+            own, observed = weights[cell], margin.observed[cell]
+            self._tallies[cell] = Tally(own, [observed.bins], [observed.n_bins])
+            self._moments[cell] = moments = (
                 (margin.index.mapping[:width] @ observed.moments.T)[:, :, None] * own.scale
                 if own.drawn is None
-                else self._tallies[-1].moments(columns[:width])
+                else self._tallies[cell].moments(self._columns[cell][:width])
             )
-        self.below = np.array([moments[0] for moments in self._moments])
-        self.one_sided: Bools = is_one_sided(self.below / self.below[:, -1:])
-        self.one_sided &= link.name != "identity"
+            shares[cell] = moments[0] / moments[0, -1]
+        self.one_sided: Bools = is_one_sided(shares) & (link.name != "identity")
+        self.idle = self.one_sided.copy()
+        self.idle[:TREATED_AFTER] = False
+        for control, treated in earlier_cells(len(weights))[1:]:
+            if treated in margin.index.fitted:
+                self.idle[control] &= np.abs(shares[control] - shares[treated]) < 1e-12
+            self.idle[treated] = self.idle[control]
 
     def derivatives(
         self,
@@ -58,19 +66,17 @@ class Likelihood:
         threshold: Ints,
         draw: Ints,
         *,
-        n_cells: int,
+        cells: Sequence[int],
         need: Need = Need.EXACT,
     ) -> tuple[Floats, Floats | None]:
-        """Gradient and minus the Hessian in the directions of `assembly`, from `n_cells` cells."""
+        """Gradient and minus the Hessian in the directions of `assembly`, from some `cells`."""
         cell_sums = self._logit_sums if isinstance(self._link, Logit) else self._sums
-        sums = [
-            cell_sums(cell, loading @ coefficients, assembly.width, threshold, draw, need)
-            for cell, loading in enumerate(self._loadings[:n_cells])
-        ]
-        if n_cells > TREATED_AFTER:
-            # A treated cell on one side sends its own intercept to infinity, and so drops out.
-            for total in sums[TREATED_AFTER]:
-                total[:, self.one_sided[TREATED_AFTER, threshold, draw]] = 0.0
+        sums = []
+        for cell in cells:
+            slopes = self._loadings[cell] @ coefficients
+            sums.append(cell_sums(cell, slopes, assembly.width, threshold, draw, need))
+            for total in sums[-1] if cell >= TREATED_AFTER else ():
+                total[:, self.idle[cell, threshold, draw]] = 0.0
         return assembly(sums)
 
     def _sums(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from drdid.arrays import Bools, Floats, Ints
+from drdid.arrays import Floats, Ints
 from drdid.notes import Notes
 from drdid.solver import counterfactual
 from drdid.solver.assembly import penalise
@@ -20,7 +20,7 @@ from drdid.solver.newton import (
     problems,
 )
 from drdid.solver.weights import Weights, weigh
-from drdid.study import EFFECT, LEVEL, TREATED_AFTER, UNTREATED
+from drdid.study import EFFECT, FURTHER, LEVEL, TREATED_AFTER, UNTREATED
 
 # A multinomial draw can leave a cell on one side of a core threshold. This ridge toward the
 # estimate then acts like adding half a row to the empty side.
@@ -73,8 +73,9 @@ def fit(
     """
     observed = observed_cdfs(model, weights)
     tolerance = ESTIMATE_TOLERANCE if estimate is None else DRAW_TOLERANCE
-    status, covariates = np.full(observed[0].shape, CONVERGED), model.margin.index.column.any()
-    if covariates and estimate is not None:
+    status, iterative = np.full(observed[0].shape, CONVERGED), model.margin.index.column.any()
+    iterative |= len(model.cells) > FURTHER
+    if iterative and estimate is not None:
         coefficients = np.repeat(estimate.coefficients, weights[0].n_draws, axis=2)
     else:
         coefficients = _from_shares(model, observed)
@@ -82,11 +83,9 @@ def fit(
         _start_at(model, slopes, coefficients)
     guess = coefficients.copy() if estimate is None else estimate.coefficients
     if not model.is_saturated:
-        likelihood = Likelihood(
-            model.margin, model.link, weights[: model.n_cells], ridged=model.shrinkage.is_firm
-        )
+        likelihood = Likelihood(model.margin, model.link, weights, ridged=model.shrinkage.is_firm)
     curvature = None
-    if covariates:
+    if iterative:
         targets = None if normal is None else model.shrinkage.targets(normal)
         curvature = _fit_core(model, likelihood, coefficients, targets, status, estimate is None)
     low, high = model.fitted[[0, -1]]
@@ -143,12 +142,16 @@ def _slopes_upward(model: Model, tail: LinearTail, result: Fit) -> bool:
 
 def _from_shares(model: Model, observed: Sequence[Floats]) -> Floats:
     """(p, K, B): the closed form without covariates. An empty side counts as a quarter of a row."""
-    shares = np.array(observed[: model.n_cells])
+    index, shares = model.margin.index, np.array(observed)
     if model.link.name != "identity":
-        least = 0.25 / model.margin.counts[: model.n_cells, -1, None, None]
+        least = 0.25 / np.array([cell.size for cell in model.cells])[:, None, None]
         shares = np.where(is_one_sided(shares), np.clip(shares, least, 1 - least), shares)
-    coefficients = np.zeros((len(model.penalty), *shares.shape[1:]))
-    coefficients[model.intercepts] = shifts_of(model.link.inverse(shares))
+    coefficients, indexes = (
+        np.zeros((len(model.penalty), *shares.shape[1:])),
+        model.link.inverse(shares),
+    )
+    coefficients[model.intercepts] = shifts_of(indexes[: len(model.intercepts)])
+    coefficients[(index.block >= FURTHER) & (index.column == 0)] = indexes[FURTHER::2] - indexes[0]
     return coefficients
 
 
@@ -187,12 +190,17 @@ def _fit_core(
 ) -> Floats | None:
     threshold, draw = problems(model.fitted, status.shape[1])
     start = coefficients[:, threshold, draw]
-    pull = core_pull(model, likelihood.one_sided[:, threshold, draw])
+    pull = core_pull(model, likelihood, threshold, draw)
     last = np.empty((len(start), *start.shape)) if is_estimate else None
 
     def derivatives(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:
         both = likelihood.derivatives(
-            model.assembly, point, threshold[which], draw[which], n_cells=model.n_cells, need=need
+            model.assembly,
+            point,
+            threshold[which],
+            draw[which],
+            cells=model.margin.index.fitted,
+            need=need,
         )
         distance = point if targets is None else point - targets.take(draw[which], axis=1)
         both = _pulled(*penalise(*both, model.penalty, distance), pull, start, point, which)
@@ -207,12 +215,14 @@ def _fit_core(
     return last
 
 
-def core_pull(model: Model, one_sided: Bools) -> Floats:
+def core_pull(model: Model, likelihood: Likelihood, threshold: Ints, draw: Ints) -> Floats:
     """(p, m): the ridge toward the start on intercepts that would otherwise be infinite."""
     index = model.margin.index
-    pull = np.zeros((len(index.block), one_sided.shape[1]))
-    pull[model.intercepts[:EFFECT]] = _PULL * one_sided[:TREATED_AFTER].any(axis=0)
-    pull[index.block == EFFECT] = one_sided[TREATED_AFTER:].any(axis=0)
+    pull = np.zeros((len(index.block), len(draw)))
+    one_sided, idle = (own[:, threshold, draw] for own in (likelihood.one_sided, likelihood.idle))
+    pull[model.intercepts[:EFFECT]] = _PULL * one_sided[list(index.untreated)].any(axis=0)
+    own = index.block >= EFFECT
+    pull[own] = idle[[TREATED_AFTER, *range(FURTHER, len(idle), 2)]][index.block[own] - EFFECT]
     return pull
 
 
@@ -251,7 +261,7 @@ def _fit_tail(
         shifted = edge.take(draw[which], axis=1)
         shifted[moving] += point
         both = likelihood.derivatives(
-            tail.assembly, shifted, threshold[which], draw[which], n_cells=len(UNTREATED), need=need
+            tail.assembly, shifted, threshold[which], draw[which], cells=UNTREATED, need=need
         )
         return _pulled(*both, pull, start, point, which)
 

@@ -16,13 +16,12 @@ from drdid.solver.links import LINKS, Link
 from drdid.solver.shrinkage import Shrinkage
 from drdid.study import (
     CONTROL_AFTER,
-    CONTROL_BEFORE,
-    EFFECT,
+    FURTHER,
     TREATED_AFTER,
-    TREATED_BEFORE,
     UNTREATED,
     Grid,
     Margin,
+    earlier_cells,
 )
 
 LINEAR_TAIL_ROWS = 30
@@ -81,25 +80,19 @@ class Model:
         return self.shrinkage.penalty
 
     @property
-    def n_cells(self) -> int:
-        """How many cells enter the likelihood: 3, 4 in the pooled fit, or the controls' 2."""
-        index = self.margin.index
-        return 4 if EFFECT in index.block else len(index.untreated)
-
-    @property
     def is_saturated(self) -> bool:
         """Whether each cell has an intercept and no more, so that the fit has a closed form."""
-        return len(self.margin.index.mapping) == 1 and not self.tails
+        return len(self.margin.index.mapping) == 1 and not self.tails and len(self.cells) == FURTHER
 
     @cached_property
     def intercepts(self) -> Ints:
-        """The positions of the blocks' intercepts among the coefficients."""
-        return np.flatnonzero(self.margin.index.column == 0)
+        """The positions of the four cells' blocks' intercepts among the coefficients."""
+        return np.flatnonzero(self.margin.index.main.column == 0)
 
     @cached_property
     def assembly(self) -> Assembly:
         """Places cell sums among all the coefficients."""
-        return Assembly([self.margin.index.loading(cell) for cell in range(self.n_cells)])
+        return Assembly([self.margin.index.loading(cell) for cell in self.margin.index.fitted])
 
     @cached_property
     def span(self) -> tuple[int, int]:
@@ -113,17 +106,20 @@ class Model:
         return self.margin.carried or self.span != (0, self.margin.counts.shape[1] - 2)
 
     @cached_property
-    def outskirts(self) -> Outskirts:
-        """The rule for treated rows beyond the controls' range."""
-        return Outskirts.of(self.margin, self.grid)
+    def outskirts(self) -> list[Outskirts]:
+        """For each earlier period, the rule for treated rows beyond the controls' range."""
+        return [
+            Outskirts.of(self.margin, self.grid, *own) for own in earlier_cells(len(self.cells))
+        ]
 
     @cached_property
     def predictions(self) -> dict[int, int]:
         """The cells whose fitted CDF is needed, each with the treated cell to average it over."""
+        earlier = earlier_cells(len(self.cells))
         wanted = {} if self.margin.carried else {TREATED_AFTER: TREATED_AFTER}
         if self.carries and self.margin.index.column.any():
-            wanted |= {CONTROL_BEFORE: TREATED_BEFORE, CONTROL_AFTER: TREATED_AFTER}
-        return wanted | ({TREATED_BEFORE: TREATED_BEFORE} if self.calibrated else {})
+            wanted |= dict(earlier) | {CONTROL_AFTER: TREATED_AFTER}
+        return wanted | {treated: treated for _, treated in earlier if self.calibrated}
 
 
 def make_model(

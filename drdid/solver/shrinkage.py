@@ -1,7 +1,7 @@
 """The ridge on the slopes: a number given by the caller, or one chosen from the data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 from typing import TypeAlias
 
@@ -12,7 +12,7 @@ from drdid.cells import Cell, Observed
 from drdid.solver.assembly import pseudo_inverse
 from drdid.solver.links import Link
 from drdid.solver.weights import Weights, sum_by, weigh
-from drdid.study import EFFECT, GROUP, LEVEL, TIME, TREATED_AFTER, Index, Margin
+from drdid.study import EFFECT, FURTHER, GROUP, LEVEL, TIME, TREATED_AFTER, Index, Margin
 
 LEVEL_PENALTY_SHARE = 0.1
 # The thresholds at which slopes are weighed against their noise, as shares of the fitted rows.
@@ -29,7 +29,7 @@ class Shrinkage:
     Attributes
     ----------
     penalty : (p, p)
-    prior_spread : (p, p)
+    prior_spread : (p, at most p)
         How far the true slopes are thought to lie from zero. Each draw shrinks toward a random
         point that far off, so that intervals allow for the bias of shrinking toward zero.
     coefficients : (float, float)
@@ -44,8 +44,8 @@ class Shrinkage:
     is_firm: bool
 
     def targets(self, normal: Floats) -> Floats:
-        """(p, B): the points that draws shrink toward, from at least p rows of `normal` draws."""
-        return self.prior_spread @ normal[: len(self.prior_spread)]
+        """(p, B): the points that draws shrink toward, from enough rows of `normal` draws."""
+        return self.prior_spread @ normal[: self.prior_spread.shape[1]]
 
 
 def fixed(index: Index, penalty: float) -> Shrinkage:
@@ -53,7 +53,7 @@ def fixed(index: Index, penalty: float) -> Shrinkage:
     ridge = np.where(index.block == LEVEL, LEVEL_PENALTY_SHARE, 1.0) * (index.column > 0)
     time, group = (max(1.0, float(np.sum(index.block == block))) for block in (TIME, GROUP))
     matrix = np.diag(penalty * ridge) if penalty else index.unidentified
-    return Shrinkage(matrix, np.zeros(matrix.shape), (time, group), penalty >= 1)
+    return Shrinkage(matrix, np.zeros((len(matrix), 0)), (time, group), penalty >= 1)
 
 
 def automatic(margin: Margin, link: Link) -> Shrinkage:
@@ -64,14 +64,15 @@ def automatic(margin: Margin, link: Link) -> Shrinkage:
     others'. To first order no other reaches the counterfactual, so shrinking the rest removes
     noise without bringing back the confounding that the covariates are there to remove.
     """
-    index, light = margin.index, fixed(margin.index, 1.0)
-    if not index.column.any():
+    whole, light = margin.index, fixed(margin.index, 1.0)
+    if not whole.column.any():
         return light
-    weights, grams = weigh(index.cells), []
+    index, weights, grams = whole.main, weigh(whole.cells), []
+    margin = replace(margin, index=index)
     for cell in index.untreated:
         root = index.cells[cell].root @ index.mapping.T @ index.loading(cell)
         grams.append(root.T @ root * weights[cell].scale)
-    treated = index.columns[TREATED_AFTER] @ weights[TREATED_AFTER].shares[:, 0]
+    treated = whole.columns[TREATED_AFTER] @ weights[TREATED_AFTER].shares[:, 0]
     imbalance = _inverse(np.sum(grams, axis=0)) @ (treated @ index.untreated_loading(TREATED_AFTER))
     common = _common_clusters(index.cells[: len(grams)])
     pilots = [_pilot(weights, margin, link, grams, common, at) for at in _central(margin)]
@@ -82,7 +83,7 @@ def automatic(margin: Margin, link: Link) -> Shrinkage:
         trends = [_pilot(weights, margin, link, grams[:2], common, at) for at in _central(margin)]
 
     penalty, coefficients = light.penalty.copy(), {TIME: 1.0, GROUP: 1.0}
-    prior_spread, fingerprint = np.zeros(penalty.shape), _fingerprint(margin)
+    prior_spread, fingerprint = np.zeros((len(penalty), len(index.block))), _fingerprint(margin)
     for block in np.unique(index.block[(index.column > 0) & (index.block != EFFECT)]):
         own = np.flatnonzero((index.block == block) & (index.column > 0))
         square, evidence = np.ix_(own, own), trends if block == TIME else pilots
@@ -102,6 +103,9 @@ def automatic(margin: Margin, link: Link) -> Shrinkage:
         prior_spread[square] = np.sqrt(variance) * left @ right
         typical = precisions.mean(axis=0)
         coefficients[block] = 1 + np.trace(np.linalg.solve(typical + penalty[square], typical))
+    trend = np.ix_(*[whole.block == TIME] * 2)
+    for block in range(FURTHER, whole.block.max() + 1):
+        penalty[np.ix_(*[whole.block == block] * 2)] = penalty[trend]
     return Shrinkage(
         penalty, prior_spread, (float(coefficients[TIME]), float(coefficients[GROUP])), True
     )

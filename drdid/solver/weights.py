@@ -9,7 +9,7 @@ import numpy as np
 
 from drdid.arrays import Floats, Ints
 from drdid.cells import Cell, Observed
-from drdid.study import UNTREATED
+from drdid.study import TREATED_AFTER
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,12 +58,13 @@ class Weights:
 
 def weigh(cells: Sequence[Cell], draws: Floats | None = None) -> list[Weights]:
     """Each cell's weights under (clusters, B) `draws`, with mean one on the untreated rows."""
-    size = sum(cells[cell].size for cell in UNTREATED)
+    untreated = [cell for cell in range(len(cells)) if cell != TREATED_AFTER]
+    size = sum(cells[cell].size for cell in untreated)
     if draws is None:
-        scale = np.array([size / sum(cells[cell].total for cell in UNTREATED)])
+        scale = np.array([size / sum(cells[cell].total for cell in untreated)])
         return [Weights(cell, None, scale) for cell in cells]
     drawn = [cell.weights[:, None] * draws[cell.cluster] for cell in cells]
-    scale = size / np.sum([drawn[cell].sum(axis=0) for cell in UNTREATED], axis=0)
+    scale = size / np.sum([drawn[cell].sum(axis=0) for cell in untreated], axis=0)
     return [Weights(cell, own, scale) for cell, own in zip(cells, drawn, strict=True)]
 
 

@@ -47,6 +47,7 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             Key("grids", "grid"),
             Key("comparisons", "comparison"),
             *_plain("labels correlations notes"),
+            Key("outside", "comparison", default=()),
         ],
     ),
     "design": (
@@ -60,7 +61,11 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
     ),
     "options": (
         Options,
-        _plain("link method penalty tails rearrange inference draws smooth_quantiles"),
+        [
+            *_plain("link method penalty tails rearrange inference draws smooth_quantiles"),
+            Key("base", default="previous"),
+            Key("anticipation", default=0),
+        ],
     ),
     "grid": (Grid, _plain("name thresholds shown joint extent closed")),
     "comparison": (
@@ -69,6 +74,8 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             *_plain("cohort base period size clusters"),
             Key("outcomes", "outcome"),
             Key("pairs", "pair"),
+            Key("placebo", default=None),
+            Key("alone", "comparison", default=None),
         ],
     ),
     "outcome": (
@@ -80,6 +87,7 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             Key("coefficients", "coefficients"),
             Key("second_order_term", "packed"),
             *_plain("counts means core ties parameters"),
+            Key("mean_errors", default=None),
             Key("known", default=(-math.inf, math.inf)),
         ],
     ),

@@ -1,0 +1,186 @@
+"""An average of comparisons, and the contrast that it gives for each outcome."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from drdid.arrays import Bools, Floats, Ints
+from drdid.inference.contrast import Contrast, Distribution, rearranged
+from drdid.inference.correction import Correction, pooled, pooled_clusters
+from drdid.inference.estimates import ComparisonEstimate, Draws, OutcomeEstimate
+from drdid.inference.packing import unpacked
+from drdid.options import Options
+from drdid.solver.shape import Shape
+from drdid.study import (
+    CONTROL_AFTER,
+    TREATED_AFTER,
+    TREATED_BEFORE,
+    Grid,
+    is_small_group,
+)
+
+# A CDF's draws are trusted where each cell behind it has enough rows on each side: a tenth of
+# those at its median, within these limits.
+BAND_ROWS = (5, 20)
+_BAND_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Comparisons to be averaged, each weighted by its treated size in every draw."""
+
+    comparisons: tuple[ComparisonEstimate, ...]
+    options: Options
+    grids: tuple[Grid, ...]
+
+    @property
+    def is_placebo(self) -> bool:
+        """Whether the draws are those of placebo inference."""
+        return self.comparisons[0].placebo is not None
+
+    @cached_property
+    def shares(self) -> Floats:
+        """(comparisons, 1 + B)."""
+        sizes = np.array([comparison.size for comparison in self.comparisons])
+        return np.asarray(sizes / sizes.sum(axis=0))
+
+    def average(self, parts: Sequence[Floats | Ints], *, draws: bool = True) -> Floats:
+        """The weighted mean of one array per comparison: (1 + B, ...) `draws`, or fixed values."""
+        if len(parts) == 1:
+            return np.asarray(parts[0], dtype=float)
+        total = np.zeros(parts[0].shape)
+        for part, share in zip(parts, self.shares, strict=True):
+            total += (part.T * share).T if draws else part * share[0]
+        total[np.abs(total - 1) < 1e-14] = 1.0
+        return total
+
+    @property
+    def _cohorts(self) -> list[int]:
+        return [comparison.cohort for comparison in self.comparisons]
+
+    @cached_property
+    def clusters(self) -> tuple[float, float]:
+        """The effective numbers of control and of treated clusters."""
+        clusters = [comparison.clusters for comparison in self.comparisons]
+        return pooled_clusters(clusters, self.shares[:, 0], self._cohorts)
+
+    @cached_property
+    def rows(self) -> Floats:
+        """(4,): the effective number of rows in each cell of the average."""
+        rows = np.array([comparison.outcomes[0].counts[:, -1] for comparison in self.comparisons])
+        shares = self.shares[:, 0]
+        treated = [pooled(own, shares, self._cohorts) for own in rows[:, TREATED_BEFORE:].T]
+        return np.array([*shares @ rows[:, :TREATED_BEFORE], *treated])
+
+    @cached_property
+    def correction(self) -> Correction | None:
+        """None without draws, for a fixed base itself, or if a resampled group is one cluster."""
+        if all(own.is_reference for own in self.comparisons):
+            return None
+        if self.is_placebo:
+            freedom, kurtosis, _ = np.array([own.placebo for own in self.comparisons]).T
+            shares = self.shares[:, 0]
+            return Correction.of_placebos(
+                1 / (shares @ (1 / freedom)), shares @ kurtosis, self.clusters[1]
+            )
+        if not self.options.draws or min(self.clusters) < 1 + 1e-9:
+            return None
+        fitted = self.average([_fitted(own) for own in self.comparisons], draws=False)
+        return Correction.of(np.array(self.clusters), fitted, self.options.inference)
+
+    @property
+    def scales(self) -> tuple[str, str]:
+        """How bands treat the treated and the counterfactual draws."""
+        own = "delta" if self.options.inference == "multiplier" or self.is_placebo else "log_odds"
+        linear = self.options.link == "identity" and self.options.method != "cic"
+        return own, "linear" if linear else own
+
+    def regular(self, counts: Sequence[Ints], counterfactual: Floats) -> tuple[Bools, Bools]:
+        """Where each CDF has enough rows a side, given each part's (4, ...) counts at or below.
+
+        The counterfactual rests on the controls' later rows, and on the treated group's earlier
+        ones, where those were or where they are carried.
+        """
+        shares = [(own.T / own.reshape(len(own), -1)[:, -1]).T for own in counts]
+        cdfs = np.stack([*self.average(shares, draws=False), counterfactual])
+        sides = (np.minimum(cdfs, 1 - cdfs).T * [*self.rows, self.rows[TREATED_BEFORE]]).T
+        untreated = np.minimum(sides[CONTROL_AFTER], np.maximum(sides[TREATED_BEFORE], sides[-1]))
+        own, other = (r >= _enough(r.max()) - 1e-9 for r in (sides[TREATED_AFTER], untreated))
+        return own, other
+
+    def shape(self, parts: Sequence[Draws], cdfs: Sequence[Floats]) -> Shape:
+        """The spread of the mixture between thresholds, given each part's CDF."""
+        weighted = np.array([cdf[0] for cdf in cdfs]) * self.shares[:, :1]
+        return Shape.mixture([part.shape for part in parts], weighted)
+
+    def contrast(self, outcome: int) -> Contrast:
+        """Mix one outcome's CDFs. Quantiles are taken only afterwards."""
+        parts = [comparison.outcomes[outcome] for comparison in self.comparisons]
+        grid, sides = self.grids[outcome], []
+        draws = [part.treated for part in parts], [part.counterfactual for part in parts]
+        (treated, treated_cdf, first), (untreated, untreated_cdf, second) = (
+            self._mixed(own, terms) for own, terms in zip(draws, ([], parts), strict=True)
+        )
+        raw, cdfs, points = (treated, untreated), (treated_cdf, untreated_cdf), (first, second)
+        regular = self.regular([part.counts for part in parts], untreated[0])
+        for side, rows in enumerate((self.clusters[1], None)):
+            shape = self.shape(draws[side], points[side])
+            cdf = rearranged(cdfs[side]) if self.options.rearrange else cdfs[side]
+            support = regular[side], self.scales[side], grid.extent, grid.closed, rows
+            sides.append(Distribution(raw[side], cdf, shape, *support))
+        if self.is_placebo:
+            sides = [replace(sides[0], rows=None, exact=True), self._with_errors(sides[1], parts)]
+        ties = any(part.ties for part in parts)
+        own = self.correction, ties, self.rows, self.options.smooth_quantiles, self.known(outcome)
+        return Contrast(sides[0], sides[1], *own)
+
+    def _with_errors(self, side: Distribution, parts: Sequence[OutcomeEstimate]) -> Distribution:
+        errors = [np.append(0.0, own.mean_errors) for own in parts if own.mean_errors is not None]
+        if len(errors) < len(parts):
+            return side
+        means = side.mean()
+        return replace(side, shift=self.average(errors) - (means - means[0]))
+
+    def known(self, outcome: int) -> tuple[float, float]:
+        """The floor and the cap within which every part's counterfactual is identified."""
+        floors, caps = zip(*(own.outcomes[outcome].known for own in self.comparisons), strict=True)
+        return max(floors), min(caps)
+
+    def _mixed(
+        self, draws: Sequence[Draws], counterfactuals: Sequence[OutcomeEstimate]
+    ) -> tuple[Floats, Floats, list[Floats]]:
+        """One side's average as drawn and as reported, and each part's reported estimate."""
+        totals, estimates = np.zeros((2, self.shares.shape[1], len(draws[0].spread.thresholds))), []
+        for at, (part, share) in enumerate(zip(draws, self.shares, strict=True)):
+            raw = part.cdf
+            cdf = self._reported(raw, counterfactuals[at]) if counterfactuals else rearranged(raw)
+            totals[0] += share[:, None] * raw
+            totals[1] += share[:, None] * cdf
+            estimates.append(cdf[:1].copy())
+        totals[np.abs(totals - 1) < 1e-14] = 1.0
+        return totals[0], totals[1], estimates
+
+    def _reported(self, cdf: Floats, part: OutcomeEstimate) -> Floats:
+        """One counterfactual, as it enters the average.
+
+        With the identity link that of a small cohort leaves [0, 1] by as much as the trend, so
+        clipping it alone would lose the trend. It is rearranged only as part of the average.
+        """
+        if part.second_order_term is not None:
+            cdf = cdf + unpacked(part.second_order_term)
+        waits = self.scales[1] == "linear" and is_small_group(part.counts)
+        return rearranged(cdf) if self.options.rearrange and not waits else cdf
+
+
+def _enough(most: float) -> float:
+    """The rows a side that a band asks for, where the best threshold has `most`."""
+    return float(np.clip(most, 1, np.clip(most * _BAND_SHARE, *BAND_ROWS)))
+
+
+def _fitted(comparison: ComparisonEstimate) -> Floats:
+    """(rows - coefficients) / (rows - 1) in the cells that pin the time and the group shift."""
+    rows = comparison.outcomes[0].counts[[CONTROL_AFTER, TREATED_BEFORE], -1]
+    sizes = np.max([outcome.parameters for outcome in comparison.outcomes], axis=0)
+    return np.asarray(np.maximum(1 - (sizes - 1) / np.maximum(rows - 1, 1), 0.5))

@@ -1,0 +1,79 @@
+"""Derive each unit's first treated period from a 0/1 column of its current status."""
+
+import numpy as np
+import pandas as pd
+
+from drdid.arrays import Bools, Ints
+from drdid.errors import DrdidError
+from drdid.notes import Notes, count, listing
+from drdid.options import Roles
+from drdid.reading.calendar import Calendar, read_calendar
+from drdid.reading.columns import uncategorised
+from drdid.reading.frame import Column
+from drdid.reading.labels import without_blanks
+from drdid.reading.rows import take
+
+
+def first_treated(
+    columns: dict[str, Column], roles: Roles, notes: Notes
+) -> tuple[Column, Calendar]:
+    """Each row's first treated position in a calendar, missing where its status is.
+
+    Rows that lack only an outcome or a covariate still tell when a unit's policy began.
+    """
+    name, by = roles.assignment, str(roles.cluster if roles.id is None else roles.id)
+    needed = {own: without_blanks(columns[own], own) for own in (name, roles.time, by)}
+    known = np.all([column.notna() for column in needed.values()], axis=0)
+    if not known.any():
+        raise DrdidError(f"No row has all of {listing(needed)}. Fill those values.")
+    needed = take(needed, known)
+    period, calendar = read_calendar(needed[roles.time], roles, Notes())
+    unit, ids = pd.factorize(needed[by])
+    on, never = _status(needed[name], name), len(calendar.periods)
+    first_on, last_off = np.full(len(ids), never), np.full(len(ids), -1)
+    np.minimum.at(first_on, unit[on], period[on])
+    np.maximum.at(last_off, unit[~on], period[~on])
+    if (off := ids[last_off > first_on]).size:
+        raise DrdidError(
+            f"The policy {name!r} switches off for {count(off.size, 'unit')} of {by!r}: "
+            f"{listing(off, 10)}. It must stay on: drop those units, or their rows from the "
+            "repeal on."
+        )
+    if (mixed := ids[last_off == first_on]).size:
+        raise DrdidError(
+            f"The policy {name!r} is both 0 and 1 within a period for "
+            f"{count(mixed.size, 'unit')} of "
+            f"{by!r}: {listing(mixed, 10)}. Pass the level at which it is set as id= or cluster=."
+        )
+    if (unsure := ids[(first_on < never) & (last_off >= 0) & (first_on > last_off + 1)]).size:
+        notes.warn(
+            f"The policy {name!r} of {listing(unsure)} ({by!r}) began in a gap in their rows, and "
+            "counts from the first period in which it is 1. If you know the dates, pass cohort=."
+        )
+    starts = np.full(len(known), np.nan)
+    starts[known] = np.where(last_off < 0, 0, first_on)[
+        unit
+    ]  # Never seen untreated: as if always on.
+    return pd.Series(np.where(columns[name].notna() & ~known, never, starts)), calendar
+
+
+def _status(column: Column, name: str) -> Bools:
+    column = uncategorised(column)
+    if not set(values := column.unique()) <= {0, 1}:
+        raise DrdidError(
+            f"treatment= takes a 0/1 column, and {name!r} has {listing(sorted(values, key=str))}. "
+            "Recode it or, if these are first treated periods, pass it as cohort=."
+        )
+    return column.to_numpy(dtype=bool)
+
+
+def placed(column: Column, whole: Calendar, calendar: Calendar) -> tuple[Ints, dict[object, int]]:
+    """Starts in the `whole` calendar as positions in that of the usable rows, and those moved."""
+    places = [calendar.place(period, "A start") for period in whole.periods]
+    starts = column.to_numpy(dtype=int)
+    moved = {
+        whole.periods[start]: places[start][0]
+        for start in np.unique(starts)
+        if start < len(places) and not places[start][1]
+    }
+    return np.array([*(at for at, _ in places), len(calendar.periods)])[starts], moved

@@ -1,0 +1,51 @@
+"""The treated rows' own rank correlations, for any average of comparisons."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from drdid.arrays import Floats
+from drdid.inference.joint import JointContrast, rank_correlations
+from drdid.inference.mixture import Mixture
+from drdid.results.grouping import GROUPINGS
+from drdid.results.record import Record
+
+
+@dataclass(frozen=True)
+class Correlations:
+    """Those that a record holds, by the comparisons that they cover."""
+
+    record: Record
+
+    @cached_property
+    def _known(self) -> dict[frozenset[object], Floats]:
+        return {
+            _name(mixture): values
+            for by, stored in zip(GROUPINGS, self.record.correlations, strict=False)
+            for (_, mixture), values in zip(self.record.groups(by), stored, strict=True)
+        }
+
+    def of(self, mixture: Mixture) -> Floats:
+        """(pairs, 2): Kendall's τ and Spearman's ρ.
+
+        For an average that the fit did not foresee, they are those on the grid, plus the mean of
+        what the grid misses in each of its parts.
+        """
+        if (known := self._known.get(_name(mixture))) is not None:
+            return known
+        parts = [self.record.mixture([own]) for own in mixture.comparisons]
+        missed = np.nan_to_num([self._known[_name(own)] - _on_the_grid(own) for own in parts])
+        return np.clip(_on_the_grid(mixture) + np.tensordot(mixture.shares[:, 0], missed, 1), -1, 1)
+
+
+def _name(mixture: Mixture) -> frozenset[object]:
+    return frozenset(own.name for own in mixture.comparisons)
+
+
+def _on_the_grid(mixture: Mixture) -> Floats:
+    pairs = enumerate(combinations(range(len(mixture.grids)), 2))
+    return np.vstack(
+        [rank_correlations(JointContrast.of(mixture, *own).raw[0][:1]) for own in pairs]
+    )

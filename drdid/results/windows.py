@@ -1,0 +1,60 @@
+"""The part of a record that lies within some event times."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from drdid.errors import DrdidError
+from drdid.notes import listing
+from drdid.options import is_whole
+from drdid.results.correlations import Correlations
+from drdid.results.grouping import GROUPINGS
+from drdid.results.record import Record
+
+
+def window(record: Record, first: int, last: int, balanced: bool) -> Record:
+    """The comparisons from event `first` to `last`; if `balanced`, of cohorts seen at them all."""
+    events = sorted({own.event for own in record.comparisons})
+    have = f"The event times run from {events[0]} to {events[-1]}."
+    if not (is_whole(first) and is_whole(last) and first <= last):
+        raise DrdidError(f"window({first!r}, {last!r}) needs two event times in order. {have}")
+    kept = [own for own in record.comparisons if first <= own.event <= last]
+    if balanced:
+        seen = Counter(own.name[:-1] for own in kept)
+        kept = [own for own in kept if seen[own.name[:-1]] == last - first + 1]
+    if all(own.is_reference for own in kept):
+        who = "cohort is seen at every" if balanced else "comparison has an"
+        raise DrdidError(f"No {who} event time from {first} to {last}. {have}")
+    design, cohorts = record.design, {own.cohort for own in kept}
+    used = np.zeros(len(design.cells), dtype=bool)
+    start, period = design.cells[:, :2].T
+    for own in kept:
+        latest = max(own.base, own.period) + record.options.anticipation
+        controls = (start == len(design.periods)) | ((design.control != "never") & (start > latest))
+        pools = record.options.base == "all" and not record.is_placebo(own)
+        periods = np.isin(period, [own.base, own.period]) | (pools & (period < own.base))
+        used |= periods & (controls | (start == own.cohort))
+    note = f"Event times {first} to {last} only"
+    if balanced:
+        note += (
+            ", for the cohorts seen at them all: "
+            f"{listing(design.periods[c] for c in sorted(cohorts))}"
+        )
+    earlier = record.outside or [
+        own
+        for own in record.comparisons
+        if own.period <= own.cohort - 1 - record.options.anticipation
+    ]
+    part = replace(
+        record,
+        design=replace(design, cells=design.cells[used]),
+        comparisons=tuple(kept),
+        outside=tuple(own for own in earlier if own.cohort in cohorts),
+        notes=(*record.notes, f"{note}."),
+    )
+    if record.correlations:
+        known = Correlations(record)
+        stored = [np.array([known.of(own) for _, own in part.groups(by)]) for by in GROUPINGS]
+        part = replace(part, correlations=tuple(stored))
+    return part
