@@ -69,6 +69,7 @@ def measure(seed, **design):
         ("Events", fit.att(by="event")),
     ):
         row[name] = band_covers(frame, 0.0)
+        frame = frame[frame.band_low * frame.band_high != 0]
         room = np.where(
             frame.estimate > 0, frame.estimate - frame.band_low, frame.band_high - frame.estimate
         )

@@ -23,7 +23,7 @@ def fit_law(name, seed, shift=0.0, covariates=None, **options):
     study = STUDIES[name]
     data = study.placebo(seed)
     data["y"] += shift * ((data["cohort"] > 0) & (data["time"] >= data["cohort"]))
-    if shift:  # Power needs no placebo periods.
+    if shift and not study.options:  # Power needs no placebo periods.
         data = data[data["time"] >= data.loc[data["cohort"] > 0, "cohort"].min() - 1]
     return drdid(
         f"y ~ {covariates or study.covariates}",
@@ -34,7 +34,7 @@ def fit_law(name, seed, shift=0.0, covariates=None, **options):
         weights=study.weights,
         seed=seed + 10**6,
         n_jobs=1,
-        **options,
+        **(study.options | options),
     )
 
 

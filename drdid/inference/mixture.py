@@ -93,9 +93,14 @@ class Mixture:
     @property
     def scales(self) -> tuple[str, str]:
         """How bands treat the treated and the counterfactual draws."""
-        own = "delta" if self.options.inference == "multiplier" or self.is_placebo else "log_odds"
-        linear = self.options.link == "identity" and self.options.method != "cic"
-        return own, "linear" if linear else own
+        if self.is_placebo:  # Their spread is that midway between the two CDFs.
+            return "linear", "linear"
+        own = "delta" if self.options.inference == "multiplier" else "log_odds"
+        return own, "linear" if self._is_linear else own
+
+    @property
+    def _is_linear(self) -> bool:
+        return self.options.link == "identity" and self.options.method != "cic"
 
     def regular(self, counts: Sequence[Ints], counterfactual: Floats) -> tuple[Bools, Bools]:
         """Where each CDF has enough rows a side, given each part's (4, ...) counts at or below.
@@ -170,7 +175,7 @@ class Mixture:
         """
         if part.second_order_term is not None:
             cdf = cdf + unpacked(part.second_order_term)
-        waits = self.scales[1] == "linear" and is_small_group(part.counts)
+        waits = self._is_linear and is_small_group(part.counts)
         return rearranged(cdf) if self.options.rearrange and not waits else cdf
 
 
