@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
 
 from drdid import datasets, drdid
@@ -55,6 +56,7 @@ def _examples_and_figures(request):
     if isinstance(request.node, pytest.DoctestItem):
         names = ("fit", "joint", "staggered", "stores", "tmp_path")
         namespace = request.getfixturevalue("doctest_namespace")
+        namespace["np"] = np
         namespace.update({name: request.getfixturevalue(name) for name in names})
     yield
     from matplotlib import pyplot

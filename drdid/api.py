@@ -52,6 +52,7 @@ def drdid(
     cluster: str | None = None,
     weights: str | None = None,
     frequency: str | None = None,
+    subgroup: str | None = None,
     attrition: Literal["keep", "drop"] = "keep",
     link: Literal["logit", "probit", "cloglog", "identity"] = "logit",
     method: Literal["imputation", "pooled", "cic"] = "imputation",
@@ -114,6 +115,8 @@ def drdid(
     frequency : str, optional
         A column of counts: a row stands for that many equal observations. With `id`, it stands
         for that many units with the same history.
+    subgroup : str, optional
+        A column whose levels are each fitted by itself, on one grid and under the same draws.
     attrition : {"keep", "drop"}
         With `id`, whether a comparison uses every row, or only units seen in both of its periods.
     link : {"logit", "probit", "cloglog", "identity"}
@@ -184,6 +187,7 @@ def drdid(
         attrition,
         frequency,
         treatment,
+        subgroup,
     )
     options = Options(
         link,

@@ -96,6 +96,14 @@ class Cell:
         return root
 
     @cached_property
+    def summary(self) -> Floats:
+        """(2, Q): the weighted means and variances of the terms."""
+        if self.source.shape[1] == 1:
+            return np.array([[1.0], [0.0]])
+        root = self.root
+        return np.array([root[0] / root[0, 0], (root[1:] ** 2).sum(axis=0) / self.total])
+
+    @cached_property
     def clusters(self) -> tuple[Ints, Ints]:
         """The (G,) clusters present, and each row's position among them."""
         if self.cluster.max() > 4 * len(self.cluster):

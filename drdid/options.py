@@ -84,6 +84,7 @@ class Roles:
     attrition: str = "keep"
     frequency: str | None = None
     treatment: str | None = None
+    subgroup: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("control", self.control, ["never", "not_yet"])
@@ -99,6 +100,7 @@ class Roles:
             "weights",
             "frequency",
             "treatment",
+            "subgroup",
         ):
             name = getattr(self, role)
             if not isinstance(name, str) and (name is not None or role == "time"):
@@ -124,6 +126,11 @@ class Roles:
             raise DrdidError(
                 f"treatment={self.treatment!r} needs id= or cluster=, to tell whose policy it is."
             )
+        if self.subgroup in (self.assignment, self.time):
+            raise DrdidError(
+                f"subgroup={self.subgroup!r} is part of the design, so no subgroup would have its "
+                "own controls in both periods. Use by='cohort' or by='period' on the result."
+            )
         if self.assignment == self.time:
             raise DrdidError(f"Column {self.time!r} cannot mark both the groups and the periods.")
 
@@ -135,7 +142,15 @@ class Roles:
     @property
     def columns(self) -> list[str]:
         """Every column named, once."""
-        names = (self.assignment, self.time, self.id, self.cluster, self.weights, self.frequency)
+        names = (
+            self.assignment,
+            self.time,
+            self.id,
+            self.cluster,
+            self.weights,
+            self.frequency,
+            self.subgroup,
+        )
         return list(dict.fromkeys(name for name in names if name is not None))
 
 

@@ -156,6 +156,13 @@ class Comparison:
 
     `cohort`, `base` and `period` are positions among the study's periods. `place` names the
     comparison in messages, and is None when it is the only one.
+
+    Attributes
+    ----------
+    subgroup, stratum
+        Its position among the subgroups. The stratum is the same if no cluster spans two, else 0.
+    covariates : (2, 4, terms)
+        The means and the variances of the study's distinct terms in the four cells.
     """
 
     cohort: int
@@ -165,6 +172,14 @@ class Comparison:
     cells: tuple[Cell, ...]
     margins: tuple[Margin, ...]
     dependence: Index | None
+    subgroup: int
+    stratum: int
+    covariates: Floats
+
+    @property
+    def name(self) -> tuple[int, ...]:
+        """What tells it from the others of a study."""
+        return self.subgroup, self.cohort, self.period
 
     def working_copy(self) -> "Comparison":
         """A copy to fit, so that the columns which it makes are freed with it."""

@@ -27,12 +27,15 @@ class Terms:
         Each row's place in `source`, if rows are collapsed.
     places
         The positions of each part of the formula among the Q.
+    distinct
+        The position of each term's first occurrence.
     """
 
     source: Floats
     origin: Floats
     pattern: Ints | None
     places: dict[str, Ints]
+    distinct: list[int]
 
     @classmethod
     def of(cls, sample: Sample) -> "Terms":
@@ -48,7 +51,14 @@ class Terms:
             glance = basis.values[:, :: max(len(sample.weights) // _GLANCE, 1)]
             origin[own] = np.sort(glance)[:, glance.shape[1] // 2]
             np.subtract(basis.values[:, examples].T, origin[own], out=source[:, own])
-        return cls(source, origin, pattern, places)
+        names = [term for basis in sample.bases.values() for term in basis.terms]
+        return cls(source, origin, pattern, places, [1 + names.index(own) for own in sample.terms])
+
+    def summaries(self, cells: Sequence[Cell]) -> Floats:
+        """(2, cells, distinct terms): their means in their own units, and their variances."""
+        both = np.stack([cell.summary for cell in cells], axis=1)
+        both[0] += self.origin
+        return both[:, :, self.distinct]
 
 
 def _patterns(terms: Sequence[Floats], n_rows: int) -> tuple[Ints | None, Ints | slice]:

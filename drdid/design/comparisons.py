@@ -65,10 +65,18 @@ def build_study(
             f"Where a treated group has under {2 * CORE_ROWS} earlier rows, or no core, each row "
             "is carried along the controls' change at its rank, as in changes-in-changes."
         )
+    fitted = {own.subgroup for own in comparisons if own.period >= own.cohort}
+    if lost := [label for at, label in enumerate(sample.subgroups) if at not in fitted]:
+        comparisons = [own for own in comparisons if own.subgroup in fitted]
+        notes.warn(
+            f"Subgroup {listing(lost)} of {sample.roles.subgroup!r} is too thin to fit, and "
+            "no result "
+            "covers its treated rows. Merge it with another."
+        )
     if left_out:
         notes.warn(
             f"Left out {count(len(left_out), 'comparison')} too thin to fit, so the averages do "
-            f"not cover them. {'; '.join(left_out)}.{sample.emptied}"
+            f"not cover them. {listing(left_out, 8, quote=False, separator='; ')}.{sample.emptied}"
         )
     grids = [
         _reach_every_core(grid, [comparison.margins[outcome] for comparison in comparisons])
@@ -102,7 +110,16 @@ def _compare(
         note_coarseness(grids[i], margins[i], notes)
     dependence = None if sample.formula.dependence is None else indexes[-1].main
     return Comparison(
-        slot.cohort, slot.base, slot.period, slot.place, cells, tuple(margins), dependence
+        slot.cohort,
+        slot.base,
+        slot.period,
+        slot.place,
+        cells,
+        tuple(margins),
+        dependence,
+        slot.subgroup,
+        slot.subgroup * sample.strata,
+        make.terms.summaries(cells[:FURTHER]),
     )
 
 

@@ -1,8 +1,8 @@
 """List the two-by-two comparisons of a sample, and the rows of their cells."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from drdid.notes import Notes, count, listing, show
 from drdid.options import Options
 from drdid.reading.cohorts import UNEVEN
 from drdid.reading.sample import Sample
-from drdid.reading.timing import Timing
 
 
 @dataclass(frozen=True)
@@ -28,6 +27,7 @@ class Slot:
     place: str | None
     names: tuple[str, ...]
     rows: tuple[Ints, ...]
+    subgroup: int
 
 
 def find_slots(sample: Sample, options: Options, notes: Notes) -> list[Slot]:
@@ -47,52 +47,66 @@ def find_slots(sample: Sample, options: Options, notes: Notes) -> list[Slot]:
             f"serve as controls.{timing.doubt} {'Otherwise use' if timing.doubt else 'Use'} "
             f"control='not_yet' to compare with later cohorts.{sample.emptied}"
         )
-    members = _members(timing)
     slots, uncontrolled = [], []
-    for cohort, base, period in _pairs(
-        _with_a_base(sample, cohorts, options, notes), never, options
-    ):
-        earliest = (
-            never if roles.control == "never" else max(base, period) + 1 + options.anticipation
-        )
-        controls = tuple(s for s in present if s >= min(earliest, never) and s != cohort)
-        if not controls:
-            uncontrolled.append((cohort, period))
-            continue
-        sides = {"control": controls, "treated": (cohort,)}
-        cells = [(side, t) for side in sides for t in (base, period)]
-        pools = options.base == "all" and base == cohort - 1 - options.anticipation
-        for t in range(base * pools):
-            if all(len(members(starts, t)) for starts in sides.values()):
-                cells += [(side, t) for side in sides]
-        rows = [members(sides[side], t) for side, t in cells]
-        if sample.unit is not None and roles.attrition == "drop":
-            rows = _complete(sample.unit, rows, len({t for _, t in cells}) + (base == period))
-        names = [f"({side}, {roles.time} = {show(timing.periods[t])})" for side, t in cells]
-        place = f"cohort {show(timing.periods[cohort])}, period {show(timing.periods[period])}"
-        slots.append(
-            Slot(cohort, base, period, place if never > 2 else None, tuple(names), tuple(rows))
-        )
+    pairs = list(_pairs(_with_a_base(sample, cohorts, options, notes), never, options))
+    for subgroup, members in enumerate(_members(sample)):
+        for cohort, base, period in pairs:
+            latest = never if roles.control == "never" else max(base, period) + options.anticipation
+            controls = tuple(s for s in present if s >= min(latest + 1, never) and s != cohort)
+            if not controls:
+                uncontrolled.append((cohort, period))
+            elif any(len(members((cohort,), t)) for t in range(never)):
+                sides = {
+                    "control": partial(members, controls),
+                    "treated": partial(members, (cohort,)),
+                }
+                slots.append(_slot(sample, options, sides, subgroup, cohort, base, period))
     if uncontrolled:
         _report_uncontrolled(sample, uncontrolled, slots, notes)
     _check_exposure(sample, slots, notes)
     return slots
 
 
-def _members(timing: Timing) -> Callable[[tuple[int, ...], int], Ints]:
-    """A function that gives the rows of some cohorts in a period, as one array for all who ask."""
-    n_periods = len(timing.periods)
-    cell = timing.start * n_periods + timing.period
+def _slot(
+    sample: Sample,
+    options: Options,
+    sides: Mapping[str, Callable[[int], Ints]],
+    subgroup: int,
+    cohort: int,
+    base: int,
+    period: int,
+) -> Slot:
+    periods, roles = sample.timing.periods, sample.roles
+    cells = [(side, t) for side in sides for t in (base, period)]
+    pools = options.base == "all" and base == cohort - 1 - options.anticipation
+    for t in range(base * pools):
+        if all(len(rows_in(t)) for rows_in in sides.values()):
+            cells += [(side, t) for side in sides]
+    rows = [sides[side](t) for side, t in cells]
+    if sample.unit is not None and roles.attrition == "drop":
+        rows = _complete(sample.unit, rows, len({t for _, t in cells}) + (base == period))
+    names = [f"({side}, {roles.time} = {show(periods[t])})" for side, t in cells]
+    place = [f"{roles.subgroup} = {show(own)}" for own in sample.subgroups[subgroup : subgroup + 1]]
+    place += [f"cohort {show(periods[cohort])}, period {show(periods[period])}"] * (
+        len(periods) > 2
+    )
+    return Slot(cohort, base, period, ", ".join(place) or None, tuple(names), tuple(rows), subgroup)
+
+
+def _members(sample: Sample) -> list[Callable[[tuple[int, ...], int], Ints]]:
+    """For each subgroup, the rows of some cohorts in a period, as one array for all who ask."""
+    n_periods, cell = len(sample.timing.periods), sample.cell
+    size, n_subgroups = n_periods * (n_periods + 1), max(len(sample.subgroups), 1)
     order = np.argsort(cell.astype(np.min_scalar_type(cell.max())), kind="stable")
-    ends = np.append(0, np.bincount(cell, minlength=n_periods * (n_periods + 1)).cumsum())
+    ends = np.append(0, np.bincount(cell, minlength=size * n_subgroups).cumsum())
 
     @cache
-    def members(starts: tuple[int, ...], period: int) -> Ints:
-        cells = [start * n_periods + period for start in starts]
+    def members(subgroup: int, starts: tuple[int, ...], period: int) -> Ints:
+        cells = [subgroup * size + start * n_periods + period for start in starts]
         parts = [order[ends[own] : ends[own + 1]] for own in cells]
         return parts[0] if len(parts) == 1 else np.sort(np.concatenate(parts))
 
-    return members
+    return [partial(members, subgroup) for subgroup in range(n_subgroups)]
 
 
 def _complete(unit: Ints, cells: list[Ints], n_periods: int) -> list[Ints]:

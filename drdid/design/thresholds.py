@@ -36,7 +36,7 @@ def make_grids(sample: Sample, thresholds: Thresholds) -> list[Grid]:
             f"thresholds= names {listing(unknown)}, but the outcomes are {listing(names)}."
         )
     # Every cell counts equally, so that a small treated group still has thresholds where it lies.
-    cell = sample.timing.start * len(sample.timing.periods) + sample.timing.period
+    cell = sample.cell
     importance = (1 / np.maximum(np.bincount(cell, sample.frequency), 1))[cell]
     if sample.frequency is not None:
         importance *= sample.frequency

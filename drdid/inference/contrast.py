@@ -123,6 +123,11 @@ class Contrast:
         """Whether a floor or a cap differs between the cells."""
         return bool(np.isfinite(self.known).any())
 
+    def is_unknown(self, points: Floats) -> Bools:
+        """Where a floor or a cap leaves the counterfactual CDF unidentified."""
+        (floor, cap), (low, high) = self.known, self.treated.extent
+        return np.asarray(((points < floor) | (points >= cap)) & (points >= low) & (points < high))
+
     @cached_property
     def censored(self) -> "Contrast":
         """The contrast with the same floor and cap on both sides."""

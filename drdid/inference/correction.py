@@ -1,6 +1,6 @@
 """The small-sample correction for a limited number of clusters."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -63,23 +63,34 @@ class Correction:
         tail = special.ndtr(-np.minimum(critical, 30.0))
         return np.asarray(-self.inflation * special.stdtrit(self.freedom, tail))
 
+    def p_value(self, statistic: Floats) -> Floats:
+        """The two-sided p-value of a ratio to the draws' spread."""
+        return np.asarray(2 * special.ndtr(-self.narrow(np.abs(statistic))))
+
     def narrow(self, statistic: ArrayLike) -> Floats:
         """The inverse of `widen`."""
         tail = special.stdtr(self.freedom, -np.divide(statistic, self.inflation))
         return np.asarray(-special.ndtri(np.maximum(tail, 1e-300)))
 
 
-def pooled(sizes: Floats | Ints, shares: Floats, cohorts: Sequence[int]) -> float:
+def pooled(sizes: Floats | Ints, shares: Floats, cohorts: Sequence[Hashable]) -> float:
     """The effective size of an average of treated cells, which share units within a cohort."""
-    return float(1 / (np.bincount(cohorts, shares / np.sqrt(sizes)) ** 2).sum())
+    numbers = {own: at for at, own in enumerate(dict.fromkeys(cohorts))}
+    return float(
+        1 / (np.bincount([numbers[own] for own in cohorts], shares / np.sqrt(sizes)) ** 2).sum()
+    )
 
 
 def pooled_clusters(
-    clusters: Sequence[tuple[float, float]], shares: Floats, cohorts: Sequence[int]
+    clusters: Sequence[tuple[float, float]], shares: Floats, cohorts: Sequence[tuple[int, int]]
 ) -> tuple[float, float]:
-    """The effective control and treated clusters of an average, given each comparison's."""
-    control, treated = np.array(clusters).T
-    return float(1 / (shares @ (1 / control))), pooled(treated, shares, cohorts)
+    """The effective control and treated clusters of an average, given each comparison's.
+
+    `cohorts` holds each one's stratum and cohort. Different strata share no clusters.
+    """
+    (control, treated), strata = np.array(clusters).T, [stratum for stratum, _ in cohorts]
+    variance = np.bincount(strata, shares) @ np.bincount(strata, shares / control)
+    return float(1 / variance), pooled(treated, shares, cohorts)
 
 
 def effective_clusters(comparison: Comparison) -> tuple[float, float]:

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
-from scipy import special
 
 from drdid.arrays import Bools, Floats
 from drdid.inference.bands import Curve, Difference, monotone
@@ -58,7 +57,7 @@ def difference_columns(
         columns[f"{name}_low"], columns[f"{name}_high"] = difference.limits(
             correction.widen(critical)
         )
-    columns["p_value"] = 2 * special.ndtr(-correction.narrow(np.abs(difference.statistic)))
+    columns["p_value"] = correction.p_value(difference.statistic)
     return columns
 
 
@@ -100,9 +99,7 @@ def distributional_effects(
             treated, counterfactual = (side.at(everywhere) for side in contrast.sides)
             difference = Difference(treated, counterfactual, contrast.row)
             columns |= difference_columns(difference, contrast.correction, level, uniform)
-            (floor, cap), (low, high) = contrast.known, contrast.treated.extent
-            hidden = (everywhere < floor) | (everywhere >= cap)
-            columns = withheld(columns, hidden & (everywhere >= low) & (everywhere < high))
+            columns = withheld(columns, contrast.is_unknown(everywhere))
         results.append({name: values[wanted] for name, values in columns.items()})
     return results
 

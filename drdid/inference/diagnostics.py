@@ -43,7 +43,9 @@ def check_clusters(study: Study, options: Options, plan: Plan, roles: Roles, not
     effects = [own for own in study.comparisons if own.period >= own.cohort]
     sizes = np.array([own.cells[TREATED_AFTER].total for own in effects])
     control, treated = pooled_clusters(
-        list(map(effective_clusters, effects)), sizes / sizes.sum(), [c.cohort for c in effects]
+        list(map(effective_clusters, effects)),
+        sizes / sizes.sum(),
+        [(c.stratum, c.cohort) for c in effects],
     )
     if min(control, treated) < FEW_CLUSTERS - 0.5:
         notes.warn(
@@ -51,7 +53,7 @@ def check_clusters(study: Study, options: Options, plan: Plan, roles: Roles, not
             f"({'rows' if column is None else repr(column)}). Intervals and bands have a "
             "small-sample correction, and may still be too narrow."
         )
-    resampled = [own for own in study.comparisons if (own.cohort, own.period) not in plan.thin]
+    resampled = [own for own in study.comparisons if own.name not in plan.thin]
     if any(min(effective_clusters(comparison)) < 1 + 1e-9 for comparison in resampled):
         unit = "row" if column is None else f"cluster of {column!r}"
         notes.warn(

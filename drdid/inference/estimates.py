@@ -121,6 +121,8 @@ class ComparisonEstimate:
         cluster's error, and the number of treated clusters.
     alone
         For a cohort of very few clusters, the same under placebo draws, for averages of no more.
+    subgroup, stratum, covariates
+        Those of a `Comparison`. Results saved by the first release have no `covariates`.
     """
 
     cohort: int
@@ -132,6 +134,9 @@ class ComparisonEstimate:
     pairs: tuple[PairEstimate, ...]
     placebo: tuple[float, float, int] | None
     alone: "ComparisonEstimate | None"
+    subgroup: int
+    stratum: int
+    covariates: Floats | None
 
     @property
     def event(self) -> int:
@@ -141,7 +146,7 @@ class ComparisonEstimate:
     @property
     def name(self) -> tuple[int, ...]:
         """What tells it from the others of a study; the period comes last."""
-        return self.cohort, self.period
+        return self.subgroup, self.cohort, self.period
 
     @property
     def is_reference(self) -> bool:

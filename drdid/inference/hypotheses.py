@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import TypeAlias
 
 import numpy as np
@@ -14,6 +15,7 @@ from drdid.inference.correction import Correction
 from drdid.inference.curves import cdf_max_t, difference_of
 from drdid.inference.intervals import MaxT, as_normal, spread
 from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
+from drdid.inference.terms import Terms
 
 Verdict: TypeAlias = tuple[float, float]
 KINDS = ("max", "integral")
@@ -149,6 +151,24 @@ def _constant_fits_at(effect: QuantileEffect) -> float:
         return np.array([low.max() > high.min() + rounding])
 
     return float(last_rejected(excludes_constants, 1)[0])
+
+
+def equal_effects(groups: Sequence[Sequence[Contrast]], levels: Floats, kind: str) -> Verdict:
+    """That the contrasts within each group have equal mean and quantile effects.
+
+    Quantiles near a mass point, or beyond a cap, are left out.
+    """
+    parts = []
+    for contrasts in groups:
+        known = [own.censored for own in contrasts if own.correction]
+        for first, second in combinations([Terms.of(own, levels) for own in known], 2):
+            difference = first - second
+            scale = np.where(
+                difference.heaped, np.inf, np.maximum(spread(difference.errors), 1e-100)
+            )
+            ratios = _narrowed(difference.estimate / scale, difference.correction)
+            parts.append(Evidence(ratios, difference.errors / scale, 1.0 * ~difference.heaped))
+    return verdict(parts, kind)
 
 
 def unrearranged(side: Distribution) -> Curve:

@@ -58,6 +58,9 @@ class Keeper:
             pairs=tuple(map(self._pair, range(len(estimate.pairs)))),
             placebo=self.draws.placebo if self.draws else None,
             alone=None,
+            subgroup=comparison.subgroup,
+            stratum=comparison.stratum,
+            covariates=comparison.covariates,
         )
 
     @property

@@ -56,22 +56,21 @@ class Mixture:
         total[np.abs(total - 1) < 1e-14] = 1.0
         return total
 
-    @property
-    def _cohorts(self) -> list[int]:
-        return [comparison.cohort for comparison in self.comparisons]
-
     @cached_property
     def clusters(self) -> tuple[float, float]:
         """The effective numbers of control and of treated clusters."""
         clusters = [comparison.clusters for comparison in self.comparisons]
-        return pooled_clusters(clusters, self.shares[:, 0], self._cohorts)
+        return pooled_clusters(
+            clusters, self.shares[:, 0], [(own.stratum, own.cohort) for own in self.comparisons]
+        )
 
     @cached_property
     def rows(self) -> Floats:
         """(4,): the effective number of rows in each cell of the average."""
         rows = np.array([comparison.outcomes[0].counts[:, -1] for comparison in self.comparisons])
         shares = self.shares[:, 0]
-        treated = [pooled(own, shares, self._cohorts) for own in rows[:, TREATED_BEFORE:].T]
+        cohorts = [own.name[:-1] for own in self.comparisons]
+        treated = [pooled(own, shares, cohorts) for own in rows[:, TREATED_BEFORE:].T]
         return np.array([*shares @ rows[:, :TREATED_BEFORE], *treated])
 
     @cached_property

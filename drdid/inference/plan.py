@@ -31,14 +31,14 @@ class Plan:
 
     `block` counts the draws that are refitted together, and `long` says that refitting them all
     takes some seconds. Draws are `packed` if they would otherwise be large. `thin` holds the
-    cohort and period of the comparisons that get placebo draws as well.
+    names of the comparisons that get placebo draws as well.
     """
 
     inference: str
     block: int
     long: bool
     packed: bool
-    thin: frozenset[tuple[int, int]]
+    thin: frozenset[tuple[int, ...]]
 
 
 def make_plan(study: Study, options: Options, roles: Roles, notes: Notes) -> Plan:
@@ -97,7 +97,7 @@ def _check_placebo(study: Study, roles: Roles, notes: Notes) -> None:
     notes.add(f"Placebo inference {_ASSUMES}")
 
 
-def _thin(study: Study, notes: Notes) -> frozenset[tuple[int, int]]:
+def _thin(study: Study, notes: Notes) -> frozenset[tuple[int, ...]]:
     thin = [
         own for own in study.comparisons if _treated_clusters([own]) <= THIN and not obstacle(own)
     ]
@@ -106,7 +106,7 @@ def _thin(study: Study, notes: Notes) -> frozenset[tuple[int, int]]:
             "Rows that rest on one or two treated clusters have placebo inference, which "
             f"{_ASSUMES}"
         )
-    return frozenset((own.cohort, own.period) for own in thin)
+    return frozenset(own.name for own in thin)
 
 
 def _is_large(comparison: Comparison) -> bool:

@@ -14,6 +14,7 @@ from drdid.inference.contrast import Contrast, Distribution
 from drdid.inference.correction import Correction
 from drdid.inference.curves import Columns, cdf_max_t, critical_value, possible, std_error, withheld
 from drdid.inference.intervals import normal_critical, pointwise, spread, standardise
+from drdid.inference.relative import as_shares, defined_shares
 
 # Quantile bands hold over these levels, and over any others that are asked for.
 BAND_QUANTILES = np.arange(10, 91) / 100
@@ -138,25 +139,56 @@ class QuantileEffect:
             treated, counterfactual = (
                 inverted(side, self.levels[self.heaped], critical) for side in self.contrast.sides
             )
-            low[self.heaped] = treated[0] - counterfactual[1]
-            high[self.heaped] = treated[1] - counterfactual[0]
+            low[self.heaped] = self._effect(treated[0], counterfactual[1])
+            high[self.heaped] = self._effect(treated[1], counterfactual[0])
         return low, high
+
+    def _effect(self, treated: Floats, counterfactual: Floats) -> Floats:
+        return treated - counterfactual
 
     def intervals(self, level: float, correction: Correction) -> Columns:
         """Pointwise inference: Student's, or near mass points the draws' own quantiles."""
         estimate, scale = self.draws[0], spread(self.deviations)
         half_width = self.correction.widen(normal_critical(level)) * scale
-        statistic = self.correction.narrow(np.abs(estimate) / np.maximum(scale, 1e-100))
         columns = {
             "std_error": correction.inflation * scale,
             "conf_low": estimate - half_width,
             "conf_high": estimate + half_width,
-            "p_value": 2 * special.ndtr(-statistic),
+            "p_value": self.correction.p_value(estimate / np.maximum(scale, 1e-100)),
         }
         if (own := self._as_drawn).any():
             for name, values in pointwise(self.draws[:, own], level, correction).items():
                 columns[name][own] = values
         return columns
+
+
+@dataclass(frozen=True)
+class RelativeEffect(QuantileEffect):
+    """The same as shares of the counterfactual quantiles."""
+
+    @cached_property
+    def _absolute(self) -> QuantileEffect:
+        return QuantileEffect(self.contrast, self.levels)
+
+    @cached_property
+    def draws(self) -> Floats:
+        """(1 + B, m)."""
+        return as_shares(self._absolute.draws, self.sides[1])
+
+    @cached_property
+    def deviations(self) -> Floats:
+        """(B, m)."""
+        own = self._absolute
+        shares = as_shares(own.draws[0] + np.pad(own.deviations, [(1, 0), (0, 0)]), self.sides[1])
+        return np.asarray(shares[1:] - shares[0])
+
+    @cached_property
+    def correction(self) -> Correction:
+        """That of the effects themselves."""
+        return self._absolute.correction
+
+    def _effect(self, treated: Floats, counterfactual: Floats) -> Floats:
+        return np.asarray(treated / np.where(counterfactual > 0, counterfactual, np.nan) - 1)
 
 
 def inverted(side: Distribution, levels: Floats, critical: Floats) -> tuple[Floats, Floats]:
@@ -172,10 +204,15 @@ def is_stuck(columns: Columns) -> Bools:
     return np.asarray((columns["conf_low"] == 0) & (columns["conf_high"] == 0))
 
 
-def quantile_effects(contrasts: Sequence[Contrast], levels: Floats, level: float) -> list[Columns]:
+def quantile_effects(
+    contrasts: Sequence[Contrast], levels: Floats, level: float, *, relative: bool = False
+) -> list[Columns]:
     """Quantile effects, with a band that is uniform over the contrasts."""
     everywhere = np.union1d(BAND_QUANTILES, levels)
-    effects = [QuantileEffect(contrast, everywhere) for contrast in contrasts]
+    effects = [
+        (RelativeEffect if relative else QuantileEffect)(contrast, everywhere)
+        for contrast in contrasts
+    ]
     drawn = [effect for effect in effects if effect.contrast.correction]
     direct = critical_value([effect.standardised for effect in drawn], level)
     inverse = critical_value(cdf_max_t([e.contrast for e in drawn if e.heaped.any()]), level)
@@ -191,7 +228,11 @@ def quantile_effects(contrasts: Sequence[Contrast], levels: Floats, level: float
             floor, cap = effect.contrast.known
             censored = (columns["counterfactual"] <= floor) | (columns["counterfactual"] >= cap)
             columns |= withheld(inference, censored | (is_stuck(inference) & effect.heaped))
-            columns = possible(columns, effect.contrast.reach, keep=effect.heaped)
+            columns = possible(
+                columns, np.inf if relative else effect.contrast.reach, keep=effect.heaped
+            )
+        if relative:
+            columns = defined_shares(columns, effect.sides[1], correction, level)
         results.append({name: v[everywhere.searchsorted(levels)] for name, v in columns.items()})
     return results
 

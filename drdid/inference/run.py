@@ -97,7 +97,7 @@ class _Job:
         diagnostics.check_fits(estimator, draws, self.study.grids, self.options, notes)
         packer = self._packer(estimator.comparison) if self.plan.packed else None
         kept = Keeper(estimator, draws, packer).keep()
-        if (kept.cohort, kept.period) in self.plan.thin:
+        if kept.name in self.plan.thin:
             draws = placebo_draws(estimator, self._multipliers, self.entropy)
             alone = Keeper(estimator, draws, packer and Packer.plain(self.options.draws)).keep()
             kept = replace(kept, alone=alone)

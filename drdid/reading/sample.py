@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from drdid.arrays import Bools, Floats, Ints
 from drdid.errors import DrdidError
-from drdid.notes import Notes, count, listing
+from drdid.notes import Label, Notes, count, listing
 from drdid.options import Options, Roles
 from drdid.reading import attrition, labels
 from drdid.reading.columns import as_numbers, is_ordered
@@ -20,7 +21,7 @@ from drdid.reading.policy import first_treated
 from drdid.reading.rows import complete_rows, take
 from drdid.reading.terms import Basis, Evaluator, Outcome
 from drdid.reading.timing import Timing, read_timing
-from drdid.reading.units import number_clusters, number_units
+from drdid.reading.units import number_clusters, number_subgroups, number_units, split_units
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,8 @@ class Sample:
     """The usable rows. `bases` holds each distinct part of the formula once.
 
     `unit` numbers the ids of a panel, and `emptied` explains any cell that lost all of its rows.
-    `weights`, `frequency`, `cluster` and `copies` are those of a `Cell`.
+    `weights`, `frequency`, `cluster` and `copies` are those of a `Cell`. `subgroup` is each row's
+    position among the `subgroups`, if there are any.
     """
 
     formula: Formula
@@ -42,6 +44,25 @@ class Sample:
     copies: Floats | None
     unit: Ints | None
     emptied: str
+    subgroup: Ints | None
+    subgroups: tuple[Label, ...]
+
+    @cached_property
+    def cell(self) -> Ints:
+        """Each row's cell, numbered by subgroup, then first treated period, then period."""
+        n_periods = len(self.timing.periods)
+        cell = self.timing.start * n_periods + self.timing.period
+        return cell if self.subgroup is None else cell + self.subgroup * n_periods * (n_periods + 1)
+
+    @cached_property
+    def strata(self) -> bool:
+        """Whether there are subgroups, and no cluster spans two."""
+        return self.subgroup is not None and not split_units(self.cluster, self.subgroup).size
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The distinct terms of all bases."""
+        return tuple(dict.fromkeys(term for basis in self.bases.values() for term in basis.terms))
 
 
 def read_sample(
@@ -94,6 +115,7 @@ def read_sample(
     outcomes = tuple(evaluator.outcome(equation.outcome) for equation in parsed.equations)
     if unit is not None and roles.attrition == "keep":
         attrition.report(unit, timing, outcomes, roles, notes)
+    subgroup, subgroups = number_subgroups(columns, roles)
     return Sample(
         formula=parsed,
         roles=roles,
@@ -106,6 +128,8 @@ def read_sample(
         copies=copies,
         unit=unit,
         emptied=selection.emptied,
+        subgroup=subgroup,
+        subgroups=subgroups,
     )
 
 

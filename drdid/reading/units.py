@@ -1,15 +1,17 @@
-"""Check the panel's units, and number the clusters that are resampled."""
+"""Check the panel's units, and number the clusters and the subgroups."""
 
 import numpy as np
 import pandas as pd
 
 from drdid.arrays import Floats, Ints
 from drdid.errors import DrdidError
-from drdid.notes import count, listing
+from drdid.notes import Label, count, listing
 from drdid.options import Roles
-from drdid.reading.columns import as_codes
+from drdid.reading.columns import as_codes, as_label
 from drdid.reading.frame import Column
 from drdid.reading.timing import Timing
+
+_MOST_SUBGROUPS = 100
 
 
 def number_units(columns: dict[str, Column], roles: Roles, timing: Timing) -> Ints | None:
@@ -17,7 +19,7 @@ def number_units(columns: dict[str, Column], roles: Roles, timing: Timing) -> In
     if roles.id is None:
         return None
     unit, ids = pd.factorize(columns[roles.id])
-    if (split := _split_units(unit, timing.start)).size:
+    if (split := split_units(unit, timing.start)).size:
         what = "both groups of" if roles.group is not None else "several cohorts of"
         raise DrdidError(
             f"Column {roles.id!r} has {count(split.size, 'id')} in {what} {roles.assignment!r}: "
@@ -33,7 +35,7 @@ def number_units(columns: dict[str, Column], roles: Roles, timing: Timing) -> In
         )
     if roles.cluster not in (None, roles.id):
         cluster = pd.factorize(columns[str(roles.cluster)])[0]
-        if (split := _split_units(unit, cluster)).size:
+        if (split := split_units(unit, cluster)).size:
             raise DrdidError(
                 f"Column {roles.id!r} has {count(split.size, 'id')} in several clusters of "
                 f"{roles.cluster!r}: {listing(ids[split])}. A unit's rows are resampled together, "
@@ -52,7 +54,7 @@ def number_clusters(
         return cluster, None
     if roles.id is not None:
         unit, ids = pd.factorize(columns[roles.id])
-        if (split := _split_units(unit, frequency)).size:
+        if (split := split_units(unit, frequency)).size:
             raise DrdidError(
                 f"The frequency {roles.frequency!r} changes within {count(split.size, 'id')} of "
                 f"{roles.id!r}: {listing(ids[split])}. With id= it counts units that have the same "
@@ -63,7 +65,24 @@ def number_clusters(
     return cluster, copies if roles.cluster is None else None
 
 
-def _split_units(unit: Ints, value: Ints) -> Ints:
+def number_subgroups(
+    columns: dict[str, Column], roles: Roles
+) -> tuple[Ints | None, tuple[Label, ...]]:
+    """Each row's subgroup, and their labels in order."""
+    if roles.subgroup is None:
+        return None, ()
+    column = columns[roles.subgroup]
+    codes, levels = pd.factorize(column, sort=True)
+    if not 1 < len(levels) <= _MOST_SUBGROUPS:
+        raise DrdidError(
+            f"subgroup={roles.subgroup!r} has {count(len(levels), 'value')} "
+            f"({listing(levels)}), and "
+            f"needs 2 to {_MOST_SUBGROUPS}. Check the column, or cut it into a few classes."
+        )
+    return codes, tuple(own if isinstance(own, bool) else as_label(own) for own in levels)
+
+
+def split_units(unit: Ints, value: Ints) -> Ints:
     """The units whose rows do not all share one value."""
     one = np.empty(unit.max() + 1, dtype=value.dtype)
     one[unit] = value

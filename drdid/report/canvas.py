@@ -96,6 +96,22 @@ def n_series(ax: Any) -> int:
     return sum(line.get_gid() == _ESTIMATE for line in ax.lines)
 
 
+def colour(ax: Any) -> str:
+    """That of the next estimate."""
+    return _SERIES[n_series(ax) % len(_SERIES)][0]
+
+
+def bars(ax: Any, x: Floats, frame: pd.DataFrame, colour: Any, look: Look, *, named: bool) -> None:
+    """A thick bar for each pointwise interval, and a thin one for the uniform band."""
+    kinds = (("band", "uniform band", 1.0, 1.0), ("conf", "pointwise interval", 5.0, 0.4))
+    for kind, name, width, opacity in (
+        kinds if look.bands and frame["conf_low"].notna().any() else ()
+    ):
+        label = f"{look.percent} {name}" if named else "_"
+        limits = frame[f"{kind}_low"], frame[f"{kind}_high"]
+        ax.vlines(x, *limits, color=colour, linewidth=width, alpha=opacity, label=label)
+
+
 def line(
     ax: Any, x: Any, y: Any, label: str | None, look: Look, *, marked: bool = False, **extra: Any
 ) -> Any:

@@ -72,7 +72,11 @@ def _estimable(frame: pd.DataFrame) -> pd.DataFrame:
     known = frame["std_error"].notna()
     if "quantile" not in frame or not known.any():
         return frame
-    return frame.assign(estimate=frame["estimate"].where(known | (frame["estimate"] != 0)))
+    # A fixed base is zero with no interval at any quantile, and is shown.
+    base = "event" in frame and ~known.groupby(frame["event"]).transform("any") & (
+        frame["event"] < 0
+    )
+    return frame.assign(estimate=frame["estimate"].where(known | (frame["estimate"] != 0) | base))
 
 
 def quantiles(frame: pd.DataFrame, ax: Any, look: Look, *, steps: bool) -> Any:
@@ -107,9 +111,9 @@ def coefficients(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
         own.set_ylabel(literal(terms[row]) if column == 0 else "", fontsize="small")
         own.set_xlabel(literal(look.outcome) if row == len(terms) - 1 else "")
     canvas.legend(grid[0, 0])
-    if new and "cohort" in frame:
-        cohort, period = (show(frame[key].iloc[0]) for key in ("cohort", "period"))
-        grid[0, 0].figure.suptitle(literal(f"Cohort {cohort}, period {period}"))
+    if new and (keys := [key for key in ("subgroup", "cohort", "period") if key in frame]):
+        title = ", ".join(f"{key} {show(frame[key].iloc[0])}" for key in keys)
+        grid[0, 0].figure.suptitle(literal(title[0].upper() + title[1:]))
     return grid
 
 
@@ -126,13 +130,7 @@ def events(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
         x = positions(own["event"]) + 0.15 * (number - middle)
         label = look.label if quantile is None else look.named(f"Quantile {show(quantile)}")
         colour = canvas.line(ax, x, own["estimate"], label, look, marked=True, zorder=3).get_color()
-        bars = (("band", "uniform band", 1.0, 1.0), ("conf", "pointwise interval", 5.0, 0.4))
-        for kind, name, width, opacity in (
-            bars if look.bands and own["conf_low"].notna().any() else ()
-        ):
-            label = "_" if number else f"{look.percent} {name}"
-            limits = own[f"{kind}_low"], own[f"{kind}_high"]
-            ax.vlines(x, *limits, color=colour, linewidth=width, alpha=opacity, label=label)
+        canvas.bars(ax, x, own, colour, look, named=not number)
     canvas.zero_line(ax)
     ax.axvline(-0.5, color="0.45", linewidth=0.7, linestyle=":", zorder=0.5)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -14,7 +14,6 @@ from drdid.inference.mixture import Mixture
 from drdid.notes import Notes
 from drdid.options import Options
 from drdid.reading.sample import Sample
-from drdid.results.grouping import GROUPINGS
 from drdid.results.record import Design, Record
 from drdid.study import TREATED_AFTER, Study
 
@@ -29,8 +28,8 @@ def assemble(
 ) -> Record:
     """The record of a fit."""
     roles = sample.roles
-    fitted = {(estimate.cohort, estimate.period) for estimate in estimates}
-    rows = {(s.cohort, s.period): s.rows for s in slots if (s.cohort, s.period) in fitted}
+    every = {(own.subgroup, own.cohort, own.period): own.rows for own in slots}
+    rows = {own.name: every[own.name[0], own.cohort, own.period] for own in estimates}
     design = Design(
         formula=sample.formula.text,
         group=roles.group,
@@ -44,6 +43,9 @@ def assemble(
         cells=_count_cells(sample, [cell for cells in rows.values() for cell in cells]),
         n_clusters=study.n_clusters if study.copies is None else int(study.copies.sum()),
         frequency=roles.frequency,
+        subgroup=roles.subgroup,
+        subgroups=sample.subgroups,
+        terms=sample.terms,
     )
     labels = tuple(outcome.labels for outcome in sample.outcomes)
     record = Record(design, options, study.grids, labels, estimates, (), ())
@@ -64,12 +66,12 @@ def _count_cells(sample: Sample, cells: Sequence[Ints]) -> Ints:
 
 
 def _correlations(
-    record: Record, sample: Sample, rows: dict[tuple[int, int], tuple[Ints, ...]], notes: Notes
+    record: Record, sample: Sample, rows: dict[tuple[int, ...], tuple[Ints, ...]], notes: Notes
 ) -> tuple[Floats, ...]:
-    known: dict[tuple[tuple[int, int], ...], list[Floats]] = {}
+    known: dict[tuple[tuple[int, ...], ...], list[Floats]] = {}
 
     def of(mixture: Mixture) -> list[Floats]:
-        cells = tuple((comparison.cohort, comparison.period) for comparison in mixture.comparisons)
+        cells = tuple(comparison.name for comparison in mixture.comparisons)
         if cells not in known:
             own = np.concatenate([rows[cell][TREATED_AFTER] for cell in cells])
             known[cells] = [
@@ -79,7 +81,7 @@ def _correlations(
         return known[cells]
 
     by_grouping = tuple(
-        np.array([of(mixture) for _, mixture in record.groups(by)]) for by in GROUPINGS
+        np.array([of(mixture) for _, mixture in record.groups(by)]) for by in record.groupings
     )
     if any(np.isnan(values).any() for values in by_grouping):
         notes.add(

@@ -15,6 +15,7 @@ from drdid.errors import DrdidError
 from drdid.inference.hypotheses import KINDS
 from drdid.inference.intervals import standardise
 from drdid.notes import check_choice
+from drdid.results.balance import balance
 from drdid.results.frames import QUANTILES, as_levels
 from drdid.results.grouping import By, key_names
 from drdid.results.record import Record
@@ -88,6 +89,20 @@ class BaseResult(ABC):
         keys = ["outcome"] * (len(self._record.grids) > 1) + [*key_names(by), "term"]
         index = rows.set_index(keys).index
         return pd.DataFrame(errors.T @ errors / len(errors), index, index)
+
+    def balance(self, *, by: By = None) -> pd.DataFrame:
+        """The mean of each covariate term in the four cells, and two normalised differences.
+
+        `level` is the treated less the control mean before, and `change` the change in that gap.
+        Both are in the groups' pooled standard deviation before. With many periods the means and
+        variances are averaged as the effects are.
+
+        Examples
+        --------
+        >>> fit.balance()["term"].tolist()[-1]
+        'owned'
+        """
+        return balance(self._record, by)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to one file, which `drdid.load` reads without the data.

@@ -13,7 +13,9 @@ from drdid.results.record import Record
 def coefficients(record: Record, level: float) -> pd.DataFrame:
     """The frame of `Result.coef`."""
     blocks = []
-    for keys, members in record.members("cell"):
+    for keys, members in record.members(
+        ["subgroup", "cell"] if record.design.subgroups else "cell"
+    ):
         if members[0].is_reference:
             continue
         mixture = Mixture(tuple(members), record.options, record.grids)
@@ -32,5 +34,6 @@ def coefficients(record: Record, level: float) -> pd.DataFrame:
         y = frames.labelled(record.grids[0].thresholds[own.positions[threshold]], record.labels[0])
         names = {"y": y, "block": np.array(own.blocks)[term], "term": np.array(own.terms)[term]}
         numbers = {name: values[term, threshold] for name, values in columns.items()}
-        blocks.append(((keys if len(record.design.periods) > 2 else {}) | names, numbers))
+        shown = {k: v for k, v in keys.items() if len(record.design.periods) > 2 or k == "subgroup"}
+        blocks.append((shown | names, numbers))
     return frames.long_frame(blocks, frames.CURVE)

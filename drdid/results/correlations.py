@@ -9,7 +9,6 @@ import numpy as np
 from drdid.arrays import Floats
 from drdid.inference.joint import JointContrast, rank_correlations
 from drdid.inference.mixture import Mixture
-from drdid.results.grouping import GROUPINGS
 from drdid.results.record import Record
 
 
@@ -23,7 +22,7 @@ class Correlations:
     def _known(self) -> dict[frozenset[object], Floats]:
         return {
             _name(mixture): values
-            for by, stored in zip(GROUPINGS, self.record.correlations, strict=False)
+            for by, stored in zip(self.record.groupings, self.record.correlations, strict=False)
             for (_, mixture), values in zip(self.record.groups(by), stored, strict=True)
         }
 

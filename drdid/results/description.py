@@ -86,6 +86,7 @@ def _design(record: Record) -> str:
     weights = "" if design.weights is None else f"; weights {design.weights}"
     weights += "" if design.frequency is None else f"; frequency {design.frequency}"
     options = record.options
+    weights += "" if design.subgroup is None else f"; subgroups of {design.subgroup}"
     if options.base != "previous":
         weights += "; base: " + (
             "the last untreated period" if options.base == "fixed" else "every untreated period"
@@ -97,7 +98,7 @@ def _design(record: Record) -> str:
 def _rows(record: Record) -> str:
     rows = record.design.cells[:, 2]
     if len(record.design.periods) == 2:
-        first, second, third, fourth = record.comparisons[0].outcomes[0].counts[:, -1]
+        third, fourth, first, second = rows
         return (
             f"{rows.sum():,}: control {first:,} before, {second:,} after; "
             f"treated {third:,} before, {fourth:,} after"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,11 +12,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from drdid.arrays import Floats
-from drdid.errors import DrdidError
+from drdid.errors import DrdidError, DrdidWarning
 from drdid.inference import curves, hypotheses, quantiles
 from drdid.inference.contrast import Contrast
 from drdid.inference.intervals import check_level
-from drdid.notes import Label
+from drdid.inference.terms import Terms
+from drdid.notes import Label, listing
 from drdid.results import frames, statistics
 from drdid.results.base import BaseResult
 from drdid.results.bounds import bounds
@@ -89,12 +91,20 @@ class Effects(BaseResult):
         keyed = (key | {"y": self._values(points)} for key in keys)
         return long_frame(zip(keyed, columns, strict=True), frames.EFFECT_CURVE)
 
-    def qte(self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: By = None) -> pd.DataFrame:
+    def qte(
+        self,
+        q: ArrayLike = QUANTILES,
+        *,
+        level: float = 0.95,
+        by: By = None,
+        relative: bool = False,
+    ) -> pd.DataFrame:
         """Quantile effects, with the `treated` and `counterfactual` quantiles beside them.
 
         The band holds over all quantiles from 0.1 to 0.9 and any others in `q`. Where both
         distributions sit on one mass point, the draws cannot see an effect and its uncertainty
-        is NaN. For an ordered categorical outcome, effects count steps between levels.
+        is NaN. For an ordered categorical outcome, effects count steps between levels. If
+        `relative`, they are shares of the counterfactual quantiles.
 
         Examples
         --------
@@ -103,7 +113,13 @@ class Effects(BaseResult):
         """
         keys, contrasts = self._contrasts(by, level)
         levels = frames.as_levels(q)
-        columns = quantiles.quantile_effects(contrasts, levels, level)
+        if relative and self._labels is not None:
+            raise DrdidError(
+                f"{self.outcome!r} is ordered, so its effects are no share of anything."
+            )
+        columns = quantiles.quantile_effects(contrasts, levels, level, relative=relative)
+        if relative:
+            self._explain_shares(columns, frames.terms(levels))
         keyed = (key | {"quantile": levels} for key in keys)
         frame = long_frame(
             zip(keyed, columns, strict=True), (*frames.EFFECT_CURVE, *DISTRIBUTIONS[:2])
@@ -135,15 +151,15 @@ class Effects(BaseResult):
         values = [name for name in frames.CURVE if name != "std_error"]
         return frame.assign(**{name: self._values(frame[name].to_numpy()) for name in values})
 
-    def att(self, *, level: float = 0.95, by: By = None) -> pd.DataFrame:
-        """The effect on the mean.
+    def att(self, *, level: float = 0.95, by: By = None, relative: bool = False) -> pd.DataFrame:
+        """The effect on the mean; if `relative`, as a share of the counterfactual mean.
 
         Examples
         --------
         >>> fit.att().columns.tolist()
         ['estimate', 'std_error', 'conf_low', 'conf_high', 'p_value']
         """
-        return self.effect("mean", level=level, by=by).drop(
+        return self.effect("mean", level=level, by=by, relative=relative).drop(
             columns=["statistic", *DISTRIBUTIONS[:2]]
         )
 
@@ -153,6 +169,7 @@ class Effects(BaseResult):
         line: object = None,
         level: float = 0.95,
         by: By = None,
+        relative: bool = False,
     ) -> pd.DataFrame:
         """The effect on statistics of the distribution: `treated` less `counterfactual`.
 
@@ -164,6 +181,9 @@ class Effects(BaseResult):
         line : optional
             The value for "share_below", which counts outcomes strictly below it. A list gives a
             row for each, and the column `line`.
+        relative : bool
+            Give effects as shares of the counterfactual values. A share of zero is NaN, and a
+            warning says so.
 
         Examples
         --------
@@ -189,7 +209,11 @@ class Effects(BaseResult):
         keyed: dict[str, Any] = {"statistic": [name for _, name, _ in rows]}
         if np.ndim(np.asarray(line, dtype=object)):
             keyed["line"] = self._values(np.array([cut for _, _, cut in rows]))
-        columns = statistics.effects([(one, cut) for one, _, cut in rows], contrasts, level)
+        columns = statistics.effects(
+            [(one, cut) for one, _, cut in rows], contrasts, level, relative
+        )
+        if relative:
+            self._explain_shares(columns, keyed["statistic"])
         blocks = ((key | keyed, own) for key, own in zip(keys, columns, strict=True))
         return long_frame(
             blocks, (*(frames.EFFECT_CURVE if by else frames.EFFECT), *DISTRIBUTIONS[:2])
@@ -259,6 +283,7 @@ class Effects(BaseResult):
             - "increase": no quantile fell, so the treated distribution dominates, weakly.
             - "decrease": no quantile rose.
             - "monotonicity": before sorting, the counterfactual falls over no interval.
+            - "equal_effects", given subgroups: their mean and quantile effects are the same.
             - "pretrend", given two untreated periods: all placebo effects are zero.
         by : str, optional
             Test the hypothesis for all event times, cohorts or cells at once, not their average.
@@ -273,7 +298,8 @@ class Effects(BaseResult):
         >>> len(fit.test(kind="integral"))
         5
         """
-        names = self._test_names(hypothesis, kind, _HYPOTHESES)
+        split = bool(self._record.design.subgroups) or hypothesis == "equal_effects"
+        names = self._test_names(hypothesis, kind, [*_HYPOTHESES, *["equal_effects"] * split])
         contrasts = self._contrasts(by)[1]
         tests = {
             "no_effect": lambda: hypotheses.no_effect(contrasts, kind),
@@ -281,6 +307,9 @@ class Effects(BaseResult):
             "increase": lambda: hypotheses.no_effect(contrasts, kind, 1),
             "decrease": lambda: hypotheses.no_effect(contrasts, kind, -1),
             "monotonicity": lambda: hypotheses.monotonicity(contrasts, kind),
+            "equal_effects": lambda: hypotheses.equal_effects(
+                self._subgroups(by), np.array(QUANTILES), kind
+            ),
             "pretrend": lambda: hypotheses.no_effect(
                 [m.contrast(0) for m in self._record.placebos()], kind
             ),
@@ -305,12 +334,34 @@ class Effects(BaseResult):
             self._mixed[names] = [mixture.contrast(0) for _, mixture in groups]
         return [keys for keys, _ in groups], self._mixed[names]
 
+    @property
+    def _terms(self) -> slice:
+        """Which of the mean and the quantile effects there are."""
+        return slice(self._labels is not None, None)
+
     def _deviations(self, levels: Floats, by: By) -> list[Floats]:
-        """(B, terms) for each row of a table: the draws of the errors of `tidy`'s terms."""
-        blocks = []
-        for contrast in self._contrasts(by)[1]:
-            means = (contrast.treated.mean() - contrast.counterfactual.mean())[:, None]
-            ordered, position = np.unique(levels, return_inverse=True)
-            effects = quantiles.QuantileEffect(contrast, ordered).deviations[:, position]
-            blocks.append(np.hstack([means[1:] - means[0], effects][self._labels is not None :]))
-        return blocks
+        return [Terms.of(own, levels).errors[:, self._terms] for own in self._contrasts(by)[1]]
+
+    def _subgroups(self, by: By) -> list[list[Contrast]]:
+        """The subgroups' contrasts within each row of a table `by` something else."""
+        others = [name for name in key_names(by) if name != "subgroup"]
+        groups: dict[tuple[object, ...], list[Contrast]] = {}
+        for keys, contrast in zip(*self._contrasts([*others, "subgroup"]), strict=True):
+            groups.setdefault(tuple(keys[name] for name in others), []).append(contrast)
+        return list(groups.values())
+
+    def _explain_shares(self, blocks: list[curves.Columns], names: list[str]) -> None:
+        zero = np.any([np.isnan(own["estimate"]) for own in blocks], axis=0)
+        unsure = np.any(
+            [np.isnan(own.get("std_error", 0 * own["treated"])) for own in blocks], axis=0
+        )
+        if (zero | unsure).any():
+            warnings.warn(
+                f"The counterfactual of {self.outcome!r} is zero, or may be, or sits on a "
+                "mass point, "
+                f"for {listing(np.array(names)[zero | unsure])}. A share of zero is NaN, and one "
+                "that may be of zero has no "
+                "interval. Use relative=False there.",
+                DrdidWarning,
+                stacklevel=3,
+            )

@@ -1,6 +1,8 @@
 """Hand each kind of figure the frames that it draws."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,85 +14,134 @@ from drdid.inference.contrast import Contrast, rearranged
 from drdid.inference.intervals import check_level
 from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
 from drdid.notes import check_choice, listing, show
-from drdid.report import canvas, plots, surfaces
+from drdid.report import canvas, plots, ranges, surfaces
 from drdid.results import frames
-from drdid.results.effects import Effects
+from drdid.results.follow_ups import MAGNITUDES, FollowUps
 from drdid.results.joint_effects import JointEffects
 from drdid.results.record import Record
 
-_KINDS = ("cdf", "dte", "qte", "quantiles", "coef", "monotonicity", "event", "heatmap")
+_OVERLAID = ("dte", "qte", "event")
+_IN_PANELS = ("cdf", "quantiles", "bins", "heatmap", "monotonicity", "coef", "sensitivity")
+_KINDS = (*_OVERLAID, *_IN_PANELS)
 
 
 def plot_result(
-    fit: Effects,
+    fit: FollowUps,
     kind: str,
     ax: Any,
     *,
     level: float = 0.95,
     label: str | None = None,
     bands: bool = True,
+    by: str | None = None,
     q: Any = None,
+    edges: Any = None,
+    m: Any = MAGNITUDES,
     terms: Sequence[str] | None = None,
-    cell: tuple[object, object] | None = None,
+    cell: tuple[object, ...] | None = None,
     **style: Any,
 ) -> Any:
     """The figure of `Result.plot`."""
     check_choice("kind", kind, _KINDS)
+    check_choice("by", by, [None, "subgroup", "cohort"])
     check_level(level)
     if kind in ("event", "heatmap") and len(fit._record.design.periods) == 2:
         raise DrdidError(f"plot({kind!r}) needs more than two periods. Use 'qte' or 'dte' here.")
+    if by and kind in ("coef", "sensitivity"):
+        raise DrdidError(f"plot({kind!r}) takes no by=. Leave it out, or use another kind.")
     contrast = fit._contrasts(None)[1][0]
     middle = [side.shape.quantiles(side.cdf[:1], np.array([0.05, 0.95])) for side in contrast.sides]
     span = (float(np.min(middle)), float(np.max(middle)))
     look = canvas.Look(fit.outcome, level, label, bands, style, span)
     levels = np.sort(np.atleast_1d(BAND_QUANTILES if q is None else q))
     steps = contrast.ties and bool(QuantileEffect(contrast, BAND_QUANTILES).heaped.any())
+    own: Any = {
+        "level": level,
+        "by": [*filter(None, [by]), "event"] if kind in ("event", "heatmap") else by,
+    }
+    draw: Any
     match kind:
         case "cdf":
-            return plots.cdfs(fit.cdf(level=level), ax, look)
-        case "dte":
-            return plots.distributional_effect(fit.dte(level=level), ax, look)
+            draw, frame = plots.cdfs, fit.cdf(**own)
+        case "dte" | "heatmap":
+            draw = plots.distributional_effect if kind == "dte" else surfaces.heatmap
+            frame = fit.dte(**own)
         case "qte":
-            return plots.quantile_effect(fit.qte(levels, level=level), ax, look, steps=steps)
+            draw, frame = partial(plots.quantile_effect, steps=steps), fit.qte(levels, **own)
         case "quantiles":
-            return plots.quantiles(fit.quantiles(levels, level=level), ax, look, steps=steps)
+            draw, frame = partial(plots.quantiles, steps=steps), fit.quantiles(levels, **own)
         case "coef":
-            return plots.coefficients(_chosen(fit.coef(level=level), terms, cell), ax, look)
+            draw, frame = plots.coefficients, _chosen(fit.coef(level=level), terms, cell)
         case "monotonicity":
-            return plots.monotonicity(_monotonicity(fit._record, contrast, level), ax, look)
-        case "event" if q is None and fit._labels is None:
-            return plots.events(fit.att(level=level, by="event"), ax, look)
-        case "event":
-            return plots.events(fit.qte(0.5 if q is None else q, level=level, by="event"), ax, look)
-    return surfaces.heatmap(fit.dte(level=level, by="event"), ax, look)
+            draw, frame = plots.monotonicity, _monotonicity(fit._record, *fit._contrasts(by), level)
+        case "bins":
+            draw, frame = (
+                ranges.bins,
+                fit.bins(_edges(fit, contrast) if edges is None else edges, **own),
+            )
+        case "sensitivity":
+            frame = fit.sensitivity(m, 0.5 if q is None else q, level=level)
+            mean = frame["term"] == "mean"
+            draw, frame = ranges.sensitivity, frame[mean if q is None and mean.any() else ~mean]
+        case _:
+            means = q is None and fit._labels is None
+            draw, frame = (
+                plots.events,
+                fit.att(**own) if means else fit.qte(0.5 if q is None else q, **own),
+            )
+    if by is None:
+        return draw(frame, ax, look)
+    name = fit._record.design.subgroup if by == "subgroup" else by
+    parts = {f"{name} = {show(key)}": part for key, part in frame.groupby(by, sort=False)}
+    if kind in _OVERLAID:
+        for title, part in parts.items():
+            ax = draw(part, ax, replace(look, label=look.named(title)))
+        return ax
+    axes = canvas.panels(ax, 1, len(parts), sharex=True, sharey=True)
+    for number, (panel, (title, part)) in enumerate(zip(axes, parts.items(), strict=True)):
+        canvas.as_panel(draw(part, panel, look), number, title)
+    return axes
 
 
-def _monotonicity(record: Record, contrast: Contrast, level: float) -> pd.DataFrame:
+def _edges(fit: FollowUps, contrast: Contrast) -> list[Any]:
+    """Thresholds at about equal distances, over the central 96% of the outcome."""
+    if fit._labels is not None:
+        return [-np.inf, *fit._labels]
+    thresholds, ends = contrast.treated.shape.thresholds, np.array([0.02, 0.98])
+    span = [side.shape.quantiles(side.cdf[:1], ends) for side in contrast.sides]
+    at = np.unique(thresholds.searchsorted(np.linspace(np.min(span), np.max(span), 13)))
+    return [-np.inf, *thresholds[at[at < len(thresholds) - 1]], np.inf]
+
+
+def _monotonicity(
+    record: Record, keys: Sequence[dict[str, Any]], contrasts: Sequence[Contrast], level: float
+) -> pd.DataFrame:
     """The counterfactual before sorting, with its band where that is regular, and after."""
-    side, grid = contrast.counterfactual, record.grids[0]
-
-    columns = {"estimate": side.raw[0], "sorted": rearranged(side.raw[:1])[0]}
-    if contrast.correction:
-        curve = hypotheses.unrearranged(side)
-        critical = contrast.correction.widen(curves.critical_value([curve.standardised], level))
-        for name, limit in zip(("band_low", "band_high"), curve.limits(critical), strict=True):
-            columns[name] = np.where(curve.regular, limit, np.nan)
-    y = {"y": frames.labelled(grid.thresholds, record.labels[0])}
-    return frames.long_frame([(y, columns)], ("estimate", "sorted", "band_low", "band_high"))
+    y, blocks = {"y": frames.labelled(record.grids[0].thresholds, record.labels[0])}, []
+    for key, contrast in zip(keys, contrasts, strict=True):
+        side = contrast.counterfactual
+        columns = {"estimate": side.raw[0], "sorted": rearranged(side.raw[:1])[0]}
+        if contrast.correction:
+            curve = hypotheses.unrearranged(side)
+            critical = contrast.correction.widen(curves.critical_value([curve.standardised], level))
+            for name, limit in zip(("band_low", "band_high"), curve.limits(critical), strict=True):
+                columns[name] = np.where(curve.regular, limit, np.nan)
+        blocks.append((key | y, columns))
+    return frames.long_frame(blocks, ("estimate", "sorted", "band_low", "band_high"))
 
 
 def _chosen(
-    frame: pd.DataFrame, terms: Sequence[str] | None, cell: tuple[object, object] | None
+    frame: pd.DataFrame, terms: Sequence[str] | None, cell: tuple[object, ...] | None
 ) -> pd.DataFrame:
-    if "cohort" in frame:
-        cells = list(dict.fromkeys(zip(frame["cohort"], frame["period"], strict=True)))
-        cell = (
-            next(c for c in [*(c for c in cells if c[0] == c[1]), *cells]) if cell is None else cell
-        )
+    if keys := [key for key in ("subgroup", "cohort", "period") if key in frame]:
+        rows = list(frame[keys].itertuples(index=False, name=None))
+        cells = list(dict.fromkeys(rows))
+        if cell is None:
+            cell = next((own for own in cells if "cohort" in keys and own[-2] == own[-1]), cells[0])
         if tuple(cell) not in cells:
-            known = [f"({show(cohort)}, {show(period)})" for cohort, period in cells]
+            known = [f"({listing(own)})" for own in cells]
             raise DrdidError(f"cell={cell!r} is not among {listing(known, quote=False)}.")
-        frame = frame[(frame["cohort"] == cell[0]) & (frame["period"] == cell[1])]
+        frame = frame[np.array([row == tuple(cell) for row in rows])]
     known = frame["term"].unique().tolist()
     terms = (
         known[: plots.MOST_TERMS] if terms is None else [terms] if isinstance(terms, str) else terms
@@ -101,7 +152,7 @@ def _chosen(
 
 
 def plot_joint_result(
-    fit: JointEffects[Effects],
+    fit: JointEffects[FollowUps],
     kind: str,
     ax: Any,
     *,

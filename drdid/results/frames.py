@@ -34,7 +34,7 @@ def labelled(values: Floats, labels: Sequence[Label] | None) -> Any:
     """The values of an outcome; for an ordered categorical, the labels at these positions."""
     if labels is None:
         return values
-    codes = np.nan_to_num(values, nan=-1).astype(int)
+    codes = np.nan_to_num(values, nan=-1, posinf=-1, neginf=-1).astype(int)
     return pd.Categorical.from_codes(codes, pd.Index(list(labels)), ordered=True)
 
 
@@ -42,7 +42,10 @@ def as_points(points: object, labels: Sequence[Label] | None, name: str) -> Floa
     """Values of an outcome from the user: numbers, or the labels of an ordered categorical."""
     try:
         given = np.atleast_1d(np.asarray(points, dtype=object))
-        values = np.array([v if labels is None else labels.index(v) for v in given], dtype=float)
+        values = np.array(
+            [v if labels is None or v in (-np.inf, np.inf) else labels.index(v) for v in given],
+            dtype=float,
+        )
     except (TypeError, ValueError):
         values = np.empty(0)
     if values.ndim != 1 or not values.size or np.isnan(values).any():

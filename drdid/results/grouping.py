@@ -14,9 +14,11 @@ _KEYS = {
     "cohort": ("cohort",),
     "cell": ("cohort", "period"),
     "period": ("period",),
+    "subgroup": ("subgroup",),
 }
 # The groupings for which a fit keeps the treated rows' own rank correlations.
-GROUPINGS = (None, *_KEYS)
+GROUPINGS: tuple[By, ...] = (None, "event", "cohort", "cell", "period")
+SUBGROUPINGS: tuple[By, ...] = ("subgroup", ("subgroup", "cell"))
 
 
 def key_names(by: By) -> tuple[str, ...]:

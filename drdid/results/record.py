@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from drdid.arrays import Floats, Ints
+from drdid.errors import DrdidError
 from drdid.inference.estimates import ComparisonEstimate
 from drdid.inference.mixture import Mixture
 from drdid.inference.placebo.draws import THIN
 from drdid.notes import Label
 from drdid.options import Options
-from drdid.results.grouping import By, Keys, key_names, shows_placebos
+from drdid.results.grouping import GROUPINGS, SUBGROUPINGS, By, Keys, key_names, shows_placebos
 from drdid.study import Grid
 
 
@@ -19,8 +20,10 @@ class Design:
 
     Attributes
     ----------
-    group, cohort, time, id, cluster, weights, frequency
+    group, cohort, time, id, cluster, weights, frequency, subgroup
         Column names.
+    subgroups, terms
+        The subgroups' labels, and the covariates' terms; the first release kept no terms.
     cells : (cells, 3)
         The positions of each cell's first treated period (past the last if never) and of its
         period, and its number of rows.
@@ -38,6 +41,9 @@ class Design:
     cells: Ints
     n_clusters: int
     frequency: str | None
+    subgroup: str | None
+    subgroups: tuple[Label, ...]
+    terms: tuple[str, ...] | None
 
 
 @dataclass(frozen=True)
@@ -49,7 +55,7 @@ class Record:
     labels
         For each outcome, the levels of an ordered categorical, or None.
     correlations
-        For each of the GROUPINGS, the treated rows' own (groups, pairs, 2) rank correlations.
+        For each of the `groupings`, the treated rows' own (groups, pairs, 2) rank correlations.
     outside
         In a window, all the placebo comparisons of its cohorts.
     """
@@ -70,27 +76,31 @@ class Record:
     def mixture(self, members: Sequence[ComparisonEstimate]) -> Mixture:
         """Their average; under placebo draws if they rest on too few clusters for any others."""
         alone = [own.alone for own in members if own.alone]
-        clusters = {own.name[:-1]: own.placebo[2] for own in alone if own.placebo}
+        clusters = {(own.stratum, own.cohort): own.placebo[2] for own in alone if own.placebo}
         thin = len(alone) == len(members) and sum(clusters.values()) <= THIN
         return Mixture(tuple(alone if thin else members), self.options, self.grids)
 
     def members(self, by: By) -> list[tuple[Keys, list[ComparisonEstimate]]]:
         """The comparisons behind each row of a table `by` something, with that row's keys."""
-        names, periods = key_names(by), self.design.periods
-        chosen = self.comparisons
+        names, chosen = key_names(by), self.comparisons
+        if "subgroup" in names and not self.design.subgroups:
+            raise DrdidError("This fit has no subgroups. Refit with subgroup= naming a column.")
         if not shows_placebos(names):  # Only a window of earlier periods averages those.
             others = tuple(own for own in chosen if not own.is_reference)
             chosen = tuple(own for own in chosen if own.event >= 0) or others
         groups: dict[tuple[int, ...], list[ComparisonEstimate]] = {}
         for own in chosen:
             groups.setdefault(tuple(getattr(own, name) for name in names), []).append(own)
-        return [
-            (
-                {n: at if n == "event" else periods[at] for n, at in zip(names, key, strict=True)},
-                groups[key],
-            )
-            for key in sorted(groups)
-        ]
+        return [(dict(map(self._key, names, key)), groups[key]) for key in sorted(groups)]
+
+    def _key(self, name: str, at: int) -> tuple[str, object]:
+        labels = self.design.subgroups if name == "subgroup" else self.design.periods
+        return name, at if name == "event" else labels[at]
+
+    @property
+    def groupings(self) -> tuple[By, ...]:
+        """Those of `correlations`."""
+        return GROUPINGS + SUBGROUPINGS * bool(self.design.subgroups)
 
     def groups(self, by: By) -> list[tuple[Keys, Mixture]]:
         """The average behind each row of a table `by` something, with that row's keys."""

@@ -11,7 +11,6 @@ from drdid.inference.intervals import pointwise
 from drdid.notes import listing
 from drdid.results import frames
 from drdid.results.bounds import bounds
-from drdid.results.grouping import GROUPINGS
 from drdid.results.record import Record
 
 _VERY_FEW = 6
@@ -34,7 +33,7 @@ def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
     ties = any(comparison.outcomes[0].ties for comparison in record.comparisons)
     parts = {
         tuple(own.name for own in mixture.comparisons): mixture
-        for by in (GROUPINGS[1:] if len(record.comparisons) > 1 else ())
+        for by in (record.groupings[1:] if len(record.comparisons) > 1 else ())
         for _, mixture in record.groups(by)
         if mixture.correction
     }

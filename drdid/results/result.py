@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from drdid.report.table import Table
 from drdid.results import figures
 from drdid.results.base import BaseResult
-from drdid.results.effects import Effects
+from drdid.results.follow_ups import FollowUps
 from drdid.results.frames import QUANTILES
 from drdid.results.grouping import By
 from drdid.results.joint_effects import JointEffects
@@ -36,7 +36,7 @@ class _Summarised(BaseResult):
         """The mean and quantile effects in the style of the paper's Table 1.
 
         The arguments are those of `drdid.table`. With many periods the table also has a row per
-        event time, unless `by` says otherwise.
+        event time, or with subgroups a row for each, unless `by` says otherwise.
 
         Examples
         --------
@@ -46,6 +46,7 @@ class _Summarised(BaseResult):
         """
         if by == "auto":
             by = "event" if len(self._record.comparisons) > 1 else None
+            by = "subgroup" if self._record.design.subgroups else by
         return table(
             [self],
             quantiles=quantiles,
@@ -60,7 +61,7 @@ class _Summarised(BaseResult):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Effects, _Summarised):
+class Result(FollowUps, _Summarised):
     """What a treatment did to the distribution of one outcome. `drdid.drdid` makes it.
 
     Methods return long frames: key columns, then `estimate` and `std_error`, the pointwise
@@ -69,7 +70,7 @@ class Result(Effects, _Summarised):
 
     level : float
         The confidence level. Changing it needs no refit.
-    by : {None, "event", "cohort", "period", "cell"} or a list of them
+    by : {None, "event", "cohort", "period", "cell", "subgroup"} or a list of them
         With many periods: the average over treated periods, or a result per event time (periods
         since treatment began), cohort, calendar period, or cohort and period. Bands are uniform
         over these too.
@@ -92,14 +93,15 @@ class Result(Effects, _Summarised):
         Parameters
         ----------
         kind : str
-            "cdf", "dte", "qte", "quantiles", "coef" or "monotonicity"; with many periods also
-            "event" and "heatmap".
+            "cdf", "dte", "qte", "quantiles", "bins", "coef" or "monotonicity"; with many periods
+            also "event", "heatmap" and "sensitivity".
         ax : Axes, optional
             Where to draw. Fits drawn on the same Axes get different colours and dashes.
         **options
-            ``level``; ``label`` for the legend; ``bands=False`` for estimates alone; ``q`` for
-            "qte", "quantiles" and "event" (whose default is the mean); ``terms`` and ``cell`` =
-            (cohort, period) for "coef". Any other keyword goes to matplotlib.
+            ``level``; ``label`` for the legend; ``bands=False`` for estimates alone; ``by``,
+            "subgroup" or "cohort"; ``q`` for "qte" and "quantiles", and for "event" and
+            "sensitivity", whose default is the mean; ``edges`` for "bins"; ``m`` for "sensitivity";
+            ``terms`` and ``cell`` = (cohort, period) for "coef". Other keywords go to matplotlib.
 
         Examples
         --------

@@ -10,6 +10,7 @@ from drdid.arrays import Floats
 from drdid.errors import DrdidError
 from drdid.inference import curves
 from drdid.inference.contrast import Contrast, Distribution
+from drdid.inference.relative import as_shares, defined_shares
 from drdid.notes import check_choice
 from drdid.solver.shape import Shape
 
@@ -84,7 +85,10 @@ def evaluate(statistic: str | Function, side: Distribution, line: float) -> Floa
 
 
 def effects(
-    wanted: Sequence[tuple[str | Function, float]], contrasts: Sequence[Contrast], level: float
+    wanted: Sequence[tuple[str | Function, float]],
+    contrasts: Sequence[Contrast],
+    level: float,
+    relative: bool,
 ) -> list[curves.Columns]:
     """Each contrast's effects on the `wanted` statistics, given with their lines."""
     values = [
@@ -93,6 +97,9 @@ def effects(
     ]
     draws = [difference(*both) for both in values]
     reaches = np.array([reach(one, contrasts[0].reach) for one, _ in wanted])
+    if relative:
+        draws = [as_shares(own, both[1]) for own, both in zip(draws, values, strict=True)]
+        reaches = np.full(len(wanted), np.inf)
     results = []
     for contrast, (treated, counterfactual), columns in zip(
         contrasts,
@@ -104,8 +111,13 @@ def effects(
         if contrast.is_censored and contrast.correction:
             # Caps decide an effect if the part beyond them is larger than its standard error.
             common = [_censored_effect(one, contrast, line) for one, line in wanted]
-            beyond = np.abs(columns["estimate"] - common)
-            columns = curves.withheld(columns, beyond > columns["std_error"] + _ROUNDING)
+            unit = counterfactual[0] if relative else 1.0
+            beyond = np.abs(columns["estimate"] * unit - common)
+            columns = curves.withheld(
+                columns, beyond > columns["std_error"] * abs(unit) + _ROUNDING
+            )
+        if relative:
+            columns = defined_shares(columns, counterfactual, contrast.correction, level)
         results.append(columns | {"treated": treated[0], "counterfactual": counterfactual[0]})
     return results
 

@@ -54,7 +54,7 @@ def table(
     stars : bool
         Mark p < 0.1, 0.05 and 0.01 with one, two and three stars.
     caption : str, optional
-    by : {None, "event", "cohort", "period", "cell"} or a list of them
+    by : {None, "event", "cohort", "period", "cell", "subgroup"} or a list of them
         With many periods, add a row for each of these below the average.
 
     Returns
@@ -155,7 +155,7 @@ def _parts(
 
 
 def _keys(frame: pd.DataFrame) -> list[str]:
-    keys = [key for key in ("event", "cohort", "period") if key in frame]
+    keys = [key for key in frame.columns if key in ("subgroup", "event", "cohort", "period")]
     return [
         ", ".join(
             f"{key} {value if isinstance(value, str) else show(value)}"

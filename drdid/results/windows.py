@@ -9,7 +9,6 @@ from drdid.errors import DrdidError
 from drdid.notes import listing
 from drdid.options import is_whole
 from drdid.results.correlations import Correlations
-from drdid.results.grouping import GROUPINGS
 from drdid.results.record import Record
 
 
@@ -55,6 +54,6 @@ def window(record: Record, first: int, last: int, balanced: bool) -> Record:
     )
     if record.correlations:
         known = Correlations(record)
-        stored = [np.array([known.of(own) for _, own in part.groups(by)]) for by in GROUPINGS]
+        stored = [np.array([known.of(own) for _, own in part.groups(by)]) for by in part.groupings]
         part = replace(part, correlations=tuple(stored))
     return part

@@ -57,6 +57,9 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
                 "formula group cohort control time id cluster weights periods cells n_clusters"
             ),
             Key("frequency", default=None),
+            Key("subgroup", default=None),
+            Key("subgroups", default=()),
+            Key("terms", default=None),
         ],
     ),
     "options": (
@@ -74,6 +77,9 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             *_plain("cohort base period size clusters"),
             Key("outcomes", "outcome"),
             Key("pairs", "pair"),
+            Key("subgroup", default=0),
+            Key("stratum", default=0),
+            Key("covariates", default=None),
             Key("placebo", default=None),
             Key("alone", "comparison", default=None),
         ],

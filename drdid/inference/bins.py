@@ -1,0 +1,56 @@
+"""Effects on the shares in bins of the outcome.
+
+They come from the counterfactual before it is sorted. A bin's share then depends on its own two
+edges alone, whereas sorting would move mass between bins, and would hide a negative share.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from drdid.arrays import Floats
+from drdid.inference.contrast import Contrast
+from drdid.inference.curves import Columns, critical_value, possible, withheld
+from drdid.inference.intervals import normal_critical, spread
+
+
+def bin_effects(contrasts: Sequence[Contrast], edges: Floats, level: float) -> list[Columns]:
+    """Each contrast's effects, with a band that is uniform over bins and contrasts."""
+    shares = [[np.diff(side.shape.cdf(side.raw, edges)) for side in c.sides] for c in contrasts]
+    effects = [treated - counterfactual for treated, counterfactual in shares]
+    scales = {
+        at: _scale(c, effects[at], shares[at]) for at, c in enumerate(contrasts) if c.correction
+    }
+    drawn = [
+        (effects[at][1:] - effects[at][0]) / np.where(own > 0, own, np.inf)
+        for at, own in scales.items()
+    ]
+    criticals = {"conf": normal_critical(level), "band": critical_value(drawn, level)}
+    results = []
+    for at, contrast in enumerate(contrasts):
+        estimate = effects[at][0]
+        columns = {
+            "estimate": estimate,
+            "treated": shares[at][0][0],
+            "counterfactual": shares[at][1][0],
+        }
+        if correction := contrast.correction:
+            columns["std_error"] = correction.inflation * scales[at]
+            for name, critical in criticals.items():
+                half_width = correction.widen(critical) * scales[at]
+                columns[f"{name}_low"], columns[f"{name}_high"] = (
+                    estimate - half_width,
+                    estimate + half_width,
+                )
+            columns["p_value"] = correction.p_value(estimate / np.maximum(scales[at], 1e-100))
+            unknown = contrast.is_unknown(edges)
+            columns = withheld(possible(columns, 1.0, keep=True), unknown[1:] | unknown[:-1])
+        results.append(columns)
+    return results
+
+
+def _scale(contrast: Contrast, effects: Floats, shares: Sequence[Floats]) -> Floats:
+    """The draws' spread, but at least one treated row where a bin holds anything at all."""
+    occupied = np.abs(shares[0][0]) + np.abs(shares[1][0]) > 1e-12
+    least = 0.0 if contrast.treated.exact else contrast.row
+    return np.asarray(np.maximum(spread(effects[1:] - effects[0]), least * occupied))

@@ -1,0 +1,91 @@
+"""Bounds on effects when trends may not be parallel: Rambachan and Roth's relative magnitudes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from drdid.arrays import Floats
+from drdid.inference.curves import Columns
+from drdid.inference.intervals import normal_critical, spread
+from drdid.inference.terms import Terms
+
+_LARGEST = 2.0**20
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """An `effect`, and the earlier `steps` in its bias, of which no later one is over m times any.
+
+    Attributes
+    ----------
+    limits : two of (terms,)
+        The effect's own interval at the `level`.
+    horizon
+        The mean number of steps from the last untreated period to the treated ones.
+    pooled : (steps,)
+        How much of each step is in the effect because earlier periods were pooled.
+    """
+
+    effect: Terms
+    limits: tuple[Floats, Floats]
+    level: float
+    steps: Sequence[Terms]
+    horizon: float
+    pooled: Floats
+
+    @cached_property
+    def _margins(self) -> Floats:
+        """(steps, B, terms): the steps' errors, scaled so that their spread is a half-width."""
+        critical = normal_critical(self.level)
+        return np.array(
+            [np.nan_to_num(own.correction.widen(critical)) * own.errors for own in self.steps]
+        )
+
+    def at(self, m: Floats) -> Columns:
+        """The bounds, and the outermost limits of the effect plus or minus each step's multiple.
+
+        The limits cover the whole set, since each of its ends is one of those sums. `m` has a value
+        for each term.
+        """
+        sizes = np.array([own.estimate for own in self.steps])
+        reach = m * self.horizon * np.concatenate([sizes, -sizes])
+        known = [np.zeros(len(sizes)), *[self.pooled] * bool(self.pooled.any())]
+        ends = np.array([self.effect.estimate - own @ sizes + reach for own in known])
+        columns = {
+            "estimate": self.effect.estimate,
+            "lower": ends.min((0, 1)),
+            "upper": ends.max((0, 1)),
+        }
+        if len(self.effect.errors):
+            moves = m * self.horizon * np.concatenate([self._margins, -self._margins])
+            unit = self.effect.errors / np.maximum(spread(self.effect.errors), 1e-300)
+            for name, sign, limit in zip(
+                ("conf_low", "conf_high"), (-1, 1), self.limits, strict=True
+            ):
+                own = np.abs(limit - self.effect.estimate) * unit
+                errors = np.array(
+                    [own - np.tensordot(part, self._margins, 1) + moves for part in known]
+                )
+                half_widths = np.sqrt((errors**2).mean(axis=2))
+                columns[name] = sign * (sign * ends + half_widths).max((0, 1))
+        return columns
+
+    def breakdown(self) -> Floats:
+        """(terms,): the least m at which the limits hold zero, by bisection."""
+
+        def holds_zero(m: Floats) -> Floats:
+            columns = self.at(m)
+            return np.asarray((columns["conf_low"] <= 0) & (columns["conf_high"] >= 0))
+
+        # Halving in m / (1 + m) reaches any size.
+        low: Floats = np.zeros(len(self.effect.estimate))
+        high: Floats = low + _LARGEST / (1 + _LARGEST)
+        at_once, ever = holds_zero(low), holds_zero(high / (1 - high))
+        for _ in range(30):
+            middle = (low + high) / 2
+            holds = holds_zero(middle / (1 - middle))
+            low, high = np.where(holds, low, middle), np.where(holds, middle, high)
+        m = np.where(at_once, 0.0, np.where(ever, high / (1 - high), np.inf))
+        return np.where(np.isnan(self.limits[0]), np.nan, m)

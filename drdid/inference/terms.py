@@ -1,0 +1,70 @@
+"""The mean and quantile effects of a contrast as one vector, for sums and differences."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drdid.arrays import Bools, Floats
+from drdid.inference.contrast import Contrast
+from drdid.inference.correction import Correction
+from drdid.inference.curves import Columns
+from drdid.inference.intervals import normal_critical, spread
+from drdid.inference.quantiles import QuantileEffect
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The mean effect, and then m - 1 quantile effects.
+
+    Attributes
+    ----------
+    estimate, heaped, freedom : (m,)
+        `heaped` marks quantiles near a mass point. Without inference `freedom` is NaN.
+    errors : (B, m)
+        Draws of the errors, with the small-sample correction.
+    """
+
+    estimate: Floats
+    errors: Floats
+    heaped: Bools
+    freedom: Floats
+
+    @classmethod
+    def of(cls, contrast: Contrast, levels: Floats) -> "Terms":
+        """At any `levels`, in their order."""
+        ordered, at = np.unique(levels, return_inverse=True)
+        effect = QuantileEffect(contrast, ordered)
+        means = contrast.treated.mean() - contrast.counterfactual.mean()
+        errors, freedom = np.zeros((len(means) - 1, 1 + len(at))), np.full(1 + len(at), np.nan)
+        if correction := contrast.correction:
+            errors = np.column_stack([means[1:] - means[0], effect.deviations[:, at]])
+            errors *= correction.inflation
+            freedom = np.append(
+                correction.freedom, np.asarray(effect.correction.freedom + 0 * ordered)[at]
+            )
+        estimate = np.append(means[0], effect.draws[0, at])
+        return cls(estimate, errors, np.append(False, effect.heaped[at]), freedom)
+
+    def __sub__(self, other: "Terms") -> "Terms":
+        """The difference, with the fewer degrees of freedom, since clusters may be shared."""
+        own = self.heaped | other.heaped, np.minimum(self.freedom, other.freedom)
+        return Terms(self.estimate - other.estimate, self.errors - other.errors, *own)
+
+    @property
+    def correction(self) -> Correction:
+        """What is left to correct: Student's t in place of the normal."""
+        return Correction(1.0, self.freedom, False)
+
+    def columns(self, level: float) -> Columns:
+        """The estimates with Student's intervals."""
+        if not len(self.errors):
+            return {"estimate": self.estimate}
+        scale = spread(self.errors) + 0 * self.freedom
+        half_width = self.correction.widen(normal_critical(level)) * scale
+        return {
+            "estimate": self.estimate,
+            "std_error": scale,
+            "conf_low": self.estimate - half_width,
+            "conf_high": self.estimate + half_width,
+            "p_value": self.correction.p_value(self.estimate / np.maximum(scale, 1e-100)),
+        }
