@@ -1,6 +1,7 @@
 """A national survey: a million people in 50 states over 15 years, with 12 cohorts.
 
     python benchmarks/speed.py --national   # three sets of covariates, and larger surveys
+    python benchmarks/speed.py --options    # what each option and later call adds
     python benchmarks/speed.py --counted    # 100 million rows on disk, counted by DuckDB
 
 pyfixest is timed too if it is installed. It fits an event study of the mean, a different estimator.
@@ -9,6 +10,7 @@ pyfixest is timed too if it is installed. It fits an event study of the mean, a 
 import pickle
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -76,6 +78,38 @@ def survey_tables():
         for covariates, right in list(COVARIATES.items())[:2]
     ]
     show("Larger surveys", rows)
+
+
+def options_table():
+    """Each option's time over the plain fit's, and each later call's."""
+    data = national().assign(law=lambda d: (d.cohort > 0) & (d.year >= d.cohort))
+    options = {
+        '`base="all"`': {"base": "all"},
+        '`base="fixed"`': {"base": "fixed"},
+        "`anticipation=1`": {"anticipation": 1},
+        '`inference="placebo"`': {"inference": "placebo"},
+        "`treatment=`": {"cohort": None, "treatment": "law"},
+    }
+    calls = {
+        "`att(relative=True)`, first of all": lambda fit: fit.att(relative=True),
+        "`bins()`": lambda fit: fit.bins([-np.inf, 0.5, 1, 1.5, np.inf]),
+        "`sensitivity()`": lambda fit: fit.sensitivity(),
+        "`breakdown()`": lambda fit: fit.breakdown(),
+        "`balance()`": lambda fit: fit.balance(),
+    }
+    rows = {name: {"Time over the plain fit's": name} for name in [*options, *calls]}
+    for name, right in list(COVARIATES.items())[:2]:
+        fits, runs = [], 2 if right == "1" else 1
+
+        def fit(right=right, fits=fits, **own):
+            fits.append(drdid(f"y ~ {right}", data, **(DESIGN | own)))
+
+        plain = best(fit, runs)
+        for label, call in calls.items():
+            rows[label][name] = f"{best(partial(call, fits[0]), 1) / plain:.2f}"
+        for label, own in options.items():
+            rows[label][name] = f"{best(partial(fit, **own), runs) / plain:.2f}"
+    show("Options, and calls on the result", list(rows.values()))
 
 
 def counted(files=100):

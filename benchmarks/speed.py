@@ -10,6 +10,7 @@ scaled up. Times are the best of several runs.
 """
 
 import argparse
+import pickle
 import platform
 import time
 import warnings
@@ -166,7 +167,16 @@ def baselines():
     values = np.random.default_rng(0).normal(size=50_000)
     floor = best(lambda: np.exp(values), 200) / len(values)
     whole = best(lambda: fit(data=million, draws=0, n_jobs=1), 1) / 1e8
-    print(f"\nTwo outcomes with default inference: {with_inference:.2g} s.")
+    links = {
+        link: best(lambda link=link: fit(link=link), 3) / best(fit, 3)
+        for link in ("probit", "cloglog")
+    }
+    print(
+        f"\nOn 20,000 rows the probit takes {links['probit']:.1f} times as long as the logit, and "
+        f"the cloglog {links['cloglog']:.1f}."
+    )
+    print(f"A million rows are saved in {len(pickle.dumps(fit(data=million))) / 1e6:.1f} MB.")
+    print(f"Two outcomes with default inference: {with_inference:.2g} s.")
     peak = peak_gigabytes(lambda: fit(data=million))
     print(f"Peak memory beyond the frame at 1,000,000 rows: {peak:.2f} GB.")
     print(
@@ -246,7 +256,7 @@ def joint(path):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    for flag in ("--scale", "--national", "--counted"):
+    for flag in ("--scale", "--national", "--options", "--counted"):
         parser.add_argument(flag, action="store_true")
     parser.add_argument("--joint", metavar="PUBLIC_DAT", help="time two outcomes against one")
     warnings.simplefilter("ignore")
@@ -260,6 +270,8 @@ if __name__ == "__main__":
         joint(args.joint)
     elif args.national:
         national.survey_tables()
+    elif args.options:
+        national.options_table()
     elif args.counted:
         national.counted()
     else:

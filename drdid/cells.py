@@ -112,6 +112,12 @@ class Cell:
         present = np.bincount(self.cluster) > 0
         return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[self.cluster]
 
+    @property
+    def n_clusters(self) -> int:
+        """G, or with copies the clusters that they stand for."""
+        clusters = self.clusters[0]
+        return len(clusters) if self.copies is None else int(self.copies[clusters].sum())
+
     @cached_property
     def cluster_totals(self) -> Floats:
         """(G,): the weight of each cluster."""

@@ -1,7 +1,7 @@
 """What a fit dropped, changed or doubts, and the wording that messages share."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -16,55 +16,73 @@ if TYPE_CHECKING:
 Label: TypeAlias = "int | float | str | pd.Timestamp | pd.Period"
 
 
-@dataclass
-class _Entry:
-    text: str
-    serious: bool
-    places: list[str]
+@dataclass(frozen=True)
+class Note:
+    """One thing said of a fit, or of the comparison at `place`.
 
-    def __str__(self) -> str:
-        if not self.places:
-            return self.text
-        first, *others = self.places
-        rest = f" Likewise in {listing(others, quote=False, separator='; ')}." if others else ""
-        return f"In {first}: {self.text}{rest}"
+    Notes on one `topic` have one cause. A `serious` one is raised as a warning. The first sentence
+    of one that is `for_readers` goes under a paper's table, and a `detail` goes in no summary.
+    """
+
+    text: str
+    topic: str
+    place: str | None
+    serious: bool = False
+    for_readers: bool = False
+    detail: bool = False
 
 
 @dataclass(frozen=True)
 class Notes:
     """A collector that says each thing once, however many comparisons it concerns."""
 
-    _entries: dict[str, _Entry] = field(default_factory=dict)
+    entries: dict[Note, None] = field(default_factory=dict)
     _place: str | None = None
 
     def within(self, place: str | None) -> "Notes":
         """The same collector, attributing what is added to `place`."""
         return replace(self, _place=place)
 
-    def add(self, text: str, topic: str | None = None) -> None:
-        """Record a note. Of the notes on one `topic`, the first speaks for the rest."""
-        entry = self._entries.setdefault(topic or text, _Entry(text, False, []))
-        if self._place is not None and self._place not in entry.places:
-            entry.places.append(self._place)
+    def add(self, text: str, topic: str | None = None, **kind: bool) -> None:
+        """Record a note, of a `kind` that the fields of `Note` give."""
+        self.entries[Note(text, topic or text, self._place, **kind)] = None
 
-    def warn(self, text: str, topic: str | None = None) -> None:
+    def warn(self, text: str, topic: str | None = None, **kind: bool) -> None:
         """Record a note that is also raised as a warning."""
-        self.add(text, topic)
-        self._entries[topic or text].serious = True
+        self.add(text, topic, serious=True, **kind)
 
     def absorb(self, other: "Notes") -> None:
-        """Take over another collector's notes, as if they had been made here."""
-        for topic, entry in other._entries.items():
-            for own in [self.within(place) for place in entry.places] or [self]:
-                (own.warn if entry.serious else own.add)(entry.text, topic)
+        """Take over another collector's notes."""
+        self.entries.update(other.entries)
 
     def texts(self) -> tuple[str, ...]:
-        """Every note, in the order made."""
-        return tuple(str(entry) for entry in self._entries.values())
+        """A sentence or two for each cause, in the order met."""
+        return tuple(text for _, text in self._summed())
 
     def warnings(self) -> list[str]:
         """The notes that call for a warning."""
-        return [str(entry) for entry in self._entries.values() if entry.serious]
+        return [text for note, text in self._summed() if note.serious]
+
+    def for_readers(self) -> tuple[str, ...]:
+        """What the reader of a paper needs to know, without the remedies."""
+        return tuple(first_sentence(text) for note, text in self._summed() if note.for_readers)
+
+    def _summed(self) -> Iterator[tuple[Note, str]]:
+        """Of the comparisons that share a cause, the first speaks for the rest."""
+        causes: dict[str, list[Note]] = {}
+        for note in (own for own in self.entries if not own.detail):
+            causes.setdefault(note.topic if note.place else note.text, []).append(note)
+        for first, *others in causes.values():
+            places = len({first.place, *(note.place for note in others)})
+            where = (
+                first.place if places == 1 else f"{places} comparisons (the first is {first.place})"
+            )
+            yield first, f"In {where}: {first.text}" if first.place else first.text
+
+
+def first_sentence(text: str) -> str:
+    """Up to the first full stop that a word follows."""
+    return re.split(r"(?<=\.) (?=[A-Za-z])", text, maxsplit=1)[0]
 
 
 def show(value: object) -> str:

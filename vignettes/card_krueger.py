@@ -64,3 +64,11 @@ for number, (name, covariates) in enumerate(bases.items() if path else [], start
     print(f"\n{joint.summary(quantiles=[], labels=labels, caption=caption)}")
     if number == 3:
         joint.plot("joint")[0].figure.savefig("figure_3.png", dpi=150)
+
+# %% [markdown]
+# The counterfactual's dependence follows from the rank correlations in the three untreated cells.
+
+# %%
+if path:
+    cells = stores.groupby(["nj", "post"])[["full_time", "part_time"]]
+    print(cells.corr("spearman").xs("full_time", level=2)["part_time"].round(2))

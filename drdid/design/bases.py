@@ -57,7 +57,8 @@ def whiten(
     if dropped := [term for term in range(len(terms)) if term not in kept]:
         notes.add(
             f"Left out {listing(terms[term] for term in dropped)}: constant, or collinear "
-            "with earlier terms, on the untreated rows."
+            "with earlier terms, on the untreated rows.",
+            "collinear",
         )
         values = treated.terms
         explained = shift[dropped] + values @ (mapping.T @ rotation.T @ root[:, dropped])

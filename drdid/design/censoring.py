@@ -64,6 +64,7 @@ def _cap(
             f"counterfactual is unknown {beyond} {cap}, so effects that rest on that part have no "
             f"interval ('·'), and tests leave it out. Clip the outcome at one {word} throughout.",
             f"{word} {outcome.name}",
+            for_readers=True,
         )
         return float(caps[cell])
     for cell, other in ((TREATED_AFTER, TREATED_BEFORE), (TREATED_BEFORE, TREATED_AFTER)):

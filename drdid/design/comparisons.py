@@ -55,6 +55,7 @@ def build_study(
             if slot.place is None:
                 raise DrdidError(f"Cannot estimate: {reason}.{sample.emptied}") from None
             left_out.append(f"{slot.place}: {reason}")
+            notes.within(slot.place).add(f"Left out: {reason}.", "left out", detail=True)
     if not any(comparison.period >= comparison.cohort for comparison in comparisons):
         raise DrdidError(
             f"No treated period can be estimated. {listing(left_out, quote=False, separator='; ')}."
@@ -63,7 +64,8 @@ def build_study(
     if any(margin.carried for comparison in comparisons for margin in comparison.margins):
         notes.add(
             f"Where a treated group has under {2 * CORE_ROWS} earlier rows, or no core, each row "
-            "is carried along the controls' change at its rank, as in changes-in-changes."
+            "is carried along the controls' change at its rank, as in changes-in-changes.",
+            for_readers=True,
         )
     fitted = {own.subgroup for own in comparisons if own.period >= own.cohort}
     if lost := [label for at, label in enumerate(sample.subgroups) if at not in fitted]:
@@ -71,12 +73,14 @@ def build_study(
         notes.warn(
             f"Subgroup {listing(lost)} of {sample.roles.subgroup!r} is too thin to fit, and "
             "no result "
-            "covers its treated rows. Merge it with another."
+            "covers its treated rows. Merge it with another.",
+            for_readers=True,
         )
     if left_out:
         notes.warn(
-            f"Left out {count(len(left_out), 'comparison')} too thin to fit, so the averages do "
-            f"not cover them. {listing(left_out, 8, quote=False, separator='; ')}.{sample.emptied}"
+            f"Left out {count(len(left_out), 'comparison')} too thin to fit, which the averages do "
+            f"not cover. The first is {left_out[0]}.{sample.emptied}",
+            for_readers=True,
         )
     grids = [
         _reach_every_core(grid, [comparison.margins[outcome] for comparison in comparisons])

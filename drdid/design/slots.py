@@ -124,7 +124,7 @@ def _with_a_base(sample: Sample, cohorts: list[int], options: Options, notes: No
         )
         if len(early) == len(cohorts):
             raise DrdidError(f"{text}. Lower it, or add earlier periods.")
-        notes.warn(f"{text}, and is left out.")
+        notes.warn(f"{text}, and is left out.", for_readers=True)
     return cohorts[len(early) :]
 
 
@@ -153,8 +153,9 @@ def _report_uncontrolled(
             f"{cause}, and no effect can be estimated. Add controls.{sample.timing.doubt}"
         )
     notes.warn(
-        f"{cause}. Left out {count(len(cells), 'comparison')}: the averages cover only earlier "
-        f"periods, and cohort {last} serves only as a control. Add never-treated units for more."
+        f"{cause}, and the averages cover only earlier periods. Cohort {last} serves only as a "
+        f"control; add never-treated units to estimate {count(len(cells), 'more comparison')}.",
+        for_readers=True,
     )
 
 

@@ -56,7 +56,7 @@ def note_constants(
     varies = high.max(axis=0) > low.min(axis=0)
     for cell in cells:
         if terms := [basis.terms[t] for t in np.flatnonzero(varies & (low[cell] == high[cell]))]:
-            topic = f"constant {terms}"
+            topic = "constant"
             notes.add(f"{listing(terms)} does not vary in the cell {layout.names[cell]}.", topic)
     for name, column in basis.variables.items():
         if isinstance(column.dtype, pd.CategoricalDtype) and len(column.cat.categories) == 1:
@@ -136,7 +136,8 @@ def check_support(
             f"The counterfactual is not identified for {layout.treated_share(lost):.1%} of the "
             f"treated rows: {reason}. For those rows it rests on an arbitrary choice, not on the "
             f"data. {remedy}",
-            f"unidentified {list(variables)}",
+            "unidentified",
+            for_readers=True,
         )
 
 
@@ -204,6 +205,6 @@ def _warn_if_far(
                     f"{share:.1%} of the treated rows have {term!r} far outside its range in "
                     f"{place} ({low:.4g} to {high:.4g}), so their counterfactual is not identified "
                     "by the data but extrapolated. Trim those rows or transform the covariate.",
-                    f"far {term}",
+                    "far",
                 )
                 break

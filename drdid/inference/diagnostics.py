@@ -51,7 +51,8 @@ def check_clusters(study: Study, options: Options, plan: Plan, roles: Roles, not
         notes.warn(
             f"Few clusters: in effect {control:.3g} control and {treated:.3g} treated "
             f"({'rows' if column is None else repr(column)}). Intervals and bands have a "
-            "small-sample correction, and may still be too narrow."
+            "small-sample correction, and may still be too narrow.",
+            for_readers=True,
         )
     resampled = [own for own in study.comparisons if own.name not in plan.thin]
     if any(min(effective_clusters(comparison)) < 1 + 1e-9 for comparison in resampled):

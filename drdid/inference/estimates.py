@@ -123,6 +123,8 @@ class ComparisonEstimate:
         For a cohort of very few clusters, the same under placebo draws, for averages of no more.
     subgroup, stratum, covariates
         Those of a `Comparison`. Results saved by the first release have no `covariates`.
+    treated_clusters
+        Their actual number, which those results lack too.
     """
 
     cohort: int
@@ -137,6 +139,7 @@ class ComparisonEstimate:
     subgroup: int
     stratum: int
     covariates: Floats | None
+    treated_clusters: int | None
 
     @property
     def event(self) -> int:

@@ -61,6 +61,7 @@ class Keeper:
             subgroup=comparison.subgroup,
             stratum=comparison.stratum,
             covariates=comparison.covariates,
+            treated_clusters=comparison.cells[TREATED_AFTER].n_clusters,
         )
 
     @property

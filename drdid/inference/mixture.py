@@ -64,6 +64,15 @@ class Mixture:
             clusters, self.shares[:, 0], [(own.stratum, own.cohort) for own in self.comparisons]
         )
 
+    @property
+    def n_treated_clusters(self) -> int:
+        """Their number, with each cohort at its fullest; in old files, the effective one."""
+        sizes: dict[tuple[int, int], int] = {}
+        for own in self.comparisons:
+            number = own.treated_clusters or round(own.clusters[1])
+            sizes[own.stratum, own.cohort] = max(sizes.get((own.stratum, own.cohort), 0), number)
+        return sum(sizes.values())
+
     @cached_property
     def rows(self) -> Floats:
         """(4,): the effective number of rows in each cell of the average."""

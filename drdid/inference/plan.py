@@ -94,7 +94,7 @@ def _check_placebo(study: Study, roles: Roles, notes: Notes) -> None:
         if reason := obstacle(comparison):
             place = f" in {comparison.place}" if comparison.place else ""
             raise DrdidError(f"Placebo inference is not possible{place}: {reason}.")
-    notes.add(f"Placebo inference {_ASSUMES}")
+    notes.add(f"Placebo inference {_ASSUMES}", for_readers=True)
 
 
 def _thin(study: Study, notes: Notes) -> frozenset[tuple[int, ...]]:
@@ -104,7 +104,8 @@ def _thin(study: Study, notes: Notes) -> frozenset[tuple[int, ...]]:
     if thin:
         notes.add(
             "Rows that rest on one or two treated clusters have placebo inference, which "
-            f"{_ASSUMES}"
+            f"{_ASSUMES}",
+            for_readers=True,
         )
     return frozenset(own.name for own in thin)
 

@@ -19,8 +19,10 @@ def seen_twice(unit: Ints, timing: Timing, keep: Bools, roles: Roles, notes: Not
     groups = _groups(unit[keep], timing.take(keep))
     if any(incomplete.any() for _, incomplete in groups.values()):
         notes.add(
-            f"{_counted(groups, roles)} Each comparison uses only the units seen in both of its "
-            "periods."
+            f"{_counted(groups, roles).removesuffix('.')}, and each comparison uses only "
+            "those seen "
+            "in both of its periods.",
+            for_readers=True,
         )
     return np.asarray(np.bincount(unit)[unit] > 1)
 
@@ -41,7 +43,8 @@ def report(
         notes.warn(
             f"{_counted(groups, roles)} Their rows were kept, so a change in who is observed can "
             "pass for an effect. attrition='drop' uses only units seen in both periods of a "
-            "comparison."
+            "comparison.",
+            for_readers=True,
         )
     else:
         notes.add(f"{_counted(groups, roles)} Their rows were kept.")

@@ -47,7 +47,10 @@ def complete_rows(columns: dict[str, Column], roles: Roles, notes: Notes) -> Sel
         )
     if not lost:
         return Selection(take(columns, keep), "")
-    notes.add(f"Dropped {int((~keep).sum()):,} of {count(len(keep), 'row')}: {', '.join(lost)}.")
+    notes.add(
+        f"Dropped {int((~keep).sum()):,} of {count(len(keep), 'row')}: {', '.join(lost)}.",
+        for_readers=True,
+    )
     return Selection(take(columns, keep), _emptied(columns, roles, keep, causes))
 
 

@@ -162,7 +162,7 @@ def _with_an_untreated_period(
             f"No cohort can be estimated: there are only {message}. cohort= takes each row's "
             "first treated period; for a 0/1 column use treatment=, or group= and post=."
         )
-    notes.add(f"Dropped {message}.")
+    notes.add(f"Dropped {message}.", for_readers=True)
     return keep
 
 
@@ -180,7 +180,8 @@ def _anticipating(
         notes.add(
             f"Dropped {count(int(rows.sum()), 'row')} with {roles.cohort} = {listing(soon)}: "
             "treated "
-            "just after the sample, so they may anticipate it within the sample."
+            "just after the sample, so they may anticipate it within the sample.",
+            for_readers=True,
         )
     return rows
 

@@ -1,4 +1,4 @@
-"""What all figures share: axes, colours, bands and text that stays text."""
+"""What all figures share: axes, colours, legends and text that stays text."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -64,11 +64,11 @@ def users_keywords() -> Iterator[None]:
 
 def single(ax: Any) -> Any:
     """The given Axes, or those of a new figure."""
-    return panels(ax, 1, 1, size=(6.4, 4.0))[0]
+    return panels(ax, 1, 1, size=(6.4, 4.4))[0]
 
 
 def panels(
-    ax: Any, rows: int, columns: int, *, size: tuple[float, float] = (4.0, 3.6), **shared: Any
+    ax: Any, rows: int, columns: int, *, size: tuple[float, float] = (4.0, 4.2), **shared: Any
 ) -> Any:
     """A flat array of the given Axes, or of those of a new figure."""
     if ax is None:
@@ -96,20 +96,14 @@ def n_series(ax: Any) -> int:
     return sum(line.get_gid() == _ESTIMATE for line in ax.lines)
 
 
+def estimates(ax: Any) -> list[Floats]:
+    """The values of every estimate that the Axes hold."""
+    return [np.asarray(own.get_ydata(), float) for own in ax.lines if own.get_gid() == _ESTIMATE]
+
+
 def colour(ax: Any) -> str:
     """That of the next estimate."""
     return _SERIES[n_series(ax) % len(_SERIES)][0]
-
-
-def bars(ax: Any, x: Floats, frame: pd.DataFrame, colour: Any, look: Look, *, named: bool) -> None:
-    """A thick bar for each pointwise interval, and a thin one for the uniform band."""
-    kinds = (("band", "uniform band", 1.0, 1.0), ("conf", "pointwise interval", 5.0, 0.4))
-    for kind, name, width, opacity in (
-        kinds if look.bands and frame["conf_low"].notna().any() else ()
-    ):
-        label = f"{look.percent} {name}" if named else "_"
-        limits = frame[f"{kind}_low"], frame[f"{kind}_high"]
-        ax.vlines(x, *limits, color=colour, linewidth=width, alpha=opacity, label=label)
 
 
 def line(
@@ -126,39 +120,6 @@ def line(
     with users_keywords():
         style |= normalize_kwargs(look.style, Line2D)
         return ax.plot(x, y, label="_" if label is None else literal(label), **style)[0]
-
-
-def curve(
-    ax: Any,
-    x: Floats,
-    frame: pd.DataFrame,
-    label: str | None,
-    look: Look,
-    *,
-    step: str | None,
-    pointwise: bool,
-) -> None:
-    """An estimate over its pale uniform band, and over its darker pointwise one if asked."""
-    from matplotlib.colors import to_rgba
-
-    first = n_series(ax) == 0
-    drawstyle = f"steps-{step}" if step else "default"
-    drawn = line(ax, x, positions(frame["estimate"]), label, look, drawstyle=drawstyle)
-    kinds = [("band", "uniform band", 0.14), ("conf", "pointwise interval", 0.22)]
-    for kind, name, opacity in kinds[: 1 + pointwise] if look.bands else ():
-        low, high = (positions(frame[f"{kind}_{end}"]) for end in ("low", "high"))
-        if not np.isnan(low).all():
-            ax.fill_between(
-                x,
-                low,
-                high,
-                step=step,
-                facecolor=to_rgba(drawn.get_color(), opacity),
-                edgecolor=to_rgba(drawn.get_color(), 0.6 if kind == "band" else 0.0),
-                linestyle=drawn.get_linestyle(),
-                linewidth=0.5,
-                label=f"{look.percent} {name}" if first else "_",
-            )
 
 
 def positions(column: "pd.Series[Any]") -> Floats:
@@ -195,31 +156,34 @@ def outcome_axis(ax: Any, column: "pd.Series[Any]", look: Look) -> None:
     ax.set_xlim(shown.min() - margin, shown.max() + margin)
 
 
-def limit_height(ax: Any, frame: pd.DataFrame, look: Look) -> None:
-    """Let a band run off the figure where it reaches out to the sample's extreme values."""
-    core = np.concatenate(
-        [positions(frame[name]) for name in ("estimate", "conf_low", "conf_high")]
-    )
-    if look.bands and frame["band_low"].notna().any():
-        low, high = np.nanquantile(core, [0.05, 0.95])
-        estimates = [own.get_ydata() for own in ax.lines if own.get_gid() == _ESTIMATE]
-        shown, room = np.concatenate([[low, high], *estimates]), 1.5 * (high - low)
-        bottom, top = ax.get_ylim()
-        if room > 0 and (bottom < np.nanmin(shown) - room or top > np.nanmax(shown) + room):
-            ax.set_ylim(
-                max(bottom, np.nanmin(shown) - room), min(top, np.nanmax(shown) + room), auto=None
-            )
-
-
 def zero_line(ax: Any) -> None:
     """A line at no effect, behind the estimates."""
     ax.axhline(0, color="0.45", linewidth=0.7, zorder=0.5)
 
 
-def legend(ax: Any, where: str = "best") -> None:
-    """A legend of whatever is named, estimates first."""
-    handles, labels = ax.get_legend_handles_labels()
+def legend(ax: Any, source: Any = None) -> None:
+    """A legend of whatever is named here or in the `source`, estimates first, outside the data.
+
+    It goes below the Axes if the figure makes room for it, and else in the margin above them.
+    """
+    from matplotlib.transforms import offset_copy
+
+    handles, labels = (source or ax).get_legend_handles_labels()
     order = sorted(range(len(labels)), key=lambda at: handles[at].get_gid() != _ESTIMATE)
-    if order:
-        handles, labels = [handles[at] for at in order], [labels[at] for at in order]
-        ax.legend(handles, labels, frameon=False, fontsize="small", loc=where)
+    if not order:
+        return
+    below = ax.figure.get_layout_engine() is not None
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    columns = int(np.clip(inches / (0.5 + 0.055 * max(map(len, labels))), 1, 4))
+    ax.legend(
+        [handles[at] for at in order],
+        [labels[at] for at in order],
+        frameon=False,
+        fontsize="small",
+        ncols=columns,
+        columnspacing=1.2,
+        borderaxespad=0,
+        loc="upper center" if below else "lower center",
+        bbox_to_anchor=(0.5, 0.0 if below else 1.0),
+        bbox_transform=offset_copy(ax.transAxes, ax.figure, y=-36 if below else 2, units="points"),
+    )

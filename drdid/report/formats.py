@@ -1,80 +1,93 @@
-"""Write a laid-out table as text, Markdown, HTML or LaTeX."""
+"""Write a laid-out table as text, Markdown or HTML."""
 
 import re
 import textwrap
-import unicodedata
-from collections.abc import Iterator
+from dataclasses import replace
 from html import escape
-from itertools import groupby
 
 from tabulate import tabulate
+from wcwidth import wcswidth
 
-from drdid.report.layout import TITLE, Page, Panel
+from drdid.report.layout import (
+    MARK,
+    TITLE,
+    WIDEST_LABEL,
+    Page,
+    Panel,
+    column_runs,
+    fitted,
+    one_line,
+)
 
-WIDTH = 100
-_WIDEST_LABEL = 24
-# About what a page with one-inch margins holds in LaTeX's footnote size.
-_LATEX_WIDTH = 118
-
-
-def _one_line(text: str) -> str:
-    return " ".join(text.split())
-
-
-def _split(panel: Panel, label_width: int, width: int) -> Iterator[slice]:
-    """As few runs of columns, of about equal length, as fit within `width`."""
-    widths = [
-        max(len(head), *(len(row.cells[at]) for row in panel.rows)) + 2
-        for at, head in enumerate(panel.columns)
-    ]
-    for n_runs in range(1, len(widths) + 1):
-        step = -(-len(widths) // n_runs)
-        runs = [slice(start, start + step) for start in range(0, len(widths), step)]
-        if all(label_width + sum(widths[run]) <= width for run in runs):
-            break
-    return iter(runs)
+WIDTH, HEIGHT = 100, 60
+_BLANK = "_"  # Stands for a space, which tabulate would strip.
 
 
 def text(page: Page) -> str:
-    """Plain text. A label too long for its column gets a line of its own."""
+    """Plain text. A compact panel drops its farthest events if the table would not fit a screen."""
+    lines = _text_lines(page)
+    compact = [panel for panel in page.panels if panel.compact]
+    if len(compact) == 1 and 0 < (excess := len(lines) - HEIGHT) < len(compact[0].rows) - 4:
+        rows = compact[0].rows
+        nearest = sorted(rows, key=lambda row: abs(int(row.label.split()[-1]) - 0.25))[
+            : -excess - 1
+        ]
+        shorter = replace(compact[0], rows=[row for row in rows if row in nearest])
+        panels = [shorter if panel.compact else panel for panel in page.panels]
+        note = f"The {excess + 1} farthest event times are left out, to fit a screen."
+        lines = _text_lines(replace(page, panels=panels, notes=[note, *page.notes]))
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def _text_lines(page: Page) -> list[str]:
     lines = textwrap.wrap(page.caption or TITLE, WIDTH)
     indent = max(map(len, page.header), default=0) + 2
     for heading, value in page.header.items():
         first = f"{heading}:".ljust(indent)
         lines += textwrap.wrap(value, WIDTH, initial_indent=first, subsequent_indent=" " * indent)
     for panel in page.panels:
-        if len(page.panels) > 1:
-            lines += ["", *textwrap.wrap(panel.title, WIDTH)]
-        for number, run in enumerate(_split(panel, len("95% CI"), WIDTH)):
-            lines += [""] * (number > 0 or len(page.panels) == 1) + _text_block(panel, run)
-    lines.append("")
+        titled = len(page.panels) > 1 and panel.title != "Effects"
+        lines += (
+            textwrap.wrap(panel.title, WIDTH) * titled
+            if panel.compact
+            else ["", *textwrap.wrap(panel.title, WIDTH) * titled]
+        )
+        panel = fitted(panel, len("95% CI"), WIDTH)
+        for number, run in enumerate(column_runs(panel, len("95% CI"), WIDTH)):
+            lines += [""] * (number > 0) + _text_block(panel, run)
+    lines += [""] * (not any(panel.compact for panel in page.panels))
     for note in (page.key, *page.notes):
         lines += textwrap.wrap(note, WIDTH, subsequent_indent="  ")
-    return "\n".join(line.rstrip() for line in lines)
+    return lines
 
 
 def _text_block(panel: Panel, run: slice) -> list[str]:
-    cells = [panel.columns[run], *(row.cells[run] for row in panel.rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    head, *body = (
-        "".join(f"  {cell:^{width}}" for cell, width in zip(row, widths, strict=True))
-        for row in cells
+    """A label too long for its column gets a line of its own."""
+    heads = panel.columns[run]
+    cells = [heads, *(row.cells[run] for row in panel.rows)]
+    room = min(
+        WIDTH - sum(2 + max(map(len, own)) for own in zip(*cells, strict=True)), WIDEST_LABEL
     )
-    labels = [_one_line(row.label) for row in panel.rows]
-    room = min(WIDTH - len(head), _WIDEST_LABEL)
-    width = max((len(label) for label in labels if len(label) <= room), default=0)
-    rule = "-" * (width + len(head))
-    lines = [rule, " " * width + head, rule]
-    for label, line in zip(labels, body, strict=True):
-        if len(label) > width:
-            lines, label = lines + textwrap.wrap(label, WIDTH), ""
-        lines.append(label.ljust(width) + line)
+    labels = [one_line(row.label) for row in panel.rows]
+    fitting = ["", *(label if wcswidth(label) <= room else "" for label in labels)]
+    table = [[label, *own] for label, own in zip(fitting, cells, strict=True)]
+    one_line_each = not any(row.beneath for row in panel.rows)
+    for row in table if panel.compact else ():  # Marks hang beyond the digits.
+        row[1:] = [cell if cell.endswith(("*", MARK)) else cell + _BLANK for cell in row[1:]]
+    align = ["left", *["right" if one_line_each else "center"] * len(heads)]
+    text = tabulate(table, tablefmt="plain", colalign=align, disable_numparse=True)
+    head, *body = (text.replace(_BLANK, " ") if panel.compact else text).split("\n")
+    rule = "-" * max(wcswidth(line) for line in (head, *body))
+    lines = [rule, head, rule]
+    for label, shown, line in zip(labels, fitting[1:], body, strict=True):
+        lines += [*(textwrap.wrap(label, WIDTH) if shown != label else ()), line]
     return [*lines, rule]
 
 
 def _markdown(text: str) -> str:
-    text = escape(_one_line(text), quote=False)
-    return re.sub(r"([\\`*_\[\]|$~#^])", r"\\\1", text)
+    text = escape(one_line(text), quote=False)
+    text = re.sub(r"([\\`*_\[\]|$~#^])", r"\\\1", text)
+    return re.sub(r"^(\d*)((?<=\d)[.)]|(?<!\d)[-+])(?= |$)", r"\1\\\2", text)  # Not a list.
 
 
 def markdown(page: Page) -> str:
@@ -118,86 +131,3 @@ def html(page: Page) -> str:
         out.append("</tbody></table>")
     notes = "<br>".join(map(_html, (page.key, *page.notes)))
     return "\n".join([*out, f'<p style="font-size:0.85em">{notes}</p>', "</div>"])
-
-
-_GREEK = {chr(code): unicodedata.name(chr(code)).split()[-1].lower() for code in range(945, 970)}
-_LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    **{character: f"{{{character}}}" for character in "[]*"},
-    **{letter: f"$\\{name}$" for letter, name in _GREEK.items()},
-    "λ": r"$\lambda$",
-    "ο": "o",
-    "\\": r"\textbackslash{}",
-    "~": r"$\sim$",
-    "^": r"\textasciicircum{}",
-    "|": r"\textbar{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "`": r"\textasciigrave{}",
-    "'": r"\textquotesingle{}",
-    '"': r"\texttt{\char34}",
-    "·": r"$\cdot$",
-    "–": "--",
-    "≤": r"$\leq$",
-    "≥": r"$\geq$",
-    "−": "$-$",
-    "Δ": r"$\Delta$",
-}
-
-
-def _latex(text: str) -> str:
-    escaped = re.sub("-(?=-)", "-\0", _one_line(text)).translate(str.maketrans(_LATEX))
-    return re.sub(r"(?<=\w)\\textquotesingle\{\}s\b", "'s", escaped.replace("\0", "{}"))
-
-
-def _latex_number(cell: str) -> str:
-    """In math mode for true minus signs; stars take no width, so that digits stay aligned."""
-    number = cell.rstrip("*").replace("·", r"\cdot")
-    stars = rf"\rlap{{$^{{{'*' * cell.count('*')}}}$}}" if "*" in cell else ""
-    return f"${number}${stars}" if cell else ""
-
-
-def latex(page: Page, label: str | None, notes: bool) -> str:
-    """A booktabs float. Neighbouring panels with the same columns share one tabular."""
-    out = [r"\begin{table}[htbp]", r"\centering"]
-    if page.caption:
-        out.append(rf"\caption{{{_latex(page.caption)}}}")
-    if label:
-        out.append(rf"\label{{{label}}}")
-    intervals = any(
-        "," in cell for panel in page.panels for row in panel.rows for cell in row.cells
-    )
-    out += [r"\footnotesize", rf"\setlength{{\tabcolsep}}{{{4 if intervals else 10}pt}}"]
-    for columns, run in groupby(page.panels, key=lambda panel: panel.columns):
-        panels = list(run)
-        whole = Panel("", columns, [row for panel in panels for row in panel.rows])
-        longest = max(len(row.label) for row in whole.rows)
-        first = "l" if longest <= _WIDEST_LABEL else r"p{3.3cm}"
-        for part in _split(whole, min(longest, _WIDEST_LABEL), _LATEX_WIDTH):
-            heads = columns[part]
-            out += [rf"\begin{{tabular}}{{{first}{'c' * len(heads)}}}", r"\toprule"]
-            out.append(" & ".join(["", *map(_latex, heads)]) + r" \\")
-            for panel in panels:
-                out += _latex_panel(panel, part, titled=len(page.panels) > 1, wrap=first != "l")
-            out += [r"\bottomrule", r"\end{tabular}", r"\par\medskip"]
-    if notes:
-        lines = [page.key, *(f"{key}: {value}." for key, value in page.header.items()), *page.notes]
-        out += [r"\begin{minipage}{\linewidth}\scriptsize", *map(_latex, lines), r"\end{minipage}"]
-    return "\n".join([*out, r"\end{table}", ""])
-
-
-def _latex_panel(panel: Panel, part: slice, *, titled: bool, wrap: bool) -> list[str]:
-    lines = [r"\midrule"]
-    if titled:
-        span = len(panel.columns[part]) + 1
-        lines.append(rf"\multicolumn{{{span}}}{{l}}{{\emph{{{_latex(panel.title)}}}}} \\")
-    for number, row in enumerate(panel.rows):
-        if number and not row.beneath:
-            lines.append(r"\addlinespace")
-        name = (
-            (r"\raggedright " if wrap else "")
-            + (r"\quad " if row.beneath else "")
-            + _latex(row.label)
-        )
-        lines.append(" & ".join([name, *map(_latex_number, row.cells[part])]) + r" \\")
-    return lines

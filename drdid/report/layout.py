@@ -1,6 +1,8 @@
 """Round a frame of effects into rows of text, the same for every format."""
 
 import math
+import textwrap
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,16 +11,22 @@ import pandas as pd
 
 TITLE = "Distributional difference-in-differences"
 UNKNOWN = "·"
+MARK = "†"
+WIDEST_LABEL = 24
 
 
 @dataclass(frozen=True)
 class Style:
-    """The arguments of `drdid.table` that only change how it looks."""
+    """The arguments of `drdid.table` that only change how it looks.
+
+    If `compact`, a panel by event time has one line for each.
+    """
 
     digits: int | None
     std_errors: bool
     stars: bool
     caption: str | None
+    compact: bool = False
 
 
 @dataclass(frozen=True)
@@ -37,33 +45,76 @@ class Panel:
     title: str
     columns: list[str]
     rows: list[Row]
+    compact: bool = False
 
 
 @dataclass(frozen=True)
 class Page:
-    """A whole table as unescaped text. `key` explains its marks."""
+    """A whole table as unescaped text. `key` explains its marks; `for_readers` is for a paper."""
 
     caption: str | None
     header: dict[str, str]
     panels: list[Panel]
     key: str
     notes: list[str]
+    for_readers: list[str]
+
+
+def one_line(text: str) -> str:
+    """Without line breaks or runs of spaces."""
+    return " ".join(text.split())
+
+
+def column_runs(panel: Panel, label_width: int, width: int) -> list[slice]:
+    """As few runs of columns, of about equal length, as fit within `width`."""
+    widths = [
+        max(len(head), *(len(row.cells[at]) for row in panel.rows)) + 2
+        for at, head in enumerate(panel.columns)
+    ]
+    for n_runs in range(1, len(widths) + 1):
+        step = -(-len(widths) // n_runs)
+        runs = [slice(start, start + step) for start in range(0, len(widths), step)]
+        if all(label_width + sum(widths[run]) <= width for run in runs):
+            break
+    return runs
+
+
+def fitted(panel: Panel, label_width: int, width: int) -> Panel:
+    """The panel or, if it is one row of estimates and too wide, one with a line for each column."""
+    if (
+        sum(not row.beneath for row in panel.rows) > 1
+        or len(column_runs(panel, label_width, width)) == 1
+    ):
+        return panel
+    heads = [textwrap.shorten(row.label, 30) or "s.e." for row in panel.rows]
+    rows = [
+        Row(name, [row.cells[at] for row in panel.rows]) for at, name in enumerate(panel.columns)
+    ]
+    return Panel(panel.title, heads, rows)
 
 
 def lay_out(
-    frame: pd.DataFrame, header: dict[str, str], notes: tuple[str, ...], style: Style
+    frame: pd.DataFrame,
+    header: dict[str, str],
+    notes: Sequence[str],
+    for_readers: Sequence[str],
+    style: Style,
 ) -> Page:
     """Lay out a frame keyed by panel, row, column and level."""
-    panels = []
+    panels, digits = [], _shared_digits(frame, style)
     for title, own in frame.groupby("panel", sort=False):
         columns = sorted(own["column"].unique(), key=lambda column: column != "Mean")
-        shared = None if title == "Effects" else _digits(own, style)
-        rows = [
-            row
+        blocks = [
+            (_rows(str(label), block, columns, style, digits[title, label]), block)
             for label, block in own.groupby("row", sort=False)
-            for row in _rows(str(label), block, columns, style, shared)
         ]
-        panels.append(Panel(str(title), columns, rows))
+        if style.compact and str(title).endswith("by event time"):
+            head = blocks[0][0][1:2] or next((rows[1:2] for rows, _ in blocks if rows[1:]), [])
+            columns[1:1] = [row.label or "s.e." for row in head]
+            lines = [_compact(rows, block, columns, bool(head), style) for rows, block in blocks]
+            panels.append(Panel(str(title), columns, lines, compact=True))
+        else:
+            panels.append(Panel(str(title), columns, [row for rows, _ in blocks for row in rows]))
     panels.sort(key=lambda panel: panel.title.startswith("Dependence"))
     key = ["Effects on the treated, at the mean and at quantiles."]
     if frame["std_error"].notna().any():
@@ -74,7 +125,42 @@ def lay_out(
         key.append("* p < 0.1, ** p < 0.05, *** p < 0.01.")
     if any(UNKNOWN in cell for panel in panels for row in panel.rows for cell in row.cells):
         key.append(f"{UNKNOWN} cannot be estimated, as on a mass point or beyond a cap.")
-    return Page(style.caption, header, panels, " ".join(key), list(notes))
+    if any(MARK in cell for panel in panels for row in panel.rows for cell in row.cells):
+        key.append(f"{MARK} The {100 * frame['level'].iloc[0]:.10g}% interval leaves out zero.")
+    if any(panel.compact for panel in panels) and frame["std_error"].notna().any():
+        notes = ["The events' other intervals are left out; summary(by='event') has all.", *notes]
+    return Page(style.caption, header, panels, " ".join(key), list(notes), list(for_readers))
+
+
+def _compact(
+    rows: list[Row], block: pd.DataFrame, columns: list[str], inferred: bool, style: Style
+) -> Row:
+    """The estimates, with the first one's uncertainty beside it."""
+    first = block[block["level"] == block["level"].iloc[0]].set_index("column")
+    away = (first["conf_low"] > 0) | (first["conf_high"] < 0)
+    names = [name for at, name in enumerate(columns) if not (inferred and at == 1)]
+    cells = [
+        cell + MARK * bool(away[name] and not style.stars)
+        for name, cell in zip(names, rows[0].cells, strict=True)
+    ]
+    cells[1:1] = [rows[1].cells[0] if rows[1:] else ""] * inferred
+    return Row(rows[0].label, cells)
+
+
+def _shared_digits(frame: pd.DataFrame, style: Style) -> dict[Hashable, int]:
+    """The decimals of each row: the same throughout, unless outcomes differ greatly in scale."""
+    digits: dict[Hashable, int] = {}
+    for _, part in frame.groupby(frame["panel"].str.startswith("Dependence")):
+        own: dict[Hashable, int] = {}
+        for title, panel in part.groupby("panel"):
+            rows = {(title, label): block for label, block in panel.groupby("row")}
+            own |= {
+                key: _digits(block if title == "Effects" else panel, style)
+                for key, block in rows.items()
+            }
+        most = max(own.values())
+        digits |= {key: most if most - places <= 2 else places for key, places in own.items()}
+    return digits
 
 
 def _digits(block: pd.DataFrame, style: Style) -> int:
@@ -82,16 +168,16 @@ def _digits(block: pd.DataFrame, style: Style) -> int:
         return style.digits
     sizes = np.fmax(block["estimate"].abs().to_numpy(), 3 * block["std_error"].to_numpy())
     sizes = sizes[np.isfinite(sizes) & (sizes > 1e-12)]
-    return max(2 - math.floor(math.log10(np.median(sizes))), 0) if sizes.size else 2
+    places = max(2 - math.floor(math.log10(np.median(sizes))), 0) if sizes.size else 2
+    widths = block["conf_high"] - block["conf_low"]
+    if (widths > 1e-12).any():  # No interval may look like a point.
+        places = min(max(places, -math.floor(math.log10(widths[widths > 1e-12].min()))), places + 3)
+    return places
 
 
 def _rows(
-    label: str, block: pd.DataFrame, columns: list[str], style: Style, digits: int | None
+    label: str, block: pd.DataFrame, columns: list[str], style: Style, places: int
 ) -> list[Row]:
-    places = _digits(block, style) if digits is None else digits
-    widths = block["conf_high"] - block["conf_low"]
-    if style.digits is None and (widths > 0).any():  # No interval may look like a point.
-        places = min(max(places, -math.floor(math.log10(widths[widths > 0].min()))), places + 3)
     by_level: dict[float, dict[str, Any]] = {}
     for cell in block.to_dict("records"):
         by_level.setdefault(cell["level"], {})[cell["column"]] = cell

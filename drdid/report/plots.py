@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from drdid.notes import show
-from drdid.report import canvas
+from drdid.report import bands, canvas
 from drdid.report.canvas import Look, literal, positions
 
 MOST_TERMS = 8
+_COUNT = "drdid-count"
 _BLOCKS = {"alpha": "Level, α", "beta": "Time, β", "gamma": "Group, γ", "theta": "Effect, θ"}
 
 
@@ -18,14 +19,14 @@ def cdfs(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
     ax = canvas.single(ax)
     for name, own in frame.groupby("distribution", sort=False):
         label = look.named(str(name).capitalize())
-        canvas.curve(ax, positions(own["y"]), own, label, look, step="post", pointwise=False)
+        bands.curve(ax, positions(own["y"]), own, label, look, step="post", pointwise=False)
     return _finish_cdf(ax, frame, look)
 
 
 def monotonicity(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
     """The counterfactual before sorting, its band, and the sorted one that should lie inside."""
     ax, y = canvas.single(ax), positions(frame["y"])
-    canvas.curve(ax, y, frame, look.named("Not rearranged"), look, step="post", pointwise=False)
+    bands.curve(ax, y, frame, look.named("Not rearranged"), look, step="post", pointwise=False)
     canvas.line(ax, y, frame["sorted"], look.named("Rearranged"), look, drawstyle="steps-post")
     return _finish_cdf(ax, frame, look)
 
@@ -33,15 +34,17 @@ def monotonicity(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
 def _finish_cdf(ax: Any, frame: pd.DataFrame, look: Look) -> Any:
     canvas.outcome_axis(ax, frame["y"], look)
     ax.set_ylabel("Cumulative probability")
-    canvas.legend(ax, "lower right")
+    canvas.legend(ax)
     return ax
 
 
 def distributional_effect(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
     """The difference of the CDFs."""
     ax = canvas.single(ax)
-    canvas.curve(ax, positions(frame["y"]), frame, look.label, look, step="post", pointwise=True)
+    bands.curve(ax, positions(frame["y"]), frame, look.label, look, step="post", pointwise=True)
     canvas.zero_line(ax)
+    informative = frame[~frame["extended"]]
+    bands.limit_height(ax, only=informative[["conf_low", "conf_high"]].to_numpy())
     canvas.outcome_axis(ax, frame["y"], look)
     ax.set_ylabel("Treated − counterfactual CDF")
     canvas.legend(ax)
@@ -52,7 +55,7 @@ def quantile_effect(frame: pd.DataFrame, ax: Any, look: Look, *, steps: bool) ->
     """Quantile effects, with a gap where one cannot be estimated."""
     ax = canvas.single(ax)
     step = "mid" if steps else None
-    canvas.curve(
+    bands.curve(
         ax,
         positions(frame["quantile"]),
         _estimable(frame),
@@ -62,7 +65,7 @@ def quantile_effect(frame: pd.DataFrame, ax: Any, look: Look, *, steps: bool) ->
         pointwise=True,
     )
     canvas.zero_line(ax)
-    canvas.limit_height(ax, frame, look)
+    bands.limit_height(ax)
     ax.set(xlabel="Quantile", ylabel=literal(f"Effect on {look.outcome}"), xlim=(0, 1))
     canvas.legend(ax)
     return ax
@@ -84,11 +87,11 @@ def quantiles(frame: pd.DataFrame, ax: Any, look: Look, *, steps: bool) -> Any:
     ax = canvas.single(ax)
     for name, own in frame.groupby("distribution", sort=False):
         label, step = look.named(str(name).capitalize()), "mid" if steps else None
-        canvas.curve(ax, positions(own["quantile"]), own, label, look, step=step, pointwise=False)
-    canvas.limit_height(ax, frame, look)
+        bands.curve(ax, positions(own["quantile"]), own, label, look, step=step, pointwise=False)
+    bands.limit_height(ax, only=[positions(frame[name]) for name in ("conf_low", "conf_high")])
     ax.set(xlabel="Quantile", ylabel=literal(look.outcome), xlim=(0, 1))
     canvas.label_levels(ax.yaxis, frame["estimate"])
-    canvas.legend(ax, "upper left")
+    canvas.legend(ax)
     return ax
 
 
@@ -102,15 +105,16 @@ def coefficients(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
     for (row, column), own in np.ndenumerate(grid):
         part = frame[(frame["term"] == terms[row]) & (frame["block"] == blocks[column])]
         if len(part):
-            canvas.curve(
+            bands.curve(
                 own, positions(part["y"]), part, look.label, look, step="post", pointwise=True
             )
             canvas.zero_line(own)
+            bands.limit_height(own)
         canvas.label_levels(own.xaxis, frame["y"])
         own.set_title(_BLOCKS[blocks[column]] if row == 0 else "")
         own.set_ylabel(literal(terms[row]) if column == 0 else "", fontsize="small")
         own.set_xlabel(literal(look.outcome) if row == len(terms) - 1 else "")
-    canvas.legend(grid[0, 0])
+    canvas.legend(grid[-1, len(blocks) // 2], grid[0, 0])
     if new and (keys := [key for key in ("subgroup", "cohort", "period") if key in frame]):
         title = ", ".join(f"{key} {show(frame[key].iloc[0])}" for key in keys)
         grid[0, 0].figure.suptitle(literal(title[0].upper() + title[1:]))
@@ -130,14 +134,28 @@ def events(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
         x = positions(own["event"]) + 0.15 * (number - middle)
         label = look.label if quantile is None else look.named(f"Quantile {show(quantile)}")
         colour = canvas.line(ax, x, own["estimate"], label, look, marked=True, zorder=3).get_color()
-        canvas.bars(ax, x, own, colour, look, named=not number)
+        bands.bars(ax, x, own, colour, look, named=not number)
     canvas.zero_line(ax)
     ax.axvline(-0.5, color="0.45", linewidth=0.7, linestyle=":", zorder=0.5)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     what = "" if "quantile" in frame else "mean "
     ax.set_xlabel("Periods since treatment began")
     ax.set_ylabel(literal(f"Effect on {what}{look.outcome}"))
-    # Placebo effects lie near zero, which leaves a corner on the left free.
-    falling = frame["estimate"][frame["event"] >= 0].mean() < 0
-    canvas.legend(ax, "lower left" if falling else "upper left")
+    _counts(ax, frame)
+    canvas.legend(ax)
     return ax
+
+
+def _counts(ax: Any, frame: pd.DataFrame) -> None:
+    """Along the foot, the clusters or cohorts behind each event time; a row for each overlay."""
+    name = "treated clusters" if "treated clusters" in frame else "cohorts"
+    row = len({own.get_position()[1] for own in ax.texts if own.get_gid() == _COUNT})
+    style = {"ha": "center", "va": "bottom", "fontsize": "x-small", "color": "0.35", "gid": _COUNT}
+    counts = frame.groupby("event")[name].first()
+    for event, number in counts[:: -(-len(counts) * len(str(counts.max())) // 60)].items():
+        ax.text(
+            event, 0.035 + 0.04 * row, f"{number:,}", transform=ax.get_xaxis_transform(), **style
+        )
+    bands.limit_height(ax, foot=0.08 + 0.05 * row)
+    if not row:
+        ax.plot([], [], color="0.35", marker="$n$", linestyle="none", label=f"Number of {name}")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drdid.report import canvas
+from drdid.report import bands, canvas
 from drdid.report.canvas import Look, literal, positions
 
 
@@ -25,9 +25,10 @@ def bins(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
     drawn = canvas.line(
         ax, middle, frame["estimate"], look.named("Effect in the bin"), look, marked=True
     )
-    canvas.bars(ax, middle, frame, drawn.get_color(), look, named=True)
+    bands.bars(ax, middle, frame, drawn.get_color(), look, named=True)
     canvas.line(ax, middle, frame["estimate"].cumsum(), look.named("Running sum"), look, marker=".")
     canvas.zero_line(ax)
+    bands.limit_height(ax)
     canvas.label_levels(ax.xaxis, frame["high"])
     open_ended = (
         "" if labelled or np.isfinite(widths).all() else " (open-ended bins at a typical width)"

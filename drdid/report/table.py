@@ -6,6 +6,7 @@ from functools import cached_property
 import pandas as pd
 
 from drdid.report import formats
+from drdid.report.latex import latex
 from drdid.report.layout import Page, Style, lay_out
 
 __all__ = ["Style", "Table"]
@@ -28,10 +29,13 @@ class Table:
     _header: dict[str, str]
     _notes: tuple[str, ...]
     _style: Style
+    _for_readers: tuple[str, ...] | None = None
 
     @cached_property
     def _page(self) -> Page:
-        return lay_out(self._frame, self._header, self._notes, self._style)
+        every = [*(f"{key}: {value}." for key, value in self._header.items()), *self._notes]
+        for_readers = every if self._for_readers is None else self._for_readers
+        return lay_out(self._frame, self._header, self._notes, for_readers, self._style)
 
     def to_text(self) -> str:
         """Plain text, at most 100 columns wide.
@@ -66,19 +70,21 @@ class Table:
     def to_latex(self, *, label: str | None = None, notes: bool = True) -> str:
         r"""A LaTeX table float, which needs ``\usepackage{booktabs}`` and no other package.
 
+        A long table continues in further floats, a page each.
+
         Parameters
         ----------
         label : str, optional
             The key for ``\ref``. It needs a caption.
         notes : bool
-            Whether to set the design and the notes below the table.
+            Whether to set the design, and the notes that a reader needs, below the table.
 
         Examples
         --------
         >>> print(fit.summary(caption="Effects").to_latex(label="tab:effects"))
         \begin{table}...
         """
-        return formats.latex(self._page, label, notes)
+        return latex(self._page, label, notes)
 
     def to_frame(self) -> pd.DataFrame:
         """The numbers unrounded, keyed by `panel`, `row`, `column` and `level`.

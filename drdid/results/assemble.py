@@ -51,7 +51,8 @@ def assemble(
     record = Record(design, options, study.grids, labels, estimates, (), ())
     if len(sample.outcomes) > 1:
         record = replace(record, correlations=_correlations(record, sample, rows, notes))
-    return replace(record, notes=notes.texts())
+    details = tuple((note.place, note.serious, note.text) for note in notes.entries)
+    return replace(record, notes=notes.texts(), for_readers=notes.for_readers(), details=details)
 
 
 def _count_cells(sample: Sample, cells: Sequence[Ints]) -> Ints:

@@ -59,6 +59,13 @@ class BaseResult(ABC):
         """What was dropped or changed, and every warning."""
         return self._record.notes
 
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """`notes` in detail: each `message`, its `comparison`, and whether it is a `warning`."""
+        record = self._record
+        rows = record.details or [(None, None, text) for text in record.notes]
+        return pd.DataFrame(list(rows), columns=["comparison", "warning", "message"])
+
     def window(self, first: int, last: int, balanced: bool = False) -> Self:
         """The result for event times `first` to `last` alone, without refitting.
 
@@ -156,7 +163,7 @@ class BaseResult(ABC):
     def __maketables_coef_table__(self) -> pd.DataFrame:
         frame = self.tidy()
         names = frame["term"].replace("mean", "Mean").str.replace("^q", "Quantile ", regex=True)
-        names = names.replace({"kendall": "Kendall's τ", "spearman": "Spearman's ρ"})
+        names = names.replace({"kendall": "Kendall's tau", "spearman": "Spearman's rho"})
         if len(self._record.grids) > 1:
             names = frame["outcome"] + ", " + names
         columns = {"estimate": "b", "std_error": "se", "p_value": "p"}

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from drdid.arrays import Bools
 from drdid.errors import DrdidError
 from drdid.inference import curves, hypotheses
 from drdid.inference.contrast import Contrast, rearranged
@@ -17,6 +18,7 @@ from drdid.notes import check_choice, listing, show
 from drdid.report import canvas, plots, ranges, surfaces
 from drdid.results import frames
 from drdid.results.follow_ups import MAGNITUDES, FollowUps
+from drdid.results.grouping import By
 from drdid.results.joint_effects import JointEffects
 from drdid.results.record import Record
 
@@ -62,10 +64,10 @@ def plot_result(
     draw: Any
     match kind:
         case "cdf":
-            draw, frame = plots.cdfs, fit.cdf(**own)
+            draw, frame = plots.cdfs, fit.cdf(**own).assign(extended=_extended(fit, by).ravel())
         case "dte" | "heatmap":
             draw = plots.distributional_effect if kind == "dte" else surfaces.heatmap
-            frame = fit.dte(**own)
+            frame = fit.dte(**own).assign(extended=_extended(fit, own["by"]).any(axis=1).ravel())
         case "qte":
             draw, frame = partial(plots.quantile_effect, steps=steps), fit.qte(levels, **own)
         case "quantiles":
@@ -89,6 +91,8 @@ def plot_result(
                 plots.events,
                 fit.att(**own) if means else fit.qte(0.5 if q is None else q, **own),
             )
+    if kind == "event":
+        frame = frame.merge(_behind(fit._record, own["by"]))
     if by is None:
         return draw(frame, ax, look)
     name = fit._record.design.subgroup if by == "subgroup" else by
@@ -101,6 +105,31 @@ def plot_result(
     for number, (panel, (title, part)) in enumerate(zip(axes, parts.items(), strict=True)):
         canvas.as_panel(draw(part, panel, look), number, title)
     return axes
+
+
+def _extended(fit: FollowUps, by: By) -> Bools:
+    """(groups, sides, thresholds): where a CDF's band is only that of a neighbour."""
+    return np.array(
+        [
+            [
+                ~(side.curve.regular | side.curve.certain)
+                if own.correction and not own.is_shifted
+                else np.zeros(len(side.regular), dtype=bool)
+                for side in own.sides
+            ]
+            for own in fit._contrasts(by)[1]
+        ]
+    )[:, :, : fit._record.grids[0].shown]
+
+
+def _behind(record: Record, by: By) -> pd.DataFrame:
+    """The treated clusters behind each event time or, if they are many, the cohorts."""
+    groups = record.groups(by)
+    clusters = [mixture.n_treated_clusters for _, mixture in groups]
+    frame = pd.DataFrame([keys for keys, _ in groups])
+    if record.design.cluster is not None and max(clusters) < 1000:
+        return frame.assign(**{"treated clusters": clusters})
+    return frame.assign(cohorts=[len({own.cohort for own in m.comparisons}) for _, m in groups])
 
 
 def _edges(fit: FollowUps, contrast: Contrast) -> list[Any]:

@@ -58,6 +58,8 @@ class Record:
         For each of the `groupings`, the treated rows' own (groups, pairs, 2) rank correlations.
     outside
         In a window, all the placebo comparisons of its cohorts.
+    for_readers, details
+        The notes for a paper's table; and every note's place, whether it warns, and its text.
     """
 
     design: Design
@@ -68,6 +70,8 @@ class Record:
     correlations: tuple[Floats, ...]
     notes: tuple[str, ...]
     outside: tuple[ComparisonEstimate, ...] = ()
+    for_readers: tuple[str, ...] | None = None
+    details: tuple[tuple[str | None, bool, str], ...] = ()
 
     def is_placebo(self, comparison: ComparisonEstimate) -> bool:
         """Whether a comparison is of two untreated periods."""
@@ -75,10 +79,10 @@ class Record:
 
     def mixture(self, members: Sequence[ComparisonEstimate]) -> Mixture:
         """Their average; under placebo draws if they rest on too few clusters for any others."""
-        alone = [own.alone for own in members if own.alone]
-        clusters = {(own.stratum, own.cohort): own.placebo[2] for own in alone if own.placebo}
-        thin = len(alone) == len(members) and sum(clusters.values()) <= THIN
-        return Mixture(tuple(alone if thin else members), self.options, self.grids)
+        mixture = Mixture(tuple(members), self.options, self.grids)
+        alone = tuple(own.alone for own in members if own.alone)
+        thin = len(alone) == len(members) and mixture.clusters[1] < THIN + 0.5
+        return replace(mixture, comparisons=alone) if thin else mixture
 
     def members(self, by: By) -> list[tuple[Keys, list[ComparisonEstimate]]]:
         """The comparisons behind each row of a table `by` something, with that row's keys."""

@@ -1,6 +1,6 @@
 """What the reader of an outcome's effects has to know, beyond the notes of the fit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from drdid.arrays import Floats
 from drdid.inference import quantiles
 from drdid.inference.contrast import Contrast
 from drdid.inference.intervals import pointwise
-from drdid.notes import listing
+from drdid.notes import first_sentence, listing
 from drdid.results import frames
 from drdid.results.bounds import bounds
 from drdid.results.record import Record
@@ -49,9 +49,18 @@ def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
         min(own.clusters) < _VERY_FEW and not own.is_placebo for own in parts.values()
     ):
         yield (
-            f"Where few clusters leave an interval or band wider than any effect that the range of "
-            f"{name!r} allows, the data support no limit: frames have NaN, and tables '·'."
+            f"Limits wider than the range of {name!r} allows, as with few clusters, are "
+            "NaN, or '·' "
+            "in tables."
         )
+
+
+def for_readers(record: Record, notes: Sequence[str]) -> list[str]:
+    """Of a result's `notes`, what a paper needs: the sample, and how to read the numbers."""
+    if record.for_readers is None:
+        return list(notes)
+    reading = (note for note in notes if note not in record.notes and not note.startswith("Limits"))
+    return [*record.for_readers, *map(first_sentence, reading)]
 
 
 def _lacks_limits(contrast: Contrast) -> bool:

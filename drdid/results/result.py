@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -35,8 +35,9 @@ class _Summarised(BaseResult):
     ) -> Table:
         """The mean and quantile effects in the style of the paper's Table 1.
 
-        The arguments are those of `drdid.table`. With many periods the table also has a row per
-        event time, or with subgroups a row for each, unless `by` says otherwise.
+        The arguments are those of `drdid.table`. With many periods the table also has a compact
+        line for each event time, and ``by="event"`` gives those in full. With subgroups it has
+        a row for each.
 
         Examples
         --------
@@ -44,10 +45,11 @@ class _Summarised(BaseResult):
         Distributional difference-in-differences...
         >>> latex = fit.summary(labels={"fte": "Employment"}, caption="Effects").to_latex()
         """
-        if by == "auto":
+        compact = by == "auto"
+        if compact:
             by = "event" if len(self._record.comparisons) > 1 else None
             by = "subgroup" if self._record.design.subgroups else by
-        return table(
+        whole = table(
             [self],
             quantiles=quantiles,
             levels=levels,
@@ -58,6 +60,13 @@ class _Summarised(BaseResult):
             caption=caption,
             by=by,
         )
+        return replace(whole, _style=replace(whole._style, compact=compact))
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self.summary()))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -17,8 +17,10 @@ from drdid.results.effects import Effects
 from drdid.results.frames import EFFECT, QUANTILES, as_points
 from drdid.results.grouping import By
 from drdid.results.joint_effects import JointEffects
+from drdid.results.remarks import for_readers
 
 AnyEffects: TypeAlias = "Effects | JointEffects[Effects]"
+_DIAGNOSTIC = ("Quantile band", "Plain mean DiD")
 _MEASURES = {"kendall": "Kendall's τ", "spearman": "Spearman's ρ"}
 
 
@@ -94,8 +96,14 @@ def table(
         for part in _parts(fit, own, quantiles, level, by)
     ]
     frame = pd.concat(parts, ignore_index=True)[["panel", "row", "column", "level", *EFFECT]]
-    header, notes = _annotations(results, [" and ".join(own) for own in names])
-    return Table(frame, header, notes, Style(digits, std_errors, stars, caption))
+    titles, described = [" and ".join(own) for own in names], list(map(_described, results))
+    header, notes = _annotations(titles, described, [fit.notes for fit in results])
+    brief = [{k: v for k, v in own.items() if k not in _DIAGNOSTIC} for own in described]
+    shared, rest = _annotations(
+        titles, brief, [for_readers(fit._record, fit.notes) for fit in results]
+    )
+    below = (*(f"{key}: {value}." for key, value in shared.items()), *rest)
+    return Table(frame, header, notes, Style(digits, std_errors, stars, caption), below)
 
 
 def _margins(fit: AnyEffects) -> list[Effects]:
@@ -165,19 +173,23 @@ def _keys(frame: pd.DataFrame) -> list[str]:
     ]
 
 
+def _described(fit: AnyEffects) -> dict[str, str]:
+    lines = describe(fit._record)
+    if fit.inference and fit._record.placebos():
+        p_value = fit.test("pretrend")["p_value"].iloc[0]
+        lines |= {} if np.isnan(p_value) else {"Pre-trend test": f"p = {p_value:.3f}"}
+    return lines
+
+
 def _annotations(
-    fits: Sequence[AnyEffects], names: Sequence[str]
+    names: Sequence[str], described: Sequence[dict[str, str]], remarks: Sequence[Sequence[str]]
 ) -> tuple[dict[str, str], tuple[str, ...]]:
     """What all fits share heads the table. The rest goes below it, under each fit's name."""
-    described = [describe(fit._record) for fit in fits]
-    for fit, lines in zip(fits, described, strict=True):
-        if fit.inference and fit._record.placebos():
-            lines["Pre-trend test"] = f"p = {fit.test('pretrend')['p_value'].iloc[0]:.3f}"
     header = {k: v for k, v in described[0].items() if all(own.get(k) == v for own in described)}
-    shared = [note for note in fits[0].notes if all(note in fit.notes for fit in fits)]
+    shared = [note for note in remarks[0] if all(note in own for own in remarks)]
     notes = list(shared)
-    for fit, name, lines in zip(fits, names, described, strict=True):
+    for said, name, lines in zip(remarks, names, described, strict=True):
         own = [f"{heading}: {text}." for heading, text in lines.items() if heading not in header]
-        own += [note for note in fit.notes if note not in shared]
+        own += [note for note in said if note not in shared]
         notes += [f"{name} – {' '.join(own)}"] if own else []
     return header, tuple(notes)

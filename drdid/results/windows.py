@@ -51,6 +51,7 @@ def window(record: Record, first: int, last: int, balanced: bool) -> Record:
         comparisons=tuple(kept),
         outside=tuple(own for own in earlier if own.cohort in cohorts),
         notes=(*record.notes, f"{note}."),
+        for_readers=None if record.for_readers is None else (*record.for_readers, f"{note}."),
     )
     if record.correlations:
         known = Correlations(record)

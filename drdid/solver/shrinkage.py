@@ -88,7 +88,9 @@ def automatic(margin: Margin, link: Link) -> Shrinkage:
         own = np.flatnonzero((index.block == block) & (index.column > 0))
         square, evidence = np.ix_(own, own), trends if block == TIME else pilots
         precisions = np.array([_profiled(pilot.information, own) for pilot in evidence])
-        scale = max(np.einsum("kii", precisions).sum(), 1e-300)
+        scale = np.einsum("kii", precisions).sum()
+        if scale < 1e-9 * np.trace(evidence[0].information):
+            continue  # The data cannot see these slopes, so they keep the light ridge.
         slopes = np.array([pilot.slopes[own] for pilot in evidence])
         observed = np.einsum("ki,kij,kj", slopes, precisions, slopes) / scale
         noise = np.sum(precisions * [pilot.covariance[square] for pilot in evidence]) / scale

@@ -179,8 +179,8 @@ def test_without_never_treated_units(panel):
         ).cohort.tolist() == [3, 4]
 
 
-def test_a_cohort_that_is_one_cluster_has_no_interval_of_its_own(panel):
-    data = panel.assign(state=np.where(panel.cohort == 3, -1, panel.id % 80))
+def test_a_cohort_that_is_one_cluster_has_no_interval_among_few_controls(panel):
+    data = panel.assign(state=np.where(panel.cohort == 3, -1, panel.id % 32))
     with pytest.warns(DrdidWarning, match="no intervals of its own"):
         fit = drdid("y ~ 1", data, **COHORTS, cluster="state", draws=30)
     assert fit.att(by="cohort").std_error.isna().tolist() == [True, False, False]

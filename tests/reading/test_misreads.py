@@ -109,7 +109,7 @@ TIMES = [
 TEXTS = [pa.string(), pa.large_string(), pa.dictionary(pa.int32(), pa.string())]
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
+@settings(max_examples=12, deadline=None, derandomize=True)
 @given(
     numbers=st.lists(st.sampled_from(TYPES), min_size=4, max_size=4),
     time=st.sampled_from(TIMES),

@@ -1,5 +1,6 @@
 """Tables and figures."""
 
+import re
 import shutil
 import subprocess
 from html.parser import HTMLParser
@@ -11,6 +12,7 @@ import pandas as pd
 import pytest
 from helpers import CK
 from matplotlib import pyplot
+from wcwidth import wcswidth
 
 from drdid import datasets, drdid, table
 from drdid.errors import DrdidError
@@ -25,6 +27,69 @@ def odd_fits():
     return [
         drdid(f"`{name}` ~ 1", data.rename(columns={"fte": name}), **CK, draws=20) for name in NAMES
     ]
+
+
+@pytest.fixture(scope="module")
+def long_study():
+    data = datasets.simulate_staggered(units=500, periods=16, cohorts=(3, 9, 16))
+    data["x"] = data.owned * (data.cohort != 9)
+    return drdid(
+        "y ~ x",
+        data,
+        cohort="cohort",
+        time="period",
+        id="id",
+        draws=20,
+        thresholds=15,
+        inference="multiplier",
+    )
+
+
+def test_a_long_study_fits_a_screen(long_study):
+    text = str(long_study.summary())
+    assert len(text.splitlines()) <= 60 and "summary(by='event')" in text
+    assert text.count("\nevent ") == len(long_study.att(by="event")) == 28
+    assert len({len(number) for number in re.findall(r"\.(\d+)[,)]", text)}) == 1
+    assert long_study._repr_html_() == long_study.summary().to_html()
+
+
+def test_notes_are_summed_over_comparisons_and_a_paper_gets_no_diagnostics(long_study):
+    constant = long_study.diagnostics.query("message.str.contains('does not vary')")
+    assert len(constant) == 15 and sum(map(len, long_study.notes)) < 800
+    assert (
+        sum("15 comparisons" in note and "does not vary" in note for note in long_study.notes) == 1
+    )
+    assert "does not vary" not in long_study.summary().to_latex()
+
+
+def test_wide_characters_line_up_and_a_name_is_no_list(fit, stores):
+    other = drdid("fte ~ 1", stores, **CK, draws=20)
+    stacked = table({"1. Base": fit, "雇用への効果": other}, std_errors=True)
+    rows = [
+        line for line in str(stacked).splitlines() if re.match(r"(1\. Base|雇用への効果)  ", line)
+    ]
+    assert len({wcswidth(row[: row.rindex(".")]) for row in rows}) == 1 < len(rows)
+    assert "\n1\\. Base" in stacked.to_markdown()
+
+
+@pytest.mark.parametrize("kind", ["cdf", "qte", "dte", "event", "bins", "sensitivity"])
+@pytest.mark.parametrize("own_axes", [False, True])
+def test_legends_stand_outside_the_data(staggered, kind, own_axes):
+    ax = staggered.plot(kind, pyplot.subplots()[1] if own_axes else None)
+    ax.figure.canvas.draw()
+    legend = ax.get_legend().get_window_extent()
+    assert not legend.overlaps(ax.bbox) and all(
+        ax.figure.bbox.contains(*p) for p in legend.corners()
+    )
+
+
+def test_what_bands_and_events_rest_on_is_shown(fit, long_study):
+    assert any("monotonicity" in text.get_text() for text in fit.plot().get_legend().texts)
+    counts = [text.get_text() for text in long_study.plot("event").texts]
+    assert counts[0] == "125" and "375" in counts
+    ax = fit.plot("quantiles")
+    assert fit.quantiles([0.9]).band_high.max() > ax.get_ylim()[1] > fit.qte([0.9]).treated.item()
+    assert any(line.get_marker() == "^" for line in ax.lines)
 
 
 def test_the_summary_shows_the_frames_numbers(fit):
@@ -104,11 +169,13 @@ def test_names_stay_text_in_html_and_markdown(odd_fits):
     not (shutil.which("pdflatex") and shutil.which("pdftotext")),
     reason="needs TeX Live and poppler",
 )
-def test_the_latex_compiles_and_fits_the_page(odd_fits, joint, staggered, tmp_path):
+def test_the_latex_compiles_and_fits_the_page(odd_fits, joint, staggered, long_study, tmp_path):
     tables = [
         table(odd_fits, caption="50% & more", stars=True),
         joint.summary(),
         staggered.summary(std_errors=True),
+        long_study.summary(by="event", caption="Σ ≠ „so“ e\u0301 «x» ≈ 5‰ €"),
+        long_study.summary(),
     ]
     preamble = r"\documentclass{article}\usepackage[margin=1in]{geometry}\usepackage{booktabs}"
     body = "".join(own.to_latex(label=f"tab:{at}") for at, own in enumerate(tables))
@@ -123,11 +190,14 @@ def test_the_latex_compiles_and_fits_the_page(odd_fits, joint, staggered, tmp_pa
         errors="replace",
         stdin=subprocess.DEVNULL,
     )
-    assert log.returncode == 0 and "Overfull \\hbox" not in log.stdout, log.stdout
+    assert log.returncode == 0 and "Overfull" not in log.stdout and "too large" not in log.stdout, (
+        log.stdout
+    )
     text = subprocess.check_output(
         ["pdftotext", "t.pdf", "-"], cwd=tmp_path, text=True, errors="replace"
     )
-    assert all(part in text for part in ("50% & more", "a|b", "<b>", "[x] *y*"))
+    assert all(part in text for part in ("50% & more", "a|b", "<b>", "[x] *y*", "continued"))
+    assert all(text.count(f"event {event}\n") >= 2 for event in range(14))
 
 
 def test_maketables_takes_our_results(fit, joint, staggered, tmp_path):

@@ -36,7 +36,7 @@ def test_didffs_figures(reference, rearrange):
     assert bins.std_error[4] == pytest.approx(0.000335, rel=0.25)
     logit = point("wage ~ 1", data, design, rearrange=rearrange)
     with pytest.warns(DrdidWarning, match=r"negative in \(5, 6\]"):
-        assert logit.bins([5, 6, 7, 8]).estimate[2] == pytest.approx(-0.011, abs=5e-4)
+        assert logit.bins([5, 6, 6.75, 7.75]).estimate[2] == pytest.approx(-0.011, abs=5e-4)
 
 
 def test_bins_are_those_of_pandas_cut(stores):

@@ -84,7 +84,7 @@ def test_cohorts_of_one_unit_give_the_average_an_interval(inference):
     fit = drdid("y ~ 1", one_unit_a_date(0), **COHORTS, inference=inference, draws=99)
     mean = fit.att().iloc[0]
     assert 0 < mean.conf_low < 0.5 < mean.conf_high < 1
-    assert fit.att(by="cohort").std_error.isna().all()
+    assert fit.att(by="cohort").std_error.between(0.1, 0.3).all()
 
 
 def test_a_small_cohort_follows_the_trend_of_its_own_covariates():
@@ -169,3 +169,11 @@ def test_the_default_penalty_is_named_and_a_number_still_is(stores):
     for penalty in ("auto", 1):
         summary = point("fte ~ owned", stores, CK, penalty=penalty).summary()
         assert f"penalty {penalty}," in " ".join(str(summary).split())
+
+
+def test_a_covariate_that_is_constant_among_the_treated_does_not_blow_up_the_draws():
+    data = smooth_panel(600).assign(d=lambda own: own.d * (1 - own.group))
+    errors = [
+        drdid(f"y ~ {right}", data, **PANEL).att().std_error.item() for right in ("d", "d | d | 1")
+    ]
+    assert errors[0] == pytest.approx(errors[1], rel=0.1)

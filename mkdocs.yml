@@ -1,0 +1,62 @@
+site_name: drdid
+site_description: Distributional difference-in-differences for Python
+use_directory_urls: false
+exclude_docs: |
+  hooks.py
+  __pycache__/
+hooks: [docs/hooks.py]
+extra_css: [site.css]
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+theme:
+  name: material
+  font: false  # The built site needs no network.
+  features: [navigation.sections, content.code.copy]
+markdown_extensions: [admonition, attr_list, tables, pymdownx.highlight, pymdownx.superfences]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warnings: false}
+            docstring_section_style: list
+            filters: ["!^_"]
+            inherited_members: true
+            members_order: alphabetical
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - Home: index.md
+  - Choosing and reporting: choosing.md
+  - Vignettes:
+      - Quick start: vignettes/quickstart.md
+      - Staggered adoption: vignettes/staggered_adoption.md
+      - One treated state: vignettes/one_treated_state.md
+      - A minimum-wage rise: vignettes/minimum_wage.md
+      - Joint outcomes: vignettes/joint_outcomes.md
+      - Choosing a specification: vignettes/choosing_a_specification.md
+      - Card and Krueger: vignettes/card_krueger.md
+  - Manual:
+      - Data and formulas: data.md
+      - Method: method.md
+      - Inference: inference.md
+      - Follow-up questions: follow-ups.md
+      - Limits: limits.md
+      - Coming from R or Stata: migrating.md
+      - The API at a glance: api.md
+      - Reference: reference.md
+  - How well it works:
+      - Evidence: evidence.md
+      - Replication: replication.md
+      - Performance: performance.md
+  - Project:
+      - A map of the code: contributing.md
+      - The saved format: format.md
+      - Licence and credits: licence.md
