@@ -50,8 +50,7 @@ def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
     ):
         yield (
             f"Limits wider than the range of {name!r} allows, as with few clusters, are "
-            "NaN, or '·' "
-            "in tables."
+            "NaN, or '·' in tables."
         )
 
 

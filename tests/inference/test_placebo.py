@@ -128,3 +128,10 @@ def test_thin_event_times_get_placebo_intervals():
 def test_what_placebos_need(data, options, message):
     with pytest.raises(DrdidError, match=message):
         drdid("y ~ 1", data, **(TWO | options))
+
+
+def test_a_state_that_misses_a_year_does_not_unlink_the_years():
+    data = states(20_000, n_states=30, years=4).assign(cohort=lambda d: 3 * (d.state < 4))
+    fits = (drdid("y ~ 1", d, **STATES) for d in (data, data.query("state > 0 or year != 4")))
+    covariances = [fit.window(0, 1).covariance([0.5], by="event").iloc[0, 2] for fit in fits]
+    assert covariances[1] > 0.6 * covariances[0] > 0

@@ -124,13 +124,13 @@ class Clusters:
             kurtosis=float((size + 2) * (standard @ standard) / standard.sum() ** 2 - 3),
         )
 
-    def shuffled(self, draws: Floats, key: int) -> Floats:
+    def shuffled(self, draws: Floats, *key: int) -> Floats:
         """The (m, B) draws in an order of the `key`'s own, and so as good as independent."""
-        order = np.random.default_rng([self.entropy, 2, key]).permutation(draws.shape[1])
+        order = np.random.default_rng([self.entropy, 2, len(key), *key]).permutation(draws.shape[1])
         return draws.take(order, axis=1)
 
     def total(self, errors: Errors) -> Floats:
         """(m, B): the error of the whole treated cell, and that of the controls' average."""
-        own = self.shuffled(errors.draws, int(self.treated[0]))
+        own = self.shuffled(errors.draws, self.comparison.stratum, self.comparison.cohort)
         treated = errors.treated @ self.shares[1] ** 2
         return np.asarray(np.sqrt(treated) * own + np.sqrt(errors.control) * errors.draws)
