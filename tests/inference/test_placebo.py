@@ -74,7 +74,7 @@ def test_one_treated_state_of_many_people(formula, options):
         )
         for effect in (0, 2)
     )
-    assert null.inference == "placebo" and null.test("no_effect").p_value.item() > 0.01
+    assert null.inference == "placebo" and null.test("no_effect").statistic.item() < 4.5
     assert shifted.test("no_effect", kind="integral").p_value.item() <= 0.02
     assert shifted.tidy().conf_low[0] > 0 and null.tidy().std_error[0] < 0.4
     copy = pickle.loads(pickle.dumps(null))
