@@ -94,9 +94,12 @@ class Index:
         further = range(FURTHER, len(self.cells), 1 if GROUP in self.block else 2)
         return (*self.untreated, *[TREATED_AFTER] * (EFFECT in self.block), *further)
 
-    @cached_property
+    @property
     def main(self) -> "Index":
-        """The index of the four cells alone, whose coefficients come first."""
+        """The index of the four cells alone, whose coefficients come first.
+
+        It is not cached, since an index that held itself would not be freed with its columns.
+        """
         if len(self.cells) == FURTHER:
             return self
         own = slice(np.count_nonzero(self.block < FURTHER))
