@@ -73,7 +73,7 @@ def test_castle_keeps_every_state_and_no_limit_is_absurd(castle):
     effects = fit.qte([0.5], by="event")
     limits = effects.filter(regex="_low|_high")
     assert limits.abs().max(axis=None) <= np.ptp(castle.l_homicide.astype(float))
-    assert limits[effects.event == -8].filter(like="band").isna().all(axis=None)
+    assert limits[effects.event == -8].abs().lt(1).all(axis=None)  # Three states: placebo limits.
     assert sum("support no limit" in note for note in fit.notes) == 1
 
 

@@ -153,8 +153,9 @@ def _report_uncontrolled(
             f"{cause}, and no effect can be estimated. Add controls.{sample.timing.doubt}"
         )
     notes.warn(
-        f"{cause}, and the averages cover only earlier periods. Cohort {last} serves only as a "
-        f"control; add never-treated units to estimate {count(len(cells), 'more comparison')}.",
+        f"{cause}, and the averages cover only earlier periods. Left out "
+        f"{count(len(cells), 'comparison')}: cohort {last} serves only as a control. Add "
+        "never-treated units to estimate them.",
         for_readers=True,
     )
 
