@@ -74,7 +74,7 @@ def test_castle_keeps_every_state_and_no_limit_is_absurd(castle):
     limits = effects.filter(regex="_low|_high")
     assert limits.abs().max(axis=None) <= np.ptp(castle.l_homicide.astype(float))
     assert limits[effects.event == -8].abs().lt(1).all(axis=None)  # Three states: placebo limits.
-    assert sum("support no limit" in note for note in fit.notes) == 1
+    assert sum("Limits wider" in note for note in fit.notes) == 1
 
 
 def test_the_integral_test_finds_the_medicaid_expansion(reference):

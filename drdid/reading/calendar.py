@@ -140,7 +140,7 @@ def _read_values(
 ) -> tuple[list[Any], list[Any] | None]:
     """The values as numbers or dates; or as they are, with the order of two labels."""
     moments = [as_moment(value) for value in values]
-    if all(isinstance(m, pd.Timestamp) for m in moments) and len({m.tz for m in moments}) > 1:
+    if all(isinstance(m, pd.Timestamp) for m in moments) and len({str(m.tz) for m in moments}) > 1:
         moments = list(map(on_the_wall, moments))  # As when offsets change with summer time.
     try:
         in_order = [] if any(isinstance(m, str | bytes) for m in moments) else sorted(moments)
