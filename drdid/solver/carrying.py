@@ -5,6 +5,7 @@ nor a cohort of one unit at all. Where the group shift is constant over threshol
 the same as changes-in-changes, which can. Everything here takes (K, B) CDFs.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,13 +40,33 @@ def extended(modelled: Floats, observed: Floats, span: tuple[int, int]) -> Float
     )
 
 
+def beyond_controls(
+    treated: Floats, controls: Sequence[tuple[Floats, Ints]], span: tuple[int, int]
+) -> tuple[Ints, Floats]:
+    """The thresholds beyond the controls' later rows, and the (m, B) counterfactual there.
+
+    `controls` holds their CDF and counts, earlier and later. Only treated rows that lay beyond all
+    the controls can lie out there. They have no rank among them, and the next threshold may be very
+    far off, so they are not carried: their tail takes the shift in log-odds at the `span`'s edge.
+    """
+    (before, earlier), (after, later) = controls
+    positions = np.flatnonzero((later == 0) | (later == later[-1]))
+    low, high = np.split(positions, [np.count_nonzero(later == 0)])
+    first, last = np.flatnonzero(np.diff(earlier, prepend=0))[[0, -1]]
+    lower, upper = (
+        odds_shifted(treated[own], before[edge], after[edge])
+        for own, edge in zip((low, high), span, strict=True)
+    )
+    lower = np.minimum(lower, treated[first - 1] if first else 0.0)
+    return positions, np.vstack([lower, np.maximum(upper, treated[last])])
+
+
 @dataclass(frozen=True)
 class Outskirts:
-    """The rule for treated rows beyond all the controls, which have no rank among them.
+    """The rule for a small cohort's rows beyond all the controls.
 
-    With a core they are a few rows of a tail. They move as `carry` says, but never past the
-    untreated rows, out where thresholds are treated outcomes. In a small cohort one such row may
-    be all there is, so it moves by the outermost control's change, in the outcome's own units.
+    One such row may be all there is, so it moves by the outermost control's change, in the
+    outcome's own units.
 
     Attributes
     ----------
@@ -53,7 +74,7 @@ class Outskirts:
         The thresholds that the rule decides, and where the treated group's earlier CDF is read
         for each, on the scale of `Shape.locate`.
     moved : two of (n,)
-        The values that such rows of a small cohort move to, and the rows at each.
+        The values that such rows move to, and the rows at each.
     """
 
     positions: Ints
@@ -65,12 +86,6 @@ class Outskirts:
         """For the `control` and the `treated` cell of one earlier period."""
         thresholds, (earlier, rows, weights) = grid.thresholds, margin.observed[treated].distinct
         controls = [margin.observed[cell] for cell in (control, CONTROL_AFTER)]
-        if not margin.carried:
-            below = np.sum([own.counts for own in (*controls, margin.observed[treated])], axis=0)
-            positions = np.flatnonzero((below == 0) | (below == below[-1]))
-            return cls(
-                positions, (below[positions] > 0) * float(len(thresholds)), (rows[:0], rows[:0])
-            )
         before, after = (own.distinct.values[[0, -1]] for own in controls)
         positions = np.flatnonzero((thresholds < after[0]) | (thresholds >= after[1]))
         change, points = after - before, thresholds[positions]
@@ -80,12 +95,9 @@ class Outskirts:
         sources = Shape.of(thresholds, earlier, weights).locate(origins)
         return cls(positions, sources, (moved[outside], rows[outside]))
 
-    def apply(self, carried: Floats, treated: Floats, tails: Ints) -> None:
-        """Overwrite those thresholds of a CDF `carried` at the `tails`, given the `treated` one."""
-        own = np.isin(self.positions, tails, kind="table")
-        carried[tails.searchsorted(self.positions[own])] = _between(
-            treated, self.sources[own, None]
-        )
+    def cdf(self, treated: Floats) -> Floats:
+        """(m, B): the counterfactual at the `positions`, given the earlier `treated` CDF."""
+        return _between(treated, self.sources[:, None])
 
 
 def _between(cdf: Floats, places: Floats) -> Floats:
@@ -110,8 +122,7 @@ class Ranks:
 
     Rows are spread evenly over their bin, so tied ones take any rank in their range, and a value
     between two rows has a rank between theirs. Beyond the rows, ranks run on at one rate in every
-    cell, so a value there moves by as many thresholds as the outermost control. `counts` holds the
-    cell's rows at or below each threshold.
+    cell. `counts` holds the cell's rows at or below each threshold.
     """
 
     def __init__(self, cdf: Floats, counts: Ints) -> None:

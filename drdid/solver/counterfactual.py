@@ -1,6 +1,6 @@
 """From the coefficient process and the cells' own CDFs to the counterfactual distribution."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -58,12 +58,6 @@ def combine(model: Model, observed: Sequence[Floats], predicted: Mapping[int, Fl
         )
         cdf = carrying.odds_shifted(cdf, fitted, seen)
 
-    def ranks_of(cell: int) -> carrying.Ranks:
-        own = observed[cell]
-        if cell in predicted:
-            own = carrying.extended(predicted[cell], own, model.span)
-        return carrying.Ranks(own, model.margin.observed[cell].counts)
-
     if cdf is None or model.carries:
         # The tails are not rescaled to meet the core. The gap is mostly a row or two that
         # crossed the edge, and spreading it over a whole tail would add noise to the mean.
@@ -71,14 +65,35 @@ def combine(model: Model, observed: Sequence[Floats], predicted: Mapping[int, Fl
         if cdf is not None:
             tails = tails[(tails < model.span[0]) | (tails > model.span[1])]
         cdf = np.ones(earlier.shape) if cdf is None else cdf.copy()
-        ranks, cdf[tails] = ranks_of(CONTROL_AFTER).at(tails + 1.0), 0.0
-        for (control, treated), share, rule in zip(periods, shares, model.outskirts, strict=True):
-            carried = carrying.carry(observed[treated], ranks_of(control), ranks)
-            rule.apply(carried, observed[treated], tails)
-            cdf[tails] += share * carried
+        cdf[tails] = sum(map(np.multiply, shares, _carried(model, observed, predicted, tails)))
     cdf = np.where(np.abs(cdf - earlier) < _ROUNDING, earlier, cdf)
     cdf[-1] = 1.0
     return cdf
+
+
+def _carried(
+    model: Model, observed: Sequence[Floats], predicted: Mapping[int, Floats], tails: Ints
+) -> Iterator[Floats]:
+    """(m, B) for each earlier period: the CDF of its treated rows, carried, at the `tails`."""
+
+    def controls(cell: int) -> tuple[Floats, Ints]:
+        cdf = observed[cell]
+        if cell in predicted:
+            cdf = carrying.extended(predicted[cell], cdf, model.span)
+        return cdf, model.margin.observed[cell].counts
+
+    later = controls(CONTROL_AFTER)
+    ranks = carrying.Ranks(*later).at(tails + 1.0)
+    for at, (control, treated) in enumerate(earlier_cells(len(observed))):
+        earlier, own = controls(control), observed[treated]
+        carried = carrying.carry(own, carrying.Ranks(*earlier), ranks)
+        if model.outskirts:
+            positions, cdf = model.outskirts[at].positions, model.outskirts[at].cdf(own)
+        else:
+            positions, cdf = carrying.beyond_controls(own, (earlier, later), model.span)
+        wanted = np.isin(positions, tails, kind="table")
+        carried[tails.searchsorted(positions[wanted])] = cdf[wanted]
+        yield carried
 
 
 def offsets(model: Model, coefficients: Floats, cdf: Floats, weights: Weights) -> Floats:
@@ -120,7 +135,7 @@ def spread(model: Model) -> Spread:
     """How mass lies within each bin: as the treated rows did, else as the controls do or did."""
     margin, thresholds = model.margin, model.grid.thresholds
     filled = np.diff(margin.counts[TREATED_BEFORE], prepend=0) > 0
-    moved, rows = np.hstack([rule.moved for rule in model.outskirts])
+    moved, rows = np.hstack([np.empty((2, 0)), *(rule.moved for rule in model.outskirts)])
     bins = np.searchsorted(thresholds, moved)
     added = [(moved[~filled[bins]], rows[~filled[bins]])]
     filled[bins] = True

@@ -107,10 +107,9 @@ class Model:
 
     @cached_property
     def outskirts(self) -> list[Outskirts]:
-        """For each earlier period, the rule for treated rows beyond the controls' range."""
-        return [
-            Outskirts.of(self.margin, self.grid, *own) for own in earlier_cells(len(self.cells))
-        ]
+        """If rows are carried throughout, each earlier period's rule beyond the controls."""
+        periods = earlier_cells(len(self.cells)) if self.margin.carried else []
+        return [Outskirts.of(self.margin, self.grid, *own) for own in periods]
 
     @cached_property
     def predictions(self) -> dict[int, int]:
