@@ -74,7 +74,11 @@ class Distribution:
         curve = Curve.of(raw, reported, inside, self.scale, self.rows, self._certain(points))
         if self.shift is None:
             return curve
-        quantiles = self.quantiles(np.linspace(0.1, 0.9, 17))
+        # The band must hold the noisiest row, however little it weighs.
+        steps = np.unique(np.append(0.0, self.cdf[0].clip(0, 1).round(9)))
+        quantiles = self.quantiles(
+            np.append(np.linspace(0.1, 0.9, 17), steps[1:] - np.diff(steps) / 2)
+        )
         deviations = quantiles[1:] - quantiles[0]
         step = spread(deviations).max()
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Bools, Floats, Ints
 from drdid.solver.shape import Shape
 from drdid.solver.slabs import slices
 from drdid.study import CONTROL_AFTER, Grid, Margin
@@ -73,18 +73,21 @@ class Outskirts:
     positions, sources : (m,)
         The thresholds that the rule decides, and where the treated group's earlier CDF is read
         for each, on the scale of `Shape.locate`.
+    outside : (V,)
+        Which of the treated group's distinct earlier values it moves.
     moved : two of (n,)
-        The values that such rows move to, and the rows at each.
+        The values that they move to, and the weight of each.
     """
 
     positions: Ints
     sources: Floats
+    outside: Bools
     moved: tuple[Floats, Floats]
 
     @classmethod
     def of(cls, margin: Margin, grid: Grid, control: int, treated: int) -> "Outskirts":
         """For the `control` and the `treated` cell of one earlier period."""
-        thresholds, (earlier, rows, weights) = grid.thresholds, margin.observed[treated].distinct
+        thresholds, (earlier, _, weights) = grid.thresholds, margin.observed[treated].distinct
         controls = [margin.observed[cell] for cell in (control, CONTROL_AFTER)]
         before, after = (own.distinct.values[[0, -1]] for own in controls)
         positions = np.flatnonzero((thresholds < after[0]) | (thresholds >= after[1]))
@@ -93,7 +96,7 @@ class Outskirts:
         outside = (earlier < before[0]) | (earlier > before[1])
         moved = np.clip(earlier + np.where(earlier < before[0], *change), *grid.extent)
         sources = Shape.of(thresholds, earlier, weights).locate(origins)
-        return cls(positions, sources, (moved[outside], rows[outside]))
+        return cls(positions, sources, outside, (moved[outside], weights[outside]))
 
     def cdf(self, treated: Floats) -> Floats:
         """(m, B): the counterfactual at the `positions`, given the earlier `treated` CDF."""

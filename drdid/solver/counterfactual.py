@@ -134,11 +134,15 @@ def offsets(model: Model, coefficients: Floats, cdf: Floats, weights: Weights) -
 def spread(model: Model) -> Spread:
     """How mass lies within each bin: as the treated rows did, else as the controls do or did."""
     margin, thresholds = model.margin, model.grid.thresholds
+    own_values, _, own_weights = margin.observed[TREATED_BEFORE].distinct
     filled = np.diff(margin.counts[TREATED_BEFORE], prepend=0) > 0
-    moved, rows = np.hstack([np.empty((2, 0)), *(rule.moved for rule in model.outskirts)])
-    bins = np.searchsorted(thresholds, moved)
-    added = [(moved[~filled[bins]], rows[~filled[bins]])]
-    filled[bins] = True
+    added = [(own_values[:0], own_weights[:0]), *(rule.moved for rule in model.outskirts)]
+    if model.outskirts:  # Rows that move by a known distance count where they land.
+        own_values, own_weights = (
+            own[~model.outskirts[0].outside] for own in (own_values, own_weights)
+        )
+        landed = np.concatenate([own_values, *(values for values, _ in added)])
+        filled = np.bincount(thresholds.searchsorted(landed), None, len(thresholds)) > 0
     for cell in CONTROLS[::-1]:
         values, _, weights = margin.observed[cell].distinct
         ends = np.append(0, values.searchsorted(thresholds, "right"))
@@ -148,5 +152,6 @@ def spread(model: Model) -> Spread:
             shape = shape.thinned() if own.stop - own.start > POINTS_PER_BIN else shape
             added.append((shape.values, shape.weights))
             filled[at] = True
-    values, _, weights = margin.observed[TREATED_BEFORE].distinct
-    return Spread(thresholds, values, weights, *map(np.concatenate, zip(*added, strict=True)))
+    return Spread(
+        thresholds, own_values, own_weights, *map(np.concatenate, zip(*added, strict=True))
+    )

@@ -135,3 +135,23 @@ def test_a_state_that_misses_a_year_does_not_unlink_the_years():
     fits = (drdid("y ~ 1", d, **STATES) for d in (data, data.query("state > 0 or year != 4")))
     covariances = [fit.window(0, 1).covariance([0.5], by="event").iloc[0, 2] for fit in fits]
     assert covariances[1] > 0.6 * covariances[0] > 0
+
+
+def test_a_band_for_the_largest_state_is_not_widened_once_for_each_point():
+    rng = np.random.default_rng(1)
+    sizes = np.append(3000, rng.lognormal(5.5, 0.6, 40).astype(int))
+    state = np.repeat(np.arange(41), 2 * sizes)
+    data = pd.DataFrame({"state": state, "year": np.arange(len(state)) % 2 + 1})
+    data["cohort"] = 2 * (state == 0)
+    data["y"] = rng.logistic(size=len(data)) + rng.normal(0, 0.06, (41, 3))[state, data.year]
+    dte = drdid("y ~ 1", data, **STATES).dte([0.0])
+    assert ((dte.band_high - dte.band_low) / (dte.conf_high - dte.conf_low)).item() < 2.2
+
+
+def test_a_band_holds_a_noisy_state_of_little_weight():
+    rng, data = np.random.default_rng(2), rates(treated=3)
+    data["n"] = np.append([10, 3000, 3000], rng.lognormal(5, 1.5, 57))[data.state]
+    data["y"] = data.state + rng.normal(size=len(data)) / np.sqrt(data.n)
+    data.loc[1, "y"] = data.y[0] + 0.45  # One standard deviation of its change.
+    data.loc[[3, 5], "y"] = data.y[[2, 4]].to_numpy()
+    assert drdid("y ~ 1", data, **TWO, weights="n").test("no_effect").p_value.item() > 0.1

@@ -177,3 +177,28 @@ def test_a_covariate_that_is_constant_among_the_treated_does_not_blow_up_the_dra
         drdid(f"y ~ {right}", data, **PANEL).att().std_error.item() for right in ("d", "d | d | 1")
     ]
     assert errors[0] == pytest.approx(errors[1], rel=0.1)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_far_outlier_does_not_follow_the_outermost_control(sign):
+    """One treated unit is a thousand times any other, and only the largest control changes."""
+    values = np.append(np.linspace(1, 9, 299), 10)
+    treated = np.append(np.linspace(1, 9, 99), 10_000)
+    cells = [values, np.append(values[:-1], 8.95), treated, treated]
+    data = pd.concat(
+        pd.DataFrame({"y": sign * own, "group": at // 2, "post": at % 2})
+        for at, own in enumerate(cells)
+    )
+    effect = drdid("y ~ 1", data, **CELLS, draws=0).att().estimate.item()
+    assert abs(effect) < 0.01  # Carried to the next value, it would give 100.
+
+
+def test_a_small_cohort_beyond_the_controls_lands_where_their_change_puts_it():
+    """No threshold lies between a moved row and the next treated one, which is far off."""
+    controls = np.linspace(10, 11, 40)
+    cells = [controls, controls + 0.05, [0.0, 3.0, 6.0], [0.0, 3.0, 6.0]]
+    data = pd.concat(
+        pd.DataFrame({"y": own, "group": at // 2, "post": at % 2}) for at, own in enumerate(cells)
+    )
+    effects = drdid("y ~ 1", data, **CELLS, draws=0).tidy([0.2, 0.5, 0.8])
+    np.testing.assert_allclose(effects.estimate, -0.05)

@@ -17,7 +17,11 @@ from drdid.solver.weights import sum_by
 from drdid.study import CONTROL_AFTER, CONTROL_BEFORE, TREATED_AFTER, Comparison, earlier_cells
 
 # The shares of a typical cluster's variance that may be due to its size, all equally likely.
-_SHARES = special.expit(np.linspace(-4, 5, 19))[:, None]
+_SHARES = special.expit(np.linspace(-6, 6, 19))[:, None]
+# Doubt about an extrapolated variance is common to a band's points, so Student's t would widen the
+# band about three times too much. This share costs degrees of freedom, and the rest widens the
+# variance as Student's t would a 95% interval.
+_IN_FREEDOM = 1 / 3
 
 
 def control_clusters(comparison: Comparison) -> Ints:
@@ -110,6 +114,8 @@ class Clusters:
         variance, of_treated = (np.exp(belief @ np.log(scale * shape)) for shape in shapes)
         logs = np.log(scale[:, 0] * (shapes[1] @ treated_shares**2))
         doubt = belief @ (logs - belief @ logs) ** 2
+        widening = 2 / max((1 - _IN_FREEDOM) * doubt, 1e-6)
+        of_treated *= (special.stdtrit(widening, 0.975) / special.ndtri(0.975)) ** 2
         standard = squares / variance
         errors = errors * (1 / np.sqrt(kept * variance * standard.sum()))[:, None]
         bucket, normal = self.multipliers.bucket[self.controls], self.multipliers.normal
@@ -120,7 +126,7 @@ class Clusters:
             draws=signed.T @ normal[used],
             treated=of_treated,
             control=float(shares**2 @ variance),
-            freedom=float(1 / (1 / (size - 1) + doubt / 2)),
+            freedom=float(1 / (1 / (size - 1) + _IN_FREEDOM * doubt / 2)),
             kurtosis=float((size + 2) * (standard @ standard) / standard.sum() ** 2 - 3),
         )
 
