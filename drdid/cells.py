@@ -174,6 +174,26 @@ class Observed:
     values: Floats
     bins: Ints
     n_bins: int
+    distinct: Distinct
+
+    @classmethod
+    def of(cls, cell: Cell, values: Floats, thresholds: Floats) -> "Observed":
+        """Sort the cell's values once, for both their bins and their distinct ones."""
+        order, bins = np.argsort(values), np.empty(len(values), np.int32)
+        ascending = values[order]
+        ends = np.append(0, ascending.searchsorted(thresholds, "right"))
+        bins[order] = np.repeat(np.arange(len(thresholds), dtype=np.int32), np.diff(ends))
+        starts = np.flatnonzero(np.append(True, ascending[1:] != ascending[:-1]))
+
+        def summed(weights: Floats | Ints) -> Floats:
+            own = weights.take(order).astype(float, copy=False)
+            return own if len(starts) == len(own) else np.add.reduceat(own, starts)
+
+        rows = np.diff(np.append(starts, len(values))).astype(float)
+        equal = cell.frequency is None and cell.weights.min() == cell.weights.max()
+        rows = rows if cell.frequency is None else summed(cell.frequency)
+        distinct = Distinct(ascending[starts], rows, rows if equal else summed(cell.weights))
+        return cls(cell, values, bins, len(thresholds), distinct)
 
     @cached_property
     def counts(self) -> Ints:
@@ -189,19 +209,6 @@ class Observed:
     def mean(self) -> float:
         """The weighted mean."""
         return float(self.values @ self.cell.weights / self.cell.total)
-
-    @cached_property
-    def distinct(self) -> Distinct:
-        """The distinct values."""
-        weights = self.cell.weights
-        if self.cell.frequency is None and weights.min() == weights.max():
-            values, counts = np.unique(self.values, return_counts=True)
-            return Distinct(values, rows := counts.astype(float), rows)
-        values, position = np.unique(self.values, return_inverse=True)
-        rows, sums = (
-            np.bincount(position, w).astype(float) for w in (self.cell.frequency, weights)
-        )
-        return Distinct(values, rows, sums)
 
     @cached_property
     def most_tied(self) -> int:

@@ -26,6 +26,8 @@ FURTHER = 4
 
 # The core is the thresholds at which each untreated cell has this many rows on each side.
 CORE_ROWS = 5
+# A comparison is ample if each cell has this many rows, and a tenth of it for each column.
+AMPLE_ROWS = 1000
 
 
 def earlier_cells(n_cells: int) -> list[tuple[int, int]]:
@@ -151,6 +153,14 @@ class Margin:
     def carried(self) -> bool:
         """Whether the treated group is too thin for a group shift, so that its rows are carried."""
         return TREATED_BEFORE not in self.index.untreated
+
+    @property
+    def is_ample(self) -> bool:
+        """Whether the cells are so large, and the core so wide, that the fit is all but linear."""
+        rows, (low, high) = self.counts[:, -1], self.core
+        inside = (self.counts[:, high + 1] - self.counts[:, low - 1] * (low > 0)) / rows
+        enough = rows.min() >= AMPLE_ROWS * max(1, len(self.index.mapping) / 10)
+        return bool(enough and inside[list(UNTREATED)].min() > 0.97)
 
 
 @dataclass(frozen=True)

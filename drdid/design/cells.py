@@ -40,9 +40,9 @@ class Terms:
     @classmethod
     def of(cls, sample: Sample) -> "Terms":
         """Those of a sample."""
-        values = [term for basis in sample.bases.values() for term in basis.values]
+        values = [basis.values for basis in sample.bases.values() if basis.terms]
         pattern, examples = _patterns(values, len(sample.weights))
-        source = np.ones((len(sample.weights[examples]), 1 + len(values)))
+        source = np.ones((len(sample.weights[examples]), 1 + sum(map(len, values))))
         origin, start = np.zeros(source.shape[1]), 1
         places: dict[str, Ints] = {}
         for part, basis in sample.bases.items():
@@ -61,24 +61,28 @@ class Terms:
         return both[:, :, self.distinct]
 
 
-def _patterns(terms: Sequence[Floats], n_rows: int) -> tuple[Ints | None, Ints | slice]:
-    """Number the distinct covariate rows, with an example of each, if that is worth it."""
-    if not terms:
+def _patterns(bases: Sequence[Floats], n_rows: int) -> tuple[Ints | None, Ints | slice]:
+    """Number the distinct rows of (terms, rows) `bases`, with an example of each, if worth it."""
+    if not bases:
         return np.zeros(n_rows, dtype=np.int32), slice(1)
-    most, key = min(_MOST_PATTERNS, n_rows // 4), np.zeros(n_rows)
-    for values, factor in zip(
-        terms, np.random.default_rng(0).uniform(1, 2, len(terms)), strict=True
-    ):
-        if len(pd.unique(glance := values[:_GLANCE])) > 0.95 * _GLANCE:
-            return None, slice(None)
-        key += values * (factor / (np.abs(glance).max() or 1.0))
+    if any(len(pd.unique(own)) > 0.95 * _GLANCE for basis in bases for own in basis[:, :_GLANCE]):
+        return None, slice(None)
+    rng, key = np.random.default_rng(0), np.zeros(n_rows)
+    parts = [slice(start, start + _GLANCE) for start in range(0, n_rows, _GLANCE)]
+    for basis in bases:
+        sizes = np.abs(basis[:, :_GLANCE]).max(axis=1)
+        factors = rng.uniform(1, 2, len(basis)) / np.where(sizes > 0, sizes, 1.0)
+        for part in parts:  # BLAS might round equal rows differently.
+            key[part] += np.multiply(basis[:, part], factors[:, None], order="C").sum(axis=0)
     pattern, distinct = pd.factorize(key, use_na_sentinel=False)
-    if len(distinct) > most:
+    if len(distinct) > min(_MOST_PATTERNS, n_rows // 4):
         return None, slice(None)
     examples = np.empty(len(distinct), dtype=np.intp)
     examples[pattern] = np.arange(n_rows)
-    if not all(np.array_equal(values[examples][pattern], values) for values in terms):
-        return None, slice(None)  # Two different rows had one key.
+    for basis in bases:
+        rows = np.ascontiguousarray(basis.T[examples])
+        if not all(np.array_equal(rows.take(pattern[p], axis=0), basis.T[p]) for p in parts):
+            return None, slice(None)  # Two different rows had one key.
     return pattern.astype(np.int32), examples
 
 
@@ -92,11 +96,8 @@ class Cells:
     def __call__(self, rows: Ints) -> tuple[Observed, ...]:
         """Each outcome in those rows."""
         if id(rows) not in self._made:
-            cell, outcomes = self._cell(rows), []
-            for outcome, grid in zip(self._sample.outcomes, self._grids, strict=True):
-                values = outcome.values[rows]
-                bins = np.searchsorted(grid.thresholds, values).astype(np.int32)
-                outcomes.append(Observed(cell, values, bins, len(grid.thresholds)))
+            cell, both = self._cell(rows), zip(self._sample.outcomes, self._grids, strict=True)
+            outcomes = (Observed.of(cell, own.values[rows], grid.thresholds) for own, grid in both)
             self._made[id(rows)] = rows, tuple(outcomes)
         return self._made[id(rows)][1]
 

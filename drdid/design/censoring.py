@@ -25,6 +25,8 @@ def known_range(
 
     `tallies` holds each cell's distinct values, in order, and their numbers of rows.
     """
+    if not any(_piles_up(rows[:4][::-1]) or _piles_up(rows) for _, rows in tallies):
+        return -np.inf, np.inf
     mirrored = [(-values[::-1], rows[::-1]) for values, rows in tallies]
     return (
         -_cap(outcome, mirrored, names, -1, notes),

@@ -107,9 +107,16 @@ def refitted(bootstrap: Bootstrap, n_draws: int, plan: Plan, workers: Workers) -
 
 
 def linearised(
-    estimator: Estimator, multipliers: Multipliers, normal: Floats | None = None
+    estimator: Estimator,
+    multipliers: Multipliers,
+    normal: Floats | None = None,
+    *,
+    flat: bool = False,
 ) -> Fits:
-    """A comparison's estimate plus its first-order change under each draw of the multipliers."""
+    """A comparison's estimate plus its first-order change under each draw of the multipliers.
+
+    If `flat`, the carrying of the tails is taken as linear too, and single precision serves.
+    """
     cells, estimate = estimator.comparison.cells, estimator.estimate
     to_draws = None
     if normal is not None and not estimator.pair_models:
@@ -120,9 +127,9 @@ def linearised(
             to_draws = np.vstack([multipliers.normal[used], normal[:n_slopes]])
             multipliers = multipliers.one_by_one(used, rank)
             normal = np.eye(n_slopes, rank, len(used)) if n_slopes else None
-    perturbations = [Perturbation(multipliers, weights) for weights in weigh(cells)]
+    perturbations = [Perturbation(multipliers, weights, flat) for weights in weigh(cells)]
     changes = [
-        linearise(model, outcome, perturbations, normal, to_draws)
+        linearise(model, outcome, perturbations, normal, None if flat else to_draws)
         for model, outcome in zip(estimator.models, estimate.outcomes, strict=True)
     ]
     pair_changes = [
@@ -142,6 +149,7 @@ def linearised(
         estimate.size * growth,
         linear=True,
         to_draws=to_draws,
+        flat=flat,
     )
 
 

@@ -67,7 +67,10 @@ def _mean_change(
     Gives its (q, m) gradient in the slopes, and its (m, B) change with those rows' covariates.
     """
     columns, treated = model.margin.index.columns[over], perturbations[over]
-    shares = treated.weights.shares[:, 0]
+    columns, slopes, mean, shares = (
+        own.astype(treated.precision, copy=False)
+        for own in (columns, slopes, mean, treated.weights.shares[:, 0])
+    )
 
     def residuals(patterns: Ints | slice, which: slice) -> Floats:
         return model.link.cdf(columns[:, patterns].T @ slopes[:, which]) - mean[which]
@@ -106,8 +109,8 @@ def second_order_term(estimator: Estimator, draws: Fits, outcome: int) -> Floats
     """
     model, point = estimator.models[outcome], estimator.estimate.outcomes[outcome].coefficients
     design, cell = model.margin.index, model.cells[TREATED_AFTER]
-    flat = len(design.mapping) == 1 or model.margin.carried or model.link.name == "identity"
-    if flat or not draws.linear:
+    straight = len(design.mapping) == 1 or model.margin.carried or model.link.name == "identity"
+    if straight or draws.flat or not draws.linear:
         return None
     columns, shares = design.columns[TREATED_AFTER], cell.totals / cell.total
     if len(shares) > (n_rows := _CURVATURE_ROWS if cell.size < _LARGE_CELL else _FEWER_ROWS):
@@ -165,7 +168,7 @@ def _coefficient_change(
         pull = core_pull(model, likelihood, core, 0 * core).T[:, None] * np.eye(len(coefficients))
         change[core] = _inverse(curvature(core) + model.penalty + pull) @ change[core]
     else:
-        change[core] = _inverse(estimate.curvature.transpose(2, 0, 1)) @ change[core]
+        change[core] = _inverse(estimate.curvature) @ change[core]
     anchors = [change[tail.anchor].copy() for tail in model.tails]
     change[: core[0]], change[core[-1] :] = change[core[0]], change[core[-1]]
     for tail, score in zip(model.tails, anchors, strict=True):
@@ -192,7 +195,7 @@ def _score_change(
 ) -> Floats:
     index, positions = model.margin.index, np.arange(coefficients.shape[1])
 
-    def add(cell: int, enters: Ints) -> None:
+    def of_cell(cell: int) -> Floats:
         columns, bins = index.columns[cell], model.margin.observed[cell].bins
         slopes = index.loading(cell) @ coefficients
 
@@ -200,11 +203,11 @@ def _score_change(
             below = bins[rows, None] <= positions[which]
             return model.link.score(columns[:, patterns].T @ slopes[:, which], below)
 
+        kind = np.float32 if columns.shape[1] > MANY_PATTERNS else perturbations[cell].precision
+        rough_columns, rough_slopes = columns.astype(kind, copy=False), slopes.astype(kind)
+
         def fitted(patterns: Ints | slice, which: slice) -> Floats:
-            kind = np.float32 if columns.shape[1] > MANY_PATTERNS else float
-            return model.link.cdf(
-                columns[:, patterns].T.astype(kind) @ slopes[:, which].astype(kind)
-            )
+            return model.link.cdf(rough_columns[:, patterns].T @ rough_slopes[:, which])
 
         own, observed = perturbations[cell], model.margin.observed[cell]
         sums = own.moments(observed, index.mapping) if model.link.canonical else None
@@ -213,11 +216,7 @@ def _score_change(
         else:
             sums -= own.pattern_sums(fitted, len(positions), columns)
         sums[likelihood.idle[cell, :, 0] & (cell >= TREATED_AFTER)] = 0.0
-        change[:, enters] += sums[:, index.column[enters]]
+        return sums
 
-    change = np.zeros(
-        (len(positions), len(coefficients), perturbations[0].multipliers.normal.shape[1])
-    )
-    for cell in index.fitted:
-        add(cell, np.flatnonzero(index.loading(cell).any(axis=0)))
-    return change
+    sums = np.concatenate([of_cell(cell) for cell in index.fitted], axis=1)
+    return np.vstack([index.loading(cell) for cell in index.fitted]).T @ sums

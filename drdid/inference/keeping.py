@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drdid.arrays import Floats
+from drdid.arrays import Bools, Floats
 from drdid.inference.correction import effective_clusters
 from drdid.inference.estimates import (
     Coefficients,
@@ -16,10 +16,10 @@ from drdid.inference.estimates import (
 from drdid.inference.influence import second_order_term
 from drdid.inference.packing import Packed, Packer, coarse
 from drdid.solver import counterfactual
-from drdid.solver.comparison import Estimator, Fits
+from drdid.solver.comparison import Estimator, Fits, mixed
 from drdid.solver.model import Model
 from drdid.solver.shape import Spread
-from drdid.solver.slabs import slices
+from drdid.solver.slabs import SLAB, slices
 from drdid.solver.weights import cumulate, weigh
 from drdid.study import (
     BLOCK_NAMES,
@@ -75,7 +75,8 @@ class Keeper:
         if self._is_reference:
             sides = sides[0], sides[0]
         if self.packer:
-            return [self.packer(estimate.reshape(shape), draws) for estimate, draws in sides]
+            pack = self.packer.along if self.draws and self.draws.flat else self.packer
+            return [pack(estimate.reshape(shape), draws) for estimate, draws in sides]
         return [np.ascontiguousarray(np.hstack(side).T).reshape(-1, *shape) for side in sides]
 
     def _outcome(self, at: int) -> OutcomeEstimate:
@@ -134,18 +135,15 @@ class Keeper:
             estimate[np.ix_(index.block == EFFECT, one_sided)] = np.nan
         spread: Floats = np.full(estimate.shape, np.nan)
         largest: Floats = np.zeros((len(estimate), len(self.draws.size) if self.draws else 0))
-        drawn = self.draws and not self.draws.placebo
-        for part in slices(len(positions), 400 // len(estimate)) if drawn else ():
-            assert self.draws
-            moved = self.draws.outcomes[at].coefficients[main, positions[part]]
-            deviations = self.draws.expand(
-                np.tensordot(index.to_units, moved - point[:, part], 1), rough=bool(self.packer)
+        if self.draws and not self.draws.placebo:
+            moved = self.draws.outcomes[at].coefficients[main, positions[0] : positions[-1] + 1]
+            spread, largest = _deviations(
+                index.to_units,
+                moved - point,
+                self.draws,
+                np.isnan(estimate),
+                rough=bool(self.packer),
             )
-            squares = np.einsum("pkb,pkb->pk", deviations, deviations) / largest.shape[1]
-            spread[:, part] = np.where(np.isnan(estimate[:, part]), np.nan, np.sqrt(squares))
-            scale = np.where(spread[:, part] > 0, spread[:, part], np.inf)
-            deviations *= (1 / scale).astype(deviations.dtype)[:, :, None]
-            largest = np.maximum(largest, np.abs(deviations, out=deviations).max(axis=1))
         if self.packer:  # Only the quantiles of the largest deviations are used.
             spread, largest = coarse(spread, 15), coarse(np.sort(largest), 8)
         blocks = tuple(BLOCK_NAMES[block] for block in index.block)
@@ -159,3 +157,24 @@ class Keeper:
             counts.append(cumulate(bins, model.shape, rows[:, None].astype(float)))
         treated, untreated = self._stored("pairs", at, [size - 1 for size in model.shape])
         return PairEstimate(treated, untreated, np.array(counts)[:, :-1, :-1, 0].astype(np.int64))
+
+
+def _deviations(
+    to_units: Floats, changes: Floats, draws: Fits, infinite: Bools, *, rough: bool
+) -> tuple[Floats, Floats]:
+    """The `spread` and `largest` of `Coefficients`, from (p, m, B or D) whitened `changes`."""
+    kind, to_draws = np.float32 if rough else np.float64, draws.to_draws
+    units = np.abs(to_units).max(axis=1, keepdims=True)  # Single precision has a short range.
+    changes = np.tensordot((to_units / units).astype(kind), changes.astype(kind, copy=False), 1)
+    if to_draws is None:
+        squares = np.einsum("pkb,pkb->pk", changes, changes)
+    else:
+        to_draws = to_draws.astype(kind)
+        squares = np.einsum("pkd,pkd->pk", mixed(changes, to_draws @ to_draws.T), changes)
+    spread = np.where(infinite, np.nan, np.sqrt(squares / len(draws.size)))
+    changes *= 1 / np.where(spread > 0, spread, np.inf)[:, :, None]
+    largest = np.empty((len(changes), len(draws.size)))
+    for part in slices(len(changes), 4 * SLAB // largest.shape[1] // changes.shape[1]):
+        deviations = mixed(changes[part], to_draws)
+        largest[part] = np.abs(deviations, out=deviations).max(axis=1)
+    return spread * units, largest

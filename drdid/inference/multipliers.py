@@ -9,7 +9,7 @@ number of draws, and all outcomes, pairs and comparisons still share the same dr
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -73,6 +73,12 @@ class Perturbation:
 
     multipliers: Multipliers
     weights: Weights
+    rough: bool = False
+
+    @property
+    def precision(self) -> type[np.floating[Any]]:
+        """The type for sums over patterns."""
+        return np.float32 if self.rough else np.float64
 
     @property
     def cell(self) -> Cell:
@@ -138,24 +144,26 @@ class Perturbation:
             or len(self._of_clusters) * len(columns) * n_values > _MOST_SUMS
         ):
             return self.sums(lambda _, patterns, which: values(patterns, which), n_values, columns)
-        table = cell.by_cluster
+        table, columns = cell.by_cluster, columns.astype(self.precision, copy=False)
         if table.shape[0] * table.shape[1] <= 8 * table.nnz:  # Clusters share their patterns.
-            dense = table.toarray()
+            dense = table.toarray().astype(self.precision, copy=False)
 
             def slab(part: slice) -> list[Floats]:
                 weighted = dense[:, None, part] * columns[:, part]
                 return [weighted.reshape(-1, weighted.shape[2]) @ values(part, everything)]
 
-            sums = sum_slabs(slab, table.shape[1], max(n_values, len(dense) * len(columns)))[0]
+            sums = sum_slabs(
+                slab, table.shape[1], max(n_values, len(dense) * len(columns)) // (1 + self.rough)
+            )[0]
         else:
 
             def of_cluster(own: slice) -> Floats:
-                patterns, weights = table.indices[own], table.data[own]
+                patterns, weights = table.indices[own], table.data[own].astype(columns.dtype)
 
                 def slab(part: slice) -> list[Floats]:
                     weighted = columns.take(patterns[part], axis=1) * weights[part]
                     own = values(patterns[part], everything)
-                    return [(weighted.astype(own.dtype) @ own).astype(float)]
+                    return [(weighted.astype(own.dtype, copy=False) @ own).astype(float)]
 
                 return sum_slabs(slab, len(patterns), n_values)[0]
 

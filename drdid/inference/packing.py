@@ -6,6 +6,7 @@ own spread. Estimates are never rounded.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -61,14 +62,24 @@ class Packer:
 
     def __init__(self, directions: Floats, used: Ints) -> None:
         self._directions, self._used = directions, used
-        own = directions[self._used].astype(float)
-        self._own = own.astype(np.float32)
-        self._solver = (np.linalg.inv(own @ own.T) @ own).astype(np.float32)
 
     @classmethod
     def plain(cls, n_draws: int) -> "Packer":
         """One for draws that follow no directions."""
         return cls(np.empty((0, n_draws), np.float32), np.arange(0))
+
+    @cached_property
+    def _solver(self) -> Floats:
+        own = self._directions[self._used].astype(float)
+        return np.asarray(np.linalg.inv(own @ own.T) @ own, dtype=np.float32)
+
+    def along(self, estimate: Floats, moved: Floats) -> Packed:
+        """Pack an (m,) estimate and its (m, D) values after a unit move in the first directions."""
+        changes = moved.T - estimate
+        step = (np.sqrt((changes**2).sum(axis=0)) / STEPS).astype(np.float32)
+        loadings = np.rint(changes * (_FINER / np.maximum(step, 1e-30))).astype(np.int16)
+        rest = np.arange(0), np.empty((0, self._directions.shape[1]), np.int16)
+        return Packed(estimate, step, self._directions, self._used[: len(changes)], loadings, *rest)
 
     def unrelated(self, terms: Floats, step: Floats) -> Packed:
         """Pack (m, B) terms that are zero in the estimate and follow no direction."""
@@ -81,12 +92,14 @@ class Packer:
             spread = np.sqrt(np.einsum("mb,mb->m", steps, steps) / steps.shape[1])
         step = np.maximum(spread / STEPS, np.abs(steps).max(axis=1) * (2 * _FINER / _LARGEST))
         steps /= np.maximum(step, 1e-30)[:, None]
-        loadings = np.rint(self._solver @ steps.T * _FINER).clip(-_LARGEST, _LARGEST)
-        steps -= (loadings.T / _FINER) @ self._own
+        own = self._directions[self._used]
+        loadings = self._solver @ steps.T
+        loadings = np.rint(loadings * _FINER).clip(-_LARGEST, _LARGEST)
+        steps -= (loadings.T / _FINER) @ own
         rest = np.rint(steps, out=steps).astype(np.int16)
         uneven = np.flatnonzero(rest.any(axis=1))
-        own = self._directions, self._used, loadings.astype(np.int16), uneven, rest[uneven]
-        return Packed(estimate, step.astype(np.float32), *own)
+        parts = self._directions, self._used, loadings.astype(np.int16), uneven, rest[uneven]
+        return Packed(estimate, step.astype(np.float32), *parts)
 
 
 def coarse(values: Floats, bits: int) -> Floats:

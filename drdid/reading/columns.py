@@ -107,8 +107,9 @@ def as_covariate(column: Column, name: str, *, deliberate: bool) -> Column:
             f"it to numbers, or write C({name}) for a dummy per value."
         )
     declared = isinstance(column.dtype, pd.CategoricalDtype)
-    levels = (column if declared else column.astype(str).astype("category")).cat
-    column = levels.remove_unused_categories()
+    column = column if declared else column.astype(str).astype("category")
+    if len(column.cat.codes.unique()) < len(column.cat.categories):
+        column = column.cat.remove_unused_categories()
     n_levels = len(column.cat.categories)
     # A categorical of whole numbers is a list of codes, such as states, and is meant as one.
     codes = declared and all(

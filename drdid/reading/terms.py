@@ -132,8 +132,9 @@ class Evaluator:
                 f"{text!r} has no intercept, and the model needs one in every basis. "
                 "Remove the '- 1' or '0 +'."
             )
-        for name, values in zip(names, matrix, strict=True):
-            convert.check_finite(values, name, "term")
+        if not np.isfinite(matrix).all():
+            for name, values in zip(names, matrix, strict=True):
+                convert.check_finite(values, name, "term")
         return Basis(tuple(names[1:]), matrix[1:], variables)
 
     def _matrix(

@@ -16,6 +16,7 @@ from drdid.solver.marginal import Fit
 from drdid.solver.model import Model, make_model
 from drdid.solver.newton import CONVERGED
 from drdid.solver.pair_model import Axis, PairModel, make_pair_model
+from drdid.solver.starts import Starts
 from drdid.solver.weights import Weights, weigh
 from drdid.study import TREATED_AFTER, Comparison, Grid
 
@@ -25,8 +26,9 @@ class Fits:
     """All fits of a comparison under B draws, and the (B,) total weight of its treated cell.
 
     Multiplier draws are `linear`. With few clusters their coefficients are then held for D < B
-    directions, and (D, B) `to_draws` mixes the changes along those into the draws. The last two
-    fields belong to placebo draws, and are those of `inference.estimates`.
+    directions, and (D, B) `to_draws` mixes the changes along those into the draws. If they are
+    `flat`, so are the CDFs. The last two fields belong to placebo draws, and are those of
+    `inference.estimates`.
     """
 
     outcomes: tuple[Fit, ...]
@@ -34,6 +36,7 @@ class Fits:
     size: Floats
     linear: bool = False
     to_draws: Floats | None = None
+    flat: bool = False
     placebo: tuple[float, float, int] | None = None
     mean_errors: tuple[Floats, ...] = ()
 
@@ -84,11 +87,11 @@ def estimate(
     grids: Sequence[Grid],
     options: Options,
     notes: Notes,
-    like: Estimator | None = None,
+    starts: Sequence[Starts] = (),
 ) -> Estimator:
     """Plan a comparison's models and fit them with every draw weight equal to one.
 
-    The solver starts from the slopes of a comparison that this one is `like`, if any.
+    A long study has `starts` for each outcome.
     """
     cells, weights = comparison.cells, weigh(comparison.cells)
     models, outcomes, changes = [], [], None
@@ -98,10 +101,7 @@ def estimate(
             changes = ChangesInChanges(margin, grid.thresholds)
             outcome = _fit_changes(changes, model, weights)
         else:
-            slopes = (
-                marginal.level_slopes(like.models[at], like.estimate.outcomes[at]) if like else None
-            )
-            model, outcome = marginal.estimate(model, notes, slopes)
+            model, outcome = marginal.estimate(model, notes, starts[at] if starts else None)
         models.append(model)
         outcomes.append(outcome)
     pair_models: tuple[PairModel, ...] = ()

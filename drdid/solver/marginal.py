@@ -19,14 +19,13 @@ from drdid.solver.newton import (
     maximise,
     problems,
 )
+from drdid.solver.starts import Starts
 from drdid.solver.weights import Weights, weigh
-from drdid.study import EFFECT, FURTHER, LEVEL, TREATED_AFTER, UNTREATED
+from drdid.study import EFFECT, FURTHER, TREATED_AFTER, UNTREATED
 
 # A multinomial draw can leave a cell on one side of a core threshold. This ridge toward the
 # estimate then acts like adding half a row to the empty side.
 _PULL = 0.25
-# Slopes that give the index more variance than this may be separated, and are no start for others.
-_SAFE_START = 9.0
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ class Fit:
         What the treated rows' index needs in order to average to the counterfactual.
     status : (K, B)
         What the solver reported.
-    curvature : (p, p, fitted thresholds) or None
+    curvature : (fitted thresholds, p, p) or None
         For an estimate with covariates, minus the Hessian at the solver's last step.
     predicted
         For an estimate, the fitted CDFs that `counterfactual.combine` took.
@@ -63,13 +62,13 @@ def fit(
     weights: Sequence[Weights],
     estimate: Fit | None = None,
     normal: Floats | None = None,
-    slopes: Floats | None = None,
+    starts: Starts | None = None,
 ) -> Fit:
     """Fit every threshold under every column of `weights`, starting at the `estimate` if any.
 
     On the core this maximises the log-likelihood less c'Pc/2, for coefficients c and the model's
-    penalty P. Given `normal` draws, c is measured from the shrinkage's targets. `slopes` is
-    a guess from `level_slopes`.
+    penalty P. Given `normal` draws, c is measured from the shrinkage's targets. An ample
+    comparison that has `starts` is solved as exactly as a draw, which is far within its error.
     """
     observed = observed_cdfs(model, weights)
     tolerance = ESTIMATE_TOLERANCE if estimate is None else DRAW_TOLERANCE
@@ -79,15 +78,19 @@ def fit(
         coefficients = np.repeat(estimate.coefficients, weights[0].n_draws, axis=2)
     else:
         coefficients = _from_shares(model, observed)
-    if slopes is not None:
-        _start_at(model, slopes, coefficients)
     guess = coefficients.copy() if estimate is None else estimate.coefficients
     if not model.is_saturated:
         likelihood = Likelihood(model.margin, model.link, weights, ridged=model.shrinkage.is_firm)
     curvature = None
     if iterative:
         targets = None if normal is None else model.shrinkage.targets(normal)
-        curvature = _fit_core(model, likelihood, coefficients, targets, status, estimate is None)
+        exact = estimate is None and not (starts and model.margin.is_ample)
+        if starts and (start := starts(model, float(weights[0].scale[0]))) is not None:
+            free = ~core_pull(model, likelihood, model.fitted, 0 * model.fitted).any(axis=0)
+            coefficients[:, model.fitted[free], 0] = start[:, free]
+        curvature = _fit_core(
+            model, likelihood, coefficients, targets, status, exact=exact, keep=estimate is None
+        )
     low, high = model.fitted[[0, -1]]
     coefficients[:, :low], coefficients[:, high:] = coefficients[:, [low]], coefficients[:, [high]]
     for tail in model.tails:
@@ -112,10 +115,10 @@ def observed_cdfs(model: Model, weights: Sequence[Weights]) -> list[Floats]:
     return [own.cdf(observed) for own, observed in zip(weights, model.margin.observed, strict=True)]
 
 
-def estimate(model: Model, notes: Notes, slopes: Floats | None = None) -> tuple[Model, Fit]:
+def estimate(model: Model, notes: Notes, starts: Starts | None = None) -> tuple[Model, Fit]:
     """The point estimate, and the model with any linear tail that slopes wrongly mended."""
     weights = weigh(model.cells)
-    result = fit(model, weights, slopes=slopes)
+    result = fit(model, weights, starts=starts)
     tails = tuple(
         tail if _slopes_upward(model, tail, result) else replace(tail, shifts=1)
         for tail in model.tails
@@ -155,24 +158,6 @@ def _from_shares(model: Model, observed: Sequence[Floats]) -> Floats:
     return coefficients
 
 
-def level_slopes(model: Model, result: Fit) -> Floats:
-    """(Q, K): an estimate's level slopes on the study's terms, from which others can start."""
-    index = model.margin.index
-    own = (index.block == LEVEL) & (index.column > 0)
-    return np.asarray(index.mapping[index.column[own]].T @ result.coefficients[own, :, 0])
-
-
-def _start_at(model: Model, slopes: Floats, coefficients: Floats) -> None:
-    """Set the level slopes of a fit without covariates, and stretch its intercepts to match."""
-    index = model.margin.index
-    own = (index.block == LEVEL) & (index.column > 0)
-    if own.any() and model.link.name == "logit":
-        start = np.linalg.lstsq(index.mapping[index.column[own], 1:].T, slopes[1:], rcond=None)[0]
-        if (variance := (start**2).sum(axis=0)).max() < _SAFE_START:
-            coefficients *= np.sqrt(1 + 0.35 * variance)[:, None]  # Zeger, Liang and Albert (1988).
-            coefficients[own, :, 0] = start
-
-
 def shifts_of(indexes: Floats) -> Floats:
     """The level, the time shift and any others that give the first cells these `indexes`."""
     shifts = np.concatenate([indexes[:1], indexes[1:] - indexes[0]])
@@ -186,12 +171,15 @@ def _fit_core(
     coefficients: Floats,
     targets: Floats | None,
     status: Ints,
-    is_estimate: bool,
+    *,
+    exact: bool,
+    keep: bool,
 ) -> Floats | None:
+    """Solve in place, and if asked `keep` the curvature of the last step."""
     threshold, draw = problems(model.fitted, status.shape[1])
     start = coefficients[:, threshold, draw]
     pull = core_pull(model, likelihood, threshold, draw)
-    last = np.empty((len(start), *start.shape)) if is_estimate else None
+    last = np.empty((len(draw), len(start), len(start))) if keep else None
 
     def derivatives(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:
         both = likelihood.derivatives(
@@ -202,17 +190,17 @@ def _fit_core(
             cells=model.margin.index.fitted,
             need=need,
         )
+        both = _pulled(*both, pull, start, point, which)
+        if last is not None and both[1] is not None and (need is Need.EXACT or not exact):
+            last[which] = both[1].transpose(2, 0, 1)
         distance = point if targets is None else point - targets.take(draw[which], axis=1)
-        both = _pulled(*penalise(*both, model.penalty, distance), pull, start, point, which)
-        if last is not None and need is Need.EXACT:
-            last[:, :, which] = both[1]
-        return both
+        return penalise(*both, model.penalty, distance)
 
-    tolerance = ESTIMATE_TOLERANCE if is_estimate else DRAW_TOLERANCE
+    tolerance = ESTIMATE_TOLERANCE if exact else DRAW_TOLERANCE
     coefficients[:, threshold, draw], status[threshold, draw] = maximise(
-        derivatives, start, model.margin.index.reach, tolerance, exact_end=is_estimate
+        derivatives, start, model.margin.index.reach, tolerance, exact_end=exact
     )
-    return last
+    return None if last is None else last + model.penalty
 
 
 def core_pull(model: Model, likelihood: Likelihood, threshold: Ints, draw: Ints) -> Floats:

@@ -44,6 +44,8 @@ def sum_slabs(
     function: Callable[[slice], Sequence[Floats]], n_rows: int, width: int
 ) -> list[Floats]:
     """Add up the arrays that `function` gives for each slab of rows."""
+    if n_rows * width <= _SLABS_PER_TASK * SLAB:  # Fewer calls gain more here than the cache would.
+        return list(function(slice(0, n_rows)))
     slabs = slices(n_rows, max(SLAB // max(width, 1), 16))
     tasks = [slabs[task] for task in slices(len(slabs), _SLABS_PER_TASK)]
     return _add(map_tasks(lambda task: _add(map(function, task)), tasks))
