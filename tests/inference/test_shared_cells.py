@@ -7,9 +7,11 @@ import pandas as pd
 import pytest
 from helpers import LINKS, STATES, assert_same, states
 
-from drdid import cells, drdid
+from drdid import cells, drdid, study
 from drdid.inference import plan
 from drdid.inference.packing import STEPS, Packer
+from drdid.solver.assembly import pseudo_inverse
+from drdid.solver.starts import Starts
 
 DATA = states()
 OPTIONS = STATES | {"weights": "w", "inference": "multiplier", "thresholds": 20, "draws": 120}
@@ -66,5 +68,55 @@ def test_packing_errs_by_half_a_step_at_most(seed):
     assert (error <= np.abs(deviations).max(axis=1) / STEPS / 2).all()
 
 
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ d + x", {}),
+        ("y ~ C(d) | x | 1", {"base": "all"}),
+        ("y ~ d", {"control": "not_yet", "method": "pooled"}),
+    ],
+)
+def test_a_shared_first_step_changes_no_estimate(formula, options, monkeypatch):
+    options, started, step = OPTIONS | {"draws": 0} | options, [], Starts.__call__
+
+    def watched(self, model, scale):
+        started.append(step(self, model, scale))
+        return started[-1]
+
+    monkeypatch.setattr(Starts, "__call__", watched)
+    shared = drdid(formula, DATA, **options)
+    assert any(start is not None for start in started)
+    monkeypatch.setattr(Starts, "__call__", lambda *_: None)
+    pd.testing.assert_frame_equal(
+        shared.cdf(by="cell"), drdid(formula, DATA, **options).cdf(by="cell"), atol=1e-8
+    )
+
+
+@pytest.mark.parametrize("link", ["logit", "probit"])
+@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ d + x"])
+def test_ample_comparisons_lose_nothing_by_being_linear(formula, link, monkeypatch):
+    data, options = states(rows=50_000), OPTIONS | {"link": link, "thresholds": 40}
+    monkeypatch.setattr(plan, "_MOST_UNPACKED", 0)
+    linear = drdid(formula, data, **options)
+    monkeypatch.setattr(study, "AMPLE_ROWS", 10**9)
+    full = drdid(formula, data, **options)
+    effects = [own.tidy(by="event") for own in (linear, full)]
+    assert not effects[0].std_error.equals(effects[1].std_error)
+    for first, second in (effects, (linear.coef(), full.coef())):
+        np.testing.assert_allclose(first.estimate, second.estimate, atol=1e-5)
+        np.testing.assert_allclose(first.std_error, second.std_error, rtol=0.03)
+    np.testing.assert_allclose(linear.dte().band_high, full.dte().band_high, atol=1e-3)
+
+
+@pytest.mark.parametrize("size", [3, 13, 40])
+@pytest.mark.parametrize("lost", [0, 2])
+def test_inverses_by_blocks_are_numpys(size, lost):
+    roots = np.random.default_rng(size).normal(size=(4, size, 3 * size))
+    roots[:, :lost] = roots[:, -1:]
+    matrices = roots @ roots.transpose(0, 2, 1)
+    expected = np.linalg.pinv(matrices, 1e-12, hermitian=True)
+    np.testing.assert_allclose(pseudo_inverse(matrices, 1e-12), expected, atol=1e-10)
+
+
 def test_threads_share_comparisons_without_changing_a_digit():
-    assert_same(*(drdid("y ~ d", DATA, **OPTIONS, n_jobs=n) for n in (1, 2)), 0)
+    assert_same(*(drdid("y ~ d + x", DATA, **OPTIONS, n_jobs=n) for n in (1, 2)), 0)
