@@ -52,6 +52,8 @@ fit.plot("bins", edges=[-1, 0, *np.arange(2.75, 17)]).figure.savefig("bins.png",
 
 # %% [markdown]
 # ## For whom?
+#
+# The test looks at the mean and the five usual quantiles, so it can miss a gap between those.
 
 # %%
 print(fit.compare("young", "older", q=[0.5, 0.75]))

@@ -73,7 +73,7 @@ def _mean_change(
     )
 
     def residuals(patterns: Ints | slice, which: slice) -> Floats:
-        return model.link.cdf(columns[:, patterns].T @ slopes[:, which]) - mean[which]
+        return model.link.cdf_of_product(columns[:, patterns].T, slopes[:, which]) - mean[which]
 
     def sensitivity(rows: slice) -> list[Floats]:
         return [(columns[:, rows] * shares[rows]) @ model.link.density(columns[:, rows].T @ slopes)]
@@ -129,7 +129,7 @@ def second_order_term(estimator: Estimator, draws: Fits, outcome: int) -> Floats
         rows[:, :, 0], slopes[:, 0] = index, 1.0
         level = model.link.cdf(index) @ shares
         for part in slices(len(index), SLAB // result.shape[1] // len(shares) * 2):
-            means = model.link.mean_cdf(shares.astype(np.float32), rows[part], slopes[part])
+            means = shares.astype(np.float32) @ model.link.cdf_of_product(rows[part], slopes[part])
             result[model.fitted[part]] += sign * (means - level[part, None])
     return result
 
@@ -207,7 +207,7 @@ def _score_change(
         rough_columns, rough_slopes = columns.astype(kind, copy=False), slopes.astype(kind)
 
         def fitted(patterns: Ints | slice, which: slice) -> Floats:
-            return model.link.cdf(rough_columns[:, patterns].T @ rough_slopes[:, which])
+            return model.link.cdf_of_product(rough_columns[:, patterns].T, rough_slopes[:, which])
 
         own, observed = perturbations[cell], model.margin.observed[cell]
         sums = own.moments(observed, index.mapping) if model.link.canonical else None

@@ -9,15 +9,13 @@ from drdid.solver import carrying
 from drdid.solver.likelihood import is_one_sided
 from drdid.solver.model import Model
 from drdid.solver.newton import ESTIMATE_TOLERANCE, Need, maximise, problems
-from drdid.solver.shape import POINTS_PER_BIN, Shape, Spread
+from drdid.solver.shape import POINTS_PER_BIN, ROUNDING, Shape, Spread
 from drdid.solver.slabs import sum_slabs
 from drdid.solver.weights import Weights, of_draws, weighted_sum
 from drdid.study import CONTROL_AFTER, CONTROLS, TREATED_AFTER, TREATED_BEFORE, earlier_cells
 
 # An index at which every link gives exactly 0 or 1.
 CERTAIN = 1e6
-# A change in a CDF that is smaller than this is the solver's rounding.
-_ROUNDING = 1e-9
 
 
 def predict(model: Model, coefficients: Floats, weights: Sequence[Weights]) -> dict[int, Floats]:
@@ -31,7 +29,7 @@ def predict(model: Model, coefficients: Floats, weights: Sequence[Weights]) -> d
         total = weights[over].patterns
 
         def slab(rows: slice) -> list[Floats]:
-            probability = model.link.cdf(columns[:, rows].T @ slopes)
+            probability = model.link.cdf_of_product(columns[:, rows].T, slopes)
             return [weighted_sum(of_draws(total[rows], draw), probability)]
 
         cdf = np.ones(coefficients.shape[1:])
@@ -66,7 +64,7 @@ def combine(model: Model, observed: Sequence[Floats], predicted: Mapping[int, Fl
             tails = tails[(tails < model.span[0]) | (tails > model.span[1])]
         cdf = np.ones(earlier.shape) if cdf is None else cdf.copy()
         cdf[tails] = sum(map(np.multiply, shares, _carried(model, observed, predicted, tails)))
-    cdf = np.where(np.abs(cdf - earlier) < _ROUNDING, earlier, cdf)
+    cdf = np.where(np.abs(cdf - earlier) < ROUNDING, earlier, cdf)
     cdf[-1] = 1.0
     return cdf
 

@@ -1,6 +1,7 @@
 """Derivatives of the distribution-regression log-likelihood, at many thresholds and draws."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,8 @@ class Likelihood:
     """Σ w [I log Λ(index) + (1 - I) log(1 - Λ(index))], with I = 1(y ≤ threshold).
 
     A *problem* is one threshold under one draw of the weights. If the fit is `ridged`, a large
-    cell's curvature is always summed in single precision, which cannot move the solution.
+    cell's curvature is always summed in single precision, which cannot move the solution. If it
+    is `rough`, so are the slabs of its last gradient, whose rounding errors all but cancel.
 
     Attributes
     ----------
@@ -32,9 +34,15 @@ class Likelihood:
     """
 
     def __init__(
-        self, margin: Margin, link: Link, weights: Sequence[Weights], *, ridged: bool = False
+        self,
+        margin: Margin,
+        link: Link,
+        weights: Sequence[Weights],
+        *,
+        ridged: bool = False,
+        rough: bool = False,
     ) -> None:
-        self._ridged = ridged
+        self._ridged, self._rough = ridged, rough
         self._link, self._columns = link, margin.index.columns
         self._loadings = [margin.index.loading(cell) for cell in range(len(weights))]
         self._kept: dict[object, tuple[Floats, ...]] = {}
@@ -98,61 +106,61 @@ class Likelihood:
     def _logit_sums(
         self, cell: int, slopes: Floats, width: int, threshold: Ints, draw: Ints, need: Need
     ) -> list[Floats]:
-        """The same sums in four passes over each slab.
+        """The same sums in few passes over each slab.
 
-        The logit's score is (data) - (model), and the data side is a cumulative sum. With
-        t = tanh(index / 2), the probability is (1 + t) / 2 and its derivative (1 - t²) / 4.
+        The logit's score is (data) - (model), and the data side is a cumulative sum.
         """
         columns, total = self._columns[cell], self._tallies[cell].total
-        precision, wanted = need.precision, need is not Need.GRADIENT
-        single = self._ridged and need is Need.EXACT and len(total) > MANY_PATTERNS
-        halved = (0.5 * slopes).astype(precision, copy=False)
+        large, wanted = len(total) > MANY_PATTERNS, need is not Need.GRADIENT
+        single = self._ridged and need is Need.EXACT and large
+        precision = np.float32 if self._rough and large and not wanted else need.precision
+        negated = (-slopes).astype(precision, copy=False)
 
         def slab(rows: slice) -> list[Floats]:
             if total.shape[1] == 1:
                 own, weighted, both = self._weighted(
-                    cell, rows, width, Need.GRADIENT if single else need
+                    cell, rows, width, precision, pairs=wanted and not single
                 )
             else:
                 own = columns[:, rows].astype(precision, copy=False)
-            t = own.T @ halved
-            np.tanh(t, out=t)
+            probability = Logit.survival(own.T @ negated)
             if total.shape[1] > 1:
-                weights = of_draws((0.25 * total[rows]).astype(precision, copy=False), draw)
-                scaled = weights * t
+                scaled = of_draws(total[rows].astype(precision, copy=False), draw) * probability
                 if wanted:
-                    weights -= np.multiply(scaled, t, out=t)
-                return row_sums(own[:width], scaled, weights if wanted else None)
-            sums = row_sums(weighted, t, None)
+                    np.subtract(1.0, probability, out=probability)
+                    probability *= scaled
+                return row_sums(own[:width], scaled, probability if wanted else None)
+            sums = row_sums(weighted, probability, None)
             if wanted:
-                np.subtract(1.0, np.square(t, out=t), out=t)
+                probability *= 1.0 - probability
                 if single:
-                    both, t = self._weighted(cell, rows, width, Need.ROUGH)[2], t.astype(np.float32)
-                sums.append(both @ t)
+                    both = self._weighted(cell, rows, width, np.float32, pairs=True)[2]
+                sums.append(both @ probability.astype(both.dtype, copy=False))
             return sums
 
         model, *curvature = sum_slabs(
-            slab, columns.shape[1], max(len(draw), width**2 // 2) * halved.itemsize // 8
+            slab, columns.shape[1], max(len(draw), width**2 // 2) * negated.itemsize // 8
         )
         moments = self._moments[cell][:width]
         data = moments.reshape(width, -1).take(threshold * moments.shape[2] + draw, axis=1)
-        data -= 2 * model + of_draws(0.5 * moments[:, -1], draw)
+        data -= model
         return [data, *curvature]
 
-    def _weighted(self, cell: int, rows: slice, width: int, need: Need) -> tuple[Floats, ...]:
+    def _weighted(
+        self, cell: int, rows: slice, width: int, precision: type[np.floating[Any]], *, pairs: bool
+    ) -> tuple[Floats, ...]:
         """For one draw, the few columns are weighed and not the problems.
 
-        Gives the columns, those times a quarter of the weights, and their products. Unless the cell
-        is large, the rough steps share them.
+        Gives the columns, those times the weights, and if asked the products of `pairs`. Unless
+        the cell is large, the steps in single precision share them.
         """
-        columns, key = self._columns[cell], (cell, width, need.precision)
+        columns, key = self._columns[cell], (cell, width, precision)
         if (parts := self._kept.get(key)) is None:
-            small = columns.size * len(columns) < _MOST_KEPT and need is Need.ROUGH
+            small = columns.size * len(columns) < _MOST_KEPT and precision is np.float32
             taken = slice(None) if small else rows
-            own = columns[:, taken].astype(need.precision, copy=False)
-            weighted = own[:width] * (0.25 * self._tallies[cell].total[taken, 0]).astype(own.dtype)
-            wanted = small or need is not Need.GRADIENT
-            parts = own, weighted, products(own[:width], weighted) if wanted else own
+            own = columns[:, taken].astype(precision, copy=False)
+            weighted = own[:width] * self._tallies[cell].total[taken, 0].astype(precision)
+            parts = own, weighted, products(own[:width], weighted) if small or pairs else own
             if not small:
                 return parts
             self._kept[key] = parts

@@ -28,9 +28,9 @@ class Link(ABC):
     def inverse(self, probability: Floats) -> Floats:
         """The inverse of Λ."""
 
-    def mean_cdf(self, shares: Floats, rows: Floats, slopes: Floats) -> Floats:
-        """The mean of Λ(rows @ slopes) over the rows, which have these `shares`."""
-        return shares @ self.cdf(rows @ slopes)
+    def cdf_of_product(self, rows: Floats, slopes: Floats) -> Floats:
+        """Λ(rows @ slopes)."""
+        return self.cdf(rows @ slopes)
 
     def score(self, index: Floats, below: Bools) -> Floats:
         """The derivative of the log-likelihood of a row that is `below` the threshold, or not."""
@@ -42,23 +42,28 @@ class Link(ABC):
 
 
 class Logit(Link):
-    """The logistic distribution, through tanh: one fast call that cannot overflow."""
+    """The logistic distribution."""
 
     name = "logit"
     canonical = True
 
-    def cdf(self, index: Floats) -> Floats:
-        value: Floats = np.tanh(0.5 * index)
-        value += 1.0
-        value *= 0.5
-        return value
+    @staticmethod
+    def survival(index: Floats) -> Floats:
+        """1 - Λ, in place. This is faster than scipy's expit, and without AVX-512 than tanh."""
+        with np.errstate(over="ignore", under="ignore"):
+            np.exp(index, out=index)
+            index += 1.0
+            return np.divide(1.0, index, out=index)
 
-    def mean_cdf(self, shares: Floats, rows: Floats, slopes: Floats) -> Floats:
-        halved = (0.5 * rows) @ slopes
-        return 0.5 + 0.5 * (shares @ np.tanh(halved, out=halved))
+    def cdf(self, index: Floats) -> Floats:
+        return self.survival(np.asarray(-index))
+
+    def cdf_of_product(self, rows: Floats, slopes: Floats) -> Floats:
+        return self.survival(rows @ -slopes)
 
     def density(self, index: Floats) -> Floats:
-        return np.asarray(0.25 * (1.0 - np.tanh(0.5 * index) ** 2))
+        tail = self.survival(np.asarray(np.abs(index)))
+        return np.asarray(tail * (1.0 - tail))
 
     def inverse(self, probability: Floats) -> Floats:
         return np.asarray(special.logit(probability))

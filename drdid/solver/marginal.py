@@ -79,12 +79,15 @@ def fit(
     else:
         coefficients = _from_shares(model, observed)
     guess = coefficients.copy() if estimate is None else estimate.coefficients
+    ample = starts is not None and model.margin.is_ample
     if not model.is_saturated:
-        likelihood = Likelihood(model.margin, model.link, weights, ridged=model.shrinkage.is_firm)
+        likelihood = Likelihood(
+            model.margin, model.link, weights, ridged=model.shrinkage.is_firm, rough=ample
+        )
     curvature = None
     if iterative:
         targets = None if normal is None else model.shrinkage.targets(normal)
-        exact = estimate is None and not (starts and model.margin.is_ample)
+        exact = estimate is None and not ample
         if starts and (start := starts(model, float(weights[0].scale[0]))) is not None:
             free = ~core_pull(model, likelihood, model.fitted, 0 * model.fitted).any(axis=0)
             coefficients[:, model.fitted[free], 0] = start[:, free]

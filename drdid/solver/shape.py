@@ -10,6 +10,8 @@ from drdid.arrays import Floats, Ints
 
 # A CDF within this distance of q has reached q; sums of weights are no more exact.
 _REACHED = 1e-11
+# A change in a fitted CDF that is smaller than this is the solver's rounding.
+ROUNDING = 1e-9
 POINTS_PER_BIN = 64
 
 
@@ -54,7 +56,7 @@ class Shape:
         if len(shapes) == 1:
             return shapes[0]
         masses = np.abs(np.diff(cdfs, prepend=0.0))
-        masses[:, ~masses.any(axis=0)] = 1.0
+        masses[:, masses.max(axis=0) < ROUNDING] = 1.0
         weights = np.concatenate(
             [s.within * m[s.bins] for s, m in zip(shapes, masses, strict=True)]
         )

@@ -59,7 +59,7 @@ class Starts:
             rough, weights = slopes.astype(np.float32), cell.totals.astype(np.float32)[:, None]
 
             def slab(rows: slice) -> list[Floats]:
-                probability = self._link.cdf(columns[:, rows].T @ rough)
+                probability = self._link.cdf_of_product(columns[:, rows].T, rough)
                 weighted = probability * weights[rows]
                 return row_sums(columns[:, rows], weighted, weighted * (1 - probability))
 

@@ -10,6 +10,7 @@ from helpers import LINKS, STATES, assert_same, states
 from drdid import cells, drdid, study
 from drdid.inference import plan
 from drdid.inference.packing import STEPS, Packer
+from drdid.solver import likelihood
 from drdid.solver.assembly import pseudo_inverse
 from drdid.solver.starts import Starts
 
@@ -106,6 +107,15 @@ def test_ample_comparisons_lose_nothing_by_being_linear(formula, link, monkeypat
         np.testing.assert_allclose(first.estimate, second.estimate, atol=1e-5)
         np.testing.assert_allclose(first.std_error, second.std_error, rtol=0.03)
     np.testing.assert_allclose(linear.dte().band_high, full.dte().band_high, atol=1e-3)
+
+
+def test_a_last_gradient_in_single_precision_moves_no_cdf(monkeypatch):
+    data, options = states(rows=50_000), OPTIONS | {"draws": 0, "thresholds": 40}
+    monkeypatch.setattr(likelihood, "MANY_PATTERNS", 1000)
+    rough = drdid("y ~ d + x", data, **options).cdf(by="cell").estimate
+    monkeypatch.setattr(study, "AMPLE_ROWS", 10**9)
+    exact = drdid("y ~ d + x", data, **options).cdf(by="cell").estimate
+    assert 0 < np.abs(rough - exact).max() < 1e-6
 
 
 @pytest.mark.parametrize("size", [3, 13, 40])
