@@ -72,8 +72,7 @@ def build_study(
         comparisons = [own for own in comparisons if own.subgroup in fitted]
         notes.warn(
             f"Subgroup {listing(lost)} of {sample.roles.subgroup!r} is too thin to fit, and "
-            "no result "
-            "covers its treated rows. Merge it with another.",
+            "no result covers its treated rows. Merge it with another.",
             for_readers=True,
         )
     if left_out:

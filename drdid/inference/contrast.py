@@ -10,9 +10,7 @@ from drdid.inference.bands import Curve, ShiftedCurve
 from drdid.inference.correction import Correction
 from drdid.inference.intervals import spread, standardise
 from drdid.solver.shape import Shape
-from drdid.study import (
-    TREATED_BEFORE,
-)
+from drdid.study import TREATED_BEFORE
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,7 @@ def seen_twice(unit: Ints, timing: Timing, keep: Bools, roles: Roles, notes: Not
     if any(incomplete.any() for _, incomplete in groups.values()):
         notes.add(
             f"{_counted(groups, roles).removesuffix('.')}, and each comparison uses only "
-            "those seen "
-            "in both of its periods.",
+            "those seen in both of its periods.",
             for_readers=True,
         )
     return np.asarray(np.bincount(unit)[unit] > 1)

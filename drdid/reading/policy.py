@@ -42,8 +42,8 @@ def first_treated(
     if (mixed := ids[last_off == first_on]).size:
         raise DrdidError(
             f"The policy {name!r} is both 0 and 1 within a period for "
-            f"{count(mixed.size, 'unit')} of "
-            f"{by!r}: {listing(mixed, 10)}. Pass the level at which it is set as id= or cluster=."
+            f"{count(mixed.size, 'unit')} of {by!r}: {listing(mixed, 10)}. "
+            "Pass the level at which it is set as id= or cluster=."
         )
     if (unsure := ids[(first_on < never) & (last_off >= 0) & (first_on > last_off + 1)]).size:
         notes.warn(
@@ -51,9 +51,8 @@ def first_treated(
             "counts from the first period in which it is 1. If you know the dates, pass cohort=."
         )
     starts = np.full(len(known), np.nan)
-    starts[known] = np.where(last_off < 0, 0, first_on)[
-        unit
-    ]  # Never seen untreated: as if always on.
+    # A unit that is never seen untreated counts as always on.
+    starts[known] = np.where(last_off < 0, 0, first_on)[unit]
     return pd.Series(np.where(columns[name].notna() & ~known, never, starts)), calendar
 
 

@@ -179,8 +179,7 @@ def _anticipating(
     if (rows := column.isin(soon).to_numpy()).any():
         notes.add(
             f"Dropped {count(int(rows.sum()), 'row')} with {roles.cohort} = {listing(soon)}: "
-            "treated "
-            "just after the sample, so they may anticipate it within the sample.",
+            "treated just after the sample, so they may anticipate it within the sample.",
             for_readers=True,
         )
     return rows

@@ -76,8 +76,8 @@ def number_subgroups(
     if not 1 < len(levels) <= _MOST_SUBGROUPS:
         raise DrdidError(
             f"subgroup={roles.subgroup!r} has {count(len(levels), 'value')} "
-            f"({listing(levels)}), and "
-            f"needs 2 to {_MOST_SUBGROUPS}. Check the column, or cut it into a few classes."
+            f"({listing(levels)}), and needs 2 to {_MOST_SUBGROUPS}. "
+            "Check the column, or cut it into a few classes."
         )
     return codes, tuple(own if isinstance(own, bool) else as_label(own) for own in levels)
 

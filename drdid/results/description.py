@@ -83,16 +83,20 @@ def _design(record: Record) -> str:
         controls = "never" if design.control == "never" else "not yet"
         who = f"cohorts {listing(cohorts, 8)} of {design.cohort}, against the {controls} treated"
     kind = "repeated cross-sections" if design.id is None else f"panel by {design.id}"
-    weights = "" if design.weights is None else f"; weights {design.weights}"
-    weights += "" if design.frequency is None else f"; frequency {design.frequency}"
+    parts = [who, f"{len(design.periods)} periods", kind]
+    roles = {
+        "weights": design.weights,
+        "frequency": design.frequency,
+        "subgroups of": design.subgroup,
+    }
+    parts += [f"{role} {name}" for role, name in roles.items() if name is not None]
     options = record.options
-    weights += "" if design.subgroup is None else f"; subgroups of {design.subgroup}"
     if options.base != "previous":
-        weights += "; base: " + (
-            "the last untreated period" if options.base == "fixed" else "every untreated period"
-        )
-    weights += f"; anticipation {options.anticipation}" * (options.anticipation > 0)
-    return f"{who}; {len(design.periods)} periods; {kind}{weights}"
+        base = "the last" if options.base == "fixed" else "every"
+        parts.append(f"base: {base} untreated period")
+    if options.anticipation:
+        parts.append(f"anticipation {options.anticipation}")
+    return "; ".join(parts)
 
 
 def _rows(record: Record) -> str:

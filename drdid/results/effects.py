@@ -237,7 +237,7 @@ class Effects(BaseResult):
     def bounds(self, q: ArrayLike = QUANTILES, *, by: By = None) -> pd.DataFrame:
         """For changes-in-changes, the `lower` and `upper` bound of each effect.
 
-        With ties that estimator identifies only bounds, and the other methods report the lower.
+        With ties that estimator identifies only bounds. `att` and `qte` then give the lower one.
 
         Examples
         --------
@@ -357,11 +357,9 @@ class Effects(BaseResult):
         )
         if (zero | unsure).any():
             warnings.warn(
-                f"The counterfactual of {self.outcome!r} is zero, or may be, or sits on a "
-                "mass point, "
-                f"for {listing(np.array(names)[zero | unsure])}. A share of zero is NaN, and one "
-                "that may be of zero has no "
-                "interval. Use relative=False there.",
+                f"The counterfactual of {self.outcome!r} is zero, or may be, or sits on a mass "
+                f"point, for {listing(np.array(names)[zero | unsure])}. A share of zero is NaN, "
+                "and one that may be of zero has no interval. Use relative=False there.",
                 DrdidWarning,
                 stacklevel=3,
             )
