@@ -6,22 +6,24 @@ import warnings
 from collections import ChainMap
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from drdid.design.comparisons import build_study
-from drdid.design.slots import find_slots
+from drdid.design.building import build_study
+from drdid.design.comparisons import list_comparisons
 from drdid.design.thresholds import Thresholds, make_grids
+from drdid.draws.plan import make_plan
+from drdid.draws.run import run
+from drdid.draws.seeds import entropy_of
 from drdid.errors import DrdidWarning
-from drdid.inference.blas import one_blas_thread
-from drdid.inference.diagnostics import check_clusters
-from drdid.inference.draws import entropy_of
-from drdid.inference.plan import make_plan
-from drdid.inference.run import run
-from drdid.inference.workers import Workers
+from drdid.estimates.storing import store_estimate
+from drdid.inference.diagnostics import check_average, check_clusters
 from drdid.notes import Notes
 from drdid.options import Options, Roles
+from drdid.parallel.blas import one_blas_thread
+from drdid.parallel.workers import Workers
 from drdid.reading.sample import read_sample
 from drdid.report.table import Table
 from drdid.results.assemble import assemble
@@ -98,7 +100,8 @@ def drdid(
         In place of those: a 0/1 column of current status, which must stay on. Cohorts are derived
         by `id`, or else by `cluster`.
     control : {"never", "not_yet"}
-        With `cohort`, whether the controls are the never treated or all not yet treated.
+        With `cohort`, whether the controls are the never treated or all not yet treated. Under a
+        curved link each control cohort has its own group shift.
     base : {"previous", "fixed", "all"}
         By default an effect is measured from the last untreated period, and a placebo from the
         period before it. "fixed" measures placebos from the last untreated period too. "all"
@@ -175,28 +178,28 @@ def drdid(
     caller = sys._getframe(1)
     scope = ChainMap(dict(caller.f_locals), caller.f_globals)
     roles = Roles(
-        time,
-        group,
-        cohort,
-        id,
-        cluster,
-        weights,
-        treated,
-        post,
-        control,
-        attrition,
-        frequency,
-        treatment,
-        subgroup,
+        time=time,
+        group=group,
+        cohort=cohort,
+        id=id,
+        cluster=cluster,
+        weights=weights,
+        treated=treated,
+        post=post,
+        control=control,
+        attrition=attrition,
+        frequency=frequency,
+        treatment=treatment,
+        subgroup=subgroup,
     )
     options = Options(
-        link,
-        method,
-        penalty,
-        tails,
-        rearrange,
-        inference,
-        draws,
+        link=link,
+        method=method,
+        penalty=penalty,
+        tails=tails,
+        rearrange=rearrange,
+        inference=inference,
+        draws=draws,
         base=base,
         anticipation=anticipation,
     )
@@ -205,13 +208,15 @@ def drdid(
     with one_blas_thread():
         with _READING:
             sample = read_sample(formula, dependence, data, roles, options, scope, notes)
-        slots, grids = find_slots(sample, options, notes), make_grids(sample, thresholds)
-        study = build_study(sample, slots, grids, options, notes)
+        specs, grids = list_comparisons(sample, options, notes), make_grids(sample, thresholds)
+        study = build_study(sample, specs, grids, options, notes)
         plan = make_plan(study, options, roles, notes)
         check_clusters(study, options, plan, roles, notes)
-        estimates = run(study, options, plan, entropy, workers, notes)
+        store = partial(store_estimate, packed=plan.packed)
+        estimates = run(study, options, plan, entropy, workers, notes, store)
+        check_average(study, estimates, options, notes)
         options = replace(options, inference=plan.inference) if draws else options
-        record = assemble(sample, slots, study, estimates, options, notes)
+        record = assemble(sample, specs, study, estimates, options, notes)
 
     for message in notes.warnings():
         warnings.warn(message, DrdidWarning, stacklevel=2)

@@ -12,9 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from drdid.arrays import Floats, Ints
+from drdid.parallel.slabs import SLAB, slices
 
-_QR_ROWS = 4096
-# Totals by cluster are kept where clusters have this many rows, and the totals stay this small.
+# Totals by cluster repay their cost from about 8 rows a cluster. They are kept for every cell, so
+# they are limited to a few hundred clusters and 8 MB.
 _ROWS_A_CLUSTER, _MOST_CLUSTERS, _MOST_TOTALS = 8, 256, 1_000_000
 
 
@@ -90,9 +91,8 @@ class Cell:
         """(Q, Q): R'R is the terms' weighted products, with digits that forming them would lose."""
         scaled = self.terms * np.sqrt(self.totals)[:, None]
         root: Floats = np.zeros((scaled.shape[1],) * 2)
-        for start in range(0, len(scaled), _QR_ROWS):
-            rows = np.vstack([root, scaled[start : start + _QR_ROWS]])
-            root = np.asarray(np.linalg.qr(rows, mode="r"))
+        for rows in slices(len(scaled), max(SLAB // len(root), 8 * len(root))):
+            root = np.asarray(np.linalg.qr(np.vstack([root, scaled[rows]]), mode="r"))
         return root
 
     @cached_property
@@ -112,29 +112,16 @@ class Cell:
         present = np.bincount(self.cluster) > 0
         return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[self.cluster]
 
-    @property
-    def n_clusters(self) -> int:
-        """G, or with copies the clusters that they stand for."""
-        clusters = self.clusters[0]
-        return len(clusters) if self.copies is None else int(self.copies[clusters].sum())
-
     @cached_property
     def cluster_totals(self) -> Floats:
         """(G,): the weight of each cluster."""
         return np.bincount(self.clusters[1], self.weights).astype(float, copy=False)
 
     @cached_property
-    def cluster_rows(self) -> Floats:
-        """(G,): Kish's effective number of observations in each cluster."""
+    def cluster_squares(self) -> Floats:
+        """(G,): the sum of the squared weights of each cluster's observations."""
         squares = self.weights**2 / (1 if self.frequency is None else self.frequency)
-        return np.asarray(self.cluster_totals**2 / np.bincount(self.clusters[1], squares))
-
-    @cached_property
-    def effective_clusters(self) -> float:
-        """Kish's effective number."""
-        totals = self.cluster_totals
-        each = totals if self.copies is None else totals / self.copies[self.clusters[0]]
-        return float(totals.sum() ** 2 / (totals @ each))
+        return np.bincount(self.clusters[1], squares).astype(float, copy=False)
 
     @cached_property
     def has_large_clusters(self) -> bool:
@@ -152,9 +139,9 @@ class Cell:
         """(G, Q, Q): the weighted products of the terms in each cluster."""
         terms, table = self.terms, self.by_cluster
         products = np.empty((table.shape[0], terms.shape[1], terms.shape[1]))
-        for cluster, own in enumerate(map(slice, table.indptr[:-1], table.indptr[1:])):
-            rows = terms[table.indices[own]]
-            products[cluster] = (rows.T * table.data[own]) @ rows
+        for cluster, entries in enumerate(map(slice, table.indptr[:-1], table.indptr[1:])):
+            rows = terms[table.indices[entries]]
+            products[cluster] = (rows.T * table.data[entries]) @ rows
         return products
 
 
@@ -167,7 +154,7 @@ class Distinct(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Observed:
+class CellOutcome:
     """One outcome in one cell: its (n,) `values`, and the first threshold at or above each."""
 
     cell: Cell
@@ -177,7 +164,7 @@ class Observed:
     distinct: Distinct
 
     @classmethod
-    def of(cls, cell: Cell, values: Floats, thresholds: Floats) -> "Observed":
+    def of(cls, cell: Cell, values: Floats, thresholds: Floats) -> "CellOutcome":
         """Sort the cell's values once, for both their bins and their distinct ones."""
         order, bins = np.argsort(values), np.empty(len(values), np.int32)
         ascending = values[order]
@@ -186,8 +173,8 @@ class Observed:
         starts = np.flatnonzero(np.append(True, ascending[1:] != ascending[:-1]))
 
         def summed(weights: Floats | Ints) -> Floats:
-            own = weights.take(order).astype(float, copy=False)
-            return own if len(starts) == len(own) else np.add.reduceat(own, starts)
+            ordered = weights.take(order).astype(float, copy=False)
+            return ordered if len(starts) == len(ordered) else np.add.reduceat(ordered, starts)
 
         rows = np.diff(np.append(starts, len(values))).astype(float)
         equal = cell.frequency is None and cell.weights.min() == cell.weights.max()
@@ -223,14 +210,13 @@ class Observed:
         return np.cumsum(self.cell.table(self.bins, self.n_bins) @ self.cell.terms, axis=0)
 
     @cached_property
-    def cluster_cdfs(self) -> Floats:
-        """(G, K): each cluster's own CDF."""
+    def cluster_below(self) -> Floats:
+        """(G, K): each cluster's weight at or below each threshold."""
         clusters, position = self.cell.clusters
         masses = np.bincount(
             position * self.n_bins + self.bins, self.cell.weights, len(clusters) * self.n_bins
         )
-        below = masses.reshape(len(clusters), -1).cumsum(axis=1)
-        return np.asarray(below / below[:, -1:])
+        return masses.reshape(len(clusters), -1).cumsum(axis=1, dtype=float)
 
     @cached_property
     def cluster_moments(self) -> Floats | None:

@@ -21,16 +21,24 @@ def check_levels(name: str, n_levels: int, n_rows: int) -> None:
 
 
 def check_fit(
-    thresholds: Sequence[int], coefficients: Sequence[int], n_comparisons: int, n_draws: int
+    thresholds: Sequence[int],
+    reported: Sequence[int],
+    fitted: Sequence[int],
+    n_comparisons: int,
+    n_draws: int,
 ) -> None:
-    """Count the arrays that grow with each outcome's thresholds times draws or coefficients."""
+    """Count the arrays that grow with each outcome's thresholds times draws or coefficients.
+
+    Every comparison holds draws of the `reported` coefficients, and the one at work of all that
+    are `fitted`.
+    """
     numbers = sum(
-        count * (n_draws * (n_comparisons * (size + 4) + 2 * size + 12) + 4 * size**2 + 100)
-        for count, size in zip(thresholds, coefficients, strict=True)
+        count * (n_draws * (n_comparisons * (kept + 4) + 2 * size + 12) + 4 * size**2 + 100)
+        for count, kept, size in zip(thresholds, reported, fitted, strict=True)
     )
     _check(
         numbers,
-        f"It has {max(thresholds):,} thresholds, {n_draws:,} draws and {max(coefficients):,} "
+        f"It has {max(thresholds):,} thresholds, {n_draws:,} draws and {max(fitted):,} "
         "coefficients: ask for fewer thresholds (thresholds=100) or draws, or shorten the time and "
         "group bases ('y ~ x | 1 | 1').",
     )

@@ -7,11 +7,10 @@ from numbers import Integral, Real
 from drdid.errors import DrdidError
 from drdid.notes import check_choice
 
-FEWEST_DRAWS = 2
 INFERENCES = ("auto", "bayesian", "empirical", "multiplier", "placebo")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
     """How to estimate. The fields are the arguments of `drdid` with the same names.
 
@@ -45,7 +44,7 @@ class Options:
             raise DrdidError(
                 f"penalty={self.penalty!r} must be 'auto' or a finite number, 0 or more."
             )
-        if not is_whole(self.draws) or not (self.draws == 0 or self.draws >= FEWEST_DRAWS):
+        if not is_whole(self.draws) or not (self.draws == 0 or self.draws >= 2):
             raise DrdidError(
                 f"draws={self.draws!r} must be a whole number: 0 for point estimates alone, "
                 "or some hundreds for intervals."
@@ -68,7 +67,7 @@ class Options:
         return self.link != "identity" and self.method != "cic"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Roles:
     """Which columns hold the design. The fields are the arguments of `drdid`."""
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from drdid import drdid
-from drdid.design.comparisons import build_study
-from drdid.design.slots import find_slots
+from drdid.design.building import build_study
+from drdid.design.comparisons import list_comparisons
 from drdid.design.thresholds import make_grids
 from drdid.notes import Notes
 from drdid.options import Options, Roles
@@ -77,7 +77,7 @@ def estimator(formula, data, thresholds=None, weights=None, **options):
     roles = Roles(weights=weights, **PANEL)
     sample = read_sample(formula, None, data, roles, options, {}, notes)
     grids = make_grids(sample, thresholds)
-    study = build_study(sample, find_slots(sample, options, notes), grids, options, notes)
+    study = build_study(sample, list_comparisons(sample, options, notes), grids, options, notes)
     return estimate(study.comparisons[0], study.grids, options, notes)
 
 

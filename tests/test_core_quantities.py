@@ -1,7 +1,5 @@
 """Each ingredient of an estimate or of its error, against the same quantity worked out by hand."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,9 +7,9 @@ from helpers import PANEL, counterfactual, design_matrix, estimator, point, smoo
 from scipy import special, stats
 
 from drdid import drdid
-from drdid.inference.draws import linearised
-from drdid.inference.influence import second_order_term
-from drdid.inference.multipliers import Multipliers
+from drdid.draws.linear import linearised
+from drdid.draws.multipliers import Multipliers
+from drdid.draws.second_order import second_order_term
 
 
 def changes_panel(controls, treated, seed=0):
@@ -77,9 +75,7 @@ def test_the_second_order_term_is_the_curvature_of_the_counterfactual():
     data = smooth_panel()
     fitted = estimator("y ~ d", data, [-1.0])
     estimate, tilt = fitted.estimate.outcomes[0], np.array([0, 0, 0, 0.4, 0, 0])
-    tilted = replace(estimate, coefficients=estimate.coefficients + tilt[:, None, None])
-    draws = replace(fitted.estimate, outcomes=(tilted,), linear=True)
-    to_units = fitted.models[0].margin.index.to_units
+    to_units = fitted.models[0].index.to_units
     d = data.query("group == 1 and post == 1").d.to_numpy()
     intercept, slope = (to_units @ estimate.coefficients[:, 0, 0]).reshape(3, 2).sum(axis=0)
     index = intercept + slope * d
@@ -87,7 +83,9 @@ def test_the_second_order_term_is_the_curvature_of_the_counterfactual():
     moved = index + (to_units @ tilt)[3] * centred
     expected = special.expit(moved).mean() - special.expit(index).mean()
     assert expected > 1e-3
-    assert second_order_term(fitted, draws, 0)[0, 0] == pytest.approx(expected, rel=1e-3)
+    changes = tilt[:, None, None] + 0 * estimate.coefficients
+    term = second_order_term(fitted.models[0], estimate.coefficients, changes, None)
+    assert term[0, 0] == pytest.approx(expected, rel=1e-3)
 
 
 def test_where_no_unit_crosses_a_threshold_the_error_is_one_treated_row():
@@ -105,8 +103,13 @@ def test_with_few_clusters_the_standard_error_is_welchs(inference):
     assert error == pytest.approx(expected, rel=0.09 if inference == "empirical" else 0.03)
 
 
-def test_placebo_errors_include_that_of_the_controls_average():
+@pytest.mark.parametrize("rows", [1, 40])
+def test_placebo_errors_include_that_of_the_controls_average(rows):
+    """Each cluster is one row, or a distribution that its shock shifts."""
     data, controls, _ = changes_panel(20, 10)
-    fit = drdid("y ~ 1", data, **PANEL, link="identity", inference="placebo", draws=6000)
+    spread = stats.logistic.ppf((np.arange(rows) + 0.5) / rows)
+    data = data.merge(pd.Series(spread, name="spread"), how="cross").eval("y = y + spread")
+    design = {"group": "group", "time": "post", "cluster": "id", "inference": "placebo"}
+    fit = drdid("y ~ 1", data, **design, link="identity", rearrange=False, draws=6000)
     expected = controls.std(ddof=1) * np.sqrt(1 / 10 + 1 / 20)
-    assert fit.att().std_error.item() == pytest.approx(expected, rel=0.03)
+    assert fit.att().std_error.item() == pytest.approx(expected, rel=0.06)

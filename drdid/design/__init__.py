@@ -1,1 +1,1 @@
-"""Cut the checked columns into cells, thresholds and two-by-two comparisons."""
+"""Cut the checked columns into cells, thresholds and comparisons."""

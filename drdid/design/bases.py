@@ -1,18 +1,19 @@
 """Centre and whiten the bases on the untreated rows, and lay out the linear index."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from drdid.arrays import Bools, Floats, Ints
+from drdid.cell_table import Block, CellTable
 from drdid.cells import Cell
+from drdid.index import Index
 from drdid.notes import Notes, listing
-from drdid.study import FURTHER, TIME, TREATED_AFTER, UNTREATED, Index, enters
 
 # A column whose part outside the span of the earlier ones is smaller than this, in its own
-# standard deviations, is collinear with them.
+# standard deviations, is collinear with them. It is the tolerance of R's lm().
 COLLINEAR = 1e-7
 
 
@@ -26,7 +27,7 @@ class Whitened:
         Makes its columns from the study's terms.
     to_units : (k + 1, k + 1)
         From the coefficients of (1, columns) to those of (1, terms).
-    stray : (R,) of the treated cell
+    stray : (R,) of the target cell
         Rows that break a collinearity which holds on the untreated rows.
     """
 
@@ -37,18 +38,22 @@ class Whitened:
 
 
 def whiten(
-    terms: Sequence[str], places: Ints, origin: Floats, cells: Sequence[Cell], notes: Notes
+    terms: Sequence[str],
+    places: Ints,
+    origin: Floats,
+    untreated: Sequence[Cell],
+    target: Cell,
+    notes: Notes,
 ) -> Whitened:
     """Whiten the basis whose `terms` are at these `places` among the study's."""
-    treated = cells[TREATED_AFTER]
-    stray = np.zeros(treated.n_patterns, dtype=bool)
+    stray = np.zeros(target.n_patterns, dtype=bool)
     if not terms:
         return Whitened((), np.empty((0, len(origin))), np.ones((1, 1)), stray)
-    roots = np.vstack([cells[cell].root[:, [0, *places]] for cell in UNTREATED])
+    roots = np.vstack([cell.root[:, [0, *places]] for cell in untreated])
     roots = np.asarray(np.linalg.qr(roots, mode="r"))
     shift, root = roots[0, 1:] / roots[0, 0], roots[1:, 1:] / abs(roots[0, 0])
     mean, spread = origin[places] + shift, np.linalg.norm(root, axis=0)
-    extremes = np.vstack([cells[cell].extremes[:, places] for cell in UNTREATED])
+    extremes = np.vstack([cell.extremes[:, places] for cell in untreated])
     kept = _independent(root, spread, (np.ptp(extremes, axis=0) > 0) & (spread > 1e-13 * abs(mean)))
     rotation, triangle = np.linalg.qr(root[:, kept]) if kept else (root[:, :0], np.eye(0))
     whitener = np.linalg.inv(triangle)
@@ -60,7 +65,7 @@ def whiten(
             "with earlier terms, on the untreated rows.",
             "collinear",
         )
-        values = treated.terms
+        values = target.terms
         explained = shift[dropped] + values @ (mapping.T @ rotation.T @ root[:, dropped])
         slack = 1e-4 * spread[dropped] + 1e-10 * (np.abs(mean) + np.abs(shift))[dropped]
         stray = np.asarray((np.abs(values[:, places[dropped]] - explained) > slack).any(axis=1))
@@ -83,28 +88,47 @@ def _independent(root: Floats, spread: Floats, varies: Bools) -> list[int]:
     return kept
 
 
-def make_index(blocks: Sequence[Whitened], cells: tuple[Cell, ...]) -> Index:
-    """The index with these level and time bases, and any group and effect bases."""
-    numbers = [*range(len(blocks)), *range(FURTHER, FURTHER + (len(cells) - FURTHER) // 2)]
-    blocks = [*blocks, *[blocks[TIME]] * (len(numbers) - len(blocks))]
-    distinct = list({id(basis): basis for basis in blocks}.values())
-    starts = np.cumsum([1, *(len(basis.terms) for basis in distinct)])
-    first = {id(basis): start for basis, start in zip(distinct, starts, strict=False)}
-    mapping = np.vstack([np.eye(1, cells[0].source.shape[1]), *(b.mapping for b in distinct)])
-    column = np.concatenate(
-        [[0, *range(first[id(b)], first[id(b)] + len(b.terms))] for b in blocks]
-    )
-    block = np.repeat(numbers, [len(basis.terms) + 1 for basis in blocks])
-    terms = tuple(term for basis in blocks for term in ("Intercept", *basis.terms))
+def make_index(
+    table: CellTable,
+    cells: tuple[Cell, ...],
+    fitted: tuple[int, ...],
+    bases: Mapping[Block, Whitened],
+) -> Index:
+    """The index of the blocks that enter the `fitted` cells, each on the basis of its kind."""
+    blocks = table.blocks_in(fitted)
+    by_block = [bases[table.blocks[block]] for block in blocks]
+    mapping: list[Floats] = [np.eye(1, cells[table.target].source.shape[1])]
+    columns_of = {}
+    for basis in by_block:
+        if id(basis) not in columns_of:
+            first = sum(map(len, mapping))
+            columns_of[id(basis)] = [0, *range(first, first + len(basis.terms))]
+            mapping.append(basis.mapping)
+    block = np.repeat(blocks, [len(basis.terms) + 1 for basis in by_block])
     index = Index(
-        cells, mapping, column, block, np.zeros((len(block),) * 2), np.eye(len(block)), terms
+        table=table,
+        cells=cells,
+        fitted=fitted,
+        mapping=np.vstack(mapping),
+        column=np.concatenate([columns_of[id(basis)] for basis in by_block]),
+        block=block,
+        unidentified=np.zeros((len(block), len(block))),
+        to_units=np.eye(len(block)),
+        terms=tuple(term for basis in by_block for term in ("Intercept", *basis.terms)),
     )
-    if len(mapping) == 1:
+    if not index.has_covariates:
         return index
-    products, table = np.zeros((len(block), len(block))), enters(len(cells))[:, block]
-    for cell in index.fitted:
-        root = (cells[cell].root @ mapping.T)[:, column[table[cell]]]
-        products[np.ix_(table[cell], table[cell])] += root.T @ root / cells[cell].total
+    to_units = block_diag(*(basis.to_units for basis in by_block))
+    return replace(index, unidentified=_unidentified(index), to_units=to_units)
+
+
+def _unidentified(index: Index) -> Floats:
+    """(p, p): the projection on the null space of X'WX, with every cell counting equally."""
+    products = np.zeros(index.unidentified.shape)
+    for at in index.fitted:
+        cell, enters = index.cells[at], index.enters[at]
+        root = (cell.root @ index.mapping.T)[:, index.column[enters]]
+        products[np.ix_(enters, enters)] += root.T @ root / cell.total
     size, directions = np.linalg.eigh(products)
-    null, to_units = directions[:, size < 1e-11 * size[-1]], [basis.to_units for basis in blocks]
-    return replace(index, unidentified=null @ null.T, to_units=block_diag(*to_units))
+    null = directions[:, size < 1e-11 * size[-1]]
+    return np.asarray(null @ null.T)

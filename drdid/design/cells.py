@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 
 from drdid.arrays import Floats, Ints
-from drdid.cells import Cell, Observed
+from drdid.cells import Cell, CellOutcome
+from drdid.pools import Pool
 from drdid.reading.sample import Sample
 from drdid.study import Grid
 
+# A refit tabulates patterns by thresholds by draws, which past this many outgrows the rows.
 _MOST_PATTERNS = 32_768
+# Rows enough to tell a continuous term, or its middle, and few enough to stay in the cache.
 _GLANCE = 4096
 
 
@@ -46,17 +49,19 @@ class Terms:
         origin, start = np.zeros(source.shape[1]), 1
         places: dict[str, Ints] = {}
         for part, basis in sample.bases.items():
-            own, start = slice(start, start + len(basis.terms)), start + len(basis.terms)
-            places[part] = np.arange(own.start, own.stop)
+            columns, start = slice(start, start + len(basis.terms)), start + len(basis.terms)
+            places[part] = np.arange(columns.start, columns.stop)
             glance = basis.values[:, :: max(len(sample.weights) // _GLANCE, 1)]
-            origin[own] = np.sort(glance)[:, glance.shape[1] // 2]
-            np.subtract(basis.values[:, examples].T, origin[own], out=source[:, own])
+            origin[columns] = np.sort(glance)[:, glance.shape[1] // 2]
+            np.subtract(basis.values[:, examples].T, origin[columns], out=source[:, columns])
         names = [term for basis in sample.bases.values() for term in basis.terms]
-        return cls(source, origin, pattern, places, [1 + names.index(own) for own in sample.terms])
+        return cls(
+            source, origin, pattern, places, [1 + names.index(term) for term in sample.terms]
+        )
 
-    def summaries(self, cells: Sequence[Cell]) -> Floats:
-        """(2, cells, distinct terms): their means in their own units, and their variances."""
-        both = np.stack([cell.summary for cell in cells], axis=1)
+    def summaries(self, sides: Sequence[Pool]) -> Floats:
+        """(2, sides, distinct terms): their means in their own units, and their variances."""
+        both = np.stack([side.summary for side in sides], axis=1)
         both[0] += self.origin
         return both[:, :, self.distinct]
 
@@ -65,7 +70,7 @@ def _patterns(bases: Sequence[Floats], n_rows: int) -> tuple[Ints | None, Ints |
     """Number the distinct rows of (terms, rows) `bases`, with an example of each, if worth it."""
     if not bases:
         return np.zeros(n_rows, dtype=np.int32), slice(1)
-    if any(len(pd.unique(own)) > 0.95 * _GLANCE for basis in bases for own in basis[:, :_GLANCE]):
+    if any(len(pd.unique(term)) > 0.95 * _GLANCE for basis in bases for term in basis[:, :_GLANCE]):
         return None, slice(None)
     rng, key = np.random.default_rng(0), np.zeros(n_rows)
     parts = [slice(start, start + _GLANCE) for start in range(0, n_rows, _GLANCE)]
@@ -86,18 +91,18 @@ def _patterns(bases: Sequence[Floats], n_rows: int) -> tuple[Ints | None, Ints |
     return pattern.astype(np.int32), examples
 
 
-class Cells:
+class CellMaker:
     """Makes the cell of some rows, and gives the same one to all who ask with that array."""
 
     def __init__(self, sample: Sample, grids: Sequence[Grid]) -> None:
         self.terms, self._sample, self._grids = Terms.of(sample), sample, grids
-        self._made: dict[int, tuple[Ints, tuple[Observed, ...]]] = {}
+        self._made: dict[int, tuple[Ints, tuple[CellOutcome, ...]]] = {}
 
-    def __call__(self, rows: Ints) -> tuple[Observed, ...]:
+    def __call__(self, rows: Ints) -> tuple[CellOutcome, ...]:
         """Each outcome in those rows."""
         if id(rows) not in self._made:
             cell, both = self._cell(rows), zip(self._sample.outcomes, self._grids, strict=True)
-            outcomes = (Observed.of(cell, own.values[rows], grid.thresholds) for own, grid in both)
+            outcomes = (CellOutcome.of(cell, y.values[rows], grid.thresholds) for y, grid in both)
             self._made[id(rows)] = rows, tuple(outcomes)
         return self._made[id(rows)][1]
 
@@ -110,5 +115,12 @@ class Cells:
         elif terms.pattern is not None:
             pattern, examples = pd.factorize(terms.pattern[rows])
         frequency = None if sample.frequency is None else sample.frequency[rows]
-        own = sample.weights[rows], frequency, sample.cluster[rows], sample.copies, pattern
-        return Cell(*own, terms.source, examples)
+        return Cell(
+            weights=sample.weights[rows],
+            frequency=frequency,
+            cluster=sample.cluster[rows],
+            copies=sample.copies,
+            pattern=pattern,
+            source=terms.source,
+            examples=examples,
+        )

@@ -9,29 +9,36 @@ from collections.abc import Sequence
 import numpy as np
 
 from drdid.arrays import Floats
+from drdid.cell_table import CONTROL_SIDES, TREATED_SIDES, UNTREATED_SIDES, Side
+from drdid.cells import CellOutcome, Distinct
+from drdid.mass_points import ends_in_a_cap
 from drdid.notes import Notes, show
+from drdid.pools import merged
 from drdid.reading.terms import Outcome
-from drdid.study import CONTROLS, TREATED_AFTER, TREATED_BEFORE, UNTREATED
 
+# One or two rows past another cell's cap may be slips in the data.
 _FEWEST_BEYOND = 3
-# A tail ends abruptly if, falling as it does, it would have had this many rows at the next value.
-_EXPECTED = 25
 
 
-def known_range(
-    outcome: Outcome, tallies: Sequence[tuple[Floats, Floats]], names: Sequence[str], notes: Notes
+def identified_range(
+    outcome: Outcome, sides: Sequence[Sequence[CellOutcome]], names: Sequence[str], notes: Notes
 ) -> tuple[float, float]:
-    """The floor and cap within which the counterfactual is identified.
-
-    `tallies` holds each cell's distinct values, in order, and their numbers of rows.
-    """
-    if not any(_piles_up(rows[:4][::-1]) or _piles_up(rows) for _, rows in tallies):
+    """The floor and cap within which the counterfactual is identified, from each side's cells."""
+    ends = (merged([_ends(cell.distinct) for cell in side]).rows for side in sides)
+    if not any(ends_in_a_cap(rows[::-1]) or ends_in_a_cap(rows) for rows in ends):
         return -np.inf, np.inf
+    tallies = [merged([cell.distinct for cell in side])[:2] for side in sides]
     mirrored = [(-values[::-1], rows[::-1]) for values, rows in tallies]
     return (
         -_cap(outcome, mirrored, names, -1, notes),
         _cap(outcome, tallies, names, 1, notes),
     )
+
+
+def _ends(sample: Distinct) -> Distinct:
+    """Its four lowest and four highest values, which are all that a floor or a cap shows in."""
+    kept = slice(None) if len(sample.values) <= 8 else [0, 1, 2, 3, -4, -3, -2, -1]
+    return Distinct(*(array[kept] for array in sample))
 
 
 def _cap(
@@ -41,11 +48,11 @@ def _cap(
     sign: int,
     notes: Notes,
 ) -> float:
-    caps = [values[-1] if _piles_up(rows) else np.inf for values, rows in tallies]
+    caps = [values[-1] if ends_in_a_cap(rows) else np.inf for values, rows in tallies]
 
-    def passing(cell: int, others: Sequence[int]) -> list[int]:
-        """The other cells that have rows beyond this one's cap."""
-        beyond = (rows[values.searchsorted(caps[cell], "right") :] for values, rows in tallies)
+    def passing(side: int, others: Sequence[int]) -> list[int]:
+        """The other sides that have rows beyond this one's cap."""
+        beyond = (rows[values.searchsorted(caps[side], "right") :] for values, rows in tallies)
         return [
             at for at, rows in enumerate(beyond) if at in others and rows.sum() >= _FEWEST_BEYOND
         ]
@@ -54,36 +61,27 @@ def _cap(
         return show(sign * value if outcome.labels is None else outcome.labels[int(sign * value)])
 
     word, beyond = ("cap", "above") if sign > 0 else ("floor", "below")
-    blind = {cell: passing(cell, UNTREATED) for cell in CONTROLS}
-    if passing(TREATED_BEFORE, [TREATED_AFTER]):
-        blind[TREATED_BEFORE] = passing(TREATED_BEFORE, CONTROLS)
-    if cells := [cell for cell, others in blind.items() if others]:
-        cell = min(cells, key=caps.__getitem__)
-        other, cap = blind[cell][0], shown(caps[cell])
+    blind = {side: passing(side, UNTREATED_SIDES) for side in CONTROL_SIDES}
+    if passing(Side.TREATED_BEFORE, [Side.TREATED_AFTER]):
+        blind[Side.TREATED_BEFORE] = passing(Side.TREATED_BEFORE, CONTROL_SIDES)
+    if sides := [side for side, others in blind.items() if others]:
+        side = min(sides, key=caps.__getitem__)
+        other, cap = blind[side][0], shown(caps[side])
         notes.warn(
             f"The {word} of {outcome.name!r} differs between cells: it piles up at {cap} in "
-            f"{names[cell]}, but reaches {shown(tallies[other][0][-1])} in {names[other]}. The "
+            f"{names[side]}, but reaches {shown(tallies[other][0][-1])} in {names[other]}. The "
             f"counterfactual is unknown {beyond} {cap}, so effects that rest on that part have no "
             f"interval ('·'), and tests leave it out. Clip the outcome at one {word} throughout.",
             f"{word} {outcome.name}",
             for_readers=True,
         )
-        return float(caps[cell])
-    for cell, other in ((TREATED_AFTER, TREATED_BEFORE), (TREATED_BEFORE, TREATED_AFTER)):
-        if passing(cell, [other]):
+        return float(caps[side])
+    for side, other in (TREATED_SIDES[::-1], TREATED_SIDES):
+        if passing(side, [other]):
             notes.add(
-                f"{outcome.name!r} has a {word} at {shown(caps[cell])} in {names[cell]} but not in "
+                f"{outcome.name!r} has a {word} at {shown(caps[side])} in {names[side]} but not in "
                 f"{names[other]}, which counts as an effect. If it is only a limit of reporting, "
                 "clip the outcome there in every cell.",
                 f"treated {word} {outcome.name}",
             )
     return np.inf
-
-
-def _piles_up(rows: Floats) -> bool:
-    """Whether the last value holds far more rows than a tail that fades out would give it."""
-    if len(rows) < 3:
-        return False
-    last, before = rows[-1], max(rows[-2], rows[-3] / 2)
-    spike = last >= 5 and last - 2 * before > 2 * np.sqrt(last)
-    return bool(spike or (len(rows) > 3 and last * min(last / before, 1) ** 2 >= _EXPECTED))

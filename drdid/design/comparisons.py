@@ -1,180 +1,325 @@
-"""Build the arrays of each two-by-two comparison, on shared thresholds and clusters."""
+"""List a study's comparisons, each with its cells. Only this module knows the kinds of design."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import TypeAlias
 
 import numpy as np
 
 from drdid.arrays import Ints
-from drdid.design.bases import Whitened, make_index, whiten
-from drdid.design.cells import Cells
-from drdid.design.censoring import known_range
-from drdid.design.slots import Slot
-from drdid.design.support import Layout, check_rows, check_support, note_constants
-from drdid.design.thresholds import find_core, note_coarseness
+from drdid.cell_table import Block, CellTable, Move, Side
 from drdid.errors import DrdidError
-from drdid.memory import check_fit
-from drdid.notes import Notes, count, listing
+from drdid.notes import Notes, count, listing, show
 from drdid.options import Options
+from drdid.reading.cohorts import UNEVEN
 from drdid.reading.sample import Sample
-from drdid.study import (
-    CONTROLS,
-    CORE_ROWS,
-    FURTHER,
-    UNTREATED,
-    Comparison,
-    Grid,
-    Index,
-    Margin,
-    Study,
-    is_small_group,
-    rows_a_side,
-)
+from drdid.study import is_small_group
 
-_FEWEST_ROWS = (2, 2, 1, 1)
+# Cohorts that share a group shift, each named by its first treated period.
+Group: TypeAlias = tuple[int, ...]
+# The sample's rows of a group in a period.
+RowsOf: TypeAlias = Callable[[Group, int], Ints]
 
 
-def build_study(
-    sample: Sample, slots: Sequence[Slot], grids: Sequence[Grid], options: Options, notes: Notes
-) -> Study:
-    """Build each comparison. One too thin to fit is left out and named, or is an error if alone."""
-    sizes = [
-        sum(len(sample.bases[part].terms) + 1 for part in equation.parts)
-        for equation in sample.formula.equations
-    ]
-    sizes = [size * max(len(slot.rows) + 2 for slot in slots) // 6 for size in sizes]
-    check_fit([len(grid.thresholds) for grid in grids], sizes, len(slots), options.draws)
-    cells = Cells(sample, grids)
-    comparisons, left_out = [], []
-    for slot in slots:
-        try:
-            comparisons.append(
-                _compare(sample, slot, grids, cells, options, notes.within(slot.place))
-            )
-        except _TooThin as reason:
-            if slot.place is None:
-                raise DrdidError(f"Cannot estimate: {reason}.{sample.emptied}") from None
-            left_out.append(f"{slot.place}: {reason}")
-            notes.within(slot.place).add(f"Left out: {reason}.", "left out", detail=True)
-    if not any(comparison.period >= comparison.cohort for comparison in comparisons):
+@dataclass(frozen=True)
+class ComparisonSpec:
+    """A comparison before its arrays are built. Most fields are those of a `Comparison`.
+
+    Attributes
+    ----------
+    rows
+        The sample's rows in each cell of the table.
+    side_names
+        What messages call each `Side`.
+    """
+
+    cohort: int
+    base: int
+    period: int
+    subgroup: int
+    place: str | None
+    table: CellTable
+    rows: tuple[Ints, ...]
+    side_names: tuple[str, ...]
+    cohorts_used: tuple[int, ...]
+    periods_used: tuple[int, ...]
+
+    @property
+    def name(self) -> tuple[int, ...]:
+        """What tells it from the others of a study."""
+        return self.subgroup, self.cohort, self.period
+
+    def rows_on(self, *sides: Side) -> Ints:
+        """The sample's rows on any of these sides."""
+        return np.concatenate([self.rows[cell] for cell in self.table.cells_on(*sides)])
+
+
+def list_comparisons(sample: Sample, options: Options, notes: Notes) -> list[ComparisonSpec]:
+    """Every cohort in every period that has a base, by Callaway and Sant'Anna's conventions."""
+    timing, roles = sample.timing, sample.roles
+    never = len(timing.periods)
+    present = np.flatnonzero(np.bincount(timing.start)).tolist()
+    cohorts = [start for start in present if start < never]
+    if not cohorts:
         raise DrdidError(
-            f"No treated period can be estimated. {listing(left_out, quote=False, separator='; ')}."
-            + sample.emptied
+            f"Column {roles.assignment!r} has no first treated period within those of "
+            f"{roles.time!r} ({listing(timing.periods)}), so no row is treated."
         )
-    if any(margin.carried for comparison in comparisons for margin in comparison.margins):
-        notes.add(
-            f"Where a treated group has under {2 * CORE_ROWS} earlier rows, or no core, each row "
-            "is carried along the controls' change at its rank, as in changes-in-changes.",
-            for_readers=True,
+    if roles.control == "never" and timing.start.max() < never:
+        raise DrdidError(
+            f"Column {roles.assignment!r} has no never-treated rows (0, missing or infinite) to "
+            f"serve as controls.{timing.doubt} {'Otherwise use' if timing.doubt else 'Use'} "
+            f"control='not_yet' to compare with later cohorts.{sample.emptied}"
         )
-    fitted = {own.subgroup for own in comparisons if own.period >= own.cohort}
-    if lost := [label for at, label in enumerate(sample.subgroups) if at not in fitted]:
-        comparisons = [own for own in comparisons if own.subgroup in fitted]
-        notes.warn(
-            f"Subgroup {listing(lost)} of {sample.roles.subgroup!r} is too thin to fit, and "
-            "no result covers its treated rows. Merge it with another.",
-            for_readers=True,
-        )
-    if left_out:
-        notes.warn(
-            f"Left out {count(len(left_out), 'comparison')} too thin to fit, which the averages do "
-            f"not cover. The first is {left_out[0]}.{sample.emptied}",
-            for_readers=True,
-        )
-    grids = [
-        _reach_every_core(grid, [comparison.margins[outcome] for comparison in comparisons])
-        for outcome, grid in enumerate(grids)
+    specs, uncontrolled = [], []
+    timings = list(_timings(_with_a_base(sample, cohorts, options, notes), never, options))
+    for subgroup, lister in enumerate(_listers(sample, options, notes)):
+        for cohort, base, period in timings:
+            first_control = min(max(base, period) + options.anticipation + 1, never)
+            first_control = never if roles.control == "never" else first_control
+            controls = tuple(c for c in present if c >= first_control and c != cohort)
+            if not controls:
+                uncontrolled.append((cohort, period))
+            elif any(len(lister.rows_of((cohort,), t)) for t in range(never)):
+                specs.append(lister.spec(subgroup, cohort, controls, base, period))
+    if uncontrolled:
+        _report_uncontrolled(sample, uncontrolled, specs, notes)
+    _check_exposure(sample, specs, notes)
+    return specs
+
+
+@cache
+def two_way_table(n_controls: int, earlier: tuple[tuple[int, ...], ...] = ()) -> CellTable:
+    """The table of groups by periods: index = level + the period's shift + the group's shift.
+
+    The first control group and the base period are the references, and have no shift. `earlier`
+    holds, for each period before the base, the control groups that are seen in it. The cells are
+    in the order of `_two_way_cells`.
+    """
+    cells = _two_way_cells(n_controls, earlier)
+    group, period = np.array(cells).T
+    is_treated = group == n_controls
+    columns = [
+        (Block.LEVEL, group >= 0),
+        (Block.TIME, period == 1),
+        (Block.GROUP, is_treated),
+        (Block.EFFECT, is_treated & (period == 1)),
+        *((Block.TIME, period == other) for other in range(2, 2 + len(earlier))),
+        *((Block.GROUP, group == other) for other in range(1, n_controls)),
     ]
-    return Study(tuple(grids), tuple(comparisons), int(sample.cluster.max()) + 1, sample.copies)
-
-
-class _TooThin(Exception):
-    """A comparison has too few rows, or too little variation, to fit."""
-
-
-def _compare(
-    sample: Sample, slot: Slot, grids: Sequence[Grid], make: Cells, options: Options, notes: Notes
-) -> Comparison:
-    for name, rows, fewest in zip(slot.names, slot.rows, _FEWEST_ROWS, strict=False):
-        if len(rows) < fewest and (not len(rows) or make(rows)[0].cell.size < fewest):
-            raise _TooThin(f"the cell {name} {'has only 1 row' if len(rows) else 'is empty'}")
-    observed = list(zip(*map(make, slot.rows), strict=True))
-    cells = tuple(own.cell for own in observed[0])
-    counts = [np.array([own.counts for own in outcome[:FURTHER]]) for outcome in observed]
-    both = zip(counts, grids, strict=True)
-    cores, carried = zip(*(_core(*pair, slot, options) for pair in both), strict=True)
-    layout = Layout(slot.names[:FURTHER], slot.rows[:FURTHER], cells, make.terms)
-    indexes = list(_indexes(sample, layout, carried, options, notes))
-    margins = []
-    for i, outcome in enumerate(sample.outcomes):
-        tallies = [(own.distinct.values, own.distinct.rows) for own in observed[i][:FURTHER]]
-        known = known_range(outcome, tallies, slot.names, notes)
-        margins.append(Margin(observed[i], counts[i], cores[i], indexes[i], known))
-        note_coarseness(grids[i], margins[i], notes)
-    dependence = None if sample.formula.dependence is None else indexes[-1].main
-    return Comparison(
-        slot.cohort,
-        slot.base,
-        slot.period,
-        slot.place,
-        cells,
-        tuple(margins),
-        dependence,
-        slot.subgroup,
-        slot.subgroup * sample.strata,
-        make.terms.summaries(cells[:FURTHER]),
+    position = {cell: at for at, cell in enumerate(cells)}
+    moves = (
+        Move(
+            treated=position[n_controls, start],
+            before=tuple(position[control, start] for control in controls),
+            after=tuple(position[control, 1] for control in controls),
+        )
+        for start, controls in [(0, tuple(range(n_controls))), *enumerate(earlier, 2)]
+    )
+    sides = {
+        (False, 0): Side.CONTROL_BEFORE,
+        (False, 1): Side.CONTROL_AFTER,
+        (True, 0): Side.TREATED_BEFORE,
+        (True, 1): Side.TREATED_AFTER,
+    }
+    return CellTable(
+        enters=np.column_stack([enters for _, enters in columns]),
+        blocks=tuple(kind for kind, _ in columns),
+        sides=tuple(sides.get((g == n_controls, t)) for g, t in cells),
+        target=position[n_controls, 1],
+        moves=tuple(moves),
     )
 
 
-def _core(counts: Ints, grid: Grid, slot: Slot, options: Options) -> tuple[tuple[int, int], bool]:
-    """The core, and whether the treated rows are carried throughout, on the controls' own core."""
-    core, rows = find_core(counts[list(UNTREATED)])
-    small = is_small_group(counts)
-    if not options.needs_core or (rows and not small):
-        return core, False
-    core, rows = find_core(counts[list(CONTROLS)])
-    if rows and (small or slot.place is not None):
-        return core, True
-    cells = CONTROLS if small else UNTREATED
-    flat = [slot.names[cell] for cell in cells if not rows_a_side(counts[[cell]]).any()]
-    raise _TooThin(
-        f"no threshold of {grid.name!r} has rows on both sides in every untreated cell, as "
-        + (f"it does not vary in {flat[0]}" if flat else "their ranges do not overlap")
-        + "; pool more rows or use link='identity'"
+def _two_way_cells(n_controls: int, earlier: Sequence[Sequence[int]]) -> list[tuple[int, int]]:
+    """Each cell's group, with the treated last, and period: the base, the target's, then others."""
+    cells = [(group, period) for group in range(n_controls + 1) for period in (0, 1)]
+    for period, controls in enumerate(earlier, 2):
+        cells += [(group, period) for group in (*controls, n_controls)]
+    return cells
+
+
+@dataclass(frozen=True)
+class _Lister:
+    """Lays out the comparisons of one subgroup."""
+
+    sample: Sample
+    options: Options
+    notes: Notes
+    rows_of: RowsOf
+    sizes: Ints  # (cohorts, periods): the observations in each.
+
+    def spec(
+        self, subgroup: int, cohort: int, controls: Group, base: int, period: int
+    ) -> ComparisonSpec:
+        place = self._place(subgroup, cohort, period)
+        groups = self._control_groups(cohort, controls, base, period, self.notes.within(place))
+        seen = np.array([self.sizes[list(group)].any(axis=0) for group in groups])
+        uses_all = self.options.base == "all" and base == cohort - 1 - self.options.anticipation
+        earlier = [t for t in range(base * uses_all) if self.sizes[cohort, t] and seen[:, t].any()]
+        periods, groups = [base, period, *earlier], [*groups, (cohort,)]
+        layout = tuple(tuple(np.flatnonzero(seen[:, t]).tolist()) for t in earlier)
+        cells = _two_way_cells(len(groups) - 1, layout)
+        rows = [self.rows_of(groups[group], periods[t]) for group, t in cells]
+        if self.sample.unit is not None and self.sample.roles.attrition == "drop":
+            rows = _complete(self.sample.unit, rows, len(periods))
+            emptied = {g for (g, _), kept in zip(cells, rows, strict=True) if not len(kept)}
+            remaining = [
+                c for g, group in enumerate(groups[:-1]) if g not in emptied for c in group
+            ]
+            if remaining and emptied - {len(groups) - 1}:
+                return self.spec(subgroup, cohort, tuple(sorted(remaining)), base, period)
+        time, labels = self.sample.roles.time, self.sample.timing.periods
+        return ComparisonSpec(
+            cohort=cohort,
+            base=base,
+            period=period,
+            subgroup=subgroup,
+            place=place,
+            table=two_way_table(len(groups) - 1, layout),
+            rows=tuple(rows),
+            side_names=tuple(
+                f"({who}, {time} = {show(labels[t])})"
+                for who in ("control", "treated")
+                for t in (base, period)
+            ),
+            cohorts_used=tuple(sorted(c for group in groups for c in group)),
+            periods_used=tuple(sorted(set(periods))),
+        )
+
+    def _control_groups(
+        self, cohort: int, controls: Group, base: int, period: int, notes: Notes
+    ) -> list[Group]:
+        """The controls that share a group shift, the largest group first.
+
+        A mixture of cohorts does not move in parallel on the scale of a curved link, even if each
+        cohort does, so each has its own shift. Small cohorts share one: a shift for every few rows
+        would inflate the time shift (Neyman and Scott 1948). Mixing does no harm to the identity
+        link, or where the treated rows are moved by rank.
+        """
+        by_rank = is_small_group(self.sizes[cohort, base])
+        if len(controls) == 1 or by_rank or not self.options.needs_core:
+            return [controls]
+        sizes = self.sizes[:, [base, period]]
+        small = tuple(c for c in controls if is_small_group(sizes[c].max()))
+        groups = [*((c,) for c in reversed(controls) if c not in small), small]
+        rows = {group: sizes[list(group)].sum(axis=0) for group in groups}
+        if any(rows[group].any() and not rows[group].all() for group in groups):
+            notes.add(
+                "A control cohort that is seen in only one of the two periods says nothing of the "
+                "trend, and was not used.",
+                "control seen once",
+            )
+        seen_twice = [group for group in groups if rows[group].all()]
+        return sorted(seen_twice, key=lambda group: -rows[group].min()) or [()]
+
+    def _place(self, subgroup: int, cohort: int, period: int) -> str | None:
+        sample, periods, parts = self.sample, self.sample.timing.periods, []
+        if sample.subgroups:
+            parts.append(f"{sample.roles.subgroup} = {show(sample.subgroups[subgroup])}")
+        if len(periods) > 2:
+            parts.append(f"cohort {show(periods[cohort])}, period {show(periods[period])}")
+        return ", ".join(parts) or None
+
+
+def _listers(sample: Sample, options: Options, notes: Notes) -> list[_Lister]:
+    """One for each subgroup. All who ask for the same rows get the same array, and so one cell."""
+    n_periods, cell = len(sample.timing.periods), sample.cell
+    shape = max(len(sample.subgroups), 1), n_periods + 1, n_periods
+    order = np.argsort(cell.astype(np.min_scalar_type(cell.max())), kind="stable")
+    ends = np.append(0, np.bincount(cell, minlength=np.prod(shape)).cumsum())
+    sizes = np.bincount(cell, sample.frequency, np.prod(shape)).astype(np.int64).reshape(shape)
+
+    @cache
+    def rows_of(subgroup: int, group: Group, period: int) -> Ints:
+        cells = [(subgroup * shape[1] + cohort) * n_periods + period for cohort in group]
+        parts = [order[ends[at] : ends[at + 1]] for at in cells]
+        return parts[0] if len(parts) == 1 else np.sort(np.concatenate([order[:0], *parts]))
+
+    return [
+        _Lister(sample, options, notes, partial(rows_of, subgroup), sizes[subgroup])
+        for subgroup in range(len(sizes))
+    ]
+
+
+def _complete(unit: Ints, cells: list[Ints], n_periods: int) -> list[Ints]:
+    """The rows of the units that are in every period. A cell that loses none stays shared."""
+    seen = np.bincount(unit[np.concatenate(cells)])
+    complete = [seen[unit[rows]] == n_periods for rows in cells]
+    return [rows if kept.all() else rows[kept] for rows, kept in zip(cells, complete, strict=True)]
+
+
+def _with_a_base(sample: Sample, cohorts: list[int], options: Options, notes: Notes) -> list[int]:
+    if early := [sample.timing.periods[c] for c in cohorts if c <= options.anticipation]:
+        text = (
+            f"With anticipation={options.anticipation}, cohort {listing(early)} has no "
+            "untreated period"
+        )
+        if len(early) == len(cohorts):
+            raise DrdidError(f"{text}. Lower it, or add earlier periods.")
+        notes.warn(f"{text}, and is left out.", for_readers=True)
+    return cohorts[len(early) :]
+
+
+def _timings(
+    cohorts: list[int], n_periods: int, options: Options
+) -> Iterator[tuple[int, int, int]]:
+    """Each comparison's cohort, base and period. A fixed base is compared with itself too."""
+    for cohort in cohorts:
+        last = cohort - 1 - options.anticipation
+        for period in range(n_periods):
+            if options.base == "fixed" or period > last:
+                yield cohort, last, period
+            elif period:
+                yield cohort, period - 1, period
+
+
+def _report_uncontrolled(
+    sample: Sample, cells: list[tuple[int, int]], specs: list[ComparisonSpec], notes: Notes
+) -> None:
+    periods, roles = sample.timing.periods, sample.roles
+    last = show(periods[max(cohort for cohort, _ in cells)])
+    cause = (
+        f"Column {roles.assignment!r} has no never-treated rows, so no untreated cohort is left "
+        f"from {roles.time} = {last} on"
+    )
+    if not any(spec.period >= spec.cohort for spec in specs):
+        raise DrdidError(
+            f"{cause}, and no effect can be estimated. Add controls.{sample.timing.doubt}"
+        )
+    notes.warn(
+        f"{cause}, and the averages cover only earlier periods. Left out "
+        f"{count(len(cells), 'comparison')}: cohort {last} serves only as a control. Add "
+        "never-treated units to estimate them.",
+        for_readers=True,
     )
 
 
-def _indexes(
-    sample: Sample, layout: Layout, carried: Sequence[bool], options: Options, notes: Notes
-) -> Iterator[Index]:
-    """The index of each outcome, then that of the dependence; equal ones are built once."""
-    formula = sample.formula
-    n_blocks = 4 if options.method == "pooled" else 3
-    wanted = [
-        (*equation.parts, "1")[: len(CONTROLS) if own else n_blocks]
-        for equation, own in zip(formula.equations, carried, strict=True)
-    ]
-    if formula.dependence:
-        wanted.append(formula.dependence[: len(CONTROLS) if any(carried) else None])
-    cells = CONTROLS if all(carried) else UNTREATED
-    whitened: dict[str, Whitened] = {}
-    for part in dict.fromkeys(part for parts in wanted for part in parts):
-        basis, places = sample.bases[part], layout.terms.places[part]
-        note_constants(basis, places, cells, layout, notes)
-        whitened[part] = whiten(basis.terms, places, layout.terms.origin, layout.cells, notes)
-    indexes = {}
-    for parts in dict.fromkeys(wanted):
-        blocks = [whitened[part] for part in parts]
-        indexes[parts] = make_index(blocks, layout.cells)
-        check_support(sample, parts, blocks, indexes[parts], layout, notes)
-        check_rows(indexes[parts], layout, options, notes)
-    return (indexes[parts] for parts in wanted)
-
-
-def _reach_every_core(grid: Grid, margins: Sequence[Margin]) -> Grid:
-    """Give the joint grid a threshold inside each comparison's core."""
-    joint = grid.joint
-    for low, high in (margin.core for margin in margins):
-        if not ((joint >= low) & (joint <= high)).any():
-            joint = np.union1d(joint, [(low + high) // 2])
-    return replace(grid, joint=joint)
+def _check_exposure(sample: Sample, specs: list[ComparisonSpec], notes: Notes) -> None:
+    """Say so if event time, which counts observed periods, does not measure time."""
+    periods, elapsed = sample.timing.periods, sample.timing.elapsed
+    odd = np.flatnonzero(np.abs(np.diff(elapsed) - 1) > UNEVEN)
+    if not odd.size:
+        return
+    steps = listing(
+        [f"{show(periods[at])} to {show(periods[at + 1])}" for at in odd], 3, quote=False
+    )
+    text = (
+        f"Event time counts observed periods, and those of {sample.roles.time!r} are unevenly "
+        f"spaced ({steps})"
+    )
+    by_event: dict[int, list[ComparisonSpec]] = {}
+    for spec in specs:
+        by_event.setdefault(spec.period - spec.cohort, []).append(spec)
+    for event in sorted(by_event, key=lambda event: (event < 0, abs(event))):
+        pooled = by_event[event]
+        exposure = np.array([elapsed[spec.period] - elapsed[spec.cohort] for spec in pooled])
+        if np.ptp(exposure) > UNEVEN:
+            notes.warn(
+                f"{text}, so an event time pools unequal exposures: event {event} has both "
+                f"{pooled[exposure.argmin()].place} and {pooled[exposure.argmax()].place}. Use "
+                "by='cell', or keep evenly spaced periods."
+            )
+            return
+    notes.add(f"{text}.")

@@ -3,61 +3,76 @@
 A penalty gives an answer even then, so these checks look at the design and not at the fit.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from drdid.arrays import Bools, Ints
+from drdid.cell_table import Block, Side
 from drdid.cells import Cell
 from drdid.design.bases import Whitened
 from drdid.design.cells import Terms
+from drdid.design.comparisons import ComparisonSpec
+from drdid.index import Index
 from drdid.notes import Notes, count, listing
 from drdid.options import Options
+from drdid.pools import Pool
 from drdid.reading.frame import Column
 from drdid.reading.sample import Sample
 from drdid.reading.terms import Basis
-from drdid.study import GROUP, LEVEL, TIME, TREATED_AFTER, Index
 
-# A value is far outside a cell's range when it lies beyond it by this share of the range.
-_FAR = 0.5
-_FAR_SHARE = 0.01
+# A value is far outside a cell's range when it lies beyond it by half that range, which chance
+# seldom gives. Under 1% of such treated rows cannot move a CDF by more than 0.01.
+_FAR, _FAR_SHARE = 0.5, 0.01
+# A variable with more values than this is taken as continuous, and its values are not listed.
 _MOST_LEVELS = 100
+# The usual rule of thumb for a logit.
 ROWS_PER_COEFFICIENT = 10
 
 
 @dataclass(frozen=True)
 class Layout:
-    """A comparison's cells, with their names and their rows of the sample."""
+    """A comparison's cells, with the study's terms."""
 
-    names: tuple[str, ...]
-    members: tuple[Ints, ...]
+    spec: ComparisonSpec
     cells: tuple[Cell, ...]
     terms: Terms
 
+    @property
+    def target(self) -> Cell:
+        """The treated cell whose counterfactual is wanted."""
+        return self.cells[self.spec.table.target]
+
+    @cached_property
+    def sides(self) -> tuple[Pool, ...]:
+        """The cells of each side, pooled."""
+        on = self.spec.table.cells_on
+        return tuple(Pool(tuple(self.cells[cell] for cell in on(side))) for side in Side)
+
     def treated_share(self, chosen: Bools) -> float:
-        """The weighted share of the treated cell in the `chosen` patterns."""
-        return float(np.average(chosen, weights=self.cells[TREATED_AFTER].totals))
+        """The weighted share of the target in the `chosen` patterns."""
+        return float(np.average(chosen, weights=self.target.totals))
 
     def treated_rows(self, chosen: Bools) -> Ints:
-        """The sample's rows in the `chosen` patterns of the treated cell."""
-        pattern = self.cells[TREATED_AFTER].pattern
-        return np.asarray(
-            self.members[TREATED_AFTER][chosen if pattern is None else chosen[pattern]]
-        )
+        """The sample's rows in the `chosen` patterns of the target."""
+        pattern, rows = self.target.pattern, self.spec.rows[self.spec.table.target]
+        return np.asarray(rows[chosen if pattern is None else chosen[pattern]])
 
 
 def note_constants(
-    basis: Basis, places: Ints, cells: Sequence[int], layout: Layout, notes: Notes
+    basis: Basis, places: Ints, sides: Sequence[Side], layout: Layout, notes: Notes
 ) -> None:
-    """Name the terms that vary on the untreated rows, but not within one of their cells."""
-    low, high = np.stack([layout.cells[cell].extremes[:, places] for cell in cells], axis=1)
-    varies = high.max(axis=0) > low.min(axis=0)
-    for cell in cells:
-        if terms := [basis.terms[t] for t in np.flatnonzero(varies & (low[cell] == high[cell]))]:
-            topic = "constant"
-            notes.add(f"{listing(terms)} does not vary in the cell {layout.names[cell]}.", topic)
+    """Name the terms that vary on the untreated rows, but not within one of their sides."""
+    if basis.terms:
+        low, high = np.stack([layout.sides[side].extremes[:, places] for side in sides], axis=1)
+        varies = high.max(axis=0) > low.min(axis=0)
+        for side, is_constant in zip(sides, low == high, strict=True):
+            if terms := [basis.terms[term] for term in np.flatnonzero(varies & is_constant)]:
+                name = layout.spec.side_names[side]
+                notes.add(f"{listing(terms)} does not vary in the cell {name}.", "constant")
     for name, column in basis.variables.items():
         if isinstance(column.dtype, pd.CategoricalDtype) and len(column.cat.categories) == 1:
             notes.add(f"Left out {name!r}: it has one level, {listing(column.cat.categories)}.")
@@ -69,13 +84,21 @@ def check_rows(index: Index, layout: Layout, options: Options, notes: Notes) -> 
     Unshrunk slopes flatten the counterfactual by about coefficients / rows, and its standard
     error is about 1 / √rows, so with a fixed penalty the need grows with their square.
     """
-    rows = [layout.cells[cell].size for cell in index.untreated]
-    sizes = np.bincount(index.main.block)[: len(rows)]
-    places = [f"The cell {name} has" for name in layout.names]
+    if not index.has_covariates:
+        return
+    sides = _fitted_sides(index)
+    level, time, group = map(index.basis_size, (Block.LEVEL, Block.TIME, Block.GROUP))
+    pinned = {
+        Side.CONTROL_AFTER: time,
+        Side.TREATED_BEFORE: group,
+        Side.CONTROL_BEFORE: min(time, group or time),
+    }
+    demands = [
+        (f"The cell {layout.spec.side_names[side]} has", layout.sides[side].size, size)
+        for side, size in pinned.items()
+    ]
     # A level slope that no shift shares is pinned by all the cells together.
-    demands = [(places[cell], rows[cell], sizes[cell]) for cell in index.untreated[TIME:]]
-    demands += [(places[0], rows[0], sizes[TIME:].min())]
-    demands += [("The untreated cells have", sum(rows), sizes[LEVEL])]
+    demands += [("The untreated cells have", sum(layout.sides[s].size for s in sides), level)]
     fixed = options.needs_core and options.penalty != "auto"
     for place, number, size in demands:
         if size > 1 and number < size * max(ROWS_PER_COEFFICIENT, 2 * size * fixed):
@@ -88,22 +111,26 @@ def check_rows(index: Index, layout: Layout, options: Options, notes: Notes) -> 
             return
 
 
+def _fitted_sides(index: Index) -> list[Side]:
+    return [side for side in Side if set(index.table.cells_on(side)) & set(index.compared)]
+
+
 def check_support(
     sample: Sample,
-    parts: Sequence[str],
-    blocks: Sequence[Whitened],
+    parts: Mapping[Block, str],
+    bases: Mapping[Block, Whitened],
     index: Index,
     layout: Layout,
     notes: Notes,
 ) -> None:
     """Warn of treated rows whose counterfactual is not identified, or is far extrapolated."""
-    lost = np.any([block.stray for block in blocks[: GROUP + 1]], axis=0)
+    parts = {kind: part for kind, part in parts.items() if kind is not Block.EFFECT}
+    lost = np.any([bases[kind].stray for kind in parts], axis=0)
     if index.unidentified.any():
-        blind = index.untreated_loading(TREATED_AFTER) @ index.unidentified
-        lost |= (
-            np.abs(blind.T @ index.mapping @ layout.cells[TREATED_AFTER].terms.T).max(axis=0) > 1e-4
-        )
-    level, *shifts = (sample.bases[part] for part in parts[: GROUP + 1])
+        blind = index.untreated_loading(index.table.target) @ index.unidentified
+        lost |= np.abs(blind.T @ index.mapping @ layout.target.terms.T).max(axis=0) > 1e-4
+    shift_parts = [part for kind, part in parts.items() if kind is not Block.LEVEL]
+    level, shifts = sample.bases[parts[Block.LEVEL]], [sample.bases[p] for p in shift_parts]
     variables = {name: c for basis in (level, *shifts) for name, c in basis.variables.items()}
     if (unit := sample.roles.id) in variables:
         notes.warn(
@@ -114,10 +141,11 @@ def check_support(
         )
         return
     # A covariate in the level alone needs support on the untreated rows taken together.
-    together = {"the untreated cells": list(index.untreated)}
-    apart = {f"the cell {layout.names[cell]}": [cell] for cell in index.untreated}
-    for part in dict.fromkeys(parts[: GROUP + 1]):
-        places = apart if part in parts[TIME : GROUP + 1] else together
+    sides = _fitted_sides(index)
+    together = {"the untreated cells": sides}
+    apart = {f"the cell {layout.spec.side_names[side]}": [side] for side in sides}
+    for part in dict.fromkeys(parts.values()):
+        places = apart if part in shift_parts else together
         _warn_if_far(sample.bases[part].terms, layout.terms.places[part], places, layout, notes)
     causes = []
     for name, column in variables.items() if lost.any() else ():
@@ -127,9 +155,9 @@ def check_support(
         reason = "; ".join(causes[:3]) or (
             f"their combination of {listing(variables)} cannot be matched in every untreated cell"
         )
-        rows = sum(layout.cells[cell].size for cell in index.untreated)
+        rows = sum(layout.sides[side].size for side in sides)
         remedy = "simplify the time and group bases ('y ~ x | 1 | 1')"
-        if rows < ROWS_PER_COEFFICIENT * len(blocks[LEVEL].terms):
+        if rows < ROWS_PER_COEFFICIENT * len(bases[Block.LEVEL].terms):
             remedy = "leave the covariate out"  # Even the level could not hold it.
         remedy = _if_nested(variables, layout) or f"Merge levels, drop the rows, or {remedy}."
         notes.warn(
@@ -144,15 +172,20 @@ def check_support(
 def _if_nested(variables: dict[str, Column], layout: Layout) -> str:
     """The remedy for a covariate each of whose values occurs in one period, or in one group."""
     for name, column in variables.items():
-        seen = [set(column.iloc[rows].unique()) for rows in layout.members]
-        if len(set.union(*seen)) > _MOST_LEVELS:
+        if len(set(column.iloc[layout.spec.rows_on(*Side)].unique())) > _MOST_LEVELS:
             continue
-        if (seen[0] | seen[2]).isdisjoint(seen[1] | seen[3]):
+
+        def separates(*sides: Side, column: Column = column) -> bool:
+            others = [side for side in Side if side not in sides]
+            first, second = (column.iloc[layout.spec.rows_on(*s)].unique() for s in (sides, others))
+            return set(first).isdisjoint(second)
+
+        if separates(Side.CONTROL_BEFORE, Side.TREATED_BEFORE):
             return (
                 f"{name!r} only tells the periods apart, which the model does itself: leave it out "
                 f"of the formula. For an effect in each of its values, pass time={name!r}."
             )
-        if (seen[0] | seen[1]).isdisjoint(seen[2] | seen[3]):
+        if separates(Side.CONTROL_BEFORE, Side.CONTROL_AFTER):
             return (
                 f"Each value of {name!r} is in one group, and the model has a group shift itself: "
                 "leave it out of the formula."
@@ -161,12 +194,12 @@ def _if_nested(variables: dict[str, Column], layout: Layout) -> str:
 
 
 def _absent_levels(
-    name: str, column: Column, lost: Bools, places: dict[str, list[int]], layout: Layout
+    name: str, column: Column, lost: Bools, places: dict[str, list[Side]], layout: Layout
 ) -> list[str]:
     levels = column.iloc[layout.treated_rows(lost)].unique()
     places_by_levels: dict[str, list[str]] = {}
-    for place, cells in places.items():
-        rows = np.concatenate([layout.members[cell] for cell in cells])
+    for place, sides in places.items():
+        rows = layout.spec.rows_on(*sides)
         seen = column.iloc[rows].unique()
         if column.dtype.kind == "f" and len(seen) > min(len(rows) // 2, _MOST_LEVELS):
             return []
@@ -181,20 +214,18 @@ def _absent_levels(
 def _warn_if_far(
     terms: Sequence[str],
     positions: Ints,
-    places: dict[str, list[int]],
+    places: dict[str, list[Side]],
     layout: Layout,
     notes: Notes,
 ) -> None:
     """Terms are checked, not columns, since a transform can bring far values near."""
-    extremes = [cell.extremes.T.tolist() for cell in layout.cells] if terms else []
-    treated = layout.cells[TREATED_AFTER]
+    extremes = [side.extremes.T.tolist() for side in layout.sides] if terms else []
+    treated = layout.target
     for term, at in zip(terms, positions, strict=True):
-        for place, cells in places.items():
-            low, high = (
-                min(extremes[c][at][0] for c in cells),
-                max(extremes[c][at][1] for c in cells),
-            )
-            margin, (least, most) = _FAR * (high - low), extremes[TREATED_AFTER][at]
+        for place, sides in places.items():
+            low = min(extremes[side][at][0] for side in sides)
+            high = max(extremes[side][at][1] for side in sides)
+            margin, (least, most) = _FAR * (high - low), extremes[Side.TREATED_AFTER][at]
             if not margin or (least >= low - margin and most <= high + margin):
                 continue
             values = treated.source[treated.examples, at]

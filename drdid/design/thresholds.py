@@ -1,4 +1,4 @@
-"""Choose the thresholds of an outcome, and the core among them."""
+"""Choose the thresholds of an outcome."""
 
 from collections.abc import Mapping
 from typing import TypeAlias
@@ -7,24 +7,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from drdid.arrays import Floats, Ints
+from drdid.cell_table import TREATED_SIDES
 from drdid.errors import DrdidError
+from drdid.mass_points import is_heap
 from drdid.notes import Notes, listing
 from drdid.options import is_whole
 from drdid.reading.sample import Sample
 from drdid.reading.terms import Outcome
-from drdid.study import CORE_ROWS, TREATED_AFTER, TREATED_BEFORE, Grid, Margin, rows_a_side
+from drdid.study import Grid, OutcomeData
 
 Choice: TypeAlias = int | str | ArrayLike | None
 Thresholds: TypeAlias = Choice | Mapping[str, Choice]
 
-EVERY_VALUE_UP_TO = 200
+# Doubling 100 thresholds moves an effect by about a tenth of its standard error. Up to twice that
+# many distinct values are all used, since that costs little more.
 AUTOMATIC_COUNT = 100
+# Time grows with its square, and a finer joint grid hardly moves the effect on dependence.
 JOINT_COUNT = 20
 # The share of thresholds spaced evenly in the log-odds of rank. They reach the last few rows
 # of each tail, which carry much of the sampling error of a mean.
 _TAIL_SHARE = 0.25
+# A bin is coarse if it spans a decile of the treated group, with 10 rows to spare for chance.
 _COARSE_SHARE, _COARSE_ROWS = 0.1, 10
-_HEAP_SHARE, _HEAP_ROWS = 0.05, (3, 15)
 
 
 def make_grids(sample: Sample, thresholds: Thresholds) -> list[Grid]:
@@ -41,7 +45,8 @@ def make_grids(sample: Sample, thresholds: Thresholds) -> list[Grid]:
     if sample.frequency is not None:
         importance *= sample.frequency
     return [
-        _grid(own, choices.get(own.name), importance, sample.frequency) for own in sample.outcomes
+        _grid(outcome, choices.get(outcome.name), importance, sample.frequency)
+        for outcome in sample.outcomes
     ]
 
 
@@ -56,7 +61,7 @@ def _grid(outcome: Outcome, choice: Choice, importance: Floats, frequency: Ints 
     if frequency is not None:
         counts = np.add.reduceat(frequency[order], starts)
     if choice is None:
-        choice = len(values) if len(values) <= EVERY_VALUE_UP_TO else AUTOMATIC_COUNT
+        choice = len(values) if len(values) <= 2 * AUTOMATIC_COUNT else AUTOMATIC_COUNT
     if isinstance(choice, str) and choice == "all":
         choice = len(values)
     if is_whole(choice) and np.asarray(choice) >= 2:
@@ -90,8 +95,8 @@ def _grid(outcome: Outcome, choice: Choice, importance: Floats, frequency: Ints 
 def _closed(outcome: Outcome, counts: Ints) -> tuple[bool, bool]:
     """Whether the lowest and the highest value hold more rows than an open tail would end in."""
     listed = outcome.labels is not None or len(counts) == 2
-    low, high = counts[[0, -1]] >= np.clip(_HEAP_SHARE * counts.sum(), *_HEAP_ROWS)
-    return bool(listed or low), bool(listed or high)
+    low, high = (is_heap(rows, counts.sum()) for rows in counts[[0, -1]])
+    return listed or low, listed or high
 
 
 def _given(choice: Choice, outcome: Outcome) -> Floats:
@@ -124,13 +129,13 @@ def _spaced(length: Floats, number: int) -> Ints:
     return np.flatnonzero(np.diff(reached, prepend=0))
 
 
-def note_coarseness(grid: Grid, margin: Margin, notes: Notes) -> None:
+def note_coarseness(grid: Grid, data: OutcomeData, notes: Notes) -> None:
     """Say so if many different outcomes of the treated group fall between two thresholds."""
-    for cell in (TREATED_BEFORE, TREATED_AFTER):
-        rows, total = np.diff(margin.counts[cell], prepend=0), margin.counts[cell, -1]
+    for outcome in (data.by_cell[cell] for cell in data.table.cells_on(*TREATED_SIDES)):
+        rows, total = np.diff(outcome.counts, prepend=0), outcome.counts[-1]
         for crowded in np.flatnonzero(rows > _COARSE_SHARE * total + _COARSE_ROWS):
             edges = grid.thresholds[max(crowded - 1, 0) : crowded + 1]
-            ends = margin.observed[cell].distinct.values.searchsorted(edges, "right")
+            ends = outcome.distinct.values.searchsorted(edges, "right")
             if np.diff(ends, prepend=0)[-1] > 1:
                 notes.add(
                     f"Over {_COARSE_SHARE:.0%} of the treated group's {grid.name!r} lies between "
@@ -138,11 +143,3 @@ def note_coarseness(grid: Grid, margin: Margin, notes: Notes) -> None:
                     "quantiles are approximate and their intervals too narrow; use more "
                     "thresholds for those."
                 )
-
-
-def find_core(untreated_counts: Ints) -> tuple[tuple[int, int], int]:
-    """The core's first and last position, and the rows a side that it guarantees."""
-    fewest = rows_a_side(untreated_counts)
-    needed = min(CORE_ROWS, int(fewest.max()))
-    inside = np.flatnonzero(fewest[:-1] >= needed)
-    return (int(inside[0]), int(inside[-1])), needed

@@ -1,1 +1,1 @@
-"""Draws, intervals, bands and tests."""
+"""Turn estimates and their draws into intervals, bands and tests."""

@@ -37,7 +37,7 @@ def bin_effects(contrasts: Sequence[Contrast], edges: Floats, level: float) -> l
         if correction := contrast.correction:
             columns["std_error"] = correction.inflation * scales[at]
             for name, critical in criticals.items():
-                half_width = correction.widen(critical) * scales[at]
+                half_width = correction.normal_to_t(critical) * scales[at]
                 columns[f"{name}_low"], columns[f"{name}_high"] = (
                     estimate - half_width,
                     estimate + half_width,

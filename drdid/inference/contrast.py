@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from drdid.arrays import Bools, Floats
+from drdid.cell_table import TREATED_SIDES
 from drdid.inference.bands import Curve, ShiftedCurve
 from drdid.inference.correction import Correction
 from drdid.inference.intervals import spread, standardise
 from drdid.solver.shape import Shape
-from drdid.study import TREATED_BEFORE
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ class Contrast:
     """Two distributions under the same draws. Without a `correction` there is no inference.
 
     `ties` says that some cell repeats a value, and `rows` holds the cells' effective sizes. The
-    counterfactual is identified only within the floor and the cap that are `known`.
+    counterfactual is identified only within the floor and the cap of the `identified_range`.
     """
 
     treated: Distribution
@@ -113,7 +113,7 @@ class Contrast:
     ties: bool
     rows: Floats
     smooth_quantiles: bool
-    known: tuple[float, float]
+    identified_range: tuple[float, float]
 
     @property
     def is_shifted(self) -> bool:
@@ -123,11 +123,11 @@ class Contrast:
     @property
     def is_censored(self) -> bool:
         """Whether a floor or a cap differs between the cells."""
-        return bool(np.isfinite(self.known).any())
+        return bool(np.isfinite(self.identified_range).any())
 
     def is_unknown(self, points: Floats) -> Bools:
         """Where a floor or a cap leaves the counterfactual CDF unidentified."""
-        (floor, cap), (low, high) = self.known, self.treated.extent
+        (floor, cap), (low, high) = self.identified_range, self.treated.extent
         return np.asarray(((points < floor) | (points >= cap)) & (points >= low) & (points < high))
 
     @cached_property
@@ -135,7 +135,7 @@ class Contrast:
         """The contrast with the same floor and cap on both sides."""
         if not self.is_censored:
             return self
-        treated, counterfactual = (side.censored(*self.known) for side in self.sides)
+        treated, counterfactual = (side.censored(*self.identified_range) for side in self.sides)
         return replace(self, treated=treated, counterfactual=counterfactual)
 
     @property
@@ -144,7 +144,7 @@ class Contrast:
         return one_row(self.rows)
 
     @property
-    def reach(self) -> float:
+    def largest_effect(self) -> float:
         """The outcome's range, which no effect on a mean or a quantile can exceed."""
         return float(np.ptp(self.treated.extent))
 
@@ -156,7 +156,7 @@ class Contrast:
 
 def one_row(rows: Floats) -> float:
     """The share of one row in the smaller treated cell, given the (4,) sizes."""
-    return float(1 / rows[TREATED_BEFORE:].min())
+    return float(1 / rows[list(TREATED_SIDES)].min())
 
 
 def rearranged(cdf: Floats) -> Floats:

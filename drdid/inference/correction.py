@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from drdid.arrays import Floats, Ints
-from drdid.study import FURTHER, Comparison
 
+# The usual rule of thumb for trusting clustered errors. It decides a warning, and no number.
 FEW_CLUSTERS = 30
 
 
@@ -22,7 +22,7 @@ class Correction:
     """
 
     inflation: float
-    freedom: float | Floats
+    df: float | Floats
     refitted: bool
 
     @classmethod
@@ -42,34 +42,34 @@ class Correction:
         return cls(float(inflation), float(max(satterthwaite, 1.0)), inference != "multiplier")
 
     @classmethod
-    def of_placebos(cls, freedom: float, kurtosis: float, treated: float) -> "Correction":
+    def of_placebos(cls, df: float, kurtosis: float, treated: float) -> "Correction":
         """The correction for normal draws of errors that have this excess `kurtosis`.
 
         Heavy tails make the variance less sure, and stay in the mean of few `treated` clusters.
         """
         kurtosis = max(kurtosis, 1e-9)
         tails = 4 + 6 * treated / kurtosis  # Student's t has that kurtosis.
-        freedom = 1 / ((1 + kurtosis / 2) / freedom + 1 / tails)
-        return cls(float(np.sqrt(1 - 2 / tails)), max(freedom, 1.0), False)
+        df = 1 / ((1 + kurtosis / 2) / df + 1 / tails)
+        return cls(float(np.sqrt(1 - 2 / tails)), max(df, 1.0), False)
 
     def within(self, clusters: float | Floats | None) -> "Correction":
         """The correction for a spread that rests on only so many `clusters`, as a group's does."""
         if clusters is None:
             return self
-        return replace(self, freedom=np.clip(np.subtract(clusters, 1), 1.0, self.freedom))
+        return replace(self, df=np.clip(np.subtract(clusters, 1), 1.0, self.df))
 
-    def widen(self, critical: ArrayLike) -> Floats:
+    def normal_to_t(self, critical: ArrayLike) -> Floats:
         """The multiple of the draws' spread that stands for a normal critical value."""
         tail = special.ndtr(-np.minimum(critical, 30.0))
-        return np.asarray(-self.inflation * special.stdtrit(self.freedom, tail))
+        return np.asarray(-self.inflation * special.stdtrit(self.df, tail))
 
     def p_value(self, statistic: Floats) -> Floats:
         """The two-sided p-value of a ratio to the draws' spread."""
-        return np.asarray(2 * special.ndtr(-self.narrow(np.abs(statistic))))
+        return np.asarray(2 * special.ndtr(-self.t_to_normal(np.abs(statistic))))
 
-    def narrow(self, statistic: ArrayLike) -> Floats:
-        """The inverse of `widen`."""
-        tail = special.stdtr(self.freedom, -np.divide(statistic, self.inflation))
+    def t_to_normal(self, statistic: ArrayLike) -> Floats:
+        """The inverse of `normal_to_t`."""
+        tail = special.stdtr(self.df, -np.divide(statistic, self.inflation))
         return np.asarray(-special.ndtri(np.maximum(tail, 1e-300)))
 
 
@@ -91,9 +91,3 @@ def pooled_clusters(
     (control, treated), strata = np.array(clusters).T, [stratum for stratum, _ in cohorts]
     variance = np.bincount(strata, shares) @ np.bincount(strata, shares / control)
     return float(1 / variance), pooled(treated, shares, cohorts)
-
-
-def effective_clusters(comparison: Comparison) -> tuple[float, float]:
-    """Kish's effective number of control and treated clusters, each in its thinner period."""
-    before, after, *treated = (cell.effective_clusters for cell in comparison.cells[:FURTHER])
-    return min(before, after), min(treated)

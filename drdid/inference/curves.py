@@ -41,7 +41,7 @@ def curve_columns(
     columns, shape = std_error(draws, correction), draws.shape[1:]
     estimate = np.clip(curve.estimate, 0, 1)
     for name, critical in (("conf", normal_critical(level)), ("band", uniform)):
-        low, high = curve.limits(correction.within(curve.rows).widen(critical))
+        low, high = curve.limits(correction.within(curve.rows).normal_to_t(critical))
         limits = monotone((np.minimum(low, estimate), np.maximum(high, estimate)), shape)
         columns[f"{name}_low"], columns[f"{name}_high"] = limits
     return columns
@@ -55,7 +55,7 @@ def difference_columns(
     columns: Columns = {"std_error": correction.inflation * np.maximum(errors, difference.least)}
     for name, critical in (("conf", normal_critical(level)), ("band", uniform)):
         columns[f"{name}_low"], columns[f"{name}_high"] = difference.limits(
-            correction.widen(critical)
+            correction.normal_to_t(critical)
         )
     columns["p_value"] = correction.p_value(difference.statistic)
     return columns
@@ -150,6 +150,6 @@ def scalars(
     )
     return [
         {"estimate": own[0]}
-        | (_banded(pointwise(own, level, c), _symmetric(own, c.widen(uniform))) if c else {})
+        | (_banded(pointwise(own, level, c), _symmetric(own, c.normal_to_t(uniform))) if c else {})
         for own, c in zip(draws, corrections, strict=True)
     ]

@@ -46,11 +46,11 @@ class Evidence:
         """From (1 + B, m) quantities that are zero under the null, and their `least` spread."""
         deviations = values[1:] - values[0]
         scale = np.maximum(spread(deviations), least)
-        return cls(_narrowed(values[0] / scale, correction), deviations / scale, weights)
+        return cls(_on_normal_scale(values[0] / scale, correction), deviations / scale, weights)
 
 
-def _narrowed(ratios: Floats, correction: Correction) -> Floats:
-    return np.asarray(np.sign(ratios) * correction.narrow(np.abs(ratios)))
+def _on_normal_scale(ratios: Floats, correction: Correction) -> Floats:
+    return np.asarray(np.sign(ratios) * correction.t_to_normal(np.abs(ratios)))
 
 
 def verdict(parts: Sequence[Evidence], kind: str, direction: int = 0) -> Verdict:
@@ -74,7 +74,9 @@ def at_points(difference: Difference, correction: Correction) -> Evidence:
     """A difference of CDFs at each threshold: the critical value at which its limits reach zero."""
     middle = np.clip(difference.treated.estimate + difference.counterfactual.estimate, 0, 2) / 2
     masses = np.abs(np.diff(middle, prepend=0.0))
-    return Evidence(_narrowed(difference.statistic, correction), difference.standardised, masses)
+    return Evidence(
+        _on_normal_scale(difference.statistic, correction), difference.standardised, masses
+    )
 
 
 def components(treated: Floats, counterfactual: Floats, correction: Correction) -> Evidence:
@@ -137,7 +139,7 @@ def constant_effect(contrasts: Sequence[Contrast], kind: str) -> Verdict:
 
 def _identified(contrast: Contrast) -> Floats:
     """The levels of a band at which the counterfactual lies within any floor and cap."""
-    side, (floor, cap) = contrast.counterfactual, contrast.known
+    side, (floor, cap) = contrast.counterfactual, contrast.identified_range
     quantiles = side.shape.quantiles(side.cdf[:1], BAND_QUANTILES)[0]
     return np.asarray(BAND_QUANTILES[(quantiles > floor) & (quantiles < cap)])
 
@@ -166,7 +168,7 @@ def equal_effects(groups: Sequence[Sequence[Contrast]], levels: Floats, kind: st
             scale = np.where(
                 difference.heaped, np.inf, np.maximum(spread(difference.errors), 1e-100)
             )
-            ratios = _narrowed(difference.estimate / scale, difference.correction)
+            ratios = _on_normal_scale(difference.estimate / scale, difference.correction)
             parts.append(Evidence(ratios, difference.errors / scale, 1.0 * ~difference.heaped))
     return verdict(parts, kind)
 

@@ -12,7 +12,9 @@ from drdid.arrays import Floats
 from drdid.errors import DrdidError
 from drdid.inference.correction import Correction
 
+# Draws that equal the estimate this often move in whole steps; a continuous one's never do.
 _LUMPY = 0.1
+# Enough for a p-value in steps of 0.0005, at a cost well below that of the fit's own draws.
 _NORMAL_DRAWS = 1999
 
 
@@ -71,7 +73,7 @@ def pointwise(draws: Floats, level: float, correction: Correction) -> dict[str, 
     def stretched(values: Floats, critical: Floats) -> Floats:
         critical = np.maximum(critical, 0.01)
         return np.asarray(
-            np.sort(values, axis=0) * (correction.widen(critical) / critical)[:, None]
+            np.sort(values, axis=0) * (correction.normal_to_t(critical) / critical)[:, None]
         )
 
     def p_value(distances: Floats) -> Floats:

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints
+from drdid.estimates.packing import unpacked
 from drdid.inference.bands import Curve, Difference
 from drdid.inference.contrast import one_row, rearranged
 from drdid.inference.correction import Correction
 from drdid.inference.curves import Columns, critical_value, curve_columns, difference_columns
 from drdid.inference.mixture import Mixture
-from drdid.inference.packing import unpacked
 from drdid.solver.bivariate_normal import implied_correlation
 
 
@@ -36,7 +36,7 @@ class JointContrast:
     def of(
         cls, mixture: Mixture, pair: int, outcomes: Sequence[int], *, censored: bool = False
     ) -> "JointContrast":
-        """Mix a pair's joint CDFs; if `censored`, under the floors and caps of `Mixture.known`."""
+        """Mix a pair's joint CDFs; if `censored`, within each outcome's identified range."""
         positions = [mixture.grids[outcome].joint for outcome in outcomes]
         raw: tuple[list[Floats], ...] = ([], [])
         cdf: tuple[list[Floats], ...] = ([], [])
@@ -54,7 +54,10 @@ class JointContrast:
             bordered = _bordered(own.counts, [margin.counts for margin in margins], positions)
             counts.append(bordered.astype(np.int64))
         for axis, outcome in enumerate(outcomes if censored else ()):
-            limits = mixture.grids[outcome].thresholds[positions[axis]], *mixture.known(outcome)
+            limits = (
+                mixture.grids[outcome].thresholds[positions[axis]],
+                *mixture.identified_range(outcome),
+            )
             for parts in (*raw, *cdf):
                 parts[:] = [_censored(part, axis + 1, *limits) for part in parts]
         mixed, certain = tuple(map(mixture.average, raw)), np.zeros(counts[0].shape[1:], dtype=bool)

@@ -7,22 +7,17 @@ from functools import cached_property
 import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints
+from drdid.cell_table import CONTROL_SIDES, TREATED_SIDES, Side
+from drdid.estimates.comparison import ComparisonEstimate, Draws, OutcomeEstimate
+from drdid.estimates.packing import unpacked
 from drdid.inference.contrast import Contrast, Distribution, rearranged
 from drdid.inference.correction import Correction, pooled, pooled_clusters
-from drdid.inference.estimates import ComparisonEstimate, Draws, OutcomeEstimate
-from drdid.inference.packing import unpacked
 from drdid.options import Options
 from drdid.solver.shape import Shape
-from drdid.study import (
-    CONTROL_AFTER,
-    TREATED_AFTER,
-    TREATED_BEFORE,
-    Grid,
-    is_small_group,
-)
+from drdid.study import Grid, has_small_treated_group
 
 # A CDF's draws are trusted where each cell behind it has enough rows on each side: a tenth of
-# those at its median, within these limits.
+# those at its median, from the core's 5 up to 20, by when a count's skewness has faded.
 BAND_ROWS = (5, 20)
 _BAND_SHARE = 0.1
 
@@ -75,12 +70,13 @@ class Mixture:
 
     @cached_property
     def rows(self) -> Floats:
-        """(4,): the effective number of rows in each cell of the average."""
+        """(4,): the effective number of rows on each side of the average."""
         rows = np.array([comparison.outcomes[0].counts[:, -1] for comparison in self.comparisons])
         shares = self.shares[:, 0]
         cohorts = [own.name[:-1] for own in self.comparisons]
-        treated = [pooled(own, shares, cohorts) for own in rows[:, TREATED_BEFORE:].T]
-        return np.array([*shares @ rows[:, :TREATED_BEFORE], *treated])
+        controls = [shares @ rows[:, side] for side in CONTROL_SIDES]
+        treated = [pooled(rows[:, side], shares, cohorts) for side in TREATED_SIDES]
+        return np.array([*controls, *treated])
 
     @cached_property
     def correction(self) -> Correction | None:
@@ -88,10 +84,10 @@ class Mixture:
         if all(own.is_reference for own in self.comparisons):
             return None
         if self.is_placebo:
-            freedom, kurtosis, _ = np.array([own.placebo for own in self.comparisons]).T
+            df, kurtosis, _ = np.array([own.placebo for own in self.comparisons]).T
             shares = self.shares[:, 0]
             return Correction.of_placebos(
-                1 / (shares @ (1 / freedom)), shares @ kurtosis, self.clusters[1]
+                1 / (shares @ (1 / df)), shares @ kurtosis, self.clusters[1]
             )
         if not self.options.draws or min(self.clusters) < 1 + 1e-9:
             return None
@@ -118,10 +114,14 @@ class Mixture:
         """
         shares = [(own.T / own.reshape(len(own), -1)[:, -1]).T for own in counts]
         cdfs = np.stack([*self.average(shares, draws=False), counterfactual])
-        sides = (np.minimum(cdfs, 1 - cdfs).T * [*self.rows, self.rows[TREATED_BEFORE]]).T
-        untreated = np.minimum(sides[CONTROL_AFTER], np.maximum(sides[TREATED_BEFORE], sides[-1]))
-        own, other = (r >= _enough(r.max()) - 1e-9 for r in (sides[TREATED_AFTER], untreated))
-        return own, other
+        sides = (np.minimum(cdfs, 1 - cdfs).T * [*self.rows, self.rows[Side.TREATED_BEFORE]]).T
+        untreated = np.minimum(
+            sides[Side.CONTROL_AFTER], np.maximum(sides[Side.TREATED_BEFORE], sides[-1])
+        )
+        treated, untreated = (
+            r >= _enough(r.max()) - 1e-9 for r in (sides[Side.TREATED_AFTER], untreated)
+        )
+        return treated, untreated
 
     def shape(self, parts: Sequence[Draws], cdfs: Sequence[Floats]) -> Shape:
         """The spread of the mixture between thresholds, given each part's CDF."""
@@ -146,8 +146,15 @@ class Mixture:
         if self.is_placebo:
             sides = [replace(sides[0], rows=None, exact=True), self._with_errors(sides[1], parts)]
         ties = any(part.ties for part in parts)
-        own = self.correction, ties, self.rows, self.options.smooth_quantiles, self.known(outcome)
-        return Contrast(sides[0], sides[1], *own)
+        return Contrast(
+            treated=sides[0],
+            counterfactual=sides[1],
+            correction=self.correction,
+            ties=ties,
+            rows=self.rows,
+            smooth_quantiles=self.options.smooth_quantiles,
+            identified_range=self.identified_range(outcome),
+        )
 
     def _with_errors(self, side: Distribution, parts: Sequence[OutcomeEstimate]) -> Distribution:
         errors = [np.append(0.0, own.mean_errors) for own in parts if own.mean_errors is not None]
@@ -156,9 +163,11 @@ class Mixture:
         means = side.mean()
         return replace(side, shift=self.average(errors) - (means - means[0]))
 
-    def known(self, outcome: int) -> tuple[float, float]:
+    def identified_range(self, outcome: int) -> tuple[float, float]:
         """The floor and the cap within which every part's counterfactual is identified."""
-        floors, caps = zip(*(own.outcomes[outcome].known for own in self.comparisons), strict=True)
+        floors, caps = zip(
+            *(own.outcomes[outcome].identified_range for own in self.comparisons), strict=True
+        )
         return max(floors), min(caps)
 
     def _mixed(
@@ -183,7 +192,7 @@ class Mixture:
         """
         if part.second_order_term is not None:
             cdf = cdf + unpacked(part.second_order_term)
-        waits = self._is_linear and is_small_group(part.counts)
+        waits = self._is_linear and has_small_treated_group(part.counts)
         return rearranged(cdf) if self.options.rearrange and not waits else cdf
 
 
@@ -194,6 +203,6 @@ def _enough(most: float) -> float:
 
 def _fitted(comparison: ComparisonEstimate) -> Floats:
     """(rows - coefficients) / (rows - 1) in the cells that pin the time and the group shift."""
-    rows = comparison.outcomes[0].counts[[CONTROL_AFTER, TREATED_BEFORE], -1]
+    rows = comparison.outcomes[0].counts[[Side.CONTROL_AFTER, Side.TREATED_BEFORE], -1]
     sizes = np.max([outcome.parameters for outcome in comparison.outcomes], axis=0)
     return np.asarray(np.maximum(1 - (sizes - 1) / np.maximum(rows - 1, 1), 0.5))

@@ -15,13 +15,14 @@ from drdid.inference.correction import Correction
 from drdid.inference.curves import Columns, cdf_max_t, critical_value, possible, std_error, withheld
 from drdid.inference.intervals import normal_critical, pointwise, spread, standardise
 from drdid.inference.relative import as_shares, defined_shares
+from drdid.mass_points import is_mass_point
 
 # Quantile bands hold over these levels, and over any others that are asked for.
 BAND_QUANTILES = np.arange(10, 91) / 100
-# Effects are averaged over this many standard errors of rank, at most so far in log-odds.
+# Effects are averaged over three standard errors of rank, which nearly every draw stays within,
+# but over at most 1.2 in log-odds, on a lattice fine enough that the result does not depend on it.
 _WINDOW, _WIDEST, _STEP = 3.0, 1.2, 0.05
-# A value is a mass point that matters if its share is this many standard errors of rank.
-_HEAVY = 2.0
+# A window is counted as this many rows at least; fewer would make Student's t explode.
 _FEWEST_ROWS = 10
 
 
@@ -64,10 +65,10 @@ class QuantileEffect:
         error = self._rank_error * np.sqrt(self.levels * (1 - self.levels))[:, None]
         for side in self.contrast.sides:
             masses = side.shape.masses(side.cdf[0])
-            large = masses > _HEAVY * error.min()
+            large = is_mass_point(masses, error.min())
             middle, masses = (np.cumsum(masses) - masses / 2)[large], masses[large]
             near = np.abs(self.levels[:, None] - middle) < masses / 2 + _WINDOW * error
-            heaped |= (near & (masses > _HEAVY * error)).any(axis=1)
+            heaped |= (near & is_mass_point(masses, error)).any(axis=1)
         return heaped
 
     @property
@@ -88,7 +89,7 @@ class QuantileEffect:
         if self.contrast.is_shifted:
             return self.contrast.correction
         smooth, rough = (spread(part) ** 2 for part in self._parts)
-        window = 2 * self._reach(special.logit(self.levels)) * self.levels * (1 - self.levels)
+        window = 2 * self._half_width(special.logit(self.levels)) * self.levels * (1 - self.levels)
         rows = np.maximum(window * self.contrast.rows.min(), _FEWEST_ROWS)
         share = smooth / np.maximum(smooth + rough, 1e-300)
         return self.contrast.correction.within(rows / np.maximum(share**2, 1e-6))
@@ -115,13 +116,13 @@ class QuantileEffect:
         rough = standardise(rough) * np.sqrt((around @ local**2 + spread(rough) ** 2) / 2)
         return smooth[1:] - smooth[0], rough
 
-    def _reach(self, odds: Floats) -> Floats:
+    def _half_width(self, odds: Floats) -> Floats:
         """The half-width of the window around each level, in its log-odds."""
         return np.clip(2 * _WINDOW * self._rank_error * np.cosh(odds / 2), _STEP, _WIDEST)
 
     def _window(self, centres: Floats, lattice: Floats) -> Floats:
         """(centres, lattice): weights that sum to one, all in the log-odds of the level."""
-        distances = (lattice - centres[:, None]) / self._reach(centres)[:, None]
+        distances = (lattice - centres[:, None]) / self._half_width(centres)[:, None]
         weights = np.maximum(1 - distances**2, 0.0)
         return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
@@ -132,10 +133,10 @@ class QuantileEffect:
 
     def limits(self, direct: ArrayLike, inverse: ArrayLike) -> tuple[Floats, Floats]:
         """The band at a `direct` critical value, or near mass points the CDFs' at `inverse`."""
-        half_width = self.correction.widen(direct) * spread(self.deviations)
+        half_width = self.correction.normal_to_t(direct) * spread(self.deviations)
         low, high = self.draws[0] - half_width, self.draws[0] + half_width
         if self.heaped.any() and self.contrast.correction:
-            critical = self.contrast.correction.widen(inverse)
+            critical = self.contrast.correction.normal_to_t(inverse)
             treated, counterfactual = (
                 inverted(side, self.levels[self.heaped], critical) for side in self.contrast.sides
             )
@@ -149,7 +150,7 @@ class QuantileEffect:
     def intervals(self, level: float, correction: Correction) -> Columns:
         """Pointwise inference: Student's, or near mass points the draws' own quantiles."""
         estimate, scale = self.draws[0], spread(self.deviations)
-        half_width = self.correction.widen(normal_critical(level)) * scale
+        half_width = self.correction.normal_to_t(normal_critical(level)) * scale
         columns = {
             "std_error": correction.inflation * scale,
             "conf_low": estimate - half_width,
@@ -225,11 +226,11 @@ def quantile_effects(
             low, high = effect.limits(direct, inverse)
             inference["band_low"] = np.minimum(low, inference["conf_low"])
             inference["band_high"] = np.maximum(high, inference["conf_high"])
-            floor, cap = effect.contrast.known
+            floor, cap = effect.contrast.identified_range
             censored = (columns["counterfactual"] <= floor) | (columns["counterfactual"] >= cap)
             columns |= withheld(inference, censored | (is_stuck(inference) & effect.heaped))
             columns = possible(
-                columns, np.inf if relative else effect.contrast.reach, keep=effect.heaped
+                columns, np.inf if relative else effect.contrast.largest_effect, keep=effect.heaped
             )
         if relative:
             columns = defined_shares(columns, effect.sides[1], correction, level)
@@ -255,7 +256,7 @@ def quantile_functions(
                 columns |= std_error(draws, correction)
                 for name, critical in criticals.items():
                     limits = np.clip(
-                        inverted(side, levels, correction.widen(critical)), *side.extent
+                        inverted(side, levels, correction.normal_to_t(critical)), *side.extent
                     )
                     columns[f"{name}_low"], columns[f"{name}_high"] = limits
             both.append(columns)

@@ -21,7 +21,7 @@ def defined_shares(
     """With no share of a counterfactual of zero, and no limits for one that may be zero."""
     zero = _is_zero(counterfactual)
     if correction:
-        margin = correction.widen(normal_critical(level)) * spread(
+        margin = correction.normal_to_t(normal_critical(level)) * spread(
             counterfactual[1:] - counterfactual[0]
         )
         columns = withheld(columns, zero | (np.abs(counterfactual[0]) <= margin))

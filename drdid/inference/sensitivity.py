@@ -40,7 +40,7 @@ class Sensitivity:
         """(steps, B, terms): the steps' errors, scaled so that their spread is a half-width."""
         critical = normal_critical(self.level)
         return np.array(
-            [np.nan_to_num(own.correction.widen(critical)) * own.errors for own in self.steps]
+            [np.nan_to_num(own.correction.normal_to_t(critical)) * own.errors for own in self.steps]
         )
 
     def at(self, m: Floats) -> Columns:

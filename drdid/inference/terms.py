@@ -18,8 +18,8 @@ class Terms:
 
     Attributes
     ----------
-    estimate, heaped, freedom : (m,)
-        `heaped` marks quantiles near a mass point. Without inference `freedom` is NaN.
+    estimate, heaped, df : (m,)
+        `heaped` marks quantiles near a mass point. Without inference `df` is NaN.
     errors : (B, m)
         Draws of the errors, with the small-sample correction.
     """
@@ -27,7 +27,7 @@ class Terms:
     estimate: Floats
     errors: Floats
     heaped: Bools
-    freedom: Floats
+    df: Floats
 
     @classmethod
     def of(cls, contrast: Contrast, levels: Floats) -> "Terms":
@@ -35,32 +35,30 @@ class Terms:
         ordered, at = np.unique(levels, return_inverse=True)
         effect = QuantileEffect(contrast, ordered)
         means = contrast.treated.mean() - contrast.counterfactual.mean()
-        errors, freedom = np.zeros((len(means) - 1, 1 + len(at))), np.full(1 + len(at), np.nan)
+        errors, df = np.zeros((len(means) - 1, 1 + len(at))), np.full(1 + len(at), np.nan)
         if correction := contrast.correction:
             errors = np.column_stack([means[1:] - means[0], effect.deviations[:, at]])
             errors *= correction.inflation
-            freedom = np.append(
-                correction.freedom, np.asarray(effect.correction.freedom + 0 * ordered)[at]
-            )
+            df = np.append(correction.df, np.asarray(effect.correction.df + 0 * ordered)[at])
         estimate = np.append(means[0], effect.draws[0, at])
-        return cls(estimate, errors, np.append(False, effect.heaped[at]), freedom)
+        return cls(estimate, errors, np.append(False, effect.heaped[at]), df)
 
     def __sub__(self, other: "Terms") -> "Terms":
         """The difference, with the fewer degrees of freedom, since clusters may be shared."""
-        own = self.heaped | other.heaped, np.minimum(self.freedom, other.freedom)
+        own = self.heaped | other.heaped, np.minimum(self.df, other.df)
         return Terms(self.estimate - other.estimate, self.errors - other.errors, *own)
 
     @property
     def correction(self) -> Correction:
         """What is left to correct: Student's t in place of the normal."""
-        return Correction(1.0, self.freedom, False)
+        return Correction(1.0, self.df, False)
 
     def columns(self, level: float) -> Columns:
         """The estimates with Student's intervals."""
         if not len(self.errors):
             return {"estimate": self.estimate}
-        scale = spread(self.errors) + 0 * self.freedom
-        half_width = self.correction.widen(normal_critical(level)) * scale
+        scale = spread(self.errors) + 0 * self.df
+        half_width = self.correction.normal_to_t(normal_critical(level)) * scale
         return {
             "estimate": self.estimate,
             "std_error": scale,

@@ -7,20 +7,20 @@ from itertools import combinations
 import numpy as np
 
 from drdid.arrays import Floats, Ints
-from drdid.design.slots import Slot
-from drdid.inference.estimates import ComparisonEstimate
+from drdid.design.comparisons import ComparisonSpec
+from drdid.estimates.comparison import ComparisonEstimate
 from drdid.inference.joint import sample_correlations
 from drdid.inference.mixture import Mixture
 from drdid.notes import Notes
 from drdid.options import Options
 from drdid.reading.sample import Sample
 from drdid.results.record import Design, Record
-from drdid.study import TREATED_AFTER, Study
+from drdid.study import Study
 
 
 def assemble(
     sample: Sample,
-    slots: Sequence[Slot],
+    specs: Sequence[ComparisonSpec],
     study: Study,
     estimates: tuple[ComparisonEstimate, ...],
     options: Options,
@@ -28,8 +28,8 @@ def assemble(
 ) -> Record:
     """The record of a fit."""
     roles = sample.roles
-    every = {(own.subgroup, own.cohort, own.period): own.rows for own in slots}
-    rows = {own.name: every[own.name[0], own.cohort, own.period] for own in estimates}
+    by_name = {spec.name: spec for spec in specs}
+    fitted = [by_name[estimate.name] for estimate in estimates]
     design = Design(
         formula=sample.formula.text,
         group=roles.group,
@@ -40,7 +40,7 @@ def assemble(
         cluster=roles.id if roles.cluster is None else roles.cluster,
         weights=roles.weights,
         periods=sample.timing.periods,
-        cells=_count_cells(sample, [cell for cells in rows.values() for cell in cells]),
+        cells=_count_cells(sample, [rows for spec in fitted for rows in spec.rows]),
         n_clusters=study.n_clusters if study.copies is None else int(study.copies.sum()),
         frequency=roles.frequency,
         subgroup=roles.subgroup,
@@ -50,7 +50,8 @@ def assemble(
     labels = tuple(outcome.labels for outcome in sample.outcomes)
     record = Record(design, options, study.grids, labels, estimates, (), ())
     if len(sample.outcomes) > 1:
-        record = replace(record, correlations=_correlations(record, sample, rows, notes))
+        treated_rows = {spec.name: spec.rows[spec.table.target] for spec in fitted}
+        record = replace(record, correlations=_correlations(record, sample, treated_rows, notes))
     details = tuple((note.place, note.serious, note.text) for note in notes.entries)
     return replace(record, notes=notes.texts(), for_readers=notes.for_readers(), details=details)
 
@@ -67,16 +68,16 @@ def _count_cells(sample: Sample, cells: Sequence[Ints]) -> Ints:
 
 
 def _correlations(
-    record: Record, sample: Sample, rows: dict[tuple[int, ...], tuple[Ints, ...]], notes: Notes
+    record: Record, sample: Sample, treated_rows: dict[tuple[int, ...], Ints], notes: Notes
 ) -> tuple[Floats, ...]:
     known: dict[tuple[tuple[int, ...], ...], list[Floats]] = {}
 
     def of(mixture: Mixture) -> list[Floats]:
         cells = tuple(comparison.name for comparison in mixture.comparisons)
         if cells not in known:
-            own = np.concatenate([rows[cell][TREATED_AFTER] for cell in cells])
+            rows = np.concatenate([treated_rows[cell] for cell in cells])
             known[cells] = [
-                sample_correlations(first.values[own], second.values[own], sample.weights[own])
+                sample_correlations(first.values[rows], second.values[rows], sample.weights[rows])
                 for first, second in combinations(sample.outcomes, 2)
             ]
         return known[cells]

@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from drdid.cell_table import Side
 from drdid.errors import DrdidError
 from drdid.results.frames import long_frame
 from drdid.results.grouping import By
 from drdid.results.record import Record
 
-_CELLS = ("control_before", "control_after", "treated_before", "treated_after")
+_CELLS = tuple(side.name.lower() for side in Side)
 
 
 def balance(record: Record, by: By) -> pd.DataFrame:
@@ -20,12 +21,13 @@ def balance(record: Record, by: By) -> pd.DataFrame:
         )
     blocks = []
     for keys, mixture in record.groups(by):
-        moments = [np.asarray(own.covariates) for own in mixture.comparisons]
+        moments = [np.asarray(comparison.covariates) for comparison in mixture.comparisons]
         means, variances = mixture.average(moments, draws=False)
-        scale = np.sqrt((variances[0] + variances[2]) / 2)
+        scale = np.sqrt((variances[Side.CONTROL_BEFORE] + variances[Side.TREATED_BEFORE]) / 2)
         scale[scale <= 1e-12 * np.abs(means).max(axis=0)] = np.nan
-        gaps = means[2:] - means[:2]
+        gap_before = means[Side.TREATED_BEFORE] - means[Side.CONTROL_BEFORE]
+        gap_after = means[Side.TREATED_AFTER] - means[Side.CONTROL_AFTER]
         columns = dict(zip(_CELLS, means, strict=True))
-        columns |= {"level": gaps[0] / scale, "change": (gaps[1] - gaps[0]) / scale}
+        columns |= {"level": gap_before / scale, "change": (gap_after - gap_before) / scale}
         blocks.append((keys | {"term": list(terms)}, columns))
     return long_frame(blocks, (*_CELLS, "level", "change"))

@@ -27,7 +27,7 @@ def coefficients(record: Record, level: float) -> pd.DataFrame:
             uniform = np.array([[MaxT(np.sort(draws)).critical(level)] for draws in own.largest])
             columns["std_error"] = correction.inflation * own.spread
             for name, critical in (("conf", normal_critical(level)), ("band", uniform)):
-                half_width = correction.widen(critical) * own.spread
+                half_width = correction.normal_to_t(critical) * own.spread
                 columns[f"{name}_low"] = own.estimate - half_width
                 columns[f"{name}_high"] = own.estimate + half_width
         threshold, term = np.nonzero(np.isfinite(own.estimate.T))

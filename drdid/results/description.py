@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from drdid.cell_table import Side
 from drdid.inference.correction import FEW_CLUSTERS
 from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
 from drdid.notes import count, listing, show
@@ -54,7 +55,8 @@ def _mean_did(record: Record) -> float:
     """The plain difference in differences of means, averaged over the treated periods."""
     mixture = record.groups(None)[0][1]
     means = mixture.average([c.outcomes[0].means for c in mixture.comparisons], draws=False)
-    return float(means[3] - means[2] - means[1] + means[0])
+    treated_change = means[Side.TREATED_AFTER] - means[Side.TREATED_BEFORE]
+    return float(treated_change - (means[Side.CONTROL_AFTER] - means[Side.CONTROL_BEFORE]))
 
 
 def _penalty(record: Record) -> str:
@@ -102,10 +104,10 @@ def _design(record: Record) -> str:
 def _rows(record: Record) -> str:
     rows = record.design.cells[:, 2]
     if len(record.design.periods) == 2:
-        third, fourth, first, second = rows
+        treated_before, treated_after, control_before, control_after = rows
         return (
-            f"{rows.sum():,}: control {first:,} before, {second:,} after; "
-            f"treated {third:,} before, {fourth:,} after"
+            f"{rows.sum():,}: control {control_before:,} before, {control_after:,} after; "
+            f"treated {treated_before:,} before, {treated_after:,} after"
         )
     return (
         f"{rows.sum():,} in {len(rows)} cells of at least {rows.min():,}; "
@@ -141,9 +143,7 @@ def _inference(record: Record) -> str:
     text = f"{_INFERENCE[options.inference]}, {options.draws:,} draws by {unit}"
     mixture = record.groups(None)[0][1]
     if mixture.correction and np.min(mixture.clusters) < FEW_CLUSTERS:
-        text += (
-            f"; small-sample correction, t with {mixture.correction.freedom:.0f} degrees of freedom"
-        )
+        text += f"; small-sample correction, t with {mixture.correction.df:.0f} degrees of freedom"
     return text
 
 

@@ -152,7 +152,9 @@ def _monotonicity(
         columns = {"estimate": side.raw[0], "sorted": rearranged(side.raw[:1])[0]}
         if contrast.correction:
             curve = hypotheses.unrearranged(side)
-            critical = contrast.correction.widen(curves.critical_value([curve.standardised], level))
+            critical = contrast.correction.normal_to_t(
+                curves.critical_value([curve.standardised], level)
+            )
             for name, limit in zip(("band_low", "band_high"), curve.limits(critical), strict=True):
                 columns[name] = np.where(curve.regular, limit, np.nan)
         blocks.append((key | y, columns))

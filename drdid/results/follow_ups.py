@@ -87,7 +87,9 @@ class FollowUps(Effects):
         }
         errors = self.tidy(q, by="subgroup")["std_error"].to_numpy().reshape(len(known), -1)
         unknown = np.isnan(errors[known.index(a)] + errors[known.index(b)])
-        columns = curves.possible(curves.withheld(columns, unknown), 2 * contrasts[0].reach)
+        columns = curves.possible(
+            curves.withheld(columns, unknown), 2 * contrasts[0].largest_effect
+        )
         return long_frame([({"term": self._names(levels)}, columns)], frames.EFFECT)
 
     def sensitivity(
@@ -109,7 +111,7 @@ class FollowUps(Effects):
         if not ((sizes >= 0) & np.isfinite(sizes)).all():
             raise DrdidError(f"m={m!r} must be finite and 0 or more, as in m=[0.5, 1, 2].")
         own = self._sensitivity(levels, level)
-        reach = np.maximum(self._contrasts(None)[1][0].reach, np.abs(own.effect.estimate))
+        reach = np.maximum(self._contrasts(None)[1][0].largest_effect, np.abs(own.effect.estimate))
         blocks = (
             (
                 {"term": self._names(levels), "m": size},

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from drdid.arrays import Floats, Ints
+from drdid.draws.placebo.draws import TOO_FEW_TO_RESAMPLE
 from drdid.errors import DrdidError
-from drdid.inference.estimates import ComparisonEstimate
+from drdid.estimates.comparison import ComparisonEstimate
 from drdid.inference.mixture import Mixture
-from drdid.inference.placebo.draws import THIN
 from drdid.notes import Label
 from drdid.options import Options
 from drdid.results.grouping import GROUPINGS, SUBGROUPINGS, By, Keys, key_names, shows_placebos
@@ -80,9 +80,9 @@ class Record:
     def mixture(self, members: Sequence[ComparisonEstimate]) -> Mixture:
         """Their average; under placebo draws if they rest on too few clusters for any others."""
         mixture = Mixture(tuple(members), self.options, self.grids)
-        alone = tuple(own.alone for own in members if own.alone)
-        thin = len(alone) == len(members) and mixture.clusters[1] < THIN + 0.5
-        return replace(mixture, comparisons=alone) if thin else mixture
+        fallback = tuple(own.placebo_fallback for own in members if own.placebo_fallback)
+        thin = len(fallback) == len(members) and mixture.clusters[1] < TOO_FEW_TO_RESAMPLE + 0.5
+        return replace(mixture, comparisons=fallback) if thin else mixture
 
     def members(self, by: By) -> list[tuple[Keys, list[ComparisonEstimate]]]:
         """The comparisons behind each row of a table `by` something, with that row's keys."""
@@ -126,8 +126,10 @@ class Record:
         """The record of one of several outcomes."""
 
         def narrowed(own: ComparisonEstimate) -> ComparisonEstimate:
-            alone = own.alone and narrowed(own.alone)
-            return replace(own, outcomes=(own.outcomes[outcome],), pairs=(), alone=alone)
+            fallback = own.placebo_fallback and narrowed(own.placebo_fallback)
+            return replace(
+                own, outcomes=(own.outcomes[outcome],), pairs=(), placebo_fallback=fallback
+            )
 
         return replace(
             self,

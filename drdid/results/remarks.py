@@ -67,7 +67,7 @@ def _lacks_limits(contrast: Contrast) -> bool:
         return False
     columns = quantiles.quantile_effects([contrast], quantiles.BAND_QUANTILES, 0.99)[0]
     unbounded = np.isnan(columns["band_low"]) & ~np.isnan(columns["std_error"])
-    return bool(unbounded.any() or contrast.correction.freedom < _VERY_FEW)
+    return bool(unbounded.any() or contrast.correction.df < _VERY_FEW)
 
 
 def _mass_points(contrast: Contrast) -> Floats:

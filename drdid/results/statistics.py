@@ -96,7 +96,7 @@ def effects(
         for c in contrasts
     ]
     draws = [difference(*both) for both in values]
-    reaches = np.array([reach(one, contrasts[0].reach) for one, _ in wanted])
+    reaches = np.array([reach(one, contrasts[0].largest_effect) for one, _ in wanted])
     if relative:
         draws = [as_shares(own, both[1]) for own, both in zip(draws, values, strict=True)]
         reaches = np.full(len(wanted), np.inf)
@@ -126,7 +126,9 @@ def _censored_effect(statistic: str | Function, contrast: Contrast, line: float)
     """The effect on a statistic if both distributions had the floor and cap that are known."""
     both = []
     for side in contrast.sides:
-        values, position = np.unique(side.shape.values.clip(*contrast.known), return_inverse=True)
+        values, position = np.unique(
+            side.shape.values.clip(*contrast.identified_range), return_inverse=True
+        )
         cdf = np.bincount(position, side.shape.masses(side.cdf[0])).cumsum()[None]
         shape = Shape(values, values, np.ones(len(values)))
         both.append(evaluate(statistic, replace(side, shape=shape, cdf=cdf, shift=None), line)[0])

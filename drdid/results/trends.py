@@ -51,7 +51,7 @@ def _step(contrasts: list[Contrast], levels: Floats) -> Terms:
     if not former:
         return later
     # The base itself has no error, and so takes no degrees of freedom.
-    return replace(later - former[0], freedom=np.fmin(later.freedom, former[0].freedom))
+    return replace(later - former[0], df=np.fmin(later.df, former[0].df))
 
 
 def earlier_steps(record: Record) -> Steps:

@@ -28,12 +28,8 @@ def window(record: Record, first: int, last: int, balanced: bool) -> Record:
     design, cohorts = record.design, {own.cohort for own in kept}
     used = np.zeros(len(design.cells), dtype=bool)
     start, period = design.cells[:, :2].T
-    for own in kept:
-        latest = max(own.base, own.period) + record.options.anticipation
-        controls = (start == len(design.periods)) | ((design.control != "never") & (start > latest))
-        pools = record.options.base == "all" and not record.is_placebo(own)
-        periods = np.isin(period, [own.base, own.period]) | (pools & (period < own.base))
-        used |= periods & (controls | (start == own.cohort))
+    for comparison in kept:
+        used |= np.isin(start, comparison.cohorts_used) & np.isin(period, comparison.periods_used)
     note = f"Event times {first} to {last} only"
     if balanced:
         note += (

@@ -11,10 +11,7 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from drdid.arrays import Floats, Ints
-
-_MANY_PROBLEMS = 256
-_SMALL = 12
+from drdid.arrays import Bools, Floats, Ints
 
 
 @cache
@@ -58,68 +55,61 @@ def row_sums(columns: Floats, score: Floats, curvature: Floats | None) -> list[F
 
 
 class Assembly:
-    """Places cell sums among the coefficients, given each cell's (q, p) loading of 0s and 1s."""
+    """Places the sums of some cells among p coefficients.
 
-    def __init__(self, loadings: Sequence[Floats]) -> None:
-        self.width, self.size = loadings[0].shape
-        self._stacked = np.vstack(loadings).T
-        places, n_pairs = _places(self.width), len(_pairs(self.width)[0])
-        targets, sources = [], []
-        for cell, loading in enumerate(loadings):
-            column, coefficient = np.nonzero(loading)
-            targets.append((coefficient[:, None] * self.size + coefficient).ravel())
-            sources.append(cell * n_pairs + places[column[:, None], column].ravel())
-        target, source = np.concatenate(targets), np.concatenate(sources)
-        shape = (self.size**2, len(loadings) * n_pairs)
-        self._lift = sparse.csr_array(
-            (np.ones(len(target), np.float32), (target, source)), shape=shape
+    `enters` says which coefficients are in each cell's index, and `column` which of the cell's
+    columns each multiplies.
+    """
+
+    def __init__(self, enters: Bools, column: Ints) -> None:
+        self.width, self.size = int(column.max()) + 1, len(column)
+        n_cells, n_pairs = len(enters), len(_pairs(self.width)[0])
+        cell, coefficient = np.nonzero(enters)
+        self._to_gradient = np.zeros((self.size, n_cells * self.width))
+        self._to_gradient[coefficient, cell * self.width + column[coefficient]] = 1.0
+        entry, second = np.nonzero(enters[cell])
+        first = coefficient[entry]
+        source = cell[entry] * n_pairs + _places(self.width)[column[first], column[second]]
+        self._to_curvature = sparse.csr_array(
+            (np.ones(len(source), np.float32), (first * self.size + second, source)),
+            shape=(self.size**2, n_cells * n_pairs),
         )
 
     def __call__(self, sums: Sequence[Sequence[Floats]]) -> tuple[Floats, Floats | None]:
         """The (p, m) gradient and, if they include it, (p, p, m) curvature from cells' sums."""
-        gradient = self._stacked @ np.vstack([cell[0] for cell in sums])
-        if len(sums[0]) == 1:
-            return gradient, None
-        curvature = self._lift @ np.vstack([cell[1] for cell in sums])
-        return gradient, curvature.reshape(self.size, self.size, -1)
+        return self.place(*map(np.vstack, zip(*sums, strict=True)))
+
+    def place(
+        self, scores: Floats, curvatures: Floats | None = None
+    ) -> tuple[Floats, Floats | None]:
+        """The same from the cells' sums stacked."""
+        if curvatures is not None:
+            curvatures = (self._to_curvature @ curvatures).reshape(self.size, self.size, -1)
+        return self._to_gradient @ scores, curvatures
 
 
 def penalise(
-    gradient: Floats, curvature: Floats | None, penalty: Floats, coefficients: Floats
+    gradient: Floats, curvature: Floats | None, penalty: Floats, distance: Floats
 ) -> tuple[Floats, Floats | None]:
-    """Subtract c'Pc/2 from the objective, in place, for a (p, p) `penalty` P."""
-    gradient -= penalty @ coefficients
-    if curvature is not None and curvature.shape[2] < _MANY_PROBLEMS:
-        curvature += penalty.astype(curvature.dtype)[:, :, None]
-    elif curvature is not None:
-        for row, entries in zip(curvature, penalty.astype(curvature.dtype), strict=True):
-            if (columns := np.flatnonzero(entries)).size:
-                block = slice(columns[0], columns[-1] + 1)
-                row[block] += entries[block, None]
+    """Subtract d'Pd/2 from the objective, in place, for a (p, p) `penalty` P."""
+    gradient -= penalty @ distance
+    if curvature is not None:
+        nonzero = np.nonzero(penalty)
+        curvature[nonzero] += penalty[nonzero].astype(curvature.dtype)[:, None]
     return gradient, curvature
+
+
+def anchored(gradient: Floats, curvature: Floats | None, ridge: Floats, distance: Floats) -> None:
+    """Subtract Σ r d²/2 from the objective, in place, for a (p, m) `ridge` r."""
+    gradient -= ridge * distance
+    if curvature is not None:
+        curvature[np.diag_indices(len(ridge))] += ridge
 
 
 def pseudo_inverse(curvature: Floats, cutoff: float = 1e-15) -> Floats:
     """Pseudo-inverses of symmetric matrices, without the directions below a relative `cutoff`."""
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-        quick = _by_blocks(curvature) if curvature.ndim > 2 else np.linalg.inv(curvature)
-        if np.abs(quick).max(initial=0) * np.abs(curvature).max(initial=0) < 1e7:
-            return quick  # Far from singular.
+        inverse = np.linalg.inv(curvature)
+        if np.abs(inverse).max(initial=0) * np.abs(curvature).max(initial=0) < 1e7:
+            return inverse  # Far from singular.
     return np.linalg.pinv(curvature, cutoff, hermitian=True)
-
-
-def _by_blocks(matrices: Floats) -> Floats:
-    """Inverses of positive definite matrices by Schur's complement, twice as fast as LAPACK's."""
-    if matrices.shape[1] <= _SMALL:
-        return np.linalg.inv(matrices)
-    one, other = slice(matrices.shape[1] // 2), slice(matrices.shape[1] // 2, None)
-    first = _by_blocks(matrices[:, one, one])
-    solved = first @ matrices[:, one, other]
-    result = np.empty(matrices.shape)
-    result[:, other, other] = _by_blocks(
-        matrices[:, other, other] - matrices[:, other, one] @ solved
-    )
-    result[:, one, other] = cross = -solved @ result[:, other, other]
-    result[:, other, one] = cross.transpose(0, 2, 1)
-    result[:, one, one] = first - solved @ result[:, other, one]
-    return result

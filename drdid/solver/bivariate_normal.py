@@ -54,9 +54,9 @@ def excess(along: Floats, across: Floats, u: Floats) -> Floats:
         return _integrate(along, across, u, int(tiers[0]))
     result = np.empty_like(u)
     for tier in np.unique(tiers):
-        own = np.flatnonzero(tiers == tier)
-        first, second, third = (array.take(own, axis=1) for array in (along, across, u))
-        result[:, own] = _integrate(first, second, third, int(tier))
+        in_tier = np.flatnonzero(tiers == tier)
+        first, second, third = (array.take(in_tier, axis=1) for array in (along, across, u))
+        result[:, in_tier] = _integrate(first, second, third, int(tier))
     return result
 
 

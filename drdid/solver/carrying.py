@@ -11,18 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints
+from drdid.cell_table import Move
+from drdid.solver.ranks import Ranks
 from drdid.solver.shape import Shape
-from drdid.solver.slabs import slices
-from drdid.study import CONTROL_AFTER, Grid, Margin
-
-_TINY = 1e-12
-# Offsets that keep draws apart in one sorted array, and leave a tiny difference its digits.
-_APART = 4.0 * np.arange(-128, 128)[:, None]
+from drdid.study import Grid, OutcomeData
 
 
 def odds_shifted(cdf: Floats, origin: Floats, target: Floats) -> Floats:
     """`cdf` under the shift in log-odds that takes `origin` to `target`."""
-    origin, target = (np.clip(share, _TINY, 1 - _TINY) for share in (origin, target))
+    origin, target = (np.clip(share, 1e-12, 1 - 1e-12) for share in (origin, target))
     cdf = np.clip(cdf, 0.0, 1.0)
     below, above = cdf * target * (1 - origin), (1 - cdf) * (1 - target) * origin
     return np.asarray(below / (below + above))
@@ -54,8 +51,8 @@ def beyond_controls(
     low, high = np.split(positions, [np.count_nonzero(later == 0)])
     first, last = np.flatnonzero(np.diff(earlier, prepend=0))[[0, -1]]
     lower, upper = (
-        odds_shifted(treated[own], before[edge], after[edge])
-        for own, edge in zip((low, high), span, strict=True)
+        odds_shifted(treated[tail], before[edge], after[edge])
+        for tail, edge in zip((low, high), span, strict=True)
     )
     lower = np.minimum(lower, treated[first - 1] if first else 0.0)
     return positions, np.vstack([lower, np.maximum(upper, treated[last])])
@@ -85,11 +82,10 @@ class Outskirts:
     moved: tuple[Floats, Floats]
 
     @classmethod
-    def of(cls, margin: Margin, grid: Grid, control: int, treated: int) -> "Outskirts":
-        """For the `control` and the `treated` cell of one earlier period."""
-        thresholds, (earlier, _, weights) = grid.thresholds, margin.observed[treated].distinct
-        controls = [margin.observed[cell] for cell in (control, CONTROL_AFTER)]
-        before, after = (own.distinct.values[[0, -1]] for own in controls)
+    def of(cls, data: OutcomeData, grid: Grid, move: Move) -> "Outskirts":
+        """For the treated rows of one earlier period."""
+        thresholds, (earlier, _, weights) = grid.thresholds, data.by_cell[move.treated].distinct
+        before, after = _extent(data, move.before), _extent(data, move.after)
         positions = np.flatnonzero((thresholds < after[0]) | (thresholds >= after[1]))
         change, points = after - before, thresholds[positions]
         origins = points - np.where(points < after[0], *change)
@@ -103,6 +99,12 @@ class Outskirts:
         return _between(treated, self.sources[:, None])
 
 
+def _extent(data: OutcomeData, cells: Sequence[int]) -> Floats:
+    """The least and the greatest outcome in some cells."""
+    ends = np.array([data.by_cell[cell].distinct.values[[0, -1]] for cell in cells])
+    return np.array([ends.min(), ends.max()])
+
+
 def _between(cdf: Floats, places: Floats) -> Floats:
     """(m, B): a CDF at (m, 1) or (m, B) `places`, on a scale where threshold k stands at k + 1."""
     size, n_draws = cdf.shape
@@ -112,64 +114,9 @@ def _between(cdf: Floats, places: Floats) -> Floats:
     return np.asarray(cdf.take(at - n_draws) * ((1 - share) * (lower > 0)) + cdf.take(at) * share)
 
 
-def carry(treated: Floats, before: "Ranks", ranks: Floats) -> Floats:
+def carry(treated: Floats, before: Ranks, ranks: Floats) -> Floats:
     """(m, B): the `treated` CDF where the controls of its period have these `ranks`.
 
     Distances are counted in thresholds, so that a transformation of the outcome changes nothing.
     """
     return _between(treated, before.places(ranks))
-
-
-class Ranks:
-    """A cell's ranks in each draw, as a line through the first and the last row in each bin.
-
-    Rows are spread evenly over their bin, so tied ones take any rank in their range, and a value
-    between two rows has a rank between theirs. Beyond the rows, ranks run on at one rate in every
-    cell. `counts` holds the cell's rows at or below each threshold.
-    """
-
-    def __init__(self, cdf: Floats, counts: Ints) -> None:
-        rows, (size, n_draws) = np.diff(counts, prepend=0), cdf.shape
-        bins = np.flatnonzero(rows)
-        half = 0.5 / rows[bins]
-        inner = np.unique(np.concatenate([bins + half, bins + 1 - half]))
-        first, last = bins[0], bins[-1] + 1
-        self._knots = np.concatenate([[first - size, first], inner, [last, last + size]])
-        # Each knot's rank lies between two columns of -1, 0, the CDF, 1 and 2.
-        self._column = np.concatenate([[0, 1], inner.astype(np.intp) + 1, [size + 2] * 2])
-        self._share = np.concatenate([[0, 0], inner % 1, [0, 1]])
-        table = np.empty((n_draws, size + 4))
-        table[:, :2], table[:, -2:] = (-1, 0), (1, 2)
-        np.clip(cdf.T, 0.0, 1.0, out=table[:, 2:-2])
-        table.sort(axis=1)
-        table += _TINY * np.arange(size + 4)  # A draw may give a row no weight.
-        self._table, self._starts = table, np.arange(n_draws) * (size + 4)
-
-    def _rank(self, knot: Ints) -> Floats:
-        at, share = self._starts + self._column.take(knot), self._share.take(knot)
-        return np.asarray(self._table.take(at) * (1 - share) + self._table.take(at + 1) * share)
-
-    def at(self, places: Floats) -> Floats:
-        """(m, B): the ranks at (m,) places."""
-        position = np.interp(places, self._knots, np.arange(len(self._knots)))[:, None]
-        knot = np.minimum(position.astype(np.intp), len(self._knots) - 2)
-        lower = self._rank(knot)
-        return np.asarray(lower + (position - knot) * (self._rank(knot + 1) - lower))
-
-    def places(self, ranks: Floats) -> Floats:
-        """The inverse. One search finds each rank's column, which holds at most two knots."""
-        columns = np.empty(ranks.shape, dtype=np.intp)
-        for part in slices(len(self._table), len(_APART)):
-            table, apart = self._table[part], _APART[: part.stop - part.start]
-            found = (table + apart).ravel().searchsorted(ranks[:, part].T + apart, "right")
-            columns[:, part] = found.T - 1 - self._starts[: len(table)]
-        last = len(self._knots) - 2
-        passed = self._column.searchsorted(np.arange(self._table.shape[1])) - 1
-        passed[:2] = 0, 1
-        knot = passed.take(columns)
-        for _ in range(2):
-            knot += self._rank(np.minimum(knot + 1, last)) <= ranks
-        knot = knot.clip(0, last)
-        lower = self._rank(knot)
-        share = np.clip((ranks - lower) / (self._rank(knot + 1) - lower), 0.0, 1.0)
-        return np.asarray(self._knots.take(knot) + share * np.diff(self._knots).take(knot))

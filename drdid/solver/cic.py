@@ -6,33 +6,34 @@ from functools import cached_property
 import numpy as np
 
 from drdid.arrays import Floats, Ints
+from drdid.cell_table import Move
+from drdid.solver.ranks import step_ranks
 from drdid.solver.shape import Spread
 from drdid.solver.weights import Weights, cumulate
-from drdid.study import CONTROL_AFTER, CONTROL_BEFORE, TREATED_BEFORE, Margin, earlier_cells
-
-_TOLERANCE = 1e-11
+from drdid.study import OutcomeData
 
 
 class ChangesInChanges:
     """Carries the treated group's first-period outcomes along the controls' change in ranks.
 
     With ties, a value spans a range of ranks and the counterfactual is only bounded. The plug-in
-    formula takes the top of that range, which gives the lower bound of the effect.
+    formula takes the top of that range, which gives the lower bound of the effect. Each move
+    has one group of controls.
     """
 
-    def __init__(self, margin: Margin, thresholds: Floats) -> None:
-        self._thresholds, self._rows = thresholds, margin.observed[CONTROL_BEFORE].distinct.rows
-        distinct = [np.unique(own.values, return_inverse=True) for own in margin.observed]
-        self._periods = earlier_cells(len(distinct))
-        self._sizes = [margin.observed[treated].cell.total for _, treated in self._periods]
+    def __init__(self, data: OutcomeData, thresholds: Floats) -> None:
+        self._data, self._thresholds, self._moves = data, thresholds, data.table.moves
+        distinct = [np.unique(outcome.values, return_inverse=True) for outcome in data.by_cell]
+        self._sizes = [data.by_cell[move.treated].cell.total for move in self._moves]
         self._values: list[Floats] = [values for values, _ in distinct]
         self._positions: list[Ints] = [positions for _, positions in distinct]
 
     @cached_property
     def has_ties(self) -> bool:
         """Whether treated first-period values fall on values that the controls repeat."""
-        repeated = self._values[CONTROL_BEFORE][self._rows > 1]
-        return bool(np.isin(self._values[TREATED_BEFORE], repeated).any())
+        move = self._data.table.base_move
+        values, rows, _ = self._data.by_cell[move.before[0]].distinct
+        return bool(np.isin(self._values[move.treated], values[rows > 1]).any())
 
     def counterfactual(self, weights: Sequence[Weights], *, upper: bool = False) -> Floats:
         """(K, B): the counterfactual CDF behind the lower bound of the effect, or the `upper`."""
@@ -40,37 +41,31 @@ class ChangesInChanges:
 
     def spread(self, weights: Sequence[Weights], *, upper: bool = False) -> Spread:
         """The exact spread of that counterfactual, under one column of weights."""
-        values = self._values[CONTROL_AFTER]
+        values = self._values[self._data.table.base_move.after[0]]
         masses = np.diff(self._bound(values, weights, upper)[:, 0], prepend=0.0)
         return Spread(self._thresholds, values[masses > 0], masses[masses > 0])
 
     def _bound(self, points: Floats, weights: Sequence[Weights], upper: bool) -> Floats:
         """The two formulas cross at treated values that no control has; the bounds must not."""
         bounds = []
-        for cells in self._periods:
-            lower = self._at(points, weights, *cells, upper=False)
+        for move in self._moves:
+            lower = self._at(points, weights, move, upper=False)
             bounds.append(
-                np.maximum(lower, self._at(points, weights, *cells, upper=True)) if upper else lower
+                np.maximum(lower, self._at(points, weights, move, upper=True)) if upper else lower
             )
         return bounds[0] if len(bounds) == 1 else np.average(bounds, axis=0, weights=self._sizes)
 
-    def _at(
-        self, points: Floats, weights: Sequence[Weights], control: int, own: int, *, upper: bool
-    ) -> Floats:
-        before, after, treated = (self._cdf(c, weights[c]) for c in (control, CONTROL_AFTER, own))
-        ranks = after[np.searchsorted(self._values[CONTROL_AFTER], points, side="right")]
-        # Each control value, with -inf and inf at the ends, and the treated CDF there.
-        controls = np.r_[-np.inf, self._values[control], np.inf]
-        if upper:
-            # Treated values up to the first control value whose rank reaches the point's.
-            passed = np.searchsorted(self._values[own], controls, side="right")
-            shifted = ranks - _TOLERANCE
-        else:
-            # Treated values short of the first control value whose rank exceeds the point's.
-            passed = np.searchsorted(self._values[own], controls, side="left")
-            shifted = ranks + _TOLERANCE
-        first = [np.searchsorted(*draw) for draw in zip(before.T, shifted.T, strict=True)]
-        cdf = np.take_along_axis(treated, np.asarray(passed)[np.column_stack(first)], axis=0)
+    def _at(self, points: Floats, weights: Sequence[Weights], move: Move, *, upper: bool) -> Floats:
+        (earlier,), (later,) = move.before, move.after
+        before, after, treated = (self._cdf(c, weights[c]) for c in (earlier, later, move.treated))
+        ranks = after[np.searchsorted(self._values[later], points, side="right")]
+        # The upper bound takes the treated values up to the first control value whose rank reaches
+        # the point's; the lower, those short of the first whose rank exceeds it.
+        controls = np.r_[-np.inf, self._values[earlier], np.inf]
+        passed = np.asarray(
+            self._values[move.treated].searchsorted(controls, "right" if upper else "left")
+        )
+        cdf = np.take_along_axis(treated, passed[step_ranks(before, ranks, reaching=upper)], axis=0)
         return np.where(ranks <= 0, 0.0, np.where(ranks >= 1, 1.0, cdf))
 
     def _cdf(self, cell: int, weights: Weights) -> Floats:

@@ -1,4 +1,4 @@
-"""Fit one two-by-two comparison whole: each outcome, then each pair of outcomes."""
+"""Fit one comparison whole: each outcome, then each pair of outcomes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,39 +18,16 @@ from drdid.solver.newton import CONVERGED
 from drdid.solver.pair_model import Axis, PairModel, make_pair_model
 from drdid.solver.starts import Starts
 from drdid.solver.weights import Weights, weigh
-from drdid.study import TREATED_AFTER, Comparison, Grid
+from drdid.study import Comparison, Grid
 
 
 @dataclass(frozen=True)
 class Fits:
-    """All fits of a comparison under B draws, and the (B,) total weight of its treated cell.
-
-    Multiplier draws are `linear`. With few clusters their coefficients are then held for D < B
-    directions, and (D, B) `to_draws` mixes the changes along those into the draws. If they are
-    `flat`, so are the CDFs. The last two fields belong to placebo draws, and are those of
-    `inference.estimates`.
-    """
+    """All fits of a comparison under B draws, and the (B,) total weight of its target cell."""
 
     outcomes: tuple[Fit, ...]
     pairs: tuple[PairFit, ...]
     size: Floats
-    linear: bool = False
-    to_draws: Floats | None = None
-    flat: bool = False
-    placebo: tuple[float, float, int] | None = None
-    mean_errors: tuple[Floats, ...] = ()
-
-    def expand(self, changes: Floats, *, rough: bool = False) -> Floats:
-        """(..., B) from changes in the coefficients; if `rough`, in single precision."""
-        return mixed(changes.astype(np.float32) if rough else changes, self.to_draws)
-
-
-def mixed(changes: Floats, to_draws: Floats | None) -> Floats:
-    """(..., B) from (..., D) changes along directions, or from draws if `to_draws` is None."""
-    if to_draws is None:
-        return changes
-    flat = changes.reshape(-1, len(to_draws)) @ to_draws.astype(changes.dtype, copy=False)
-    return flat.reshape(*changes.shape[:-1], -1)
 
 
 @dataclass(frozen=True)
@@ -63,11 +40,11 @@ class Estimator:
     changes: ChangesInChanges | None
     estimate: Fits
 
-    def refit(self, draws: Floats, normal: Floats | None = None) -> Fits:
-        """Fit again under (clusters, B) weights, and any (p, B) `normal` draws for the ridge."""
-        weights = weigh(self.comparison.cells, draws)
+    def refit(self, draws: Floats, prior_draws: Floats | None = None) -> Fits:
+        """Fit again under (clusters, B) weights, and any (p, B) standard normal `prior_draws`."""
+        weights = weigh(self.comparison.cells, self.comparison.table, draws)
         outcomes = tuple(
-            marginal.fit(model, weights, start, normal)
+            marginal.fit(model, weights, start, prior_draws)
             if self.changes is None
             else _fit_changes(self.changes, model, weights)
             for model, start in zip(self.models, self.estimate.outcomes, strict=True)
@@ -78,7 +55,7 @@ class Estimator:
                 self.pair_models, combinations(outcomes, 2), self.estimate.pairs, strict=True
             )
         )
-        treated = self.comparison.cells[TREATED_AFTER]
+        treated = self.comparison.target
         return Fits(outcomes, pairs, treated.weights @ draws[treated.cluster])
 
 
@@ -93,12 +70,12 @@ def estimate(
 
     A long study has `starts` for each outcome.
     """
-    cells, weights = comparison.cells, weigh(comparison.cells)
+    weights = weigh(comparison.cells, comparison.table)
     models, outcomes, changes = [], [], None
-    for at, (margin, grid) in enumerate(zip(comparison.margins, grids, strict=True)):
-        model = make_model(cells, margin, grid, options, notes, joint=len(grids) > 1)
+    for at, (data, grid) in enumerate(zip(comparison.outcomes, grids, strict=True)):
+        model = make_model(data, grid, options, notes, joint=len(grids) > 1)
         if options.method == "cic":
-            changes = ChangesInChanges(margin, grid.thresholds)
+            changes = ChangesInChanges(data, grid.thresholds)
             outcome = _fit_changes(changes, model, weights)
         else:
             model, outcome = marginal.estimate(model, notes, starts[at] if starts else None)
@@ -114,7 +91,7 @@ def estimate(
         fit_pair(model, weights, margins)
         for model, margins in zip(pair_models, combinations(outcomes, 2), strict=True)
     )
-    size = np.array([cells[TREATED_AFTER].total])
+    size = np.array([comparison.target.total])
     return Estimator(
         comparison, tuple(models), pair_models, changes, Fits(tuple(outcomes), pairs, size)
     )
@@ -124,7 +101,7 @@ def _fit_changes(changes: ChangesInChanges, model: Model, weights: Sequence[Weig
     counterfactual = changes.counterfactual(weights)
     return Fit(
         np.empty((0, *counterfactual.shape)),
-        weights[TREATED_AFTER].cdf(model.margin.observed[TREATED_AFTER]),
+        weights[model.table.target].cdf(model.data.target),
         counterfactual,
         np.zeros(counterfactual.shape),
         np.full(counterfactual.shape, CONVERGED),

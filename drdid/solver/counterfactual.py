@@ -1,26 +1,44 @@
 """From the coefficient process and the cells' own CDFs to the counterfactual distribution."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Bools, Floats, Ints
+from drdid.cell_table import Move
+from drdid.cells import Distinct
+from drdid.parallel.slabs import sum_slabs
+from drdid.pools import merged
 from drdid.solver import carrying
-from drdid.solver.likelihood import is_one_sided
 from drdid.solver.model import Model
 from drdid.solver.newton import ESTIMATE_TOLERANCE, Need, maximise, problems
+from drdid.solver.ranks import Ranks
+from drdid.solver.separation import is_one_sided
 from drdid.solver.shape import POINTS_PER_BIN, ROUNDING, Shape, Spread
-from drdid.solver.slabs import sum_slabs
 from drdid.solver.weights import Weights, of_draws, weighted_sum
-from drdid.study import CONTROL_AFTER, CONTROLS, TREATED_AFTER, TREATED_BEFORE, earlier_cells
 
 # An index at which every link gives exactly 0 or 1.
-CERTAIN = 1e6
+_CERTAIN = 1e6
+
+
+@dataclass(frozen=True)
+class CellCdfs:
+    """Each cell's own (K, B) CDF under B draws, and their (cells, B) total weights."""
+
+    cdfs: Sequence[Floats]
+    totals: Floats
+
+    @classmethod
+    def of(cls, model: Model, weights: Sequence[Weights]) -> "CellCdfs":
+        """Those of one outcome."""
+        cdfs = [w.cdf(outcome) for w, outcome in zip(weights, model.data.by_cell, strict=True)]
+        return cls(cdfs, np.array([w.total for w in weights]))
 
 
 def predict(model: Model, coefficients: Floats, weights: Sequence[Weights]) -> dict[int, Floats]:
     """(K, B) for each of the model's `predictions`: the treated rows' mean fitted probability."""
-    index, (low, high) = model.margin.index, model.span
+    index, (low, high) = model.index, model.span
     within = coefficients[:, low : high + 1].reshape(len(coefficients), -1)
     _, draw = problems(np.arange(low, high + 1), coefficients.shape[2])
 
@@ -40,22 +58,21 @@ def predict(model: Model, coefficients: Floats, weights: Sequence[Weights]) -> d
     return {cell: average(cell, over) for cell, over in model.predictions.items()}
 
 
-def combine(model: Model, observed: Sequence[Floats], predicted: Mapping[int, Floats]) -> Floats:
+def combine(model: Model, observed: CellCdfs, predicted: Mapping[int, Floats]) -> Floats:
     """(K, B): the counterfactual CDF, given each cell's own CDF and the `predict`ed ones.
 
-    The controls' CDFs are taken at the treated rows' covariates before those rows are carried.
-    With several earlier periods, the rows of each are carried from their own.
+    In the core it is the model's. Beyond, the treated rows of each earlier period are carried, and
+    count by their share of the weight.
     """
-    earlier, cdf = observed[TREATED_BEFORE], predicted.get(TREATED_AFTER)
-    periods = earlier_cells(len(observed))
-    shares = np.array([model.cells[treated].total for _, treated in periods])
+    moves, cdf = model.table.moves, predicted.get(model.table.target)
+    shares = np.array([model.index.cells[move.treated].total for move in moves])
     shares /= shares.sum()
     if cdf is not None and model.calibrated:
-        fitted, seen = (
-            np.tensordot(shares, [own[t] for _, t in periods], 1) for own in (predicted, observed)
-        )
+        fitted = np.tensordot(shares, [predicted[move.treated] for move in moves], 1)
+        seen = np.tensordot(shares, [observed.cdfs[move.treated] for move in moves], 1)
         cdf = carrying.odds_shifted(cdf, fitted, seen)
 
+    earlier = observed.cdfs[model.table.base_move.treated]
     if cdf is None or model.carries:
         # The tails are not rescaled to meet the core. The gap is mostly a row or two that
         # crossed the edge, and spreading it over a whole tail would add noise to the mean.
@@ -70,28 +87,48 @@ def combine(model: Model, observed: Sequence[Floats], predicted: Mapping[int, Fl
 
 
 def _carried(
-    model: Model, observed: Sequence[Floats], predicted: Mapping[int, Floats], tails: Ints
-) -> Iterator[Floats]:
-    """(m, B) for each earlier period: the CDF of its treated rows, carried, at the `tails`."""
-
-    def controls(cell: int) -> tuple[Floats, Ints]:
-        cdf = observed[cell]
-        if cell in predicted:
-            cdf = carrying.extended(predicted[cell], cdf, model.span)
-        return cdf, model.margin.observed[cell].counts
-
-    later = controls(CONTROL_AFTER)
-    ranks = carrying.Ranks(*later).at(tails + 1.0)
-    for at, (control, treated) in enumerate(earlier_cells(len(observed))):
-        earlier, own = controls(control), observed[treated]
-        carried = carrying.carry(own, carrying.Ranks(*earlier), ranks)
+    model: Model, observed: CellCdfs, predicted: Mapping[int, Floats], tails: Ints
+) -> list[Floats]:
+    """(m, B) for each move: the CDF of its treated rows, carried, at the `tails`."""
+    results, only_group_ranks = [], {}
+    for at, move in enumerate(model.table.moves):
+        before, after = _controls(model, observed, predicted, move)
+        # The later ranks of one group of controls are the same for every move.
+        if len(move.after) > 1 or move.after not in only_group_ranks:
+            only_group_ranks[move.after] = Ranks(*after).at(tails + 1.0)
+        treated = observed.cdfs[move.treated]
+        carried = carrying.carry(treated, Ranks(*before), only_group_ranks[move.after])
         if model.outskirts:
-            positions, cdf = model.outskirts[at].positions, model.outskirts[at].cdf(own)
+            positions, cdf = model.outskirts[at].positions, model.outskirts[at].cdf(treated)
         else:
-            positions, cdf = carrying.beyond_controls(own, (earlier, later), model.span)
+            positions, cdf = carrying.beyond_controls(treated, (before, after), model.span)
         wanted = np.isin(positions, tails, kind="table")
         carried[tails.searchsorted(positions[wanted])] = cdf[wanted]
-        yield carried
+        results.append(carried)
+    return results
+
+
+def _controls(
+    model: Model, observed: CellCdfs, predicted: Mapping[int, Floats], move: Move
+) -> list[tuple[Floats, Ints]]:
+    """The controls' CDF at the treated rows' covariates, and their counts, before and after.
+
+    Their groups are mixed in the same shares in both periods, so that a change in the groups'
+    sizes does not pass for a trend.
+    """
+    sizes = observed.totals[list(move.before)] + observed.totals[list(move.after)]
+    shares = sizes / sizes.sum(axis=0)
+
+    def mixture(cdfs: list[Floats]) -> Floats:
+        return cdfs[0] if len(cdfs) == 1 else np.asarray(sum(map(np.multiply, shares, cdfs)))
+
+    periods = []
+    for cells in (move.before, move.after):
+        cdf = mixture([observed.cdfs[cell] for cell in cells])
+        if cells[0] in predicted:
+            cdf = carrying.extended(mixture([predicted[cell] for cell in cells]), cdf, model.span)
+        periods.append((cdf, np.sum([model.data.by_cell[cell].counts for cell in cells], axis=0)))
+    return periods
 
 
 def offsets(model: Model, coefficients: Floats, cdf: Floats, weights: Weights) -> Floats:
@@ -99,57 +136,61 @@ def offsets(model: Model, coefficients: Floats, cdf: Floats, weights: Weights) -
 
     They are zero but at the model's `aligned` thresholds.
     """
-    index, result = model.margin.index, np.zeros(cdf.shape)
+    index, result = model.index, np.zeros(cdf.shape)
     threshold, draw = problems(model.aligned, cdf.shape[1])
     certain = is_one_sided(cdf[threshold, draw])
-    result[threshold, draw] = CERTAIN * certain * np.sign(cdf[threshold, draw] - 0.5)
+    result[threshold, draw] = _CERTAIN * certain * np.sign(cdf[threshold, draw] - 0.5)
     threshold, draw = threshold[~certain], draw[~certain]
     if not threshold.size:
         return result
-    columns = index.columns[TREATED_AFTER]
-    slopes = index.untreated_loading(TREATED_AFTER) @ coefficients[:, threshold, draw]
-    shares = weights.shares
-    target = cdf[threshold, draw]
+    columns = index.columns[model.table.target]
+    slopes = index.untreated_loading(model.table.target) @ coefficients[:, threshold, draw]
+    shares, wanted = weights.shares, cdf[threshold, draw]
 
     def derivatives(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:
         def slab(rows: slice) -> list[Floats]:
-            own, share = columns[:, rows].T @ slopes[:, which] + point, shares[rows]
+            shifted = columns[:, rows].T @ slopes[:, which] + point
             return [
-                weighted_sum(of_draws(share, draw[which]), function(own))
+                weighted_sum(of_draws(shares[rows], draw[which]), function(shifted))
                 for function in (model.link.cdf, model.link.density)
             ]
 
         mean, slope = sum_slabs(slab, len(shares), len(which))
-        scale = (target * (1 - target))[which]  # So that a far tail is solved as exactly.
-        return ((target[which] - mean) / scale)[None], (slope / scale)[None, None]
+        scale = (wanted * (1 - wanted))[which]  # So that a far tail is solved as exactly.
+        return ((wanted[which] - mean) / scale)[None], (slope / scale)[None, None]
 
     start = np.zeros((1, len(draw)))
-    solution, _ = maximise(derivatives, start, np.ones(1), ESTIMATE_TOLERANCE, rough=False)
+    solution, _ = maximise(derivatives, start, np.ones(1), ESTIMATE_TOLERANCE, float32_first=False)
     result[threshold, draw] = solution[0]
     return result
 
 
 def spread(model: Model) -> Spread:
     """How mass lies within each bin: as the treated rows did, else as the controls do or did."""
-    margin, thresholds = model.margin, model.grid.thresholds
-    own_values, _, own_weights = margin.observed[TREATED_BEFORE].distinct
-    filled = np.diff(margin.counts[TREATED_BEFORE], prepend=0) > 0
-    added = [(own_values[:0], own_weights[:0]), *(rule.moved for rule in model.outskirts)]
+    by_cell, move, thresholds = model.data.by_cell, model.table.base_move, model.grid.thresholds
+    values, _, weights = by_cell[move.treated].distinct
+    filled = np.diff(by_cell[move.treated].counts, prepend=0) > 0
+    added = [(values[:0], weights[:0]), *(rule.moved for rule in model.outskirts)]
     if model.outskirts:  # Rows that move by a known distance count where they land.
-        own_values, own_weights = (
-            own[~model.outskirts[0].outside] for own in (own_values, own_weights)
-        )
-        landed = np.concatenate([own_values, *(values for values, _ in added)])
+        staying = ~model.outskirts[0].outside
+        values, weights = values[staying], weights[staying]
+        landed = np.concatenate([values, *(moved for moved, _ in added)])
         filled = np.bincount(thresholds.searchsorted(landed), None, len(thresholds)) > 0
-    for cell in CONTROLS[::-1]:
-        values, _, weights = margin.observed[cell].distinct
-        ends = np.append(0, values.searchsorted(thresholds, "right"))
-        for at in np.flatnonzero(~filled & (ends[1:] > ends[:-1])):
-            own = slice(ends[at], ends[at + 1])
-            shape = Shape(thresholds[at : at + 1], values[own], weights[own])
-            shape = shape.thinned() if own.stop - own.start > POINTS_PER_BIN else shape
+    for cells in (move.after, move.before) if not filled.all() else ():
+        controls = merged([_in_bins(by_cell[c].distinct, thresholds, ~filled) for c in cells])
+        ends = np.append(0, controls.values.searchsorted(thresholds, "right"))
+        for at in np.flatnonzero(ends[1:] > ends[:-1]):
+            inside = slice(ends[at], ends[at + 1])
+            shape = Shape(
+                thresholds[at : at + 1], controls.values[inside], controls.weights[inside]
+            )
+            shape = shape.thinned() if len(shape.values) > POINTS_PER_BIN else shape
             added.append((shape.values, shape.weights))
             filled[at] = True
-    return Spread(
-        thresholds, own_values, own_weights, *map(np.concatenate, zip(*added, strict=True))
-    )
+    return Spread(thresholds, values, weights, *map(np.concatenate, zip(*added, strict=True)))
+
+
+def _in_bins(sample: Distinct, thresholds: Floats, wanted: Bools) -> Distinct:
+    sizes = np.diff(sample.values.searchsorted(thresholds, "right"), prepend=0)
+    inside = np.flatnonzero(np.repeat(wanted, sizes))
+    return Distinct(*(array[inside] for array in sample))

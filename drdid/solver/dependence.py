@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drdid.arrays import Floats, Ints
+from drdid.parallel.slabs import sum_slabs
 from drdid.solver.assembly import penalise, row_sums
 from drdid.solver.marginal import Fit
 from drdid.solver.newton import (
@@ -18,12 +19,11 @@ from drdid.solver.newton import (
 )
 from drdid.solver.pair_model import PairModel
 from drdid.solver.quadrants import Quadrants
-from drdid.solver.slabs import sum_slabs
 from drdid.solver.tally import Tally
 from drdid.solver.weights import Weights, cumulate, of_draws, weighted_sum
-from drdid.study import TREATED_AFTER
 
-# An error in the index of a correlation moves a joint CDF by at most a sixth as much.
+# An error in the index of a correlation moves a joint CDF by at most a sixth as much, and its steps
+# are costly, so its tolerances are looser by this factor.
 _SLACK = 100
 
 
@@ -58,9 +58,10 @@ def fit_pair(
     correlation tanh(index), less d'Pd/2 for the departure d from the common coefficients.
     Shrinking toward zero instead would pull the counterfactual toward independence.
     """
-    n_draws = weights[0].n_draws
+    target = model.index.table.target
+    n_draws = weights[target].n_draws
     pair, draw = problems(np.arange(len(model.core[0])), n_draws)
-    cells = [_CellLikelihood(model, cell, weights[cell], margins) for cell in model.index.untreated]
+    cells = [_CellLikelihood(model, cell, weights[cell], margins) for cell in model.index.fitted]
     tolerance = _SLACK * (ESTIMATE_TOLERANCE if estimate is None else DRAW_TOLERANCE)
     common, common_status = _fit_common(model, cells, n_draws, estimate, tolerance)
 
@@ -74,16 +75,14 @@ def fit_pair(
     start = common[:, draw]
     if estimate is not None:
         start += estimate.coefficients[:, pair, 0] - estimate.common
-    solution, status = maximise(derivatives, start, model.index.reach, tolerance)
+    solution, status = maximise(derivatives, start, model.index.max_index_change, tolerance)
     coefficients = solution.reshape(len(solution), -1, n_draws)
-    table = cumulate(
-        [axis.bins[TREATED_AFTER] for axis in model.axes], model.shape, weights[TREATED_AFTER].rows
-    )
+    table = cumulate([axis.bins[target] for axis in model.axes], model.shape, weights[target].rows)
     return PairFit(
         coefficients,
         common,
         (table[:-1, :-1] / table[-1, -1]).reshape(-1, n_draws),
-        _average(model, coefficients, weights[TREATED_AFTER], margins),
+        _average(model, coefficients, weights[target], margins),
         np.maximum(status.reshape(-1, n_draws), common_status),
     )
 
@@ -107,11 +106,13 @@ def _fit_common(
             cell.sums(np.tile(point, n_pairs), at, np.tile(which, n_pairs), need) for cell in cells
         ]
         means = [
-            [part.reshape(len(part), n_pairs, -1).mean(axis=1) for part in own] for own in sums
+            [part.reshape(len(part), n_pairs, -1).mean(axis=1) for part in parts] for parts in sums
         ]
         return penalise(*model.assembly(means), penalty, point)
 
-    return maximise(derivatives, start, model.index.reach, tolerance, rough=False)
+    return maximise(
+        derivatives, start, model.index.max_index_change, tolerance, float32_first=False
+    )
 
 
 class _CellLikelihood:
@@ -137,18 +138,21 @@ class _CellLikelihood:
         def slab(rows: slice) -> list[Floats]:
             columns = self._columns[:, rows].astype(precision, copy=False)
             first, second = (
-                [array[rows].astype(precision, copy=False).take(own, axis=1) for array in scores]
-                for scores, own in zip(self._scores, positions, strict=True)
+                [
+                    array[rows].astype(precision, copy=False).take(position, axis=1)
+                    for array in scores
+                ]
+                for scores, position in zip(self._scores, positions, strict=True)
             )
             quadrants = Quadrants(first, second, columns.T @ slopes)
             slope, log_slope = quadrants.slopes
             score, curvature = np.zeros_like(slope), np.zeros_like(slope)
             for below, weight in self._tally.sides(rows, at, draw):
-                own = slope * quadrants.signed_inverse(below)
-                weighted = own * weight.astype(precision, copy=False)
+                row_score = slope * quadrants.signed_inverse(below)
+                weighted = row_score * weight.astype(precision, copy=False)
                 score += weighted
                 if need is not Need.GRADIENT:
-                    curvature += weighted * (own - log_slope)
+                    curvature += weighted * (row_score - log_slope)
             return row_sums(columns, score, None if need is Need.GRADIENT else curvature)
 
         return sum_slabs(slab, self._columns.shape[1], len(draw) * slopes.itemsize // 2)
@@ -158,18 +162,18 @@ def _average(
     model: PairModel, coefficients: Floats, weights: Weights, margins: Sequence[Fit]
 ) -> Floats:
     """(interior pairs, B): the mean untreated joint CDF of the treated rows."""
-    n_draws = weights.n_draws
+    target, n_draws = model.index.table.target, weights.n_draws
     pair, draw = problems(np.arange(len(model.nearest)), n_draws)
-    slopes = model.index.loading(TREATED_AFTER) @ coefficients[:, model.nearest[pair], draw]
+    slopes = model.index.loading(target) @ coefficients[:, model.nearest[pair], draw]
     positions = [at[pair] * n_draws + draw for at in model.interior]
     total = weights.patterns
 
     def slab(rows: slice) -> list[Floats]:
         first, second = (
-            [a.take(own, axis=1) for a in axis.scores(axis.index(margin, TREATED_AFTER, rows))]
-            for axis, margin, own in zip(model.axes, margins, positions, strict=True)
+            [a.take(position, axis=1) for a in axis.scores(axis.index(margin, target, rows))]
+            for axis, margin, position in zip(model.axes, margins, positions, strict=True)
         )
-        u = model.index.columns[TREATED_AFTER][:, rows].T @ slopes
+        u = model.index.columns[target][:, rows].T @ slopes
         return [weighted_sum(of_draws(total[rows], draw), Quadrants(first, second, u).joint())]
 
     sums = sum_slabs(slab, len(total), 2 * len(draw))[0]

@@ -1,172 +1,179 @@
-"""Derivatives of the distribution-regression log-likelihood, at many thresholds and draws."""
+"""Derivatives of the distribution-regression log-likelihood, at many thresholds and draws.
+
+It is Σ w [I log Λ(index) + (1 - I) log(1 - Λ(index))], with I = 1(y ≤ threshold). A *problem* is
+one threshold under one draw of the weights.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 
-from drdid.arrays import Bools, Floats, Ints
+from drdid.arrays import Floats, Ints
+from drdid.parallel.slabs import SLAB, sum_slabs
 from drdid.solver.assembly import Assembly, products, row_sums
 from drdid.solver.links import Link, Logit
 from drdid.solver.newton import Need
-from drdid.solver.slabs import sum_slabs
+from drdid.solver.separation import Separation
 from drdid.solver.tally import Tally
 from drdid.solver.weights import Weights, of_draws
-from drdid.study import TREATED_AFTER, Margin, earlier_cells
-
-MANY_PATTERNS = 4096
-_MOST_KEPT = 8_000_000
 
 
-class Likelihood:
-    """Σ w [I log Λ(index) + (1 - I) log(1 - Λ(index))], with I = 1(y ≤ threshold).
-
-    A *problem* is one threshold under one draw of the weights. If the fit is `ridged`, a large
-    cell's curvature is always summed in single precision, which cannot move the solution. If it
-    is `rough`, so are the slabs of its last gradient, whose rounding errors all but cancel.
-
-    Attributes
-    ----------
-    one_sided : (cells, K, B)
-        Where all of a cell's weight lies on one side, and the link makes its index infinite.
-    idle : (cells, K, B)
-        Where a cell drops out, because a block of its own goes to infinity to fit it.
-    """
-
-    def __init__(
-        self,
-        margin: Margin,
-        link: Link,
-        weights: Sequence[Weights],
-        *,
-        ridged: bool = False,
-        rough: bool = False,
-    ) -> None:
-        self._ridged, self._rough = ridged, rough
-        self._link, self._columns = link, margin.index.columns
-        self._loadings = [margin.index.loading(cell) for cell in range(len(weights))]
-        self._kept: dict[object, tuple[Floats, ...]] = {}
-        self._tallies: dict[int, Tally] = {}
-        self._moments: dict[int, Floats] = {}
-        width = None if isinstance(link, Logit) else 1
-        shares = np.full((len(weights), margin.counts.shape[1], weights[0].n_draws), 0.5)
-        for cell in margin.index.fitted:
-            own, observed = weights[cell], margin.observed[cell]
-            self._tallies[cell] = Tally(own, [observed.bins], [observed.n_bins])
-            self._moments[cell] = moments = (
-                (margin.index.mapping[:width] @ observed.moments.T)[:, :, None] * own.scale
-                if own.drawn is None
-                else self._tallies[cell].moments(self._columns[cell][:width])
-            )
-            shares[cell] = moments[0] / moments[0, -1]
-        self.one_sided: Bools = is_one_sided(shares) & (link.name != "identity")
-        self.idle = self.one_sided.copy()
-        self.idle[:TREATED_AFTER] = False
-        for control, treated in earlier_cells(len(weights))[1:]:
-            if treated in margin.index.fitted:
-                self.idle[control] &= np.abs(shares[control] - shares[treated]) < 1e-12
-            self.idle[treated] = self.idle[control]
+class Likelihood(Protocol):
+    """The log-likelihood of one outcome's fitted cells, less any that drop out."""
 
     def derivatives(
-        self,
-        assembly: Assembly,
-        coefficients: Floats,
-        threshold: Ints,
-        draw: Ints,
-        *,
-        cells: Sequence[int],
-        need: Need = Need.EXACT,
+        self, assembly: Assembly, coefficients: Floats, threshold: Ints, draw: Ints, need: Need
     ) -> tuple[Floats, Floats | None]:
-        """Gradient and minus the Hessian in the directions of `assembly`, from some `cells`."""
-        cell_sums = self._logit_sums if isinstance(self._link, Logit) else self._sums
-        sums = []
-        for cell in cells:
-            slopes = self._loadings[cell] @ coefficients
-            sums.append(cell_sums(cell, slopes, assembly.width, threshold, draw, need))
-            for total in sums[-1] if cell >= TREATED_AFTER else ():
-                total[:, self.idle[cell, threshold, draw]] = 0.0
-        return assembly(sums)
+        """The gradient and minus the Hessian in the directions of `assembly`, for m problems."""
+        ...
 
-    def _sums(
-        self, cell: int, slopes: Floats, width: int, threshold: Ints, draw: Ints, need: Need
+
+def make_likelihood(
+    separation: Separation, weights: Sequence[Weights], cdfs: Sequence[Floats]
+) -> Likelihood:
+    """That of a model, given each cell's weights and its (K, B) CDF under them."""
+    if separation.model.index.has_covariates:
+        return RowLikelihood(separation, weights)
+    return ShareLikelihood(separation, weights, cdfs)
+
+
+class ShareLikelihood:
+    """Without covariates a cell is one binomial observation, and all cells are taken at once."""
+
+    def __init__(
+        self, separation: Separation, weights: Sequence[Weights], cdfs: Sequence[Floats]
+    ) -> None:
+        index, self._link = separation.model.index, separation.model.link
+        fitted = list(index.fitted)
+        totals = np.array([weights[cell].total for cell in fitted])
+        self._design, self._n_draws = index.enters[fitted].astype(float), totals.shape[1]
+        self._shares = np.array([cdfs[cell] for cell in fitted]).reshape(len(fitted), -1)
+        weight = totals[:, None] * ~separation.cell_dropped[fitted]
+        self._weights = weight.reshape(len(fitted), -1)
+
+    def derivatives(
+        self, assembly: Assembly, coefficients: Floats, threshold: Ints, draw: Ints, need: Need
+    ) -> tuple[Floats, Floats | None]:
+        """See `Likelihood`."""
+        problem = threshold * self._n_draws + draw
+        share, weight = self._shares.take(problem, axis=1), self._weights.take(problem, axis=1)
+        score, curvature = self._link.binomial(self._design @ coefficients, share)
+        return assembly.place(weight * score, weight * curvature)
+
+
+class RowLikelihood:
+    """With covariates each cell is summed over its distinct rows, a slab at a time."""
+
+    def __init__(self, separation: Separation, weights: Sequence[Weights]) -> None:
+        model, self._dropped = separation.model, separation.cell_dropped
+        kind = _LogitCell if isinstance(model.link, Logit) else _Cell
+        self._cells = {cell: kind(separation, cell, weights[cell]) for cell in model.index.fitted}
+
+    def derivatives(
+        self, assembly: Assembly, coefficients: Floats, threshold: Ints, draw: Ints, need: Need
+    ) -> tuple[Floats, Floats | None]:
+        """See `Likelihood`."""
+        by_cell, dropped = [], self._dropped[:, threshold, draw]
+        for cell, likelihood in self._cells.items():
+            slopes = likelihood.loading @ coefficients
+            by_cell.append(likelihood.sums(slopes, assembly.width, threshold, draw, need))
+            for total in by_cell[-1] if dropped[cell].any() else ():
+                total[:, dropped[cell]] = 0.0
+        return assembly(by_cell)
+
+
+class _Cell:
+    """One cell's sums under any link."""
+
+    def __init__(self, separation: Separation, cell: int, weights: Weights) -> None:
+        index = separation.model.index
+        self.loading, self._columns = index.loading(cell), index.columns[cell]
+        self._link: Link = separation.model.link
+        self._outcome, self._mapping = separation.model.data.by_cell[cell], index.mapping
+        self._weights = weights
+        self._tally = Tally(weights, [self._outcome.bins], [self._outcome.n_bins])
+
+    def sums(
+        self, slopes: Floats, width: int, threshold: Ints, draw: Ints, need: Need
     ) -> list[Floats]:
-        columns, tally = self._columns[cell], self._tallies[cell]
+        """The `row_sums` of the first `width` columns, at (q, m) `slopes`."""
 
         def slab(rows: slice) -> list[Floats]:
-            index = columns[:, rows].T @ slopes
+            index = self._columns[:, rows].T @ slopes
             score, curvature = np.zeros_like(index), np.zeros_like(index)
-            for (below,), weight in tally.sides(rows, [threshold], draw):
-                own = self._link.score(index, below)
-                score += weight * own
-                curvature += weight * self._link.curvature(index, below, own)
-            return row_sums(columns[:width, rows], score, curvature)
+            for (below,), weight in self._tally.sides(rows, [threshold], draw):
+                row_score = self._link.score(index, below)
+                score += weight * row_score
+                curvature += weight * self._link.curvature(index, below, row_score)
+            return row_sums(self._columns[:width, rows], score, curvature)
 
-        return sum_slabs(slab, columns.shape[1], len(draw))
+        return sum_slabs(slab, self._columns.shape[1], len(draw))
 
-    def _logit_sums(
-        self, cell: int, slopes: Floats, width: int, threshold: Ints, draw: Ints, need: Need
+
+class _LogitCell(_Cell):
+    """The same sums in few passes: the logit's score is Σ w x I, which is fixed, less Σ w x Λ."""
+
+    @cached_property
+    def _moments(self) -> Floats:
+        """(q, K B): Σ w x I."""
+        if self._weights.drawn is None:
+            return np.asarray(self._mapping @ self._outcome.moments.T * self._weights.scale)
+        return self._tally.moments(self._columns).reshape(len(self._columns), -1)
+
+    def sums(
+        self, slopes: Floats, width: int, threshold: Ints, draw: Ints, need: Need
     ) -> list[Floats]:
-        """The same sums in few passes over each slab.
+        total, precision = self._tally.total, need.precision
+        negated, with_curvature = (-slopes).astype(precision, copy=False), need is not Need.GRADIENT
 
-        The logit's score is (data) - (model), and the data side is a cumulative sum.
-        """
-        columns, total = self._columns[cell], self._tallies[cell].total
-        large, wanted = len(total) > MANY_PATTERNS, need is not Need.GRADIENT
-        single = self._ridged and need is Need.EXACT and large
-        precision = np.float32 if self._rough and large and not wanted else need.precision
-        negated = (-slopes).astype(precision, copy=False)
-
-        def slab(rows: slice) -> list[Floats]:
-            if total.shape[1] == 1:
-                own, weighted, both = self._weighted(
-                    cell, rows, width, precision, pairs=wanted and not single
-                )
-            else:
-                own = columns[:, rows].astype(precision, copy=False)
-            probability = Logit.survival(own.T @ negated)
-            if total.shape[1] > 1:
-                scaled = of_draws(total[rows].astype(precision, copy=False), draw) * probability
-                if wanted:
-                    np.subtract(1.0, probability, out=probability)
-                    probability *= scaled
-                return row_sums(own[:width], scaled, probability if wanted else None)
+        def one_draw(rows: slice) -> list[Floats]:
+            """The weights go on the few columns, and not on the many problems."""
+            columns, weighted, pairs = self._weighted(rows, width, precision, with_curvature)
+            probability = Logit.survival(columns.T @ negated)
             sums = row_sums(weighted, probability, None)
-            if wanted:
+            if with_curvature:
                 probability *= 1.0 - probability
-                if single:
-                    both = self._weighted(cell, rows, width, np.float32, pairs=True)[2]
-                sums.append(both @ probability.astype(both.dtype, copy=False))
+                sums.append(pairs @ probability)
             return sums
 
-        model, *curvature = sum_slabs(
-            slab, columns.shape[1], max(len(draw), width**2 // 2) * negated.itemsize // 8
-        )
-        moments = self._moments[cell][:width]
-        data = moments.reshape(width, -1).take(threshold * moments.shape[2] + draw, axis=1)
-        data -= model
-        return [data, *curvature]
+        def many_draws(rows: slice) -> list[Floats]:
+            columns = self._columns[:, rows].astype(precision, copy=False)
+            probability = Logit.survival(columns.T @ negated)
+            weighted = of_draws(total[rows].astype(precision, copy=False), draw) * probability
+            if not with_curvature:
+                return row_sums(columns[:width], weighted, None)
+            np.subtract(1.0, probability, out=probability)
+            probability *= weighted
+            return row_sums(columns[:width], weighted, probability)
+
+        slab = one_draw if total.shape[1] == 1 else many_draws
+        doubles_a_row = max(len(draw), width**2 // 2) * negated.itemsize // 8
+        expected, *curvature = sum_slabs(slab, len(total), doubles_a_row)
+        gradient = self._moments[:width].take(threshold * total.shape[1] + draw, axis=1)
+        gradient -= expected
+        return [gradient, *curvature]
 
     def _weighted(
-        self, cell: int, rows: slice, width: int, precision: type[np.floating[Any]], *, pairs: bool
+        self, rows: slice, width: int, precision: type[np.floating[Any]], with_pairs: bool
     ) -> tuple[Floats, ...]:
-        """For one draw, the few columns are weighed and not the problems.
+        """The columns, the first `width` of them times the weights, and if asked their products.
 
-        Gives the columns, those times the weights, and if asked the products of `pairs`. Unless
-        the cell is large, the steps in single precision share them.
+        The steps in single precision share them, if they take no more than 32 MB.
         """
-        columns, key = self._columns[cell], (cell, width, precision)
-        if (parts := self._kept.get(key)) is None:
-            small = columns.size * len(columns) < _MOST_KEPT and precision is np.float32
-            taken = slice(None) if small else rows
-            own = columns[:, taken].astype(precision, copy=False)
-            weighted = own[:width] * self._tallies[cell].total[taken, 0].astype(precision)
-            parts = own, weighted, products(own[:width], weighted) if small or pairs else own
-            if not small:
-                return parts
-            self._kept[key] = parts
-        return tuple(part[:, rows] for part in parts)
+        is_small = self._columns.size * len(self._columns) < 128 * SLAB
+        if is_small and precision is np.float32 and width == len(self._columns):
+            return tuple(part[:, rows] for part in self._float32_parts)
+        return self._parts(rows, width, precision, with_pairs)
 
+    @cached_property
+    def _float32_parts(self) -> tuple[Floats, ...]:
+        return self._parts(slice(None), len(self._columns), np.float32, True)
 
-def is_one_sided(share: Floats) -> Bools:
-    """Whether a weighted share is 0 or 1, but for rounding."""
-    return np.asarray((share < 1e-13) | (share > 1 - 1e-13))
+    def _parts(
+        self, rows: slice, width: int, precision: type[np.floating[Any]], with_pairs: bool
+    ) -> tuple[Floats, ...]:
+        columns = self._columns[:, rows].astype(precision, copy=False)
+        weighted = columns[:width] * self._tally.total[rows, 0].astype(precision)
+        return columns, weighted, products(columns[:width], weighted) if with_pairs else columns

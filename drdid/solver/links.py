@@ -40,6 +40,17 @@ class Link(ABC):
         """Minus the derivative of the `score`."""
         return self.density(index)
 
+    def binomial(self, index: Floats, share: Floats) -> tuple[Floats, Floats]:
+        """The mean `score` and `curvature` of rows with one index, of which a `share` is below."""
+        if self.canonical:
+            return share - self.cdf(index), self.density(index)
+        score, curvature = np.zeros_like(index), np.zeros_like(index)
+        for below, weight in ((np.array(True), share), (np.array(False), 1 - share)):
+            row_score = self.score(index, below)
+            score += weight * row_score
+            curvature += weight * self.curvature(index, below, row_score)
+        return score, curvature
+
 
 class Logit(Link):
     """The logistic distribution."""

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from drdid.arrays import Floats, Ints
-from drdid.cells import Cell
+from drdid.cell_table import UNTREATED_SIDES, Block, CellTable
+from drdid.index import Index
 from drdid.notes import Notes
 from drdid.options import Options
 from drdid.solver import shrinkage
@@ -14,18 +15,10 @@ from drdid.solver.assembly import Assembly
 from drdid.solver.carrying import Outskirts
 from drdid.solver.links import LINKS, Link
 from drdid.solver.shrinkage import Shrinkage
-from drdid.study import (
-    CONTROL_AFTER,
-    FURTHER,
-    TREATED_AFTER,
-    UNTREATED,
-    Grid,
-    Margin,
-    earlier_cells,
-)
+from drdid.study import Grid, OutcomeData
 
+# The rows beyond r₀, and between it and the edge, that Algorithm 1 of the paper asks for.
 LINEAR_TAIL_ROWS = 30
-_SHIFT_ENTERS = np.array([[1.0, 0, 0], [1, 1, 0], [1, 0, 1]])
 
 
 @dataclass(frozen=True)
@@ -33,19 +26,19 @@ class LinearTail:
     """The paper's rule for the thresholds beyond one edge of the core: only intercepts move.
 
     Their shifts from the values at `edge` are fitted at the `anchor`, the paper's r₀, and applied
-    at the `positions` times `ratio`. There are three `shifts`, or one that all cells share.
+    at the `positions` times `ratio`. If the shift is `common` to all cells, only the level moves.
     """
 
     edge: int
     positions: Ints
     anchor: int
     ratio: Floats
-    shifts: int = 3
+    common: bool = False
 
-    @cached_property
-    def assembly(self) -> Assembly:
-        """Places cell sums among the shifts."""
-        return Assembly([row[None] for row in _SHIFT_ENTERS[:, : self.shifts]])
+    def moving(self, index: Index) -> Ints:
+        """The intercepts that move. Control groups keep the distances that they had at the edge."""
+        blocks = index.of_kind(Block.LEVEL) if self.common else index.in_counterfactual
+        return np.flatnonzero(blocks & index.is_intercept)
 
 
 @dataclass(frozen=True)
@@ -63,8 +56,7 @@ class Model:
         The thresholds at which joint outcomes need each treated row's own probability.
     """
 
-    cells: tuple[Cell, ...]
-    margin: Margin
+    data: OutcomeData
     grid: Grid
     link: Link
     shrinkage: Shrinkage
@@ -80,19 +72,24 @@ class Model:
         return self.shrinkage.penalty
 
     @property
-    def is_saturated(self) -> bool:
-        """Whether each cell has an intercept and no more, so that the fit has a closed form."""
-        return len(self.margin.index.mapping) == 1 and not self.tails and len(self.cells) == FURTHER
+    def index(self) -> Index:
+        """The linear index."""
+        return self.data.index
 
-    @cached_property
-    def intercepts(self) -> Ints:
-        """The positions of the four cells' blocks' intercepts among the coefficients."""
-        return np.flatnonzero(self.margin.index.main.column == 0)
+    @property
+    def table(self) -> CellTable:
+        """The comparison's table of cells."""
+        return self.data.table
+
+    @property
+    def is_saturated(self) -> bool:
+        """Whether there is an intercept for each cell and no more, which gives a closed form."""
+        return not self.index.has_covariates and self.index.n_coefficients == len(self.index.fitted)
 
     @cached_property
     def assembly(self) -> Assembly:
-        """Places cell sums among all the coefficients."""
-        return Assembly([self.margin.index.loading(cell) for cell in self.margin.index.fitted])
+        """Places the fitted cells' sums among the coefficients."""
+        return Assembly(self.index.enters[list(self.index.fitted)], self.index.column)
 
     @cached_property
     def span(self) -> tuple[int, int]:
@@ -103,57 +100,57 @@ class Model:
     @property
     def carries(self) -> bool:
         """Whether some of the counterfactual comes from carrying the treated rows."""
-        return self.margin.carried or self.span != (0, self.margin.counts.shape[1] - 2)
+        return self.data.carried or self.span != (0, self.data.counts.shape[1] - 2)
 
     @cached_property
     def outskirts(self) -> list[Outskirts]:
-        """If rows are carried throughout, each earlier period's rule beyond the controls."""
-        periods = earlier_cells(len(self.cells)) if self.margin.carried else []
-        return [Outskirts.of(self.margin, self.grid, *own) for own in periods]
+        """If rows are carried throughout, each move's rule beyond the controls."""
+        moves = self.table.moves if self.data.carried else ()
+        return [Outskirts.of(self.data, self.grid, move) for move in moves]
 
     @cached_property
     def predictions(self) -> dict[int, int]:
         """The cells whose fitted CDF is needed, each with the treated cell to average it over."""
-        earlier = earlier_cells(len(self.cells))
-        wanted = {} if self.margin.carried else {TREATED_AFTER: TREATED_AFTER}
-        if self.carries and self.margin.index.column.any():
-            wanted |= dict(earlier) | {CONTROL_AFTER: TREATED_AFTER}
-        return wanted | {treated: treated for _, treated in earlier if self.calibrated}
+        target, wanted = self.table.target, {}
+        if not self.data.carried:
+            wanted[target] = target
+        for move in self.table.moves:
+            if self.carries and self.index.has_covariates:
+                wanted |= dict.fromkeys(move.before, move.treated) | dict.fromkeys(
+                    move.after, target
+                )
+            if self.calibrated:
+                wanted[move.treated] = move.treated
+        return wanted
 
 
 def make_model(
-    cells: tuple[Cell, ...],
-    margin: Margin,
-    grid: Grid,
-    options: Options,
-    notes: Notes,
-    *,
-    joint: bool,
+    data: OutcomeData, grid: Grid, options: Options, notes: Notes, *, joint: bool
 ) -> Model:
     """Plan the fit of one outcome."""
-    index, link, none = margin.index, LINKS[options.link], np.arange(0)
+    index, link, none = data.index, LINKS[options.link], np.arange(0)
     if not options.needs_core:
         everywhere, free = np.arange(len(grid.thresholds) - 1), shrinkage.fixed(index, 0.0)
-        return Model(cells, margin, grid, link, free, margin.core, everywhere, (), False, none)
+        return Model(data, grid, link, free, data.core, everywhere, (), False, none)
     if isinstance(options.penalty, str):
-        ridge = shrinkage.automatic(margin, link)
-        calibrated = link.name != "logit" and bool(index.column.any()) and not margin.carried
+        ridge = shrinkage.automatic(data, link)
+        calibrated = link.name != "logit" and index.has_covariates and not data.carried
     else:
         ridge, calibrated = shrinkage.fixed(index, options.penalty), False
-    core = margin.core
+    core = data.core
     tails: tuple[LinearTail, ...] = ()
-    if options.tails == "linear" and not margin.carried:
-        core, tails = _linear_tails(margin, grid.thresholds, notes)
+    if options.tails == "linear" and not data.carried:
+        core, tails = _linear_tails(data, grid.thresholds, notes)
     fitted, aligned = np.arange(core[0], core[1] + 1), grid.joint[:-1] if joint else none
-    return Model(cells, margin, grid, link, ridge, core, fitted, tails, calibrated, aligned)
+    return Model(data, grid, link, ridge, core, fitted, tails, calibrated, aligned)
 
 
 def _linear_tails(
-    margin: Margin, thresholds: Floats, notes: Notes
+    data: OutcomeData, thresholds: Floats, notes: Notes
 ) -> tuple[tuple[int, int], tuple[LinearTail, ...]]:
     """The core, narrowed to make room for them, and the tails that have enough rows."""
-    (low, high), last = margin.core, len(thresholds) - 1
-    below = margin.counts[list(UNTREATED)].sum(axis=0)
+    (low, high), last = data.core, len(thresholds) - 1
+    below = data.counts[list(UNTREATED_SIDES)].sum(axis=0)
     anchors: list[int | None] = [None, None]
     if low > 0:
         low, anchors[0] = _anchor(below, low, high)

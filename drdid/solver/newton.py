@@ -5,8 +5,9 @@ factorisation included, runs along a long contiguous vector.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from enum import Enum
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,27 +17,27 @@ from drdid.arrays import Bools, Floats, Ints
 class Need(Enum):
     """How much of the derivatives a step needs. Giving more is always allowed."""
 
-    ROUGH = "both, in single precision"
+    FLOAT32 = "both, in single precision"
     GRADIENT = "the gradient alone, exactly"
     EXACT = "both, exactly"
 
     @property
     def precision(self) -> type[np.floating[Any]]:
         """The type to compute in."""
-        return np.float32 if self is Need.ROUGH else np.float64
+        return np.float32 if self is Need.FLOAT32 else np.float64
 
 
 # (coefficients (p, m), which m problems, need) -> gradient (p, m) and minus the Hessian (p, p, m).
 Derivatives: TypeAlias = Callable[[Floats, Ints, Need], tuple[Floats, Floats | None]]
 
 CONVERGED, SEPARATED, FAILED = range(3)
+# A fit that exists takes under ten steps, and a separated one some tens to stop gaining.
 MAX_ITERATIONS = 100
-# The error that may be left in the index of any row.
+# The error that may be left in the index of any row: near rounding for an estimate, and for a draw
+# within the 1e-6 to which it is checked against statsmodels.
 ESTIMATE_TOLERANCE = 1e-10
 DRAW_TOLERANCE = 3e-7
-_ROUGH_TOLERANCE = 4e-4
-_ROUGH_ITERATIONS = 8
-_FIRST_RADIUS = 4.0
+# A gain in log-likelihood below this is rounding.
 _NO_GAIN = 1e-9
 
 
@@ -48,17 +49,17 @@ def problems(positions: Ints, n_draws: int) -> tuple[Ints, Ints]:
 def maximise(
     derivatives: Derivatives,
     start: Floats,
-    reach: Floats,
+    max_index_change: Floats,
     tolerance: float,
     *,
-    rough: bool = True,
+    float32_first: bool = True,
     exact_end: bool = False,
 ) -> tuple[Floats, Ints]:
     """Maximise each problem's objective, given only its derivatives.
 
-    If `rough`, long steps are taken in single precision, and one exact gradient then ends most
-    problems. The rest, or with `exact_end` all, take exact Newton steps. Steps are measured by how
-    far they can move the index: `reach` per unit of each coefficient.
+    If `float32_first`, the long steps are taken in single precision, and one exact gradient then
+    ends most problems. The rest, or with `exact_end` all, take exact Newton steps. A step's length
+    is the most that it can move any row's index, given each coefficient's `max_index_change`.
 
     Returns
     -------
@@ -67,93 +68,143 @@ def maximise(
         CONVERGED; SEPARATED if steps stay long while gaining nothing, so that the maximum lies
         at infinity; or FAILED.
     """
+    newton = _Newton(derivatives, max_index_change)
     point, status = start.copy(), np.full(start.shape[1], FAILED)
-    if rough and exact_end:
-        moved, every = start.copy(), np.arange(len(status))
-        for ended, near, _, _ in _iterate(
-            derivatives, Need.ROUGH, moved, every, reach, tolerance**0.5
-        ):
-            point[:, ended[near]] = moved[:, ended[near]]
-    elif rough:
-        status[_approach(derivatives, point, reach, tolerance)] = CONVERGED
-    rest = np.flatnonzero(status == FAILED)
-    for ended, converged, _, _ in _iterate(derivatives, Need.EXACT, point, rest, reach, tolerance):
-        status[ended] = np.where(converged, CONVERGED, SEPARATED)
+    if float32_first and exact_end:
+        moved = start.copy()
+        for ended in newton.iterate(moved, np.arange(len(status)), Need.FLOAT32, tolerance**0.5):
+            near = ended.which[ended.converged]
+            point[:, near] = moved[:, near]
+    elif float32_first:
+        status[newton.approach(point, tolerance)] = CONVERGED
+    for ended in newton.iterate(point, np.flatnonzero(status == FAILED), Need.EXACT, tolerance):
+        status[ended.which] = np.where(ended.converged, CONVERGED, SEPARATED)
     return point, status
 
 
-def _approach(derivatives: Derivatives, point: Floats, reach: Floats, tolerance: float) -> Ints:
-    """Move `point` close to the solutions cheaply, and give the problems that are solved."""
-    moved, everything = point.copy(), np.arange(point.shape[1])
-    ends = list(_iterate(derivatives, Need.ROUGH, moved, everything, reach, _ROUGH_TOLERANCE))
-    if not ends:
-        return everything[:0]
-    which, near, hessians, drift = (
-        np.concatenate(part, axis=-1) for part in zip(*ends, strict=True)
-    )
-    gradient, _ = derivatives(moved[:, which], which, Need.GRADIENT)
-    step = ascent(hessians, gradient)
-    length = _length(step, reach)
-    near &= length < 1  # Single precision may have led the others astray, so they start again.
-    point[:, which[near]] = (moved[:, which] + step)[:, near]
-    # The Hessian is one step old, and is off by about that step times the rate it changes at.
-    rate = np.minimum(2 * length / np.maximum(drift, 1e-300), drift) + length + 1e-5
-    return np.asarray(which[near & (length * rate < tolerance)])
+class _Ended(NamedTuple):
+    """The problems that end at one step, with their last curvatures and lengths of step."""
+
+    which: Ints
+    converged: Bools
+    curvature: Floats
+    length: Floats
 
 
-def _iterate(
-    derivatives: Derivatives,
-    need: Need,
-    solution: Floats,
-    active: Ints,
-    reach: Floats,
-    tolerance: float,
-) -> Iterator[tuple[Ints, Bools, Floats, Floats]]:
-    """Improve the `active` problems in place.
+@dataclass
+class _LineSearch:
+    """Keeps steps within a trust radius, and takes back half of one that went too far.
 
-    Yields the problems that end at each step, whether they converged, their Hessians and the
-    lengths of their last steps.
+    It needs no value of the objective, whose logarithms would cost as much as the derivatives.
 
-    A step is held within a radius. If the slope along it has turned well past zero at its end,
-    half of it is taken back. This needs no value of the objective, whose logarithms would cost as
-    much as the derivatives.
+    Attributes
+    ----------
+    last_step : (p, m)
+    first_slope, radius : (m,)
+        The objective's slope along the last step where that began, and the longest step allowed.
     """
-    point = solution[:, active]
-    last, promised = np.zeros_like(point), np.zeros(len(active))
-    radius = np.full(len(active), _FIRST_RADIUS)
-    for _ in range(
-        min(_ROUGH_ITERATIONS, MAX_ITERATIONS) if need is Need.ROUGH else MAX_ITERATIONS
-    ):
-        if not active.size:
-            break
-        gradient, curvature = derivatives(point, active, need)
-        assert curvature is not None
-        step = ascent(curvature, gradient)
-        length, gain = _length(step, reach), _dot(gradient, step)
-        converged = length < tolerance**0.5  # Convergence is quadratic.
-        overshot = ~converged & ~(_dot(gradient, last) >= -0.5 * promised - _NO_GAIN)
-        flat = ~overshot & ~converged & (gain < _NO_GAIN) & (length > 0.02)
 
-        shrink = radius / np.maximum(length, radius)
-        step *= shrink
+    last_step: Floats
+    first_slope: Floats
+    radius: Floats
+
+    @classmethod
+    def start(cls, point: Floats) -> "_LineSearch":
+        """The first radius, 4, takes a logit from one half to 98%."""
+        return cls(np.zeros_like(point), np.zeros(point.shape[1]), np.full(point.shape[1], 4.0))
+
+    def overshot(self, gradient: Floats) -> Bools:
+        """Where the slope along the last step is NaN, or below minus half of what it was."""
+        final_slope = _dot(gradient, self.last_step)
+        return ~(final_slope >= -0.5 * self.first_slope - _NO_GAIN)
+
+    def take(self, step: Floats, length: Floats, slope: Floats, overshot: Bools) -> Floats:
+        """The move to make, given Newton's `step` with its `length` and `slope`."""
+        shrink = self.radius / np.maximum(length, self.radius)
+        move = step * shrink
         if overshot.any():
-            step[:, overshot] = -0.5 * last[:, overshot]
-        point += step
-        step[:, overshot] *= -1
-        last, promised = step, np.where(overshot, 0.5 * promised, shrink * gain)
-        radius *= np.where(overshot, 0.5, np.where(shrink < 1, 2.0, 1.0))
+            halved = 0.5 * self.last_step
+            self.last_step, move = (
+                np.where(overshot, halved, move),
+                np.where(overshot, -halved, move),
+            )
+        else:
+            self.last_step = move
+        self.first_slope = np.where(overshot, 0.5 * self.first_slope, shrink * slope)
+        self.radius *= np.where(overshot, 0.5, np.where(shrink < 1, 2.0, 1.0))
+        return move
 
-        if (ended := np.flatnonzero(converged | flat)).size:
-            solution[:, active[ended]] = point.take(ended, axis=1)
-            yield active[ended], converged[ended], curvature.take(ended, axis=2), length[ended]
-            rest = np.flatnonzero(~(converged | flat))
-            active, promised, radius = active[rest], promised[rest], radius[rest]
-            point, last = point.take(rest, axis=1), last.take(rest, axis=1)
-    solution[:, active] = point
+    def only(self, kept: Ints) -> "_LineSearch":
+        """The same for the problems that go on."""
+        return _LineSearch(
+            self.last_step.take(kept, axis=1), self.first_slope[kept], self.radius[kept]
+        )
 
 
-def _length(step: Floats, reach: Floats) -> Floats:
-    return np.asarray((reach[:, None] * np.abs(step)).max(axis=0))
+@dataclass(frozen=True)
+class _Newton:
+    derivatives: Derivatives
+    max_index_change: Floats
+
+    def length(self, step: Floats) -> Floats:
+        return np.asarray((self.max_index_change[:, None] * np.abs(step)).max(axis=0))
+
+    def iterate(
+        self, solution: Floats, active: Ints, need: Need, tolerance: float
+    ) -> Iterator[_Ended]:
+        """Improve the `active` problems in place, and yield those that end at each step."""
+        point = solution[:, active]
+        search = _LineSearch.start(point)
+        # What single precision has not solved in 8 steps is beyond it.
+        for _ in range(min(8, MAX_ITERATIONS) if need is Need.FLOAT32 else MAX_ITERATIONS):
+            if not active.size:
+                break
+            # 1. The gradient g and minus the Hessian H.
+            gradient, curvature = self.derivatives(point, active, need)
+            assert curvature is not None
+
+            # 2. Newton's step H⁻¹g, and the objective's slope along it, g'H⁻¹g.
+            step = ascent(curvature, gradient)
+            length, slope = self.length(step), _dot(gradient, step)
+
+            # 3. The line search. Convergence is quadratic, so a step leaves an error of length².
+            converged = length < tolerance**0.5
+            overshot = ~converged & search.overshot(gradient)
+            point += search.take(step, length, slope, overshot)
+
+            # 4. A problem ends if it has converged, or if long steps gain nothing.
+            separated = ~overshot & (slope < _NO_GAIN) & (length > 0.02)
+            if (ended := np.flatnonzero(converged | separated)).size:
+                solution[:, active[ended]] = point.take(ended, axis=1)
+                yield _Ended(
+                    active[ended], converged[ended], curvature.take(ended, axis=2), length[ended]
+                )
+                rest = np.flatnonzero(~(converged | separated))
+                active, point, search = active[rest], point.take(rest, axis=1), search.only(rest)
+        solution[:, active] = point
+
+    def approach(self, point: Floats, tolerance: float) -> Ints:
+        """Move `point` close to the solutions cheaply, and give the problems that are solved.
+
+        Single precision goes on until steps are under 0.02. One more step, with an exact gradient
+        and the last Hessian, then ends most problems.
+        """
+        moved, everything = point.copy(), np.arange(point.shape[1])
+        ends = list(self.iterate(moved, everything, Need.FLOAT32, 0.02**2))
+        if not ends:
+            return everything[:0]
+        which, near, curvature, last_length = (
+            np.concatenate(part, axis=-1) for part in zip(*ends, strict=True)
+        )
+        gradient, _ = self.derivatives(moved[:, which], which, Need.GRADIENT)
+        step = ascent(curvature, gradient)
+        length = self.length(step)
+        near &= length < 1  # Single precision may have led the others astray, so they start again.
+        point[:, which[near]] = (moved[:, which] + step)[:, near]
+        # The Hessian is one step old, and is off by about that step times the rate it changes at.
+        staleness = np.minimum(2 * length / np.maximum(last_length, 1e-300), last_length)
+        error = length * (staleness + length + 1e-5)
+        return np.asarray(which[near & (error < tolerance)])
 
 
 def ascent(curvature: Floats, gradient: Floats) -> Floats:

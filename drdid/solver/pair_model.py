@@ -7,16 +7,18 @@ import numpy as np
 from scipy import special
 
 from drdid.arrays import Floats, Ints
+from drdid.cell_table import Block
 from drdid.cells import Cell
+from drdid.index import Index
 from drdid.solver.assembly import Assembly
 from drdid.solver.marginal import Fit
 from drdid.solver.model import Model
-from drdid.study import LEVEL, TREATED_AFTER, Index
 
 # Ridges per unit of `penalty`, chosen by benchmarks/dependence.py: on the coefficients that all
 # pairs of thresholds share, and on each pair's departure from them.
 COMMON_RIDGES = {"level": 0.01, "shifts": 1.0, "slopes": 32.0}
 RIDGES = {"level": 1.0, "shifts": 16.0, "slopes": 32.0}
+# Nearby pairs say nearly the same, so a 6 × 6 grid of them serves for the common coefficients.
 _COMMON_THRESHOLDS = 6
 
 
@@ -31,20 +33,20 @@ class Axis:
     def bins(self) -> list[Ints]:
         """Each row's bin on the joint grid, by cell."""
         coarse = np.searchsorted(self.positions, np.arange(self.positions[-1] + 1)).astype(np.int16)
-        return [coarse[own.bins] for own in self.model.margin.observed]
+        return [coarse[outcome.bins] for outcome in self.model.data.by_cell]
 
     @cached_property
     def core(self) -> Ints:
         """The joint thresholds that lie in the outcome's core."""
-        low, high = self.model.margin.core
+        low, high = self.model.data.core
         return np.flatnonzero((self.positions >= low) & (self.positions <= high))
 
     def index(self, result: Fit, cell: int, rows: slice | Ints = slice(None)) -> Floats:
         """(rows, (J - 1) B): the untreated index of the marginal fit."""
-        design = self.model.margin.index
+        design = self.model.index
         coefficients = result.coefficients[:, self.positions[:-1]].reshape(len(design.block), -1)
         slopes = design.untreated_loading(cell) @ coefficients
-        if cell == TREATED_AFTER:
+        if cell == design.table.target:
             slopes[0] += result.offset[self.positions[:-1]].ravel()
         return np.asarray(design.columns[cell][:, rows].T @ slopes)
 
@@ -70,7 +72,7 @@ class PairModel:
     @property
     def cells(self) -> tuple[Cell, ...]:
         """The comparison's cells."""
-        return self.axes[0].model.cells
+        return self.index.cells
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -104,15 +106,16 @@ class PairModel:
     @cached_property
     def assembly(self) -> Assembly:
         """Places cell sums among the coefficients."""
-        return Assembly([self.index.loading(cell) for cell in self.index.untreated])
+        return Assembly(self.index.enters[list(self.index.fitted)], self.index.column)
 
 
 def make_pair_model(axes: tuple[Axis, Axis], index: Index, penalty: float) -> PairModel:
     """Plan the fit of the dependence."""
     if not penalty:
         return PairModel(axes, index, index.unidentified, None)
-    kinds = np.where(index.column > 0, "slopes", np.where(index.block == LEVEL, "level", "shifts"))
+    kinds = np.where(index.of_kind(Block.LEVEL), "level", "shifts")
+    kinds = np.where(index.is_intercept, kinds, "slopes")
     local, common = (
-        penalty * np.diag([own[kind] for kind in kinds]) for own in (RIDGES, COMMON_RIDGES)
+        penalty * np.diag([ridges[kind] for kind in kinds]) for ridges in (RIDGES, COMMON_RIDGES)
     )
     return PairModel(axes, index, local, common)

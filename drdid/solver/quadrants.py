@@ -10,8 +10,8 @@ from drdid.arrays import Bools, Floats, Ints
 from drdid.solver import bivariate_normal as normal
 
 # Added to a quadrant's probability, so that one row the margins rule out cannot rule the fit.
-FLOOR = 1e-10
-_ROUGH_FLOOR = 1e-5
+# Each is well above the rounding of the quadrature in its precision.
+_FLOORS = {np.dtype(np.float64): 1e-10, np.dtype(np.float32): 1e-5}
 
 
 class Quadrants:
@@ -46,5 +46,5 @@ class Quadrants:
         """1 / a quadrant's probability, negative if that falls as the correlation rises."""
         # p - 1 is minus the probability above, so the product carries the quadrant's sign.
         signed = (self.p_first - ~below[0]) * (self.p_second - ~below[1])
-        floor = FLOOR if signed.dtype == np.float64 else _ROUGH_FLOOR
+        floor = _FLOORS[signed.dtype]
         return np.asarray(np.copysign(1 / (np.abs(signed + self.excess) + floor), signed))

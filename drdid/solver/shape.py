@@ -9,9 +9,10 @@ import numpy as np
 from drdid.arrays import Floats, Ints
 
 # A CDF within this distance of q has reached q; sums of weights are no more exact.
-_REACHED = 1e-11
+REACHED = 1e-11
 # A change in a fitted CDF that is smaller than this is the solver's rounding.
 ROUNDING = 1e-9
+# So many quantiles stand for a crowded bin, which then errs by under a 64th of its width.
 POINTS_PER_BIN = 64
 
 
@@ -119,7 +120,7 @@ class Shape:
 
     def quantiles(self, cdf: Floats, levels: Floats) -> Floats:
         """(D, m): the smallest value at which each CDF reaches each level, else the largest."""
-        target = np.maximum(levels - _REACHED, 0.5 * levels)
+        target = np.maximum(levels - REACHED, 0.5 * levels)
         reached = np.maximum.accumulate(cdf, axis=1)
         bins = np.array([row.searchsorted(target) for row in reached[:, :-1]])
         padded = np.pad(cdf, [(0, 0), (1, 0)])

@@ -8,8 +8,8 @@ from math import prod
 import numpy as np
 
 from drdid.arrays import Floats, Ints
-from drdid.cells import Cell, Observed
-from drdid.study import TREATED_AFTER
+from drdid.cell_table import CellTable
+from drdid.cells import Cell, CellOutcome
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,28 +44,35 @@ class Weights:
         return sum_by(self.cell.pattern, self.cell.n_patterns, self.drawn) * self.scale
 
     @cached_property
+    def total(self) -> Floats:
+        """(B,): the weight of the cell."""
+        if self.drawn is None:
+            return self.cell.total * self.scale
+        return np.asarray(self.patterns.sum(axis=0))
+
+    @cached_property
     def shares(self) -> Floats:
         """(R, B): each pattern's share of the cell."""
         return np.asarray(self.patterns / self.patterns.sum(axis=0))
 
-    def cdf(self, observed: Observed) -> Floats:
+    def cdf(self, outcome: CellOutcome) -> Floats:
         """(K, B): the cell's own CDF of an outcome."""
-        below = observed.below[:, None]
+        below = outcome.below[:, None]
         if self.drawn is not None:
-            below = cumulate([observed.bins], [observed.n_bins], self.drawn)
+            below = cumulate([outcome.bins], [outcome.n_bins], self.drawn)
         return np.asarray(below / below[-1])
 
 
-def weigh(cells: Sequence[Cell], draws: Floats | None = None) -> list[Weights]:
+def weigh(cells: Sequence[Cell], table: CellTable, draws: Floats | None = None) -> list[Weights]:
     """Each cell's weights under (clusters, B) `draws`, with mean one on the untreated rows."""
-    untreated = [cell for cell in range(len(cells)) if cell != TREATED_AFTER]
+    untreated = table.untreated
     size = sum(cells[cell].size for cell in untreated)
     if draws is None:
         scale = np.array([size / sum(cells[cell].total for cell in untreated)])
         return [Weights(cell, None, scale) for cell in cells]
     drawn = [cell.weights[:, None] * draws[cell.cluster] for cell in cells]
     scale = size / np.sum([drawn[cell].sum(axis=0) for cell in untreated], axis=0)
-    return [Weights(cell, own, scale) for cell, own in zip(cells, drawn, strict=True)]
+    return [Weights(cell, rows, scale) for cell, rows in zip(cells, drawn, strict=True)]
 
 
 def sum_by(category: Ints, n_categories: int, weights: Floats) -> Floats:

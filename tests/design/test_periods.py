@@ -51,16 +51,17 @@ def test_common_timing_is_one_cohort(panel):
     pd.testing.assert_frame_equal(first.qte(by="event"), second.qte(by="event"))
 
 
-@pytest.mark.parametrize("control", ["never", "not_yet"])
+@pytest.mark.parametrize(("control", "link"), [("never", "logit"), ("not_yet", "identity")])
 @pytest.mark.parametrize(("cohort", "base", "period"), [(3, 2, 4), (5, 2, 3), (4, 3, 6)])
-def test_each_cell_is_the_two_by_two_fit(panel, control, cohort, base, period):
+def test_each_cell_is_the_two_by_two_fit(panel, control, link, cohort, base, period):
     data = panel.sample(frac=0.9, random_state=0).assign(w=lambda d: 1 + d.id % 3)
-    whole = point("y ~ owned", data, COHORTS, control=control, thresholds=GRID, weights="w")
+    options = {"link": link, "thresholds": GRID, "weights": "w"}
+    whole = point("y ~ owned", data, COHORTS, control=control, **options)
     usable = data.cohort.isin([0, cohort]) | ((data.cohort > period) & (control == "not_yet"))
     rows = data[usable & data.period.isin([base, period])].assign(
         group=lambda d: d.cohort == cohort
     )
-    alone = point("y ~ owned", rows, time="period", thresholds=GRID, weights="w")
+    alone = point("y ~ owned", rows, time="period", **options)
     own = whole.cdf(by="cell").query("cohort == @cohort and period == @period")
     np.testing.assert_allclose(own.estimate, alone.cdf().estimate, atol=1e-9)
 

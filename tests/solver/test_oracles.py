@@ -8,7 +8,8 @@ from helpers import CK, LINKS, PANEL, counterfactual, design_matrix, estimator, 
 from scipy import optimize, special, stats
 
 from drdid import drdid
-from drdid.inference.draws import Bootstrap, entropy_of
+from drdid.draws.bootstrap import Bootstrap
+from drdid.draws.seeds import entropy_of
 
 DISTRIBUTIONS = {
     "logit": stats.logistic,
@@ -91,7 +92,7 @@ def test_a_draw_is_statsmodels_under_its_weights(link, method, multinomial):
     weights = data.w.to_numpy() * by_unit[data.id]
     for at, threshold in enumerate(THRESHOLDS):
         coefficients, expected = statsmodels_fit(data, threshold, link, method == "pooled", weights)
-        in_units = own.models[0].margin.index.to_units @ refit.coefficients[:, at, 0]
+        in_units = own.models[0].index.to_units @ refit.coefficients[:, at, 0]
         np.testing.assert_allclose(in_units, coefficients, atol=1e-6, rtol=0)
         assert kept[at] == pytest.approx(expected, abs=1e-6)
 

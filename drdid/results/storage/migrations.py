@@ -14,6 +14,7 @@ def migrate(tree: Any, version: int) -> Any:
         tree = _untyped(tree)
     for step in _STEPS[version - 1 :]:
         step(tree)
+    _add_cells_used(tree)
     return tree
 
 
@@ -49,6 +50,22 @@ def _from_2(record: Any) -> None:
         outcome["second_order_term"] = outcome.pop("bend")
         for side in filter(None, map(outcome.get, ("treated", "counterfactual", "other_bound"))):
             side["shape"] |= {"added_values": np.empty(0), "added_weights": np.empty(0)}
+
+
+def _add_cells_used(record: Any) -> None:
+    """A file without a comparison's cohorts and periods used those that its options imply."""
+    design, options = record["design"], record["options"]
+    never, anticipation = len(design["periods"]), options.get("anticipation", 0)
+    starts = set(design["cells"][:, 0].tolist())
+    for comparison in (*record["comparisons"], *record.get("outside", ())):
+        cohort, base, period = (comparison[key] for key in ("cohort", "base", "period"))
+        first_control = min(max(base, period) + anticipation + 1, never)
+        first_control = never if design["control"] == "never" else first_control
+        cohorts = {cohort, *(start for start in starts if start >= first_control)}
+        uses_all = options.get("base") == "all" and period >= cohort - anticipation
+        for fit in filter(None, (comparison, comparison.get("alone"))):
+            fit.setdefault("cohorts_used", tuple(sorted(cohorts)))
+            fit.setdefault("periods_used", tuple(sorted({*range(base * uses_all), base, period})))
 
 
 _STEPS = (_from_1, _from_2)

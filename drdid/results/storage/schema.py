@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from drdid.inference import estimates
-from drdid.inference.packing import Packed
+from drdid.estimates import comparison as estimates
+from drdid.estimates.packing import Packed
 from drdid.options import Options
 from drdid.results.record import Design, Record
 from drdid.solver.shape import Spread
@@ -84,7 +84,8 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             Key("treated_clusters", default=None),
             Key("covariates", default=None),
             Key("placebo", default=None),
-            Key("alone", "comparison", default=None),
+            Key("alone", "comparison", "placebo_fallback", default=None),
+            *_plain("cohorts_used periods_used"),
         ],
     ),
     "outcome": (
@@ -97,7 +98,7 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             Key("second_order_term", "packed"),
             *_plain("counts means core ties parameters"),
             Key("mean_errors", default=None),
-            Key("known", default=(-math.inf, math.inf)),
+            Key("known", attribute="identified_range", default=(-math.inf, math.inf)),
         ],
     ),
     "distribution": (

@@ -14,6 +14,7 @@ from drdid.arrays import Floats, Ints
 
 # Steps in one standard deviation. The error adds a millionth to a variance.
 STEPS = 256
+# Loadings add up, so they are rounded more finely; 16 × 256 steps still fit in 16 bits.
 _FINER = 16
 _LARGEST = np.iinfo(np.int16).max
 
@@ -70,8 +71,8 @@ class Packer:
 
     @cached_property
     def _solver(self) -> Floats:
-        own = self._directions[self._used].astype(float)
-        return np.asarray(np.linalg.inv(own @ own.T) @ own, dtype=np.float32)
+        followed = self._directions[self._used].astype(float)
+        return np.asarray(np.linalg.inv(followed @ followed.T) @ followed, dtype=np.float32)
 
     def along(self, estimate: Floats, moved: Floats) -> Packed:
         """Pack an (m,) estimate and its (m, D) values after a unit move in the first directions."""
@@ -82,8 +83,11 @@ class Packer:
         return Packed(estimate, step, self._directions, self._used[: len(changes)], loadings, *rest)
 
     def unrelated(self, terms: Floats, step: Floats) -> Packed:
-        """Pack (m, B) terms that are zero in the estimate and follow no direction."""
-        return Packer.plain(terms.shape[1])(np.zeros(len(terms)), terms, STEPS * step)
+        """Pack (m, B) terms that are zero in the estimate and follow no direction.
+
+        They are small corrections, so four times the `step` of what they correct serves.
+        """
+        return Packer.plain(terms.shape[1])(np.zeros(len(terms)), terms, 4 * STEPS * step)
 
     def __call__(self, estimate: Floats, draws: Floats, spread: Floats | None = None) -> Packed:
         """Pack a (...) estimate and its (m, B) draws, in steps of their own or a given `spread`."""
@@ -92,17 +96,17 @@ class Packer:
             spread = np.sqrt(np.einsum("mb,mb->m", steps, steps) / steps.shape[1])
         step = np.maximum(spread / STEPS, np.abs(steps).max(axis=1) * (2 * _FINER / _LARGEST))
         steps /= np.maximum(step, 1e-30)[:, None]
-        own = self._directions[self._used]
+        followed = self._directions[self._used]
         loadings = self._solver @ steps.T
         loadings = np.rint(loadings * _FINER).clip(-_LARGEST, _LARGEST)
-        steps -= (loadings.T / _FINER) @ own
+        steps -= (loadings.T / _FINER) @ followed
         rest = np.rint(steps, out=steps).astype(np.int16)
         uneven = np.flatnonzero(rest.any(axis=1))
         parts = self._directions, self._used, loadings.astype(np.int16), uneven, rest[uneven]
         return Packed(estimate, step.astype(np.float32), *parts)
 
 
-def coarse(values: Floats, bits: int) -> Floats:
+def rounded(values: Floats, bits: int) -> Floats:
     """Single floats with so many `bits` of precision, which leaves the rest zero to compress."""
     fraction, exponent = np.frexp(values.astype(np.float32))
     return np.asarray(np.ldexp(np.rint(fraction * 2**bits), exponent - bits), dtype=np.float32)

@@ -6,23 +6,23 @@ from math import comb
 
 import numpy as np
 
+from drdid.draws.placebo.clusters import control_clusters
+from drdid.draws.placebo.draws import TOO_FEW_TO_RESAMPLE, obstacle
 from drdid.errors import DrdidError
-from drdid.inference.placebo.clusters import control_clusters
-from drdid.inference.placebo.draws import THIN, obstacle
 from drdid.notes import Notes
 from drdid.options import Options, Roles
-from drdid.study import FURTHER, TREATED_AFTER, Comparison, Study
+from drdid.study import Comparison, Study
 
-# The multiplier agrees with refitting once every cell has this many rows, and per basis column.
-AGREEING_ROWS = 500
-AGREEING_ROWS_PER_COLUMN = 50
-# Refitting is too slow to be the default past this much work a draw; a unit is 10 to 30 ns.
+# A unit of work is 10 to 30 ns. Past this much a draw, 500 refits take ten seconds and are too slow
+# to be the default; a block of draws of 1.5 times as much is long enough to hide Python's overhead.
 MOST_REFIT_WORK = 1_000_000
-MOST_TREATED = 10
-_ASSUMES = "assumes that treated and control clusters of equal size have like shocks."
-_WORK_PER_BLOCK = 1_500_000
+# Work that takes a few seconds repays starting a process for each core.
 _LONG_WORK = 300_000_000
-_MOST_UNPACKED = 1_000_000  # Numbers in the draws of one side's CDFs.
+# Resampling so few treated clusters misses much of their shocks (benchmarks/few_treated.py).
+MOST_TREATED = 10
+# Draws of one side's CDFs that take over 8 MB are worth packing.
+_MOST_UNPACKED = 1_000_000
+_ASSUMES = "assumes that treated and control clusters of equal size have like shocks."
 
 
 @dataclass(frozen=True)
@@ -30,15 +30,20 @@ class Plan:
     """`inference` is "none", "bayesian", "empirical", "multiplier" or "placebo".
 
     `block` counts the draws that are refitted together, and `long` says that refitting them all
-    takes some seconds. Draws are `packed` if they would otherwise be large. `thin` holds the
-    names of the comparisons that get placebo draws as well.
+    takes some seconds. Draws are `packed` if they would otherwise be large. `placebo_fallback`
+    holds the names of the comparisons that get placebo draws as well.
     """
 
     inference: str
     block: int
     long: bool
     packed: bool
-    thin: frozenset[tuple[int, ...]]
+    placebo_fallback: frozenset[tuple[int, ...]]
+
+    @property
+    def refits(self) -> bool:
+        """Whether each draw is a refit."""
+        return self.inference in ("bayesian", "empirical")
 
 
 def make_plan(study: Study, options: Options, roles: Roles, notes: Notes) -> Plan:
@@ -50,7 +55,7 @@ def make_plan(study: Study, options: Options, roles: Roles, notes: Notes) -> Pla
     if inference == "placebo":
         _check_placebo(study, roles, notes)
     if inference == "auto":
-        agrees = all(map(_is_large, study.comparisons))
+        agrees = all(data.is_large_sample for c in study.comparisons for data in c.outcomes)
         costly = sum(work) > MOST_REFIT_WORK
         inference = "multiplier" if (agrees or costly) and options.method != "cic" else "bayesian"
         if inference == "multiplier" and not agrees:
@@ -59,7 +64,7 @@ def make_plan(study: Study, options: Options, roles: Roles, notes: Notes) -> Pla
                 "inference='bayesian' checks it."
             )
 
-    block = min(_WORK_PER_BLOCK // max(*work, study.n_clusters), 128)
+    block = min(3 * MOST_REFIT_WORK // 2 // max(*work, study.n_clusters), 128)
     if any(
         cell.pattern is None and cell.n_patterns > 500
         for c in study.comparisons
@@ -67,13 +72,13 @@ def make_plan(study: Study, options: Options, roles: Roles, notes: Notes) -> Pla
     ):
         block = 1  # A single draw's weights fold into the columns, which is faster on many rows.
     numbers = len(work) * options.draws * sum(len(grid.thresholds) for grid in study.grids)
-    thin = frozenset() if inference in ("none", "placebo") else _thin(study, notes)
+    fallback = frozenset() if inference in ("none", "placebo") else _placebo_fallback(study, notes)
     packed = numbers > _MOST_UNPACKED and len(work) > 1
-    return Plan(inference, max(block, 1), sum(work) * options.draws > _LONG_WORK, packed, thin)
+    return Plan(inference, max(block, 1), sum(work) * options.draws > _LONG_WORK, packed, fallback)
 
 
 def _treated_clusters(comparisons: Sequence[Comparison]) -> int:
-    cells = [own.cells[TREATED_AFTER] for own in comparisons]
+    cells = [comparison.target for comparison in comparisons]
     if any(len(cell.clusters[0]) > MOST_TREATED for cell in cells):
         return MOST_TREATED + 1
     return len(np.unique(np.concatenate([cell.clusters[0] for cell in cells])))
@@ -83,7 +88,7 @@ def _has_few_treated(study: Study) -> bool:
     """Whether the treated clusters are few, among controls enough to stand for them."""
     if (treated := _treated_clusters(study.comparisons)) > MOST_TREATED:
         return False
-    controls = min(len(control_clusters(own)) for own in study.comparisons)
+    controls = min(len(control_clusters(c)) for c in study.comparisons)
     return controls >= 2 * treated and not any(map(obstacle, study.comparisons))
 
 
@@ -97,33 +102,29 @@ def _check_placebo(study: Study, roles: Roles, notes: Notes) -> None:
     notes.add(f"Placebo inference {_ASSUMES}", for_readers=True)
 
 
-def _thin(study: Study, notes: Notes) -> frozenset[tuple[int, ...]]:
-    thin = [
-        own for own in study.comparisons if _treated_clusters([own]) <= THIN and not obstacle(own)
+def _placebo_fallback(study: Study, notes: Notes) -> frozenset[tuple[int, ...]]:
+    fallback = [
+        c
+        for c in study.comparisons
+        if _treated_clusters([c]) <= TOO_FEW_TO_RESAMPLE and not obstacle(c)
     ]
-    if thin:
+    if fallback:
         notes.add(
             "Rows that rest on one or two treated clusters have placebo inference, which "
             f"{_ASSUMES}",
             for_readers=True,
         )
-    return frozenset(own.name for own in thin)
-
-
-def _is_large(comparison: Comparison) -> bool:
-    width = max(len(margin.index.mapping) for margin in comparison.margins)
-    needed = max(AGREEING_ROWS, AGREEING_ROWS_PER_COLUMN * width)
-    return all(cell.size >= needed for cell in comparison.cells[:FURTHER])
+    return frozenset(c.name for c in fallback)
 
 
 def _work(study: Study, comparison: Comparison) -> int:
     """Rows, plus thresholds times (distinct rows + the cost of solving), for one draw."""
     patterns = sum(cell.n_patterns for cell in comparison.cells)
     work = sum(len(cell.weights) for cell in comparison.cells)
-    for grid, margin in zip(study.grids, comparison.margins, strict=True):
-        width, size = len(margin.index.mapping), len(margin.index.block)
+    for grid, data in zip(study.grids, comparison.outcomes, strict=True):
+        width, size = data.index.n_columns, data.index.n_coefficients
         work += len(grid.thresholds) * (patterns * (1 + width**2 // 100) + size**2 // 2)
     if comparison.dependence is not None:
         pairs = comb(len(study.grids), 2) * max(len(grid.joint) for grid in study.grids) ** 2
-        work += pairs * (4 * patterns + len(comparison.dependence.block) ** 2 // 4)
+        work += pairs * (4 * patterns + comparison.dependence.n_coefficients**2 // 4)
     return work

@@ -1,6 +1,6 @@
 """The first-order change in a pair's joint CDFs when the weights change.
 
-The local correlation is fitted with the marginals held fixed, so it answers to its own score
+The local correlation is fitted with the marginals held fixed, so it answers to its own score score
 and to the moves in both marginals' coefficients.
 """
 
@@ -10,16 +10,15 @@ import numpy as np
 from scipy import special
 
 from drdid.arrays import Bools, Floats, Ints
-from drdid.inference.multipliers import Perturbation
+from drdid.draws.multipliers import Perturbation
+from drdid.parallel.slabs import sum_slabs
 from drdid.solver.assembly import row_sums
 from drdid.solver.dependence import PairFit
 from drdid.solver.marginal import Fit
 from drdid.solver.newton import CONVERGED
 from drdid.solver.pair_model import PairModel
 from drdid.solver.quadrants import Quadrants
-from drdid.solver.slabs import sum_slabs
 from drdid.solver.tally import Tally
-from drdid.study import TREATED_AFTER
 
 
 class _Cell:
@@ -39,7 +38,7 @@ class _Cell:
         self.columns, self.loading = model.index.columns[cell], model.index.loading(cell)
         self._slopes = self.loading @ coefficients
         self._bins = [axis.bins[cell] for axis in model.axes]
-        self._designs = [axis.model.margin.index for axis in model.axes]
+        self._designs = [axis.model.index for axis in model.axes]
         self.tally = Tally(perturbation.weights, self._bins, model.shape)
 
     def _indexes(self, patterns: slice | Ints) -> list[Floats]:
@@ -73,12 +72,12 @@ class _Cell:
         scores = (quadrants.h, quadrants.k)
         terms: list[tuple[Floats, ...]] = []
         for side, index in enumerate(self._indexes(rows)):
-            own, other = scores[side], scores[1 - side]
+            score, other = scores[side], scores[1 - side]
             density = self._model.axes[side].model.link.density(index).take(self.at[side], axis=1)
-            density[np.abs(own) > 7.5] = 0.0  # The probability was clipped there.
-            joint = density * special.ndtr((other - rho * own) * stretch)
-            own_change = density * np.sqrt(2 * np.pi) * np.exp(0.5 * own**2)
-            log_slope = own_change * (rho * other - own) * stretch**2
+            density[np.abs(score) > 7.5] = 0.0  # The probability was clipped there.
+            joint = density * special.ndtr((other - rho * score) * stretch)
+            score_change = density * np.sqrt(2 * np.pi) * np.exp(0.5 * score**2)
+            log_slope = score_change * (rho * other - score) * stretch**2
             terms.append(
                 (density, joint, log_slope, self._designs[side].columns[self._cell][:, rows])
             )
@@ -89,7 +88,7 @@ class _Cell:
         positions = self._model.axes[side].positions[:-1]
         loading = self._designs[side].untreated_loading(self._cell)
         change = loading @ changes[side].coefficients[:, positions].transpose(1, 0, 2)
-        if self._cell == TREATED_AFTER:
+        if self._cell == self._model.index.table.target:
             change[:, 0] += changes[side].offset[positions]
         return change[self.at[side]]
 
@@ -108,7 +107,7 @@ def linearise_pair(
         """Minus the Hessian, (pairs, p, p), and the (pairs, p, B) change in the score."""
         cells = [
             _Cell(model, margins, cell, at, where, perturbations[cell])
-            for cell in model.index.untreated
+            for cell in model.index.fitted
         ]
         sums, scores = zip(*(_score_change(cell, changes) for cell in cells), strict=True)
         return np.asarray(model.assembly(sums)[1]).transpose(2, 0, 1), np.sum(scores, axis=0)
@@ -124,12 +123,11 @@ def linearise_pair(
         score + model.penalty @ common
     )
 
-    perturbation = perturbations[TREATED_AFTER]
-    cell = _Cell(
-        model, margins, TREATED_AFTER, model.interior, point[:, model.nearest], perturbation
-    )
+    target = model.index.table.target
+    perturbation = perturbations[target]
+    cell = _Cell(model, margins, target, model.interior, point[:, model.nearest], perturbation)
 
-    def own_residuals(rows: Ints, patterns: Ints, which: slice) -> Floats:
+    def treated_residuals(rows: Ints, patterns: Ints, which: slice) -> Floats:
         return np.asarray(np.logical_and(*cell.below(rows, which)) - estimate.treated[which, 0])
 
     def fitted_residuals(rows: Ints, patterns: Ints, which: slice) -> Floats:
@@ -141,7 +139,7 @@ def linearise_pair(
         both = cell.margin_terms(rows, quadrants)
         terms = [(joint, columns) for _, joint, _, columns in both]
         terms.append((quadrants.slopes[0], cell.columns[:, rows]))
-        return [(columns * shares) @ own for own, columns in terms]
+        return [(columns * shares) @ derivative for derivative, columns in terms]
 
     moves = [cell.margin_change(0, changes), cell.margin_change(1, changes)]
     moves.append((cell.loading @ change)[model.nearest])
@@ -152,7 +150,7 @@ def linearise_pair(
     return PairFit(
         change.transpose(1, 0, 2),
         common,
-        perturbation.mean(own_residuals, cell.size),
+        perturbation.mean(treated_residuals, cell.size),
         counterfactual,
         np.full((len(change), change.shape[2]), CONVERGED),
     )

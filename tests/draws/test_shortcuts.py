@@ -1,6 +1,4 @@
-"""Shared totals, few directions and packing are shortcuts, and change no result."""
-
-import pickle
+"""Shared totals, shared starts and few directions are shortcuts, and change no result."""
 
 import numpy as np
 import pandas as pd
@@ -8,9 +6,7 @@ import pytest
 from helpers import LINKS, STATES, assert_same, states
 
 from drdid import cells, drdid, study
-from drdid.inference import plan
-from drdid.inference.packing import STEPS, Packer
-from drdid.solver import likelihood
+from drdid.draws import plan
 from drdid.solver.assembly import pseudo_inverse
 from drdid.solver.starts import Starts
 
@@ -41,35 +37,6 @@ def test_a_comparison_is_the_two_by_two_of_its_rows():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"cluster": None}, {"inference": "bayesian", "draws": 30, "thresholds": 8}]
-)
-@pytest.mark.parametrize("formula", ["y ~ d", "y + z ~ 1"])
-def test_packed_draws_are_smaller_and_all_but_the_same(formula, options, monkeypatch):
-    data, options = DATA.round(1), OPTIONS | {"thresholds": 10} | options
-    whole = drdid(formula, data, **options)
-    monkeypatch.setattr(plan, "_MOST_UNPACKED", 0)
-    packed = drdid(formula, data, **options)
-    first, second = (own.tidy([0.5], by="event").query("term != 'q0.5'") for own in (packed, whole))
-    np.testing.assert_array_equal(first.estimate, second.estimate)
-    np.testing.assert_allclose(first.std_error, second.std_error, rtol=0.01)
-    saved = pickle.dumps(packed)
-    assert len(saved) < len(pickle.dumps(whole)) or options["draws"] < 100
-    pd.testing.assert_frame_equal(pickle.loads(saved).tidy(), packed.tidy(), check_exact=True)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_packing_errs_by_half_a_step_at_most(seed):
-    rng = np.random.default_rng(seed)
-    directions, estimate = rng.normal(size=(9, 200)).astype(np.float32), rng.random(6)
-    deviations = rng.normal(size=(6, 4)) @ directions[:4] * 10.0 ** rng.integers(-6, 3, (6, 1))
-    deviations[0], deviations[1] = 0.0, deviations[1].clip(0)
-    packed = Packer(directions, np.arange(4))(estimate, estimate[:, None] + deviations)
-    error = np.abs(packed.unpack()[1:] - estimate - deviations.T).max(axis=0)
-    assert packed.uneven.tolist() == [1] and (packed.unpack()[0] == estimate).all()
-    assert (error <= np.abs(deviations).max(axis=1) / STEPS / 2).all()
-
-
-@pytest.mark.parametrize(
     ("formula", "options"),
     [
         ("y ~ d + x", {}),
@@ -78,16 +45,17 @@ def test_packing_errs_by_half_a_step_at_most(seed):
     ],
 )
 def test_a_shared_first_step_changes_no_estimate(formula, options, monkeypatch):
-    options, started, step = OPTIONS | {"draws": 0} | options, [], Starts.__call__
+    options, improved, improve = OPTIONS | {"draws": 0} | options, [], Starts.improve
 
-    def watched(self, model, scale):
-        started.append(step(self, model, scale))
-        return started[-1]
+    def watched(self, coefficients, *arguments):
+        before = coefficients.copy()
+        improve(self, coefficients, *arguments)
+        improved.append((coefficients != before).any())
 
-    monkeypatch.setattr(Starts, "__call__", watched)
+    monkeypatch.setattr(Starts, "improve", watched)
     shared = drdid(formula, DATA, **options)
-    assert any(start is not None for start in started)
-    monkeypatch.setattr(Starts, "__call__", lambda *_: None)
+    assert any(improved)
+    monkeypatch.setattr(Starts, "improve", lambda *_: None)
     pd.testing.assert_frame_equal(
         shared.cdf(by="cell"), drdid(formula, DATA, **options).cdf(by="cell"), atol=1e-8
     )
@@ -95,11 +63,11 @@ def test_a_shared_first_step_changes_no_estimate(formula, options, monkeypatch):
 
 @pytest.mark.parametrize("link", ["logit", "probit"])
 @pytest.mark.parametrize("formula", ["y ~ 1", "y ~ d + x"])
-def test_ample_comparisons_lose_nothing_by_being_linear(formula, link, monkeypatch):
+def test_nearly_linear_comparisons_lose_nothing_by_being_linear(formula, link, monkeypatch):
     data, options = states(rows=50_000), OPTIONS | {"link": link, "thresholds": 40}
     monkeypatch.setattr(plan, "_MOST_UNPACKED", 0)
     linear = drdid(formula, data, **options)
-    monkeypatch.setattr(study, "AMPLE_ROWS", 10**9)
+    monkeypatch.setattr(study, "LARGE_ROWS_PER_COLUMN", 10**9)
     full = drdid(formula, data, **options)
     effects = [own.tidy(by="event") for own in (linear, full)]
     assert not effects[0].std_error.equals(effects[1].std_error)
@@ -109,18 +77,9 @@ def test_ample_comparisons_lose_nothing_by_being_linear(formula, link, monkeypat
     np.testing.assert_allclose(linear.dte().band_high, full.dte().band_high, atol=1e-3)
 
 
-def test_a_last_gradient_in_single_precision_moves_no_cdf(monkeypatch):
-    data, options = states(rows=50_000), OPTIONS | {"draws": 0, "thresholds": 40}
-    monkeypatch.setattr(likelihood, "MANY_PATTERNS", 1000)
-    rough = drdid("y ~ d + x", data, **options).cdf(by="cell").estimate
-    monkeypatch.setattr(study, "AMPLE_ROWS", 10**9)
-    exact = drdid("y ~ d + x", data, **options).cdf(by="cell").estimate
-    assert 0 < np.abs(rough - exact).max() < 1e-6
-
-
 @pytest.mark.parametrize("size", [3, 13, 40])
 @pytest.mark.parametrize("lost", [0, 2])
-def test_inverses_by_blocks_are_numpys(size, lost):
+def test_pseudo_inverses_are_numpys(size, lost):
     roots = np.random.default_rng(size).normal(size=(4, size, 3 * size))
     roots[:, :lost] = roots[:, -1:]
     matrices = roots @ roots.transpose(0, 2, 1)

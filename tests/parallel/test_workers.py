@@ -15,9 +15,9 @@ from helpers import CK, PANEL, assert_same, smooth_panel
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from drdid import drdid
+from drdid.draws.bootstrap import Bootstrap
 from drdid.errors import DrdidError
-from drdid.inference import workers
-from drdid.inference.draws import Bootstrap
+from drdid.parallel import workers
 
 
 def refit(**options):

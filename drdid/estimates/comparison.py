@@ -6,7 +6,7 @@ An array of draws has 1 + B rows, and its first row is the point estimate.
 from dataclasses import dataclass
 
 from drdid.arrays import Floats, Ints
-from drdid.inference.packing import Packed, unpacked
+from drdid.estimates.packing import Packed, unpacked
 from drdid.solver.shape import Shape, Spread
 
 
@@ -44,6 +44,11 @@ class Draws:
         return unpacked(self.stored)
 
     @property
+    def estimate(self) -> Floats:
+        """(K,)."""
+        return self.stored.estimate if isinstance(self.stored, Packed) else self.stored[0]
+
+    @property
     def shape(self) -> Shape:
         """How mass lies between the thresholds."""
         return self.spread.shape
@@ -61,16 +66,16 @@ class OutcomeEstimate:
         That of multiplier draws with covariates. Statistics include it; bands, which allow
         for the skewness by their scale, do not.
     counts : (4, K)
-        Each cell's rows at or below each threshold.
+        Each side's rows at or below each threshold.
     means : (4,)
-        Each cell's weighted mean.
+        Each side's weighted mean.
     ties : bool
         Whether a single value holds enough rows to matter for quantiles.
     other_bound : Draws or None
         For changes-in-changes with ties, the counterfactual behind the upper bound; no draws.
     parameters : (float, float)
         The effective numbers of time and of group coefficients.
-    known : (float, float)
+    identified_range : (float, float)
         The floor and the cap between which the counterfactual is identified; infinite if none.
     mean_errors : (B,) or None
         For placebo draws of single rows, the exact error in the counterfactual's mean. The CDF
@@ -87,7 +92,7 @@ class OutcomeEstimate:
     coefficients: Coefficients | None
     other_bound: Draws | None
     parameters: tuple[float, float]
-    known: tuple[float, float]
+    identified_range: tuple[float, float]
     mean_errors: Floats | None
 
 
@@ -119,9 +124,9 @@ class ComparisonEstimate:
     placebo : (float, float, int) or None
         For placebo draws: the degrees of freedom of their variance, the excess kurtosis of a
         cluster's error, and the number of treated clusters.
-    alone
+    placebo_fallback
         For a cohort of very few clusters, the same under placebo draws, for averages of no more.
-    subgroup, stratum, covariates
+    subgroup, stratum, covariates, cohorts_used, periods_used
         Those of a `Comparison`. Results saved by the first release have no `covariates`.
     treated_clusters
         Their actual number, which those results lack too.
@@ -135,11 +140,13 @@ class ComparisonEstimate:
     outcomes: tuple[OutcomeEstimate, ...]
     pairs: tuple[PairEstimate, ...]
     placebo: tuple[float, float, int] | None
-    alone: "ComparisonEstimate | None"
+    placebo_fallback: "ComparisonEstimate | None"
     subgroup: int
     stratum: int
     covariates: Floats | None
     treated_clusters: int | None
+    cohorts_used: tuple[int, ...]
+    periods_used: tuple[int, ...]
 
     @property
     def event(self) -> int:

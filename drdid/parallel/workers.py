@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 import joblib
 
 from drdid.errors import DrdidError
-from drdid.inference.blas import one_blas_thread
 from drdid.options import is_whole
-from drdid.solver.slabs import sharing
+from drdid.parallel.blas import one_blas_thread
+from drdid.parallel.slabs import sharing
 
 T = TypeVar("T")
 PROGRESS_DELAY = 2.0

@@ -9,17 +9,19 @@ number of draws, and all outcomes, pairs and comparisons still share the same dr
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from drdid.arrays import Floats, Ints
-from drdid.cells import Cell, Observed
-from drdid.solver.slabs import SLAB, map_tasks, slices, sum_slabs
+from drdid.cells import Cell, CellOutcome
+from drdid.parallel.slabs import SLAB, map_tasks, slices, sum_slabs
 from drdid.solver.weights import Weights
 
+# Their noise in a standard error is then half that of the default 500 draws.
 BUCKETS = 2048
+# Sums by bucket are made in parts of at most 32 MB.
 _MOST_SUMS = 4_000_000
 
 # (rows of a cell, their patterns, a slice of the m quantities) -> (rows, quantities).
@@ -64,6 +66,18 @@ class Multipliers:
         return replace(self, normal=normal)
 
 
+class CdfChange(NamedTuple):
+    """The (K, B) change in a cell's own `cdf`, and the (B,) relative `growth` of its weight."""
+
+    cdf: Floats
+    growth: Floats
+
+
+def grown(total: Floats, growth: Floats) -> Floats:
+    """A total weight after a linear change, which must leave it positive."""
+    return np.asarray(total * np.maximum(1 + growth, 0.01))
+
+
 @dataclass(frozen=True)
 class Perturbation:
     """The multipliers of one cell's rows, times their weights in the estimate.
@@ -73,12 +87,12 @@ class Perturbation:
 
     multipliers: Multipliers
     weights: Weights
-    rough: bool = False
+    float32: bool = False
 
     @property
     def precision(self) -> type[np.floating[Any]]:
         """The type for sums over patterns."""
-        return np.float32 if self.rough else np.float64
+        return np.float32 if self.float32 else np.float64
 
     @property
     def cell(self) -> Cell:
@@ -93,10 +107,9 @@ class Perturbation:
     @cached_property
     def _of_clusters(self) -> Floats:
         """(G, B): the multipliers of the cell's clusters, on the scale of the weights."""
-        own, clusters = self.multipliers, self.cell.clusters[0]
-        return np.asarray(
-            own.normal[own.bucket[clusters]] * own.sign[clusters, None] * self.weights.scale
-        )
+        multipliers, clusters = self.multipliers, self.cell.clusters[0]
+        normal = multipliers.normal[multipliers.bucket[clusters]]
+        return np.asarray(normal * multipliers.sign[clusters, None] * self.weights.scale)
 
     @cached_property
     def _sorted(self) -> tuple[Ints, Ints, Floats, Floats]:
@@ -115,20 +128,21 @@ class Perturbation:
         _, bucket, signed, normal = self._sorted
         return np.asarray(np.bincount(bucket, signed) @ normal / self.size)
 
-    def cdf(self, observed: Observed) -> Floats:
-        """(K, B): the change in the cell's own CDF."""
-        if observed.cluster_moments is not None:
-            below = observed.cluster_moments[:, :, 0].T @ self._of_clusters
+    def cdf(self, outcome: CellOutcome) -> CdfChange:
+        """The change in the cell's own CDF."""
+        if outcome.cluster_moments is not None:
+            below = outcome.cluster_moments[:, :, 0].T @ self._of_clusters
         else:
             order, bucket, signed, normal = self._sorted
-            shape = observed.n_bins, len(normal)
-            masses = sparse.csr_array((signed, (observed.bins[order], bucket)), shape=shape)
+            shape = outcome.n_bins, len(normal)
+            masses = sparse.csr_array((signed, (outcome.bins[order], bucket)), shape=shape)
             below = np.cumsum(masses @ normal, axis=0)
-        return np.asarray((below - self.weights.cdf(observed) * below[-1]) / self.size)
+        below = below / self.size
+        return CdfChange(below - self.weights.cdf(outcome) * below[-1], below[-1])
 
-    def moments(self, observed: Observed, mapping: Floats) -> Floats | None:
+    def moments(self, outcome: CellOutcome, mapping: Floats) -> Floats | None:
         """(K, q, B): the change in the sums of the columns at or below each threshold, if kept."""
-        if (moments := observed.cluster_moments) is None:
+        if (moments := outcome.cluster_moments) is None:
             return None
         return np.tensordot(moments @ mapping.T, self._of_clusters, (0, 0))
 
@@ -153,17 +167,20 @@ class Perturbation:
                 return [weighted.reshape(-1, weighted.shape[2]) @ values(part, everything)]
 
             sums = sum_slabs(
-                slab, table.shape[1], max(n_values, len(dense) * len(columns)) // (1 + self.rough)
+                slab, table.shape[1], max(n_values, len(dense) * len(columns)) // (1 + self.float32)
             )[0]
         else:
 
-            def of_cluster(own: slice) -> Floats:
-                patterns, weights = table.indices[own], table.data[own].astype(columns.dtype)
+            def of_cluster(entries: slice) -> Floats:
+                patterns, weights = (
+                    table.indices[entries],
+                    table.data[entries].astype(columns.dtype),
+                )
 
                 def slab(part: slice) -> list[Floats]:
                     weighted = columns.take(patterns[part], axis=1) * weights[part]
-                    own = values(patterns[part], everything)
-                    return [(weighted.astype(own.dtype, copy=False) @ own).astype(float)]
+                    of_rows = values(patterns[part], everything)
+                    return [(weighted.astype(of_rows.dtype, copy=False) @ of_rows).astype(float)]
 
                 return sum_slabs(slab, len(patterns), n_values)[0]
 

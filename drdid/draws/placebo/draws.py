@@ -6,71 +6,65 @@ noise of their samples included, is put in the counterfactual.
 
 from dataclasses import replace
 from itertools import combinations
-from typing import TypeVar
 
 import numpy as np
 
 from drdid.arrays import Floats
-from drdid.inference.multipliers import Multipliers
-from drdid.inference.placebo import curves, points
-from drdid.inference.placebo.clusters import Clusters, control_clusters
+from drdid.cell_table import Side
+from drdid.draws.fits import AnyFit, DrawnFits
+from drdid.draws.multipliers import Multipliers
+from drdid.draws.placebo import curves, points
+from drdid.draws.placebo.clusters import Clusters, control_clusters
 from drdid.solver import counterfactual
-from drdid.solver.comparison import Estimator, Fits
-from drdid.solver.dependence import PairFit
-from drdid.solver.marginal import Fit
+from drdid.solver.comparison import Estimator
 from drdid.solver.weights import weigh
-from drdid.study import CONTROL_AFTER, TREATED_AFTER, TREATED_BEFORE, Comparison
+from drdid.study import Comparison
 
-AnyFit = TypeVar("AnyFit", Fit, PairFit)
+# With fewer, the variance of the controls' errors is itself in doubt by half.
 FEWEST_CONTROLS = 10
-# An average that rests on no more treated clusters than this cannot be resampled to any purpose.
-THIN = 2
+# One treated cluster never varies in a resample, and two give one degree of df.
+TOO_FEW_TO_RESAMPLE = 2
 
 
 def obstacle(comparison: Comparison) -> str | None:
     """Why a comparison can have no placebo inference, with the remedy."""
-    cells = comparison.cells
-    if cells[0].copies is not None:
+    if comparison.target.copies is not None:
         return "rows with a frequency stand for many units; name the policy's level with cluster="
     if (number := len(control_clusters(comparison))) < FEWEST_CONTROLS:
         return (
             f"it needs at least {FEWEST_CONTROLS} control clusters that are seen in both periods, "
             f"and there are {number}; add controls, or name the policy's level with cluster="
         )
-    if np.isin(cells[TREATED_AFTER].clusters[0], cells[CONTROL_AFTER].clusters[0]).any():
+    if np.isin(comparison.target.clusters[0], comparison.sides[Side.CONTROL_AFTER].clusters).any():
         return "some cluster has both treated and control rows; cluster at the policy's own level"
     return None
 
 
-def placebo_draws(estimator: Estimator, multipliers: Multipliers, entropy: int) -> Fits:
+def placebo_draws(estimator: Estimator, multipliers: Multipliers, entropy: int) -> DrawnFits:
     """The estimate under errors like those of the control clusters."""
     comparison, estimate = estimator.comparison, estimator.estimate
     clusters, n_draws = Clusters(comparison, multipliers, entropy), multipliers.normal.shape[1]
-    as_points = (
-        np.median(
-            np.bincount(
-                comparison.cells[CONTROL_AFTER].clusters[1],
-                comparison.cells[CONTROL_AFTER].frequency,
-            )
-        )
-        <= 2
-    )
-    weights = comparison.cells[TREATED_BEFORE].weights
+    as_points = _has_point_clusters(comparison)
+    weights = comparison.cells[comparison.table.base_move.treated].weights
     cdfs, bins, mean_errors, scalings = [], [], [], []
-    for model, own in zip(estimator.models, estimate.outcomes, strict=True):
+    for model, outcome in zip(estimator.models, estimate.outcomes, strict=True):
         if as_points:
             changes = estimator.changes
-            spread = changes.spread(weigh(model.cells)) if changes else counterfactual.spread(model)
-            landed, mean, scaling = points.moved_points(
-                clusters, model, spread.shape, own.counterfactual
+            spread = (
+                changes.spread(weigh(comparison.cells, comparison.table))
+                if changes
+                else counterfactual.spread(model)
             )
-            cdfs.append(points.cdf_of([landed], [len(own.treated)], weights))
+            landed, mean, scaling = points.moved_points(
+                clusters, model, spread.shape, outcome.counterfactual
+            )
+            cdfs.append(points.cdf_of([landed], [len(outcome.treated)], weights))
             bins.append(np.searchsorted(model.grid.joint, landed))
             mean_errors.append(mean)
         else:
-            errors, scaling = curves.curve_errors(clusters, model, own)
-            cdfs.append(own.counterfactual + errors)
-        scalings.append((scaling.freedom, scaling.kurtosis))
+            errors, scaling = curves.curve_errors(clusters, model, outcome)
+            cdfs.append(outcome.counterfactual + errors)
+        scalings.append((scaling.df, scaling.kurtosis))
     pairs = []
     twos = combinations(range(len(cdfs)), 2)
     for pair_model, pair, two in zip(estimator.pair_models, estimate.pairs, twos, strict=True):
@@ -81,14 +75,21 @@ def placebo_draws(estimator: Estimator, multipliers: Multipliers, entropy: int) 
             margins = [np.hstack([estimate.outcomes[at].counterfactual, cdfs[at]]) for at in two]
             errors = curves.pair_errors(clusters, pair_model, pair.counterfactual, margins)
             pairs.append(_under(pair, pair.counterfactual + errors))
-    freedom, kurtosis = np.array(scalings).T
-    return Fits(
+    df, kurtosis = np.array(scalings).T
+    return DrawnFits(
         tuple(map(_under, estimate.outcomes, cdfs)),
         tuple(pairs),
         np.repeat(estimate.size, n_draws),
-        placebo=(float(freedom.min()), float(kurtosis.max()), len(clusters.treated)),
+        placebo=(float(df.min()), float(kurtosis.max()), len(clusters.treated.clusters)),
         mean_errors=tuple(mean_errors),
     )
+
+
+def _has_point_clusters(comparison: Comparison) -> bool:
+    """Whether a typical control cluster has a row or two in a period, and so no CDF of its own."""
+    controls = comparison.sides[Side.CONTROL_AFTER]
+    rows = (np.bincount(cell.clusters[1], cell.frequency).astype(float) for cell in controls.cells)
+    return bool(np.median(controls.by_cluster(rows)) <= 2)
 
 
 def _under(estimate: AnyFit, cdf: Floats) -> AnyFit:

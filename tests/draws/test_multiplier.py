@@ -6,8 +6,8 @@ import statsmodels.api as sm
 from helpers import LINKS, PANEL, design_matrix, estimator, smooth_panel
 
 from drdid import datasets, drdid
-from drdid.inference.draws import linearised
-from drdid.inference.multipliers import BUCKETS, Multipliers
+from drdid.draws.linear import linearised
+from drdid.draws.multipliers import BUCKETS, Multipliers
 
 
 def assert_is_the_derivative(own, data, tolerance):

@@ -1,0 +1,220 @@
+"""Build the arrays of each comparison, on shared thresholds and clusters."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from drdid.arrays import Ints
+from drdid.cell_table import CONTROL_SIDES, UNTREATED_SIDES, Block, Side
+from drdid.cells import CellOutcome
+from drdid.design.bases import Whitened, make_index, whiten
+from drdid.design.cells import CellMaker
+from drdid.design.censoring import identified_range
+from drdid.design.comparisons import ComparisonSpec
+from drdid.design.core import Core, find_core, rows_a_side
+from drdid.design.support import Layout, check_rows, check_support, note_constants
+from drdid.design.thresholds import note_coarseness
+from drdid.errors import DrdidError
+from drdid.index import Index
+from drdid.memory import check_fit
+from drdid.notes import Notes, count, listing
+from drdid.options import Options
+from drdid.reading.sample import Sample
+from drdid.study import CORE_ROWS, Comparison, Grid, OutcomeData, Study, has_small_treated_group
+
+
+def build_study(
+    sample: Sample,
+    specs: Sequence[ComparisonSpec],
+    grids: Sequence[Grid],
+    options: Options,
+    notes: Notes,
+) -> Study:
+    """Build each comparison. One too thin to fit is left out and named, or is an error if alone."""
+    _check_memory(sample, specs, grids, options)
+    make_cell = CellMaker(sample, grids)
+    comparisons, left_out = [], []
+    for spec in specs:
+        try:
+            comparisons.append(
+                _build(sample, spec, grids, make_cell, options, notes.within(spec.place))
+            )
+        except _TooThin as reason:
+            if spec.place is None:
+                raise DrdidError(f"Cannot estimate: {reason}.{sample.emptied}") from None
+            left_out.append(f"{spec.place}: {reason}")
+            notes.within(spec.place).add(f"Left out: {reason}.", "left out", detail=True)
+    if not any(comparison.is_effect for comparison in comparisons):
+        raise DrdidError(
+            f"No treated period can be estimated. {listing(left_out, quote=False, separator='; ')}."
+            + sample.emptied
+        )
+    if any(outcome.carried for comparison in comparisons for outcome in comparison.outcomes):
+        notes.add(
+            f"Where a treated group has under {2 * CORE_ROWS} earlier rows, or no core, each row "
+            "is carried along the controls' change at its rank, as in changes-in-changes.",
+            for_readers=True,
+        )
+    fitted = {comparison.subgroup for comparison in comparisons if comparison.is_effect}
+    if lost := [label for at, label in enumerate(sample.subgroups) if at not in fitted]:
+        comparisons = [comparison for comparison in comparisons if comparison.subgroup in fitted]
+        notes.warn(
+            f"Subgroup {listing(lost)} of {sample.roles.subgroup!r} is too thin to fit, and "
+            "no result covers its treated rows. Merge it with another.",
+            for_readers=True,
+        )
+    if left_out:
+        notes.warn(
+            f"Left out {count(len(left_out), 'comparison')} too thin to fit, which the averages do "
+            f"not cover. The first is {left_out[0]}.{sample.emptied}",
+            for_readers=True,
+        )
+    grids = [
+        _reach_every_core(grid, [comparison.outcomes[outcome] for comparison in comparisons])
+        for outcome, grid in enumerate(grids)
+    ]
+    return Study(tuple(grids), tuple(comparisons), int(sample.cluster.max()) + 1, sample.copies)
+
+
+class _TooThin(Exception):
+    """A comparison has too few rows, or too little variation, to fit."""
+
+
+def _check_memory(
+    sample: Sample, specs: Sequence[ComparisonSpec], grids: Sequence[Grid], options: Options
+) -> None:
+    largest = max((spec.table for spec in specs), key=lambda table: len(table.blocks))
+    reported, fitted = [], []
+    for equation in sample.formula.equations:
+        parts = zip(Block, equation.parts, strict=False)
+        sizes = {kind: len(sample.bases[part].terms) + 1 for kind, part in parts}
+        reported.append(sum(sizes.values()))
+        fitted.append(sum(sizes.get(kind, 0) for kind in largest.blocks))
+    thresholds = [len(grid.thresholds) for grid in grids]
+    check_fit(thresholds, reported, fitted, len(specs), options.draws)
+
+
+def _build(
+    sample: Sample,
+    spec: ComparisonSpec,
+    grids: Sequence[Grid],
+    make_cell: CellMaker,
+    options: Options,
+    notes: Notes,
+) -> Comparison:
+    _refuse_empty_sides(spec, make_cell)
+    table, by_outcome = spec.table, list(zip(*map(make_cell, spec.rows), strict=True))
+    layout = Layout(spec, tuple(outcome.cell for outcome in by_outcome[0]), make_cell.terms)
+    by_side = [
+        [[by_cell[cell] for cell in table.cells_on(side)] for side in Side]
+        for by_cell in by_outcome
+    ]
+    counts = [np.array([sum(y.counts for y in side) for side in sides]) for sides in by_side]
+    cores, carried = zip(
+        *(_core(*each, spec, options) for each in zip(by_outcome, counts, grids, strict=True)),
+        strict=True,
+    )
+    indexes = _indexes(sample, layout, carried, options, notes)
+    outcomes = []
+    for at, outcome in enumerate(sample.outcomes):
+        data = OutcomeData(
+            by_cell=by_outcome[at],
+            counts=counts[at],
+            core=cores[at].ends,
+            core_rows=cores[at].rows,
+            index=indexes[at],
+            identified_range=identified_range(outcome, by_side[at], spec.side_names, notes),
+        )
+        note_coarseness(grids[at], data, notes)
+        outcomes.append(data)
+    return Comparison(
+        cohort=spec.cohort,
+        base=spec.base,
+        period=spec.period,
+        place=spec.place,
+        table=table,
+        cells=layout.cells,
+        sides=layout.sides,
+        outcomes=tuple(outcomes),
+        dependence=None if sample.formula.dependence is None else indexes[-1],
+        subgroup=spec.subgroup,
+        stratum=spec.subgroup * sample.strata,
+        covariates=make_cell.terms.summaries(layout.sides),
+        cohorts_used=spec.cohorts_used,
+        periods_used=spec.periods_used,
+    )
+
+
+def _refuse_empty_sides(spec: ComparisonSpec, make_cell: CellMaker) -> None:
+    """Every side needs a row, and the controls two, since one has no distribution to change."""
+    for side, name in zip(Side, spec.side_names, strict=True):
+        cells = [spec.rows[cell] for cell in spec.table.cells_on(side)]
+        if not all(map(len, cells)):
+            raise _TooThin(f"the cell {name} is empty")
+        if side in CONTROL_SIDES and sum(make_cell(rows)[0].cell.size for rows in cells) == 1:
+            raise _TooThin(f"the cell {name} has only 1 row")
+
+
+def _core(
+    by_cell: Sequence[CellOutcome], counts: Ints, grid: Grid, spec: ComparisonSpec, options: Options
+) -> tuple[Core, bool]:
+    """The core, and whether the treated rows are carried throughout, on the controls' own core."""
+    core, small = find_core(spec.table, by_cell, with_treated=True), has_small_treated_group(counts)
+    if not options.needs_core or (core.rows and not small):
+        return core, False
+    core = find_core(spec.table, by_cell, with_treated=False)
+    if core.rows and (small or spec.place is not None):
+        return core, True
+    sides = CONTROL_SIDES if small else UNTREATED_SIDES
+    constant = [spec.side_names[side] for side in sides if not rows_a_side(counts[side]).any()]
+    raise _TooThin(
+        f"no threshold of {grid.name!r} has rows on both sides in every untreated cell, as "
+        + (f"it does not vary in {constant[0]}" if constant else "their ranges do not overlap")
+        + "; pool more rows or use link='identity'"
+    )
+
+
+def _indexes(
+    sample: Sample, layout: Layout, carried: Sequence[bool], options: Options, notes: Notes
+) -> list[Index]:
+    """The index of each outcome, then that of any dependence; equal ones are built once."""
+    table, formula = layout.spec.table, sample.formula
+    modelled = tuple(range(len(layout.cells))) if options.method == "pooled" else table.untreated
+    wanted = [
+        ((*equation.parts, "1"), table.controls if is_carried else modelled)
+        for equation, is_carried in zip(formula.equations, carried, strict=True)
+    ]
+    if formula.dependence:
+        compared = table.cells_on(*(CONTROL_SIDES if any(carried) else UNTREATED_SIDES))
+        wanted.append((tuple(formula.dependence), compared))
+
+    whitened: dict[str, Whitened] = {}
+    indexes = {}
+    for parts, fitted in dict.fromkeys(wanted):
+        kinds = {table.blocks[block] for block in table.blocks_in(fitted)}
+        part_of = {kind: part for kind, part in zip(Block, parts, strict=False) if kind in kinds}
+        for part in part_of.values():
+            if part not in whitened:
+                whitened[part] = _whitened(sample, part, layout, all(carried), notes)
+        bases = {kind: whitened[part] for kind, part in part_of.items()}
+        indexes[parts, fitted] = index = make_index(table, layout.cells, fitted, bases)
+        check_support(sample, part_of, bases, index, layout, notes)
+        check_rows(index, layout, options, notes)
+    return [indexes[key] for key in wanted]
+
+
+def _whitened(sample: Sample, part: str, layout: Layout, carried: bool, notes: Notes) -> Whitened:
+    basis, places, table = sample.bases[part], layout.terms.places[part], layout.spec.table
+    note_constants(basis, places, CONTROL_SIDES if carried else UNTREATED_SIDES, layout, notes)
+    untreated = [layout.cells[cell] for cell in table.cells_on(*UNTREATED_SIDES)]
+    return whiten(basis.terms, places, layout.terms.origin, untreated, layout.target, notes)
+
+
+def _reach_every_core(grid: Grid, outcomes: Sequence[OutcomeData]) -> Grid:
+    """Give the joint grid a threshold inside each comparison's core."""
+    joint = grid.joint
+    for low, high in (outcome.core for outcome in outcomes):
+        if not ((joint >= low) & (joint <= high)).any():
+            joint = np.union1d(joint, [(low + high) // 2])
+    return replace(grid, joint=joint)

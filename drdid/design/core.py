@@ -1,0 +1,44 @@
+"""Find the core: the thresholds at which the untreated cells have rows enough to fit the model."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from drdid.arrays import Ints
+from drdid.cell_table import CellTable
+from drdid.cells import CellOutcome
+from drdid.study import CORE_ROWS
+
+
+class Core(NamedTuple):
+    """The positions of its first and last threshold, and the `rows` a side that it guarantees."""
+
+    ends: tuple[int, int]
+    rows: int
+
+
+def find_core(table: CellTable, outcomes: Sequence[CellOutcome], *, with_treated: bool) -> Core:
+    """The core of the controls and, if asked, of the treated group's earlier rows as well.
+
+    The time shift is pinned by the control groups that have rows on both sides of a threshold in
+    both periods, so their rows add up.
+    """
+    move = table.base_move
+    rows = np.sum(
+        [
+            np.minimum(rows_a_side(outcomes[before].counts), rows_a_side(outcomes[after].counts))
+            for before, after in zip(move.before, move.after, strict=True)
+        ],
+        axis=0,
+    )
+    if with_treated:
+        rows = np.minimum(rows, rows_a_side(outcomes[move.treated].counts))
+    needed = min(CORE_ROWS, int(rows.max()))
+    inside = np.flatnonzero(rows[:-1] >= needed)
+    return Core((int(inside[0]), int(inside[-1])), needed)
+
+
+def rows_a_side(counts: Ints) -> Ints:
+    """From (K,) counts at or below: the rows on the thinner side of each threshold."""
+    return np.asarray(np.minimum(counts, counts[-1] - counts))

@@ -1,0 +1,1 @@
+"""Make draws of each comparison: by refitting, by influence functions, or from placebos."""

@@ -1,0 +1,84 @@
+"""Clusters of a row or two, such as a state's yearly rate: errors are in the outcome's units."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from drdid.arrays import Floats, Ints
+from drdid.draws.placebo.clusters import Clusters, Errors
+from drdid.solver.model import Model
+from drdid.solver.ranks import mid_ranks, moved_values
+from drdid.solver.shape import Shape
+from drdid.solver.weights import cumulate
+
+# Among more controls than this, one's own part in the change at its rank is too small to repay
+# leaving each out in turn, whose cost grows with their square.
+_MOST_LEFT_OUT = 400
+
+
+def moved_points(
+    clusters: Clusters, model: Model, shape: Shape, cdf: Floats
+) -> tuple[Ints, Floats, Errors]:
+    """Move each treated row's counterfactual by an error of its cluster's own.
+
+    Gives the (n, B) bins in which the rows land, the (B,) error of their mean, and the rescaling.
+    """
+    residuals = _residuals(clusters, model)
+    errors = clusters.rescale(residuals[:, None], residuals**2)
+    earlier = model.data.by_cell[model.table.base_move.treated]
+    ids, position = earlier.cell.clusters
+    at, is_there = clusters.treated.locate(ids)
+    variance = np.where(is_there, errors.treated[at], errors.treated.mean())
+    independent = np.vstack([clusters.shuffled(errors.draws, int(key)) for key in ids])
+    moves = errors.with_controls(np.sqrt(variance)[:, None] * independent)[position]
+    ranks = mid_ranks(earlier.values, earlier.cell.weights)
+    values = shape.quantiles(np.sort(cdf.T.clip(0, 1)), ranks)[0][:, None] + moves
+    nearest = np.searchsorted((shape.values[1:] + shape.values[:-1]) / 2, values)
+    return shape.bins[nearest], earlier.cell.weights @ moves / earlier.cell.total, errors
+
+
+def cdf_of(bins: Sequence[Ints], shape: Sequence[int], weights: Floats) -> Floats:
+    """(*shape, B): the CDF, or the joint CDF, of rows that land in these (n, B) `bins`."""
+    n_draws = bins[0].shape[1]
+    draw = np.broadcast_to(np.arange(n_draws), bins[0].shape)
+    rows = np.repeat(weights / weights.sum(), n_draws)[:, None]
+    table = cumulate([axis.ravel() for axis in (*bins, draw)], (*shape, n_draws), rows)[..., 0]
+    return np.diff(table, prepend=0.0).round(12)
+
+
+def _residuals(clusters: Clusters, model: Model) -> Floats:
+    """(G,): each control's later outcome less its counterfactual, had it been the one treated."""
+    later, _ = _cluster_means(clusters, model, model.table.base_move.after)
+    errors, seen = [], []
+    for move in model.table.moves:
+        earlier, is_there = _cluster_means(clusters, model, move.before)
+        both, error = is_there > 0, np.zeros(len(later))
+        before, after, weights = earlier[both], later[both], clusters.control_shares[both]
+        if model.link.name == "identity" or len(before) < 3:
+            error[both] = after - before - np.average(after - before, weights=weights)
+        else:
+            error[both] = after - _moved_by_the_others(before, after, weights)
+        errors.append(error)
+        seen.append(is_there)
+    return np.asarray(np.average(errors, axis=0, weights=seen))
+
+
+def _cluster_means(clusters: Clusters, model: Model, cells: Sequence[int]) -> tuple[Floats, Floats]:
+    pool, outcomes = clusters.comparison.pool(cells), [model.data.by_cell[cell] for cell in cells]
+    sums = pool.by_cluster(
+        np.bincount(y.cell.clusters[1], y.cell.weights * y.values).astype(float) for y in outcomes
+    )
+    position, is_there = pool.locate(clusters.controls)
+    return (sums / pool.cluster_totals)[position], is_there
+
+
+def _moved_by_the_others(before: Floats, after: Floats, weights: Floats) -> Floats:
+    """Each unit's earlier outcome, moved by the other units' change at its rank."""
+    if len(before) > _MOST_LEFT_OUT:
+        return moved_values(before, before, after, weights)
+    return np.concatenate(
+        [
+            moved_values(before[~others], before[others], after[others], weights[others])
+            for others in ~np.eye(len(before), dtype=bool)
+        ]
+    )

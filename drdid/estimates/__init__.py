@@ -1,0 +1,1 @@
+"""Hold estimates and their draws compactly, without the data."""

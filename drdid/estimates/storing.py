@@ -1,0 +1,154 @@
+"""Reduce a comparison's fits to what a result keeps."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from drdid.arrays import Floats
+from drdid.cell_table import Side
+from drdid.draws.fits import DrawnFits, FittedComparison
+from drdid.estimates.coefficients import coefficient_process
+from drdid.estimates.comparison import ComparisonEstimate, Draws, OutcomeEstimate, PairEstimate
+from drdid.estimates.packing import Packed, Packer
+from drdid.mass_points import may_hold_a_quantile
+from drdid.solver import counterfactual
+from drdid.solver.comparison import Estimator
+from drdid.solver.shape import Spread
+from drdid.solver.weights import cumulate, weigh
+from drdid.study import OutcomeData
+
+
+def store_estimate(fitted: FittedComparison, *, packed: bool) -> ComparisonEstimate:
+    """The comparison's part of a result. In a large study its draws are `packed`."""
+    stored = _Store(fitted.estimator, fitted.draws, packed).comparison()
+    if fitted.placebo_fallback is None:
+        return stored
+    fallback = _Store(fitted.estimator, fitted.placebo_fallback, packed).comparison()
+    return replace(stored, placebo_fallback=fallback)
+
+
+@dataclass(frozen=True)
+class _Store:
+    estimator: Estimator
+    draws: DrawnFits | None
+    packed: bool
+
+    def comparison(self) -> ComparisonEstimate:
+        comparison, estimate = self.estimator.comparison, self.estimator.estimate
+        return ComparisonEstimate(
+            cohort=comparison.cohort,
+            base=comparison.base,
+            period=comparison.period,
+            size=np.append(estimate.size, self.draws.size if self.draws else []),
+            clusters=comparison.effective_clusters,
+            outcomes=tuple(map(self._outcome, range(len(estimate.outcomes)))),
+            pairs=tuple(map(self._pair, range(len(estimate.pairs)))),
+            placebo=self.draws.placebo if self.draws else None,
+            placebo_fallback=None,
+            subgroup=comparison.subgroup,
+            stratum=comparison.stratum,
+            covariates=comparison.covariates,
+            treated_clusters=comparison.sides[Side.TREATED_AFTER].n_clusters,
+            cohorts_used=comparison.cohorts_used,
+            periods_used=comparison.periods_used,
+        )
+
+    @cached_property
+    def _packer(self) -> Packer | None:
+        if not self.packed or self.draws is None:
+            return None
+        directions = self.draws.directions
+        return Packer(*directions) if directions else Packer.plain(len(self.draws.size))
+
+    @property
+    def _is_reference(self) -> bool:
+        return self.estimator.comparison.base == self.estimator.comparison.period
+
+    def _stored(self, kind: str, at: int, shape: list[int]) -> list[Floats | Packed]:
+        """The treated and the counterfactual (1 + B, *shape) draws of an outcome or a pair."""
+        fits = [getattr(each, kind)[at] for each in (self.estimator.estimate, self.draws) if each]
+        sides = [fit.treated for fit in fits], [fit.counterfactual for fit in fits]
+        if self._is_reference:
+            sides = sides[0], sides[0]
+        if self._packer and self.draws:
+            pack = self._packer.along if self.draws.fully_linear else self._packer
+            return [pack(estimate.reshape(shape), draws) for estimate, draws in sides]
+        return [np.ascontiguousarray(np.hstack(side).T).reshape(-1, *shape) for side in sides]
+
+    def _outcome(self, at: int) -> OutcomeEstimate:
+        model, changes, draws = self.estimator.models[at], self.estimator.changes, self.draws
+        data, thresholds = model.data, model.grid.thresholds
+        values, _, weights = data.target.distinct
+        other_bound = None
+        if self._is_reference:
+            spread = Spread(thresholds, values, weights)
+        elif changes is None:
+            spread = counterfactual.spread(model)
+        else:
+            scaled = weigh(model.index.cells, model.table)
+            spread = changes.spread(scaled)
+            if changes.has_ties:
+                cdf = changes.counterfactual(scaled, upper=True).T
+                other_bound = Draws(cdf, changes.spread(scaled, upper=True))
+        treated, untreated = self._stored("outcomes", at, [len(thresholds)])
+        return OutcomeEstimate(
+            treated=Draws(treated, Spread(thresholds, values, weights)),
+            counterfactual=Draws(untreated, spread),
+            second_order_term=self._second_order_term(at, untreated),
+            counts=data.counts,
+            means=_side_means(data),
+            core=model.core,
+            ties=_has_ties(data),
+            coefficients=None
+            if changes
+            else coefficient_process(self.estimator, at, draws, coarse=self.packed),
+            other_bound=other_bound,
+            parameters=model.shrinkage.coefficients,
+            identified_range=data.identified_range,
+            mean_errors=draws.mean_errors[at] if draws and draws.mean_errors else None,
+        )
+
+    def _second_order_term(self, at: int, cdf: Floats | Packed) -> Floats | Packed | None:
+        terms = self.draws.second_order_terms if self.draws else ()
+        if not terms or (term := terms[at]) is None or self._is_reference:
+            return None
+        if self._packer and isinstance(cdf, Packed):
+            return self._packer.unrelated(term, cdf.step)
+        return np.pad(term.T, [(1, 0), (0, 0)])
+
+    def _pair(self, at: int) -> PairEstimate:
+        model = self.estimator.pair_models[at]
+        counts = np.zeros((len(Side), *model.shape), np.int64)
+        for cell, side in enumerate(model.index.table.sides):
+            if side is not None:
+                frequency, bins = model.cells[cell].frequency, [a.bins[cell] for a in model.axes]
+                rows = np.ones(len(bins[0])) if frequency is None else frequency.astype(float)
+                counts[side] += cumulate(bins, model.shape, rows[:, None])[..., 0].astype(np.int64)
+        treated, untreated = self._stored("pairs", at, [size - 1 for size in model.shape])
+        return PairEstimate(treated, untreated, counts[:, :-1, :-1].copy())
+
+
+def _side_means(data: OutcomeData) -> Floats:
+    """(4,): each side's mean outcome. All the earlier periods count equally."""
+
+    def mean(cells: tuple[int, ...]) -> float:
+        outcomes = [data.by_cell[cell] for cell in cells]
+        return sum(y.mean * y.cell.total for y in outcomes) / sum(y.cell.total for y in outcomes)
+
+    moves = data.table.moves
+    means = {
+        Side.CONTROL_BEFORE: sum(mean(move.before) for move in moves) / len(moves),
+        Side.CONTROL_AFTER: mean(data.table.base_move.after),
+        Side.TREATED_BEFORE: sum(mean((move.treated,)) for move in moves) / len(moves),
+        Side.TREATED_AFTER: data.target.mean,
+    }
+    return np.array([means[side] for side in Side])
+
+
+def _has_ties(data: OutcomeData) -> bool:
+    outcomes, fewest = (
+        [data.by_cell[c] for c in data.table.cells_on(*Side)],
+        data.counts[:, -1].min(),
+    )
+    return any(may_hold_a_quantile(y.most_tied, y.cell.size, fewest) for y in outcomes)

@@ -1,0 +1,61 @@
+"""Fit the paper's linear tails: beyond an edge of the core, only the intercepts move."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from drdid.arrays import Floats, Ints
+from drdid.cell_table import UNTREATED_SIDES
+from drdid.solver.assembly import Assembly, anchored
+from drdid.solver.likelihood import Likelihood
+from drdid.solver.model import LinearTail, Model
+from drdid.solver.newton import Need, maximise, problems
+from drdid.solver.separation import HALF_ROW_RIDGE, Separation, is_one_sided
+
+
+def fit_tail(
+    tail: LinearTail,
+    separation: Separation,
+    likelihood: Likelihood,
+    cdfs: Sequence[Floats],
+    guess: Floats,
+    coefficients: Floats,
+    tolerance: float,
+) -> Ints:
+    """Extend (p, K, B) `coefficients` along the tail in place, and give the solver's status."""
+    index = separation.model.index
+    moving, edge = tail.moving(index), coefficients[:, tail.edge].copy()
+    assembly = Assembly(index.enters[list(index.fitted)][:, moving], np.zeros(len(moving), int))
+    threshold, draw = problems(np.array([tail.anchor]), edge.shape[1])
+    start = guess[moving[:, None], threshold, 0] - guess[moving, tail.edge]
+    unbounded = separation.unbounded[tail.anchor]
+    if tail.common:
+        unbounded = is_one_sided(np.array([cdfs[c][tail.anchor] for c in index.compared])).all(0)
+    anchor_ridge = np.outer(np.full(len(moving), HALF_ROW_RIDGE), unbounded)
+
+    def derivatives(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:
+        shifted = edge.take(draw[which], axis=1)
+        shifted[moving] += point
+        gradient, curvature = likelihood.derivatives(
+            assembly, shifted, threshold[which], draw[which], need
+        )
+        anchored(gradient, curvature, anchor_ridge[:, which], point - start[:, which])
+        return gradient, curvature
+
+    shifts, status = maximise(
+        derivatives, start, np.ones(len(moving)), tolerance, float32_first=False
+    )
+    coefficients[np.ix_(moving, tail.positions)] += shifts[:, None] * tail.ratio[:, None]
+    return status
+
+
+def slopes_upward(model: Model, tail: LinearTail, coefficients: Floats) -> bool:
+    """Whether the estimate's tail rises in every compared cell and in the counterfactual."""
+    index, counts = model.index, model.data.counts[list(UNTREATED_SIDES)]
+    has_rows_between = counts[:, tail.anchor] != counts[:, tail.edge]
+    if not has_rows_between.all() or is_one_sided(counts[:, tail.anchor] / counts[:, -1]).any():
+        return False
+    moving = tail.moving(index)
+    shifts = coefficients[moving, tail.anchor, 0] - coefficients[moving, tail.edge, 0]
+    rises = index.enters[[*index.compared, model.table.target]][:, moving] @ shifts
+    return bool((rises * (tail.anchor - tail.edge) > 0).all())
