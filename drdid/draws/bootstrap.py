@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from drdid.arrays import Floats
+from drdid.cells import CellOutcome
 from drdid.draws.fits import AnyFit, DrawnFits, without_nuisance
 from drdid.draws.plan import Plan
 from drdid.draws.seeds import prior_draws
@@ -62,7 +63,8 @@ class Bootstrap:
         weights = np.column_stack([self.weights(draw) for draw in range(block.start, block.stop)])
         comparisons = [estimator.comparison for estimator in self.estimators]
         prior = prior_draws(comparisons, block.stop, self.entropy)[:, block]
-        return [_slim(estimator.refit(weights, prior), estimator) for estimator in self.estimators]
+        cdfs: dict[CellOutcome, Floats] = {}
+        return [_slim(e.refit(weights, prior, cdfs), e) for e in self.estimators]
 
 
 def refitted(

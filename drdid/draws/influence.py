@@ -9,7 +9,8 @@ from drdid.draws.fits import mixed
 from drdid.draws.multipliers import CdfChange, Perturbation, grown
 from drdid.parallel.slabs import sum_slabs
 from drdid.solver import counterfactual
-from drdid.solver.assembly import anchored, penalise, pseudo_inverse
+from drdid.solver.algebra import scaled_inverse, solve_partialled
+from drdid.solver.assembly import anchored, penalise
 from drdid.solver.counterfactual import CellCdfs
 from drdid.solver.likelihood import make_likelihood
 from drdid.solver.marginal import Fit
@@ -145,23 +146,19 @@ def _coefficient_change(
         return np.asarray(curvature).transpose(2, 0, 1)
 
     curvature = curvature_at(core) if estimate.curvature is None else estimate.curvature
-    change[within] = _inverse(curvature) @ change[within]
+    if model.diagonal.count > 1:
+        change[within] = solve_partialled(curvature, change[within], model.diagonal)
+    else:
+        change[within] = scaled_inverse(curvature) @ change[within]
     anchor_scores = [change[tail.anchor].copy() for tail in model.tails]
     change[: core[0]], change[core[-1] :] = change[core[0]], change[core[-1]]
     for tail, score in zip(model.tails, anchor_scores, strict=True):
         # Two steps: the shifts answer to their own score, and to the move in the edge's fit.
         moving = tail.moving(model.index)
         rows = curvature_at(np.array([tail.anchor]))[0, moving]
-        shifts = _inverse(rows[:, moving]) @ (score[moving] - rows @ change[tail.edge])
+        shifts = scaled_inverse(rows[:, moving]) @ (score[moving] - rows @ change[tail.edge])
         change[np.ix_(tail.positions, moving)] += shifts * tail.ratio[:, None, None]
     return change
-
-
-def _inverse(curvature: Floats) -> Floats:
-    """Pseudo-inverses, scaled first so that a heavy ridge does not drown the other directions."""
-    scale = 1 / np.sqrt(np.maximum(np.einsum("...ii->...i", curvature), 1e-150))
-    scale = scale[..., None] * scale[..., None, :]
-    return np.asarray(pseudo_inverse(curvature * scale) * scale)
 
 
 def _share_score_change(
@@ -212,11 +209,11 @@ def _score_change(
         return sums
 
     n_draws = perturbations[0].multipliers.normal.shape[1]
-    change = np.zeros((len(positions), index.n_coefficients, n_draws))
+    change = np.zeros((index.n_coefficients, len(positions), n_draws))
     for cell in index.fitted:
         sums = of_cell(cell)
         sums[separation.cell_dropped[cell, :, 0]] = 0.0
-        for block in np.unique(index.block[index.enters[cell]]):
-            first, last = np.flatnonzero(index.block == block)[[0, -1]]
-            change[:, first : last + 1] += sums[:, index.column[first : last + 1]]
-    return change
+        sums = np.ascontiguousarray(sums.transpose(1, 0, 2))
+        for coefficient in np.flatnonzero(index.enters[cell]):
+            change[coefficient] += sums[index.column[coefficient]]
+    return change.transpose(1, 0, 2)

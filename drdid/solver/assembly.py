@@ -5,7 +5,6 @@ the three bases are equal, that is a ninth of the products.
 """
 
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import cache
 
 import numpy as np
@@ -104,12 +103,3 @@ def anchored(gradient: Floats, curvature: Floats | None, ridge: Floats, distance
     gradient -= ridge * distance
     if curvature is not None:
         curvature[np.diag_indices(len(ridge))] += ridge
-
-
-def pseudo_inverse(curvature: Floats, cutoff: float = 1e-15) -> Floats:
-    """Pseudo-inverses of symmetric matrices, without the directions below a relative `cutoff`."""
-    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-        inverse = np.linalg.inv(curvature)
-        if np.abs(inverse).max(initial=0) * np.abs(curvature).max(initial=0) < 1e7:
-            return inverse  # Far from singular.
-    return np.linalg.pinv(curvature, cutoff, hermitian=True)

@@ -7,6 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from drdid.arrays import Floats
+from drdid.cells import CellOutcome
 from drdid.notes import Notes
 from drdid.options import Options
 from drdid.solver import marginal
@@ -40,9 +41,14 @@ class Estimator:
     changes: ChangesInChanges | None
     estimate: Fits
 
-    def refit(self, draws: Floats, prior_draws: Floats | None = None) -> Fits:
+    def refit(
+        self,
+        draws: Floats,
+        prior_draws: Floats | None = None,
+        known_cdfs: dict[CellOutcome, Floats] | None = None,
+    ) -> Fits:
         """Fit again under (clusters, B) weights, and any (p, B) standard normal `prior_draws`."""
-        weights = weigh(self.comparison.cells, self.comparison.table, draws)
+        weights = weigh(self.comparison.cells, self.comparison.table, draws, known_cdfs)
         outcomes = tuple(
             marginal.fit(model, weights, start, prior_draws)
             if self.changes is None

@@ -159,5 +159,6 @@ def _fit_core(
         ESTIMATE_TOLERANCE if exact else DRAW_TOLERANCE,
         float32_first=model.index.has_covariates,
         exact_end=exact,
+        diagonal=model.diagonal,
     )
     return kept

@@ -11,6 +11,7 @@ from drdid.index import Index
 from drdid.notes import Notes
 from drdid.options import Options
 from drdid.solver import shrinkage
+from drdid.solver.algebra import Diagonal
 from drdid.solver.assembly import Assembly
 from drdid.solver.carrying import Outskirts
 from drdid.solver.links import LINKS, Link
@@ -90,6 +91,20 @@ class Model:
     def assembly(self) -> Assembly:
         """Places the fitted cells' sums among the coefficients."""
         return Assembly(self.index.enters[list(self.index.fitted)], self.index.column)
+
+    @cached_property
+    def diagonal(self) -> Diagonal:
+        """The last nuisance blocks that share no cell, if a ridge makes each of them invertible."""
+        index, table = self.index, self.table
+        last = table.blocks[index.block[-1]]
+        blocks = np.unique(index.block[index.of_kind(last) & ~index.enters[table.target]])
+        inside = np.isin(index.block, blocks)
+        is_diagonal = (
+            inside[inside.argmax() :].all() and table.enters[:, blocks].sum(axis=1).max() <= 1
+        )
+        if not (self.shrinkage.has_ridge and is_diagonal):
+            return Diagonal()
+        return Diagonal(len(blocks), int(inside.sum()) // len(blocks))
 
     @cached_property
     def span(self) -> tuple[int, int]:

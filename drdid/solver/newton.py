@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints
+from drdid.solver.algebra import Diagonal, solve
 
 
 class Need(Enum):
@@ -54,6 +55,7 @@ def maximise(
     *,
     float32_first: bool = True,
     exact_end: bool = False,
+    diagonal: Diagonal = Diagonal(),
 ) -> tuple[Floats, Ints]:
     """Maximise each problem's objective, given only its derivatives.
 
@@ -68,7 +70,7 @@ def maximise(
         CONVERGED; SEPARATED if steps stay long while gaining nothing, so that the maximum lies
         at infinity; or FAILED.
     """
-    newton = _Newton(derivatives, max_index_change)
+    newton = _Newton(derivatives, max_index_change, diagonal)
     point, status = start.copy(), np.full(start.shape[1], FAILED)
     if float32_first and exact_end:
         moved = start.copy()
@@ -145,6 +147,7 @@ class _LineSearch:
 class _Newton:
     derivatives: Derivatives
     max_index_change: Floats
+    diagonal: Diagonal
 
     def length(self, step: Floats) -> Floats:
         return np.asarray((self.max_index_change[:, None] * np.abs(step)).max(axis=0))
@@ -164,7 +167,7 @@ class _Newton:
             assert curvature is not None
 
             # 2. Newton's step H⁻¹g, and the objective's slope along it, g'H⁻¹g.
-            step = ascent(curvature, gradient)
+            step = ascent(curvature, gradient, self.diagonal)
             length, slope = self.length(step), _dot(gradient, step)
 
             # 3. The line search. Convergence is quadratic, so a step leaves an error of length².
@@ -197,7 +200,7 @@ class _Newton:
             np.concatenate(part, axis=-1) for part in zip(*ends, strict=True)
         )
         gradient, _ = self.derivatives(moved[:, which], which, Need.GRADIENT)
-        step = ascent(curvature, gradient)
+        step = ascent(curvature, gradient, self.diagonal)
         length = self.length(step)
         near &= length < 1  # Single precision may have led the others astray, so they start again.
         point[:, which[near]] = (moved[:, which] + step)[:, near]
@@ -207,12 +210,11 @@ class _Newton:
         return np.asarray(which[near & (error < tolerance)])
 
 
-def ascent(curvature: Floats, gradient: Floats) -> Floats:
+def ascent(curvature: Floats, gradient: Floats, diagonal: Diagonal) -> Floats:
     """Newton's step, or an uphill one where the curvature is singular or has the wrong sign."""
     with np.errstate(all="ignore"):
-        step = _solve(curvature, gradient.astype(curvature.dtype, copy=False)).astype(
-            float, copy=False
-        )
+        step = solve(curvature, gradient.astype(curvature.dtype, copy=False), diagonal)
+        step = step.astype(float, copy=False)
         gain = _dot(gradient, step)
     if (bad := ~(np.isfinite(gain) & (gain >= 0))).any():
         values, vectors = np.linalg.eigh(np.nan_to_num(curvature[:, :, bad].transpose(2, 0, 1)))
@@ -223,27 +225,3 @@ def ascent(curvature: Floats, gradient: Floats) -> Floats:
 
 def _dot(left: Floats, right: Floats) -> Floats:
     return np.asarray(np.einsum("im,im->m", left, right))
-
-
-def _solve(matrix: Floats, vector: Floats) -> Floats:
-    size, n_problems = vector.shape
-    if size > 32 or n_problems < 8 * size:
-        try:
-            return np.linalg.solve(matrix.transpose(2, 0, 1), vector.T[:, :, None])[:, :, 0].T
-        except np.linalg.LinAlgError:
-            pass  # One problem is singular; the factorisation below spoils only that one.
-    # L D L', a column at a time for all problems: several times faster than LAPACK on each.
-    # The vector rides along as a last row, which makes it the forward substitution.
-    lower = np.empty((size, size + 1, n_problems), matrix.dtype)
-    pivots = np.empty((size, n_problems), matrix.dtype)
-    for j in range(size):
-        column = lower[j, j:]
-        column[:-1], column[-1] = matrix[j, j:], vector[j]
-        if j:
-            column -= np.einsum("kim,km->im", lower[:j, j:], lower[:j, j] * pivots[:j])
-        pivots[j] = column[0]
-        column[1:] *= 1.0 / pivots[j]
-    solution = lower[:, size].copy()
-    for j in range(size - 2, -1, -1):
-        solution[j] -= _dot(lower[j, j + 1 : size], solution[j + 1 :])
-    return solution

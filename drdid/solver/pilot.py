@@ -9,21 +9,27 @@ import numpy as np
 
 from drdid.arrays import Floats, Ints
 from drdid.cells import CellOutcome
-from drdid.solver.assembly import pseudo_inverse
+from drdid.solver.algebra import pseudo_inverse, regular_inverse
 from drdid.solver.links import Link
 from drdid.study import OutcomeData
 
 
 @dataclass(frozen=True)
 class Pilot:
-    """Unpenalised (p,) slopes at one threshold, their information and clustered covariance."""
+    """Unpenalised (p,) slopes at one threshold, their information and clustered covariance.
+
+    The `inverse_information` is None if that is singular.
+    """
 
     slopes: Floats
     information: Floats
+    inverse_information: Floats | None
     covariance: Floats
 
     def profiled(self, wanted: Ints) -> Floats:
         """The information on some coefficients when all the others are free."""
+        if self.inverse_information is not None:
+            return np.linalg.inv(self.inverse_information[np.ix_(wanted, wanted)])
         others = np.delete(np.arange(len(self.slopes)), wanted)
         cross = self.information[np.ix_(wanted, others)]
         rest = inverse(self.information[np.ix_(others, others)])
@@ -64,7 +70,8 @@ class PilotModel:
         densities = self.link.density(self.link.inverse(shares))
         precisions = densities**2 / (shares * (1 - shares))
         information = np.tensordot(precisions, self.grams, 1)
-        bread = inverse(information)
+        regular = regular_inverse(information)
+        bread = inverse(information) if regular is None else regular
 
         # A row's score is its terms times factor × (1 if below - share - density × its index).
         factors = precisions / densities * self.scale
@@ -85,7 +92,8 @@ class PilotModel:
             part = self._loadings[one].T @ products @ self._loadings[other]
             meat += part if one == other else part + part.T
         rows = sum(outcome.cell.size for outcome in self._outcomes)
-        return Pilot(slopes, information, bread @ meat @ bread * rows / max(rows - len(slopes), 1))
+        covariance = bread @ meat @ bread * rows / max(rows - len(slopes), 1)
+        return Pilot(slopes, information, regular, covariance)
 
     @cached_property
     def _shared_clusters(self) -> list[tuple[int, int, Ints | slice, Ints | slice]]:

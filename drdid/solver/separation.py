@@ -48,7 +48,12 @@ class Separation:
         index, table, shares = model.index, model.table, np.array(cdfs)
         one_sided = is_one_sided(shares) & (model.link.name != "identity")
         absorbs = table.absorbs & np.isin(np.arange(len(shares)), index.fitted)
-        cell_dropped, block_dropped = _dropped(absorbs, one_sided, shares > 0.5)
+        cell_dropped = np.zeros(shares.shape, dtype=bool)
+        block_dropped = np.zeros((len(absorbs), *shares.shape[1:]), dtype=bool)
+        at = model.fitted[one_sided[absorbs.any(axis=0)].any(axis=(0, 2))[model.fitted]]
+        if at.size:
+            both = _dropped(absorbs, one_sided[:, at], shares[:, at] > 0.5)
+            cell_dropped[:, at], block_dropped[:, at] = both
         # A linear tail is fitted on the compared cells that the core's edge was fitted on.
         compared = np.isin(np.arange(len(shares)), index.compared)[:, None, None]
         for tail in model.tails:
@@ -86,7 +91,7 @@ def _dropped(absorbs: Bools, one_sided: Bools, is_below: Bools) -> tuple[Bools, 
     block_dropped = np.zeros((len(absorbs), *one_sided.shape[1:]), dtype=bool)
     able = np.flatnonzero(absorbs.any(axis=1))
     members = absorbs[able].astype(np.float32)
-    while able.size:
+    while True:
         for side in (is_below, ~is_below):
             holding = ~(cell_dropped | (one_sided & side))
             block_dropped[able] |= np.tensordot(members, holding, 1) == 0

@@ -76,7 +76,7 @@ class Starts:
         assert total is not None
         penalise(gradient, total, model.penalty, 0 * gradient)
         anchored(gradient, total, separation.anchor_ridge(at, 0 * at), -coefficients[:, at, 0])
-        coefficients[:, at, 0] = ascent(total, gradient)
+        coefficients[:, at, 0] = ascent(total, gradient, model.diagonal)
 
     def _expansion(self, outcome: CellOutcome) -> tuple[Floats, Floats]:
         """The b and the packed H for which the log-likelihood is near b'c - c'Hc/2."""

@@ -14,15 +14,18 @@ from drdid.cells import Cell, CellOutcome
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """A cell's (n, B) `drawn` weights, times a (B,) `scale`.
+    """A cell's (n, B) `drawn` weights, times a (B,) `scale`, and their (B,) `total`.
 
     The estimate is the one draw that leaves the weights alone. Its `drawn` is None, and its sums
-    are those that the cell has kept.
+    are those that the cell has kept. The comparisons under one block of draws share their
+    `known_cdfs`.
     """
 
     cell: Cell
     drawn: Floats | None
     scale: Floats
+    total: Floats
+    known_cdfs: dict[CellOutcome, Floats]
 
     @property
     def n_draws(self) -> int:
@@ -44,35 +47,41 @@ class Weights:
         return sum_by(self.cell.pattern, self.cell.n_patterns, self.drawn) * self.scale
 
     @cached_property
-    def total(self) -> Floats:
-        """(B,): the weight of the cell."""
-        if self.drawn is None:
-            return self.cell.total * self.scale
-        return np.asarray(self.patterns.sum(axis=0))
-
-    @cached_property
     def shares(self) -> Floats:
         """(R, B): each pattern's share of the cell."""
         return np.asarray(self.patterns / self.patterns.sum(axis=0))
 
     def cdf(self, outcome: CellOutcome) -> Floats:
         """(K, B): the cell's own CDF of an outcome."""
-        below = outcome.below[:, None]
-        if self.drawn is not None:
+        if self.drawn is None:
+            return outcome.below[:, None] / outcome.below[-1]
+        if outcome not in self.known_cdfs:
             below = cumulate([outcome.bins], [outcome.n_bins], self.drawn)
-        return np.asarray(below / below[-1])
+            self.known_cdfs[outcome] = below / below[-1]
+        return self.known_cdfs[outcome]
 
 
-def weigh(cells: Sequence[Cell], table: CellTable, draws: Floats | None = None) -> list[Weights]:
+def weigh(
+    cells: Sequence[Cell],
+    table: CellTable,
+    draws: Floats | None = None,
+    known_cdfs: dict[CellOutcome, Floats] | None = None,
+) -> list[Weights]:
     """Each cell's weights under (clusters, B) `draws`, with mean one on the untreated rows."""
-    untreated = table.untreated
-    size = sum(cells[cell].size for cell in untreated)
-    if draws is None:
-        scale = np.array([size / sum(cells[cell].total for cell in untreated)])
-        return [Weights(cell, None, scale) for cell in cells]
-    drawn = [cell.weights[:, None] * draws[cell.cluster] for cell in cells]
-    scale = size / np.sum([drawn[cell].sum(axis=0) for cell in untreated], axis=0)
-    return [Weights(cell, rows, scale) for cell, rows in zip(cells, drawn, strict=True)]
+    drawn = [None if draws is None else c.weights[:, None] * draws[c.cluster] for c in cells]
+    totals = np.array(
+        [
+            [c.total] if rows is None else rows.sum(axis=0)
+            for c, rows in zip(cells, drawn, strict=True)
+        ]
+    )
+    untreated = list(table.untreated)
+    scale = sum(cells[cell].size for cell in untreated) / totals[untreated].sum(axis=0)
+    known_cdfs = {} if known_cdfs is None else known_cdfs
+    return [
+        Weights(cell, rows, scale, total, known_cdfs)
+        for cell, rows, total in zip(cells, drawn, totals * scale, strict=True)
+    ]
 
 
 def sum_by(category: Ints, n_categories: int, weights: Floats) -> Floats:

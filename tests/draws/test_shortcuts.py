@@ -7,7 +7,7 @@ from helpers import LINKS, STATES, assert_same, states
 
 from drdid import cells, drdid, study
 from drdid.draws import plan
-from drdid.solver.assembly import pseudo_inverse
+from drdid.solver.algebra import pseudo_inverse
 from drdid.solver.starts import Starts
 
 DATA = states()
