@@ -36,7 +36,7 @@ DESIGNS = {
 
 
 def cohorts(seed, levels, rows=1000, link="logit", persistence=0.0, covariates=False, **other):
-    """The cohorts up to the first one's first treated period, and the periods that date the rest."""
+    """Each cohort in every period."""
     rng, first, parts = np.random.default_rng([seed, 19]), next(iter(levels)), []
     for number, (cohort, level) in enumerate(levels.items()):
         size = other.get("treated_rows", rows) if cohort == first else rows

@@ -70,7 +70,7 @@ class Notes:
     def _summed(self) -> Iterator[tuple[Note, str]]:
         """Of the comparisons that share a cause, the first speaks for the rest."""
         causes: dict[str, list[Note]] = {}
-        for note in (own for own in self.entries if not own.detail):
+        for note in (entry for entry in self.entries if not entry.detail):
             causes.setdefault(note.topic if note.place else note.text, []).append(note)
         for first, *others in causes.values():
             places = len({first.place, *(note.place for note in others)})

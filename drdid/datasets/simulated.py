@@ -69,13 +69,13 @@ def _stores(
 
 
 def _scores(
-    rng: np.random.Generator, unit: ArrayLike, correlation: float, own: Floats | None = None
+    rng: np.random.Generator, unit: ArrayLike, correlation: float, individual: Floats | None = None
 ) -> Floats:
     """Standard normal scores with this correlation among the rows of a unit."""
     unit = np.asarray(unit)
-    own = rng.standard_normal(len(unit)) if own is None else own
+    individual = rng.standard_normal(len(unit)) if individual is None else individual
     shared = rng.standard_normal(unit.max() + 1)[unit]
-    return np.asarray(np.sqrt(correlation) * shared + np.sqrt(1 - correlation) * own)
+    return np.asarray(np.sqrt(correlation) * shared + np.sqrt(1 - correlation) * individual)
 
 
 def _untreated_index(design: str, frame: pd.DataFrame, time: ArrayLike) -> Floats:

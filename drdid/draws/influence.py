@@ -146,7 +146,7 @@ def _coefficient_change(
         return np.asarray(curvature).transpose(2, 0, 1)
 
     curvature = curvature_at(core) if estimate.curvature is None else estimate.curvature
-    if model.diagonal.count > 1:
+    if model.diagonal.n_blocks > 1:
         change[within] = solve_partialled(curvature, change[within], model.diagonal)
     else:
         change[within] = scaled_inverse(curvature) @ change[within]

@@ -7,7 +7,7 @@ from math import comb
 import numpy as np
 
 from drdid.draws.placebo.clusters import control_clusters
-from drdid.draws.placebo.draws import TOO_FEW_TO_RESAMPLE, obstacle
+from drdid.draws.placebo.draws import TOO_FEW_TO_RESAMPLE, placebo_obstacle
 from drdid.errors import DrdidError
 from drdid.notes import Notes
 from drdid.options import Options, Roles
@@ -89,14 +89,14 @@ def _has_few_treated(study: Study) -> bool:
     if (treated := _treated_clusters(study.comparisons)) > MOST_TREATED:
         return False
     controls = min(len(control_clusters(c)) for c in study.comparisons)
-    return controls >= 2 * treated and not any(map(obstacle, study.comparisons))
+    return controls >= 2 * treated and not any(map(placebo_obstacle, study.comparisons))
 
 
 def _check_placebo(study: Study, roles: Roles, notes: Notes) -> None:
     if roles.id is None and roles.cluster is None:
         raise DrdidError("inference='placebo' needs cluster= or id=, the level of the policy.")
     for comparison in study.comparisons:
-        if reason := obstacle(comparison):
+        if reason := placebo_obstacle(comparison):
             place = f" in {comparison.place}" if comparison.place else ""
             raise DrdidError(f"Placebo inference is not possible{place}: {reason}.")
     notes.add(f"Placebo inference {_ASSUMES}", for_readers=True)
@@ -106,7 +106,7 @@ def _placebo_fallback(study: Study, notes: Notes) -> frozenset[tuple[int, ...]]:
     fallback = [
         c
         for c in study.comparisons
-        if _treated_clusters([c]) <= TOO_FEW_TO_RESAMPLE and not obstacle(c)
+        if _treated_clusters([c]) <= TOO_FEW_TO_RESAMPLE and not placebo_obstacle(c)
     ]
     if fallback:
         notes.add(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from drdid.arrays import Floats, Ints
 from drdid.estimates.packing import Packed, unpacked
-from drdid.solver.shape import Shape, Spread
+from drdid.solver.shape import BinSample, Shape
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Draws:
     """A distribution: its CDF at the K thresholds, (1 + B, K), and its shape between them."""
 
     stored: Floats | Packed
-    spread: Spread
+    spread: BinSample
 
     @property
     def cdf(self) -> Floats:

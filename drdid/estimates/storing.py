@@ -14,7 +14,7 @@ from drdid.estimates.packing import Packed, Packer
 from drdid.mass_points import may_hold_a_quantile
 from drdid.solver import counterfactual
 from drdid.solver.comparison import Estimator
-from drdid.solver.shape import Spread
+from drdid.solver.shape import BinSample
 from drdid.solver.weights import cumulate, weigh
 from drdid.study import OutcomeData
 
@@ -82,7 +82,7 @@ class _Store:
         values, _, weights = data.target.distinct
         other_bound = None
         if self._is_reference:
-            spread = Spread(thresholds, values, weights)
+            spread = BinSample(thresholds, values, weights)
         elif changes is None:
             spread = counterfactual.spread(model)
         else:
@@ -93,7 +93,7 @@ class _Store:
                 other_bound = Draws(cdf, changes.spread(scaled, upper=True))
         treated, untreated = self._stored("outcomes", at, [len(thresholds)])
         return OutcomeEstimate(
-            treated=Draws(treated, Spread(thresholds, values, weights)),
+            treated=Draws(treated, BinSample(thresholds, values, weights)),
             counterfactual=Draws(untreated, spread),
             second_order_term=self._second_order_term(at, untreated),
             counts=data.counts,

@@ -11,10 +11,14 @@ from scipy import special
 from drdid.arrays import Bools, Floats, Ints
 from drdid.inference.intervals import spread, standardise
 
+# In steps of 5°, the outline misses an ellipse's extremes by under 0.1%.
 _ANGLES = np.linspace(0, 2 * np.pi, 72, endpoint=False)[:, None]
+# Beyond this a normal tail is zero in double precision.
 _LARGEST_STATISTIC = 40.0
+# About a band's critical value. It only picks the neighbour whose limit a point takes.
 _TYPICAL_CRITICAL = 3.0
-_NEIGHBOURHOOD = 0.5  # In log-odds.
+# In log-odds: about a decile at the median, so that some ten thresholds share a design effect.
+_NEIGHBOURHOOD = 0.5
 
 
 @dataclass(frozen=True)
@@ -101,31 +105,33 @@ class Curve:
         return 0.5 + 0.5 * np.tanh(0.5 * value) if self.log_odds else np.clip(value, 0.0, 1.0)
 
     @cached_property
-    def _guarded(self) -> Floats:
+    def _floored_scale(self) -> Floats:
         """`scale`, raised where the design effect is below that of the points around it.
 
         With few clusters or unequal weights the spread is itself noisy, and a band fails at
         whichever of its many points that noise happens to favour.
         """
-        guarded, own = self.scale.copy(), self.regular
-        if self.log_odds and own.any():
-            variance = self.estimate[own] * (1 - self.estimate[own])
-            around = _neighbours(self.scale[own] * variance, self.estimate[own])
-            guarded[own] = np.maximum(guarded[own], around / variance)
-        return guarded
+        floored, regular = self.scale.copy(), self.regular
+        if self.log_odds and regular.any():
+            variance = self.estimate[regular] * (1 - self.estimate[regular])
+            around = _neighbours(self.scale[regular] * variance, self.estimate[regular])
+            floored[regular] = np.maximum(floored[regular], around / variance)
+        return floored
 
     @cached_property
     def standardised(self) -> Floats:
         """(B, m): the errors in the units that limits are set in; zero where it is not regular."""
         slope = self.estimate * (1 - self.estimate) if self.log_odds else 1.0
-        return self.errors / np.where(self.regular, self._guarded * slope, np.inf)
+        return self.errors / np.where(self.regular, self._floored_scale * slope, np.inf)
 
     def limits(self, critical: ArrayLike) -> tuple[Floats, Floats]:
         """Lower and upper limits at a critical value, or one per point."""
         critical = np.broadcast_to(critical, self.centre.shape)
         low, high = (
             np.where(
-                at < 0, end, self.probability(self.centre[at] + sign * critical * self._guarded[at])
+                at < 0,
+                end,
+                self.probability(self.centre[at] + sign * critical * self._floored_scale[at]),
             )
             for at, sign, end in ((self.lower_from, -1, 0.0), (self.upper_from, 1, 1.0))
         )

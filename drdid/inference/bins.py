@@ -10,7 +10,7 @@ import numpy as np
 
 from drdid.arrays import Floats
 from drdid.inference.contrast import Contrast
-from drdid.inference.curves import Columns, critical_value, possible, withheld
+from drdid.inference.curves import Columns, critical_value, within_range, without_inference
 from drdid.inference.intervals import normal_critical, spread
 
 
@@ -22,8 +22,8 @@ def bin_effects(contrasts: Sequence[Contrast], edges: Floats, level: float) -> l
         at: _scale(c, effects[at], shares[at]) for at, c in enumerate(contrasts) if c.correction
     }
     drawn = [
-        (effects[at][1:] - effects[at][0]) / np.where(own > 0, own, np.inf)
-        for at, own in scales.items()
+        (effects[at][1:] - effects[at][0]) / np.where(scale > 0, scale, np.inf)
+        for at, scale in scales.items()
     ]
     criticals = {"conf": normal_critical(level), "band": critical_value(drawn, level)}
     results = []
@@ -44,7 +44,9 @@ def bin_effects(contrasts: Sequence[Contrast], edges: Floats, level: float) -> l
                 )
             columns["p_value"] = correction.p_value(estimate / np.maximum(scales[at], 1e-100))
             unknown = contrast.is_unknown(edges)
-            columns = withheld(possible(columns, 1.0, keep=True), unknown[1:] | unknown[:-1])
+            columns = without_inference(
+                within_range(columns, 1.0, keep=True), unknown[1:] | unknown[:-1]
+            )
         results.append(columns)
     return results
 

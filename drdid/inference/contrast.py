@@ -83,8 +83,8 @@ class Distribution:
         def moved(shift: Floats) -> Floats:
             return np.asarray(self.shape.cdf(self.cdf[:1], points - shift * step)[0])
 
-        own = {field.name: getattr(curve, field.name) for field in fields(curve)}
-        return ShiftedCurve(**own, moved=moved, moves=standardise(deviations))
+        attributes = {field.name: getattr(curve, field.name) for field in fields(curve)}
+        return ShiftedCurve(**attributes, moved=moved, moves=standardise(deviations))
 
     def censored(self, floor: float, cap: float) -> "Distribution":
         """The distribution of the outcome held between a floor and a cap, for tests."""

@@ -52,7 +52,7 @@ class Correction:
         df = 1 / ((1 + kurtosis / 2) / df + 1 / tails)
         return cls(float(np.sqrt(1 - 2 / tails)), max(df, 1.0), False)
 
-    def within(self, clusters: float | Floats | None) -> "Correction":
+    def with_clusters(self, clusters: float | Floats | None) -> "Correction":
         """The correction for a spread that rests on only so many `clusters`, as a group's does."""
         if clusters is None:
             return self
@@ -73,11 +73,12 @@ class Correction:
         return np.asarray(-special.ndtri(np.maximum(tail, 1e-300)))
 
 
-def pooled(sizes: Floats | Ints, shares: Floats, cohorts: Sequence[Hashable]) -> float:
+def pooled_size(sizes: Floats | Ints, shares: Floats, cohorts: Sequence[Hashable]) -> float:
     """The effective size of an average of treated cells, which share units within a cohort."""
-    numbers = {own: at for at, own in enumerate(dict.fromkeys(cohorts))}
+    numbers = {cohort: at for at, cohort in enumerate(dict.fromkeys(cohorts))}
     return float(
-        1 / (np.bincount([numbers[own] for own in cohorts], shares / np.sqrt(sizes)) ** 2).sum()
+        1
+        / (np.bincount([numbers[cohort] for cohort in cohorts], shares / np.sqrt(sizes)) ** 2).sum()
     )
 
 
@@ -90,4 +91,4 @@ def pooled_clusters(
     """
     (control, treated), strata = np.array(clusters).T, [stratum for stratum, _ in cohorts]
     variance = np.bincount(strata, shares) @ np.bincount(strata, shares / control)
-    return float(1 / variance), pooled(treated, shares, cohorts)
+    return float(1 / variance), pooled_size(treated, shares, cohorts)

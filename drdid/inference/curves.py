@@ -41,7 +41,7 @@ def curve_columns(
     columns, shape = std_error(draws, correction), draws.shape[1:]
     estimate = np.clip(curve.estimate, 0, 1)
     for name, critical in (("conf", normal_critical(level)), ("band", uniform)):
-        low, high = curve.limits(correction.within(curve.rows).normal_to_t(critical))
+        low, high = curve.limits(correction.with_clusters(curve.rows).normal_to_t(critical))
         limits = monotone((np.minimum(low, estimate), np.maximum(high, estimate)), shape)
         columns[f"{name}_low"], columns[f"{name}_high"] = limits
     return columns
@@ -99,28 +99,36 @@ def distributional_effects(
             treated, counterfactual = (side.at(everywhere) for side in contrast.sides)
             difference = Difference(treated, counterfactual, contrast.row)
             columns |= difference_columns(difference, contrast.correction, level, uniform)
-            columns = withheld(columns, contrast.is_unknown(everywhere))
+            columns = without_inference(columns, contrast.is_unknown(everywhere))
         results.append({name: values[wanted] for name, values in columns.items()})
     return results
 
 
-def withheld(columns: Columns, where: Bools) -> Columns:
+def without_inference(columns: Columns, where: Bools) -> Columns:
     """With NaN for the uncertainty of the effects that cannot be estimated."""
     kept = ("estimate", "treated", "counterfactual")
     return {n: v if n in kept else np.where(where, np.nan, v) for n, v in columns.items()}
 
 
-def possible(columns: Columns, reach: Floats | float, keep: Bools | bool = False) -> Columns:
-    """Hold an effect's limits within ±`reach`, the most that the outcome's range allows.
+def within_range(
+    columns: Columns, largest_effect: Floats | float, keep: Bools | bool = False
+) -> Columns:
+    """Hold an effect's limits within ±`largest_effect`, the most that the outcome's range allows.
 
     Limits that pass it on both sides say nothing, and become NaN unless they are to `keep`.
     """
-    columns, reach = dict(columns), np.maximum(reach, np.abs(columns["estimate"]))
+    columns, largest_effect = dict(columns), np.maximum(largest_effect, np.abs(columns["estimate"]))
     for low, high in (("conf_low", "conf_high"), ("band_low", "band_high")):
         if low in columns:
-            empty = (columns[low] < -reach) & (columns[high] > reach) & np.logical_not(keep)
+            empty = (
+                (columns[low] < -largest_effect)
+                & (columns[high] > largest_effect)
+                & np.logical_not(keep)
+            )
             for name in (low, high):
-                columns[name] = np.where(empty, np.nan, np.clip(columns[name], -reach, reach))
+                columns[name] = np.where(
+                    empty, np.nan, np.clip(columns[name], -largest_effect, largest_effect)
+                )
     return columns
 
 
@@ -149,7 +157,11 @@ def scalars(
         ]
     )
     return [
-        {"estimate": own[0]}
-        | (_banded(pointwise(own, level, c), _symmetric(own, c.normal_to_t(uniform))) if c else {})
-        for own, c in zip(draws, corrections, strict=True)
+        {"estimate": statistics[0]}
+        | (
+            _banded(pointwise(statistics, level, c), _symmetric(statistics, c.normal_to_t(uniform)))
+            if c
+            else {}
+        )
+        for statistics, c in zip(draws, corrections, strict=True)
     ]

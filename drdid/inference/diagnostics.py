@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from drdid.cell_table import CONTROL_SIDES, TREATED_SIDES, UNTREATED_SIDES
-from drdid.draws.placebo.draws import obstacle
+from drdid.draws.placebo.draws import placebo_obstacle
 from drdid.draws.plan import Plan
 from drdid.errors import DrdidError
 from drdid.estimates.comparison import ComparisonEstimate, OutcomeEstimate
@@ -58,7 +58,7 @@ def check_clusters(study: Study, options: Options, plan: Plan, roles: Roles, not
 
 
 def _about_placebos(study: Study) -> str:
-    reason = next(filter(None, map(obstacle, study.comparisons)), None)
+    reason = next(filter(None, map(placebo_obstacle, study.comparisons)), None)
     return f"Nor is placebo inference: {reason}. " if reason else "Use inference='placebo'. "
 
 

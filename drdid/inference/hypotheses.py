@@ -13,13 +13,14 @@ from drdid.inference.bands import Curve, Difference, last_rejected
 from drdid.inference.contrast import Contrast, Distribution
 from drdid.inference.correction import Correction
 from drdid.inference.curves import cdf_max_t, difference_of
+from drdid.inference.effect_vector import EffectVector
 from drdid.inference.intervals import MaxT, as_normal, spread
 from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
-from drdid.inference.terms import Terms
 
 Verdict: TypeAlias = tuple[float, float]
 KINDS = ("max", "integral")
 
+# Anderson and Darling's weights 1 / (j (j + 1)) put eight ninths of their sum on these degrees.
 _DEGREE = 8
 # Draws of a CDF that move by less than this are the solver's rounding.
 _ROUNDING = 1e-7
@@ -103,16 +104,16 @@ def components(treated: Floats, counterfactual: Floats, correction: Correction) 
 def no_effect(contrasts: Sequence[Contrast], kind: str, direction: int = 0) -> Verdict:
     """That every distributional effect is zero or, given a `direction`, never has that sign."""
     parts = []
-    for own in (contrast.censored for contrast in contrasts):
-        if (correction := own.correction) is None:
+    for censored in (contrast.censored for contrast in contrasts):
+        if (correction := censored.correction) is None:
             continue
-        if own.is_shifted:  # A CDF is above another where its quantiles are below.
-            effects = QuantileEffect(own, BAND_QUANTILES).draws
+        if censored.is_shifted:  # A CDF is above another where its quantiles are below.
+            effects = QuantileEffect(censored, BAND_QUANTILES).draws
             parts.append(Evidence.of(-effects, correction, np.ones(effects.shape[1]), 1e-100))
         elif kind == "integral" and not direction:
-            parts.append(components(own.treated.raw, own.counterfactual.raw, correction))
+            parts.append(components(censored.treated.raw, censored.counterfactual.raw, correction))
         else:
-            parts.append(at_points(difference_of(own), correction))
+            parts.append(at_points(difference_of(censored), correction))
     return verdict(parts, kind, direction)
 
 
@@ -123,7 +124,7 @@ def constant_effect(contrasts: Sequence[Contrast], kind: str) -> Verdict:
     """
     effects = [QuantileEffect(c, _identified(c)) for c in contrasts if c.correction]
     effects = [effect for effect in effects if effect.levels.size]
-    if any(effect.heaped.any() for effect in effects):
+    if any(effect.near_mass_point.any() for effect in effects):
         statistic = max(map(_constant_fits_at, effects))
         drawn = cdf_max_t(contrasts) + [effect.standardised for effect in effects]
         return statistic, MaxT.of(drawn).p_value(statistic)
@@ -162,14 +163,18 @@ def equal_effects(groups: Sequence[Sequence[Contrast]], levels: Floats, kind: st
     """
     parts = []
     for contrasts in groups:
-        known = [own.censored for own in contrasts if own.correction]
-        for first, second in combinations([Terms.of(own, levels) for own in known], 2):
+        known = [contrast.censored for contrast in contrasts if contrast.correction]
+        for first, second in combinations(
+            [EffectVector.of(contrast, levels) for contrast in known], 2
+        ):
             difference = first - second
             scale = np.where(
-                difference.heaped, np.inf, np.maximum(spread(difference.errors), 1e-100)
+                difference.near_mass_point, np.inf, np.maximum(spread(difference.errors), 1e-100)
             )
             ratios = _on_normal_scale(difference.estimate / scale, difference.correction)
-            parts.append(Evidence(ratios, difference.errors / scale, 1.0 * ~difference.heaped))
+            parts.append(
+                Evidence(ratios, difference.errors / scale, 1.0 * ~difference.near_mass_point)
+            )
     return verdict(parts, kind)
 
 
@@ -193,6 +198,10 @@ def monotonicity(contrasts: Sequence[Contrast], kind: str) -> Verdict:
             falls = np.hstack(
                 [cdf[:, at] - cdf[:, at + n] for at, n in zip(starts, lengths, strict=True)]
             )
-            own = Evidence.of(falls, contrast.correction, np.ones(falls.shape[1]), contrast.row)
-            parts.append(replace(own, centre=np.where(own.ratios < -_SLACK, own.ratios, 0.0)))
+            evidence = Evidence.of(
+                falls, contrast.correction, np.ones(falls.shape[1]), contrast.row
+            )
+            parts.append(
+                replace(evidence, centre=np.where(evidence.ratios < -_SLACK, evidence.ratios, 0.0))
+            )
     return verdict(parts, kind, 1)

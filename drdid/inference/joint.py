@@ -42,16 +42,16 @@ class JointContrast:
         cdf: tuple[list[Floats], ...] = ([], [])
         counts = []
         for comparison in mixture.comparisons:
-            own, margins = comparison.pairs[pair], [comparison.outcomes[i] for i in outcomes]
+            joint, margins = comparison.pairs[pair], [comparison.outcomes[i] for i in outcomes]
             sides = (
-                (unpacked(own.treated), [margin.treated.cdf for margin in margins]),
-                (unpacked(own.counterfactual), [margin.counterfactual.cdf for margin in margins]),
+                (unpacked(joint.treated), [margin.treated.cdf for margin in margins]),
+                (unpacked(joint.counterfactual), [margin.counterfactual.cdf for margin in margins]),
             )
             for side, (interior, edges) in enumerate(sides):
                 raw[side].append(_bordered(interior, edges, positions))
                 keep = side and not mixture.options.rearrange
                 cdf[side].append(raw[side][-1] if keep else _proper(interior, edges, positions))
-            bordered = _bordered(own.counts, [margin.counts for margin in margins], positions)
+            bordered = _bordered(joint.counts, [margin.counts for margin in margins], positions)
             counts.append(bordered.astype(np.int64))
         for axis, outcome in enumerate(outcomes if censored else ()):
             limits = (

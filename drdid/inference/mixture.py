@@ -11,7 +11,7 @@ from drdid.cell_table import CONTROL_SIDES, TREATED_SIDES, Side
 from drdid.estimates.comparison import ComparisonEstimate, Draws, OutcomeEstimate
 from drdid.estimates.packing import unpacked
 from drdid.inference.contrast import Contrast, Distribution, rearranged
-from drdid.inference.correction import Correction, pooled, pooled_clusters
+from drdid.inference.correction import Correction, pooled_clusters, pooled_size
 from drdid.options import Options
 from drdid.solver.shape import Shape
 from drdid.study import Grid, has_small_treated_group
@@ -56,16 +56,20 @@ class Mixture:
         """The effective numbers of control and of treated clusters."""
         clusters = [comparison.clusters for comparison in self.comparisons]
         return pooled_clusters(
-            clusters, self.shares[:, 0], [(own.stratum, own.cohort) for own in self.comparisons]
+            clusters,
+            self.shares[:, 0],
+            [(comparison.stratum, comparison.cohort) for comparison in self.comparisons],
         )
 
     @property
     def n_treated_clusters(self) -> int:
         """Their number, with each cohort at its fullest; in old files, the effective one."""
         sizes: dict[tuple[int, int], int] = {}
-        for own in self.comparisons:
-            number = own.treated_clusters or round(own.clusters[1])
-            sizes[own.stratum, own.cohort] = max(sizes.get((own.stratum, own.cohort), 0), number)
+        for comparison in self.comparisons:
+            number = comparison.treated_clusters or round(comparison.clusters[1])
+            sizes[comparison.stratum, comparison.cohort] = max(
+                sizes.get((comparison.stratum, comparison.cohort), 0), number
+            )
         return sum(sizes.values())
 
     @cached_property
@@ -73,25 +77,25 @@ class Mixture:
         """(4,): the effective number of rows on each side of the average."""
         rows = np.array([comparison.outcomes[0].counts[:, -1] for comparison in self.comparisons])
         shares = self.shares[:, 0]
-        cohorts = [own.name[:-1] for own in self.comparisons]
+        cohorts = [comparison.name[:-1] for comparison in self.comparisons]
         controls = [shares @ rows[:, side] for side in CONTROL_SIDES]
-        treated = [pooled(rows[:, side], shares, cohorts) for side in TREATED_SIDES]
+        treated = [pooled_size(rows[:, side], shares, cohorts) for side in TREATED_SIDES]
         return np.array([*controls, *treated])
 
     @cached_property
     def correction(self) -> Correction | None:
         """None without draws, for a fixed base itself, or if a resampled group is one cluster."""
-        if all(own.is_reference for own in self.comparisons):
+        if all(comparison.is_reference for comparison in self.comparisons):
             return None
         if self.is_placebo:
-            df, kurtosis, _ = np.array([own.placebo for own in self.comparisons]).T
+            df, kurtosis, _ = np.array([comparison.placebo for comparison in self.comparisons]).T
             shares = self.shares[:, 0]
             return Correction.of_placebos(
                 1 / (shares @ (1 / df)), shares @ kurtosis, self.clusters[1]
             )
         if not self.options.draws or min(self.clusters) < 1 + 1e-9:
             return None
-        fitted = self.average([_fitted(own) for own in self.comparisons], draws=False)
+        fitted = self.average([_fitted(comparison) for comparison in self.comparisons], draws=False)
         return Correction.of(np.array(self.clusters), fitted, self.options.inference)
 
     @property
@@ -99,8 +103,8 @@ class Mixture:
         """How bands treat the treated and the counterfactual draws."""
         if self.is_placebo:  # Their spread is that midway between the two CDFs.
             return "linear", "linear"
-        own = "delta" if self.options.inference == "multiplier" else "log_odds"
-        return own, "linear" if self._is_linear else own
+        scale = "delta" if self.options.inference == "multiplier" else "log_odds"
+        return scale, "linear" if self._is_linear else scale
 
     @property
     def _is_linear(self) -> bool:
@@ -112,7 +116,7 @@ class Mixture:
         The counterfactual rests on the controls' later rows, and on the treated group's earlier
         ones, where those were or where they are carried.
         """
-        shares = [(own.T / own.reshape(len(own), -1)[:, -1]).T for own in counts]
+        shares = [(part.T / part.reshape(len(part), -1)[:, -1]).T for part in counts]
         cdfs = np.stack([*self.average(shares, draws=False), counterfactual])
         sides = (np.minimum(cdfs, 1 - cdfs).T * [*self.rows, self.rows[Side.TREATED_BEFORE]]).T
         untreated = np.minimum(
@@ -134,7 +138,8 @@ class Mixture:
         grid, sides = self.grids[outcome], []
         draws = [part.treated for part in parts], [part.counterfactual for part in parts]
         (treated, treated_cdf, first), (untreated, untreated_cdf, second) = (
-            self._mixed(own, terms) for own, terms in zip(draws, ([], parts), strict=True)
+            self._mixed(side_draws, terms)
+            for side_draws, terms in zip(draws, ([], parts), strict=True)
         )
         raw, cdfs, points = (treated, untreated), (treated_cdf, untreated_cdf), (first, second)
         regular = self.regular([part.counts for part in parts], untreated[0])
@@ -157,7 +162,9 @@ class Mixture:
         )
 
     def _with_errors(self, side: Distribution, parts: Sequence[OutcomeEstimate]) -> Distribution:
-        errors = [np.append(0.0, own.mean_errors) for own in parts if own.mean_errors is not None]
+        errors = [
+            np.append(0.0, part.mean_errors) for part in parts if part.mean_errors is not None
+        ]
         if len(errors) < len(parts):
             return side
         means = side.mean()
@@ -166,7 +173,8 @@ class Mixture:
     def identified_range(self, outcome: int) -> tuple[float, float]:
         """The floor and the cap within which every part's counterfactual is identified."""
         floors, caps = zip(
-            *(own.outcomes[outcome].identified_range for own in self.comparisons), strict=True
+            *(comparison.outcomes[outcome].identified_range for comparison in self.comparisons),
+            strict=True,
         )
         return max(floors), min(caps)
 

@@ -12,7 +12,14 @@ from drdid.arrays import Bools, Floats
 from drdid.inference.bands import monotone
 from drdid.inference.contrast import Contrast, Distribution
 from drdid.inference.correction import Correction
-from drdid.inference.curves import Columns, cdf_max_t, critical_value, possible, std_error, withheld
+from drdid.inference.curves import (
+    Columns,
+    cdf_max_t,
+    critical_value,
+    std_error,
+    within_range,
+    without_inference,
+)
 from drdid.inference.intervals import normal_critical, pointwise, spread, standardise
 from drdid.inference.relative import as_shares, defined_shares
 from drdid.mass_points import is_mass_point
@@ -57,23 +64,23 @@ class QuantileEffect:
         return float(np.sqrt(max(ratios)))
 
     @cached_property
-    def heaped(self) -> Bools:
+    def near_mass_point(self) -> Bools:
         """(m,): the levels within reach of a mass point that is large beside the CDFs' error."""
-        heaped = np.zeros(len(self.levels), dtype=bool)
+        near_mass_point = np.zeros(len(self.levels), dtype=bool)
         if not self.contrast.ties or self.contrast.is_shifted:
-            return heaped
+            return near_mass_point
         error = self._rank_error * np.sqrt(self.levels * (1 - self.levels))[:, None]
         for side in self.contrast.sides:
             masses = side.shape.masses(side.cdf[0])
             large = is_mass_point(masses, error.min())
             middle, masses = (np.cumsum(masses) - masses / 2)[large], masses[large]
             near = np.abs(self.levels[:, None] - middle) < masses / 2 + _WINDOW * error
-            heaped |= (near & is_mass_point(masses, error)).any(axis=1)
-        return heaped
+            near_mass_point |= (near & is_mass_point(masses, error)).any(axis=1)
+        return near_mass_point
 
     @property
     def _as_drawn(self) -> Bools:
-        return self.heaped | (not self.contrast.smooth_quantiles)
+        return self.near_mass_point | (not self.contrast.smooth_quantiles)
 
     @cached_property
     def deviations(self) -> Floats:
@@ -92,7 +99,7 @@ class QuantileEffect:
         window = 2 * self._half_width(special.logit(self.levels)) * self.levels * (1 - self.levels)
         rows = np.maximum(window * self.contrast.rows.min(), _FEWEST_ROWS)
         share = smooth / np.maximum(smooth + rough, 1e-300)
-        return self.contrast.correction.within(rows / np.maximum(share**2, 1e-6))
+        return self.contrast.correction.with_clusters(rows / np.maximum(share**2, 1e-6))
 
     @cached_property
     def _parts(self) -> tuple[Floats, Floats]:
@@ -129,19 +136,20 @@ class QuantileEffect:
     @property
     def standardised(self) -> Floats:
         """(B, m'): the deviations in units of their spread, away from mass points."""
-        return standardise(self.deviations[:, ~self.heaped])
+        return standardise(self.deviations[:, ~self.near_mass_point])
 
     def limits(self, direct: ArrayLike, inverse: ArrayLike) -> tuple[Floats, Floats]:
         """The band at a `direct` critical value, or near mass points the CDFs' at `inverse`."""
         half_width = self.correction.normal_to_t(direct) * spread(self.deviations)
         low, high = self.draws[0] - half_width, self.draws[0] + half_width
-        if self.heaped.any() and self.contrast.correction:
+        if self.near_mass_point.any() and self.contrast.correction:
             critical = self.contrast.correction.normal_to_t(inverse)
             treated, counterfactual = (
-                inverted(side, self.levels[self.heaped], critical) for side in self.contrast.sides
+                inverted(side, self.levels[self.near_mass_point], critical)
+                for side in self.contrast.sides
             )
-            low[self.heaped] = self._effect(treated[0], counterfactual[1])
-            high[self.heaped] = self._effect(treated[1], counterfactual[0])
+            low[self.near_mass_point] = self._effect(treated[0], counterfactual[1])
+            high[self.near_mass_point] = self._effect(treated[1], counterfactual[0])
         return low, high
 
     def _effect(self, treated: Floats, counterfactual: Floats) -> Floats:
@@ -157,9 +165,9 @@ class QuantileEffect:
             "conf_high": estimate + half_width,
             "p_value": self.correction.p_value(estimate / np.maximum(scale, 1e-100)),
         }
-        if (own := self._as_drawn).any():
-            for name, values in pointwise(self.draws[:, own], level, correction).items():
-                columns[name][own] = values
+        if (as_drawn := self._as_drawn).any():
+            for name, values in pointwise(self.draws[:, as_drawn], level, correction).items():
+                columns[name][as_drawn] = values
         return columns
 
 
@@ -179,8 +187,10 @@ class RelativeEffect(QuantileEffect):
     @cached_property
     def deviations(self) -> Floats:
         """(B, m)."""
-        own = self._absolute
-        shares = as_shares(own.draws[0] + np.pad(own.deviations, [(1, 0), (0, 0)]), self.sides[1])
+        absolute = self._absolute
+        shares = as_shares(
+            absolute.draws[0] + np.pad(absolute.deviations, [(1, 0), (0, 0)]), self.sides[1]
+        )
         return np.asarray(shares[1:] - shares[0])
 
     @cached_property
@@ -216,7 +226,9 @@ def quantile_effects(
     ]
     drawn = [effect for effect in effects if effect.contrast.correction]
     direct = critical_value([effect.standardised for effect in drawn], level)
-    inverse = critical_value(cdf_max_t([e.contrast for e in drawn if e.heaped.any()]), level)
+    inverse = critical_value(
+        cdf_max_t([e.contrast for e in drawn if e.near_mass_point.any()]), level
+    )
     results = []
     for effect in effects:
         columns = {"treated": effect.sides[0][0], "counterfactual": effect.sides[1][0]}
@@ -228,9 +240,13 @@ def quantile_effects(
             inference["band_high"] = np.maximum(high, inference["conf_high"])
             floor, cap = effect.contrast.identified_range
             censored = (columns["counterfactual"] <= floor) | (columns["counterfactual"] >= cap)
-            columns |= withheld(inference, censored | (is_stuck(inference) & effect.heaped))
-            columns = possible(
-                columns, np.inf if relative else effect.contrast.largest_effect, keep=effect.heaped
+            columns |= without_inference(
+                inference, censored | (is_stuck(inference) & effect.near_mass_point)
+            )
+            columns = within_range(
+                columns,
+                np.inf if relative else effect.contrast.largest_effect,
+                keep=effect.near_mass_point,
             )
         if relative:
             columns = defined_shares(columns, effect.sides[1], correction, level)

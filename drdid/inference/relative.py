@@ -4,7 +4,7 @@ import numpy as np
 
 from drdid.arrays import Floats
 from drdid.inference.correction import Correction
-from drdid.inference.curves import Columns, withheld
+from drdid.inference.curves import Columns, without_inference
 from drdid.inference.intervals import normal_critical, spread
 
 
@@ -24,7 +24,7 @@ def defined_shares(
         margin = correction.normal_to_t(normal_critical(level)) * spread(
             counterfactual[1:] - counterfactual[0]
         )
-        columns = withheld(columns, zero | (np.abs(counterfactual[0]) <= margin))
+        columns = without_inference(columns, zero | (np.abs(counterfactual[0]) <= margin))
     return columns | {"estimate": np.where(zero, np.nan, columns["estimate"])}
 
 

@@ -8,10 +8,8 @@ import numpy as np
 
 from drdid.arrays import Floats
 from drdid.inference.curves import Columns
+from drdid.inference.effect_vector import EffectVector
 from drdid.inference.intervals import normal_critical, spread
-from drdid.inference.terms import Terms
-
-_LARGEST = 2.0**20
 
 
 @dataclass(frozen=True)
@@ -28,10 +26,10 @@ class Sensitivity:
         How much of each step is in the effect because earlier periods were pooled.
     """
 
-    effect: Terms
+    effect: EffectVector
     limits: tuple[Floats, Floats]
     level: float
-    steps: Sequence[Terms]
+    steps: Sequence[EffectVector]
     horizon: float
     pooled: Floats
 
@@ -40,7 +38,10 @@ class Sensitivity:
         """(steps, B, terms): the steps' errors, scaled so that their spread is a half-width."""
         critical = normal_critical(self.level)
         return np.array(
-            [np.nan_to_num(own.correction.normal_to_t(critical)) * own.errors for own in self.steps]
+            [
+                np.nan_to_num(step.correction.normal_to_t(critical)) * step.errors
+                for step in self.steps
+            ]
         )
 
     def at(self, m: Floats) -> Columns:
@@ -49,10 +50,10 @@ class Sensitivity:
         The limits cover the whole set, since each of its ends is one of those sums. `m` has a value
         for each term.
         """
-        sizes = np.array([own.estimate for own in self.steps])
-        reach = m * self.horizon * np.concatenate([sizes, -sizes])
-        known = [np.zeros(len(sizes)), *[self.pooled] * bool(self.pooled.any())]
-        ends = np.array([self.effect.estimate - own @ sizes + reach for own in known])
+        sizes = np.array([step.estimate for step in self.steps])
+        bias = m * self.horizon * np.concatenate([sizes, -sizes])
+        poolings = [np.zeros(len(sizes)), *[self.pooled] * bool(self.pooled.any())]
+        ends = np.array([self.effect.estimate - pooling @ sizes + bias for pooling in poolings])
         columns = {
             "estimate": self.effect.estimate,
             "lower": ends.min((0, 1)),
@@ -64,9 +65,12 @@ class Sensitivity:
             for name, sign, limit in zip(
                 ("conf_low", "conf_high"), (-1, 1), self.limits, strict=True
             ):
-                own = np.abs(limit - self.effect.estimate) * unit
+                effect_margin = np.abs(limit - self.effect.estimate) * unit
                 errors = np.array(
-                    [own - np.tensordot(part, self._margins, 1) + moves for part in known]
+                    [
+                        effect_margin - np.tensordot(part, self._margins, 1) + moves
+                        for part in poolings
+                    ]
                 )
                 half_widths = np.sqrt((errors**2).mean(axis=2))
                 columns[name] = sign * (sign * ends + half_widths).max((0, 1))
@@ -79,9 +83,9 @@ class Sensitivity:
             columns = self.at(m)
             return np.asarray((columns["conf_low"] <= 0) & (columns["conf_high"] >= 0))
 
-        # Halving in m / (1 + m) reaches any size.
+        # Halving in m / (1 + m) reaches any size; past a million it is reported as infinite.
         low: Floats = np.zeros(len(self.effect.estimate))
-        high: Floats = low + _LARGEST / (1 + _LARGEST)
+        high: Floats = low + 2.0**20 / (1 + 2.0**20)
         at_once, ever = holds_zero(low), holds_zero(high / (1 - high))
         for _ in range(30):
             middle = (low + high) / 2

@@ -14,6 +14,7 @@ from drdid.parallel.blas import one_blas_thread
 from drdid.parallel.slabs import sharing
 
 T = TypeVar("T")
+# Seconds. A shorter fit is over before a bar would help.
 PROGRESS_DELAY = 2.0
 
 

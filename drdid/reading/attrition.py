@@ -10,7 +10,8 @@ from drdid.options import Roles
 from drdid.reading.terms import Outcome
 from drdid.reading.timing import Timing
 
-# Either of these calls for a warning: this share of a group, or this t-ratio in an outcome.
+# Either of these calls for a warning: a share of a group past what ordinary panels lose, or a
+# t-ratio in an outcome that chance gives once in 2,000 tries.
 _MANY, _SELECTIVE = 0.08, 3.5
 
 
@@ -35,7 +36,8 @@ def report(
         return
     means = [_unit_means(outcome.values, unit, timing) for outcome in outcomes]
     if any(
-        incomplete.mean() >= _MANY or any(_differ(own[members], incomplete) for own in means)
+        incomplete.mean() >= _MANY
+        or any(_differ(outcome_means[members], incomplete) for outcome_means in means)
         for members, incomplete in groups.values()
         if incomplete.any()
     ):
@@ -54,11 +56,13 @@ def _groups(unit: Ints, timing: Timing) -> dict[str, tuple[Ints, Bools]]:
     seen, never = np.bincount(unit), len(timing.periods)
     treated = np.bincount(unit, timing.start < never) > 0
     members = {"treated": np.flatnonzero(treated), "control": np.flatnonzero(~treated & (seen > 0))}
-    return {name: (own, seen[own] < never) for name, own in members.items() if own.size}
+    return {name: (units, seen[units] < never) for name, units in members.items() if units.size}
 
 
 def _counted(groups: dict[str, tuple[Ints, Bools]], roles: Roles) -> str:
-    counts = [f"{own.sum():,} of {len(own):,} {name}" for name, (_, own) in groups.items()]
+    counts = [
+        f"{missing.sum():,} of {len(missing):,} {name}" for name, (_, missing) in groups.items()
+    ]
     return f"{' and '.join(counts)} units of {roles.id!r} miss a period."
 
 

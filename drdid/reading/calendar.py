@@ -94,9 +94,9 @@ class Calendar:
                     moment = periods[0] + (span_of(moment, periods[0]).ordinal - periods[0].ordinal)
                 elif isinstance(moment, pd.Period):
                     moment = moment.start_time
-                *ticks, own = ticks_of([*periods, moment])
+                *ticks, tick = ticks_of([*periods, moment])
                 step = (ticks[-1] - ticks[0]) / self.elapsed[-1]
-                return float(max(ticks[0] - own, own - ticks[-1]) / step)
+                return float(max(ticks[0] - tick, tick - ticks[-1]) / step)
         return np.nan
 
 
@@ -116,10 +116,10 @@ def read_calendar(column: Column, roles: Roles, notes: Notes) -> tuple[Ints, Cal
         range(len(values)), key=lambda at: order.index(values[at]) if order else values[at]
     )
     periods, position = [values[ranked[0]]], np.zeros(len(values), dtype=np.intp)
-    for before, own in pairwise(ranked):
-        if not _same(values[before], values[own]):
-            periods.append(values[own])
-        position[own] = len(periods) - 1
+    for before, after in pairwise(ranked):
+        if not _same(values[before], values[after]):
+            periods.append(values[after])
+        position[after] = len(periods) - 1
     if len(periods) < 2:
         raise DrdidError(
             f"Column {roles.time!r} has one period, {listing(periods)}. The data need a period "

@@ -15,7 +15,7 @@ from drdid.reading.moments import as_moment
 
 # A start this many periods outside the sample is a code such as 9999, and no date.
 _FAR = 200
-# Steps between dates are unequal by this much, as months are.
+# Steps between dates count as equal within this share, which months and quarters stay inside.
 UNEVEN = 0.25
 
 

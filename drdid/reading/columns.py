@@ -15,7 +15,9 @@ _NUMBER_AS_TEXT = re.compile(
     r"\s*[-+−(]?[$€£]?\s*[.,]?\d[\d.,' \u00a0]*([eE][-+]?\d+)?\s*[%€)]?\s*"
 )
 MISSING_AS_TEXT = {"", ".", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
+# A categorical of more numbers than this is a measurement that was read as text, not a code.
 _MOST_CODED_LEVELS = 30
+# A float holds every integer up to here.
 _EXACT_FLOATS = 2.0**53
 
 

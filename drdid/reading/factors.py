@@ -17,6 +17,7 @@ from formulaic.parser.types import Factor, Term
 from drdid.reading.formula import ALIAS
 from drdid.reading.frame import Column
 
+# Rows enough to show an overflow in a term, and few enough to evaluate it twice for nothing.
 _TRIAL_ROWS = 2000
 
 
@@ -55,7 +56,7 @@ class Columns:
         used = {match[0] for match in ALIAS.finditer(text)}
         if all(self.given[alias].dtype == self.wide[alias].dtype for alias in used):
             return False
-        given, wide = (self._try(own, self._trial) for own in (text, _widened(text)))
+        given, wide = (self._try(version, self._trial) for version in (text, _widened(text)))
         if given is None or wide is None:
             return wide is not None
         if given.dtype.kind not in "fiu" or wide.dtype.kind != "f" or given.shape != wide.shape:

@@ -82,7 +82,9 @@ class Formula:
     def needed(self) -> list[str]:
         """The columns that the outcomes and the remaining terms need."""
         expressions = [*(equation.outcome for equation in self.equations), *self.parts]
-        return list(dict.fromkeys(name for own in expressions for name in self.uses(own)))
+        return list(
+            dict.fromkeys(name for expression in expressions for name in self.uses(expression))
+        )
 
     @property
     def parts(self) -> list[str]:

@@ -54,7 +54,7 @@ def check_levels(column: Column, name: str, notes: Notes) -> None:
         spellings = defaultdict(list)
         for key, value in zip(keys, values, strict=True):
             spellings[key].append(show(value))
-        sets = [" and ".join(own) for own in spellings.values() if len(own) > 1]
+        sets = [" and ".join(variants) for variants in spellings.values() if len(variants) > 1]
         notes.warn(
             f"Column {name!r} has values that differ only in how they were typed: "
             f"{listing(sets, 3, quote=False, separator='; ')}. They were kept apart. If they mean "
@@ -98,7 +98,7 @@ def check_labelled_numbers(column: Column, name: str, consequence: str, notes: N
     mixed = not known.all() and any(isinstance(level, Real) for level in levels)
     uneven = (np.diff(numbers[known]) != np.diff(np.flatnonzero(known))).any()
     if mixed or (uneven and 2 * known.sum() > len(levels)):
-        labels = [level for level, own in zip(levels, known, strict=True) if not own]
+        labels = [level for level, is_known in zip(levels, known, strict=True) if not is_known]
         beside = f" beside the label {listing(labels, 3)}" if labels else ""
         notes.warn(
             f"Column {name!r} is an ordered categorical of numbers "

@@ -94,9 +94,9 @@ def among_dates(periods: list[pd.Timestamp], value: Any) -> tuple[int, bool]:
     elif value.tz:  # The periods may have lost their zone on the way to UTC.
         readings.append(value.tz_convert(None))
     walls, days = list(map(on_the_wall, periods)), list(map(_midnight, periods))
-    for own, among in [(r, walls) for r in readings] + [(_midnight(r), days) for r in readings]:
-        if among.count(own) == 1:
-            return among.index(own), True
+    for reading, among in [(r, walls) for r in readings] + [(_midnight(r), days) for r in readings]:
+        if among.count(reading) == 1:
+            return among.index(reading), True
     return bisect.bisect_left(walls, readings[0]), False
 
 

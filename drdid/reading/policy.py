@@ -22,7 +22,7 @@ def first_treated(
     Rows that lack only an outcome or a covariate still tell when a unit's policy began.
     """
     name, by = roles.assignment, str(roles.cluster if roles.id is None else roles.id)
-    needed = {own: without_blanks(columns[own], own) for own in (name, roles.time, by)}
+    needed = {header: without_blanks(columns[header], header) for header in (name, roles.time, by)}
     known = np.all([column.notna() for column in needed.values()], axis=0)
     if not known.any():
         raise DrdidError(f"No row has all of {listing(needed)}. Fill those values.")

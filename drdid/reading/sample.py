@@ -172,9 +172,9 @@ def _anticipating(
     """The rows that are treated so soon after the sample that they cannot be controls."""
     late = column[timing.start == len(timing.periods)].dropna().unique()
     soon = [
-        own
-        for own in late
-        if as_moment(own) != 0 and 0 < timing.calendar.steps_beyond(own) < periods + 0.5
+        start
+        for start in late
+        if as_moment(start) != 0 and 0 < timing.calendar.steps_beyond(start) < periods + 0.5
     ]
     if (rows := column.isin(soon).to_numpy()).any():
         notes.add(

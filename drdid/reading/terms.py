@@ -23,6 +23,7 @@ from drdid.reading.headers import no_such_column
 _USES_OTHER_ROWS = re.compile(
     r"\b(bs|cr|cc|cs|poly|center|scale|standardize|qcut|mean|median|quantile|rank|std|transform)\("
 )
+# Repeating counted rows up to this many costs a second or so.
 _MOST_REPEATED = 2_000_000
 
 

@@ -93,7 +93,7 @@ def _treated_rows(column: Column, name: str, treated: Any) -> Bools:
         treated = [1]
     wanted = list(treated) if pd.api.types.is_list_like(treated) else [treated]
     if column.dtype == np.float32:  # 0.1 as typed is not the 0.1 that was stored.
-        wanted = [float(np.float32(own)) if isinstance(own, float) else own for own in wanted]
+        wanted = [float(np.float32(code)) if isinstance(code, float) else code for code in wanted]
     if absent := [value for value in wanted if value not in values]:
         raise DrdidError(
             f"Column {name!r} has no rows with the treated value {listing(absent)}; it has "

@@ -11,6 +11,7 @@ from drdid.reading.columns import as_codes, as_label
 from drdid.reading.frame import Column
 from drdid.reading.timing import Timing
 
+# More levels than this are a continuous column or an id, given by mistake.
 _MOST_SUBGROUPS = 100
 
 
@@ -79,7 +80,7 @@ def number_subgroups(
             f"({listing(levels)}), and needs 2 to {_MOST_SUBGROUPS}. "
             "Check the column, or cut it into a few classes."
         )
-    return codes, tuple(own if isinstance(own, bool) else as_label(own) for own in levels)
+    return codes, tuple(level if isinstance(level, bool) else as_label(level) for level in levels)
 
 
 def split_units(unit: Ints, value: Ints) -> Ints:

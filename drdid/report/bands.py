@@ -94,7 +94,7 @@ def limit_height(ax: Any, only: Any = (), foot: float = 0.0) -> None:
 
     A share `foot` of the range is left free at the bottom.
     """
-    for old in [own for own in ax.lines if own.get_gid() == _CLIPPED]:
+    for old in [line for line in ax.lines if line.get_gid() == _CLIPPED]:
         old.remove()
     band, pointwise = (_corners(ax, kind) for kind in (_BAND, _POINTWISE))
     limits = np.ravel(only) if np.size(only) else pointwise[:, 1]
@@ -133,6 +133,11 @@ def limit_height(ax: Any, only: Any = (), foot: float = 0.0) -> None:
 
 
 def _corners(ax: Any, kind: str) -> Floats:
-    paths = [path for own in ax.collections if own.get_gid() == kind for path in own.get_paths()]
+    paths = [
+        path
+        for collection in ax.collections
+        if collection.get_gid() == kind
+        for path in collection.get_paths()
+    ]
     corners = np.vstack([np.empty((0, 2)), *(path.vertices for path in paths)])
     return np.asarray(corners[np.isfinite(corners).all(axis=1)])

@@ -76,8 +76,8 @@ def panels(
 
         figsize = (size[0] * columns, size[1] * rows)
         _, ax = pyplot.subplots(rows, columns, figsize=figsize, layout="constrained", **shared)
-        for own in np.ravel(ax):
-            own.spines[["top", "right"]].set_visible(False)
+        for panel in np.ravel(ax):
+            panel.spines[["top", "right"]].set_visible(False)
     axes = np.ravel(ax)
     if len(axes) != rows * columns:
         raise DrdidError(f"This figure needs {rows * columns} Axes in ax=, and got {len(axes)}.")
@@ -98,7 +98,9 @@ def n_series(ax: Any) -> int:
 
 def estimates(ax: Any) -> list[Floats]:
     """The values of every estimate that the Axes hold."""
-    return [np.asarray(own.get_ydata(), float) for own in ax.lines if own.get_gid() == _ESTIMATE]
+    return [
+        np.asarray(drawn.get_ydata(), float) for drawn in ax.lines if drawn.get_gid() == _ESTIMATE
+    ]
 
 
 def colour(ax: Any) -> str:
@@ -147,7 +149,8 @@ def within_view(values: Floats, middle: tuple[float, float]) -> Any:
 def outcome_axis(ax: Any, column: "pd.Series[Any]", look: Look) -> None:
     """Name the x axis for the outcome, and keep an outlier from setting its limits."""
     values = np.concatenate(
-        [own.get_xdata() for own in ax.lines if own.get_gid() == _ESTIMATE] or [positions(column)]
+        [drawn.get_xdata() for drawn in ax.lines if drawn.get_gid() == _ESTIMATE]
+        or [positions(column)]
     )
     shown = values[within_view(values, look.middle)]
     margin = 0.03 * np.ptp(shown) or 0.5

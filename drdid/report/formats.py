@@ -19,6 +19,7 @@ from drdid.report.layout import (
     one_line,
 )
 
+# The characters and lines that a terminal or a notebook cell shows without scrolling.
 WIDTH, HEIGHT = 100, 60
 _BLANK = "_"  # Stands for a space, which tabulate would strip.
 
@@ -66,11 +67,12 @@ def _text_block(panel: Panel, run: slice) -> list[str]:
     heads = panel.columns[run]
     cells = [heads, *(row.cells[run] for row in panel.rows)]
     room = min(
-        WIDTH - sum(2 + max(map(len, own)) for own in zip(*cells, strict=True)), WIDEST_LABEL
+        WIDTH - sum(2 + max(map(len, column_cells)) for column_cells in zip(*cells, strict=True)),
+        WIDEST_LABEL,
     )
     labels = [one_line(row.label) for row in panel.rows]
     fitting = ["", *(label if wcswidth(label) <= room else "" for label in labels)]
-    table = [[label, *own] for label, own in zip(fitting, cells, strict=True)]
+    table = [[label, *row_cells] for label, row_cells in zip(fitting, cells, strict=True)]
     one_line_each = not any(row.beneath for row in panel.rows)
     for row in table if panel.compact else ():  # Marks hang beyond the digits.
         row[1:] = [cell if cell.endswith(("*", MARK)) else cell + _BLANK for cell in row[1:]]

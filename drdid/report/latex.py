@@ -12,9 +12,10 @@ from drdid.report.layout import MARK, WIDEST_LABEL, Page, Panel, column_runs, fi
 
 # About what a page with one-inch margins holds in the footnote size: characters, and lines.
 _WIDTH, _HEIGHT = 118, 52
+# Notes are running text, which packs more characters into a line than a table's cells.
 _NOTE_WIDTH = 130
 
-_OWN = {
+_COMMANDS = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{character: f"{{{character}}}" for character in "[]*"},
     "\\": r"\textbackslash{}",
@@ -47,8 +48,8 @@ def escaped(text: str) -> str:
     known = get_builtin_uni2latex_dict()
 
     def command(character: str) -> str:
-        if character in _OWN or character.isascii() or ord(character) in _OTHER_SCRIPTS:
-            return _OWN.get(character, character)
+        if character in _COMMANDS or character.isascii() or ord(character) in _OTHER_SCRIPTS:
+            return _COMMANDS.get(character, character)
         return f"{{{known[ord(character)]}}}" if ord(character) in known else character
 
     text = re.sub("[⅐-⅞ℂ-ℳ]", lambda found: unicodedata.normalize("NFKC", found[0]), one_line(text))
@@ -101,7 +102,7 @@ def _floats(page: Page, most: float) -> list[list[str]]:
     floats: list[list[str]] = [[]]
     used = 0.0
     for columns, run in groupby(
-        (fitted(own, 10, _WIDTH) for own in page.panels), lambda own: own.columns
+        (fitted(panel, 10, _WIDTH) for panel in page.panels), lambda panel: panel.columns
     ):
         panels = list(run)
         whole = Panel("", columns, [row for panel in panels for row in panel.rows])
@@ -129,15 +130,15 @@ def _pages(panels: list[Panel], used: float, most: float) -> Iterator[tuple[list
         starts = [at for at, row in enumerate(panel.rows) if not row.beneath]
         for start, end in zip(starts, [*starts[1:], len(panel.rows)], strict=True):
             rows = panel.rows[start:end]
-            own = len(rows) + 0.5 * (len(rows) > 1) + len(rows[0].label) // WIDEST_LABEL
-            if used + height + own + 1.5 * (not start) > most:
+            lines_needed = len(rows) + 0.5 * (len(rows) > 1) + len(rows[0].label) // WIDEST_LABEL
+            if used + height + lines_needed + 1.5 * (not start) > most:
                 yield from [(pieces, height)] if pieces else []
                 pieces, height, used = [], 3.0, 0.0
             if not (start and pieces):
                 pieces.append(replace(panel, rows=[]))
                 height += 1.5
             pieces[-1].rows.extend(rows)
-            height += own
+            height += lines_needed
     yield pieces, height
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 TITLE = "Distributional difference-in-differences"
 UNKNOWN = "·"
 MARK = "†"
+# What is left of a line beside six columns of intervals.
 WIDEST_LABEL = 24
 
 
@@ -102,11 +103,11 @@ def lay_out(
 ) -> Page:
     """Lay out a frame keyed by panel, row, column and level."""
     panels, digits = [], _shared_digits(frame, style)
-    for title, own in frame.groupby("panel", sort=False):
-        columns = sorted(own["column"].unique(), key=lambda column: column != "Mean")
+    for title, panel_rows in frame.groupby("panel", sort=False):
+        columns = sorted(panel_rows["column"].unique(), key=lambda column: column != "Mean")
         blocks = [
             (_rows(str(label), block, columns, style, digits[title, label]), block)
-            for label, block in own.groupby("row", sort=False)
+            for label, block in panel_rows.groupby("row", sort=False)
         ]
         if style.compact and str(title).endswith("by event time"):
             head = blocks[0][0][1:2] or next((rows[1:2] for rows, _ in blocks if rows[1:]), [])
@@ -151,15 +152,15 @@ def _shared_digits(frame: pd.DataFrame, style: Style) -> dict[Hashable, int]:
     """The decimals of each row: the same throughout, unless outcomes differ greatly in scale."""
     digits: dict[Hashable, int] = {}
     for _, part in frame.groupby(frame["panel"].str.startswith("Dependence")):
-        own: dict[Hashable, int] = {}
+        needed: dict[Hashable, int] = {}
         for title, panel in part.groupby("panel"):
             rows = {(title, label): block for label, block in panel.groupby("row")}
-            own |= {
+            needed |= {
                 key: _digits(block if title == "Effects" else panel, style)
                 for key, block in rows.items()
             }
-        most = max(own.values())
-        digits |= {key: most if most - places <= 2 else places for key, places in own.items()}
+        most = max(needed.values())
+        digits |= {key: most if most - places <= 2 else places for key, places in needed.items()}
     return digits
 
 

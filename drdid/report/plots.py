@@ -9,6 +9,7 @@ from drdid.notes import show
 from drdid.report import bands, canvas
 from drdid.report.canvas import Look, literal, positions
 
+# More rows of panels than this do not fit a page.
 MOST_TERMS = 8
 _COUNT = "drdid-count"
 _BLOCKS = {"alpha": "Level, α", "beta": "Time, β", "gamma": "Group, γ", "theta": "Effect, θ"}
@@ -17,9 +18,11 @@ _BLOCKS = {"alpha": "Level, α", "beta": "Time, β", "gamma": "Group, γ", "thet
 def cdfs(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
     """Both CDFs as steps, with their joint band."""
     ax = canvas.single(ax)
-    for name, own in frame.groupby("distribution", sort=False):
+    for name, series_rows in frame.groupby("distribution", sort=False):
         label = look.named(str(name).capitalize())
-        bands.curve(ax, positions(own["y"]), own, label, look, step="post", pointwise=False)
+        bands.curve(
+            ax, positions(series_rows["y"]), series_rows, label, look, step="post", pointwise=False
+        )
     return _finish_cdf(ax, frame, look)
 
 
@@ -85,9 +88,17 @@ def _estimable(frame: pd.DataFrame) -> pd.DataFrame:
 def quantiles(frame: pd.DataFrame, ax: Any, look: Look, *, steps: bool) -> Any:
     """Both quantile functions, with their joint band."""
     ax = canvas.single(ax)
-    for name, own in frame.groupby("distribution", sort=False):
+    for name, series_rows in frame.groupby("distribution", sort=False):
         label, step = look.named(str(name).capitalize()), "mid" if steps else None
-        bands.curve(ax, positions(own["quantile"]), own, label, look, step=step, pointwise=False)
+        bands.curve(
+            ax,
+            positions(series_rows["quantile"]),
+            series_rows,
+            label,
+            look,
+            step=step,
+            pointwise=False,
+        )
     bands.limit_height(ax, only=[positions(frame[name]) for name in ("conf_low", "conf_high")])
     ax.set(xlabel="Quantile", ylabel=literal(look.outcome), xlim=(0, 1))
     canvas.label_levels(ax.yaxis, frame["estimate"])
@@ -102,18 +113,18 @@ def coefficients(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
     size = (3.2, 1.7 if len(terms) > 2 else 2.8)
     axes = canvas.panels(ax, len(terms), len(blocks), size=size, sharex=True)
     grid = axes.reshape(len(terms), len(blocks))
-    for (row, column), own in np.ndenumerate(grid):
+    for (row, column), panel in np.ndenumerate(grid):
         part = frame[(frame["term"] == terms[row]) & (frame["block"] == blocks[column])]
         if len(part):
             bands.curve(
-                own, positions(part["y"]), part, look.label, look, step="post", pointwise=True
+                panel, positions(part["y"]), part, look.label, look, step="post", pointwise=True
             )
-            canvas.zero_line(own)
-            bands.limit_height(own)
-        canvas.label_levels(own.xaxis, frame["y"])
-        own.set_title(_BLOCKS[blocks[column]] if row == 0 else "")
-        own.set_ylabel(literal(terms[row]) if column == 0 else "", fontsize="small")
-        own.set_xlabel(literal(look.outcome) if row == len(terms) - 1 else "")
+            canvas.zero_line(panel)
+            bands.limit_height(panel)
+        canvas.label_levels(panel.xaxis, frame["y"])
+        panel.set_title(_BLOCKS[blocks[column]] if row == 0 else "")
+        panel.set_ylabel(literal(terms[row]) if column == 0 else "", fontsize="small")
+        panel.set_xlabel(literal(look.outcome) if row == len(terms) - 1 else "")
     canvas.legend(grid[-1, len(blocks) // 2], grid[0, 0])
     if new and (keys := [key for key in ("subgroup", "cohort", "period") if key in frame]):
         title = ", ".join(f"{key} {show(frame[key].iloc[0])}" for key in keys)
@@ -128,13 +139,15 @@ def events(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
     ax, frame = canvas.single(ax), _estimable(frame)
     series = frame.groupby("quantile") if "quantile" in frame else [(None, frame)]
     middle = (len(series) - 1) / 2
-    for quantile, own in series:
+    for quantile, effects in series:
         number = canvas.n_series(ax)
         # Series stand side by side around their event time; a single one stands on it.
-        x = positions(own["event"]) + 0.15 * (number - middle)
+        x = positions(effects["event"]) + 0.15 * (number - middle)
         label = look.label if quantile is None else look.named(f"Quantile {show(quantile)}")
-        colour = canvas.line(ax, x, own["estimate"], label, look, marked=True, zorder=3).get_color()
-        bands.bars(ax, x, own, colour, look, named=not number)
+        colour = canvas.line(
+            ax, x, effects["estimate"], label, look, marked=True, zorder=3
+        ).get_color()
+        bands.bars(ax, x, effects, colour, look, named=not number)
     canvas.zero_line(ax)
     ax.axvline(-0.5, color="0.45", linewidth=0.7, linestyle=":", zorder=0.5)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -149,7 +162,7 @@ def events(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
 def _counts(ax: Any, frame: pd.DataFrame) -> None:
     """Along the foot, the clusters or cohorts behind each event time; a row for each overlay."""
     name = "treated clusters" if "treated clusters" in frame else "cohorts"
-    row = len({own.get_position()[1] for own in ax.texts if own.get_gid() == _COUNT})
+    row = len({text.get_position()[1] for text in ax.texts if text.get_gid() == _COUNT})
     style = {"ha": "center", "va": "bottom", "fontsize": "x-small", "color": "0.35", "gid": _COUNT}
     counts = frame.groupby("event")[name].first()
     for event, number in counts[:: -(-len(counts) * len(str(counts.max())) // 60)].items():

@@ -43,24 +43,26 @@ def sensitivity(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
     ax, terms = canvas.single(ax), frame.groupby("term", sort=False)
     sizes = np.unique(frame["m"])
     apart = 0.15 * (np.diff(sizes).min() if len(sizes) > 1 else 1.0)
-    for number, (term, own) in enumerate(terms):
-        x, first = own["m"] + apart * (number - (len(terms) - 1) / 2), canvas.n_series(ax) == 0
+    for number, (term, bounds) in enumerate(terms):
+        x, first = bounds["m"] + apart * (number - (len(terms) - 1) / 2), canvas.n_series(ax) == 0
         name = "Mean" if term == "mean" else f"Quantile {str(term)[1:]}"
         colour = canvas.line(
-            ax, x, own["estimate"], look.named(name), look, marked=True, zorder=3
+            ax, x, bounds["estimate"], look.named(name), look, marked=True, zorder=3
         ).get_color()
         ax.vlines(
             x,
-            own["lower"],
-            own["upper"],
+            bounds["lower"],
+            bounds["upper"],
             color=colour,
             linewidth=5,
             alpha=0.4,
             label="Bounds" if first else "_",
         )
-        if look.bands and own["conf_low"].notna().any():
+        if look.bands and bounds["conf_low"].notna().any():
             label = f"{look.percent} interval" if first else "_"
-            ax.vlines(x, own["conf_low"], own["conf_high"], color=colour, linewidth=1, label=label)
+            ax.vlines(
+                x, bounds["conf_low"], bounds["conf_high"], color=colour, linewidth=1, label=label
+            )
     canvas.zero_line(ax)
     ax.set(xlabel="m: later departures from parallel trends, over the largest earlier one")
     ax.set_ylabel(literal(f"Effect on {look.outcome}"))

@@ -24,8 +24,8 @@ def _tiles(
     """Draw `estimate`, and hatch each tile whose band, if the frame has one, leaves out zero."""
     at = [np.unique(positions(frame[name]), return_inverse=True) for name in (x, y)]
     edges = [
-        np.append(values - 0.5, values[-1] + 0.5) if own else _edges(values)
-        for (values, _), own in zip(at, centred, strict=True)
+        np.append(values - 0.5, values[-1] + 0.5) if is_centred else _edges(values)
+        for (values, _), is_centred in zip(at, centred, strict=True)
     ]
 
     values = np.full((len(at[1][0]), len(at[0][0])), np.nan)
@@ -88,15 +88,15 @@ def pair(
     )
     centred = [_is_label(frame[name]) for name in ("y", "z")]
     what, meshes = "local correlation" if correlations else "joint CDF", []
-    for number, (own, (name, part)) in enumerate(
+    for number, (panel, (name, part)) in enumerate(
         zip(axes, frame.groupby("distribution", sort=False), strict=False)
     ):
         scale = _symmetric(part) if name == "difference" else common
         shown = part if name == "difference" else part.drop(columns="band_low", errors="ignore")
-        meshes.append(_tiles(own, shown, "y", "z", centred, scale | style))
-        own.set_xlabel(literal(names[0]))
+        meshes.append(_tiles(panel, shown, "y", "z", centred, scale | style))
+        panel.set_xlabel(literal(names[0]))
         canvas.as_panel(
-            own, number, "Difference" if number == 2 else f"{str(name).capitalize()} {what}"
+            panel, number, "Difference" if number == 2 else f"{str(name).capitalize()} {what}"
         )
     axes[0].set_ylabel(literal(names[1]))
     for name, setter, label in zip(("y", "z"), ("set_xlim", "set_ylim"), centred, strict=True):
@@ -107,8 +107,8 @@ def pair(
             and len(values) > 3
             and values[-1] - values[-2] > (width := values[-2] - values[0]) / 4
         ):
-            for own in axes:
-                getattr(own, setter)(values[0], values[-2] + width / 4)
+            for panel in axes:
+                getattr(panel, setter)(values[0], values[-2] + width / 4)
     if meshes:
         axes[0].figure.colorbar(meshes[0], ax=list(axes[:2]), pad=0.02)
         axes[2].figure.colorbar(meshes[2], ax=axes[2], label="Treated − counterfactual")

@@ -19,20 +19,28 @@ def coefficients(record: Record, level: float) -> pd.DataFrame:
         if members[0].is_reference:
             continue
         mixture = Mixture(tuple(members), record.options, record.grids)
-        own = members[0].outcomes[0].coefficients
-        if own is None:
+        process = members[0].outcomes[0].coefficients
+        if process is None:
             raise DrdidError("method='cic' has no coefficients. Use the default method for those.")
-        columns = {"estimate": own.estimate}
+        columns = {"estimate": process.estimate}
         if correction := mixture.correction:
-            uniform = np.array([[MaxT(np.sort(draws)).critical(level)] for draws in own.largest])
-            columns["std_error"] = correction.inflation * own.spread
+            uniform = np.array(
+                [[MaxT(np.sort(draws)).critical(level)] for draws in process.largest]
+            )
+            columns["std_error"] = correction.inflation * process.spread
             for name, critical in (("conf", normal_critical(level)), ("band", uniform)):
-                half_width = correction.normal_to_t(critical) * own.spread
-                columns[f"{name}_low"] = own.estimate - half_width
-                columns[f"{name}_high"] = own.estimate + half_width
-        threshold, term = np.nonzero(np.isfinite(own.estimate.T))
-        y = frames.labelled(record.grids[0].thresholds[own.positions[threshold]], record.labels[0])
-        names = {"y": y, "block": np.array(own.blocks)[term], "term": np.array(own.terms)[term]}
+                half_width = correction.normal_to_t(critical) * process.spread
+                columns[f"{name}_low"] = process.estimate - half_width
+                columns[f"{name}_high"] = process.estimate + half_width
+        threshold, term = np.nonzero(np.isfinite(process.estimate.T))
+        y = frames.labelled(
+            record.grids[0].thresholds[process.positions[threshold]], record.labels[0]
+        )
+        names = {
+            "y": y,
+            "block": np.array(process.blocks)[term],
+            "term": np.array(process.terms)[term],
+        }
         numbers = {name: values[term, threshold] for name, values in columns.items()}
         shown = {k: v for k, v in keys.items() if len(record.design.periods) > 2 or k == "subgroup"}
         blocks.append((shown | names, numbers))

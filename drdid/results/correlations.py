@@ -34,17 +34,17 @@ class Correlations:
         """
         if (known := self._known.get(_name(mixture))) is not None:
             return known
-        parts = [self.record.mixture([own]) for own in mixture.comparisons]
-        missed = np.nan_to_num([self._known[_name(own)] - _on_the_grid(own) for own in parts])
+        parts = [self.record.mixture([comparison]) for comparison in mixture.comparisons]
+        missed = np.nan_to_num([self._known[_name(part)] - _on_the_grid(part) for part in parts])
         return np.clip(_on_the_grid(mixture) + np.tensordot(mixture.shares[:, 0], missed, 1), -1, 1)
 
 
 def _name(mixture: Mixture) -> frozenset[object]:
-    return frozenset(own.name for own in mixture.comparisons)
+    return frozenset(comparison.name for comparison in mixture.comparisons)
 
 
 def _on_the_grid(mixture: Mixture) -> Floats:
     pairs = enumerate(combinations(range(len(mixture.grids)), 2))
     return np.vstack(
-        [rank_correlations(JointContrast.of(mixture, *own).raw[0][:1]) for own in pairs]
+        [rank_correlations(JointContrast.of(mixture, *pair).raw[0][:1]) for pair in pairs]
     )

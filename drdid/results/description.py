@@ -27,8 +27,12 @@ def describe(record: Record) -> dict[str, str]:
     }
     outcomes = [record.only(outcome) for outcome in range(len(record.grids))]
     if record.options.draws:
-        lines["Quantile band"] = _each([(own, _quantile_band(own)) for own in outcomes], record)
-    if means := [(own, _number(_mean_did(own))) for own in outcomes if own.labels[0] is None]:
+        lines["Quantile band"] = _each(
+            [(single, _quantile_band(single)) for single in outcomes], record
+        )
+    if means := [
+        (single, _number(_mean_did(single))) for single in outcomes if single.labels[0] is None
+    ]:
         lines["Plain mean DiD"] = f"{_each(means, record)} (no covariates, for reference)"
     return lines
 
@@ -73,12 +77,14 @@ def _each(texts: list[tuple[Record, str]], record: Record) -> str:
         return texts[0][1]
     if len(texts) > 1 and len({text for _, text in texts}) == 1:
         return f"{texts[0][1]} for each outcome"
-    return "; ".join(f"{own.grids[0].name}: {text}" for own, text in texts)
+    return "; ".join(f"{single.grids[0].name}: {text}" for single, text in texts)
 
 
 def _design(record: Record) -> str:
     design = record.design
-    cohorts = [design.periods[c] for c in sorted({own.cohort for own in record.comparisons})]
+    cohorts = [
+        design.periods[c] for c in sorted({comparison.cohort for comparison in record.comparisons})
+    ]
     if design.cohort is None:
         who = f"group {design.group}, treated from {design.time} = {show(cohorts[0])}"
     else:
@@ -148,7 +154,9 @@ def _inference(record: Record) -> str:
 
 
 def _quantile_band(record: Record) -> str:
-    heaped = QuantileEffect(record.groups(None)[0][1].contrast(0), BAND_QUANTILES).heaped
-    if heaped.all():
+    near_mass_point = QuantileEffect(
+        record.groups(None)[0][1].contrast(0), BAND_QUANTILES
+    ).near_mass_point
+    if near_mass_point.all():
         return "inverted from the joint CDF band (mass points)"
-    return "direct max-t, inverted near mass points" if heaped.any() else "direct max-t"
+    return "direct max-t, inverted near mass points" if near_mass_point.any() else "direct max-t"

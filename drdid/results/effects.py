@@ -15,8 +15,8 @@ from drdid.arrays import Floats
 from drdid.errors import DrdidError, DrdidWarning
 from drdid.inference import curves, hypotheses, quantiles
 from drdid.inference.contrast import Contrast
+from drdid.inference.effect_vector import EffectVector
 from drdid.inference.intervals import check_level
-from drdid.inference.terms import Terms
 from drdid.notes import Label, listing
 from drdid.results import frames, statistics
 from drdid.results.base import BaseResult
@@ -214,7 +214,7 @@ class Effects(BaseResult):
         )
         if relative:
             self._explain_shares(columns, keyed["statistic"])
-        blocks = ((key | keyed, own) for key, own in zip(keys, columns, strict=True))
+        blocks = ((key | keyed, numbers) for key, numbers in zip(keys, columns, strict=True))
         return long_frame(
             blocks, (*(frames.EFFECT_CURVE if by else frames.EFFECT), *DISTRIBUTIONS[:2])
         )
@@ -340,7 +340,10 @@ class Effects(BaseResult):
         return slice(self._labels is not None, None)
 
     def _deviations(self, levels: Floats, by: By) -> list[Floats]:
-        return [Terms.of(own, levels).errors[:, self._terms] for own in self._contrasts(by)[1]]
+        return [
+            EffectVector.of(contrast, levels).errors[:, self._terms]
+            for contrast in self._contrasts(by)[1]
+        ]
 
     def _subgroups(self, by: By) -> list[list[Contrast]]:
         """The subgroups' contrasts within each row of a table `by` something else."""
@@ -351,9 +354,9 @@ class Effects(BaseResult):
         return list(groups.values())
 
     def _explain_shares(self, blocks: list[curves.Columns], names: list[str]) -> None:
-        zero = np.any([np.isnan(own["estimate"]) for own in blocks], axis=0)
+        zero = np.any([np.isnan(block["estimate"]) for block in blocks], axis=0)
         unsure = np.any(
-            [np.isnan(own.get("std_error", 0 * own["treated"])) for own in blocks], axis=0
+            [np.isnan(block.get("std_error", 0 * block["treated"])) for block in blocks], axis=0
         )
         if (zero | unsure).any():
             warnings.warn(

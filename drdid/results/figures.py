@@ -56,22 +56,27 @@ def plot_result(
     span = (float(np.min(middle)), float(np.max(middle)))
     look = canvas.Look(fit.outcome, level, label, bands, style, span)
     levels = np.sort(np.atleast_1d(BAND_QUANTILES if q is None else q))
-    steps = contrast.ties and bool(QuantileEffect(contrast, BAND_QUANTILES).heaped.any())
-    own: Any = {
+    steps = contrast.ties and bool(QuantileEffect(contrast, BAND_QUANTILES).near_mass_point.any())
+    arguments: Any = {
         "level": level,
         "by": [*filter(None, [by]), "event"] if kind in ("event", "heatmap") else by,
     }
     draw: Any
     match kind:
         case "cdf":
-            draw, frame = plots.cdfs, fit.cdf(**own).assign(extended=_extended(fit, by).ravel())
+            draw, frame = (
+                plots.cdfs,
+                fit.cdf(**arguments).assign(extended=_extended(fit, by).ravel()),
+            )
         case "dte" | "heatmap":
             draw = plots.distributional_effect if kind == "dte" else surfaces.heatmap
-            frame = fit.dte(**own).assign(extended=_extended(fit, own["by"]).any(axis=1).ravel())
+            frame = fit.dte(**arguments).assign(
+                extended=_extended(fit, arguments["by"]).any(axis=1).ravel()
+            )
         case "qte":
-            draw, frame = partial(plots.quantile_effect, steps=steps), fit.qte(levels, **own)
+            draw, frame = partial(plots.quantile_effect, steps=steps), fit.qte(levels, **arguments)
         case "quantiles":
-            draw, frame = partial(plots.quantiles, steps=steps), fit.quantiles(levels, **own)
+            draw, frame = partial(plots.quantiles, steps=steps), fit.quantiles(levels, **arguments)
         case "coef":
             draw, frame = plots.coefficients, _chosen(fit.coef(level=level), terms, cell)
         case "monotonicity":
@@ -79,7 +84,7 @@ def plot_result(
         case "bins":
             draw, frame = (
                 ranges.bins,
-                fit.bins(_edges(fit, contrast) if edges is None else edges, **own),
+                fit.bins(_edges(fit, contrast) if edges is None else edges, **arguments),
             )
         case "sensitivity":
             frame = fit.sensitivity(m, 0.5 if q is None else q, level=level)
@@ -89,10 +94,10 @@ def plot_result(
             means = q is None and fit._labels is None
             draw, frame = (
                 plots.events,
-                fit.att(**own) if means else fit.qte(0.5 if q is None else q, **own),
+                fit.att(**arguments) if means else fit.qte(0.5 if q is None else q, **arguments),
             )
     if kind == "event":
-        frame = frame.merge(_behind(fit._record, own["by"]))
+        frame = frame.merge(_behind(fit._record, arguments["by"]))
     if by is None:
         return draw(frame, ax, look)
     name = fit._record.design.subgroup if by == "subgroup" else by
@@ -113,11 +118,11 @@ def _extended(fit: FollowUps, by: By) -> Bools:
         [
             [
                 ~(side.curve.regular | side.curve.certain)
-                if own.correction and not own.is_shifted
+                if contrast.correction and not contrast.is_shifted
                 else np.zeros(len(side.regular), dtype=bool)
-                for side in own.sides
+                for side in contrast.sides
             ]
-            for own in fit._contrasts(by)[1]
+            for contrast in fit._contrasts(by)[1]
         ]
     )[:, :, : fit._record.grids[0].shown]
 
@@ -129,7 +134,9 @@ def _behind(record: Record, by: By) -> pd.DataFrame:
     frame = pd.DataFrame([keys for keys, _ in groups])
     if record.design.cluster is not None and max(clusters) < 1000:
         return frame.assign(**{"treated clusters": clusters})
-    return frame.assign(cohorts=[len({own.cohort for own in m.comparisons}) for _, m in groups])
+    return frame.assign(
+        cohorts=[len({comparison.cohort for comparison in m.comparisons}) for _, m in groups]
+    )
 
 
 def _edges(fit: FollowUps, contrast: Contrast) -> list[Any]:
@@ -168,9 +175,16 @@ def _chosen(
         rows = list(frame[keys].itertuples(index=False, name=None))
         cells = list(dict.fromkeys(rows))
         if cell is None:
-            cell = next((own for own in cells if "cohort" in keys and own[-2] == own[-1]), cells[0])
+            cell = next(
+                (
+                    candidate
+                    for candidate in cells
+                    if "cohort" in keys and candidate[-2] == candidate[-1]
+                ),
+                cells[0],
+            )
         if tuple(cell) not in cells:
-            known = [f"({listing(own)})" for own in cells]
+            known = [f"({listing(candidate)})" for candidate in cells]
             raise DrdidError(f"cell={cell!r} is not among {listing(known, quote=False)}.")
         frame = frame[np.array([row == tuple(cell) for row in rows])]
     known = frame["term"].unique().tolist()
@@ -197,7 +211,7 @@ def plot_joint_result(
         frame = (fit.joint_cdf if kind == "joint" else fit.local_correlation)(pair, level=level)
         return surfaces.pair(frame, ax, pair, correlations=kind == "dependence", style=options)
     axes = canvas.panels(ax, 1, len(fit.outcomes), sharey=kind in ("cdf", "dte", "monotonicity"))
-    for number, (name, own) in enumerate(zip(fit.outcomes, axes, strict=True)):
-        plot_result(fit[name], kind, own, **options)
-        canvas.as_panel(own, number, name)
+    for number, (name, panel) in enumerate(zip(fit.outcomes, axes, strict=True)):
+        plot_result(fit[name], kind, panel, **options)
+        canvas.as_panel(panel, number, name)
     return axes

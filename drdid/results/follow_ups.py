@@ -15,8 +15,8 @@ from drdid.errors import DrdidError, DrdidWarning
 from drdid.inference import curves
 from drdid.inference.bins import bin_effects
 from drdid.inference.contrast import Contrast
+from drdid.inference.effect_vector import EffectVector
 from drdid.inference.sensitivity import Sensitivity
-from drdid.inference.terms import Terms
 from drdid.notes import listing, show
 from drdid.results import frames
 from drdid.results.effects import Effects
@@ -24,6 +24,7 @@ from drdid.results.frames import DISTRIBUTIONS, QUANTILES, long_frame
 from drdid.results.grouping import By
 from drdid.results.trends import Steps, earlier_steps, sensitivity_of
 
+# Zero, and the values that HonestDiD's examples show.
 MAGNITUDES = (0.0, 0.5, 1.0, 1.5, 2.0)
 
 
@@ -81,14 +82,14 @@ class FollowUps(Effects):
                 f"compare({show(a)}, {show(b)}) needs two of the fitted subgroups of "
                 f"{self._record.design.subgroup!r}: {listing(known, 12)}."
             )
-        first, second = (Terms.of(contrasts[known.index(own)], levels) for own in (a, b))
+        first, second = (EffectVector.of(contrasts[known.index(label)], levels) for label in (a, b))
         columns = {
             name: values[self._terms] for name, values in (first - second).columns(level).items()
         }
         errors = self.tidy(q, by="subgroup")["std_error"].to_numpy().reshape(len(known), -1)
         unknown = np.isnan(errors[known.index(a)] + errors[known.index(b)])
-        columns = curves.possible(
-            curves.withheld(columns, unknown), 2 * contrasts[0].largest_effect
+        columns = curves.within_range(
+            curves.without_inference(columns, unknown), 2 * contrasts[0].largest_effect
         )
         return long_frame([({"term": self._names(levels)}, columns)], frames.EFFECT)
 
@@ -110,12 +111,17 @@ class FollowUps(Effects):
         sizes, levels = frames.as_points(m, None, "m"), frames.as_levels(q)
         if not ((sizes >= 0) & np.isfinite(sizes)).all():
             raise DrdidError(f"m={m!r} must be finite and 0 or more, as in m=[0.5, 1, 2].")
-        own = self._sensitivity(levels, level)
-        reach = np.maximum(self._contrasts(None)[1][0].largest_effect, np.abs(own.effect.estimate))
+        bounds = self._sensitivity(levels, level)
+        largest_effect = np.maximum(
+            self._contrasts(None)[1][0].largest_effect, np.abs(bounds.effect.estimate)
+        )
         blocks = (
             (
                 {"term": self._names(levels), "m": size},
-                {n: v.clip(-reach, reach)[self._terms] for n, v in own.at(size).items()},
+                {
+                    n: v.clip(-largest_effect, largest_effect)[self._terms]
+                    for n, v in bounds.at(size).items()
+                },
             )
             for size in sizes
         )
@@ -144,14 +150,17 @@ class FollowUps(Effects):
         return ["mean", *frames.terms(levels)][self._terms]
 
     def _sensitivity(self, levels: Floats, level: float) -> Sensitivity:
-        rows, effect = self.tidy(levels, level=level), Terms.of(self._contrasts(None)[1][0], levels)
+        rows, effect = (
+            self.tidy(levels, level=level),
+            EffectVector.of(self._contrasts(None)[1][0], levels),
+        )
         low, high = np.full((2, len(effect.estimate)), np.nan)
         low[self._terms], high[self._terms] = rows["conf_low"], rows["conf_high"]
         return sensitivity_of(self._record, self._steps, effect, (low, high), levels, level)
 
 
 def _between(contrasts: list[Contrast], edges: Floats, outcome: str) -> str | None:
-    places = [side.shape.locate(edges) for own in contrasts for side in own.sides]
+    places = [side.shape.locate(edges) for contrast in contrasts for side in contrast.sides]
     if not (inside := edges[np.any(np.mod(places, 1) > 0, axis=0)]).size:
         return None
     return (
@@ -162,14 +171,16 @@ def _between(contrasts: list[Contrast], edges: Floats, outcome: str) -> str | No
 
 
 def _negative(frame: pd.DataFrame) -> str | None:
-    own = frame[frame["counterfactual"] < -1e-9]
-    if own.empty:
+    negative = frame[frame["counterfactual"] < -1e-9]
+    if negative.empty:
         return None
     bins = dict.fromkeys(
-        f"({show(low)}, {show(high)}]" for low, high in zip(own["low"], own["high"], strict=True)
+        f"({show(low)}, {show(high)}]"
+        for low, high in zip(negative["low"], negative["high"], strict=True)
     )
     return (
         f"The counterfactual share is negative in {listing(bins, quote=False)}, down to "
-        f"{own['counterfactual'].min():.3g}. Shares are reported before sorting, which would move "
-        "that mass to other bins. test('monotonicity') tells whether it is more than noise."
+        f"{negative['counterfactual'].min():.3g}. Shares are reported before sorting, which "
+        "would move that mass to other bins. test('monotonicity') tells whether it is more "
+        "than noise."
     )

@@ -16,6 +16,7 @@ CURVE = (*POINTWISE, "band_low", "band_high")
 EFFECT = (*POINTWISE, "p_value")
 EFFECT_CURVE = (*CURVE, "p_value")
 DISTRIBUTIONS = ("treated", "counterfactual", "difference")
+# The columns of the paper's Table 1.
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 
 

@@ -38,9 +38,11 @@ class _NoSuchOutcome(DrdidError, KeyError):
 
 def _clipped(frame: pd.DataFrame) -> pd.DataFrame:
     """With the limits of correlations held within ±1, and those of their differences ±2."""
-    reach = np.where(frame["distribution"] == "difference", 2.0, 1.0)
+    largest_effect = np.where(frame["distribution"] == "difference", 2.0, 1.0)
     limits = [name for name in frame.columns if name.endswith(("_low", "_high"))]
-    return frame.assign(**{name: np.clip(frame[name], -reach, reach) for name in limits})
+    return frame.assign(
+        **{name: np.clip(frame[name], -largest_effect, largest_effect) for name in limits}
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -114,7 +116,7 @@ class JointEffects(BaseResult, Generic[Margin]):
         rows = {"measure": np.repeat(["kendall", "spearman"], 3), "distribution": DISTRIBUTIONS * 2}
         for number, two in enumerate(self._pairs(None)):
             both = zip(groups, samples[:, number], strict=True)
-            draws = [self._dependence(mixture, two, own) for (_, mixture), own in both]
+            draws = [self._dependence(mixture, two, sample) for (_, mixture), sample in both]
             columns = curves.scalars(draws, [mixture.correction for _, mixture in groups], level)
             keyed = (keys | {"pair": self._name(two)} | rows for keys, _ in groups)
             blocks += zip(keyed, columns, strict=True)
@@ -179,11 +181,11 @@ class JointEffects(BaseResult, Generic[Margin]):
                 for two in self._pairs(None)
             )
             parts = [
-                hypotheses.at_points(own.difference, own.correction)
+                hypotheses.at_points(contrast.difference, contrast.correction)
                 if kind == "max"
-                else hypotheses.components(own.raw[0], own.raw[1], own.correction)
-                for own in contrasts
-                if own.correction
+                else hypotheses.components(contrast.raw[0], contrast.raw[1], contrast.correction)
+                for contrast in contrasts
+                if contrast.correction
             ]
             verdicts[name] = hypotheses.verdict(parts, kind)
         return frames.verdicts(verdicts)

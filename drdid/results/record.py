@@ -80,7 +80,9 @@ class Record:
     def mixture(self, members: Sequence[ComparisonEstimate]) -> Mixture:
         """Their average; under placebo draws if they rest on too few clusters for any others."""
         mixture = Mixture(tuple(members), self.options, self.grids)
-        fallback = tuple(own.placebo_fallback for own in members if own.placebo_fallback)
+        fallback = tuple(
+            comparison.placebo_fallback for comparison in members if comparison.placebo_fallback
+        )
         thin = len(fallback) == len(members) and mixture.clusters[1] < TOO_FEW_TO_RESAMPLE + 0.5
         return replace(mixture, comparisons=fallback) if thin else mixture
 
@@ -90,11 +92,13 @@ class Record:
         if "subgroup" in names and not self.design.subgroups:
             raise DrdidError("This fit has no subgroups. Refit with subgroup= naming a column.")
         if not shows_placebos(names):  # Only a window of earlier periods averages those.
-            others = tuple(own for own in chosen if not own.is_reference)
-            chosen = tuple(own for own in chosen if own.event >= 0) or others
+            others = tuple(comparison for comparison in chosen if not comparison.is_reference)
+            chosen = tuple(comparison for comparison in chosen if comparison.event >= 0) or others
         groups: dict[tuple[int, ...], list[ComparisonEstimate]] = {}
-        for own in chosen:
-            groups.setdefault(tuple(getattr(own, name) for name in names), []).append(own)
+        for comparison in chosen:
+            groups.setdefault(tuple(getattr(comparison, name) for name in names), []).append(
+                comparison
+            )
         return [(dict(map(self._key, names, key)), groups[key]) for key in sorted(groups)]
 
     def _key(self, name: str, at: int) -> tuple[str, object]:
@@ -116,19 +120,24 @@ class Record:
         The first see cohorts that drift opposite ways; the second, a drift that all share. All keep
         the fit's own kind of draws, so that a thin cohort does not decide the test alone.
         """
-        events = [own for _, own in self.members("event") if len(own) > 1]
+        events = [members for _, members in self.members("event") if len(members) > 1]
         groups = [
-            own for own in events + [[c] for c in self.comparisons] if self.is_placebo(own[0])
+            members
+            for members in events + [[c] for c in self.comparisons]
+            if self.is_placebo(members[0])
         ]
-        return [Mixture(tuple(own), self.options, self.grids) for own in groups]
+        return [Mixture(tuple(members), self.options, self.grids) for members in groups]
 
     def only(self, outcome: int) -> "Record":
         """The record of one of several outcomes."""
 
-        def narrowed(own: ComparisonEstimate) -> ComparisonEstimate:
-            fallback = own.placebo_fallback and narrowed(own.placebo_fallback)
+        def narrowed(comparison: ComparisonEstimate) -> ComparisonEstimate:
+            fallback = comparison.placebo_fallback and narrowed(comparison.placebo_fallback)
             return replace(
-                own, outcomes=(own.outcomes[outcome],), pairs=(), placebo_fallback=fallback
+                comparison,
+                outcomes=(comparison.outcomes[outcome],),
+                pairs=(),
+                placebo_fallback=fallback,
             )
 
         return replace(

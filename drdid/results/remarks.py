@@ -13,6 +13,7 @@ from drdid.results import frames
 from drdid.results.bounds import bounds
 from drdid.results.record import Record
 
+# With fewer clusters, Student's 99% limits can pass the outcome's whole range.
 _VERY_FEW = 6
 
 
@@ -32,13 +33,13 @@ def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
     # Only mass points, or very few clusters, can leave a part of the average without limits.
     ties = any(comparison.outcomes[0].ties for comparison in record.comparisons)
     parts = {
-        tuple(own.name for own in mixture.comparisons): mixture
+        tuple(comparison.name for comparison in mixture.comparisons): mixture
         for by in (record.groupings[1:] if len(record.comparisons) > 1 else ())
         for _, mixture in record.groups(by)
         if mixture.correction
     }
     others = [mixture.contrast(0) for mixture in parts.values()] if ties else []
-    points = np.unique(np.concatenate([_mass_points(own) for own in (contrast, *others)]))
+    points = np.unique(np.concatenate([_mass_points(part) for part in (contrast, *others)]))
     if points.size:
         yield (
             f"At some quantiles both distributions of {name!r} sit on one mass point "
@@ -46,7 +47,7 @@ def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
             "Tables show '·', and frames have NaN for its uncertainty; dte() compares the masses."
         )
     if _lacks_limits(contrast) or any(
-        min(own.clusters) < _VERY_FEW and not own.is_placebo for own in parts.values()
+        min(part.clusters) < _VERY_FEW and not part.is_placebo for part in parts.values()
     ):
         yield (
             f"Limits wider than the range of {name!r} allows, as with few clusters, are "
@@ -76,4 +77,4 @@ def _mass_points(contrast: Contrast) -> Floats:
         return np.empty(0)
     effect = quantiles.QuantileEffect(contrast, np.arange(5, 96) / 100)
     stuck = quantiles.is_stuck(pointwise(effect.draws, 0.9, contrast.correction))
-    return effect.sides[0][0, stuck & effect.heaped]
+    return effect.sides[0][0, stuck & effect.near_mass_point]

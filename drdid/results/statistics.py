@@ -16,6 +16,7 @@ from drdid.solver.shape import Shape
 
 Function: TypeAlias = Callable[[Floats, Floats], float]
 _OfDraws: TypeAlias = Callable[[Shape, Floats], Floats]
+# The relative error of a sum of some hundred doubles.
 _ROUNDING = 1e-14
 
 
@@ -96,10 +97,12 @@ def effects(
         for c in contrasts
     ]
     draws = [difference(*both) for both in values]
-    reaches = np.array([reach(one, contrasts[0].largest_effect) for one, _ in wanted])
+    largest_effects = np.array(
+        [largest_effect(one, contrasts[0].largest_effect) for one, _ in wanted]
+    )
     if relative:
-        draws = [as_shares(own, both[1]) for own, both in zip(draws, values, strict=True)]
-        reaches = np.full(len(wanted), np.inf)
+        draws = [as_shares(effect, both[1]) for effect, both in zip(draws, values, strict=True)]
+        largest_effects = np.full(len(wanted), np.inf)
     results = []
     for contrast, (treated, counterfactual), columns in zip(
         contrasts,
@@ -107,13 +110,13 @@ def effects(
         curves.scalars(draws, [c.correction for c in contrasts], level),
         strict=True,
     ):
-        columns = curves.possible(columns, reaches)
+        columns = curves.within_range(columns, largest_effects)
         if contrast.is_censored and contrast.correction:
             # Caps decide an effect if the part beyond them is larger than its standard error.
             common = [_censored_effect(one, contrast, line) for one, line in wanted]
             unit = counterfactual[0] if relative else 1.0
             beyond = np.abs(columns["estimate"] * unit - common)
-            columns = curves.withheld(
+            columns = curves.without_inference(
                 columns, beyond > columns["std_error"] * abs(unit) + _ROUNDING
             )
         if relative:
@@ -135,7 +138,7 @@ def _censored_effect(statistic: str | Function, contrast: Contrast, line: float)
     return float(both[0] - both[1])
 
 
-def reach(statistic: str | Function, extent: float) -> float:
+def largest_effect(statistic: str | Function, extent: float) -> float:
     """The largest effect on a statistic that an outcome with this range allows."""
     known = {"mean": extent, "iqr": extent, "sd": extent / 2, "variance": extent**2 / 4}
     known |= {"gini": 1.0, "share_below": 1.0}

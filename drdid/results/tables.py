@@ -91,14 +91,17 @@ def table(
     wanted = as_points(levels, None, "levels").tolist()[: 1 if std_errors else None]
     parts = [
         part.assign(level=level)
-        for fit, own in zip(results, names, strict=True)
+        for fit, row_names in zip(results, names, strict=True)
         for level in dict.fromkeys(wanted)
-        for part in _parts(fit, own, quantiles, level, by)
+        for part in _parts(fit, row_names, quantiles, level, by)
     ]
     frame = pd.concat(parts, ignore_index=True)[["panel", "row", "column", "level", *EFFECT]]
-    titles, described = [" and ".join(own) for own in names], list(map(_described, results))
+    titles, described = (
+        [" and ".join(row_names) for row_names in names],
+        list(map(_described, results)),
+    )
     header, notes = _annotations(titles, described, [fit.notes for fit in results])
-    brief = [{k: v for k, v in own.items() if k not in _DIAGNOSTIC} for own in described]
+    brief = [{k: v for k, v in lines.items() if k not in _DIAGNOSTIC} for lines in described]
     shared, rest = _annotations(
         titles, brief, [for_readers(fit._record, fit.notes) for fit in results]
     )
@@ -115,19 +118,23 @@ def _row_names(
 ) -> list[list[str]]:
     """A distinct name for each outcome of each fit."""
     outcomes = [[str(renamed.get(m.outcome, m.outcome)) for m in _margins(fit)] for fit in fits]
-    repeats = Counter(name for own in outcomes for name in own)
+    repeats = Counter(name for outcome_names in outcomes for name in outcome_names)
     choices = [differences(fit._record) for fit in fits]
-    varying = [key for key in choices[0] if len({own[key] for own in choices}) > 1]
+    varying = [key for key in choices[0] if len({choice[key] for choice in choices}) > 1]
     names: list[list[str]] = []
     seen = Counter[str]()
-    for number, own in enumerate(outcomes):
+    for number, row_names in enumerate(outcomes):
         tag = ", ".join(filter(None, (choices[number][key] for key in varying)))
         if given is not None:
-            own = [str(given[number])] if len(own) == 1 else [f"{n} ({given[number]})" for n in own]
+            row_names = (
+                [str(given[number])]
+                if len(row_names) == 1
+                else [f"{n} ({given[number]})" for n in row_names]
+            )
         elif tag:
-            own = [f"{name} ({tag})" if repeats[name] > 1 else name for name in own]
+            row_names = [f"{name} ({tag})" if repeats[name] > 1 else name for name in row_names]
         names.append([])
-        for name in own:
+        for name in row_names:
             seen[name] += 1
             names[-1].append(name if seen[name] == 1 else f"{name} ({seen[name]})")
     return names
@@ -185,11 +192,15 @@ def _annotations(
     names: Sequence[str], described: Sequence[dict[str, str]], remarks: Sequence[Sequence[str]]
 ) -> tuple[dict[str, str], tuple[str, ...]]:
     """What all fits share heads the table. The rest goes below it, under each fit's name."""
-    header = {k: v for k, v in described[0].items() if all(own.get(k) == v for own in described)}
-    shared = [note for note in remarks[0] if all(note in own for own in remarks)]
+    header = {
+        k: v for k, v in described[0].items() if all(other.get(k) == v for other in described)
+    }
+    shared = [note for note in remarks[0] if all(note in other for other in remarks)]
     notes = list(shared)
     for said, name, lines in zip(remarks, names, described, strict=True):
-        own = [f"{heading}: {text}." for heading, text in lines.items() if heading not in header]
-        own += [note for note in said if note not in shared]
-        notes += [f"{name} – {' '.join(own)}"] if own else []
+        particular = [
+            f"{heading}: {text}." for heading, text in lines.items() if heading not in header
+        ]
+        particular += [note for note in said if note not in shared]
+        notes += [f"{name} – {' '.join(particular)}"] if particular else []
     return header, tuple(notes)

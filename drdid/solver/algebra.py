@@ -9,19 +9,19 @@ from drdid.arrays import Floats
 
 
 class Diagonal(NamedTuple):
-    """The last `count` blocks of `size` coefficients, of which no two enter one cell.
+    """The last `n_blocks` blocks of `size` coefficients, of which no two enter one cell.
 
     Their part of a Hessian is block diagonal, so they can be partialled out as fixed effects are.
     """
 
-    count: int = 0
+    n_blocks: int = 0
     size: int = 0
 
 
 def solve(matrices: Floats, vectors: Floats, diagonal: Diagonal) -> Floats:
     """(p, m) solutions of (p, p, m) systems. A singular one spoils only its own."""
     size, n_problems = vectors.shape
-    if size > 32 and diagonal.count > 1:
+    if size > 32 and diagonal.n_blocks > 1:
         return solve_partialled(matrices.transpose(2, 0, 1), vectors.T[:, :, None], diagonal)[
             ..., 0
         ].T
@@ -50,14 +50,14 @@ def solve_partialled(matrices: Floats, right: Floats, diagonal: Diagonal) -> Flo
 
     By Frisch and Waugh, x = (A - B'D⁻¹B)⁻¹ (a - B'D⁻¹b), and then y = D⁻¹b - D⁻¹B x.
     """
-    (count, size), n_problems = diagonal, len(matrices)
-    rest = matrices.shape[1] - count * size
+    (n_blocks, size), n_problems = diagonal, len(matrices)
+    rest = matrices.shape[1] - n_blocks * size
     blocks = [slice(start, start + size) for start in range(rest, matrices.shape[1], size)]
     stacked = np.stack([matrices[:, at, at].transpose(1, 2, 0) for at in blocks], axis=3)
     inverses = np.ascontiguousarray(_sweep(stacked).transpose(2, 3, 0, 1))
 
     def divided(values: Floats) -> Floats:
-        by_block = values.reshape(n_problems, count, size, -1)
+        by_block = values.reshape(n_problems, n_blocks, size, -1)
         return np.asarray(inverses @ by_block).reshape(values.shape)
 
     cross = np.ascontiguousarray(matrices[:, rest:, :rest])

@@ -59,7 +59,7 @@ def beyond_controls(
 
 
 @dataclass(frozen=True)
-class Outskirts:
+class OutOfRangeRule:
     """The rule for a small cohort's rows beyond all the controls.
 
     One such row may be all there is, so it moves by the outermost control's change, in the
@@ -82,7 +82,7 @@ class Outskirts:
     moved: tuple[Floats, Floats]
 
     @classmethod
-    def of(cls, data: OutcomeData, grid: Grid, move: Move) -> "Outskirts":
+    def of(cls, data: OutcomeData, grid: Grid, move: Move) -> "OutOfRangeRule":
         """For the treated rows of one earlier period."""
         thresholds, (earlier, _, weights) = grid.thresholds, data.by_cell[move.treated].distinct
         before, after = _extent(data, move.before), _extent(data, move.after)

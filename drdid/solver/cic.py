@@ -8,7 +8,7 @@ import numpy as np
 from drdid.arrays import Floats, Ints
 from drdid.cell_table import Move
 from drdid.solver.ranks import step_ranks
-from drdid.solver.shape import Spread
+from drdid.solver.shape import BinSample
 from drdid.solver.weights import Weights, cumulate
 from drdid.study import OutcomeData
 
@@ -39,11 +39,11 @@ class ChangesInChanges:
         """(K, B): the counterfactual CDF behind the lower bound of the effect, or the `upper`."""
         return self._bound(self._thresholds, weights, upper)
 
-    def spread(self, weights: Sequence[Weights], *, upper: bool = False) -> Spread:
+    def spread(self, weights: Sequence[Weights], *, upper: bool = False) -> BinSample:
         """The exact spread of that counterfactual, under one column of weights."""
         values = self._values[self._data.table.base_move.after[0]]
         masses = np.diff(self._bound(values, weights, upper)[:, 0], prepend=0.0)
-        return Spread(self._thresholds, values[masses > 0], masses[masses > 0])
+        return BinSample(self._thresholds, values[masses > 0], masses[masses > 0])
 
     def _bound(self, points: Floats, weights: Sequence[Weights], upper: bool) -> Floats:
         """The two formulas cross at treated values that no control has; the bounds must not."""

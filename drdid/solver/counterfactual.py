@@ -15,7 +15,7 @@ from drdid.solver.model import Model
 from drdid.solver.newton import ESTIMATE_TOLERANCE, Need, maximise, problems
 from drdid.solver.ranks import Ranks
 from drdid.solver.separation import is_one_sided
-from drdid.solver.shape import POINTS_PER_BIN, ROUNDING, Shape, Spread
+from drdid.solver.shape import POINTS_PER_BIN, ROUNDING, BinSample, Shape
 from drdid.solver.weights import Weights, of_draws, weighted_sum
 
 # An index at which every link gives exactly 0 or 1.
@@ -98,8 +98,11 @@ def _carried(
             only_group_ranks[move.after] = Ranks(*after).at(tails + 1.0)
         treated = observed.cdfs[move.treated]
         carried = carrying.carry(treated, Ranks(*before), only_group_ranks[move.after])
-        if model.outskirts:
-            positions, cdf = model.outskirts[at].positions, model.outskirts[at].cdf(treated)
+        if model.out_of_range_rules:
+            positions, cdf = (
+                model.out_of_range_rules[at].positions,
+                model.out_of_range_rules[at].cdf(treated),
+            )
         else:
             positions, cdf = carrying.beyond_controls(treated, (before, after), model.span)
         wanted = np.isin(positions, tails, kind="table")
@@ -165,14 +168,14 @@ def offsets(model: Model, coefficients: Floats, cdf: Floats, weights: Weights) -
     return result
 
 
-def spread(model: Model) -> Spread:
+def spread(model: Model) -> BinSample:
     """How mass lies within each bin: as the treated rows did, else as the controls do or did."""
     by_cell, move, thresholds = model.data.by_cell, model.table.base_move, model.grid.thresholds
     values, _, weights = by_cell[move.treated].distinct
     filled = np.diff(by_cell[move.treated].counts, prepend=0) > 0
-    added = [(values[:0], weights[:0]), *(rule.moved for rule in model.outskirts)]
-    if model.outskirts:  # Rows that move by a known distance count where they land.
-        staying = ~model.outskirts[0].outside
+    added = [(values[:0], weights[:0]), *(rule.moved for rule in model.out_of_range_rules)]
+    if model.out_of_range_rules:  # Rows that move by a known distance count where they land.
+        staying = ~model.out_of_range_rules[0].outside
         values, weights = values[staying], weights[staying]
         landed = np.concatenate([values, *(moved for moved, _ in added)])
         filled = np.bincount(thresholds.searchsorted(landed), None, len(thresholds)) > 0
@@ -187,7 +190,7 @@ def spread(model: Model) -> Spread:
             shape = shape.thinned() if len(shape.values) > POINTS_PER_BIN else shape
             added.append((shape.values, shape.weights))
             filled[at] = True
-    return Spread(thresholds, values, weights, *map(np.concatenate, zip(*added, strict=True)))
+    return BinSample(thresholds, values, weights, *map(np.concatenate, zip(*added, strict=True)))
 
 
 def _in_bins(sample: Distinct, thresholds: Floats, wanted: Bools) -> Distinct:

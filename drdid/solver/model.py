@@ -13,7 +13,7 @@ from drdid.options import Options
 from drdid.solver import shrinkage
 from drdid.solver.algebra import Diagonal
 from drdid.solver.assembly import Assembly
-from drdid.solver.carrying import Outskirts
+from drdid.solver.carrying import OutOfRangeRule
 from drdid.solver.links import LINKS, Link
 from drdid.solver.shrinkage import Shrinkage
 from drdid.study import Grid, OutcomeData
@@ -118,10 +118,10 @@ class Model:
         return self.data.carried or self.span != (0, self.data.counts.shape[1] - 2)
 
     @cached_property
-    def outskirts(self) -> list[Outskirts]:
+    def out_of_range_rules(self) -> list[OutOfRangeRule]:
         """If rows are carried throughout, each move's rule beyond the controls."""
         moves = self.table.moves if self.data.carried else ()
-        return [Outskirts.of(self.data, self.grid, move) for move in moves]
+        return [OutOfRangeRule.of(self.data, self.grid, move) for move in moves]
 
     @cached_property
     def predictions(self) -> dict[int, int]:

@@ -50,7 +50,9 @@ class Separation:
         absorbs = table.absorbs & np.isin(np.arange(len(shares)), index.fitted)
         cell_dropped = np.zeros(shares.shape, dtype=bool)
         block_dropped = np.zeros((len(absorbs), *shares.shape[1:]), dtype=bool)
-        at = model.fitted[one_sided[absorbs.any(axis=0)].any(axis=(0, 2))[model.fitted]]
+        at = np.intersect1d(
+            np.flatnonzero(one_sided[absorbs.any(axis=0)].any(axis=(0, 2))), model.fitted
+        )
         if at.size:
             both = _dropped(absorbs, one_sided[:, at], shares[:, at] > 0.5)
             cell_dropped[:, at], block_dropped[:, at] = both

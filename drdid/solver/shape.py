@@ -131,7 +131,7 @@ class Shape:
 
 
 @dataclass(frozen=True)
-class Spread:
+class BinSample:
     """A shape as a result keeps it: a cell's sample, which others share, and a few values more."""
 
     thresholds: Floats

@@ -54,7 +54,7 @@ class Weights:
     def cdf(self, outcome: CellOutcome) -> Floats:
         """(K, B): the cell's own CDF of an outcome."""
         if self.drawn is None:
-            return outcome.below[:, None] / outcome.below[-1]
+            return np.asarray(outcome.below[:, None] / outcome.below[-1])
         if outcome not in self.known_cdfs:
             below = cumulate([outcome.bins], [outcome.n_bins], self.drawn)
             self.known_cdfs[outcome] = below / below[-1]

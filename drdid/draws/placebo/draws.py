@@ -26,7 +26,7 @@ FEWEST_CONTROLS = 10
 TOO_FEW_TO_RESAMPLE = 2
 
 
-def obstacle(comparison: Comparison) -> str | None:
+def placebo_obstacle(comparison: Comparison) -> str | None:
     """Why a comparison can have no placebo inference, with the remedy."""
     if comparison.target.copies is not None:
         return "rows with a frequency stand for many units; name the policy's level with cluster="

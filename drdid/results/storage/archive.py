@@ -13,6 +13,7 @@ import pandas as pd
 from drdid.errors import DrdidError
 
 DOCUMENT = "record.json"
+# Each is far above what the largest benchmark saves, and below what would exhaust a machine.
 MOST_BYTES = 8_000_000_000
 MOST_DOCUMENT_BYTES = 100_000_000
 MOST_NESTING = 32

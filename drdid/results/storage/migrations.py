@@ -40,7 +40,10 @@ def _from_1(record: Any) -> None:
             for comparison in record["comparisons"]
             for side in ("treated", "counterfactual")
         ]
-        grid["extent"] = float(min(own[0] for own in values)), float(max(own[-1] for own in values))
+        grid["extent"] = (
+            float(min(sample[0] for sample in values)),
+            float(max(sample[-1] for sample in values)),
+        )
         grid["closed"] = (labels is not None,) * 2
 
 

@@ -15,7 +15,7 @@ from drdid.estimates import comparison as estimates
 from drdid.estimates.packing import Packed
 from drdid.options import Options
 from drdid.results.record import Design, Record
-from drdid.solver.shape import Spread
+from drdid.solver.shape import BinSample
 from drdid.study import Grid
 
 _REQUIRED: Any = object()
@@ -105,7 +105,7 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
         estimates.Draws,
         [Key("cdf", "packed", "stored"), Key("shape", "shape", "spread")],
     ),
-    "shape": (Spread, _plain("thresholds values weights added_values added_weights")),
+    "shape": (BinSample, _plain("thresholds values weights added_values added_weights")),
     "packed": (Packed, _plain("estimate step directions used loadings uneven rest")),
     "coefficients": (
         estimates.Coefficients,
@@ -124,10 +124,10 @@ def to_tree(value: Any, name: str | None) -> Any:
         return value
     if isinstance(value, tuple):
         return [to_tree(item, name) for item in value]
-    own = {key: getattr(value, key.attribute or key.name) for key in OBJECTS[name][1]}
+    items = {key: getattr(value, key.attribute or key.name) for key in OBJECTS[name][1]}
     return {
         key.name: to_tree(item, key.holds)
-        for key, item in own.items()
+        for key, item in items.items()
         if type(item) is not type(key.default) or item != key.default
     }
 

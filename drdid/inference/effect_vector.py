@@ -13,24 +13,24 @@ from drdid.inference.quantiles import QuantileEffect
 
 
 @dataclass(frozen=True)
-class Terms:
+class EffectVector:
     """The mean effect, and then m - 1 quantile effects.
 
     Attributes
     ----------
-    estimate, heaped, df : (m,)
-        `heaped` marks quantiles near a mass point. Without inference `df` is NaN.
+    estimate, near_mass_point, df : (m,)
+        `near_mass_point` marks quantiles near a mass point. Without inference `df` is NaN.
     errors : (B, m)
         Draws of the errors, with the small-sample correction.
     """
 
     estimate: Floats
     errors: Floats
-    heaped: Bools
+    near_mass_point: Bools
     df: Floats
 
     @classmethod
-    def of(cls, contrast: Contrast, levels: Floats) -> "Terms":
+    def of(cls, contrast: Contrast, levels: Floats) -> "EffectVector":
         """At any `levels`, in their order."""
         ordered, at = np.unique(levels, return_inverse=True)
         effect = QuantileEffect(contrast, ordered)
@@ -41,12 +41,12 @@ class Terms:
             errors *= correction.inflation
             df = np.append(correction.df, np.asarray(effect.correction.df + 0 * ordered)[at])
         estimate = np.append(means[0], effect.draws[0, at])
-        return cls(estimate, errors, np.append(False, effect.heaped[at]), df)
+        return cls(estimate, errors, np.append(False, effect.near_mass_point[at]), df)
 
-    def __sub__(self, other: "Terms") -> "Terms":
+    def __sub__(self, other: "EffectVector") -> "EffectVector":
         """The difference, with the fewer degrees of freedom, since clusters may be shared."""
-        own = self.heaped | other.heaped, np.minimum(self.df, other.df)
-        return Terms(self.estimate - other.estimate, self.errors - other.errors, *own)
+        marks = self.near_mass_point | other.near_mass_point, np.minimum(self.df, other.df)
+        return EffectVector(self.estimate - other.estimate, self.errors - other.errors, *marks)
 
     @property
     def correction(self) -> Correction:
