@@ -19,7 +19,7 @@ from drdid.draws.run import run
 from drdid.draws.seeds import entropy_of
 from drdid.errors import DrdidWarning
 from drdid.estimates.storing import store_estimate
-from drdid.inference.diagnostics import check_average, check_clusters
+from drdid.inference.diagnostics import check_clusters, check_core
 from drdid.notes import Notes
 from drdid.options import Options, Roles
 from drdid.parallel.blas import one_blas_thread
@@ -212,9 +212,9 @@ def drdid(
         study = build_study(sample, specs, grids, options, notes)
         plan = make_plan(study, options, roles, notes)
         check_clusters(study, options, plan, roles, notes)
+        check_core(study, options, notes)
         store = partial(store_estimate, packed=plan.packed)
         estimates = run(study, options, plan, entropy, workers, notes, store)
-        check_average(study, estimates, options, notes)
         options = replace(options, inference=plan.inference) if draws else options
         record = assemble(sample, specs, study, estimates, options, notes)
 

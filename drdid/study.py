@@ -10,15 +10,16 @@ from functools import cached_property
 from drdid.arrays import Floats, Ints
 from drdid.cell_table import CONTROL_SIDES, TREATED_SIDES, UNTREATED_SIDES, CellTable, Side
 from drdid.cells import Cell, CellOutcome
+from drdid.core import CORE_ROWS
 from drdid.index import Index
 from drdid.pools import Pool
 
-# The core is the thresholds with this many untreated rows on each side: the textbook minimum
-# for treating a share's log-odds as normal.
-CORE_ROWS = 5
 # From this many rows for each column of the bases, linear draws give the standard errors of
 # refitted ones within a few percent (benchmarks/accuracy.py).
 LARGE_ROWS_PER_COLUMN = 50
+# Under this many rows the core spans less than two thirds of a cell, so much is always carried,
+# and the tail rule's error is small beside the noise (benchmarks/tails.py).
+SMALL_SAMPLE_ROWS = 30
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,12 @@ class OutcomeData:
     def rows_per_column(self) -> float:
         """The rows of the smallest side for each column of the bases, counting ten at least."""
         return float(self.counts[:, -1].min() / max(self.index.n_columns, 10))
+
+    @property
+    def work_per_threshold(self) -> int:
+        """About what one fit costs, in units of 10 to 30 ns: its distinct rows, and the solving."""
+        patterns = sum(cell.n_patterns for cell in self.index.cells)
+        return patterns * (1 + self.index.n_columns**2 // 100) + self.index.n_coefficients**2 // 2
 
     @property
     def is_large_sample(self) -> bool:
@@ -170,6 +177,10 @@ class Grid:
         The smallest and the largest outcome.
     closed : (bool, bool)
         Whether each of those is a floor or a cap, which no outcome can pass.
+    step
+        The distance of which the gaps between all outcomes are multiples, as for counts; else 0.
+    refined
+        Whether the point estimate takes every value as a threshold, and only the draws these.
     """
 
     name: str
@@ -178,6 +189,8 @@ class Grid:
     joint: Ints
     extent: tuple[float, float]
     closed: tuple[bool, bool]
+    step: float
+    refined: bool
 
 
 @dataclass(frozen=True)
@@ -193,6 +206,11 @@ class Study:
 def is_small_group(rows: float) -> bool:
     """Whether a group with so many rows in a period has too few for a group shift of its own."""
     return bool(rows < 2 * CORE_ROWS)
+
+
+def is_small_sample(counts: Ints) -> bool:
+    """From each side's (4, K) counts: whether some untreated side has only a few dozen rows."""
+    return bool(counts[list(UNTREATED_SIDES), -1].min() < SMALL_SAMPLE_ROWS)
 
 
 def has_small_treated_group(counts: Ints) -> bool:

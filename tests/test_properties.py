@@ -52,7 +52,8 @@ def test_row_order_leaves_the_draws_alone(stores):
 def test_an_increasing_transformation_carries_the_quantiles_along(method):
     data = smooth_panel()
     plain, raised = (point(f"{y} ~ x + d", data, method=method) for y in ("y", "exp(3 * y)"))
-    np.testing.assert_allclose(plain.cdf().estimate, raised.cdf().estimate, atol=1e-12)
+    core = plain.cdf().y.between(*plain.core)
+    np.testing.assert_allclose(plain.cdf().estimate[core], raised.cdf().estimate[core], atol=1e-12)
     sides = ["treated", "counterfactual"]
     np.testing.assert_allclose(np.exp(3 * plain.qte()[sides]), raised.qte()[sides])
 
@@ -104,7 +105,7 @@ def test_a_binary_outcome_is_the_nonlinear_did(stores):
 def test_a_rare_binary_outcome_warns_and_stays_finite(stores, inference):
     with pytest.warns(DrdidWarning, match="core asks for"):
         fit = drdid("I(fte > 36) ~ owned", stores, **CK, draws=100, inference=inference)
-    assert np.isfinite(fit.att().to_numpy()).all()
+    assert np.isfinite(fit.att().to_numpy(float)).all()
     assert not any("converge" in note or "Separation" in note for note in fit.notes)
 
 

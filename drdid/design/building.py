@@ -8,11 +8,11 @@ import numpy as np
 from drdid.arrays import Ints
 from drdid.cell_table import CONTROL_SIDES, UNTREATED_SIDES, Block, Side
 from drdid.cells import CellOutcome
+from drdid.core import Core, find_core, rows_a_side
 from drdid.design.bases import Whitened, make_index, whiten
 from drdid.design.cells import CellMaker
 from drdid.design.censoring import identified_range
 from drdid.design.comparisons import ComparisonSpec
-from drdid.design.core import Core, find_core, rows_a_side
 from drdid.design.support import Layout, check_rows, check_support, note_constants
 from drdid.design.thresholds import note_coarseness
 from drdid.errors import DrdidError
@@ -21,7 +21,19 @@ from drdid.memory import check_fit
 from drdid.notes import Notes, count, listing
 from drdid.options import Options
 from drdid.reading.sample import Sample
-from drdid.study import CORE_ROWS, Comparison, Grid, OutcomeData, Study, has_small_treated_group
+from drdid.study import (
+    SMALL_SAMPLE_ROWS,
+    Comparison,
+    Grid,
+    OutcomeData,
+    Study,
+    has_small_treated_group,
+    is_small_sample,
+)
+
+# A fit at every value is made if it adds under about half a second. Past that the cells are large,
+# and the grid moves an effect by about a tenth of its standard error.
+_MOST_REFINING_WORK = 25_000_000
 
 
 def build_study(
@@ -50,12 +62,8 @@ def build_study(
             f"No treated period can be estimated. {listing(left_out, quote=False, separator='; ')}."
             + sample.emptied
         )
-    if any(outcome.carried for comparison in comparisons for outcome in comparison.outcomes):
-        notes.add(
-            f"Where a treated group has under {2 * CORE_ROWS} earlier rows, or no core, each row "
-            "is carried along the controls' change at its rank, as in changes-in-changes.",
-            for_readers=True,
-        )
+    if options.needs_core:
+        _note_carrying(comparisons, notes)
     fitted = {comparison.subgroup for comparison in comparisons if comparison.is_effect}
     if lost := [label for at, label in enumerate(sample.subgroups) if at not in fitted]:
         comparisons = [comparison for comparison in comparisons if comparison.subgroup in fitted]
@@ -70,11 +78,27 @@ def build_study(
             f"not cover. The first is {left_out[0]}.{sample.emptied}",
             for_readers=True,
         )
+    by_outcome = zip(*(comparison.outcomes for comparison in comparisons), strict=True)
     grids = [
-        _reach_every_core(grid, [comparison.outcomes[outcome] for comparison in comparisons])
-        for outcome, grid in enumerate(grids)
+        replace(_reach_every_core(grid, outcomes), refined=_can_refine(grid, outcomes, options))
+        for grid, outcomes in zip(grids, by_outcome, strict=True)
     ]
     return Study(tuple(grids), tuple(comparisons), int(sample.cluster.max()) + 1, sample.copies)
+
+
+def _note_carrying(comparisons: Sequence[Comparison], notes: Notes) -> None:
+    """State once what small samples assume; in the summary, unless they are a minor part."""
+    is_small = [is_small_sample(comparison.outcomes[0].counts) for comparison in comparisons]
+    carried = any(data.carried for comparison in comparisons for data in comparison.outcomes)
+    if carried or any(is_small):
+        share = np.average(is_small, weights=[c.target.total * c.is_effect for c in comparisons])
+        notes.add(
+            f"Where a cell has under {SMALL_SAMPLE_ROWS} rows, or no core, treated rows are "
+            "carried along the controls' change at their rank, which assumes what "
+            "changes-in-changes does.",
+            for_readers=True,
+            detail=not carried and bool(share < 0.5),
+        )
 
 
 class _TooThin(Exception):
@@ -209,6 +233,25 @@ def _whitened(sample: Sample, part: str, layout: Layout, carried: bool, notes: N
     note_constants(basis, places, CONTROL_SIDES if carried else UNTREATED_SIDES, layout, notes)
     untreated = [layout.cells[cell] for cell in table.cells_on(*UNTREATED_SIDES)]
     return whiten(basis.terms, places, layout.terms.origin, untreated, layout.target, notes)
+
+
+def _can_refine(grid: Grid, outcomes: Sequence[OutcomeData], options: Options) -> bool:
+    """Whether to take the point estimates at every value.
+
+    Changes-in-changes does so anyway. Linear tails and unpenalised slopes are the paper's
+    algorithm, and without rearrangement there is no distribution to hold.
+    """
+    has_slopes = any(data.index.has_covariates for data in outcomes)
+    is_papers = options.needs_core and (
+        options.tails == "linear" or (has_slopes and not options.ridge)
+    )
+    if not grid.refined or not options.rearrange or options.method == "cic" or is_papers:
+        return False
+    work = 0
+    for data in outcomes:
+        values = sum(len(data.by_cell[cell].distinct.values) for cell in data.table.untreated)
+        work += values * (data.work_per_threshold + 10 * len(data.by_cell))
+    return work <= _MOST_REFINING_WORK
 
 
 def _reach_every_core(grid: Grid, outcomes: Sequence[OutcomeData]) -> Grid:

@@ -64,7 +64,7 @@ def _grid(outcome: Outcome, choice: Choice, importance: Floats, frequency: Ints 
         choice = len(values) if len(values) <= 2 * AUTOMATIC_COUNT else AUTOMATIC_COUNT
     if isinstance(choice, str) and choice == "all":
         choice = len(values)
-    if is_whole(choice) and np.asarray(choice) >= 2:
+    if by_rank := bool(is_whole(choice) and np.asarray(choice) >= 2):
         ranks = np.append(0.5, counts).cumsum()
         log_odds = np.log(ranks / (ranks[-1] + 0.5 - ranks))
         length = np.diff(log_odds) * (_TAIL_SHARE / (log_odds[-1] - log_odds[0]))
@@ -89,7 +89,16 @@ def _grid(outcome: Outcome, choice: Choice, importance: Floats, frequency: Ints 
         _spaced(by_bin.astype(float), JOINT_COUNT),
         (values[0].item(), values[-1].item()),
     )
-    return Grid(outcome.name, thresholds, shown, joint, extent, _closed(outcome, counts))
+    closed = _closed(outcome, counts)
+    return Grid(outcome.name, thresholds, shown, joint, extent, closed, _step(values), by_rank)
+
+
+def _step(values: Floats) -> float:
+    """The smallest gap between some distinct values, if every gap is a whole multiple of it."""
+    gaps = np.diff(values)
+    multiples = gaps / gaps.min()
+    is_lattice = multiples.max() < 1e9 and np.allclose(multiples, multiples.round(), 0, 1e-4)
+    return float(gaps.min()) if is_lattice else 0.0
 
 
 def _closed(outcome: Outcome, counts: Ints) -> tuple[bool, bool]:

@@ -11,11 +11,12 @@ from drdid.parallel.slabs import sum_slabs
 from drdid.solver import counterfactual
 from drdid.solver.algebra import scaled_inverse, solve_partialled
 from drdid.solver.assembly import anchored, penalise
-from drdid.solver.counterfactual import CellCdfs
 from drdid.solver.likelihood import make_likelihood
 from drdid.solver.marginal import Fit
+from drdid.solver.means import row_means
 from drdid.solver.model import Model
 from drdid.solver.newton import CONVERGED, Need
+from drdid.solver.observed import Observed, RowMean
 from drdid.solver.separation import Separation
 
 
@@ -26,13 +27,13 @@ def linearise(
     prior_draws: Floats | None,
     to_draws: Floats | None,
 ) -> Fit:
-    """The changes in the coefficients and both CDFs, one per draw of the multipliers.
+    """The changes in the coefficients and both CDFs, and the row means, under each draw.
 
     The cells' own and fitted CDFs are linearised. Carrying rows is not smooth, so it is done
     again in each draw. `to_draws` is that of `DrawnFits`.
     """
     index, target = model.index, model.table.target
-    observed = CellCdfs.of(model, [perturbation.weights for perturbation in perturbations])
+    observed = Observed.of(model.data, [perturbation.weights for perturbation in perturbations])
     moves = [p.cdf(outcome) for p, outcome in zip(perturbations, model.data.by_cell, strict=True)]
     if model.is_saturated and not model.tails:
         change = _saturated_change(model, observed, moves)
@@ -49,9 +50,15 @@ def linearise(
         move = np.zeros((len(change), change.shape[2]))
         move[span] = by_rows + ((gradient.T @ loading)[:, None] @ change[span])[:, 0]
         predicted[cell] = predicted[cell] + mixed(move, to_draws)
-    drawn = CellCdfs(
+
+    def mean(wanted: RowMean) -> Floats:
+        change = perturbations[wanted.cell].row_mean(wanted, moves[wanted.cell].growth)
+        return wanted.estimate + mixed(change, to_draws)
+
+    drawn = Observed(
         [cdf + mixed(move.cdf, to_draws) for cdf, move in zip(observed.cdfs, moves, strict=True)],
         grown(observed.totals, mixed(np.array([move.growth for move in moves]), to_draws)),
+        mean,
     )
     cdf = counterfactual.combine(model, drawn, predicted) - estimate.counterfactual
     return Fit(
@@ -60,6 +67,7 @@ def linearise(
         counterfactual=cdf,
         offset=_offset_change(model, estimate, change, cdf, perturbations),
         status=np.full((len(cdf), 1), CONVERGED),
+        row_means=row_means(model, drawn),
     )
 
 
@@ -104,7 +112,7 @@ def _offset_change(
     return result
 
 
-def _saturated_change(model: Model, observed: CellCdfs, moves: Sequence[CdfChange]) -> Floats:
+def _saturated_change(model: Model, observed: Observed, moves: Sequence[CdfChange]) -> Floats:
     """(K, p, B): the closed form b = `enters`⁻¹ Λ⁻¹(F) moves by `enters`⁻¹ dF / Λ'."""
     fitted = list(model.index.fitted)
     at = np.clip(np.arange(len(model.grid.thresholds)), *model.fitted[[0, -1]])
@@ -119,7 +127,7 @@ def _coefficient_change(
     model: Model,
     estimate: Fit,
     perturbations: Sequence[Perturbation],
-    observed: CellCdfs,
+    observed: Observed,
     moves: Sequence[CdfChange],
     prior_draws: Floats | None,
 ) -> Floats:
@@ -162,7 +170,7 @@ def _coefficient_change(
 
 
 def _share_score_change(
-    separation: Separation, coefficients: Floats, observed: CellCdfs, moves: Sequence[CdfChange]
+    separation: Separation, coefficients: Floats, observed: Observed, moves: Sequence[CdfChange]
 ) -> Floats:
     """(K, p, B) without covariates, where a cell's score is W (F s₁ + (1 - F) s₀).
 

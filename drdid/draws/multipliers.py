@@ -17,6 +17,7 @@ from scipy import sparse
 from drdid.arrays import Floats, Ints
 from drdid.cells import Cell, CellOutcome
 from drdid.parallel.slabs import SLAB, map_tasks, slices, sum_slabs
+from drdid.solver.observed import RowMean
 from drdid.solver.weights import Weights
 
 # Their noise in a standard error is then half that of the default 500 draws.
@@ -145,6 +146,16 @@ class Perturbation:
         if (moments := outcome.cluster_moments) is None:
             return None
         return np.tensordot(moments @ mapping.T, self._of_clusters, (0, 0))
+
+    def row_mean(self, wanted: RowMean, growth: Floats) -> Floats:
+        """(B,): the change in a mean of rows, given the `growth` of the cell's weight."""
+        multipliers, clusters = self.multipliers, self.cell.cluster[wanted.rows]
+        signed = self.cell.weights[wanted.rows] * wanted.values * multipliers.sign[clusters]
+        sums = np.bincount(multipliers.bucket[clusters], signed)
+        used = np.flatnonzero(sums)
+        return np.asarray(
+            sums[used] @ multipliers.normal[used] / self.cell.total - wanted.estimate * growth
+        )
 
     def mean(self, values: RowValues, n_values: int) -> Floats:
         """(m, B): the change in the weighted mean of m centred quantities."""

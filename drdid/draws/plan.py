@@ -122,8 +122,7 @@ def _work(study: Study, comparison: Comparison) -> int:
     patterns = sum(cell.n_patterns for cell in comparison.cells)
     work = sum(len(cell.weights) for cell in comparison.cells)
     for grid, data in zip(study.grids, comparison.outcomes, strict=True):
-        width, size = data.index.n_columns, data.index.n_coefficients
-        work += len(grid.thresholds) * (patterns * (1 + width**2 // 100) + size**2 // 2)
+        work += len(grid.thresholds) * data.work_per_threshold
     if comparison.dependence is not None:
         pairs = comb(len(study.grids), 2) * max(len(grid.joint) for grid in study.grids) ** 2
         work += pairs * (4 * patterns + comparison.dependence.n_coefficients**2 // 4)

@@ -5,6 +5,8 @@ An array of draws has 1 + B rows, and its first row is the point estimate.
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from drdid.arrays import Floats, Ints
 from drdid.estimates.packing import Packed, unpacked
 from drdid.solver.shape import BinSample, Shape
@@ -36,7 +38,7 @@ class Draws:
     """A distribution: its CDF at the K thresholds, (1 + B, K), and its shape between them."""
 
     stored: Floats | Packed
-    spread: BinSample
+    sample: BinSample
 
     @property
     def cdf(self) -> Floats:
@@ -51,7 +53,24 @@ class Draws:
     @property
     def shape(self) -> Shape:
         """How mass lies between the thresholds."""
-        return self.spread.shape
+        return self.sample.shape
+
+
+@dataclass(frozen=True)
+class RowMeans:
+    """What the two means take from the rows, where the grid would blur it.
+
+    Attributes
+    ----------
+    treated, counterfactual : (1 + B,), or (1,) if the draws are the grid's
+        E(y - upper limit)⁺ - E(lower limit - y)⁺.
+    limits
+        Between these the mean is the grid's. If None, the rows give the whole mean.
+    """
+
+    treated: Floats
+    counterfactual: Floats
+    limits: tuple[float, float] | None
 
 
 @dataclass(frozen=True)
@@ -80,6 +99,9 @@ class OutcomeEstimate:
     mean_errors : (B,) or None
         For placebo draws of single rows, the exact error in the counterfactual's mean. The CDF
         holds it only as far as the grid reaches.
+    refined : (K,) or None
+        The rearranged estimate at every value, read at the thresholds. Results report it, and
+        centre the draws on it.
     """
 
     treated: Draws
@@ -94,6 +116,19 @@ class OutcomeEstimate:
     parameters: tuple[float, float]
     identified_range: tuple[float, float]
     mean_errors: Floats | None
+    refined: Floats | None
+    row_means: RowMeans | None
+
+    @property
+    def counterfactual_estimate(self) -> Floats:
+        """(K,): rearranged."""
+        if self.refined is not None:
+            return self.refined
+        return np.sort(self.counterfactual.estimate.clip(0, 1))
+
+    def centred(self, cdf: Floats) -> Floats:
+        """(1 + B, K) draws of the counterfactual, around any refined estimate."""
+        return cdf if self.refined is None else cdf - cdf[0] + self.refined
 
 
 @dataclass(frozen=True)

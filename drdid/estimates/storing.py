@@ -7,12 +7,17 @@ import numpy as np
 
 from drdid.arrays import Floats
 from drdid.cell_table import Side
-from drdid.draws.fits import DrawnFits, FittedComparison
+from drdid.draws.fits import DrawnFits, FittedComparison, mixed
 from drdid.estimates.coefficients import coefficient_process
-from drdid.estimates.comparison import ComparisonEstimate, Draws, OutcomeEstimate, PairEstimate
+from drdid.estimates.comparison import (
+    ComparisonEstimate,
+    Draws,
+    OutcomeEstimate,
+    PairEstimate,
+    RowMeans,
+)
 from drdid.estimates.packing import Packed, Packer
 from drdid.mass_points import may_hold_a_quantile
-from drdid.solver import counterfactual
 from drdid.solver.comparison import Estimator
 from drdid.solver.shape import BinSample
 from drdid.solver.weights import cumulate, weigh
@@ -80,21 +85,17 @@ class _Store:
         model, changes, draws = self.estimator.models[at], self.estimator.changes, self.draws
         data, thresholds = model.data, model.grid.thresholds
         values, _, weights = data.target.distinct
-        other_bound = None
-        if self._is_reference:
-            spread = BinSample(thresholds, values, weights)
-        elif changes is None:
-            spread = counterfactual.spread(model)
-        else:
+        treated_sample, other_bound = BinSample(thresholds, values, weights), None
+        sample = treated_sample if self._is_reference else self.estimator.bin_sample(at)
+        refined = None if self._is_reference else self.estimator.refined[at]
+        if changes is not None and changes.has_ties and not self._is_reference:
             scaled = weigh(model.index.cells, model.table)
-            spread = changes.spread(scaled)
-            if changes.has_ties:
-                cdf = changes.counterfactual(scaled, upper=True).T
-                other_bound = Draws(cdf, changes.spread(scaled, upper=True))
+            cdf = changes.counterfactual(scaled, upper=True).T
+            other_bound = Draws(cdf, changes.bin_sample(scaled, upper=True))
         treated, untreated = self._stored("outcomes", at, [len(thresholds)])
         return OutcomeEstimate(
-            treated=Draws(treated, BinSample(thresholds, values, weights)),
-            counterfactual=Draws(untreated, spread),
+            treated=Draws(treated, treated_sample),
+            counterfactual=Draws(untreated, sample),
             second_order_term=self._second_order_term(at, untreated),
             counts=data.counts,
             means=_side_means(data),
@@ -107,7 +108,21 @@ class _Store:
             parameters=model.shrinkage.coefficients,
             identified_range=data.identified_range,
             mean_errors=draws.mean_errors[at] if draws and draws.mean_errors else None,
+            refined=refined.cdf if refined else None,
+            row_means=self._row_means(at),
         )
+
+    def _row_means(self, at: int) -> RowMeans | None:
+        model, means = self.estimator.models[at], self.estimator.estimate.outcomes[at].row_means
+        if not means.size:
+            return None
+        if self.draws and not self.draws.placebo:
+            drawn = self.draws.outcomes[at].row_means
+            if self.draws.fully_linear:
+                drawn = means + mixed(drawn - means, self.draws.to_draws)
+            means = np.hstack([means, drawn])
+        treated, untreated = means[[0, 0]] if self._is_reference else means
+        return RowMeans(treated, untreated, None if model.plain_mean else model.mean_limits)
 
     def _second_order_term(self, at: int, cdf: Floats | Packed) -> Floats | Packed | None:
         terms = self.draws.second_order_terms if self.draws else ()

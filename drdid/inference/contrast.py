@@ -9,6 +9,7 @@ from drdid.arrays import Bools, Floats
 from drdid.cell_table import TREATED_SIDES
 from drdid.inference.bands import Curve, ShiftedCurve
 from drdid.inference.correction import Correction
+from drdid.inference.extrapolation import Extrapolation
 from drdid.inference.intervals import spread, standardise
 from drdid.solver.shape import Shape
 
@@ -33,6 +34,8 @@ class Distribution:
         Whether it is taken as known, as the treated distribution is under placebo inference.
     shift : (1 + B,) or None
         For placebo draws of single rows, what each draw's values lack of its error.
+    mean_correction : (1 + B,) or 0
+        What the mean on the grid lacks of that of the rows.
     """
 
     raw: Floats
@@ -45,6 +48,7 @@ class Distribution:
     rows: float | None = None
     exact: bool = False
     shift: Floats | None = None
+    mean_correction: Floats | float = 0.0
 
     @cached_property
     def curve(self) -> Curve:
@@ -61,7 +65,8 @@ class Distribution:
 
     def mean(self) -> Floats:
         """(1 + B,)."""
-        return self.shape.mean(self.cdf) + (0.0 if self.shift is None else self.shift)
+        on_grid = self.shape.mean(self.cdf) + (0.0 if self.shift is None else self.shift)
+        return on_grid + self.mean_correction
 
     def at(self, points: Floats) -> Curve:
         """The CDF at any increasing points."""
@@ -92,7 +97,7 @@ class Distribution:
         inside = (thresholds >= floor) & (thresholds < cap)
         raw, cdf = (np.where(inside, draws, thresholds >= cap) for draws in (self.raw, self.cdf))
         raw[:, -1] = cdf[:, -1] = 1.0
-        return replace(self, raw=raw, cdf=cdf, regular=self.regular & inside)
+        return replace(self, raw=raw, cdf=cdf, regular=self.regular & inside, mean_correction=0.0)
 
     def _certain(self, points: Floats) -> Bools:
         (low, high), (floor, cap) = self.extent, self.closed
@@ -114,6 +119,7 @@ class Contrast:
     rows: Floats
     smooth_quantiles: bool
     identified_range: tuple[float, float]
+    extrapolated: Extrapolation
 
     @property
     def is_shifted(self) -> bool:

@@ -1,21 +1,16 @@
 """Refuse inference that cannot work, and warn of fits that should not be trusted."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from drdid.cell_table import CONTROL_SIDES, TREATED_SIDES, UNTREATED_SIDES
+from drdid.cell_table import CONTROL_SIDES, TREATED_SIDES
+from drdid.core import CORE_ROWS
 from drdid.draws.placebo.draws import placebo_obstacle
 from drdid.draws.plan import Plan
 from drdid.errors import DrdidError
-from drdid.estimates.comparison import ComparisonEstimate, OutcomeEstimate
 from drdid.inference.correction import FEW_CLUSTERS, pooled_clusters
 from drdid.notes import Notes
 from drdid.options import Options, Roles
-from drdid.study import CORE_ROWS, OutcomeData, Study
-
-# With this share of the counterfactual outside the core, a quartile can rest on the tail rule.
-MUCH_OUTSIDE = 0.25
+from drdid.study import Study
 
 
 def check_clusters(study: Study, options: Options, plan: Plan, roles: Roles, notes: Notes) -> None:
@@ -62,33 +57,15 @@ def _about_placebos(study: Study) -> str:
     return f"Nor is placebo inference: {reason}. " if reason else "Use inference='placebo'. "
 
 
-def check_average(
-    study: Study, estimates: Sequence[ComparisonEstimate], options: Options, notes: Notes
-) -> None:
-    """Warn if the average effect, whatever its parts do, rests on few rows or on its tails."""
-    effects = [pair for pair in zip(study.comparisons, estimates, strict=True) if pair[0].is_effect]
-    sizes = [comparison.target.total for comparison, _ in effects]
+def check_core(study: Study, options: Options, notes: Notes) -> None:
+    """Warn if the average effect, whatever its parts do, rests on a core of very few rows."""
+    effects = [comparison for comparison in study.comparisons if comparison.is_effect]
+    sizes = [comparison.target.total for comparison in effects]
     for at, grid in enumerate(study.grids if options.needs_core else ()):
-        parts = [_support(c.outcomes[at], estimate.outcomes[at]) for c, estimate in effects]
-        rows, outside, unavoidable = np.average(parts, axis=0, weights=sizes)
+        rows = np.average([c.outcomes[at].core_rows for c in effects], weights=sizes)
         if rows < CORE_ROWS - 0.5:
             notes.warn(
                 f"No threshold of {grid.name!r} has {CORE_ROWS} rows on each side in every "
                 f"untreated cell; the core asks for {rows:.2g}. Estimates and intervals rest on "
                 "very few rows."
             )
-        if outside - unavoidable > MUCH_OUTSIDE:
-            low, high = grid.thresholds[list(effects[0][1].outcomes[at].core)]
-            notes.warn(
-                f"{outside:.0%} of the counterfactual of {grid.name!r} lies outside the core"
-                + (f" ({low:g} to {high:g})" if len(effects) == 1 else "")
-                + ", where some untreated cell has almost no rows. The cells may not share a "
-                "support; quantiles out there and the mean rest on the tail rule."
-            )
-
-
-def _support(data: OutcomeData, estimate: OutcomeEstimate) -> tuple[float, float, float]:
-    """The core's rows a side, the share outside it, and that share if all cells were alike."""
-    fewest = data.counts[list(CONTROL_SIDES if data.carried else UNTREATED_SIDES), -1].min()
-    cdf, (low, high) = np.append(0.0, np.sort(estimate.counterfactual.estimate)), estimate.core
-    return data.core_rows, cdf[low] + 1 - cdf[high + 2], min(2 * (data.core_rows - 1) / fewest, 0.5)

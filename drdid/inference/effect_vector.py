@@ -18,7 +18,7 @@ class EffectVector:
 
     Attributes
     ----------
-    estimate, near_mass_point, df : (m,)
+    estimate, near_mass_point, extrapolated, df : (m,)
         `near_mass_point` marks quantiles near a mass point. Without inference `df` is NaN.
     errors : (B, m)
         Draws of the errors, with the small-sample correction.
@@ -27,6 +27,7 @@ class EffectVector:
     estimate: Floats
     errors: Floats
     near_mass_point: Bools
+    extrapolated: Bools
     df: Floats
 
     @classmethod
@@ -41,12 +42,18 @@ class EffectVector:
             errors *= correction.inflation
             df = np.append(correction.df, np.asarray(effect.correction.df + 0 * ordered)[at])
         estimate = np.append(means[0], effect.draws[0, at])
-        return cls(estimate, errors, np.append(False, effect.near_mass_point[at]), df)
+        extrapolated = np.append(contrast.extrapolated.moments, effect.extrapolated[at])
+        return cls(estimate, errors, np.append(False, effect.near_mass_point[at]), extrapolated, df)
 
     def __sub__(self, other: "EffectVector") -> "EffectVector":
         """The difference, with the fewer degrees of freedom, since clusters may be shared."""
-        marks = self.near_mass_point | other.near_mass_point, np.minimum(self.df, other.df)
-        return EffectVector(self.estimate - other.estimate, self.errors - other.errors, *marks)
+        return EffectVector(
+            estimate=self.estimate - other.estimate,
+            errors=self.errors - other.errors,
+            near_mass_point=self.near_mass_point | other.near_mass_point,
+            extrapolated=self.extrapolated | other.extrapolated,
+            df=np.minimum(self.df, other.df),
+        )
 
     @property
     def correction(self) -> Correction:

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.polynomial import legendre
 
-from drdid.arrays import Bools, Floats
+from drdid.arrays import Bools, Floats, Ints
 from drdid.inference.bands import Curve, Difference, last_rejected
 from drdid.inference.contrast import Contrast, Distribution
 from drdid.inference.correction import Correction
@@ -56,6 +56,7 @@ def _on_normal_scale(ratios: Floats, correction: Correction) -> Floats:
 
 def verdict(parts: Sequence[Evidence], kind: str, direction: int = 0) -> Verdict:
     """The largest t-ratio, or their root mean square; given a `direction`, of that sign alone."""
+    parts = [part for part in parts if part.ratios.size]
     if not parts:
         return np.nan, np.nan
     totals = []
@@ -80,13 +81,17 @@ def at_points(difference: Difference, correction: Correction) -> Evidence:
     )
 
 
-def components(treated: Floats, counterfactual: Floats, correction: Correction) -> Evidence:
-    """The effects on the means of Legendre polynomials in rank, from (1 + B, ...) CDFs.
+def components(
+    cdfs: Sequence[Floats], supported: Sequence[Ints], correction: Correction
+) -> Evidence:
+    """The effects on the means of Legendre polynomials in rank, from both (1 + B, ...) CDFs.
 
     The first is a shift, the second a change in spread, and so on. Weighted by 1 / (j (j + 1)),
     their squares sum to Anderson and Darling's integral. Each has its own standard error here,
-    since in a panel the higher ones are much the noisier and would drown a shift.
+    since in a panel the higher ones are much the noisier and would drown a shift. Only the
+    `supported` thresholds of each outcome count, so an extrapolated tail is a single bin.
     """
+    treated, counterfactual = (cdf[np.ix_(np.arange(len(cdf)), *supported)] for cdf in cdfs)
     effects, middle = treated - counterfactual, (treated[0] + counterfactual[0]) / 2
     degrees = np.zeros((), dtype=int)
     for axis in range(middle.ndim):
@@ -108,10 +113,17 @@ def no_effect(contrasts: Sequence[Contrast], kind: str, direction: int = 0) -> V
         if (correction := censored.correction) is None:
             continue
         if censored.is_shifted:  # A CDF is above another where its quantiles are below.
-            effects = QuantileEffect(censored, BAND_QUANTILES).draws
+            levels = BAND_QUANTILES[~censored.extrapolated.at_levels(BAND_QUANTILES)]
+            effects = QuantileEffect(censored, levels).draws
             parts.append(Evidence.of(-effects, correction, np.ones(effects.shape[1]), 1e-100))
         elif kind == "integral" and not direction:
-            parts.append(components(censored.treated.raw, censored.counterfactual.raw, correction))
+            parts.append(
+                components(
+                    [side.raw for side in censored.sides],
+                    [censored.extrapolated.supported],
+                    correction,
+                )
+            )
         else:
             parts.append(at_points(difference_of(censored), correction))
     return verdict(parts, kind, direction)
@@ -139,10 +151,11 @@ def constant_effect(contrasts: Sequence[Contrast], kind: str) -> Verdict:
 
 
 def _identified(contrast: Contrast) -> Floats:
-    """The levels of a band at which the counterfactual lies within any floor and cap."""
+    """The levels of a band at which the counterfactual is supported, within any floor and cap."""
     side, (floor, cap) = contrast.counterfactual, contrast.identified_range
     quantiles = side.shape.quantiles(side.cdf[:1], BAND_QUANTILES)[0]
-    return np.asarray(BAND_QUANTILES[(quantiles > floor) & (quantiles < cap)])
+    supported = ~contrast.extrapolated.at_levels(BAND_QUANTILES)
+    return np.asarray(BAND_QUANTILES[supported & (quantiles > floor) & (quantiles < cap)])
 
 
 def _constant_fits_at(effect: QuantileEffect) -> float:
@@ -159,7 +172,7 @@ def _constant_fits_at(effect: QuantileEffect) -> float:
 def equal_effects(groups: Sequence[Sequence[Contrast]], levels: Floats, kind: str) -> Verdict:
     """That the contrasts within each group have equal mean and quantile effects.
 
-    Quantiles near a mass point, or beyond a cap, are left out.
+    Quantiles near a mass point, or beyond a cap, and all that is extrapolated are left out.
     """
     parts = []
     for contrasts in groups:
@@ -168,13 +181,10 @@ def equal_effects(groups: Sequence[Sequence[Contrast]], levels: Floats, kind: st
             [EffectVector.of(contrast, levels) for contrast in known], 2
         ):
             difference = first - second
-            scale = np.where(
-                difference.near_mass_point, np.inf, np.maximum(spread(difference.errors), 1e-100)
-            )
+            left_out = difference.near_mass_point | difference.extrapolated
+            scale = np.where(left_out, np.inf, np.maximum(spread(difference.errors), 1e-100))
             ratios = _on_normal_scale(difference.estimate / scale, difference.correction)
-            parts.append(
-                Evidence(ratios, difference.errors / scale, 1.0 * ~difference.near_mass_point)
-            )
+            parts.append(Evidence(ratios, difference.errors / scale, 1.0 * ~left_out))
     return verdict(parts, kind)
 
 
@@ -192,7 +202,8 @@ def monotonicity(contrasts: Sequence[Contrast], kind: str) -> Verdict:
     parts = []
     for contrast in contrasts:
         if contrast.correction:
-            cdf = np.pad(contrast.censored.counterfactual.raw, [(0, 0), (1, 0)])
+            cdf = contrast.censored.counterfactual.raw[:, contrast.extrapolated.supported]
+            cdf = np.pad(cdf, [(0, 0), (1, 0)])
             lengths = [2**power for power in range((cdf.shape[1] - 1).bit_length())]
             starts = [np.arange(0, cdf.shape[1] - n, max(n // 4, 1)) for n in lengths]
             falls = np.hstack(

@@ -20,7 +20,8 @@ from drdid.solver.bivariate_normal import implied_correlation
 class JointContrast:
     """The treated and the counterfactual joint CDF, as (1 + B, J, J') draws of each.
 
-    The last row and column are the marginal CDFs.
+    The last row and column are the marginal CDFs. `supported` holds each outcome's positions that
+    are not extrapolated.
     """
 
     raw: tuple[Floats, ...]
@@ -31,6 +32,7 @@ class JointContrast:
     row: float
     certain: tuple[Bools, Bools]
     correction: Correction | None
+    supported: tuple[Ints, ...]
 
     @classmethod
     def of(
@@ -49,6 +51,8 @@ class JointContrast:
             )
             for side, (interior, edges) in enumerate(sides):
                 raw[side].append(_bordered(interior, edges, positions))
+                if side:
+                    edges = [margin.centred(e) for margin, e in zip(margins, edges, strict=True)]
                 keep = side and not mixture.options.rearrange
                 cdf[side].append(raw[side][-1] if keep else _proper(interior, edges, positions))
             bordered = _bordered(joint.counts, [margin.counts for margin in margins], positions)
@@ -62,15 +66,21 @@ class JointContrast:
                 parts[:] = [_censored(part, axis + 1, *limits) for part in parts]
         mixed, certain = tuple(map(mixture.average, raw)), np.zeros(counts[0].shape[1:], dtype=bool)
         certain[-1, -1] = all(mixture.grids[outcome].closed[1] for outcome in outcomes)
+        regular = mixture.regular(counts, mixed[1][0])
+        first, second = (
+            np.append(~mixture.extrapolation(outcome).thresholds[at[:-1]], True)
+            for outcome, at in zip(outcomes, positions, strict=True)
+        )
         return cls(
             raw=mixed,
             cdf=tuple(map(mixture.average, cdf)),
-            regular=mixture.regular(counts, mixed[1][0]),
+            regular=(regular[0], regular[1] & np.outer(first, second)),
             scales=mixture.scales,
             rows=None if mixture.is_placebo else mixture.clusters[1],
             row=one_row(mixture.rows),
             certain=(certain | mixture.is_placebo, certain),
             correction=mixture.correction,
+            supported=(np.flatnonzero(first), np.flatnonzero(second)),
         )
 
     @cached_property

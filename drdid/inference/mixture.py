@@ -3,23 +3,34 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints
 from drdid.cell_table import CONTROL_SIDES, TREATED_SIDES, Side
-from drdid.estimates.comparison import ComparisonEstimate, Draws, OutcomeEstimate
+from drdid.core import CORE_ROWS
+from drdid.estimates.comparison import ComparisonEstimate, Draws, OutcomeEstimate, RowMeans
 from drdid.estimates.packing import unpacked
 from drdid.inference.contrast import Contrast, Distribution, rearranged
 from drdid.inference.correction import Correction, pooled_clusters, pooled_size
+from drdid.inference.extrapolation import Extrapolation
 from drdid.options import Options
 from drdid.solver.shape import Shape
-from drdid.study import Grid, has_small_treated_group
+from drdid.study import Grid, has_small_treated_group, is_small_sample
 
 # A CDF's draws are trusted where each cell behind it has enough rows on each side: a tenth of
 # those at its median, from the core's 5 up to 20, by when a count's skewness has faded.
-BAND_ROWS = (5, 20)
-_BAND_SHARE = 0.1
+_BAND_SHARE, _MOST_BAND_ROWS = 0.1, 20
+
+
+class _Mixed(NamedTuple):
+    """The fields of a `Distribution` that come from averaging."""
+
+    raw: Floats
+    cdf: Floats
+    shape: Shape
+    mean_correction: Floats | float
 
 
 @dataclass(frozen=True)
@@ -114,7 +125,8 @@ class Mixture:
         """Where each CDF has enough rows a side, given each part's (4, ...) counts at or below.
 
         The counterfactual rests on the controls' later rows, and on the treated group's earlier
-        ones, where those were or where they are carried.
+        ones, where those were or where they are carried. Its model needs the controls' earlier
+        rows too, unless every sample is small and so mostly carried.
         """
         shares = [(part.T / part.reshape(len(part), -1)[:, -1]).T for part in counts]
         cdfs = np.stack([*self.average(shares, draws=False), counterfactual])
@@ -125,7 +137,18 @@ class Mixture:
         treated, untreated = (
             r >= _enough(r.max()) - 1e-9 for r in (sides[Side.TREATED_AFTER], untreated)
         )
+        carried = all(is_small_sample(c.outcomes[0].counts) for c in self.comparisons)
+        if self.options.needs_core and not carried:
+            earlier = sides[Side.CONTROL_BEFORE]
+            untreated &= earlier >= min(earlier.max(), CORE_ROWS) - 1e-9
         return treated, untreated
+
+    def extrapolation(self, outcome: int) -> Extrapolation:
+        """The part of one outcome's counterfactual that rests on the tail rule."""
+        if not self.options.needs_core or all(c.is_reference for c in self.comparisons):
+            return Extrapolation.none(len(self.grids[outcome].thresholds))
+        parts = [comparison.outcomes[outcome] for comparison in self.comparisons]
+        return Extrapolation.of(parts, self.shares[:, 0], float(self.rows.min()))
 
     def shape(self, parts: Sequence[Draws], cdfs: Sequence[Floats]) -> Shape:
         """The spread of the mixture between thresholds, given each part's CDF."""
@@ -135,30 +158,37 @@ class Mixture:
     def contrast(self, outcome: int) -> Contrast:
         """Mix one outcome's CDFs. Quantiles are taken only afterwards."""
         parts = [comparison.outcomes[outcome] for comparison in self.comparisons]
-        grid, sides = self.grids[outcome], []
-        draws = [part.treated for part in parts], [part.counterfactual for part in parts]
-        (treated, treated_cdf, first), (untreated, untreated_cdf, second) = (
-            self._mixed(side_draws, terms)
-            for side_draws, terms in zip(draws, ([], parts), strict=True)
+        extrapolated = self.extrapolation(outcome)
+        mixed = [self._mixed(parts, is_treated) for is_treated in (True, False)]
+        regular = self.regular([part.counts for part in parts], mixed[1].raw[0])
+        regular = regular[0], regular[1] & ~extrapolated.thresholds
+        treated, counterfactual = (
+            Distribution(
+                raw=side.raw,
+                cdf=side.cdf,
+                shape=side.shape,
+                regular=side_regular,
+                scale=scale,
+                extent=self.grids[outcome].extent,
+                closed=self.grids[outcome].closed,
+                mean_correction=side.mean_correction,
+            )
+            for side, side_regular, scale in zip(mixed, regular, self.scales, strict=True)
         )
-        raw, cdfs, points = (treated, untreated), (treated_cdf, untreated_cdf), (first, second)
-        regular = self.regular([part.counts for part in parts], untreated[0])
-        for side, rows in enumerate((self.clusters[1], None)):
-            shape = self.shape(draws[side], points[side])
-            cdf = rearranged(cdfs[side]) if self.options.rearrange else cdfs[side]
-            support = regular[side], self.scales[side], grid.extent, grid.closed, rows
-            sides.append(Distribution(raw[side], cdf, shape, *support))
         if self.is_placebo:
-            sides = [replace(sides[0], rows=None, exact=True), self._with_errors(sides[1], parts)]
-        ties = any(part.ties for part in parts)
+            treated = replace(treated, exact=True)
+            counterfactual = self._with_errors(counterfactual, parts)
+        else:
+            treated = replace(treated, rows=self.clusters[1])
         return Contrast(
-            treated=sides[0],
-            counterfactual=sides[1],
+            treated=treated,
+            counterfactual=counterfactual,
             correction=self.correction,
-            ties=ties,
+            ties=any(part.ties for part in parts),
             rows=self.rows,
             smooth_quantiles=self.options.smooth_quantiles,
             identified_range=self.identified_range(outcome),
+            extrapolated=extrapolated,
         )
 
     def _with_errors(self, side: Distribution, parts: Sequence[OutcomeEstimate]) -> Distribution:
@@ -178,19 +208,24 @@ class Mixture:
         )
         return max(floors), min(caps)
 
-    def _mixed(
-        self, draws: Sequence[Draws], counterfactuals: Sequence[OutcomeEstimate]
-    ) -> tuple[Floats, Floats, list[Floats]]:
-        """One side's average as drawn and as reported, and each part's reported estimate."""
-        totals, estimates = np.zeros((2, self.shares.shape[1], len(draws[0].spread.thresholds))), []
-        for at, (part, share) in enumerate(zip(draws, self.shares, strict=True)):
-            raw = part.cdf
-            cdf = self._reported(raw, counterfactuals[at]) if counterfactuals else rearranged(raw)
+    def _mixed(self, parts: Sequence[OutcomeEstimate], is_treated: bool) -> _Mixed:
+        """The average of the treated or of the counterfactual distributions."""
+        sides = [part.treated if is_treated else part.counterfactual for part in parts]
+        totals = np.zeros((2, self.shares.shape[1], len(sides[0].sample.thresholds)))
+        estimates, means = [], []
+        for part, side, share in zip(parts, sides, self.shares, strict=True):
+            raw = side.cdf
+            cdf = rearranged(raw) if is_treated else self._reported(raw, part)
             totals[0] += share[:, None] * raw
             totals[1] += share[:, None] * cdf
             estimates.append(cdf[:1].copy())
+            means.append(_mean(cdf, side.shape, part.row_means, is_treated))
         totals[np.abs(totals - 1) < 1e-14] = 1.0
-        return totals[0], totals[1], estimates
+        cdf = rearranged(totals[1]) if self.options.rearrange else totals[1]
+        shape = self.shape(sides, estimates)
+        if all(part.row_means is None for part in parts):
+            return _Mixed(totals[0], cdf, shape, 0.0)
+        return _Mixed(totals[0], cdf, shape, self.average(means) - shape.mean(cdf))
 
     def _reported(self, cdf: Floats, part: OutcomeEstimate) -> Floats:
         """One counterfactual, as it enters the average.
@@ -198,15 +233,32 @@ class Mixture:
         With the identity link that of a small cohort leaves [0, 1] by as much as the trend, so
         clipping it alone would lose the trend. It is rearranged only as part of the average.
         """
+        cdf = part.centred(cdf)
         if part.second_order_term is not None:
             cdf = cdf + unpacked(part.second_order_term)
         waits = self._is_linear and has_small_treated_group(part.counts)
         return rearranged(cdf) if self.options.rearrange and not waits else cdf
 
 
+def _mean(cdf: Floats, shape: Shape, from_rows: RowMeans | None, is_treated: bool) -> Floats:
+    """(1 + B,): one part's mean, from its rows where it has kept them and else from the grid."""
+    on_grid = shape.mean(cdf)
+    if from_rows is None:
+        return on_grid
+    rows = from_rows.treated if is_treated else from_rows.counterfactual
+    estimate = rows[0] if from_rows.limits is None else on_grid[0]
+    if len(rows) == 1:
+        draws = on_grid
+    elif from_rows.limits is None:
+        draws = rows
+    else:
+        draws = rows + shape.expectation(cdf, shape.values.clip(*from_rows.limits))
+    return np.asarray(estimate + (draws - draws[0]))
+
+
 def _enough(most: float) -> float:
     """The rows a side that a band asks for, where the best threshold has `most`."""
-    return float(np.clip(most, 1, np.clip(most * _BAND_SHARE, *BAND_ROWS)))
+    return float(np.clip(most, 1, np.clip(most * _BAND_SHARE, CORE_ROWS, _MOST_BAND_ROWS)))
 
 
 def _fitted(comparison: ComparisonEstimate) -> Floats:

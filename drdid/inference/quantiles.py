@@ -78,6 +78,16 @@ class QuantileEffect:
             near_mass_point |= (near & is_mass_point(masses, error)).any(axis=1)
         return near_mass_point
 
+    @cached_property
+    def extrapolated(self) -> Bools:
+        """(m,): the levels at which the counterfactual rests on the tail rule."""
+        return self.contrast.extrapolated.at_levels(self.levels)
+
+    @property
+    def inverts_band(self) -> Bools:
+        """(m,): where the draws cannot give a band, so that it is the inverse of the CDFs'."""
+        return self.near_mass_point | (self.extrapolated & (not self.contrast.is_shifted))
+
     @property
     def _as_drawn(self) -> Bools:
         return self.near_mass_point | (not self.contrast.smooth_quantiles)
@@ -135,21 +145,21 @@ class QuantileEffect:
 
     @property
     def standardised(self) -> Floats:
-        """(B, m'): the deviations in units of their spread, away from mass points."""
-        return standardise(self.deviations[:, ~self.near_mass_point])
+        """(B, m'): the deviations in units of their spread, where the band is direct."""
+        return standardise(self.deviations[:, ~self.inverts_band])
 
     def limits(self, direct: ArrayLike, inverse: ArrayLike) -> tuple[Floats, Floats]:
-        """The band at a `direct` critical value, or near mass points the CDFs' at `inverse`."""
+        """The band at a `direct` critical value, or where it inverts the CDFs' at `inverse`."""
         half_width = self.correction.normal_to_t(direct) * spread(self.deviations)
         low, high = self.draws[0] - half_width, self.draws[0] + half_width
-        if self.near_mass_point.any() and self.contrast.correction:
+        if self.inverts_band.any() and self.contrast.correction:
             critical = self.contrast.correction.normal_to_t(inverse)
             treated, counterfactual = (
-                inverted(side, self.levels[self.near_mass_point], critical)
+                inverted(side, self.levels[self.inverts_band], critical)
                 for side in self.contrast.sides
             )
-            low[self.near_mass_point] = self._effect(treated[0], counterfactual[1])
-            high[self.near_mass_point] = self._effect(treated[1], counterfactual[0])
+            low[self.inverts_band] = self._effect(treated[0], counterfactual[1])
+            high[self.inverts_band] = self._effect(treated[1], counterfactual[0])
         return low, high
 
     def _effect(self, treated: Floats, counterfactual: Floats) -> Floats:
@@ -226,9 +236,7 @@ def quantile_effects(
     ]
     drawn = [effect for effect in effects if effect.contrast.correction]
     direct = critical_value([effect.standardised for effect in drawn], level)
-    inverse = critical_value(
-        cdf_max_t([e.contrast for e in drawn if e.near_mass_point.any()]), level
-    )
+    inverse = critical_value(cdf_max_t([e.contrast for e in drawn if e.inverts_band.any()]), level)
     results = []
     for effect in effects:
         columns = {"treated": effect.sides[0][0], "counterfactual": effect.sides[1][0]}
@@ -246,7 +254,7 @@ def quantile_effects(
             columns = within_range(
                 columns,
                 np.inf if relative else effect.contrast.largest_effect,
-                keep=effect.near_mass_point,
+                keep=effect.inverts_band,
             )
         if relative:
             columns = defined_shares(columns, effect.sides[1], correction, level)

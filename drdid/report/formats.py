@@ -9,6 +9,7 @@ from tabulate import tabulate
 from wcwidth import wcswidth
 
 from drdid.report.layout import (
+    EXTRAPOLATED,
     MARK,
     TITLE,
     WIDEST_LABEL,
@@ -75,7 +76,9 @@ def _text_block(panel: Panel, run: slice) -> list[str]:
     table = [[label, *row_cells] for label, row_cells in zip(fitting, cells, strict=True)]
     one_line_each = not any(row.beneath for row in panel.rows)
     for row in table if panel.compact else ():  # Marks hang beyond the digits.
-        row[1:] = [cell if cell.endswith(("*", MARK)) else cell + _BLANK for cell in row[1:]]
+        row[1:] = [
+            cell if cell.endswith(("*", MARK, EXTRAPOLATED)) else cell + _BLANK for cell in row[1:]
+        ]
     align = ["left", *["right" if one_line_each else "center"] * len(heads)]
     text = tabulate(table, tablefmt="plain", colalign=align, disable_numparse=True)
     head, *body = (text.replace(_BLANK, " ") if panel.compact else text).split("\n")

@@ -8,7 +8,16 @@ from itertools import groupby
 
 from pylatexenc.latexencode import get_builtin_uni2latex_dict
 
-from drdid.report.layout import MARK, WIDEST_LABEL, Page, Panel, column_runs, fitted, one_line
+from drdid.report.layout import (
+    EXTRAPOLATED,
+    MARK,
+    WIDEST_LABEL,
+    Page,
+    Panel,
+    column_runs,
+    fitted,
+    one_line,
+)
 
 # About what a page with one-inch margins holds in the footnote size: characters, and lines.
 _WIDTH, _HEIGHT = 118, 52
@@ -60,8 +69,8 @@ def escaped(text: str) -> str:
 
 def _number(cell: str) -> str:
     """In math mode for true minus signs; marks take no width, so that digits stay aligned."""
-    number = cell.rstrip("*" + MARK)
-    marks = cell[len(number) :].replace(MARK, r"\dagger")
+    number = cell.rstrip("*" + MARK + EXTRAPOLATED)
+    marks = cell[len(number) :].replace(MARK, r"\dagger").replace(EXTRAPOLATED, r"\ddagger")
     number = number.replace("·", r"\cdot")
     return (f"${number}$" if cell else "") + (rf"\rlap{{$^{{{marks}}}$}}" if marks else "")
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 TITLE = "Distributional difference-in-differences"
 UNKNOWN = "·"
-MARK = "†"
+MARK, EXTRAPOLATED = "†", "‡"
 # What is left of a line beside six columns of intervals.
 WIDEST_LABEL = 24
 
@@ -128,6 +128,8 @@ def lay_out(
         key.append(f"{UNKNOWN} cannot be estimated, as on a mass point or beyond a cap.")
     if any(MARK in cell for panel in panels for row in panel.rows for cell in row.cells):
         key.append(f"{MARK} The {100 * frame['level'].iloc[0]:.10g}% interval leaves out zero.")
+    if any(EXTRAPOLATED in cell for panel in panels for row in panel.rows for cell in row.cells):
+        key.append(f"{EXTRAPOLATED} Extrapolated past the untreated rows.")
     if any(panel.compact for panel in panels) and frame["std_error"].notna().any():
         notes = ["The events' other intervals are left out; summary(by='event') has all.", *notes]
     return Page(style.caption, header, panels, " ".join(key), list(notes), list(for_readers))
@@ -191,7 +193,8 @@ def _rows(
         if inferred and math.isnan(cell["std_error"]):
             return UNKNOWN
         stars = sum(cell["p_value"] < cut for cut in (0.1, 0.05, 0.01)) if style.stars else 0
-        return number(cell["estimate"]) + "*" * stars
+        is_marked = bool(cell.get("extrapolated"))  # A table pickled by 0.1.0 has no such column.
+        return number(cell["estimate"]) + "*" * stars + EXTRAPOLATED * is_marked
 
     def uncertainty(cell: dict[str, Any]) -> str:
         shown = ["std_error"] if style.std_errors else ["conf_low", "conf_high"]

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from drdid.arrays import Floats
 from drdid.notes import show
 from drdid.report import bands, canvas
 from drdid.report.canvas import Look, literal, positions
@@ -12,6 +13,7 @@ from drdid.report.canvas import Look, literal, positions
 # More rows of panels than this do not fit a page.
 MOST_TERMS = 8
 _COUNT = "drdid-count"
+_EXTRAPOLATED = "Extrapolated"
 _BLOCKS = {"alpha": "Level, α", "beta": "Time, β", "gamma": "Group, γ", "theta": "Effect, θ"}
 
 
@@ -67,11 +69,21 @@ def quantile_effect(frame: pd.DataFrame, ax: Any, look: Look, *, steps: bool) ->
         step=step,
         pointwise=True,
     )
+    _mark_extrapolated(ax, positions(frame["quantile"]), _estimable(frame))
     canvas.zero_line(ax)
     bands.limit_height(ax)
     ax.set(xlabel="Quantile", ylabel=literal(f"Effect on {look.outcome}"), xlim=(0, 1))
     canvas.legend(ax)
     return ax
+
+
+def _mark_extrapolated(ax: Any, x: Floats, frame: pd.DataFrame) -> None:
+    """Cross out the estimates that rest on the tail rule."""
+    if (marked := frame["extrapolated"].to_numpy()).any():
+        named = _EXTRAPOLATED in ax.get_legend_handles_labels()[1]
+        style = {"color": "0.15", "markersize": 6, "markeredgewidth": 0.9, "zorder": 4}
+        estimates = positions(frame["estimate"])[marked]
+        ax.plot(x[marked], estimates, "x", label="_" if named else _EXTRAPOLATED, **style)
 
 
 def _estimable(frame: pd.DataFrame) -> pd.DataFrame:
@@ -148,6 +160,7 @@ def events(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
             ax, x, effects["estimate"], label, look, marked=True, zorder=3
         ).get_color()
         bands.bars(ax, x, effects, colour, look, named=not number)
+        _mark_extrapolated(ax, x, effects)
     canvas.zero_line(ax)
     ax.axvline(-0.5, color="0.45", linewidth=0.7, linestyle=":", zorder=0.5)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -14,6 +14,7 @@ from drdid.inference.mixture import Mixture
 from drdid.notes import Notes
 from drdid.options import Options
 from drdid.reading.sample import Sample
+from drdid.results.frames import QUANTILES
 from drdid.results.record import Design, Record
 from drdid.study import Study
 
@@ -52,8 +53,24 @@ def assemble(
     if len(sample.outcomes) > 1:
         treated_rows = {spec.name: spec.rows[spec.table.target] for spec in fitted}
         record = replace(record, correlations=_correlations(record, sample, treated_rows, notes))
+    _note_extrapolation(record, notes)
     details = tuple((note.place, note.serious, note.text) for note in notes.entries)
     return replace(record, notes=notes.texts(), for_readers=notes.for_readers(), details=details)
+
+
+def _note_extrapolation(record: Record, notes: Notes) -> None:
+    """A note for each outcome whose average has a usual column marked; for a quartile it warns."""
+    average = record.groups(None)[0][1]
+    for outcome, grid in enumerate(record.grids):
+        extrapolated = average.extrapolation(outcome)
+        if extrapolated.moments or extrapolated.at_levels(np.array(QUANTILES)).any():
+            notes.add(
+                f"{extrapolated.share:.0%} of the counterfactual of {grid.name!r} lies outside the "
+                "core: effects marked extrapolated may have too narrow intervals. Report the "
+                "unmarked ones, or find closer controls.",
+                serious=bool(extrapolated.at_levels(np.array([0.25, 0.75])).any()),
+                for_readers=True,
+            )
 
 
 def _count_cells(sample: Sample, cells: Sequence[Ints]) -> Ints:

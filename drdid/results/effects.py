@@ -120,9 +120,12 @@ class Effects(BaseResult):
         columns = quantiles.quantile_effects(contrasts, levels, level, relative=relative)
         if relative:
             self._explain_shares(columns, frames.terms(levels))
+        for block, contrast in zip(columns, contrasts, strict=True):
+            block[frames.MARK] = np.asarray(contrast.extrapolated.at_levels(levels))
         keyed = (key | {"quantile": levels} for key in keys)
         frame = long_frame(
-            zip(keyed, columns, strict=True), (*frames.EFFECT_CURVE, *DISTRIBUTIONS[:2])
+            zip(keyed, columns, strict=True),
+            (*frames.EFFECT_CURVE, *DISTRIBUTIONS[:2], frames.MARK),
         )
         return frame.assign(
             **{name: self._values(frame[name].to_numpy()) for name in DISTRIBUTIONS[:2]}
@@ -157,7 +160,7 @@ class Effects(BaseResult):
         Examples
         --------
         >>> fit.att().columns.tolist()
-        ['estimate', 'std_error', 'conf_low', 'conf_high', 'p_value']
+        ['estimate', 'std_error', 'conf_low', 'conf_high', 'p_value', 'extrapolated']
         """
         return self.effect("mean", level=level, by=by, relative=relative).drop(
             columns=["statistic", *DISTRIBUTIONS[:2]]
@@ -216,7 +219,8 @@ class Effects(BaseResult):
             self._explain_shares(columns, keyed["statistic"])
         blocks = ((key | keyed, numbers) for key, numbers in zip(keys, columns, strict=True))
         return long_frame(
-            blocks, (*(frames.EFFECT_CURVE if by else frames.EFFECT), *DISTRIBUTIONS[:2])
+            blocks,
+            (*(frames.EFFECT_CURVE if by else frames.EFFECT), *DISTRIBUTIONS[:2], frames.MARK),
         )
 
     def coef(self, *, level: float = 0.95) -> pd.DataFrame:
@@ -262,7 +266,8 @@ class Effects(BaseResult):
             parts.insert(0, self.att(level=level, by=by).assign(term="mean"))
         keys = list(self._contrasts(by, level)[0][0])
         frame = pd.concat(
-            [part[[*keys, "term", *frames.EFFECT]] for part in parts], ignore_index=True
+            [part[[*keys, "term", *frames.EFFECT, frames.MARK]] for part in parts],
+            ignore_index=True,
         )
         order = frame.groupby(keys, sort=False).ngroup() if keys else np.zeros(len(frame))
         frame.insert(0, "outcome", self.outcome)

@@ -156,7 +156,7 @@ def _monotonicity(
     y, blocks = {"y": frames.labelled(record.grids[0].thresholds, record.labels[0])}, []
     for key, contrast in zip(keys, contrasts, strict=True):
         side = contrast.counterfactual
-        columns = {"estimate": side.raw[0], "sorted": rearranged(side.raw[:1])[0]}
+        columns = {"estimate": side.raw[0], "sorted": rearranged(side.cdf[:1])[0]}
         if contrast.correction:
             curve = hypotheses.unrearranged(side)
             critical = contrast.correction.normal_to_t(

@@ -26,6 +26,10 @@ from drdid.results.trends import Steps, earlier_steps, sensitivity_of
 
 # Zero, and the values that HonestDiD's examples show.
 MAGNITUDES = (0.0, 0.5, 1.0, 1.5, 2.0)
+_EXTRAPOLATED = (
+    "extrapolated: some untreated cell has almost no rows there, and the intervals leave out the "
+    "error of the tail rule. Report the others."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +61,8 @@ class FollowUps(Effects):
             (key | ends for key in keys), bin_effects(contrasts, points, level), strict=True
         )
         frame = long_frame(blocks, (*frames.EFFECT_CURVE, *DISTRIBUTIONS[:2]))
-        for doubt in filter(None, [_between(contrasts, points, self.outcome), _negative(frame)]):
+        doubts = _between(contrasts, points, self.outcome), _negative(frame)
+        for doubt in filter(None, [*doubts, _in_the_tails(contrasts, points)]):
             warnings.warn(doubt, DrdidWarning, stacklevel=2)
         return frame
 
@@ -83,6 +88,7 @@ class FollowUps(Effects):
                 f"{self._record.design.subgroup!r}: {listing(known, 12)}."
             )
         first, second = (EffectVector.of(contrasts[known.index(label)], levels) for label in (a, b))
+        self._warn_if_extrapolated(first - second, levels)
         columns = {
             name: values[self._terms] for name, values in (first - second).columns(level).items()
         }
@@ -149,11 +155,18 @@ class FollowUps(Effects):
     def _names(self, levels: Floats) -> list[str]:
         return ["mean", *frames.terms(levels)][self._terms]
 
+    def _warn_if_extrapolated(self, effect: EffectVector, levels: Floats) -> None:
+        if names := np.array(self._names(levels))[effect.extrapolated[self._terms]].tolist():
+            warnings.warn(
+                f"The rows for {listing(names)} are {_EXTRAPOLATED}", DrdidWarning, stacklevel=3
+            )
+
     def _sensitivity(self, levels: Floats, level: float) -> Sensitivity:
         rows, effect = (
             self.tidy(levels, level=level),
             EffectVector.of(self._contrasts(None)[1][0], levels),
         )
+        self._warn_if_extrapolated(effect, levels)
         low, high = np.full((2, len(effect.estimate)), np.nan)
         low[self._terms], high[self._terms] = rows["conf_low"], rows["conf_high"]
         return sensitivity_of(self._record, self._steps, effect, (low, high), levels, level)
@@ -168,6 +181,15 @@ def _between(contrasts: list[Contrast], edges: Floats, outcome: str) -> str | No
         "counterfactual's mass is assumed to be spread as the treated group's was before, and "
         "intervals leave that out. To assume nothing, fit with these edges among thresholds=."
     )
+
+
+def _in_the_tails(contrasts: list[Contrast], edges: Floats) -> str | None:
+    thresholds = contrasts[0].treated.shape.thresholds
+    marked = np.any([contrast.extrapolated.thresholds for contrast in contrasts], axis=0)
+    inside = edges[(edges >= contrasts[0].treated.extent[0]) & (edges < thresholds[-1])]
+    if not (doubtful := inside[marked[thresholds.searchsorted(inside)]]).size:
+        return None
+    return f"The bins that end at {listing(doubtful)} are {_EXTRAPOLATED}"
 
 
 def _negative(frame: pd.DataFrame) -> str | None:

@@ -15,6 +15,7 @@ POINTWISE = ("estimate", "std_error", "conf_low", "conf_high")
 CURVE = (*POINTWISE, "band_low", "band_high")
 EFFECT = (*POINTWISE, "p_value")
 EFFECT_CURVE = (*CURVE, "p_value")
+MARK = "extrapolated"
 DISTRIBUTIONS = ("treated", "counterfactual", "difference")
 # The columns of the paper's Table 1.
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)

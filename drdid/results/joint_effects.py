@@ -156,7 +156,9 @@ class JointEffects(BaseResult, Generic[Margin]):
         """
         parts = [margin.tidy(q, level=level, by=by) for margin in self._margins]
         dependence = self.dependence(level=level, by=by).query("distribution == 'difference'")
-        renamed = dependence.rename(columns={"pair": "outcome", "measure": "term"})
+        renamed = self._marked(dependence, by).rename(
+            columns={"pair": "outcome", "measure": "term"}
+        )
         return pd.concat([*parts, renamed[parts[0].columns]], ignore_index=True)
 
     def test(
@@ -183,7 +185,7 @@ class JointEffects(BaseResult, Generic[Margin]):
             parts = [
                 hypotheses.at_points(contrast.difference, contrast.correction)
                 if kind == "max"
-                else hypotheses.components(contrast.raw[0], contrast.raw[1], contrast.correction)
+                else hypotheses.components(contrast.raw, contrast.supported, contrast.correction)
                 for contrast in contrasts
                 if contrast.correction
             ]
@@ -198,6 +200,15 @@ class JointEffects(BaseResult, Generic[Margin]):
     @cached_property
     def _correlations(self) -> Correlations:
         return Correlations(self._record)
+
+    def _marked(self, dependence: pd.DataFrame, by: By) -> pd.DataFrame:
+        """Rows of `dependence`, each `extrapolated` if the mean of one of its outcomes is."""
+        marks = [
+            any(mixture.extrapolation(outcome).moments for outcome in two)
+            for two in self._pairs(None)
+            for _, mixture in self._record.groups(by)
+        ]
+        return dependence.assign(extrapolated=np.repeat(marks, len(dependence) // len(marks)))
 
     def _dependence(self, mixture: Mixture, two: tuple[int, int], sample: Floats) -> Floats:
         """(1 + B, 6): τ and then ρ, each treated, counterfactual and their difference."""

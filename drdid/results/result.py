@@ -75,7 +75,8 @@ class Result(FollowUps, _Summarised):
 
     Methods return long frames: key columns, then `estimate` and `std_error`, the pointwise
     interval `conf_low` and `conf_high`, for curves the uniform band `band_low` and `band_high`,
-    and for effects `p_value`. Most take two arguments:
+    and for effects `p_value`. In `att`, `qte`, `effect` and `tidy`, `extrapolated` is true where a
+    number rests on the tail rule, whose error its interval leaves out. Most take two arguments:
 
     level : float
         The confidence level. Changing it needs no refit.

@@ -12,6 +12,7 @@ from drdid.inference import curves
 from drdid.inference.contrast import Contrast, Distribution
 from drdid.inference.relative import as_shares, defined_shares
 from drdid.notes import check_choice
+from drdid.results.frames import MARK
 from drdid.solver.shape import Shape
 
 Function: TypeAlias = Callable[[Floats, Floats], float]
@@ -121,8 +122,22 @@ def effects(
             )
         if relative:
             columns = defined_shares(columns, counterfactual, contrast.correction, level)
-        results.append(columns | {"treated": treated[0], "counterfactual": counterfactual[0]})
+        marks = np.array([_is_extrapolated(one, contrast, line) for one, line in wanted])
+        results.append(
+            columns | {"treated": treated[0], "counterfactual": counterfactual[0], MARK: marks}
+        )
     return results
+
+
+def _is_extrapolated(statistic: str | Function, contrast: Contrast, line: float) -> bool:
+    """Whether a statistic of the counterfactual rests on the tail rule."""
+    extrapolated, side = contrast.extrapolated, contrast.counterfactual
+    levels = {"iqr": [0.25, 0.75], "90/10": [0.1, 0.9]}
+    if statistic == "share_below":
+        return bool(extrapolated.at_levels(evaluate(statistic, side, line)[:1]).item())
+    if not callable(statistic) and statistic in levels:
+        return bool(extrapolated.at_levels(np.array(levels[statistic])).any())
+    return extrapolated.moments
 
 
 def _censored_effect(statistic: str | Function, contrast: Contrast, line: float) -> float:
@@ -134,7 +149,13 @@ def _censored_effect(statistic: str | Function, contrast: Contrast, line: float)
         )
         cdf = np.bincount(position, side.shape.masses(side.cdf[0])).cumsum()[None]
         shape = Shape(values, values, np.ones(len(values)))
-        both.append(evaluate(statistic, replace(side, shape=shape, cdf=cdf, shift=None), line)[0])
+        both.append(
+            evaluate(
+                statistic,
+                replace(side, shape=shape, cdf=cdf, shift=None, mean_correction=0.0),
+                line,
+            )[0]
+        )
     return float(both[0] - both[1])
 
 

@@ -14,7 +14,7 @@ from drdid.report.table import Style, Table
 from drdid.results.base import BaseResult
 from drdid.results.description import describe, differences
 from drdid.results.effects import Effects
-from drdid.results.frames import EFFECT, QUANTILES, as_points
+from drdid.results.frames import EFFECT, MARK, QUANTILES, as_points
 from drdid.results.grouping import By
 from drdid.results.joint_effects import JointEffects
 from drdid.results.remarks import for_readers
@@ -95,7 +95,7 @@ def table(
         for level in dict.fromkeys(wanted)
         for part in _parts(fit, row_names, quantiles, level, by)
     ]
-    frame = pd.concat(parts, ignore_index=True)[["panel", "row", "column", "level", *EFFECT]]
+    frame = pd.concat(parts, ignore_index=True)[["panel", "row", "column", "level", *EFFECT, MARK]]
     titles, described = (
         [" and ".join(row_names) for row_names in names],
         list(map(_described, results)),
@@ -157,7 +157,7 @@ def _parts(
             panel = f"{name}, by {what.replace('event', 'event time')}" if grouping else "Effects"
             parts.append(frame.assign(panel=panel, row=_keys(frame) or name, column=column))
     if isinstance(fit, JointEffects):
-        frame = fit.dependence(level=level)
+        frame = fit._marked(fit.dependence(level=level), None)
         pairs = {fit._name(two): " and ".join(names[i] for i in two) for two in fit._pairs(None)}
         parts.append(
             frame.assign(

@@ -39,8 +39,8 @@ class ChangesInChanges:
         """(K, B): the counterfactual CDF behind the lower bound of the effect, or the `upper`."""
         return self._bound(self._thresholds, weights, upper)
 
-    def spread(self, weights: Sequence[Weights], *, upper: bool = False) -> BinSample:
-        """The exact spread of that counterfactual, under one column of weights."""
+    def bin_sample(self, weights: Sequence[Weights], *, upper: bool = False) -> BinSample:
+        """The exact values of that counterfactual, under one column of weights."""
         values = self._values[self._data.table.base_move.after[0]]
         masses = np.diff(self._bound(values, weights, upper)[:, 0], prepend=0.0)
         return BinSample(self._thresholds, values[masses > 0], masses[masses > 0])

@@ -10,16 +10,19 @@ from drdid.arrays import Floats
 from drdid.cells import CellOutcome
 from drdid.notes import Notes
 from drdid.options import Options
-from drdid.solver import marginal
+from drdid.solver import counterfactual, marginal, refinement
 from drdid.solver.cic import ChangesInChanges
 from drdid.solver.dependence import PairFit, fit_pair
 from drdid.solver.marginal import Fit
 from drdid.solver.model import Model, make_model
 from drdid.solver.newton import CONVERGED
 from drdid.solver.pair_model import Axis, PairModel, make_pair_model
+from drdid.solver.refinement import Refined
+from drdid.solver.shape import BinSample
+from drdid.solver.shrinkage import Shrinkage
 from drdid.solver.starts import Starts
 from drdid.solver.weights import Weights, weigh
-from drdid.study import Comparison, Grid
+from drdid.study import Comparison, Grid, OutcomeData, has_small_treated_group
 
 
 @dataclass(frozen=True)
@@ -33,13 +36,17 @@ class Fits:
 
 @dataclass(frozen=True)
 class Estimator:
-    """A comparison's models with their point estimates, ready to be refitted."""
+    """A comparison's models with their point estimates, ready to be refitted.
+
+    `refined` holds each outcome's estimate at every value, if that was taken.
+    """
 
     comparison: Comparison
     models: tuple[Model, ...]
     pair_models: tuple[PairModel, ...]
     changes: ChangesInChanges | None
     estimate: Fits
+    refined: tuple[Refined | None, ...]
 
     def refit(
         self,
@@ -64,6 +71,13 @@ class Estimator:
         treated = self.comparison.target
         return Fits(outcomes, pairs, treated.weights @ draws[treated.cluster])
 
+    def bin_sample(self, outcome: int) -> BinSample:
+        """How the estimate of one counterfactual lies within the bins of the grid."""
+        if self.changes is not None:
+            return self.changes.bin_sample(weigh(self.comparison.cells, self.comparison.table))
+        refined = self.refined[outcome]
+        return refined.sample if refined else counterfactual.bin_sample(self.models[outcome])
+
 
 def estimate(
     comparison: Comparison,
@@ -77,9 +91,11 @@ def estimate(
     A long study has `starts` for each outcome.
     """
     weights = weigh(comparison.cells, comparison.table)
-    models, outcomes, changes = [], [], None
+    models, outcomes, refined, changes = [], [], [], None
     for at, (data, grid) in enumerate(zip(comparison.outcomes, grids, strict=True)):
-        model = make_model(data, grid, options, notes, joint=len(grids) > 1)
+        ridge, fine = _refine(data, grid, options)
+        refined.append(fine)
+        model = make_model(data, grid, options, notes, joint=len(grids) > 1, ridge=ridge)
         if options.method == "cic":
             changes = ChangesInChanges(data, grid.thresholds)
             outcome = _fit_changes(changes, model, weights)
@@ -99,16 +115,38 @@ def estimate(
     )
     size = np.array([comparison.target.total])
     return Estimator(
-        comparison, tuple(models), pair_models, changes, Fits(tuple(outcomes), pairs, size)
+        comparison,
+        tuple(models),
+        pair_models,
+        changes,
+        Fits(tuple(outcomes), pairs, size),
+        tuple(refined),
     )
 
 
+def _refine(
+    data: OutcomeData, grid: Grid, options: Options
+) -> tuple[Shrinkage | None, Refined | None]:
+    """The estimate at every value, and its ridge, which the fits on the grid then share.
+
+    With the identity link a small cohort is rearranged only as part of an average, on the grid.
+    """
+    if not grid.refined or (not options.needs_core and has_small_treated_group(data.counts)):
+        return None, None
+    model = make_model(*refinement.at_every_value(data, grid), options, Notes(), joint=False)
+    fit = marginal.fit(model, weigh(model.index.cells, model.table))
+    if (fit.status != CONVERGED).any():  # The fit on the grid stands instead, and reports itself.
+        return None, None
+    return model.shrinkage, refinement.on_grid(model, fit, grid)
+
+
 def _fit_changes(changes: ChangesInChanges, model: Model, weights: Sequence[Weights]) -> Fit:
-    counterfactual = changes.counterfactual(weights)
+    cdf = changes.counterfactual(weights)
     return Fit(
-        np.empty((0, *counterfactual.shape)),
+        np.empty((0, *cdf.shape)),
         weights[model.table.target].cdf(model.data.target),
-        counterfactual,
-        np.zeros(counterfactual.shape),
-        np.full(counterfactual.shape, CONVERGED),
+        cdf,
+        np.zeros(cdf.shape),
+        np.full(cdf.shape, CONVERGED),
+        np.empty((0, cdf.shape[1])),
     )

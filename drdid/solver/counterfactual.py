@@ -1,7 +1,7 @@
 """From the coefficient process and the cells' own CDFs to the counterfactual distribution."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from drdid.pools import merged
 from drdid.solver import carrying
 from drdid.solver.model import Model
 from drdid.solver.newton import ESTIMATE_TOLERANCE, Need, maximise, problems
+from drdid.solver.observed import Observed, control_shares
 from drdid.solver.ranks import Ranks
 from drdid.solver.separation import is_one_sided
 from drdid.solver.shape import POINTS_PER_BIN, ROUNDING, BinSample, Shape
@@ -20,20 +21,6 @@ from drdid.solver.weights import Weights, of_draws, weighted_sum
 
 # An index at which every link gives exactly 0 or 1.
 _CERTAIN = 1e6
-
-
-@dataclass(frozen=True)
-class CellCdfs:
-    """Each cell's own (K, B) CDF under B draws, and their (cells, B) total weights."""
-
-    cdfs: Sequence[Floats]
-    totals: Floats
-
-    @classmethod
-    def of(cls, model: Model, weights: Sequence[Weights]) -> "CellCdfs":
-        """Those of one outcome."""
-        cdfs = [w.cdf(outcome) for w, outcome in zip(weights, model.data.by_cell, strict=True)]
-        return cls(cdfs, np.array([w.total for w in weights]))
 
 
 def predict(model: Model, coefficients: Floats, weights: Sequence[Weights]) -> dict[int, Floats]:
@@ -58,15 +45,13 @@ def predict(model: Model, coefficients: Floats, weights: Sequence[Weights]) -> d
     return {cell: average(cell, over) for cell, over in model.predictions.items()}
 
 
-def combine(model: Model, observed: CellCdfs, predicted: Mapping[int, Floats]) -> Floats:
+def combine(model: Model, observed: Observed, predicted: Mapping[int, Floats]) -> Floats:
     """(K, B): the counterfactual CDF, given each cell's own CDF and the `predict`ed ones.
 
     In the core it is the model's. Beyond, the treated rows of each earlier period are carried, and
     count by their share of the weight.
     """
-    moves, cdf = model.table.moves, predicted.get(model.table.target)
-    shares = np.array([model.index.cells[move.treated].total for move in moves])
-    shares /= shares.sum()
+    moves, shares, cdf = model.table.moves, model.move_shares, predicted.get(model.table.target)
     if cdf is not None and model.calibrated:
         fitted = np.tensordot(shares, [predicted[move.treated] for move in moves], 1)
         seen = np.tensordot(shares, [observed.cdfs[move.treated] for move in moves], 1)
@@ -76,51 +61,55 @@ def combine(model: Model, observed: CellCdfs, predicted: Mapping[int, Floats]) -
     if cdf is None or model.carries:
         # The tails are not rescaled to meet the core. The gap is mostly a row or two that
         # crossed the edge, and spreading it over a whole tail would add noise to the mean.
-        tails = np.arange(len(earlier) - 1)
-        if cdf is not None:
-            tails = tails[(tails < model.span[0]) | (tails > model.span[1])]
+        lower, upper = model.outer_positions
+        inner = np.arange(len(lower), len(earlier) - 1 - len(upper))
+        by_rank = inner if cdf is None else inner[(inner < model.span[0]) | (inner > model.span[1])]
         cdf = np.ones(earlier.shape) if cdf is None else cdf.copy()
-        cdf[tails] = sum(map(np.multiply, shares, _carried(model, observed, predicted, tails)))
+        if by_rank.size:
+            cdf[by_rank] = sum(
+                map(np.multiply, shares, _carried(model, observed, predicted, by_rank))
+            )
+        # The outermost rows stay outermost, so that sorting cannot bring the scale into the core.
+        below, above = (_moved_by_value(model, observed, tail) for tail in range(2))
+        cdf[lower] = np.minimum(below, cdf[inner].min(axis=0))
+        cdf[upper] = np.maximum(above, cdf[inner].max(axis=0))
     cdf = np.where(np.abs(cdf - earlier) < ROUNDING, earlier, cdf)
     cdf[-1] = 1.0
     return cdf
 
 
+def _moved_by_value(model: Model, observed: Observed, which: int) -> Floats:
+    """(m, B): the CDF of the outermost treated rows, moved, in the lower or the upper tail."""
+    positions = model.outer_positions[which]
+    cdfs = (
+        tail.cdf(
+            model.grid, positions, observed.cdfs[tail.move.treated], tail.shift_errors(observed)
+        )
+        for tail in model.outermost[which]
+    )
+    return np.asarray(sum(map(np.multiply, model.move_shares, cdfs)))
+
+
 def _carried(
-    model: Model, observed: CellCdfs, predicted: Mapping[int, Floats], tails: Ints
+    model: Model, observed: Observed, predicted: Mapping[int, Floats], tails: Ints
 ) -> list[Floats]:
-    """(m, B) for each move: the CDF of its treated rows, carried, at the `tails`."""
+    """(m, B) for each move: the CDF of its treated rows, moved by rank, at the `tails`."""
     results, only_group_ranks = [], {}
-    for at, move in enumerate(model.table.moves):
+    for move in model.table.moves:
         before, after = _controls(model, observed, predicted, move)
         # The later ranks of one group of controls are the same for every move.
         if len(move.after) > 1 or move.after not in only_group_ranks:
             only_group_ranks[move.after] = Ranks(*after).at(tails + 1.0)
         treated = observed.cdfs[move.treated]
-        carried = carrying.carry(treated, Ranks(*before), only_group_ranks[move.after])
-        if model.out_of_range_rules:
-            positions, cdf = (
-                model.out_of_range_rules[at].positions,
-                model.out_of_range_rules[at].cdf(treated),
-            )
-        else:
-            positions, cdf = carrying.beyond_controls(treated, (before, after), model.span)
-        wanted = np.isin(positions, tails, kind="table")
-        carried[tails.searchsorted(positions[wanted])] = cdf[wanted]
-        results.append(carried)
+        results.append(carrying.carry(treated, Ranks(*before), only_group_ranks[move.after]))
     return results
 
 
 def _controls(
-    model: Model, observed: CellCdfs, predicted: Mapping[int, Floats], move: Move
+    model: Model, observed: Observed, predicted: Mapping[int, Floats], move: Move
 ) -> list[tuple[Floats, Ints]]:
-    """The controls' CDF at the treated rows' covariates, and their counts, before and after.
-
-    Their groups are mixed in the same shares in both periods, so that a change in the groups'
-    sizes does not pass for a trend.
-    """
-    sizes = observed.totals[list(move.before)] + observed.totals[list(move.after)]
-    shares = sizes / sizes.sum(axis=0)
+    """The controls' CDF at the treated rows' covariates, and their counts, before and after."""
+    shares = control_shares(move, observed.totals)
 
     def mixture(cdfs: list[Floats]) -> Floats:
         return cdfs[0] if len(cdfs) == 1 else np.asarray(sum(map(np.multiply, shares, cdfs)))
@@ -168,29 +157,41 @@ def offsets(model: Model, coefficients: Floats, cdf: Floats, weights: Weights) -
     return result
 
 
-def spread(model: Model) -> BinSample:
-    """How mass lies within each bin: as the treated rows did, else as the controls do or did."""
+def bin_sample(model: Model) -> BinSample:
+    """How mass lies within each bin: as the treated rows did, else as the controls do or did.
+
+    In the outer bins the rows count where they land.
+    """
     by_cell, move, thresholds = model.data.by_cell, model.table.base_move, model.grid.thresholds
     values, _, weights = by_cell[move.treated].distinct
     filled = np.diff(by_cell[move.treated].counts, prepend=0) > 0
-    added = [(values[:0], weights[:0]), *(rule.moved for rule in model.out_of_range_rules)]
-    if model.out_of_range_rules:  # Rows that move by a known distance count where they land.
-        staying = ~model.out_of_range_rules[0].outside
-        values, weights = values[staying], weights[staying]
-        landed = np.concatenate([values, *(moved for moved, _ in added)])
-        filled = np.bincount(thresholds.searchsorted(landed), None, len(thresholds)) > 0
+    added, inside = [(values[:0], weights[:0])], (-np.inf, np.inf)
+    if model.carries:
+        lower, upper = model.outer_positions
+        first, last = len(lower), len(thresholds) - 1 - len(upper)
+        inside = (thresholds[first - 1].item() if first else -np.inf, thresholds[last - 1].item())
+        filled[:first] = filled[last:] = False
+        for tail in chain(*model.outermost):
+            earlier, cell = by_cell[tail.move.treated].distinct, by_cell[tail.move.treated].cell
+            landed = tail.sign * tail.landed(tail.sign * earlier.values)
+            outside = landed > inside[1] if tail.sign > 0 else landed <= inside[0]
+            added.append(
+                (landed[outside], earlier.weights[outside] * cell.total / earlier.weights.sum())
+            )
+            filled[thresholds.searchsorted(landed[outside])] = True
     for cells in (move.after, move.before) if not filled.all() else ():
         controls = merged([_in_bins(by_cell[c].distinct, thresholds, ~filled) for c in cells])
         ends = np.append(0, controls.values.searchsorted(thresholds, "right"))
         for at in np.flatnonzero(ends[1:] > ends[:-1]):
-            inside = slice(ends[at], ends[at + 1])
+            in_bin = slice(ends[at], ends[at + 1])
             shape = Shape(
-                thresholds[at : at + 1], controls.values[inside], controls.weights[inside]
+                thresholds[at : at + 1], controls.values[in_bin], controls.weights[in_bin]
             )
             shape = shape.thinned() if len(shape.values) > POINTS_PER_BIN else shape
             added.append((shape.values, shape.weights))
             filled[at] = True
-    return BinSample(thresholds, values, weights, *map(np.concatenate, zip(*added, strict=True)))
+    added_values, added_weights = map(np.concatenate, zip(*added, strict=True))
+    return BinSample(thresholds, values, weights, added_values, added_weights, inside)
 
 
 def _in_bins(sample: Distinct, thresholds: Floats, wanted: Bools) -> Distinct:

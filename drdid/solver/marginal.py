@@ -9,8 +9,8 @@ from drdid.arrays import Floats, Ints
 from drdid.notes import Notes
 from drdid.solver import counterfactual, linear_tails
 from drdid.solver.assembly import anchored, penalise
-from drdid.solver.counterfactual import CellCdfs
 from drdid.solver.likelihood import Likelihood, make_likelihood
+from drdid.solver.means import row_means
 from drdid.solver.model import Model
 from drdid.solver.newton import (
     CONVERGED,
@@ -20,6 +20,7 @@ from drdid.solver.newton import (
     maximise,
     problems,
 )
+from drdid.solver.observed import Observed
 from drdid.solver.separation import Separation
 from drdid.solver.starts import Starts, from_shares
 from drdid.solver.weights import Weights, weigh
@@ -39,6 +40,8 @@ class Fit:
         What the treated rows' index needs in order to average to the counterfactual.
     status : (K, B)
         What the solver reported.
+    row_means : (2 or 0, B)
+        See `means.row_means`.
     curvature : (fitted thresholds, p, p) or None
         For an estimate that was found by steps, minus the Hessian at the last.
     predicted
@@ -50,6 +53,7 @@ class Fit:
     counterfactual: Floats
     offset: Floats
     status: Ints
+    row_means: Floats
     curvature: Floats | None = None
     predicted: Mapping[int, Floats] = field(default_factory=dict)
 
@@ -82,7 +86,7 @@ def fit(
     On the core this maximises the log-likelihood less (c - m)'P(c - m)/2, for coefficients c and
     the model's penalty P. The prior mean m is zero, or comes from standard normal `prior_draws`.
     """
-    observed, target = CellCdfs.of(model, weights), model.table.target
+    observed, target = Observed.of(model.data, weights), model.table.target
     status, curvature = np.full(observed.cdfs[target].shape, CONVERGED), None
     if estimate is None or model.is_saturated:
         coefficients = from_shares(model, observed.cdfs)
@@ -118,6 +122,7 @@ def fit(
         counterfactual=cdf,
         offset=counterfactual.offsets(model, coefficients, cdf, weights[target]),
         status=status,
+        row_means=row_means(model, observed),
         curvature=curvature,
         predicted=predicted if estimate is None else {},
     )

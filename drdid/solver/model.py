@@ -13,8 +13,8 @@ from drdid.options import Options
 from drdid.solver import shrinkage
 from drdid.solver.algebra import Diagonal
 from drdid.solver.assembly import Assembly
-from drdid.solver.carrying import OutOfRangeRule
 from drdid.solver.links import LINKS, Link
+from drdid.solver.outermost import Tail, find_tails
 from drdid.solver.shrinkage import Shrinkage
 from drdid.study import Grid, OutcomeData
 
@@ -55,6 +55,8 @@ class Model:
         The logit has none, since its intercepts match each cell's share.
     aligned
         The thresholds at which joint outcomes need each treated row's own probability.
+    plain_mean
+        Whether the mean is that of least squares, as it is for an identity link left unsorted.
     """
 
     data: OutcomeData
@@ -66,6 +68,7 @@ class Model:
     tails: tuple[LinearTail, ...]
     calibrated: bool
     aligned: Ints
+    plain_mean: bool = False
 
     @property
     def penalty(self) -> Floats:
@@ -118,10 +121,32 @@ class Model:
         return self.data.carried or self.span != (0, self.data.counts.shape[1] - 2)
 
     @cached_property
-    def out_of_range_rules(self) -> list[OutOfRangeRule]:
-        """If rows are carried throughout, each move's rule beyond the controls."""
-        moves = self.table.moves if self.data.carried else ()
-        return [OutOfRangeRule.of(self.data, self.grid, move) for move in moves]
+    def move_shares(self) -> Floats:
+        """Each earlier treated cell's share of their weight."""
+        totals = np.array([self.index.cells[move.treated].total for move in self.table.moves])
+        return np.asarray(totals / totals.sum())
+
+    @cached_property
+    def outermost(self) -> list[list[Tail]]:
+        """If rows are carried, the lower tail of each move, and then the upper."""
+        return [find_tails(self.data, self.grid, sign) for sign in (-1, 1) if self.carries]
+
+    @cached_property
+    def outer_positions(self) -> tuple[Ints, Ints]:
+        """The thresholds below and above both the span and all but the outermost controls."""
+        (lower, *_), (upper, *_) = self.outermost
+        first, last = self.grid.thresholds.searchsorted([-lower.end, upper.end])
+        low, high = min(first, self.span[0]), max(last, self.span[1] + 1)
+        return np.arange(low), np.arange(high, len(self.grid.thresholds) - 1)
+
+    @cached_property
+    def mean_limits(self) -> tuple[float, float] | None:
+        """The values beyond which the counterfactual consists of the outermost rows, if any."""
+        if not self.carries or self.tails:
+            return None
+        (lower, *_), (upper, *_) = self.outermost
+        low, high = self.grid.thresholds[list(self.span)]
+        return float(min(-lower.end, low)), float(max(upper.end, high))
 
     @cached_property
     def predictions(self) -> dict[int, int]:
@@ -140,15 +165,22 @@ class Model:
 
 
 def make_model(
-    data: OutcomeData, grid: Grid, options: Options, notes: Notes, *, joint: bool
+    data: OutcomeData,
+    grid: Grid,
+    options: Options,
+    notes: Notes,
+    *,
+    joint: bool,
+    ridge: Shrinkage | None = None,
 ) -> Model:
-    """Plan the fit of one outcome."""
+    """Plan the fit of one outcome, with any `ridge` that has been chosen already."""
     index, link, none = data.index, LINKS[options.link], np.arange(0)
     if not options.needs_core:
         everywhere, free = np.arange(len(grid.thresholds) - 1), shrinkage.fixed(index, 0.0)
-        return Model(data, grid, link, free, data.core, everywhere, (), False, none)
+        plain_mean = options.method != "cic" and not options.rearrange
+        return Model(data, grid, link, free, data.core, everywhere, (), False, none, plain_mean)
     if isinstance(options.penalty, str):
-        ridge = shrinkage.automatic(data, link)
+        ridge = ridge or shrinkage.automatic(data, link)
         calibrated = link.name != "logit" and index.has_covariates and not data.carried
     else:
         ridge, calibrated = shrinkage.fixed(index, options.penalty), False

@@ -132,16 +132,22 @@ class Shape:
 
 @dataclass(frozen=True)
 class BinSample:
-    """A shape as a result keeps it: a cell's sample, which others share, and a few values more."""
+    """A shape as a result keeps it: a cell's sample, which others share, and a few values more.
+
+    Of the sample, only the values in the half-open range `inside` count.
+    """
 
     thresholds: Floats
     values: Floats
     weights: Floats
     added_values: Floats = field(default_factory=lambda: np.empty(0))
     added_weights: Floats = field(default_factory=lambda: np.empty(0))
+    inside: tuple[float, float] = (-np.inf, np.inf)
 
     @cached_property
     def shape(self) -> Shape:
         """The shape itself."""
-        values = np.append(self.values, self.added_values)
-        return Shape.of(self.thresholds, values, np.append(self.weights, self.added_weights))
+        counted = slice(*self.values.searchsorted(self.inside, "right"))
+        values = np.append(self.values[counted], self.added_values)
+        weights = np.append(self.weights[counted], self.added_weights)
+        return Shape.of(self.thresholds, values, weights)

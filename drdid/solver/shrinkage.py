@@ -19,6 +19,9 @@ LEVEL_PENALTY_SHARE = 0.1
 _PILOT_RANKS = np.array([0.2, 0.5, 0.8])
 # Along the imbalance the prior's standard deviation is ten times the slopes' size: all but flat.
 _SPARED_VARIANCE = 100.0
+# Shrinking real slopes narrows the counterfactual, and at the ridge that best predicts single rows
+# outer quantiles are biased. So slopes that stand out from their noise count at twice their size.
+_SIGNAL_WEIGHT = 4.0
 
 
 @dataclass(frozen=True)
@@ -92,7 +95,7 @@ def automatic(data: OutcomeData, link: Link) -> Shrinkage:
         penalty[square] = prior.ridge(direction, least=penalty[slopes[0], slopes[0]])
         if table.in_counterfactual[block]:
             left, _, right = np.linalg.svd(fingerprint[index.column[slopes], : len(slopes)])
-            rotated = np.sqrt(prior.variance) * left @ right
+            rotated = np.sqrt(prior.signal + prior.doubt) * left @ right
             prior_spread[np.ix_(slopes, index.reported.searchsorted(slopes))] = rotated
             shrunk = np.linalg.solve(prior.information + penalty[square], prior.information)
             sizes[kind] = 1 + float(np.trace(shrunk))
@@ -114,22 +117,26 @@ class _Prior:
 
     Attributes
     ----------
-    mean_square, variance
-        That of the estimated slopes, and that of the true ones.
+    mean_square
+        That of the estimated slopes.
+    signal, doubt
+        The part of it that is not noise, and its standard error. The true slopes' variance is
+        taken as their sum, so that it is never zero.
     information : (k, k)
         The data's, at a typical threshold.
     """
 
     mean_square: float
-    variance: float
+    signal: float
+    doubt: float
     information: Floats
 
     @classmethod
     def of(cls, pilots: Sequence[Pilot], wanted: Ints) -> "_Prior | None":
         """By the method of moments, with the precisions H as weights.
 
-        mean square = Σ b'Hb / Σ tr H, and noise = Σ tr(H Var b) / Σ tr H. The variance is their
-        difference, plus its standard error √(2/k) × noise so that it is never zero.
+        mean square = Σ b'Hb / Σ tr H, and noise = Σ tr(H Var b) / Σ tr H. The signal is their
+        difference, and has a standard error of √(2/k) × noise.
         """
         precisions = np.array([pilot.profiled(wanted) for pilot in pilots])
         total = np.einsum("kii", precisions).sum()
@@ -139,12 +146,13 @@ class _Prior:
         covariances = [pilot.covariance[np.ix_(wanted, wanted)] for pilot in pilots]
         mean_square = np.einsum("ki,kij,kj", slopes, precisions, slopes) / total
         noise = np.sum(precisions * covariances) / total
-        variance = max(mean_square - noise, 0.0) + np.sqrt(2 / len(wanted)) * abs(noise)
-        return cls(mean_square, variance, precisions.mean(axis=0))
+        signal, doubt = max(mean_square - noise, 0.0), np.sqrt(2 / len(wanted)) * abs(noise)
+        return cls(mean_square, signal, doubt, precisions.mean(axis=0))
 
     def ridge(self, spared: Floats, least: float) -> Floats:
         """(k, k): one over the variance, but far less along the unit vector `spared`."""
-        variances = self.variance, max(_SPARED_VARIANCE * self.mean_square, self.variance)
+        allowed = _SIGNAL_WEIGHT * self.signal + self.doubt
+        variances = allowed, max(_SPARED_VARIANCE * self.mean_square, allowed)
         elsewhere, along = (max(1 / max(variance, 1e-13), least) for variance in variances)
         return elsewhere * np.eye(len(spared)) + (along - elsewhere) * np.outer(spared, spared)
 

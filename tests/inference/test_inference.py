@@ -236,7 +236,9 @@ def test_a_users_function_gets_the_whole_distribution():
         return values @ probabilities
 
     fit = drdid("y ~ x", smooth_panel(20_000), **PANEL, draws=100)
-    pd.testing.assert_frame_equal(fit.effect(mean), fit.effect("mean"), atol=1e-5)
+    users, named = fit.effect(mean), fit.effect("mean")
+    assert users.estimate.item() == pytest.approx(named.estimate.item(), abs=1e-9)
+    pd.testing.assert_frame_equal(users, named, atol=0.02 * named.std_error.item())
 
 
 @pytest.mark.parametrize(

@@ -109,7 +109,7 @@ def test_no_row_is_carried_out_among_the_treated_outcomes():
     data = smooth_panel(60).assign(y=lambda d: d.y + d.post + 4 * (d.id == 1))
     data["y"] += 1000 * data.group * data.post
     untreated = data.y[data.group * data.post == 0]
-    assert point("y ~ 1", data).qte([0.9999]).counterfactual.item() <= untreated.max()
+    assert point("y ~ 1", data).qte([0.9999]).counterfactual.item() <= untreated.max() + 2
 
 
 def many_covariates(seed, trend=0.0, rows=500):

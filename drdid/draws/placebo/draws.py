@@ -15,9 +15,7 @@ from drdid.draws.fits import AnyFit, DrawnFits
 from drdid.draws.multipliers import Multipliers
 from drdid.draws.placebo import curves, points
 from drdid.draws.placebo.clusters import Clusters, control_clusters
-from drdid.solver import counterfactual
 from drdid.solver.comparison import Estimator
-from drdid.solver.weights import weigh
 from drdid.study import Comparison
 
 # With fewer, the variance of the controls' errors is itself in doubt by half.
@@ -47,18 +45,15 @@ def placebo_draws(estimator: Estimator, multipliers: Multipliers, entropy: int) 
     as_points = _has_point_clusters(comparison)
     weights = comparison.cells[comparison.table.base_move.treated].weights
     cdfs, bins, mean_errors, scalings = [], [], [], []
-    for model, outcome in zip(estimator.models, estimate.outcomes, strict=True):
+    for at, (model, outcome) in enumerate(zip(estimator.models, estimate.outcomes, strict=True)):
         if as_points:
-            changes = estimator.changes
-            spread = (
-                changes.spread(weigh(comparison.cells, comparison.table))
-                if changes
-                else counterfactual.spread(model)
-            )
-            landed, mean, scaling = points.moved_points(
-                clusters, model, spread.shape, outcome.counterfactual
-            )
-            cdfs.append(points.cdf_of([landed], [len(outcome.treated)], weights))
+            refined = estimator.refined[at]
+            cdf = refined.cdf[:, None] if refined else outcome.counterfactual
+            shape = estimator.bin_sample(at).shape
+            landed, mean, scaling = points.moved_points(clusters, model, shape, cdf)
+            # Draws are stored around the estimate on the grid.
+            drawn = points.cdf_of([landed], [len(outcome.treated)], weights)
+            cdfs.append(drawn + (outcome.counterfactual - cdf))
             bins.append(np.searchsorted(model.grid.joint, landed))
             mean_errors.append(mean)
         else:

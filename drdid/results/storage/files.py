@@ -14,7 +14,7 @@ from drdid.results.storage import archive, schema
 from drdid.results.storage.migrations import migrate
 
 FORMAT = "drdid result"
-VERSION = 3
+VERSION = 4
 
 
 def encode(record: Record) -> bytes:

@@ -14,7 +14,6 @@ def migrate(tree: Any, version: int) -> Any:
         tree = _untyped(tree)
     for step in _STEPS[version - 1 :]:
         step(tree)
-    _add_cells_used(tree)
     return tree
 
 
@@ -55,8 +54,8 @@ def _from_2(record: Any) -> None:
             side["shape"] |= {"added_values": np.empty(0), "added_weights": np.empty(0)}
 
 
-def _add_cells_used(record: Any) -> None:
-    """A file without a comparison's cohorts and periods used those that its options imply."""
+def _from_3(record: Any) -> None:
+    """Version 4 has each comparison's cohorts and periods, which the options used to imply."""
     design, options = record["design"], record["options"]
     never, anticipation = len(design["periods"]), options.get("anticipation", 0)
     starts = set(design["cells"][:, 0].tolist())
@@ -71,4 +70,4 @@ def _add_cells_used(record: Any) -> None:
             fit.setdefault("periods_used", tuple(sorted({*range(base * uses_all), base, period})))
 
 
-_STEPS = (_from_1, _from_2)
+_STEPS = (_from_1, _from_2, _from_3)

@@ -72,7 +72,14 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             Key("anticipation", default=0),
         ],
     ),
-    "grid": (Grid, _plain("name thresholds shown joint extent closed")),
+    "grid": (
+        Grid,
+        [
+            *_plain("name thresholds shown joint extent closed"),
+            Key("step", default=0.0),
+            Key("refined", default=False),
+        ],
+    ),
     "comparison": (
         estimates.ComparisonEstimate,
         [
@@ -98,14 +105,23 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             Key("second_order_term", "packed"),
             *_plain("counts means core ties parameters"),
             Key("mean_errors", default=None),
+            Key("refined", default=None),
+            Key("row_means", "row_means", default=None),
             Key("known", attribute="identified_range", default=(-math.inf, math.inf)),
         ],
     ),
     "distribution": (
         estimates.Draws,
-        [Key("cdf", "packed", "stored"), Key("shape", "shape", "spread")],
+        [Key("cdf", "packed", "stored"), Key("shape", "shape", "sample")],
     ),
-    "shape": (BinSample, _plain("thresholds values weights added_values added_weights")),
+    "shape": (
+        BinSample,
+        [
+            *_plain("thresholds values weights added_values added_weights"),
+            Key("inside", default=(-math.inf, math.inf)),
+        ],
+    ),
+    "row_means": (estimates.RowMeans, _plain("treated counterfactual limits")),
     "packed": (Packed, _plain("estimate step directions used loadings uneven rest")),
     "coefficients": (
         estimates.Coefficients,

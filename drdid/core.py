@@ -8,7 +8,10 @@ import numpy as np
 from drdid.arrays import Ints
 from drdid.cell_table import CellTable
 from drdid.cells import CellOutcome
-from drdid.study import CORE_ROWS
+
+# The core is the thresholds with this many untreated rows on each side: the textbook minimum
+# for treating a share's log-odds as normal.
+CORE_ROWS = 5
 
 
 class Core(NamedTuple):

@@ -1,0 +1,115 @@
+"""The part of the two means that is taken from the rows, because a grid would blur it.
+
+A draw on the grid reweights whole bins. That serves where a bin's values are close together, but
+not in a heavy tail, and the identity link promises the usual difference of means on any grid.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drdid.arrays import Floats
+from drdid.parallel.slabs import sum_slabs
+from drdid.solver.algebra import scaled_inverse
+from drdid.solver.assembly import row_sums
+from drdid.solver.model import Model
+from drdid.solver.observed import Observed, RowMean
+from drdid.solver.outermost import excess
+
+
+def row_means(model: Model, observed: Observed) -> Floats:
+    """(2, B) for the treated and the counterfactual; or (0, B) if the grid gives all.
+
+    It is the whole mean under `plain_mean`, and else what lies beyond the model's `mean_limits`.
+    """
+    if model.plain_mean:
+        return _LeastSquares.of(model).draws(observed)
+    if model.mean_limits is None:
+        return np.empty((0, observed.totals.shape[1]))
+    data, means = model.data, np.zeros((2, observed.totals.shape[1]))
+    for tails, limit in zip(model.outermost, model.mean_limits, strict=True):
+        sign = tails[0].sign
+        means[0] += sign * observed.mean(excess(data, model.table.target, sign * limit, sign))
+        for tail, share in zip(tails, model.move_shares, strict=True):
+            # The rows that land beyond the limit, by their weights and by the error in their shift.
+            landed = tail.landed(tail.values)
+            beyond = landed > sign * limit
+            rows, cell = tail.rows[beyond], tail.move.treated
+            distance = RowMean.of(data, cell, rows, landed[beyond] - sign * limit)
+            mass = RowMean.of(data, cell, rows, np.ones(len(rows))).estimate
+            means[1] += (
+                sign * share * (observed.mean(distance) + mass * tail.shift_errors(observed))
+            )
+    return means
+
+
+@dataclass(frozen=True)
+class _LeastSquares:
+    """The regression of the outcome itself on the index, and its influence function.
+
+    With Gram matrix H, the target's mean row x̄ and residuals e, the counterfactual mean x̄'b moves
+    by Σ Δw x̄'H⁻¹x e over the fitted rows, and with the mean of x'b over the target's.
+    """
+
+    treated: RowMean
+    predicted: RowMean
+    influence: tuple[RowMean, ...]
+    totals: Floats
+
+    @classmethod
+    def of(cls, model: Model) -> "_LeastSquares":
+        index, data, target = model.index, model.data, model.table.target
+        origin, totals = (
+            data.by_cell[index.fitted[0]].mean,
+            np.array([c.total for c in index.cells]),
+        )
+        scale = (
+            sum(index.cells[cell].size for cell in index.fitted) / totals[list(index.fitted)].sum()
+        )
+
+        def by_row(cell: int, slopes: Floats) -> Floats:
+            values, pattern = slopes @ index.columns[cell], index.cells[cell].pattern
+            return values if pattern is None else values[pattern]
+
+        def sums(cell: int) -> list[Floats]:
+            rows, columns = index.cells[cell], index.columns[cell]
+            weighted = rows.weights * (data.by_cell[cell].values - origin)
+            outcome = weighted if rows.pattern is None else np.bincount(rows.pattern, weighted)
+            return sum_slabs(
+                lambda at: row_sums(
+                    columns[:, at], scale * outcome[at, None], scale * rows.totals[at, None]
+                ),
+                rows.n_patterns,
+                len(columns) ** 2,
+            )
+
+        moments, gram = model.assembly([sums(cell) for cell in index.fitted])
+        inverse = scaled_inverse(np.asarray(gram)[:, :, 0] + model.penalty)
+        coefficients, loading = inverse @ moments[:, 0], index.untreated_loading(target)
+        target_row = index.columns[target] @ index.cells[target].totals / totals[target] @ loading
+        influence = []
+        for cell in index.fitted:
+            residuals = (
+                data.by_cell[cell].values
+                - origin
+                - by_row(cell, index.loading(cell) @ coefficients)
+            )
+            leverage = (
+                by_row(cell, index.loading(cell) @ inverse @ target_row) * scale * totals[cell]
+            )
+            influence.append(RowMean.of(data, cell, slice(None), leverage * residuals))
+        return cls(
+            RowMean.of(data, target, slice(None), data.target.values),
+            RowMean.of(data, target, slice(None), origin + by_row(target, loading @ coefficients)),
+            tuple(influence),
+            totals,
+        )
+
+    def draws(self, observed: Observed) -> Floats:
+        """(2, B). The influence sums to zero in the estimate."""
+        growth = observed.totals / self.totals[:, None]
+        growth /= np.average(growth, axis=0, weights=self.totals)
+        change = sum(
+            observed.mean(part) + part.estimate * (growth[part.cell] - 1) for part in self.influence
+        )
+        return np.array([observed.mean(self.treated), observed.mean(self.predicted) + change])

@@ -1,0 +1,178 @@
+"""Move the treated rows that lie beyond nearly all the controls.
+
+Out there ranks say little: the next row may be many times as large, so a fraction of a row carried
+to it would swamp the mean. Each such row keeps its weight instead, and its value moves by the
+change in the mean of the outermost controls. This is the one rule that depends on the outcome's
+scale.
+
+The lower tail is the upper tail of -y, so the values of a `Tail` are all times its `sign`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from drdid.arrays import Floats, Ints
+from drdid.cell_table import Move
+from drdid.cells import CellOutcome, Distinct
+from drdid.core import CORE_ROWS
+from drdid.pools import merged
+from drdid.solver.carrying import between
+from drdid.solver.observed import Observed, RowMean, control_shares
+from drdid.study import Grid, OutcomeData
+
+
+@dataclass(frozen=True)
+class Tail:
+    """One tail of the treated rows of one move.
+
+    Let p be the `share` of the outermost controls, and c the value that they lie beyond. Their mean
+    is c + E(y - c)⁺ / p, and `shift` is its change. To first order that mean does not depend on c,
+    so draws hold c fixed.
+
+    Attributes
+    ----------
+    start, end
+        The controls' earlier and later c.
+    limit
+        The outcome's extreme value, which no row passes.
+    excess_before, excess_after
+        E(y - c)⁺ in each of the move's control cells.
+    excess_change
+        The estimate of its change, in all of them together.
+    rows, values : (n,)
+        The treated rows beyond `start`, from the innermost out.
+    places : (n + 1,)
+        Where the treated cell's CDF stands inside each of them and outside the last, on a scale
+        that has threshold k at k + 1.
+    """
+
+    move: Move
+    sign: int
+    share: float
+    start: float
+    end: float
+    limit: float
+    shift: float
+    excess_before: tuple[RowMean, ...]
+    excess_after: tuple[RowMean, ...]
+    excess_change: float
+    rows: Ints
+    values: Floats
+    places: Floats
+
+    def landed(self, values: Floats) -> Floats:
+        """Where rows go under the shift, each staying on its own side of the controls' c."""
+        moved, is_outer = values + self.shift, values > self.start
+        return np.where(is_outer, moved.clip(self.end, self.limit), np.minimum(moved, self.end))
+
+    def shift_errors(self, observed: Observed) -> Floats:
+        """(B,): how far each draw's shift is from the estimate's."""
+        before, after = (
+            list(map(observed.mean, e)) for e in (self.excess_before, self.excess_after)
+        )
+        shares = control_shares(self.move, observed.totals)
+        change = (shares * np.subtract(after, before)).sum(axis=0)
+        return np.asarray((change - self.excess_change) / self.share)
+
+    def cdf(self, grid: Grid, positions: Ints, treated: Floats, errors: Floats) -> Floats:
+        """(m, B): the counterfactual at some thresholds, given the earlier `treated` CDF."""
+        # A row that lands on a threshold, but for rounding, is at or below it.
+        points = grid.thresholds[positions, None] + 1e-12 * np.abs(grid.extent).max()
+        origins = self.sign * points - self.shift - _on_lattice(errors, grid.step)
+        return between(treated, self.places[self.values.searchsorted(origins)])
+
+
+def find_tails(data: OutcomeData, grid: Grid, sign: int) -> list[Tail]:
+    """The lower or upper tail of each move. The outermost controls are the core's five rows."""
+    totals = np.array([[cell.total] for cell in data.index.cells])
+    base = data.table.base_move
+    later = _mixture(data, base.after, control_shares(base, totals)[:, 0], sign)
+    share = _share_of_rows(later, min(CORE_ROWS, max(later.rows.sum() // 4, 1)))
+    return [
+        _tail(data, grid, move, control_shares(move, totals)[:, 0], share, sign)
+        for move in data.table.moves
+    ]
+
+
+def _tail(
+    data: OutcomeData, grid: Grid, move: Move, shares: Floats, share: float, sign: int
+) -> Tail:
+    start, end = (
+        _cut(_mixture(data, cells, shares, sign), share) for cells in (move.before, move.after)
+    )
+    before = tuple(excess(data, cell, start, sign) for cell in move.before)
+    after = tuple(excess(data, cell, end, sign) for cell in move.after)
+    change = float(shares @ [a.estimate - b.estimate for b, a in zip(before, after, strict=True)])
+    shift = end - start + change / share
+    shift = float(_on_lattice(np.array(shift), grid.step)) * (
+        abs(shift) > 1e-12 * np.abs(grid.extent).max()
+    )
+
+    treated = data.by_cell[move.treated]
+    rows = np.flatnonzero(sign * treated.values > start)
+    rows = rows[np.argsort(sign * treated.values[rows])]
+    values = sign * treated.values[rows]
+    beyond = np.append(treated.cell.weights[rows][::-1].cumsum()[::-1], 0.0)
+    places = _places(treated, treated.below[-1] - beyond if sign > 0 else beyond)
+    return Tail(
+        move=move,
+        sign=sign,
+        share=share,
+        start=start,
+        end=end,
+        limit=max(sign * extreme for extreme in grid.extent),
+        shift=shift,
+        excess_before=before,
+        excess_after=after,
+        excess_change=change,
+        rows=rows,
+        values=values,
+        places=places,
+    )
+
+
+def excess(data: OutcomeData, cell: int, cut: float, sign: int) -> RowMean:
+    """E(sign × y - cut)⁺ in one cell."""
+    outcome = data.by_cell[cell]
+    rows = np.flatnonzero(outcome.values > cut if sign > 0 else outcome.values < -cut)
+    return RowMean.of(data, cell, rows, sign * outcome.values[rows] - cut)
+
+
+def _mixture(data: OutcomeData, cells: Sequence[int], shares: Floats, sign: int) -> Distinct:
+    """The values of some cells from the outermost in, with their shares of a mixture."""
+    parts = []
+    for cell, share in zip(cells, shares, strict=True):
+        values, rows, weights = data.by_cell[cell].distinct
+        parts.append(Distinct(values, rows, weights * (share / weights.sum())))
+    values, rows, weights = (array[::-sign] for array in merged(parts))
+    return Distinct(sign * values, rows, weights)
+
+
+def _share_of_rows(sample: Distinct, n_rows: float) -> float:
+    """The weight of the first so many rows."""
+    rows, weights = (
+        np.append(0.0, a[: int(n_rows)].cumsum()) for a in (sample.rows, sample.weights)
+    )
+    return float(np.interp(n_rows, rows, weights))
+
+
+def _cut(sample: Distinct, share: float) -> float:
+    """The first value that the first `share` of the weight does not use up."""
+    at = int(sample.weights.cumsum().searchsorted(share * (1 + 1e-9), "right"))
+    return float(sample.values[min(at, len(sample.values) - 1)])
+
+
+def _places(outcome: CellOutcome, below: Floats) -> Floats:
+    """Where a cell has these weights `below`, on a scale that has threshold k at k + 1."""
+    knots, slack = np.append(0.0, outcome.below), 1e-12 * outcome.below[-1]
+    filled = np.flatnonzero(np.diff(outcome.counts, prepend=0))
+    bins = filled[np.minimum(knots[filled + 1].searchsorted(below - slack), len(filled) - 1)]
+    inside = (below - knots[bins]) / np.maximum(knots[bins + 1] - knots[bins], 1e-300)
+    return np.asarray(bins + np.where(knots[bins + 1] - below <= slack, 1.0, inside.clip(0, 1)))
+
+
+def _on_lattice(shifts: Floats, step: float) -> Floats:
+    """Rounded so that a count stays a count, and an ordered outcome on its levels."""
+    return np.round(shifts / step) * step if step else shifts
