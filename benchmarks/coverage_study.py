@@ -36,17 +36,19 @@ DESIGNS = {
     "small, confounded": SMALL | {"design": "confounded"},
     "small, count": SMALL | {"outcome": "count"},
     "small, 60% zeros": SMALL | {"outcome": "zeros"},
-    "small, mild, multiplier": SMALL | {"inference": "multiplier"},
+    "small, mild, refitted": SMALL | {"inference": "bayesian"},
+    "small, mild, paper": SMALL | {"method": "paper", "thresholds": np.arange(4.0, 29)},
 }
 QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 FINE = np.arange(10, 91) / 100
-INTEGRAL = "no_effect, integral"
 
 
-def fit_design(seed, effect, inference="auto", **design):
+def fit_design(seed, effect, **design):
+    options = {
+        key: design.pop(key) for key in ("inference", "method", "thresholds") if key in design
+    }
     data = datasets.simulate(seed=seed, effect=effect, **design)
-    columns = {
-        "inference": inference,
+    columns = options | {
         "id": "id" if design.get("panel", True) else None,
         "cluster": "cluster" if "clusters" in design else None,
         "weights": "weight" if "weighted" in design else None,
@@ -85,7 +87,6 @@ def measure(seed, **design):
     )
     for name, own in fits.items():
         row |= {f"{name} {test}": p <= 0.05 for test, _, p in own.test().to_numpy()}
-        row[f"{name} {INTEGRAL}"] = own.test("no_effect", kind="integral").p_value.item() <= 0.05
     return row
 
 
@@ -147,7 +148,7 @@ def main():
             [{"Design": name} | {c: cell(own, c) for c in columns} for name, own in chosen.items()],
         )
 
-    tests = ["no_effect", INTEGRAL, "constant_effect", "increase", "decrease", "monotonicity"]
+    tests = ["no_effect", "constant_effect", "increase", "decrease", "monotonicity"]
     table("Uniform bands: coverage, % (median width)", ["CDFs", "DTE", "QTE"], coverage)
     table("Pointwise intervals", ["Mean", "DTE at median", *(f"q{q}" for q in QUANTILES)], coverage)
     table("Rejections at 5%, no effect", tests, lambda own, c: percent(own[f"size {c}"]), "large")

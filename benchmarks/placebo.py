@@ -5,25 +5,31 @@
 
 Each law is fitted with the defaults. *Width* is the median 95% interval over 3.92 standard
 deviations of the estimate, so 1 is ideal. For power, the laws are fitted again with a shift added
-to the treated outcomes, of the size that the mean's test should find 80% of the time.
+to the treated outcomes, of the size that the mean's test should find 80% of the time; and
+again with the treated outcomes just below their median heaped on it. Power uses half the laws.
 """
+
+from collections import defaultdict
 
 import numpy as np
 from real_data import STUDIES
-from simulation import arguments, percent, replicate, show
+from simulation import arguments, replicate, show
 
 from drdid import drdid
 
 TERMS = ["mean", "q0.1", "q0.25", "q0.5", "q0.75", "q0.9"]
-KINDS = ["max", "integral"]
-PLAIN = {"link": "identity", "thresholds": "all", "rearrange": False, "draws": 0}
+KINDS = ["combined", "max", "integral"]
+PLAIN = {"link": "identity", "rearrange": False, "draws": 0}
 
 
-def fit_law(name, seed, shift=0.0, covariates=None, **options):
+def fit_law(name, seed, shift=0.0, spike=0.0, covariates=None, **options):
     study = STUDIES[name]
     data = study.placebo(seed)
-    data["y"] += shift * ((data["cohort"] > 0) & (data["time"] >= data["cohort"]))
-    if shift and not study.options:  # Power needs no placebo periods.
+    treated = (data["cohort"] > 0) & (data["time"] >= data["cohort"])
+    low, median = data["y"][treated].quantile([max(0.5 - spike, 0), 0.5], interpolation="lower")
+    heaped = treated & data["y"].between(low, median)
+    data["y"] = data["y"].mask(heaped, median) + shift * treated
+    if (shift or spike) and not study.options:  # Power needs no placebo periods.
         data = data[data["time"] >= data.loc[data["cohort"] > 0, "cohort"].min() - 1]
     return drdid(
         f"y ~ {covariates or study.covariates}",
@@ -50,20 +56,18 @@ def measure(seed, name):
         row[f"{effect.term} width"] = effect.conf_high - effect.conf_low
         row[f"{effect.term} rejects"] = effect.p_value <= 0.05
     qte = fit.qte()
-    row["band"] = ((qte.band_high - qte.band_low) / (qte.conf_high - qte.conf_low)).median()
-    row["band rejects"] = ((qte.band_low > 0) | (qte.band_high < 0)).any()
-    for kind in KINDS:
-        row[f"no_effect, {kind}"] = rejects(fit, "no_effect", kind)
-        many = fit.cells["period"].nunique() > 2
-        row[f"pretrend, {kind}"] = rejects(fit, "pretrend", kind) if many else np.nan
+    row["quantile band"] = ((qte.band_low > 0) | (qte.band_high < 0)).any()
+    row |= {kind: rejects(fit, "no_effect", kind) for kind in KINDS}
+    many = fit.cells["period"].nunique() > 2
+    row["pretrend"] = rejects(fit, "pretrend", "combined") if many else np.nan
+    row["marked"] = fit.tidy().extrapolated.mean()
+    row["dte"] = fit.dte(qte.counterfactual[[2]]).std_error.item()
     return row
 
 
-def power(seed, name, shift):
-    fit = fit_law(name, seed, shift)
-    return {"mean": fit.att().p_value.item() <= 0.05} | {
-        f"no_effect, {kind}": rejects(fit, "no_effect", kind) for kind in KINDS
-    }
+def power(seed, name, **effect):
+    fit = fit_law(name, seed, **effect)
+    return {kind: rejects(fit, "no_effect", kind) for kind in KINDS}
 
 
 def shift_for(own):
@@ -71,65 +75,43 @@ def shift_for(own):
     return own["mean width"].median() / 2 + 0.84 * own["mean"].std()
 
 
-def bias(own, term):
-    if not (deviation := own[term].std()):
-        return "·"
-    return f"{own[term].mean() / deviation:.2f} ±{own[term].sem() / deviation:.2f}"
-
-
-def resampled(statistic, own):
-    """A statistic of the laws, with its Monte Carlo error from resampling them."""
-    again = [statistic(own.sample(frac=1, replace=True, random_state=seed)) for seed in range(200)]
-    return f"{statistic(own):.2f} ±{np.std(again):.2f}"
-
-
-def width(name, own, term):
+def width(name, laws, term):
     if not (term == "mean" or STUDIES[name].continuous):
         return "·"
-    return resampled(lambda laws: laws[f"{term} width"].median() / (3.92 * laws[term].std()), own)
-
-
-def report(results, powers):
-    def table(title, cells):
-        show(title, [{"Data": name} | cells(name, own) for name, own in results.items()])
-
-    tests = [f"{hypothesis}, {kind}" for hypothesis in ("no_effect", "pretrend") for kind in KINDS]
-    table("Rejections at 5%", lambda _, own: {t: percent(own[f"{t} rejects"]) for t in TERMS})
-    table(
-        "Rejections at 5%, whole curves",
-        lambda _, own: (
-            {test: percent(own[test]) for test in tests}
-            | {"quantile band": percent(own["band rejects"])}
-        ),
-    )
-    table("Bias, in standard deviations", lambda _, own: {t: bias(own, t) for t in TERMS})
-    table("Width", lambda name, own: {t: width(name, own, t) for t in TERMS})
-    table(
-        "The mean's RMSE over the plain DiD's; quantile band over interval; power, %",
-        lambda name, own: (
-            {
-                "RMSE": resampled(
-                    lambda d: np.hypot.reduce(d["mean"]) / np.hypot.reduce(d.plain), own
-                ),
-                "Band": f"{own['band'].median():.2f}",
-            }
-            | {test: percent(values) for test, values in powers[name].items()}
-        ),
-    )
+    return f"{laws[f'{term} width'].median() / (3.92 * laws[term].std()):.2f}"
 
 
 def main():
-    args = arguments(__doc__, 300)
-    for held_out in (False, True):
-        names = [n for n, own in STUDIES.items() if own.held_out == held_out and args.only in n]
-        results = {name: replicate(measure, args, name=name) for name in names}
-        powers = {
-            name: replicate(power, args, name=name, shift=shift_for(own))
-            for name, own in results.items()
+    args, tables = arguments(__doc__, 300), defaultdict(list)
+    for name in (name for name in STUDIES if args.only in name):
+        laws, key = replicate(measure, args, name=name), {"Data": name}
+        effects = {
+            "Shift": {"shift": shift_for(laws)},
+            "Spike": {"spike": 4 * laws["dte"].median()},
         }
-        if names:
-            print(f"\n## {'Held out' if held_out else 'Used in choosing the method'}")
-            report(results, powers)
+        powers = {
+            effect: replicate(power, args, args.replications // 2, name=name, **size).mean()
+            for effect, size in effects.items()
+        }
+        rates = 100 * laws.mean()
+        tables["Rejections at 5%, in % (width)"].append(
+            key | {t: f"{rates[f'{t} rejects']:.1f} ({width(name, laws, t)})" for t in TERMS}
+        )
+        tables["Whole curves: rejections in %, and power as combined / max / integral"].append(
+            key
+            | {test: f"{rates[test]:.1f}" for test in (*KINDS, "quantile band")}
+            | {"pretrend": f"{rates['pretrend']:.1f}".replace("nan", "·")}
+            | {e: " / ".join(f"{100 * p:.0f}" for p in found) for e, found in powers.items()}
+        )
+        rmse = np.linalg.norm(laws["mean"]) / np.linalg.norm(laws["plain"])
+        biases = laws[TERMS].mean() / laws[TERMS].std()
+        tables["Bias in standard deviations; RMSE over the plain DiD's; marks in %"].append(
+            key
+            | biases.map("{:.2f}".format).replace("nan", "·").to_dict()
+            | {"RMSE": f"{rmse:.2f}", "Marked": f"{rates['marked']:.1f}"}
+        )
+    for title, rows in tables.items():
+        show(title, rows)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from simulation import arguments, covers, replicate, show
 from drdid import drdid
 
 EFFECT, TERMS = 0.5, ["mean", "q0.1", "q0.25", "q0.5", "q0.75", "q0.9"]
+TESTS = ["no_effect", "max", "integral", "constant_effect", "increase", "decrease", "band", "power"]
 DESIGNS = {
     "spreads differ": {"group_scale": -0.4, "time_scale": -0.25},
     "gap 1, spreads differ": {"gap": 1, "trend": 0.5, "group_scale": -0.3, "time_scale": -0.2},
@@ -21,7 +22,7 @@ DESIGNS = {
     "gap 3, trend 2": {"gap": 3, "trend": 2},
 }
 RUNS = [(name, rows) for name in DESIGNS for rows in (300, 5000)]
-RUNS += [("spreads differ", 25), ("spreads differ", 80), ("gap and trend 0.5", 1000)]
+RUNS += [("spreads differ", 80), ("gap and trend 0.5", 1000)]
 DESIGNS["gap and trend 0.5"] = {"gap": 0.5, "trend": 0.5}
 
 
@@ -44,9 +45,10 @@ def measure(seed, name, rows):
     }
     row |= {f"{term} marked": mark for term, mark in zip(TERMS, effects.extrapolated, strict=True)}
     row |= {"median": effects.estimate[3], "width": effects.conf_high[3] - effects.conf_low[3]}
+    row |= {test: p <= 0.05 for test, _, p in null.test().to_numpy()}
     for kind in ("max", "integral"):
-        row |= {f"{test}, {kind}": p <= 0.05 for test, _, p in null.test(kind=kind).to_numpy()}
-        row[f"power, {kind}"] = fit.test("no_effect", kind=kind).p_value.item() <= 0.05
+        row[kind] = null.test("no_effect", kind=kind).p_value.item() <= 0.05
+    row["power"] = fit.test("no_effect").p_value.item() <= 0.05
     return row
 
 
@@ -59,16 +61,7 @@ def main():
             width = results["width"].median() / (3.92 * results["median"].std())
             cells = {term: f"{rates[term]:.1f} / {rates[f'{term} marked']:.0f}" for term in TERMS}
             numbers.append(key | cells | {"Median's width": f"{width:.2f}"})
-            sizes = rates.filter(regex="^(?!power).*, (max|integral)")
-            shown = [
-                "no_effect, max",
-                "no_effect, integral",
-                "band",
-                "power, max",
-                "power, integral",
-            ]
-            worst = {"Worst test": f"{sizes.max():.1f} ({sizes.idxmax()})"}
-            tests.append(key | worst | {column: f"{rates[column]:.1f}" for column in shown})
+            tests.append(key | {column: f"{rates[column]:.1f}" for column in TESTS})
     show("Unmarked and missed / marked, %", numbers)
     show("False rejections, misses of the quantile band, and power, %", tests)
 

@@ -57,7 +57,7 @@ def drdid(
     subgroup: str | None = None,
     attrition: Literal["keep", "drop"] = "keep",
     link: Literal["logit", "probit", "cloglog", "identity"] = "logit",
-    method: Literal["imputation", "pooled", "cic"] = "imputation",
+    method: Literal["imputation", "pooled", "paper", "cic"] = "imputation",
     thresholds: Thresholds = None,
     penalty: float | Literal["auto"] = "auto",
     tails: Literal["local", "linear"] = "local",
@@ -124,9 +124,10 @@ def drdid(
         With `id`, whether a comparison uses every row, or only units seen in both of its periods.
     link : {"logit", "probit", "cloglog", "identity"}
         The function Λ, on whose scale trends are assumed parallel.
-    method : {"imputation", "pooled", "cic"}
-        Fit on the untreated rows; fit on all rows, as the paper prints it; or Athey and Imbens's
-        changes-in-changes, which takes no covariates.
+    method : {"imputation", "pooled", "paper", "cic"}
+        Fit on the untreated rows, or on all rows. "paper" is the paper's Algorithms 1 to 3: the
+        pooled fit without a penalty, linear tails, every threshold, exponential weights and its
+        own band. "cic" is Athey and Imbens's changes-in-changes, which takes no covariates.
     thresholds : int, array, "all" or dict, optional
         By default every distinct value up to 200, and otherwise 100 values chosen by rank.
         A dict gives a choice for each outcome.
@@ -143,8 +144,8 @@ def drdid(
     inference : {"auto", "bayesian", "empirical", "multiplier", "placebo"}
         Refit under exponential or multinomial weights; use the influence functions; or let the
         control clusters' own changes stand for the treated ones' error. "auto" is "placebo" for at
-        most 10 treated clusters among many controls, else "multiplier" when every cell is large or
-        refitting is slow, and else "bayesian".
+        most 10 treated clusters among many controls, and else "multiplier", or for
+        changes-in-changes "bayesian".
     draws : int
         The number of draws. 0 gives point estimates alone.
     seed : int, numpy.random.Generator or None
@@ -202,7 +203,8 @@ def drdid(
         draws=draws,
         base=base,
         anticipation=anticipation,
-    )
+    ).resolved()
+    thresholds = "all" if thresholds is None and method == "paper" else thresholds
     workers, entropy, notes = Workers(n_jobs, progress), entropy_of(seed), Notes()
 
     with one_blas_thread():

@@ -1,7 +1,7 @@
 """The arguments that say how to estimate, checked before any data are read."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
 from drdid.errors import DrdidError
@@ -14,8 +14,8 @@ INFERENCES = ("auto", "bayesian", "empirical", "multiplier", "placebo")
 class Options:
     """How to estimate. The fields are the arguments of `drdid` with the same names.
 
-    The exception is `smooth_quantiles`, which is off only in results saved in format 1, so that
-    they keep the standard errors that they had.
+    The exceptions let saved results keep the standard errors that they had: `smooth_quantiles` is
+    off in format 1, and `drawn_roughness` (see `inference.quantiles`) is 1 before release 0.2.0.
     """
 
     link: str = "logit"
@@ -26,12 +26,13 @@ class Options:
     inference: str = "auto"
     draws: int = 500
     smooth_quantiles: bool = True
+    drawn_roughness: float = 0.5
     base: str = "previous"
     anticipation: int = 0
 
     def __post_init__(self) -> None:
         check_choice("link", self.link, ["logit", "probit", "cloglog", "identity"])
-        check_choice("method", self.method, ["imputation", "pooled", "cic"])
+        check_choice("method", self.method, ["imputation", "pooled", "paper", "cic"])
         check_choice("tails", self.tails, ["local", "linear"])
         check_choice("inference", self.inference, INFERENCES)
         check_choice("base", self.base, ["previous", "fixed", "all"])
@@ -55,6 +56,29 @@ class Options:
             raise DrdidError(
                 "method='cic' has no multiplier inference. Use inference='bayesian' or 'empirical'."
             )
+
+    def resolved(self) -> "Options":
+        """With the choices that method="paper" stands for."""
+        if self.method != "paper":
+            return self
+        allowed = {
+            "penalty": ("auto", 0),
+            "inference": ("auto", "bayesian", "empirical"),
+            "rearrange": (True,),
+        }
+        for name, values in allowed.items():
+            if (value := getattr(self, name)) not in values:
+                raise DrdidError(
+                    f"method='paper' fits without a penalty, rearranges and refits each draw, so "
+                    f"{name}={value!r} does not apply. Leave it out, or use method='pooled'."
+                )
+        inference = "bayesian" if self.inference == "auto" else self.inference
+        return replace(self, penalty=0, tails="linear", inference=inference)
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether the treated cell is fitted too."""
+        return self.method in ("pooled", "paper")
 
     @property
     def ridge(self) -> float:

@@ -14,9 +14,8 @@ from drdid.core import CORE_ROWS
 from drdid.index import Index
 from drdid.pools import Pool
 
-# From this many rows for each column of the bases, linear draws give the standard errors of
-# refitted ones within a few percent (benchmarks/accuracy.py).
-LARGE_ROWS_PER_COLUMN = 50
+# From this many rows for each column of the bases, the link's curvature hardly reaches the draws.
+LARGE_ROWS_PER_COLUMN = 100
 # Under this many rows the core spans less than two thirds of a cell, so much is always carried,
 # and the tail rule's error is small beside the noise (benchmarks/tails.py).
 SMALL_SAMPLE_ROWS = 30
@@ -71,20 +70,16 @@ class OutcomeData:
     def work_per_threshold(self) -> int:
         """About what one fit costs, in units of 10 to 30 ns: its distinct rows, and the solving."""
         patterns = sum(cell.n_patterns for cell in self.index.cells)
-        return patterns * (1 + self.index.n_columns**2 // 100) + self.index.n_coefficients**2 // 2
-
-    @property
-    def is_large_sample(self) -> bool:
-        """Whether linear draws can stand for refitted ones."""
-        return self.rows_per_column >= LARGE_ROWS_PER_COLUMN
+        size = self.index.n_coefficients
+        return patterns * (1 + self.index.n_columns**2 // 100) + size**2 // 2 + size**3 // 40
 
     @property
     def is_nearly_linear(self) -> bool:
-        """Whether the sample is twice large, and the core holds 97% of every untreated side.
+        """Whether the sample is large, and the core holds 97% of every untreated side.
 
         The terms that are not linear in the weights then move a standard error by about 1%.
         """
-        if self.rows_per_column < 2 * LARGE_ROWS_PER_COLUMN:
+        if self.rows_per_column < LARGE_ROWS_PER_COLUMN:
             return False
         low, high = self.core
         inside = self.counts[:, high + 1] - (self.counts[:, low - 1] if low else 0)

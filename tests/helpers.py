@@ -7,6 +7,7 @@ from drdid import drdid
 from drdid.design.building import build_study
 from drdid.design.comparisons import list_comparisons
 from drdid.design.thresholds import make_grids
+from drdid.draws.multipliers import Multipliers
 from drdid.notes import Notes
 from drdid.options import Options, Roles
 from drdid.reading.sample import read_sample
@@ -79,6 +80,13 @@ def estimator(formula, data, thresholds=None, weights=None, **options):
     grids = make_grids(sample, thresholds)
     study = build_study(sample, list_comparisons(sample, options, notes), grids, options, notes)
     return estimate(study.comparisons[0], study.grids, options, notes)
+
+
+def by_unit(normal):
+    """Multipliers with these (units, B) draws, and no others."""
+    units, n_draws = normal.shape
+    none = np.empty((0, n_draws)), np.empty((0, units, n_draws))
+    return Multipliers(np.arange(units), np.ones(units), normal, *none, entropy=0)
 
 
 def assert_same(first, second, tolerance=1e-8):

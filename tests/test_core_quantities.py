@@ -3,12 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import PANEL, counterfactual, design_matrix, estimator, point, smooth_panel
+from helpers import PANEL, by_unit, counterfactual, design_matrix, estimator, point, smooth_panel
 from scipy import special, stats
 
 from drdid import drdid
 from drdid.draws.linear import linearised
-from drdid.draws.multipliers import Multipliers
 from drdid.draws.second_order import second_order_term
 
 
@@ -62,7 +61,7 @@ def test_a_refit_multiplies_the_sampling_weights_by_the_drawn_ones():
 def test_linear_draws_follow_the_prior_mean_as_a_refit_does():
     fitted = estimator("y ~ x + d", smooth_panel(), [-0.5, 0.5])
     prior = 0.01 * np.random.default_rng(0).normal(size=(9, 1))
-    still = Multipliers(np.arange(400), np.ones(400), np.zeros((400, 1)))
+    still = by_unit(np.zeros((400, 1)))
     linear, refit = linearised(fitted, still, prior), fitted.refit(np.ones((400, 1)), prior)
     start = fitted.estimate.outcomes[0].coefficients
     expected = refit.outcomes[0].coefficients - start

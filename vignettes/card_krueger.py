@@ -55,6 +55,24 @@ for fit in fits["with covariates"]:
     print(f"Monotonicity, {fit.outcome}: p = {fit.test('monotonicity').p_value.item():.2f}")
 
 # %% [markdown]
+# ## The paper's own method, beside the defaults
+#
+# `method="paper"` runs Algorithms 1 to 3 as printed. It has no penalty, so it warns that some
+# chains lie wholly on one side of the outer thresholds. Its band is one for all thresholds, and
+# the few stores in the far tails would make it useless, so the grid here runs from 8 to 30.
+
+# %%
+formula, default = "fte ~ franchise + owned", fits["with covariates"][0]
+printed = drdid(formula, stores, **design, method="paper", thresholds=np.arange(8, 30.5, 0.5))
+print(table({"Defaults": default, "The paper's method": printed}, levels=0.95))
+print(f"Section 6's test of monotonicity: p = {printed.test('monotonicity').p_value.item():.2f}")
+
+figure, axes = pyplot.subplots(1, 2, figsize=(9, 3.8), layout="constrained", sharey=True)
+default.plot("cdf", axes[0]).set_title("Defaults")
+printed.plot("cdf", axes[1]).set_title("The paper's method")
+figure.savefig("methods.png", dpi=150)
+
+# %% [markdown]
 # ## Tables 3 and 4, and Figure 3: full-time and part-time employment together
 
 # %%

@@ -31,7 +31,7 @@ from drdid.study import (
     is_small_sample,
 )
 
-# A fit at every value is made if it adds under about half a second. Past that the cells are large,
+# A fit at every value is made if it adds under about a second. Past that the cells are large,
 # and the grid moves an effect by about a tenth of its standard error.
 _MOST_REFINING_WORK = 25_000_000
 
@@ -204,7 +204,7 @@ def _indexes(
 ) -> list[Index]:
     """The index of each outcome, then that of any dependence; equal ones are built once."""
     table, formula = layout.spec.table, sample.formula
-    modelled = tuple(range(len(layout.cells))) if options.method == "pooled" else table.untreated
+    modelled = tuple(range(len(layout.cells))) if options.is_pooled else table.untreated
     wanted = [
         ((*equation.parts, "1"), table.controls if is_carried else modelled)
         for equation, is_carried in zip(formula.equations, carried, strict=True)

@@ -1,9 +1,8 @@
 """Gaussian multipliers on sums of influence functions within clusters.
 
 Up to BUCKETS clusters, each has its own multiplier. More are dealt at random into that many
-buckets, each with a random sign, which leaves every covariance unbiased and adds an error of at
-most 1/√(2 BUCKETS), or 1.6%, to a standard error. The rows are then read once whatever the
-number of draws, and all outcomes, pairs and comparisons still share the same draws.
+buckets, each with a random sign, which leaves every covariance unbiased. The rows are then read
+once whatever the number of draws, and all outcomes, pairs and comparisons still share the draws.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,12 +15,17 @@ from scipy import sparse
 
 from drdid.arrays import Floats, Ints
 from drdid.cells import Cell, CellOutcome
+from drdid.draws.matching import features_by_bucket, matched, orthogonal
+from drdid.draws.seeds import n_prior_draws
 from drdid.parallel.slabs import SLAB, map_tasks, slices, sum_slabs
 from drdid.solver.observed import RowMean
-from drdid.solver.weights import Weights
+from drdid.solver.weights import Weights, sum_by
+from drdid.study import Study
 
-# Their noise in a standard error is then half that of the default 500 draws.
+# They add at most 1/√(2 × 2048), or 1.6%, of noise to the part of a standard error not matched.
 BUCKETS = 2048
+# The matched part takes its covariance from finer buckets, whose noise is a quarter of that.
+_FINE_BUCKETS = 16 * BUCKETS
 # Sums by bucket are made in parts of at most 32 MB.
 _MOST_SUMS = 4_000_000
 
@@ -35,25 +39,44 @@ PatternValues: TypeAlias = Callable[[Ints | slice, slice], Floats]
 class Multipliers:
     """Each cluster's `bucket` and `sign`, and the (buckets, B) standard `normal` draws.
 
-    The sign of a cluster that stands for n equal ones is divided by √n.
+    The sign of a cluster that stands for n equal ones is divided by √n. `prior` holds the (p, B)
+    draws of the ridge's prior, and `spare` (copies, buckets, B) further ones, orthogonal to both.
     """
 
     bucket: Ints
     sign: Floats
     normal: Floats
+    prior: Floats
+    spare: Floats
+    entropy: int
 
     @classmethod
-    def draw(
-        cls, n_clusters: int, n_draws: int, entropy: int, copies: Floats | None = None
-    ) -> "Multipliers":
-        """Draw for a whole study."""
-        rng = np.random.default_rng(entropy)
-        bucket = (rng.permutation(n_clusters) % BUCKETS).astype(np.int16)
-        sign = (2.0 * rng.integers(2, size=n_clusters) - 1) / np.sqrt(
+    def draw(cls, study: Study, n_draws: int, entropy: int, n_copies: int = 0) -> "Multipliers":
+        """Draw for a whole study, with as many spare copies as are asked for and fit."""
+        rng, copies = np.random.default_rng(entropy), study.copies
+        fine = rng.permutation(study.n_clusters) % _FINE_BUCKETS
+        sign = (2.0 * rng.integers(2, size=len(fine)) - 1) / np.sqrt(
             1 if copies is None else copies
         )
-        normal = rng.standard_normal((n_draws, min(n_clusters, BUCKETS)), np.float32)
-        return cls(bucket, sign, normal.T)
+        n_buckets, n_prior = min(len(fine), BUCKETS), n_prior_draws(study.comparisons)
+        n_rows = n_buckets + n_prior
+        n_spare = int(np.clip((n_draws - 1 - n_rows) // n_buckets, 0, n_copies))
+        normal: Floats = rng.standard_normal((n_rows + n_spare * n_buckets, n_draws), np.float32)
+        if len(normal) < n_draws:
+            normal = orthogonal(normal).astype(np.float32)
+        elif (features := features_by_bucket(study, fine, sign, n_draws // 2)).any():
+            coarse = sum_by(np.arange(len(features)) % BUCKETS, n_buckets, features)
+            normal = matched(normal, np.pad(coarse, [(0, n_prior), (0, 0)]), features.T @ features)
+        normal, prior, spare = np.split(normal, [n_buckets, n_rows])
+        spare = spare.reshape(n_spare, n_buckets, n_draws)
+        return cls((fine % BUCKETS).astype(np.int16), sign, normal, prior, spare, entropy)
+
+    def independent(self, loadings: Floats, buckets: Ints, copy: int) -> Floats:
+        """(m, B): draws of (buckets, m) `loadings` that are independent of every other `copy`."""
+        if copy < len(self.spare):
+            return np.asarray(loadings.T @ self.spare[copy, buckets])
+        order = np.random.default_rng([self.entropy, 2, copy]).permutation(self.normal.shape[1])
+        return np.asarray(loadings.T @ self.normal[buckets]).take(order, axis=1)
 
     def used_by(self, cells: Sequence[Cell]) -> Ints:
         """The buckets that hold rows of these cells."""

@@ -13,9 +13,8 @@ from drdid.notes import Notes
 from drdid.options import Options, Roles
 from drdid.study import Comparison, Study
 
-# A unit of work is 10 to 30 ns. Past this much a draw, 500 refits take ten seconds and are too slow
-# to be the default; a block of draws of 1.5 times as much is long enough to hide Python's overhead.
-MOST_REFIT_WORK = 1_000_000
+# A unit of work is 10 to 30 ns. A block of draws of so much hides Python's overhead.
+_BLOCK_WORK = 1_500_000
 # Work that takes a few seconds repays starting a process for each core.
 _LONG_WORK = 300_000_000
 # Resampling so few treated clusters misses much of their shocks (benchmarks/few_treated.py).
@@ -54,17 +53,9 @@ def make_plan(study: Study, options: Options, roles: Roles, notes: Notes) -> Pla
         inference = "placebo"
     if inference == "placebo":
         _check_placebo(study, roles, notes)
-    if inference == "auto":
-        agrees = all(data.is_large_sample for c in study.comparisons for data in c.outcomes)
-        costly = sum(work) > MOST_REFIT_WORK
-        inference = "multiplier" if (agrees or costly) and options.method != "cic" else "bayesian"
-        if inference == "multiplier" and not agrees:
-            notes.add(
-                "Refitting would be slow, so the multiplier was used although a cell is small. "
-                "inference='bayesian' checks it."
-            )
-
-    block = min(3 * MOST_REFIT_WORK // 2 // max(*work, study.n_clusters), 128)
+    if inference == "auto":  # Changes-in-changes has no influence function here.
+        inference = "bayesian" if options.method == "cic" else "multiplier"
+    block = min(_BLOCK_WORK // max(*work, study.n_clusters), 128)
     if any(
         cell.pattern is None and cell.n_patterns > 500
         for c in study.comparisons

@@ -7,7 +7,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from drdid.arrays import Floats
+from drdid.arrays import Floats, Ints
+from drdid.cell_table import TREATED_SIDES
 from drdid.draws.bootstrap import Bootstrap, refitted
 from drdid.draws.convergence import check_convergence
 from drdid.draws.fits import DrawnFits, FittedComparison
@@ -15,7 +16,6 @@ from drdid.draws.linear import few_directions, linearised
 from drdid.draws.multipliers import Multipliers
 from drdid.draws.placebo.draws import placebo_draws
 from drdid.draws.plan import Plan
-from drdid.draws.seeds import prior_draws
 from drdid.notes import Notes
 from drdid.options import Options
 from drdid.parallel.slabs import map_tasks
@@ -77,7 +77,7 @@ class _Job:
         estimator, notes = self._estimate(comparison)
         draws = None
         if self.plan.inference == "placebo":
-            draws = placebo_draws(estimator, self._multipliers, self.entropy)
+            draws = placebo_draws(estimator, self._multipliers, self._copies)
         elif self.options.draws:
             draws = self._linear_draws(estimator)
         return self._finish(estimator, draws, notes)
@@ -99,12 +99,16 @@ class _Job:
     def _linear_draws(self, estimator: Estimator) -> DrawnFits:
         directions = few_directions(estimator, self._multipliers, self._normal)
         if estimator.pair_models:  # Their algebra is by draw; the directions serve for packing.
-            draws = linearised(estimator, self._multipliers, self._prior_draws)
+            draws = linearised(estimator, self._multipliers, self._multipliers.prior)
             return replace(draws, directions=directions)
         (data,) = estimator.comparison.outcomes
         fully_linear = data.is_nearly_linear and self.plan.packed and directions is not None
         return linearised(
-            estimator, self._multipliers, self._prior_draws, directions, fully_linear=fully_linear
+            estimator,
+            self._multipliers,
+            self._multipliers.prior,
+            directions,
+            fully_linear=fully_linear,
         )
 
     def _finish(
@@ -113,7 +117,7 @@ class _Job:
         check_convergence(estimator, draws, self.options, notes)
         fallback = None
         if estimator.comparison.name in self.plan.placebo_fallback:
-            fallback = placebo_draws(estimator, self._multipliers, self.entropy)
+            fallback = placebo_draws(estimator, self._multipliers, self._copies)
         return FittedComparison(estimator, draws, fallback), notes
 
     @cached_property
@@ -132,13 +136,21 @@ class _Job:
 
     @cached_property
     def _multipliers(self) -> Multipliers:
-        study = self.study
-        return Multipliers.draw(study.n_clusters, self.options.draws, self.entropy, study.copies)
+        n_copies = len(self._copies)
+        return Multipliers.draw(self.study, self.options.draws, self.entropy, n_copies)
 
     @cached_property
-    def _prior_draws(self) -> Floats:
-        return prior_draws(self.study.comparisons, self.options.draws, self.entropy)
+    def _copies(self) -> Ints:
+        """The treated clusters of the comparisons with placebo draws. Each has its own errors."""
+        everywhere = self.plan.inference == "placebo"
+        clusters = [
+            comparison.sides[side].clusters
+            for comparison in self.study.comparisons
+            if everywhere or comparison.name in self.plan.placebo_fallback
+            for side in TREATED_SIDES
+        ]
+        return np.unique(np.concatenate([np.arange(0), *clusters]))
 
     @cached_property
     def _normal(self) -> Floats:
-        return np.vstack([self._multipliers.normal, self._prior_draws], dtype=np.float32)
+        return np.vstack([self._multipliers.normal, self._multipliers.prior], dtype=np.float32)

@@ -21,5 +21,11 @@ def entropy_of(seed: int | np.random.Generator | None) -> int:
 
 def prior_draws(comparisons: Sequence[Comparison], n_draws: int, entropy: int) -> Floats:
     """(p, B): standard normals for the means of the ridge's prior, which all comparisons share."""
-    size = max(len(data.index.reported) for c in comparisons for data in c.outcomes)
+    size = n_prior_draws(comparisons)
     return np.random.default_rng([entropy, 0, 1]).standard_normal((n_draws, size)).T
+
+
+def n_prior_draws(comparisons: Sequence[Comparison]) -> int:
+    """The number p; none without covariates."""
+    indexes = (data.index for comparison in comparisons for data in comparison.outcomes)
+    return max(len(index.reported) * index.has_covariates for index in indexes)

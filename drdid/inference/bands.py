@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from drdid.arrays import Bools, Floats, Ints
-from drdid.inference.intervals import spread, standardise
+from drdid.inference.intervals import light_tailed, spread, standardise
 
 # In steps of 5°, the outline misses an ellipse's extremes by under 0.1%.
 _ANGLES = np.linspace(0, 2 * np.pi, 72, endpoint=False)[:, None]
@@ -37,6 +37,8 @@ class Curve:
         The regular point whose limit each point takes by monotonicity, or -1 if there is none.
     certain : (m,)
         Points below a floor or from a cap up, where the CDF is known.
+    supported : (m,)
+        Points that are not extrapolated.
     """
 
     estimate: Floats
@@ -51,6 +53,7 @@ class Curve:
     log_odds: bool
     rows: float | None
     certain: Bools
+    supported: Bools
 
     @classmethod
     def of(
@@ -61,6 +64,7 @@ class Curve:
         scale: str,
         rows: float | None = None,
         certain: Bools | bool = False,
+        supported: Bools | bool = True,
     ) -> "Curve":
         """From (1 + B, ...) draws, before any sorting and as `reported`.
 
@@ -98,11 +102,18 @@ class Curve:
             log_odds=scale != "linear",
             rows=rows,
             certain=np.broadcast_to(certain, shape).ravel(),
+            supported=np.broadcast_to(supported, shape).ravel(),
         )
 
     def probability(self, value: Floats) -> Floats:
         """From the working scale back to probabilities."""
         return 0.5 + 0.5 * np.tanh(0.5 * value) if self.log_odds else np.clip(value, 0.0, 1.0)
+
+    @cached_property
+    def row(self) -> float:
+        """One over the number of independent rows that would give the regular points' errors."""
+        variance = (self.estimate * (1 - self.estimate))[self.regular].clip(0).sum()
+        return float((self.std_error[self.regular] ** 2).sum() / variance) if variance else np.inf
 
     @cached_property
     def _floored_scale(self) -> Floats:
@@ -113,8 +124,9 @@ class Curve:
         """
         floored, regular = self.scale.copy(), self.regular
         if self.log_odds and regular.any():
-            variance = self.estimate[regular] * (1 - self.estimate[regular])
-            around = _neighbours(self.scale[regular] * variance, self.estimate[regular])
+            estimate = self.estimate[regular]
+            variance = estimate * (1 - estimate)
+            around = _neighbours(self.scale[regular] * variance, estimate, estimate)
             floored[regular] = np.maximum(floored[regular], around / variance)
         return floored
 
@@ -135,19 +147,14 @@ class Curve:
             )
             for at, sign, end in ((self.lower_from, -1, 0.0), (self.upper_from, 1, 1.0))
         )
-        if self.rows is not None:
-            # Clopper and Pearson's limit caps the mass in a sample's own tail, even an empty one.
-            for limit, outer, flip in (
-                (high, self.estimate < 0.5, 0),
-                (low, self.estimate >= 0.5, 1),
-            ):
-                outer = outer & ~self.regular
-                rows = self.rows * np.abs(flip - self.estimate[outer])
-                level = special.ndtr(np.minimum(critical[outer], 8.0))
-                cap = special.betaincinv(rows + 1, self.rows - rows, level)
-                limit[outer] = (
-                    np.maximum(limit[outer], 1 - cap) if flip else np.minimum(limit[outer], cap)
-                )
+        size = self.rows or (1 / self.row if self.log_odds else 0.0)
+        if size and (thin := ~self.regular & self.supported).any():
+            # Clopper and Pearson's limits hold in a thin tail, even an empty one.
+            level = special.ndtr(np.minimum(critical[thin], 8.0))
+            below = size * self.estimate[thin].clip(1e-12, 1 - 1e-12)
+            above = size - below
+            low[thin] = np.maximum(low[thin], 1 - special.betaincinv(above + 1, below, level))
+            high[thin] = np.minimum(high[thin], special.betaincinv(below + 1, above, level))
         return np.where(self.certain, self.estimate, low), np.where(
             self.certain, self.estimate, high
         )
@@ -175,14 +182,14 @@ class ShiftedCurve(Curve):
         return self.moved(shift).clip(0, 1), self.moved(-shift).clip(0, 1)
 
 
-def _neighbours(std_error: Floats, probability: Floats) -> Floats:
-    """The standard errors that points would have with the design effect of those around them."""
-    probability = _inside(probability, 1e-6)
+def _neighbours(std_error: Floats, probability: Floats, wanted: Floats) -> Floats:
+    """Standard errors at the `wanted` probabilities, with the design effect of the points near."""
+    probability, wanted = _inside(probability, 1e-6), _inside(wanted, 1e-6)
     variance, centre = probability * (1 - probability), _log_odds(probability)
     knots = np.linspace(centre.min(), centre.max(), 64)
     near = np.exp(-0.5 * ((knots[:, None] - centre) / _NEIGHBOURHOOD) ** 2)
     effect = near @ std_error**2 / np.maximum(near @ variance, 1e-300)
-    return np.asarray(np.sqrt(np.interp(centre, knots, effect) * variance))
+    return np.asarray(np.sqrt(np.interp(_log_odds(wanted), knots, effect) * wanted * (1 - wanted)))
 
 
 def _inside(probability: Floats, margin: Floats | float = 1e-12) -> Floats:
@@ -218,7 +225,8 @@ class Difference:
 
     Where both are regular, the limits are the extremes of the difference over the confidence
     ellipse of the two log-odds. That respects the skewness of each CDF near 0 and 1, which a
-    symmetric band ignores. Elsewhere they are those that the two CDFs' own limits imply.
+    symmetric band ignores. Elsewhere they are those that the two CDFs' own limits imply or, in a
+    tail that is thin but supported, Student's limits if those are tighter.
     """
 
     treated: Curve
@@ -231,7 +239,8 @@ class Difference:
         return self.treated.estimate - self.counterfactual.estimate
 
     @cached_property
-    def _both(self) -> Bools:
+    def both_regular(self) -> Bools:
+        """(m,)."""
         return self.treated.regular & self.counterfactual.regular
 
     @cached_property
@@ -239,17 +248,26 @@ class Difference:
         return spread(self.treated.deviations - self.counterfactual.deviations)
 
     @cached_property
-    def least(self) -> Floats:
-        """(m,): a floor for the spread, from the neighbours' and from one `row`.
+    def _thin(self) -> Bools:
+        first, second = self.treated, self.counterfactual
+        if first.certain.all() or np.isinf(first.row + second.row):
+            return np.zeros(len(first.certain), dtype=bool)
+        return np.asarray(~self.both_regular & second.supported & ~second.certain)
+
+    @cached_property
+    def scale(self) -> Floats:
+        """(m,): the draws' spread, with a floor from the neighbours' and from one `row`.
 
         In a panel the error comes from the few units that cross a threshold. Where by chance none
-        did, the two CDFs move as one in every draw, and the spread alone would be near zero.
+        did, the two CDFs move as one in every draw, and the spread alone would be near zero. A thin
+        tail may also lack a row of each distribution that no draw can show.
         """
-        least, both = np.zeros(len(self._both)), self._both
+        first, second, both = self.treated, self.counterfactual, self.both_regular
+        scale = np.maximum(self._spread, self.row)
         if both.any():
-            middle = (self.treated.estimate + self.counterfactual.estimate)[both] / 2
-            least[both] = np.maximum(_neighbours(self._spread[both], middle), self.row)
-        return least
+            middle = (first.estimate + second.estimate) / 2
+            scale = np.maximum(scale, _neighbours(self._spread[both], middle[both], middle))
+        return np.where(self._thin, np.hypot(scale, np.hypot(first.row, second.row)), scale)
 
     @cached_property
     def standardised(self) -> Floats:
@@ -258,30 +276,34 @@ class Difference:
         if first.certain.all():
             return -second.standardised
         apart = np.where(first.regular | second.regular, first.std_error + second.std_error, np.inf)
-        scale = np.where(self._both, np.maximum(self._spread, self.least), apart)
+        scale = np.where(self.both_regular | self._thin, self.scale, apart)
         return (first.errors - second.errors) / scale
 
     @cached_property
     def _ellipse(self) -> tuple[Floats, Floats]:
         """Its outline, with the correlation lowered to what the floored spread allows."""
-        first, second, both = self.treated, self.counterfactual, self._both
-        scale = np.maximum(self._spread, self.least)[both]
+        first, second, both = self.treated, self.counterfactual, self.both_regular
+        scale = self.scale[both]
         one, other = first.std_error[both], second.std_error[both]
         lag = np.arccos(np.clip((one**2 + other**2 - scale**2) / (2 * one * other), -1, 1))
         return first.scale[both] * np.cos(_ANGLES), second.scale[both] * np.cos(_ANGLES - lag)
 
     def limits(self, critical: ArrayLike) -> tuple[Floats, Floats]:
         """Lower and upper limits at a critical value, or one per point."""
-        curves, both = (self.treated, self.counterfactual), self._both
+        curves, both = (self.treated, self.counterfactual), self.both_regular
         (first_low, first_high), (second_low, second_high) = (c.limits(critical) for c in curves)
         low, high = first_low - second_high, first_high - second_low
-        radius = np.broadcast_to(critical, both.shape)[both]
+        estimate, critical = np.clip(self.estimate, -1, 1), np.broadcast_to(critical, both.shape)
+        half_width = np.where(self._thin, critical * self.scale, np.inf)
+        low, high = np.maximum(low, estimate - half_width), np.minimum(high, estimate + half_width)
+        # A ratio of k crossing rows to their own spread has an excess kurtosis of -2 / k. Half the
+        # points take their neighbours' spread instead.
+        radius = light_tailed(critical[both], -((self.row / self.scale[both]) ** 2))
         first, second = (
             curve.probability(curve.centre[both] + radius * offset)
             for curve, offset in zip(curves, self._ellipse, strict=True)
         )
         low[both], high[both] = (first - second).min(axis=0), (first - second).max(axis=0)
-        estimate = np.clip(self.estimate, -1, 1)
         return np.minimum(low, estimate), np.maximum(high, estimate)
 
     @cached_property

@@ -35,7 +35,7 @@ def bin_effects(contrasts: Sequence[Contrast], edges: Floats, level: float) -> l
             "counterfactual": shares[at][1][0],
         }
         if correction := contrast.correction:
-            columns["std_error"] = correction.inflation * scales[at]
+            columns["std_error"] = correction.std_error(scales[at])
             for name, critical in criticals.items():
                 half_width = correction.normal_to_t(critical) * scales[at]
                 columns[f"{name}_low"], columns[f"{name}_high"] = (

@@ -36,6 +36,8 @@ class Distribution:
         For placebo draws of single rows, what each draw's values lack of its error.
     mean_correction : (1 + B,) or 0
         What the mean on the grid lacks of that of the rows.
+    supported : (K,) or True
+        Where it is not extrapolated.
     """
 
     raw: Floats
@@ -49,6 +51,7 @@ class Distribution:
     exact: bool = False
     shift: Floats | None = None
     mean_correction: Floats | float = 0.0
+    supported: Bools | bool = True
 
     @cached_property
     def curve(self) -> Curve:
@@ -56,7 +59,9 @@ class Distribution:
         if self.shift is not None:
             return self.at(self.shape.thresholds)
         certain = self._certain(self.shape.thresholds)
-        return Curve.of(self.raw, self.cdf, self.regular, self.scale, self.rows, certain)
+        return Curve.of(
+            self.raw, self.cdf, self.regular, self.scale, self.rows, certain, self.supported
+        )
 
     def quantiles(self, levels: Floats) -> Floats:
         """(1 + B, m)."""
@@ -74,7 +79,11 @@ class Distribution:
         regular = np.append(False, self.regular)
         inside = regular[np.floor(position).astype(int)] & regular[np.ceil(position).astype(int)]
         raw, reported = (self.shape.cdf(draws, points) for draws in (self.raw, self.cdf))
-        curve = Curve.of(raw, reported, inside, self.scale, self.rows, self._certain(points))
+        supported = np.broadcast_to(self.supported, self.regular.shape)
+        supported = supported[np.maximum(np.ceil(position).astype(int) - 1, 0)]
+        curve = Curve.of(
+            raw, reported, inside, self.scale, self.rows, self._certain(points), supported
+        )
         if self.shift is None:
             return curve
         # The band must hold the noisiest row, however little it weighs.
@@ -110,6 +119,8 @@ class Contrast:
 
     `ties` says that some cell repeats a value, and `rows` holds the cells' effective sizes. The
     counterfactual is identified only within the floor and the cap of the `identified_range`.
+    Placebo draws of single rows have a `row_correction` for a quantile's interval.
+    Under the `paper`'s method, the CDFs' band is that of its Algorithm 3.
     """
 
     treated: Distribution
@@ -118,8 +129,11 @@ class Contrast:
     ties: bool
     rows: Floats
     smooth_quantiles: bool
+    drawn_roughness: float
     identified_range: tuple[float, float]
     extrapolated: Extrapolation
+    row_correction: Correction | None = None
+    paper: bool = False
 
     @property
     def is_shifted(self) -> bool:

@@ -17,13 +17,11 @@ FEW_CLUSTERS = 30
 class Correction:
     """Scales the draws' spread by `inflation`, and reads Student's t in place of the normal.
 
-    Both fade as clusters grow many, so one rule serves every sample. `refitted` says that the draws
-    are no linear approximation, so that their skewness means something.
+    Both fade as clusters grow many, so one rule serves every sample.
     """
 
-    inflation: float
+    inflation: float | Floats
     df: float | Floats
-    refitted: bool
 
     @classmethod
     def of(cls, clusters: Floats, fitted: Floats, inference: str) -> "Correction":
@@ -39,18 +37,31 @@ class Correction:
             drawn *= clusters / (clusters + 1) * fitted
         inflation = np.sqrt(variance.sum() / (variance * drawn).sum())
         satterthwaite = variance.sum() ** 2 / (variance**3).sum()
-        return cls(float(inflation), float(max(satterthwaite, 1.0)), inference != "multiplier")
+        return cls(float(inflation), float(max(satterthwaite, 1.0)))
 
     @classmethod
-    def of_placebos(cls, df: float, kurtosis: float, treated: float) -> "Correction":
+    def of_placebos(
+        cls, df: float, kurtosis: float, treated: float, averaged: bool
+    ) -> "Correction":
         """The correction for normal draws of errors that have this excess `kurtosis`.
 
         Heavy tails make the variance less sure, and stay in the mean of few `treated` clusters.
+        If their errors are not `averaged`, as in a quantile of single rows, the tails stay whole,
+        and the most extreme of several errors reaches further into them.
         """
         kurtosis = max(kurtosis, 1e-9)
-        tails = 4 + 6 * treated / kurtosis  # Student's t has that kurtosis.
+        tails = 4 + 6 * (treated if averaged else 1) / kurtosis  # Student's t has that kurtosis.
         df = 1 / ((1 + kurtosis / 2) / df + 1 / tails)
-        return cls(float(np.sqrt(1 - 2 / tails)), max(df, 1.0), False)
+        variance_of_t = 1 / (1 - 2 / (tails * (1 if averaged else treated)))
+        return cls(float(variance_of_t**-0.5), max(df, 1.0))
+
+    def std_error(self, spread: Floats) -> Floats:
+        """The standard deviation. An inflation below one only gives Student's t that variance."""
+        return np.asarray(np.maximum(self.inflation, 1.0) * spread)
+
+    def with_draws(self, n_draws: int) -> "Correction":
+        """The correction for a spread that is itself estimated from so many draws."""
+        return replace(self, df=np.maximum(1 / (1 / self.df + 1 / n_draws), 1.0))
 
     def with_clusters(self, clusters: float | Floats | None) -> "Correction":
         """The correction for a spread that rests on only so many `clusters`, as a group's does."""

@@ -4,7 +4,8 @@ Each function takes several contrasts, and its band is uniform over all of them.
 dictionary of columns per contrast, without inference columns if the contrast has no draws.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import TypeAlias
 
 import numpy as np
@@ -14,6 +15,7 @@ from drdid.inference.bands import Curve, Difference, monotone
 from drdid.inference.contrast import Contrast
 from drdid.inference.correction import Correction
 from drdid.inference.intervals import MaxT, normal_critical, pointwise, spread, standardise
+from drdid.inference.paper import PaperBand
 
 Columns: TypeAlias = dict[str, Floats]
 
@@ -31,7 +33,16 @@ def cdf_max_t(contrasts: Sequence[Contrast]) -> list[Floats]:
 def std_error(draws: Floats, correction: Correction) -> Columns:
     """That column, from (1 + B, ...) draws."""
     deviations = (draws[1:] - draws[0]).reshape(len(draws) - 1, -1)
-    return {"std_error": correction.inflation * spread(deviations)}
+    return {"std_error": correction.std_error(spread(deviations))}
+
+
+def _implied_spread(
+    limits: Callable[[Floats], tuple[Floats, Floats]], correction: Correction
+) -> Floats:
+    """The spread that would give the width of the 95% limits, for where the draws do not."""
+    critical = correction.normal_to_t(normal_critical(0.95))
+    low, high = limits(critical)
+    return np.asarray((high - low) / (2 * critical))
 
 
 def curve_columns(
@@ -39,6 +50,8 @@ def curve_columns(
 ) -> Columns:
     """The inference columns of one CDF, whose reported (1 + B, ...) `draws` are given."""
     columns, shape = std_error(draws, correction), draws.shape[1:]
+    implied = correction.std_error(_implied_spread(curve.limits, correction))
+    columns["std_error"] = np.where(curve.regular, columns["std_error"], implied)
     estimate = np.clip(curve.estimate, 0, 1)
     for name, critical in (("conf", normal_critical(level)), ("band", uniform)):
         low, high = curve.limits(correction.with_clusters(curve.rows).normal_to_t(critical))
@@ -51,8 +64,9 @@ def difference_columns(
     difference: Difference, correction: Correction, level: float, uniform: float
 ) -> Columns:
     """The inference columns of a difference of CDFs."""
-    errors = spread(difference.treated.errors - difference.counterfactual.errors)
-    columns: Columns = {"std_error": correction.inflation * np.maximum(errors, difference.least)}
+    implied = _implied_spread(difference.limits, correction)
+    scale = np.where(difference.both_regular, difference.scale, implied)
+    columns: Columns = {"std_error": correction.std_error(scale)}
     for name, critical in (("conf", normal_critical(level)), ("band", uniform)):
         columns[f"{name}_low"], columns[f"{name}_high"] = difference.limits(
             correction.normal_to_t(critical)
@@ -63,6 +77,9 @@ def difference_columns(
 
 def cdfs(contrasts: Sequence[Contrast], level: float) -> list[list[Columns]]:
     """Both CDFs at the thresholds, under one joint band."""
+    if contrasts[0].paper:
+        draws = [[side.cdf for side in contrast.sides] for contrast in contrasts]
+        return papers_band(draws, [bool(contrast.correction) for contrast in contrasts], level)
     uniform = critical_value(cdf_max_t(contrasts), level)
     return [
         [
@@ -75,6 +92,19 @@ def cdfs(contrasts: Sequence[Contrast], level: float) -> list[list[Columns]]:
             for side in c.sides
         ]
         for c in contrasts
+    ]
+
+
+def papers_band(
+    cdfs: Sequence[Sequence[Floats]], has_inference: Sequence[bool], level: float
+) -> list[list[Columns]]:
+    """Sets of (1 + B, ...) CDFs, under Algorithm 3's band over those that have inference."""
+    flat = [[cdf.reshape(len(cdf), -1) for cdf in both] for both in cdfs]
+    drawn = [cdf for both in compress(flat, has_inference) for cdf in both]
+    inference = iter(PaperBand(drawn).columns(level) if drawn else ())
+    return [
+        [{"estimate": cdf[0]} | (next(inference) if is_drawn else {}) for cdf in both]
+        for both, is_drawn in zip(flat, has_inference, strict=True)
     ]
 
 

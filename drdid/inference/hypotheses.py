@@ -1,25 +1,25 @@
 """Tests about whole curves. Each gives a statistic on the normal scale, and its p-value."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import combinations
-from typing import TypeAlias
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from drdid.arrays import Bools, Floats, Ints
+from drdid.inference import paper
 from drdid.inference.bands import Curve, Difference, last_rejected
 from drdid.inference.contrast import Contrast, Distribution
 from drdid.inference.correction import Correction
 from drdid.inference.curves import cdf_max_t, difference_of
 from drdid.inference.effect_vector import EffectVector
-from drdid.inference.intervals import MaxT, as_normal, spread
+from drdid.inference.evidence import Evidence, Verdict, View, on_normal_scale, verdict
+from drdid.inference.intervals import MaxT, spread
 from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
 
-Verdict: TypeAlias = tuple[float, float]
-KINDS = ("max", "integral")
-
+# The half-widths of windows in rank, from a tenth of the distribution to all of it.
+_HALF_WIDTHS = (0.05, 0.125, 0.25, 0.5)
 # Anderson and Darling's weights 1 / (j (j + 1)) put eight ninths of their sum on these degrees.
 _DEGREE = 8
 # Draws of a CDF that move by less than this are the solver's rounding.
@@ -28,56 +28,12 @@ _ROUNDING = 1e-7
 _SLACK = 2.0
 
 
-@dataclass(frozen=True)
-class Evidence:
-    """(m,) t-ratios on the normal scale, with their (B, m) draws and (m,) weights.
-
-    Under the null the ratios are centred on `centre`.
-    """
-
-    ratios: Floats
-    draws: Floats
-    weights: Floats
-    centre: Floats | float = 0.0
-
-    @classmethod
-    def of(
-        cls, values: Floats, correction: Correction, weights: Floats, least: float
-    ) -> "Evidence":
-        """From (1 + B, m) quantities that are zero under the null, and their `least` spread."""
-        deviations = values[1:] - values[0]
-        scale = np.maximum(spread(deviations), least)
-        return cls(_on_normal_scale(values[0] / scale, correction), deviations / scale, weights)
-
-
-def _on_normal_scale(ratios: Floats, correction: Correction) -> Floats:
-    return np.asarray(np.sign(ratios) * correction.t_to_normal(np.abs(ratios)))
-
-
-def verdict(parts: Sequence[Evidence], kind: str, direction: int = 0) -> Verdict:
-    """The largest t-ratio, or their root mean square; given a `direction`, of that sign alone."""
-    parts = [part for part in parts if part.ratios.size]
-    if not parts:
-        return np.nan, np.nan
-    totals = []
-    for part in parts:
-        ratios = np.vstack([part.ratios, part.centre + as_normal(part.draws)])
-        ratios = np.maximum(direction * ratios, 0.0) if direction else np.abs(ratios)
-        shares = part.weights / max(part.weights.sum(), 1e-300)
-        totals.append(ratios.max(axis=1) if kind == "max" else ratios**2 @ shares)
-    if kind == "max":
-        statistic, *draws = np.max(totals, axis=0)
-        return statistic, MaxT(np.sort(draws), 1 if direction else 2).p_value(statistic)
-    sizes = np.sqrt(np.mean(totals, axis=0))
-    return float(sizes[0]), float(np.mean(sizes >= sizes[0]))
-
-
 def at_points(difference: Difference, correction: Correction) -> Evidence:
     """A difference of CDFs at each threshold: the critical value at which its limits reach zero."""
     middle = np.clip(difference.treated.estimate + difference.counterfactual.estimate, 0, 2) / 2
     masses = np.abs(np.diff(middle, prepend=0.0))
     return Evidence(
-        _on_normal_scale(difference.statistic, correction), difference.standardised, masses
+        on_normal_scale(difference.statistic, correction), difference.standardised, masses
     )
 
 
@@ -106,33 +62,67 @@ def components(
     return Evidence.of(effects, correction, 1 / (degrees * (degrees + 1)), _ROUNDING)
 
 
-def no_effect(contrasts: Sequence[Contrast], kind: str, direction: int = 0) -> Verdict:
+def windows(ranks: Floats, masses: Floats) -> Floats:
+    """(m, windows): Epanechnikov weights on points with these `ranks` and `masses`."""
+    centres = [np.arange(half / 2, 1 - half / 4, half / 2) for half in _HALF_WIDTHS]
+    halves = np.repeat(_HALF_WIDTHS, list(map(len, centres)))
+    distances = (ranks[:, None] - np.concatenate(centres)) / halves
+    weights = np.maximum(1 - distances**2, 0.0) * masses[:, None]
+    weights = weights[:, weights.sum(axis=0) > 0]
+    return np.asarray(weights / weights.sum(axis=0))
+
+
+def shifts(contrast: Contrast, correction: Correction) -> dict[View, Evidence]:
+    """The distributional effect averaged over windows of rank, and minus the mean effect.
+
+    In a persistent panel a single threshold shows mostly the noise of the few units that cross it,
+    and a shift stands out only over many.
+    """
+    treated, counterfactual = contrast.sides
+    views = {}
+    if not contrast.extrapolated.moments and not contrast.is_censored:
+        means = (counterfactual.mean() - treated.mean())[:, None]
+        rounding = _ROUNDING * contrast.largest_effect
+        means = np.where(np.abs(means) < 1e-3 * rounding, 0.0, means)
+        views[View.MEAN] = Evidence.of(means, correction, None, 1e-3 * rounding)
+    if not contrast.is_shifted:
+        ranks = np.sort(np.clip(treated.raw[0] + counterfactual.raw[0], 0, 2)) / 2
+        steps = np.diff(ranks, prepend=0.0, append=1.0)
+        weights = windows(
+            ranks, (steps[:-1] + steps[1:]) * treated.regular * counterfactual.regular
+        )
+        least = contrast.row * np.linalg.norm(weights, axis=0)  # One row at each threshold.
+        effects = (treated.raw - counterfactual.raw) @ weights
+        views[View.WINDOWS] = Evidence.of(effects, correction, None, least)
+    return views
+
+
+def no_effect(contrasts: Iterable[Contrast], kind: str, direction: int = 0) -> Verdict:
     """That every distributional effect is zero or, given a `direction`, never has that sign."""
-    parts = []
-    for censored in (contrast.censored for contrast in contrasts):
-        if (correction := censored.correction) is None:
-            continue
-        if censored.is_shifted:  # A CDF is above another where its quantiles are below.
-            levels = BAND_QUANTILES[~censored.extrapolated.at_levels(BAND_QUANTILES)]
-            effects = QuantileEffect(censored, levels).draws
-            parts.append(Evidence.of(-effects, correction, np.ones(effects.shape[1]), 1e-100))
-        elif kind == "integral" and not direction:
-            parts.append(
-                components(
-                    [side.raw for side in censored.sides],
-                    [censored.extrapolated.supported],
-                    correction,
-                )
-            )
-        else:
-            parts.append(at_points(difference_of(censored), correction))
+    parts = (_effects(c.censored, c.correction, kind, direction) for c in contrasts if c.correction)
     return verdict(parts, kind, direction)
+
+
+def _effects(
+    contrast: Contrast, correction: Correction, kind: str, direction: int
+) -> dict[View, Evidence]:
+    views = shifts(contrast, correction) if kind == "combined" else {}
+    if contrast.is_shifted:  # A CDF is above another where its quantiles are below.
+        levels = BAND_QUANTILES[~contrast.extrapolated.at_levels(BAND_QUANTILES)]
+        effects = QuantileEffect(contrast, levels).draws
+        return views | Evidence.of(-effects, correction, None, 1e-100).in_views(kind)
+    if direction or View.POINTS.counts_in(kind):
+        views |= at_points(difference_of(contrast), correction).in_views(kind)
+    if not direction and View.INTEGRAL.counts_in(kind):
+        cdfs, supported = [side.raw for side in contrast.sides], contrast.extrapolated.supported
+        views[View.INTEGRAL] = components(cdfs, [supported], correction)
+    return views
 
 
 def constant_effect(contrasts: Sequence[Contrast], kind: str) -> Verdict:
     """That, within each contrast, the quantile effects from 0.1 to 0.9 are all equal.
 
-    With mass points the test of either kind is whether a constant fits within the band.
+    With mass points the test of any kind is whether a constant fits within the band.
     """
     effects = [QuantileEffect(c, _identified(c)) for c in contrasts if c.correction]
     effects = [effect for effect in effects if effect.levels.size]
@@ -146,7 +136,14 @@ def constant_effect(contrasts: Sequence[Contrast], kind: str) -> Verdict:
         precision = (least / np.maximum(spread(effect.deviations), least)) ** 2
         values = effect.draws[0] + np.pad(effect.deviations, [(1, 0), (0, 0)])
         values -= np.average(values, axis=1, weights=precision, keepdims=True)
-        parts.append(Evidence.of(values, effect.correction, np.ones(len(precision)), least))
+        parts.append(Evidence.of(values, effect.correction, None, least).in_views(kind))
+        if View.WINDOWS.counts_in(kind) and effect.contrast.correction:
+            # Averaged over a window, the draws' own roughness is no longer counted thrice.
+            centred = effect.draws - np.average(effect.draws, 1, precision, keepdims=True)
+            averages = centred @ windows(effect.levels, np.ones(len(precision)))
+            parts.append(
+                {View.WINDOWS: Evidence.of(averages, effect.contrast.correction, None, least)}
+            )
     return verdict(parts, kind)
 
 
@@ -183,8 +180,10 @@ def equal_effects(groups: Sequence[Sequence[Contrast]], levels: Floats, kind: st
             difference = first - second
             left_out = difference.near_mass_point | difference.extrapolated
             scale = np.where(left_out, np.inf, np.maximum(spread(difference.errors), 1e-100))
-            ratios = _on_normal_scale(difference.estimate / scale, difference.correction)
-            parts.append(Evidence(ratios, difference.errors / scale, 1.0 * ~left_out))
+            ratios = on_normal_scale(difference.estimate / scale, difference.correction)
+            parts.append(
+                Evidence(ratios, difference.errors / scale, 1.0 * ~left_out).in_views(kind)
+            )
     return verdict(parts, kind)
 
 
@@ -198,7 +197,10 @@ def monotonicity(contrasts: Sequence[Contrast], kind: str) -> Verdict:
 
     A mass is compared with its own error, which is far smaller than that of the CDF's level, but
     never below one row. Draws are lowered for runs whose mass is clearly positive (Hansen 2005).
+    The paper's method has its own test, of one kind.
     """
+    if unsorted := [c.counterfactual.raw for c in contrasts if c.paper and c.correction]:
+        return paper.holds_sorted(unsorted)
     parts = []
     for contrast in contrasts:
         if contrast.correction:
@@ -209,10 +211,7 @@ def monotonicity(contrasts: Sequence[Contrast], kind: str) -> Verdict:
             falls = np.hstack(
                 [cdf[:, at] - cdf[:, at + n] for at, n in zip(starts, lengths, strict=True)]
             )
-            evidence = Evidence.of(
-                falls, contrast.correction, np.ones(falls.shape[1]), contrast.row
-            )
-            parts.append(
-                replace(evidence, centre=np.where(evidence.ratios < -_SLACK, evidence.ratios, 0.0))
-            )
+            evidence = Evidence.of(falls, contrast.correction, None, contrast.row)
+            centre = np.where(evidence.ratios < -_SLACK, evidence.ratios, 0.0)
+            parts.append(replace(evidence, centre=centre).in_views(kind))
     return verdict(parts, kind, 1)

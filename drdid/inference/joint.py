@@ -11,7 +11,13 @@ from drdid.estimates.packing import unpacked
 from drdid.inference.bands import Curve, Difference
 from drdid.inference.contrast import one_row, rearranged
 from drdid.inference.correction import Correction
-from drdid.inference.curves import Columns, critical_value, curve_columns, difference_columns
+from drdid.inference.curves import (
+    Columns,
+    critical_value,
+    curve_columns,
+    difference_columns,
+    papers_band,
+)
 from drdid.inference.mixture import Mixture
 from drdid.solver.bivariate_normal import implied_correlation
 
@@ -86,6 +92,8 @@ class JointContrast:
     @cached_property
     def difference(self) -> Difference:
         """The two curves, ready for bands."""
+        supported = np.zeros(self.regular[0].shape, dtype=bool)
+        supported[np.ix_(*self.supported)] = True
         treated, counterfactual = (
             Curve.of(
                 self.raw[side],
@@ -94,6 +102,7 @@ class JointContrast:
                 self.scales[side],
                 rows,
                 self.certain[side],
+                supported | (not side),
             )
             for side, rows in enumerate((self.rows, None))
         )
@@ -126,8 +135,15 @@ def _proper(interior: Floats, edges: Sequence[Floats], positions: Sequence[Ints]
     return whole
 
 
-def joint_cdfs(contrasts: Sequence[JointContrast], level: float) -> list[list[Columns]]:
+def joint_cdfs(
+    contrasts: Sequence[JointContrast], level: float, *, paper: bool
+) -> list[list[Columns]]:
     """The treated and counterfactual joint CDFs under one band, and their difference."""
+    if paper:
+        has_inference = [bool(contrast.correction) for contrast in contrasts]
+        both = papers_band([contrast.cdf for contrast in contrasts], has_inference, level)
+        gaps = papers_band([[c.cdf[0] - c.cdf[1]] for c in contrasts], has_inference, level)
+        return list(map(list.__add__, both, gaps))
     drawn = [contrast.difference for contrast in contrasts if contrast.correction]
     curves = [curve.standardised for d in drawn for curve in (d.treated, d.counterfactual)]
     uniform = critical_value(curves, level)

@@ -99,15 +99,20 @@ class Mixture:
         if all(comparison.is_reference for comparison in self.comparisons):
             return None
         if self.is_placebo:
-            df, kurtosis, _ = np.array([comparison.placebo for comparison in self.comparisons]).T
-            shares = self.shares[:, 0]
-            return Correction.of_placebos(
-                1 / (shares @ (1 / df)), shares @ kurtosis, self.clusters[1]
-            )
+            return self._placebo_correction(averaged=True)
         if not self.options.draws or min(self.clusters) < 1 + 1e-9:
             return None
         fitted = self.average([_fitted(comparison) for comparison in self.comparisons], draws=False)
-        return Correction.of(np.array(self.clusters), fitted, self.options.inference)
+        correction = Correction.of(np.array(self.clusters), fitted, self.options.inference)
+        return correction.with_draws(self.options.draws)
+
+    def _placebo_correction(self, *, averaged: bool) -> Correction:
+        df, kurtosis, _ = np.array([comparison.placebo for comparison in self.comparisons]).T
+        shares, treated = self.shares[:, 0], self.clusters[1]
+        correction = Correction.of_placebos(
+            1 / (shares @ (1 / df)), shares @ kurtosis, treated, averaged
+        )
+        return correction.with_draws(self.options.draws)
 
     @property
     def scales(self) -> tuple[str, str]:
@@ -175,6 +180,7 @@ class Mixture:
             )
             for side, side_regular, scale in zip(mixed, regular, self.scales, strict=True)
         )
+        counterfactual = replace(counterfactual, supported=~extrapolated.thresholds)
         if self.is_placebo:
             treated = replace(treated, exact=True)
             counterfactual = self._with_errors(counterfactual, parts)
@@ -187,8 +193,13 @@ class Mixture:
             ties=any(part.ties for part in parts),
             rows=self.rows,
             smooth_quantiles=self.options.smooth_quantiles,
+            drawn_roughness=self.options.drawn_roughness,
             identified_range=self.identified_range(outcome),
             extrapolated=extrapolated,
+            row_correction=None
+            if counterfactual.shift is None
+            else self._placebo_correction(averaged=False),
+            paper=self.options.method == "paper",
         )
 
     def _with_errors(self, side: Distribution, parts: Sequence[OutcomeEstimate]) -> Distribution:

@@ -1,7 +1,7 @@
 """Quantile effects, with their intervals and bands."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,12 +15,13 @@ from drdid.inference.correction import Correction
 from drdid.inference.curves import (
     Columns,
     cdf_max_t,
+    cdfs,
     critical_value,
     std_error,
     within_range,
     without_inference,
 )
-from drdid.inference.intervals import normal_critical, pointwise, spread, standardise
+from drdid.inference.intervals import light_tailed, percentile, spread, standardise, student
 from drdid.inference.relative import as_shares, defined_shares
 from drdid.mass_points import is_mass_point
 
@@ -31,19 +32,40 @@ BAND_QUANTILES = np.arange(10, 91) / 100
 _WINDOW, _WIDEST, _STEP = 3.0, 1.2, 0.05
 # A window is counted as this many rows at least; fewer would make Student's t explode.
 _FEWEST_ROWS = 10
+# Smoothed quantiles are sums over so many steps of rank.
+_SMOOTHING_STEPS = 500
 
 
 @dataclass(frozen=True)
 class QuantileEffect:
-    """The treated less the counterfactual quantiles of one contrast, at m increasing levels."""
+    """The treated less the counterfactual quantiles of one contrast, at m increasing levels.
+
+    With `smooth`, each is the average over the levels within that distance.
+    """
 
     contrast: Contrast
     levels: Floats
+    smooth: float = 0.0
+
+    @cached_property
+    def points(self) -> Floats:
+        """The levels at which quantiles are taken, before any averaging."""
+        return (
+            (np.arange(_SMOOTHING_STEPS) + 0.5) / _SMOOTHING_STEPS if self.smooth else self.levels
+        )
+
+    def averaged(self, values: Floats | Bools) -> Floats:
+        """(..., m): from values at the `points`."""
+        if not self.smooth:
+            return np.asarray(values, dtype=float)
+        distances = np.abs(self.points[:, None] - self.levels)
+        overlaps = np.clip((self.smooth - distances) * _SMOOTHING_STEPS + 0.5 - 1e-9, 0.0, 1.0)
+        return np.asarray(values @ (overlaps / np.maximum(overlaps.sum(axis=0), 1e-300)))
 
     @cached_property
     def sides(self) -> list[Floats]:
         """The (1 + B, m) quantiles of the treated and of the counterfactual distribution."""
-        return [side.quantiles(self.levels) for side in self.contrast.sides]
+        return [self.averaged(side.quantiles(self.points)) for side in self.contrast.sides]
 
     @cached_property
     def draws(self) -> Floats:
@@ -66,22 +88,23 @@ class QuantileEffect:
     @cached_property
     def near_mass_point(self) -> Bools:
         """(m,): the levels within reach of a mass point that is large beside the CDFs' error."""
-        near_mass_point = np.zeros(len(self.levels), dtype=bool)
         if not self.contrast.ties or self.contrast.is_shifted:
-            return near_mass_point
-        error = self._rank_error * np.sqrt(self.levels * (1 - self.levels))[:, None]
+            return np.zeros(len(self.levels), dtype=bool)
+        near_mass_point, levels = np.zeros(len(self.points), dtype=bool), self.points[:, None]
+        error = self._rank_error * np.sqrt(levels * (1 - levels))
+        error = np.maximum(error, self.smooth / 2)  # An average bridges any smaller mass.
         for side in self.contrast.sides:
             masses = side.shape.masses(side.cdf[0])
             large = is_mass_point(masses, error.min())
             middle, masses = (np.cumsum(masses) - masses / 2)[large], masses[large]
-            near = np.abs(self.levels[:, None] - middle) < masses / 2 + _WINDOW * error
+            near = np.abs(levels - middle) < masses / 2 + _WINDOW * error
             near_mass_point |= (near & is_mass_point(masses, error)).any(axis=1)
-        return near_mass_point
+        return self.averaged(near_mass_point) > 0.5
 
     @cached_property
     def extrapolated(self) -> Bools:
         """(m,): the levels at which the counterfactual rests on the tail rule."""
-        return self.contrast.extrapolated.at_levels(self.levels)
+        return self.averaged(self.contrast.extrapolated.at_levels(self.points)) > 0
 
     @property
     def inverts_band(self) -> Bools:
@@ -95,21 +118,35 @@ class QuantileEffect:
     @cached_property
     def deviations(self) -> Floats:
         """(B, m): draws of the effects' error."""
-        if self.contrast.is_shifted:
+        if self.contrast.is_shifted or self.smooth:
             return np.asarray(self.draws[1:] - self.draws[0])
         return np.where(self._as_drawn, self.draws[1:] - self.draws[0], np.add(*self._parts))
 
     @cached_property
     def correction(self) -> Correction:
-        """The contrast's, allowing for a density that rests on the few rows in each window."""
+        """The contrast's, by Satterthwaite's rule for the smooth part of the error.
+
+        That part rests on the clusters, and on a density from the few rows in each window.
+        """
         assert self.contrast.correction is not None
-        if self.contrast.is_shifted:
-            return self.contrast.correction
-        smooth, rough = (spread(part) ** 2 for part in self._parts)
+        if self.contrast.is_shifted or self.smooth:
+            return self.contrast.row_correction or self.contrast.correction
+        rows, share = self._window_rows, self._smooth_share
+        df = np.minimum(self.contrast.correction.df, rows - 1) / np.maximum(share**2, 1e-6)
+        return replace(self.contrast.correction, df=df)
+
+    @property
+    def _window_rows(self) -> Floats:
         window = 2 * self._half_width(special.logit(self.levels)) * self.levels * (1 - self.levels)
-        rows = np.maximum(window * self.contrast.rows.min(), _FEWEST_ROWS)
-        share = smooth / np.maximum(smooth + rough, 1e-300)
-        return self.contrast.correction.with_clusters(rows / np.maximum(share**2, 1e-6))
+        return np.asarray(np.maximum(window * self.contrast.rows.min(), _FEWEST_ROWS))
+
+    @cached_property
+    def _smooth_share(self) -> Floats:
+        """(m,): the smooth part's share of the variance; all of it if there are no parts."""
+        if self.contrast.is_shifted or self.smooth:
+            return np.ones(len(self.levels))
+        smooth, rough = (spread(part) ** 2 for part in self._parts)
+        return np.asarray(smooth / np.maximum(smooth + rough, 1e-300))
 
     @cached_property
     def _parts(self) -> tuple[Floats, Floats]:
@@ -117,8 +154,8 @@ class QuantileEffect:
 
         A sample's quantile effects are a smooth curve plus a rough one. A draw has a roughness of
         its own, and is measured from the sample's, so it counts that part up to three times. Here
-        it is measured from the smooth curve. The rough part's variance is then the mean of the
-        draws', which is still too large, and the sample's, which is right but noisy.
+        it is measured from the smooth curve. The rough part's variance is then the mean of half
+        the draws', which still count it twice, and the sample's, which is right but noisy.
         """
         odds = special.logit(self.levels)
         first, last = (odds[[0, -1]] + [-2 * _WIDEST, 2 * _WIDEST]) / _STEP
@@ -130,7 +167,8 @@ class QuantileEffect:
         local = effects[0] - self._window(lattice, lattice) @ effects[0]
         smooth = effects @ around.T
         rough = self.draws[1:] - smooth[1:]
-        rough = standardise(rough) * np.sqrt((around @ local**2 + spread(rough) ** 2) / 2)
+        drawn = self.contrast.drawn_roughness * spread(rough) ** 2
+        rough = standardise(rough) * np.sqrt((around @ local**2 + drawn) / 2)
         return smooth[1:] - smooth[0], rough
 
     def _half_width(self, odds: Floats) -> Floats:
@@ -150,12 +188,21 @@ class QuantileEffect:
 
     def limits(self, direct: ArrayLike, inverse: ArrayLike) -> tuple[Floats, Floats]:
         """The band at a `direct` critical value, or where it inverts the CDFs' at `inverse`."""
-        half_width = self.correction.normal_to_t(direct) * spread(self.deviations)
+        # A level's own rough part is in its variance, with this weight, which lightens the tails.
+        own_weight = (1 - self._smooth_share) ** 2 / (2 * self._window_rows)
+        # A band over single rows reaches far enough into their tails as it is.
+        correction = self.contrast.is_shifted and self.contrast.correction
+        critical = light_tailed(
+            (correction or self.correction).normal_to_t(direct), -12 * own_weight
+        )
+        half_width = critical * spread(self.deviations)
         low, high = self.draws[0] - half_width, self.draws[0] + half_width
         if self.inverts_band.any() and self.contrast.correction:
             critical = self.contrast.correction.normal_to_t(inverse)
             treated, counterfactual = (
-                inverted(side, self.levels[self.inverts_band], critical)
+                self.averaged(inverted(side, self.points, side.curve.limits(critical)))[
+                    :, self.inverts_band
+                ]
                 for side in self.contrast.sides
             )
             low[self.inverts_band] = self._effect(treated[0], counterfactual[1])
@@ -165,18 +212,18 @@ class QuantileEffect:
     def _effect(self, treated: Floats, counterfactual: Floats) -> Floats:
         return treated - counterfactual
 
+    @property
+    def censored(self) -> Bools:
+        """(m,): where the counterfactual quantile is at or beyond a floor or a cap."""
+        side, (floor, cap) = self.contrast.counterfactual, self.contrast.identified_range
+        quantiles = side.shape.quantiles(side.cdf[:1], self.points)[0]
+        return self.averaged((quantiles <= floor) | (quantiles >= cap)) > 0
+
     def intervals(self, level: float, correction: Correction) -> Columns:
         """Pointwise inference: Student's, or near mass points the draws' own quantiles."""
-        estimate, scale = self.draws[0], spread(self.deviations)
-        half_width = self.correction.normal_to_t(normal_critical(level)) * scale
-        columns = {
-            "std_error": correction.inflation * scale,
-            "conf_low": estimate - half_width,
-            "conf_high": estimate + half_width,
-            "p_value": self.correction.p_value(estimate / np.maximum(scale, 1e-100)),
-        }
+        columns = student(self.draws[0], spread(self.deviations), level, self.correction)
         if (as_drawn := self._as_drawn).any():
-            for name, values in pointwise(self.draws[:, as_drawn], level, correction).items():
+            for name, values in percentile(self.draws[:, as_drawn], level, correction).items():
                 columns[name][as_drawn] = values
         return columns
 
@@ -187,7 +234,7 @@ class RelativeEffect(QuantileEffect):
 
     @cached_property
     def _absolute(self) -> QuantileEffect:
-        return QuantileEffect(self.contrast, self.levels)
+        return QuantileEffect(self.contrast, self.levels, self.smooth)
 
     @cached_property
     def draws(self) -> Floats:
@@ -212,12 +259,12 @@ class RelativeEffect(QuantileEffect):
         return np.asarray(treated / np.where(counterfactual > 0, counterfactual, np.nan) - 1)
 
 
-def inverted(side: Distribution, levels: Floats, critical: Floats) -> tuple[Floats, Floats]:
-    """Limits for quantiles from those for the CDF (Chernozhukov et al. 2020)."""
-    low, high = monotone(side.curve.limits(critical), side.regular.shape)
+def inverted(side: Distribution, levels: Floats, cdf_limits: tuple[Floats, Floats]) -> Floats:
+    """(2, m): limits for quantiles from those for the CDF (Chernozhukov et al. 2020)."""
+    low, high = monotone(cdf_limits, side.regular.shape)
     limits = side.shape.quantiles(np.array([high, low]), levels)
     estimate = side.shape.quantiles(side.cdf[:1], levels)[0]
-    return np.minimum(limits[0], estimate), np.maximum(limits[1], estimate)
+    return np.array([np.minimum(limits[0], estimate), np.maximum(limits[1], estimate)])
 
 
 def is_stuck(columns: Columns) -> Bools:
@@ -226,12 +273,17 @@ def is_stuck(columns: Columns) -> Bools:
 
 
 def quantile_effects(
-    contrasts: Sequence[Contrast], levels: Floats, level: float, *, relative: bool = False
+    contrasts: Sequence[Contrast],
+    levels: Floats,
+    level: float,
+    *,
+    relative: bool = False,
+    smooth: float = 0.0,
 ) -> list[Columns]:
     """Quantile effects, with a band that is uniform over the contrasts."""
     everywhere = np.union1d(BAND_QUANTILES, levels)
     effects = [
-        (RelativeEffect if relative else QuantileEffect)(contrast, everywhere)
+        (RelativeEffect if relative else QuantileEffect)(contrast, everywhere, smooth)
         for contrast in contrasts
     ]
     drawn = [effect for effect in effects if effect.contrast.correction]
@@ -246,10 +298,8 @@ def quantile_effects(
             low, high = effect.limits(direct, inverse)
             inference["band_low"] = np.minimum(low, inference["conf_low"])
             inference["band_high"] = np.maximum(high, inference["conf_high"])
-            floor, cap = effect.contrast.identified_range
-            censored = (columns["counterfactual"] <= floor) | (columns["counterfactual"] >= cap)
             columns |= without_inference(
-                inference, censored | (is_stuck(inference) & effect.near_mass_point)
+                inference, effect.censored | (is_stuck(inference) & effect.near_mass_point)
             )
             columns = within_range(
                 columns,
@@ -258,6 +308,7 @@ def quantile_effects(
             )
         if relative:
             columns = defined_shares(columns, effect.sides[1], correction, level)
+        columns["extrapolated"] = np.asarray(effect.extrapolated)
         results.append({name: v[everywhere.searchsorted(levels)] for name, v in columns.items()})
     return results
 
@@ -266,23 +317,16 @@ def quantile_functions(
     contrasts: Sequence[Contrast], levels: Floats, level: float
 ) -> list[list[Columns]]:
     """Both quantile functions, with the inverses of the CDFs' intervals and joint band."""
-    criticals = {
-        "conf": normal_critical(level),
-        "band": critical_value(cdf_max_t(contrasts), level),
-    }
-    results = []
-    for contrast in contrasts:
-        both = []
-        for side in contrast.sides:
+    results: list[list[Columns]] = []
+    for contrast, both in zip(contrasts, cdfs(contrasts, level), strict=True):
+        results.append([])
+        for side, cdf in zip(contrast.sides, both, strict=True):
             draws = side.quantiles(levels)
             columns = {"estimate": draws[0]}
             if correction := contrast.correction:
                 columns |= std_error(draws, correction)
-                for name, critical in criticals.items():
-                    limits = np.clip(
-                        inverted(side, levels, correction.normal_to_t(critical)), *side.extent
-                    )
-                    columns[f"{name}_low"], columns[f"{name}_high"] = limits
-            both.append(columns)
-        results.append(both)
+                for low, high in (("conf_low", "conf_high"), ("band_low", "band_high")):
+                    limits = inverted(side, levels, (cdf[low], cdf[high]))
+                    columns[low], columns[high] = limits.clip(*side.extent)
+            results[-1].append(columns)
     return results

@@ -16,7 +16,7 @@ _users = 0
 
 @cache
 def _libraries() -> Any:
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @contextmanager
@@ -33,7 +33,10 @@ def one_blas_thread() -> Iterator[None]:
     np.empty(30_000_000, np.uint8)
     with _LOCK:
         if not _users:
-            _LIMIT.enter_context(_libraries().limit(limits=1, user_api="blas"))
+            # Set directly, since threadpoolctl's own context may yield to one in another thread.
+            for library in _libraries():
+                _LIMIT.callback(library.set_num_threads, library.get_num_threads())
+                library.set_num_threads(1)
         _users += 1
     try:
         yield

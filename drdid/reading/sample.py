@@ -195,7 +195,7 @@ def _check_formula(formula: Formula, roles: Roles, options: Options) -> None:
     outcomes = {formula.restore(equation.outcome) for equation in formula.equations}
     if both := sorted(outcomes.intersection(covariates)):
         raise DrdidError(f"{listing(both)} is both an outcome and a covariate. Remove it from one.")
-    if options.method != "pooled" and any(len(eq.parts) == 4 for eq in formula.equations):
+    if not options.is_pooled and any(len(eq.parts) == 4 for eq in formula.equations):
         raise DrdidError(
             "A fourth part of the formula is the basis of the effect, which only method='pooled' "
             "estimates. Pass that, or remove the part."

@@ -39,6 +39,10 @@ def monotonicity(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
 def _finish_cdf(ax: Any, frame: pd.DataFrame, look: Look) -> Any:
     canvas.outcome_axis(ax, frame["y"], look)
     ax.set_ylabel("Cumulative probability")
+    bottom, top = ax.get_ylim()
+    if frame["band_low"].min() < -0.1 or frame["band_high"].max() > 1.1:  # The paper's band can.
+        shown = frame["estimate"]
+        ax.set_ylim(max(bottom, min(shown.min(), 0) - 0.05), min(top, max(shown.max(), 1) + 0.05))
     canvas.legend(ax)
     return ax
 
@@ -56,7 +60,7 @@ def distributional_effect(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
     return ax
 
 
-def quantile_effect(frame: pd.DataFrame, ax: Any, look: Look, *, steps: bool) -> Any:
+def quantile_effect(frame: pd.DataFrame, ax: Any, look: Look, *, steps: bool, smooth: float) -> Any:
     """Quantile effects, with a gap where one cannot be estimated."""
     ax = canvas.single(ax)
     step = "mid" if steps else None
@@ -72,7 +76,8 @@ def quantile_effect(frame: pd.DataFrame, ax: Any, look: Look, *, steps: bool) ->
     _mark_extrapolated(ax, positions(frame["quantile"]), _estimable(frame))
     canvas.zero_line(ax)
     bands.limit_height(ax)
-    ax.set(xlabel="Quantile", ylabel=literal(f"Effect on {look.outcome}"), xlim=(0, 1))
+    name = f"Quantile (effects averaged over ±{smooth:g})" if smooth else "Quantile"
+    ax.set(xlabel=name, ylabel=literal(f"Effect on {look.outcome}"), xlim=(0, 1))
     canvas.legend(ax)
     return ax
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from drdid.arrays import Floats
 from drdid.errors import DrdidError
-from drdid.inference.hypotheses import KINDS
+from drdid.inference.evidence import KINDS
 from drdid.inference.intervals import standardise
 from drdid.notes import check_choice
 from drdid.results.balance import balance

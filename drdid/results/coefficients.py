@@ -27,7 +27,7 @@ def coefficients(record: Record, level: float) -> pd.DataFrame:
             uniform = np.array(
                 [[MaxT(np.sort(draws)).critical(level)] for draws in process.largest]
             )
-            columns["std_error"] = correction.inflation * process.spread
+            columns["std_error"] = correction.std_error(process.spread)
             for name, critical in (("conf", normal_critical(level)), ("band", uniform)):
                 half_width = correction.normal_to_t(critical) * process.spread
                 columns[f"{name}_low"] = process.estimate - half_width

@@ -26,27 +26,27 @@ def describe(record: Record) -> dict[str, str]:
         "Inference": _inference(record),
     }
     outcomes = [record.only(outcome) for outcome in range(len(record.grids))]
-    if record.options.draws:
-        lines["Quantile band"] = _each(
-            [(single, _quantile_band(single)) for single in outcomes], record
-        )
+    bands = [(single, _quantile_band(single)) for single in outcomes if record.options.draws]
+    if inverted := [(single, text) for single, text in bands if text]:
+        lines["Quantile band"] = _each(inverted, record)
     if means := [
         (single, _number(_mean_did(single))) for single in outcomes if single.labels[0] is None
     ]:
         lines["Plain mean DiD"] = f"{_each(means, record)} (no covariates, for reference)"
-    return lines
+    return lines | {"Software": f"drdid {record.release}"}
 
 
 def differences(record: Record) -> dict[str, str]:
     """Short names for the choices that may tell one specification from another."""
     options, design = record.options, record.design
     changes, covariates = options.method == "cic", design.formula.partition("~")[2].strip()
+    is_papers = options.method == "paper"
     return {
         "formula": "no covariates" if covariates == "1" else covariates,
         "estimator": "changes-in-changes" if changes else options.link,
-        "method": "pooled" if options.method == "pooled" else "",
-        "penalty": "" if options.penalty == "auto" else _penalty(record),
-        "tails": "linear tails" if options.tails == "linear" else "",
+        "method": options.method * options.is_pooled,
+        "penalty": "" if options.penalty == "auto" or is_papers else _penalty(record),
+        "tails": "linear tails" if options.tails == "linear" and not is_papers else "",
         "control": f"{design.control.replace('_', ' ')} treated controls",
         "base": "" if options.base == "previous" else f"base {options.base}",
         "anticipation": f"anticipation {options.anticipation}" * (options.anticipation > 0),
@@ -126,6 +126,8 @@ def _model(record: Record) -> str:
     parts = [f"{options.link} link", f"{options.method} fit"]
     if options.method == "cic":
         parts = ["changes-in-changes"]
+    elif options.method == "paper":
+        parts[1] = "the paper's method and band"
     if options.needs_core:
         parts.append(_penalty(record))
         parts += ["linear tails"] * (options.tails == "linear")
@@ -159,4 +161,4 @@ def _quantile_band(record: Record) -> str:
     ).near_mass_point
     if near_mass_point.all():
         return "inverted from the joint CDF band (mass points)"
-    return "direct max-t, inverted near mass points" if near_mass_point.any() else "direct max-t"
+    return "inverted near mass points" if near_mass_point.any() else ""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -98,6 +99,7 @@ class Effects(BaseResult):
         level: float = 0.95,
         by: By = None,
         relative: bool = False,
+        smooth: float = 0.0,
     ) -> pd.DataFrame:
         """Quantile effects, with the `treated` and `counterfactual` quantiles beside them.
 
@@ -105,6 +107,10 @@ class Effects(BaseResult):
         distributions sit on one mass point, the draws cannot see an effect and its uncertainty
         is NaN. For an ordered categorical outcome, effects count steps between levels. If
         `relative`, they are shares of the counterfactual quantiles.
+
+        With `smooth`, each quantile is averaged over the levels within that distance on either
+        side, as far as 0 and 1. Intervals and bands are then for those averages, and in a panel
+        are much narrower.
 
         Examples
         --------
@@ -117,11 +123,12 @@ class Effects(BaseResult):
             raise DrdidError(
                 f"{self.outcome!r} is ordered, so its effects are no share of anything."
             )
-        columns = quantiles.quantile_effects(contrasts, levels, level, relative=relative)
+        self._check_smooth(smooth)
+        columns = quantiles.quantile_effects(
+            contrasts, levels, level, relative=relative, smooth=smooth or 0.0
+        )
         if relative:
             self._explain_shares(columns, frames.terms(levels))
-        for block, contrast in zip(columns, contrasts, strict=True):
-            block[frames.MARK] = np.asarray(contrast.extrapolated.at_levels(levels))
         keyed = (key | {"quantile": levels} for key in keys)
         frame = long_frame(
             zip(keyed, columns, strict=True),
@@ -274,7 +281,7 @@ class Effects(BaseResult):
         return frame.iloc[np.argsort(order, kind="stable")].reset_index(drop=True)
 
     def test(
-        self, hypothesis: str | None = None, *, by: By = None, kind: str = "max"
+        self, hypothesis: str | None = None, *, by: By = None, kind: str = "combined"
     ) -> pd.DataFrame:
         """Test hypotheses about the whole distribution. A small p-value speaks against one.
 
@@ -283,7 +290,7 @@ class Effects(BaseResult):
         hypothesis : str, optional
             By default all of these:
 
-            - "no_effect": the two CDFs are equal. It rejects when the band of `dte` leaves zero.
+            - "no_effect": the two CDFs are equal.
             - "constant_effect": the quantile effects from 0.1 to 0.9 are equal.
             - "increase": no quantile fell, so the treated distribution dominates, weakly.
             - "decrease": no quantile rose.
@@ -292,9 +299,11 @@ class Effects(BaseResult):
             - "pretrend", given two untreated periods: all placebo effects are zero.
         by : str, optional
             Test the hypothesis for all event times, cohorts or cells at once, not their average.
-        kind : {"max", "integral"}
-            Look for the threshold with the most evidence, or sum the evidence over the
-            distribution. The second is the more powerful against a shift or a change in spread.
+        kind : {"combined", "max", "integral"}
+            "max" looks for the threshold with the most evidence, and rejects "no_effect" when the
+            band of `dte` leaves zero. "integral" sums the evidence over the distribution, which
+            finds a shift or a change in spread. "combined" is one test of both, of the mean, and
+            of averages over windows of rank, and has nearly the power of the best.
 
         Examples
         --------
@@ -316,7 +325,7 @@ class Effects(BaseResult):
                 self._subgroups(by), np.array(QUANTILES), kind
             ),
             "pretrend": lambda: hypotheses.no_effect(
-                [m.contrast(0) for m in self._record.placebos()], kind
+                (mixture.contrast(0) for mixture in self._record.placebos()), kind
             ),
         }
         return frames.verdicts({name: tests[name]() for name in names})
@@ -357,6 +366,17 @@ class Effects(BaseResult):
         for keys, contrast in zip(*self._contrasts([*others, "subgroup"]), strict=True):
             groups.setdefault(tuple(keys[name] for name in others), []).append(contrast)
         return list(groups.values())
+
+    def _check_smooth(self, smooth: object) -> None:
+        if smooth is not None and not (isinstance(smooth, Real) and 0 <= float(smooth) <= 0.5):
+            raise DrdidError(
+                f"smooth={smooth!r} must be a distance in rank from 0 to 0.5, as in smooth=0.1."
+            )
+        if smooth and self._labels is not None:
+            raise DrdidError(
+                f"{self.outcome!r} is ordered, so its quantiles have no average. Leave smooth= "
+                "out, or convert it to numbers."
+            )
 
     def _explain_shares(self, blocks: list[curves.Columns], names: list[str]) -> None:
         zero = np.any([np.isnan(block["estimate"]) for block in blocks], axis=0)

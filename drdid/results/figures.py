@@ -13,6 +13,7 @@ from drdid.errors import DrdidError
 from drdid.inference import curves, hypotheses
 from drdid.inference.contrast import Contrast, rearranged
 from drdid.inference.intervals import check_level
+from drdid.inference.paper import PaperBand
 from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
 from drdid.notes import check_choice, listing, show
 from drdid.report import canvas, plots, ranges, surfaces
@@ -37,6 +38,7 @@ def plot_result(
     bands: bool = True,
     by: str | None = None,
     q: Any = None,
+    smooth: float = 0.0,
     edges: Any = None,
     m: Any = MAGNITUDES,
     terms: Sequence[str] | None = None,
@@ -51,6 +53,8 @@ def plot_result(
         raise DrdidError(f"plot({kind!r}) needs more than two periods. Use 'qte' or 'dte' here.")
     if by and kind in ("coef", "sensitivity"):
         raise DrdidError(f"plot({kind!r}) takes no by=. Leave it out, or use another kind.")
+    if smooth and not (kind == "qte" or (kind == "event" and q is not None)):
+        raise DrdidError("smooth= averages quantile effects. Use it with plot('qte'), or with q=.")
     contrast = fit._contrasts(None)[1][0]
     middle = [side.shape.quantiles(side.cdf[:1], np.array([0.05, 0.95])) for side in contrast.sides]
     span = (float(np.min(middle)), float(np.max(middle)))
@@ -74,7 +78,8 @@ def plot_result(
                 extended=_extended(fit, arguments["by"]).any(axis=1).ravel()
             )
         case "qte":
-            draw, frame = partial(plots.quantile_effect, steps=steps), fit.qte(levels, **arguments)
+            draw = partial(plots.quantile_effect, steps=steps and not smooth, smooth=smooth)
+            frame = fit.qte(levels, **arguments, smooth=smooth)
         case "quantiles":
             draw, frame = partial(plots.quantiles, steps=steps), fit.quantiles(levels, **arguments)
         case "coef":
@@ -94,7 +99,9 @@ def plot_result(
             means = q is None and fit._labels is None
             draw, frame = (
                 plots.events,
-                fit.att(**arguments) if means else fit.qte(0.5 if q is None else q, **arguments),
+                fit.att(**arguments)
+                if means
+                else fit.qte(0.5 if q is None else q, **arguments, smooth=smooth),
             )
     if kind == "event":
         frame = frame.merge(_behind(fit._record, arguments["by"]))
@@ -117,8 +124,8 @@ def _extended(fit: FollowUps, by: By) -> Bools:
     return np.array(
         [
             [
-                ~(side.curve.regular | side.curve.certain)
-                if contrast.correction and not contrast.is_shifted
+                ~(side.curve.supported | side.curve.certain)
+                if contrast.correction and not (contrast.is_shifted or contrast.paper)
                 else np.zeros(len(side.regular), dtype=bool)
                 for side in contrast.sides
             ]
@@ -157,7 +164,9 @@ def _monotonicity(
     for key, contrast in zip(keys, contrasts, strict=True):
         side = contrast.counterfactual
         columns = {"estimate": side.raw[0], "sorted": rearranged(side.cdf[:1])[0]}
-        if contrast.correction:
+        if contrast.correction and contrast.paper:
+            columns |= PaperBand([side.raw]).columns(level)[0]
+        elif contrast.correction:
             curve = hypotheses.unrearranged(side)
             critical = contrast.correction.normal_to_t(
                 curves.critical_value([curve.standardised], level)

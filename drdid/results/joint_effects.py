@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from drdid.arrays import Floats
 from drdid.errors import DrdidError
 from drdid.inference import curves, hypotheses
+from drdid.inference.evidence import Evidence, View, verdict
 from drdid.inference.intervals import check_level
 from drdid.inference.joint import JointContrast, joint_cdfs, local_correlations, rank_correlations
 from drdid.inference.mixture import Mixture
@@ -86,7 +87,8 @@ class JointEffects(BaseResult, Generic[Margin]):
         check_level(level)
         groups, blocks = self._record.groups(by), []
         for two in self._pairs(pair):
-            results = joint_cdfs([self._contrast(mixture, two) for _, mixture in groups], level)
+            contrasts = [self._contrast(mixture, two) for _, mixture in groups]
+            results = joint_cdfs(contrasts, level, paper=self._record.options.method == "paper")
             blocks += [
                 (keys | self._grid_keys(two, name), columns)
                 for (keys, _), three in zip(groups, results, strict=True)
@@ -162,12 +164,13 @@ class JointEffects(BaseResult, Generic[Margin]):
         return pd.concat([*parts, renamed[parts[0].columns]], ignore_index=True)
 
     def test(
-        self, hypothesis: str | None = None, *, by: By = None, kind: str = "max"
+        self, hypothesis: str | None = None, *, by: By = None, kind: str = "combined"
     ) -> pd.DataFrame:
         """Test "no_effect" on the joint distribution of every pair, or no "pretrend" in it.
 
-        With two outcomes, "no_effect" rejects when the difference's band in `joint_cdf` leaves
-        zero. `kind` is as in `Result.test`. For the tests of one outcome, use ``fit["y"].test()``.
+        `kind` is as in `Result.test`; "combined" also looks at each outcome's mean and windows of
+        rank. With two outcomes, "max" rejects when the difference's band in `joint_cdf` leaves
+        zero. For the tests of one outcome, use ``fit["y"].test()``.
 
         Examples
         --------
@@ -177,19 +180,9 @@ class JointEffects(BaseResult, Generic[Margin]):
         verdicts = {}
         for name in self._test_names(hypothesis, kind, ["no_effect"]):
             mixtures = [mixture for _, mixture in self._record.groups(by)]
-            contrasts = (
-                self._contrast(mixture, two, censored=True)
-                for mixture in (self._record.placebos() if name == "pretrend" else mixtures)
-                for two in self._pairs(None)
-            )
-            parts = [
-                hypotheses.at_points(contrast.difference, contrast.correction)
-                if kind == "max"
-                else hypotheses.components(contrast.raw, contrast.supported, contrast.correction)
-                for contrast in contrasts
-                if contrast.correction
-            ]
-            verdicts[name] = hypotheses.verdict(parts, kind)
+            mixtures = self._record.placebos() if name == "pretrend" else mixtures
+            parts = (part for mixture in mixtures for part in self._evidence(mixture, kind))
+            verdicts[name] = verdict(parts, kind)
         return frames.verdicts(verdicts)
 
     @property
@@ -200,6 +193,19 @@ class JointEffects(BaseResult, Generic[Margin]):
     @cached_property
     def _correlations(self) -> Correlations:
         return Correlations(self._record)
+
+    def _evidence(self, mixture: Mixture, kind: str) -> Iterator[dict[View, Evidence]]:
+        """That of one average against no effect: in every pair and, if combined, every outcome."""
+        if (correction := mixture.correction) is None:
+            return
+        for two in self._pairs(None):
+            pair = self._contrast(mixture, two, censored=True)
+            if View.POINTS.counts_in(kind):
+                yield {View.POINTS: hypotheses.at_points(pair.difference, correction)}
+            if View.INTEGRAL.counts_in(kind):
+                yield {View.INTEGRAL: hypotheses.components(pair.raw, pair.supported, correction)}
+        for outcome in range(len(self.outcomes)) if kind == "combined" else ():
+            yield hypotheses.shifts(mixture.contrast(outcome).censored, correction)
 
     def _marked(self, dependence: pd.DataFrame, by: By) -> pd.DataFrame:
         """Rows of `dependence`, each `extrapolated` if the mean of one of its outcomes is."""

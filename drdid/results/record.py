@@ -10,6 +10,7 @@ from drdid.estimates.comparison import ComparisonEstimate
 from drdid.inference.mixture import Mixture
 from drdid.notes import Label
 from drdid.options import Options
+from drdid.release import __version__
 from drdid.results.grouping import GROUPINGS, SUBGROUPINGS, By, Keys, key_names, shows_placebos
 from drdid.study import Grid
 
@@ -60,6 +61,8 @@ class Record:
         In a window, all the placebo comparisons of its cohorts.
     for_readers, details
         The notes for a paper's table; and every note's place, whether it warns, and its text.
+    release
+        The version of the package that made the fit.
     """
 
     design: Design
@@ -72,6 +75,7 @@ class Record:
     outside: tuple[ComparisonEstimate, ...] = ()
     for_readers: tuple[str, ...] | None = None
     details: tuple[tuple[str | None, bool, str], ...] = ()
+    release: str = __version__
 
     def is_placebo(self, comparison: ComparisonEstimate) -> bool:
         """Whether a comparison is of two untreated periods."""

@@ -7,7 +7,8 @@ import numpy as np
 from drdid.arrays import Floats
 from drdid.inference import quantiles
 from drdid.inference.contrast import Contrast
-from drdid.inference.intervals import pointwise
+from drdid.inference.intervals import percentile
+from drdid.inference.paper import PaperBand
 from drdid.notes import first_sentence, listing
 from drdid.results import frames
 from drdid.results.bounds import bounds
@@ -15,6 +16,8 @@ from drdid.results.record import Record
 
 # With fewer clusters, Student's 99% limits can pass the outcome's whole range.
 _VERY_FEW = 6
+# The largest of even 10,000 normal t-ratios passes this in under 1% of samples.
+_LARGEST_USUAL_CRITICAL = 5.0
 
 
 def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
@@ -30,6 +33,13 @@ def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
             f"are the lower bound. The {'median' if labels else 'mean'} effect lies between "
             f"{first['lower']:.7g} and the upper bound {first['upper']:.7g}; see bounds()."
         )
+    if contrast.paper and contrast.correction:
+        critical = PaperBand([side.cdf for side in contrast.sides]).max_t.critical(0.95)
+        if critical > _LARGEST_USUAL_CRITICAL:
+            yield (
+                f"The paper's band for {name!r} has a critical value of {critical:.3g}, set by "
+                "outer thresholds whose draws are skewed. Give thresholds= without the far tails."
+            )
     # Only mass points, or very few clusters, can leave a part of the average without limits.
     ties = any(comparison.outcomes[0].ties for comparison in record.comparisons)
     parts = {
@@ -76,5 +86,5 @@ def _mass_points(contrast: Contrast) -> Floats:
     if not contrast.correction:
         return np.empty(0)
     effect = quantiles.QuantileEffect(contrast, np.arange(5, 96) / 100)
-    stuck = quantiles.is_stuck(pointwise(effect.draws, 0.9, contrast.correction))
+    stuck = quantiles.is_stuck(percentile(effect.draws, 0.9, contrast.correction))
     return effect.sides[0][0, stuck & effect.near_mass_point]

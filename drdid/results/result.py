@@ -110,7 +110,8 @@ class Result(FollowUps, _Summarised):
         **options
             ``level``; ``label`` for the legend; ``bands=False`` for estimates alone; ``by``,
             "subgroup" or "cohort"; ``q`` for "qte" and "quantiles", and for "event" and
-            "sensitivity", whose default is the mean; ``edges`` for "bins"; ``m`` for "sensitivity";
+            "sensitivity", whose default is the mean; ``smooth`` for quantile effects, as in `qte`;
+            ``edges`` for "bins"; ``m`` for "sensitivity";
             ``terms`` and ``cell`` = (cohort, period) for "coef". Other keywords go to matplotlib.
 
         Examples

@@ -119,7 +119,7 @@ def test_changes_in_changes_averages_its_bases():
 def test_a_fixed_base_shows_a_trend_as_a_slope():
     data = PEOPLE.assign(y=PEOPLE.y + 0.5 * PEOPLE.year * (PEOPLE.cohort > 0))
     fit = drdid(
-        "y + z ~ d", data, **STATES, base="fixed", draws=30, thresholds=15, inference="multiplier"
+        "y + z ~ d", data, **STATES, base="fixed", draws=50, thresholds=15, inference="multiplier"
     )
     events = fit["y"].att(by="event").set_index("event")
     np.testing.assert_allclose(events.estimate, 0.5 * (events.index + 1), atol=0.5)
@@ -128,7 +128,7 @@ def test_a_fixed_base_shows_a_trend_as_a_slope():
     assert fit["y"].test("pretrend").p_value.item() < 0.05 and "event -1" in str(fit.summary())
     assert_same(
         fit["y"],
-        drdid("y ~ d", data, **STATES, draws=30, thresholds=15, inference="multiplier"),
+        drdid("y ~ d", data, **STATES, draws=50, thresholds=15, inference="multiplier"),
         1e-5,
     )
 
@@ -178,7 +178,7 @@ def test_policy_columns_that_cannot_be_used():
 
 
 def test_a_window_is_the_fit_of_its_comparisons():
-    options = STATES | {"draws": 20, "thresholds": [-1, 0, 1, 2], "inference": "multiplier"}
+    options = STATES | {"draws": 40, "thresholds": [-1, 0, 1, 2], "inference": "multiplier"}
     data = PEOPLE.query("cohort != 5")
     part, alone = (
         drdid("y + z ~ 1", data, **options).window(0, 0),

@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from causaldata import castle
-from helpers import counterfactual, point
+from helpers import by_unit, counterfactual, point
 from scipy import stats
 
 from drdid import drdid
@@ -17,7 +17,6 @@ from drdid.design.building import build_study
 from drdid.design.comparisons import list_comparisons
 from drdid.design.thresholds import make_grids
 from drdid.draws.linear import linearised
-from drdid.draws.multipliers import Multipliers
 from drdid.notes import Notes
 from drdid.options import Options, Roles
 from drdid.reading.sample import read_sample
@@ -130,7 +129,7 @@ def test_linear_draws_are_the_derivative_of_a_refit(formula, options):
     untreated = np.concatenate([specs[0].rows[cell] for cell in specs[0].table.untreated])
     direction = np.random.default_rng(1).normal(size=(units, 1))
     direction -= np.average(direction[data.id[untreated], 0], weights=data.w[untreated])
-    linear = linearised(fitted, Multipliers(np.arange(units), np.ones(units), 1e-5 * direction))
+    linear = linearised(fitted, by_unit(1e-5 * direction))
     refits = fitted.refit(1 + 1e-4 * direction * [1, -1])
     parts = [(*fits.outcomes, *fits.pairs) for fits in (linear, fitted.estimate, refits)]
     for moved, start, refit in zip(*parts, strict=True):

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import LINKS, PANEL, design_matrix, estimator, smooth_panel
+from helpers import LINKS, PANEL, by_unit, design_matrix, estimator, smooth_panel
 
 from drdid import datasets, drdid
 from drdid.draws.linear import linearised
-from drdid.draws.multipliers import BUCKETS, Multipliers
+from drdid.draws.multipliers import BUCKETS
 
 
 def assert_is_the_derivative(own, data, tolerance):
@@ -17,7 +17,7 @@ def assert_is_the_derivative(own, data, tolerance):
     # Keep the untreated rows' total weight fixed, since the penalty is relative to it.
     mass = (data.w * (1 - data.group * data.post)).groupby(data.id).sum().to_numpy()
     direction -= np.average(direction[:, 0], weights=mass)
-    linear = linearised(own, Multipliers(np.arange(units), np.ones(units), 1e-5 * direction))
+    linear = linearised(own, by_unit(1e-5 * direction))
     step = 1e-3
     refits = own.refit(1 + step * direction * [1, -1])
     parts = [(*fits.outcomes, *fits.pairs) for fits in (linear, own.estimate, refits)]

@@ -96,8 +96,8 @@ def test_one_row_a_state_and_year(formula):
 
 def test_auto_takes_placebos_for_few_treated_among_many():
     kinds = [drdid("y ~ 1", rates(treated=n), **TWO, draws=5).inference for n in (10, 11)]
-    assert kinds == ["placebo", "bayesian"]
-    assert drdid("y ~ 1", rates(treated=8, n_states=20), **TWO, draws=5).inference == "bayesian"
+    assert kinds == ["placebo", "multiplier"]
+    assert drdid("y ~ 1", rates(treated=8, n_states=20), **TWO, draws=5).inference == "multiplier"
 
 
 def test_thin_event_times_get_placebo_intervals():

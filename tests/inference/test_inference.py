@@ -93,7 +93,7 @@ def test_p_values_agree_with_bands_and_intervals(seed, outcome):
         controls=150, treated=150, outcome=outcome, effect=0.15 * seed, seed=seed
     )
     fit = drdid("y ~ owned", data, **PANEL, draws=199)
-    p_value = fit.test("no_effect").p_value.item()
+    p_value = fit.test("no_effect", kind="max").p_value.item()
     for alpha in (0.01, 0.05, 0.1, 0.3, 0.6):
         dte, tidy = fit.dte(level=1 - alpha), fit.tidy(level=1 - alpha).dropna()
         assert (p_value <= alpha + 1e-12) == (not inside(dte, 0, "band").all())
@@ -101,7 +101,7 @@ def test_p_values_agree_with_bands_and_intervals(seed, outcome):
             assert ((frame.p_value <= alpha + 1e-12) == ~inside(frame, 0, "conf")).all()
 
 
-@pytest.mark.parametrize("kind", ["max", "integral"])
+@pytest.mark.parametrize("kind", ["combined", "max", "integral"])
 def test_each_test_rejects_what_it_should(kind):
     def rejected(data):
         tests = drdid("y ~ 1", data, **PANEL).test(kind=kind)
@@ -182,7 +182,7 @@ def test_the_integral_test_sees_a_small_shift_in_a_persistent_panel():
     )
     fit = drdid("y ~ 1", data, **PANEL)
     assert fit.test("no_effect", kind="integral").p_value.item() < 0.01
-    assert fit.test("no_effect").p_value.item() > 0.01
+    assert fit.test("no_effect", kind="max").p_value.item() > 0.01
 
 
 def test_a_quantile_on_a_mass_point_is_not_a_confident_zero():
@@ -193,13 +193,9 @@ def test_a_quantile_on_a_mass_point_is_not_a_confident_zero():
     assert "(·, ·)" in str(fit.summary()) and "mass point" in fit.notes[-1]
 
 
-def test_auto_depends_on_the_shape_alone(fit):
-    assert fit.inference == "bayesian"
-    for outcome in ("continuous", "count"):
-        assert (
-            drdid(FORMULA, datasets.simulate(outcome=outcome), **PANEL, draws=5).inference
-            == "multiplier"
-        )
+def test_auto_is_the_multiplier_wherever_there_is_one(fit, stores):
+    assert fit.inference == "multiplier"
+    assert drdid("fte ~ 1", stores, **CK, method="cic", draws=5).inference == "bayesian"
 
 
 def test_seeds(stores):

@@ -84,7 +84,7 @@ def test_legends_stand_outside_the_data(staggered, kind, own_axes):
 
 
 def test_what_bands_and_events_rest_on_is_shown(fit, long_study):
-    assert any("monotonicity" in text.get_text() for text in fit.plot().get_legend().texts)
+    assert any("extended" in text.get_text() for text in long_study.plot().get_legend().texts)
     counts = [text.get_text() for text in long_study.plot("event").texts]
     assert counts[0] == "125" and "375" in counts
     ax = fit.plot("quantiles")
@@ -100,7 +100,7 @@ def test_the_summary_shows_the_frames_numbers(fit):
                 f"({row.conf_low:.3f}, {row.conf_high:.3f})" in text
                 and f"{row.estimate:.3f}" in text
             )
-    for part in ("control 78 before, 77 after", "Bayesian bootstrap", "2.914", "Dropped 19"):
+    for part in ("control 78 before, 77 after", "multiplier bootstrap", "2.914", "Dropped 19"):
         assert part in text
     assert "*" not in text
     frame = fit.summary(levels=0.9).to_frame()

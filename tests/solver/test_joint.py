@@ -126,8 +126,9 @@ def test_weighted_correlations_are_those_of_repeated_rows():
 @pytest.mark.parametrize("inference", ["bayesian", "empirical", "multiplier"])
 def test_swapping_the_outcomes_changes_nothing(inference):
     data = datasets.simulate_joint(controls=100, treated=200, outcome="zeros")
+    draws = 320 if inference == "multiplier" else 30  # Fewer would be matched to the outcomes.
     first, second = (
-        drdid(f"{y} ~ owned", data, **PANEL, inference=inference, draws=30)
+        drdid(f"{y} ~ owned", data, **PANEL, inference=inference, draws=draws)
         for y in ("y + z", "z + y")
     )
     pd.testing.assert_frame_equal(
@@ -137,7 +138,9 @@ def test_swapping_the_outcomes_changes_nothing(inference):
         surface(first, "counterfactual"), surface(second, "counterfactual").T, atol=1e-8
     )
     assert (effects(first).conf_low < effects(first).conf_high).all()
-    assert_same(first["z"], drdid("z ~ owned", data, **PANEL, inference=inference, draws=30), 1e-5)
+    assert_same(
+        first["z"], drdid("z ~ owned", data, **PANEL, inference=inference, draws=draws), 1e-5
+    )
 
 
 def test_joint_cdfs_increase_and_match_their_marginals(stores):
@@ -192,9 +195,9 @@ def test_local_correlations_of_a_normal_pair_are_its_correlation():
 
 
 def test_three_outcomes_give_every_pair():
-    data = smooth_panel()
+    data = smooth_panel(120)
     fit = drdid(
-        ["y + z ~ d", "w ~ x"], data, **PANEL, dependence="1", draws=20, inference="multiplier"
+        ["y + z ~ d", "w ~ x"], data, **PANEL, dependence="1", draws=140, inference="multiplier"
     )
     assert (
         fit.dependence().pair.unique().tolist()
@@ -202,7 +205,7 @@ def test_three_outcomes_give_every_pair():
         == ["y, z", "y, w", "z, w"]
     )
     alone = drdid(
-        ["z ~ d", "w ~ x"], data, **PANEL, dependence="1", draws=20, inference="multiplier"
+        ["z ~ d", "w ~ x"], data, **PANEL, dependence="1", draws=140, inference="multiplier"
     )
 
     np.testing.assert_allclose(

@@ -11,6 +11,7 @@ from drdid.errors import DrdidWarning
 
 COHORTS = {"cohort": "cohort", "time": "period", "id": "id"}
 CELLS = {"group": "group", "time": "post"}
+GRID = np.linspace(-6, 6, 49)
 LEVELS = np.arange(1, 20) / 20
 
 
@@ -123,7 +124,10 @@ def many_covariates(seed, trend=0.0, rows=500):
 
 def test_many_covariates_do_not_compress_the_distribution():
     def compression(**options):
-        fits = (point("y ~ .", many_covariates(seed), CELLS, **options) for seed in range(10))
+        fits = (
+            point("y ~ .", many_covariates(seed), CELLS, thresholds=GRID, **options)
+            for seed in range(10)
+        )
         return np.mean([fit.qte([0.1, 0.9]).estimate @ [1, -1] for fit in fits])
 
     assert abs(compression()) < 0.5 * compression(penalty=1)

@@ -8,7 +8,7 @@ import numpy as np
 from drdid.arrays import Floats, Ints
 from drdid.cell_table import CONTROL_SIDES, Side
 from drdid.draws.multipliers import Multipliers
-from drdid.draws.placebo.variances import fit_variances
+from drdid.draws.placebo.variances import fit_variances, level_factors
 from drdid.pools import Pool
 from drdid.solver.weights import sum_by
 from drdid.study import Comparison
@@ -26,32 +26,30 @@ class Errors:
 
     Attributes
     ----------
-    draws : (m, B)
-        Normal draws with the errors' correlation, and a squared norm of one on average.
+    loadings, buckets : (used, m), (used,)
+        Turn the normal draws of those buckets into errors with the controls' correlation, and a
+        squared norm of one on average.
     treated, control
         The variance of each treated cluster's error, and of the controls' average.
     df, kurtosis
         The degrees of freedom of those variances, and the errors' excess kurtosis.
     """
 
-    draws: Floats
+    loadings: Floats
+    buckets: Ints
     treated: Floats
     control: float
     df: float
     kurtosis: float
 
-    def with_controls(self, treated_errors: Floats) -> Floats:
-        """(m, B) errors of the treated, plus that of the controls' average."""
-        return np.asarray(treated_errors + np.sqrt(self.control) * self.draws)
-
 
 @dataclass(frozen=True)
 class Clusters:
-    """Those of one comparison, with the study's `multipliers`."""
+    """Those of one comparison, with the study's `multipliers` and `all_treated` clusters."""
 
     comparison: Comparison
     multipliers: Multipliers
-    entropy: int
+    all_treated: Ints
 
     @cached_property
     def controls(self) -> Ints:
@@ -99,32 +97,54 @@ class Clusters:
         treated = inverse(self.treated.clusters, self.treated, [(move.treated,) for move in moves])
         return controls / controls.mean(), treated / controls.mean()
 
-    def rescale(self, errors: Floats, norms: Floats, df: float = 1.0) -> Errors:
-        """From the controls' (G, m) `errors` and (G,) squared `norms`, each with these `df`."""
+    def rescale(
+        self,
+        errors: Floats,
+        norms: Floats,
+        df: float = 1.0,
+        ranks: tuple[Floats, Floats] | None = None,
+    ) -> Errors:
+        """From the controls' (G, m) `errors` and (G,) squared `norms`, each with these `df`.
+
+        Given the `ranks` of the controls' and the treated clusters' outcomes, the variance of the
+        treated average is divided among them as the controls' varies with rank.
+        """
         shares, n_controls = self.control_shares, len(errors)
         # A cluster pulls the controls' average toward itself, and keeps this much of its variance.
         kept = 1 - 2 * shares + shares @ shares
         squares = np.maximum(norms / kept, 1e-200)
         variances = fit_variances(squares, df, *self._inverse_sizes, self.treated_shares)
-        standardised = squares / variances.controls
+        standardised, treated = squares / variances.controls, variances.treated
+        if ranks is not None:
+            factors = level_factors(standardised, *ranks)
+            treated = (
+                treated * factors / np.average(factors, weights=treated * self.treated_shares**2)
+            )
         errors = errors * (1 / np.sqrt(kept * variances.controls * standardised.sum()))[:, None]
         used, position = np.unique(self.multipliers.bucket[self.controls], return_inverse=True)
         signed = sum_by(position, len(used), errors * self.multipliers.sign[self.controls, None])
         fourth_moment = (n_controls + 2) * (standardised @ standardised) / standardised.sum() ** 2
         return Errors(
-            draws=signed.T @ self.multipliers.normal[used],
-            treated=variances.treated,
+            loadings=signed,
+            buckets=used,
+            treated=treated,
             control=float(shares**2 @ variances.controls),
             df=variances.df,
             kurtosis=float(fourth_moment - 3),
         )
 
-    def shuffled(self, draws: Floats, *key: int) -> Floats:
-        """The (m, B) draws in an order of the `key`'s own, and so as good as independent."""
-        order = np.random.default_rng([self.entropy, 2, len(key), *key]).permutation(draws.shape[1])
-        return draws.take(order, axis=1)
+    def of_treated(self, errors: Errors, cluster: int) -> Floats:
+        """(m, B): one treated cluster's standardised error, the same in all its comparisons."""
+        copy = int(self.all_treated.searchsorted(cluster))
+        return self.multipliers.independent(errors.loadings, errors.buckets, copy)
+
+    def of_controls(self, errors: Errors) -> Floats:
+        """(m, B): the error of the controls' average."""
+        normal = self.multipliers.normal[errors.buckets]
+        return np.asarray(np.sqrt(errors.control) * errors.loadings.T @ normal)
 
     def total(self, errors: Errors) -> Floats:
         """(m, B): the error of the whole treated cell, and that of the controls' average."""
-        independent = self.shuffled(errors.draws, self.comparison.stratum, self.comparison.cohort)
-        return errors.with_controls(np.sqrt(errors.treated @ self.treated_shares**2) * independent)
+        scales = np.sqrt(errors.treated) * self.treated_shares
+        treated = zip(scales, self.treated.clusters, strict=True)
+        return self.of_controls(errors) + sum(s * self.of_treated(errors, c) for s, c in treated)

@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from drdid.arrays import Floats
+from drdid.arrays import Floats, Ints
 from drdid.cell_table import Side
 from drdid.draws.fits import AnyFit, DrawnFits
 from drdid.draws.multipliers import Multipliers
@@ -20,7 +20,7 @@ from drdid.study import Comparison
 
 # With fewer, the variance of the controls' errors is itself in doubt by half.
 FEWEST_CONTROLS = 10
-# One treated cluster never varies in a resample, and two give one degree of df.
+# One treated cluster never varies in a resample, and two give one degree of freedom.
 TOO_FEW_TO_RESAMPLE = 2
 
 
@@ -38,10 +38,10 @@ def placebo_obstacle(comparison: Comparison) -> str | None:
     return None
 
 
-def placebo_draws(estimator: Estimator, multipliers: Multipliers, entropy: int) -> DrawnFits:
+def placebo_draws(estimator: Estimator, multipliers: Multipliers, all_treated: Ints) -> DrawnFits:
     """The estimate under errors like those of the control clusters."""
     comparison, estimate = estimator.comparison, estimator.estimate
-    clusters, n_draws = Clusters(comparison, multipliers, entropy), multipliers.normal.shape[1]
+    clusters, n_draws = Clusters(comparison, multipliers, all_treated), multipliers.normal.shape[1]
     as_points = _has_point_clusters(comparison)
     weights = comparison.cells[comparison.table.base_move.treated].weights
     cdfs, bins, mean_errors, scalings = [], [], [], []

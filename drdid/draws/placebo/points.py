@@ -24,13 +24,13 @@ def moved_points(
     Gives the (n, B) bins in which the rows land, the (B,) error of their mean, and the rescaling.
     """
     residuals = _residuals(clusters, model)
-    errors = clusters.rescale(residuals[:, None], residuals**2)
+    errors = clusters.rescale(residuals[:, None], residuals**2, ranks=_ranks(clusters, model))
     earlier = model.data.by_cell[model.table.base_move.treated]
     ids, position = earlier.cell.clusters
     at, is_there = clusters.treated.locate(ids)
     variance = np.where(is_there, errors.treated[at], errors.treated.mean())
-    independent = np.vstack([clusters.shuffled(errors.draws, int(key)) for key in ids])
-    moves = errors.with_controls(np.sqrt(variance)[:, None] * independent)[position]
+    independent = np.vstack([clusters.of_treated(errors, cluster) for cluster in ids])
+    moves = (clusters.of_controls(errors) + np.sqrt(variance)[:, None] * independent)[position]
     ranks = mid_ranks(earlier.values, earlier.cell.weights)
     values = shape.quantiles(np.sort(cdf.T.clip(0, 1)), ranks)[0][:, None] + moves
     nearest = np.searchsorted((shape.values[1:] + shape.values[:-1]) / 2, values)
@@ -46,12 +46,26 @@ def cdf_of(bins: Sequence[Ints], shape: Sequence[int], weights: Floats) -> Float
     return np.diff(table, prepend=0.0).round(12)
 
 
+def _ranks(clusters: Clusters, model: Model) -> tuple[Floats, Floats]:
+    """The controls' and the treated clusters' earlier ranks among the controls, from -1 to 1."""
+    move = model.table.base_move
+    controls, _ = _cluster_means(clusters, model, move.before, clusters.controls)
+    treated, is_there = _cluster_means(clusters, model, [move.treated], clusters.treated.clusters)
+    ordered = np.sort(controls)
+
+    def ranks(values: Floats) -> Floats:
+        below, reached = ordered.searchsorted(values), ordered.searchsorted(values, "right")
+        return np.asarray((below + reached) / len(ordered) - 1)
+
+    return ranks(controls), ranks(treated) * is_there
+
+
 def _residuals(clusters: Clusters, model: Model) -> Floats:
     """(G,): each control's later outcome less its counterfactual, had it been the one treated."""
-    later, _ = _cluster_means(clusters, model, model.table.base_move.after)
+    later, _ = _cluster_means(clusters, model, model.table.base_move.after, clusters.controls)
     errors, seen = [], []
     for move in model.table.moves:
-        earlier, is_there = _cluster_means(clusters, model, move.before)
+        earlier, is_there = _cluster_means(clusters, model, move.before, clusters.controls)
         both, error = is_there > 0, np.zeros(len(later))
         before, after, weights = earlier[both], later[both], clusters.control_shares[both]
         if model.link.name == "identity" or len(before) < 3:
@@ -63,12 +77,14 @@ def _residuals(clusters: Clusters, model: Model) -> Floats:
     return np.asarray(np.average(errors, axis=0, weights=seen))
 
 
-def _cluster_means(clusters: Clusters, model: Model, cells: Sequence[int]) -> tuple[Floats, Floats]:
+def _cluster_means(
+    clusters: Clusters, model: Model, cells: Sequence[int], wanted: Ints
+) -> tuple[Floats, Floats]:
     pool, outcomes = clusters.comparison.pool(cells), [model.data.by_cell[cell] for cell in cells]
     sums = pool.by_cluster(
         np.bincount(y.cell.clusters[1], y.cell.weights * y.values).astype(float) for y in outcomes
     )
-    position, is_there = pool.locate(clusters.controls)
+    position, is_there = pool.locate(wanted)
     return (sums / pool.cluster_totals)[position], is_there
 
 

@@ -54,3 +54,17 @@ def fit_variances(
     return Variances(
         controls, treated, float(1 / (1 / (len(squares) - 1) + _SHARE_IN_DF * doubt / 2))
     )
+
+
+def level_factors(squares: Floats, control_ranks: Floats, treated_ranks: Floats) -> Floats:
+    """Each treated cluster's variance as exp(κ × rank), for ranks from -1 to 1.
+
+    Low rates, or large counts, are often the noisier. κ is its posterior mean, given the controls'
+    standardised squared errors and a standard normal prior.
+    """
+    slopes = np.linspace(-3, 3, 13)
+    log_shape = slopes[:, None] * (control_ranks - control_ranks.mean())
+    log_likelihood = -0.5 * len(squares) * np.log((squares / np.exp(log_shape)).mean(axis=1))
+    return np.asarray(
+        np.exp(special.softmax(log_likelihood - slopes**2 / 2) @ slopes * treated_ranks)
+    )

@@ -49,6 +49,7 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             *_plain("labels correlations notes"),
             Key("for_readers", default=None),
             Key("details", default=()),
+            Key("release", default="0.1.0"),
             Key("outside", "comparison", default=()),
         ],
     ),
@@ -68,6 +69,7 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
         Options,
         [
             *_plain("link method penalty tails rearrange inference draws smooth_quantiles"),
+            Key("drawn_roughness", default=1.0),
             Key("base", default="previous"),
             Key("anticipation", default=0),
         ],
