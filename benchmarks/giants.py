@@ -14,10 +14,10 @@ from simulation import arguments, covers, replicate, show, width
 from drdid import drdid
 
 
-def _real(load, last):
+def _real(load, last, first=None):
     def fake_policy(rng):
         data = real_data.Study(load).placebo(rng.integers(2**32))
-        return data[data["time"].between(last - 1, last)]
+        return data[data["time"].between(first or last - 1, last)]
 
     return fake_policy
 
@@ -26,7 +26,9 @@ DESIGNS = {
     "one giant": unlike.one_giant,
     "lognormal panel": unlike.lognormal_panel,
     "mathpnl, enrolment": _real(real_data.mathpnl, 1997),
-    "countymurders, population (held out)": _real(real_data.county_population, 1995),
+    "countymurders, population": _real(real_data.county_population, 1995),
+    "gapminder, population (held out)": _real(real_data.gapminder, 2007, 2002),
+    "airfare, passengers (held out)": _real(real_data.passengers, 2000),
 }
 VARIANTS = {"Alone": ("1", None), "Weights": ("1", "w"), "Covariate": ("x", None)}
 

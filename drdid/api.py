@@ -4,24 +4,24 @@ import sys
 import threading
 import warnings
 from collections import ChainMap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Literal
+from functools import partial, wraps
+from typing import Literal, ParamSpec, TypeVar
 
 import numpy as np
 
-from drdid.design.building import build_study
+from drdid.design.building import build_study, check_size
 from drdid.design.comparisons import list_comparisons
 from drdid.design.thresholds import Thresholds, make_grids
 from drdid.draws.plan import make_plan
 from drdid.draws.run import run
 from drdid.draws.seeds import entropy_of
-from drdid.errors import DrdidWarning
+from drdid.errors import DrdidError, DrdidWarning
 from drdid.estimates.storing import store_estimate
 from drdid.inference.diagnostics import check_clusters, check_core
 from drdid.notes import Notes
-from drdid.options import Options, Roles
+from drdid.options import NOT_OFFERED, Options, Roles
 from drdid.parallel.blas import one_blas_thread
 from drdid.parallel.workers import Workers
 from drdid.reading.sample import read_sample
@@ -35,8 +35,29 @@ __all__ = ["JointResult", "Result", "Table", "drdid", "load", "table"]
 
 # pandas swaps the warnings filters, which all threads share, as it converts columns.
 _READING = threading.RLock()
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
+class _NotOffered(DrdidError, TypeError):
+    """Both the package's error and the one that an unknown keyword is expected to raise."""
+
+
+def _explains_survey_arguments(function: Callable[P, T]) -> Callable[P, T]:
+    """Answer the keywords of survey packages, without adding them to the signature."""
+
+    @wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+        for name in kwargs:
+            if name.startswith(("strat", "rep", "fpc")):
+                remedy = NOT_OFFERED["weights" if name.startswith("rep") else "strata"]
+                raise _NotOffered(f"drdid() has no argument {name}=. {remedy}")
+        return function(*args, **kwargs)
+
+    return checked
+
+
+@_explains_survey_arguments
 def drdid(
     formula: str | Sequence[str],
     data: object,
@@ -98,7 +119,7 @@ def drdid(
         infinity or a date past the sample means never treated.
     treatment : str, optional
         In place of those: a 0/1 column of current status, which must stay on. Cohorts are derived
-        by `id`, or else by `cluster`.
+        by `cluster` if the status is the same throughout it in each period, and else by `id`.
     control : {"never", "not_yet"}
         With `cohort`, whether the controls are the never treated or all not yet treated. Under a
         curved link each control cohort has its own group shift.
@@ -176,7 +197,7 @@ def drdid(
        quantile  treated
     0       0.5     17.0
     """
-    caller = sys._getframe(1)
+    caller = sys._getframe(2)
     scope = ChainMap(dict(caller.f_locals), caller.f_globals)
     roles = Roles(
         time=time,
@@ -209,8 +230,19 @@ def drdid(
 
     with one_blas_thread():
         with _READING:
-            sample = read_sample(formula, dependence, data, roles, options, scope, notes)
-        specs, grids = list_comparisons(sample, options, notes), make_grids(sample, thresholds)
+            sample = read_sample(
+                formula,
+                dependence,
+                data,
+                roles,
+                options,
+                scope,
+                notes,
+                automatic_grid=thresholds is None,
+            )
+        grids = make_grids(sample, thresholds)
+        check_size(sample, grids, options)
+        specs = list_comparisons(sample, options, notes)
         study = build_study(sample, specs, grids, options, notes)
         plan = make_plan(study, options, roles, notes)
         check_clusters(study, options, plan, roles, notes)
@@ -221,5 +253,5 @@ def drdid(
         record = assemble(sample, specs, study, estimates, options, notes)
 
     for message in notes.warnings():
-        warnings.warn(message, DrdidWarning, stacklevel=2)
+        warnings.warn(message, DrdidWarning, stacklevel=3)
     return result_of(record)

@@ -1,6 +1,8 @@
 """The arguments that say how to estimate, checked before any data are read."""
 
 import math
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
@@ -8,6 +10,20 @@ from drdid.errors import DrdidError
 from drdid.notes import check_choice
 
 INFERENCES = ("auto", "bayesian", "empirical", "multiplier", "placebo")
+NOT_OFFERED = {
+    "cluster": (
+        "Two-way clustering is not offered. Cluster at the level at which the policy is set, which "
+        "allows for any dependence over time within it; shocks common to a period are in the model."
+    ),
+    "weights": (
+        "Replicate weights are not offered. Pass the main weight as weights=, and the policy's "
+        "level, or else the primary sampling unit, as cluster=."
+    ),
+    "strata": (
+        "Survey strata are not offered. Leave them out, which makes intervals a little wider, and "
+        "pass the policy's level, or else the primary sampling unit, as cluster=."
+    ),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,6 +142,8 @@ class Roles:
             "subgroup",
         ):
             name = getattr(self, role)
+            if role in NOT_OFFERED and isinstance(name, list | tuple) and len(name) > 1:
+                raise DrdidError(f"{role}= takes the name of one column. {NOT_OFFERED[role]}")
             if not isinstance(name, str) and (name is not None or role == "time"):
                 raise DrdidError(
                     f"{role}= takes the name of one column, not a {type(name).__name__}. "
@@ -156,6 +174,12 @@ class Roles:
             )
         if self.assignment == self.time:
             raise DrdidError(f"Column {self.time!r} cannot mark both the groups and the periods.")
+
+    def check_single_cluster(self, headers: Sequence[object]) -> None:
+        """Refuse two-way clustering that is written as a formula, as in "state + year"."""
+        parts = re.split(r"\s*[+,]\s*", str(self.cluster).strip("~ "))
+        if self.cluster not in headers and len(parts) > 1 and all(p in headers for p in parts):
+            raise DrdidError(f"cluster= takes the name of one column. {NOT_OFFERED['cluster']}")
 
     @property
     def assignment(self) -> str:

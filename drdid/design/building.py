@@ -13,11 +13,12 @@ from drdid.design.bases import Whitened, make_index, whiten
 from drdid.design.cells import CellMaker
 from drdid.design.censoring import identified_range
 from drdid.design.comparisons import ComparisonSpec
+from drdid.design.moved_covariates import check_moved_covariates
 from drdid.design.support import Layout, check_rows, check_support, note_constants
 from drdid.design.thresholds import note_coarseness
 from drdid.errors import DrdidError
 from drdid.index import Index
-from drdid.memory import check_fit
+from drdid.memory import check_comparisons, check_fit
 from drdid.notes import Notes, count, listing
 from drdid.options import Options
 from drdid.reading.sample import Sample
@@ -44,7 +45,8 @@ def build_study(
     notes: Notes,
 ) -> Study:
     """Build each comparison. One too thin to fit is left out and named, or is an error if alone."""
-    _check_memory(sample, specs, grids, options)
+    largest = max((spec.table for spec in specs), key=lambda table: len(table.blocks))
+    _check_memory(sample, len(specs), largest.blocks, grids, options)
     make_cell = CellMaker(sample, grids)
     comparisons, left_out = [], []
     for spec in specs:
@@ -78,6 +80,8 @@ def build_study(
             f"not cover. The first is {left_out[0]}.{sample.emptied}",
             for_readers=True,
         )
+    if sample.terms:
+        check_moved_covariates(comparisons, sample.terms, make_cell.terms, notes)
     by_outcome = zip(*(comparison.outcomes for comparison in comparisons), strict=True)
     grids = [
         replace(_reach_every_core(grid, outcomes), refined=_can_refine(grid, outcomes, options))
@@ -105,18 +109,32 @@ class _TooThin(Exception):
     """A comparison has too few rows, or too little variation, to fit."""
 
 
+def check_size(sample: Sample, grids: Sequence[Grid], options: Options) -> None:
+    """Refuse a study that is too large, before its comparisons are listed."""
+    n_periods, start = len(sample.timing.periods), sample.timing.start
+    keys = start if sample.subgroup is None else start + sample.subgroup * (n_periods + 1)
+    n_cohorts = int(np.count_nonzero(np.bincount(keys[start < n_periods])))
+    n_comparisons = n_cohorts * (int(start.max()) - 1)  # Later periods have no controls.
+    check_comparisons(n_comparisons, n_cohorts, n_periods)
+    _check_memory(sample, n_comparisons, tuple(Block), grids, options)
+
+
 def _check_memory(
-    sample: Sample, specs: Sequence[ComparisonSpec], grids: Sequence[Grid], options: Options
+    sample: Sample,
+    n_comparisons: int,
+    blocks: Sequence[Block],
+    grids: Sequence[Grid],
+    options: Options,
 ) -> None:
-    largest = max((spec.table for spec in specs), key=lambda table: len(table.blocks))
     reported, fitted = [], []
     for equation in sample.formula.equations:
         parts = zip(Block, equation.parts, strict=False)
         sizes = {kind: len(sample.bases[part].terms) + 1 for kind, part in parts}
         reported.append(sum(sizes.values()))
-        fitted.append(sum(sizes.get(kind, 0) for kind in largest.blocks))
+        fitted.append(sum(sizes.get(kind, 0) for kind in blocks))
     thresholds = [len(grid.thresholds) for grid in grids]
-    check_fit(thresholds, reported, fitted, len(specs), options.draws)
+    refits = options.inference in ("bayesian", "empirical") or options.method == "cic"
+    check_fit(thresholds, reported, fitted, n_comparisons, options.draws, refits=refits)
 
 
 def _build(
@@ -175,7 +193,7 @@ def _refuse_empty_sides(spec: ComparisonSpec, make_cell: CellMaker) -> None:
     for side, name in zip(Side, spec.side_names, strict=True):
         cells = [spec.rows[cell] for cell in spec.table.cells_on(side)]
         if not all(map(len, cells)):
-            raise _TooThin(f"the cell {name} is empty")
+            raise _TooThin(f"the cell {name} {spec.why_empty}")
         if side in CONTROL_SIDES and sum(make_cell(rows)[0].cell.size for rows in cells) == 1:
             raise _TooThin(f"the cell {name} has only 1 row")
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import chain
 from typing import TypeAlias
 
 import numpy as np
@@ -32,6 +33,8 @@ class ComparisonSpec:
         The sample's rows in each cell of the table.
     side_names
         What messages call each `Side`.
+    why_empty
+        What they say of a cell without rows.
     """
 
     cohort: int
@@ -44,6 +47,7 @@ class ComparisonSpec:
     side_names: tuple[str, ...]
     cohorts_used: tuple[int, ...]
     periods_used: tuple[int, ...]
+    why_empty: str = "is empty"
 
     @property
     def name(self) -> tuple[int, ...]:
@@ -155,21 +159,23 @@ class _Lister:
     ) -> ComparisonSpec:
         place = self._place(subgroup, cohort, period)
         groups = self._control_groups(cohort, controls, base, period, self.notes.within(place))
-        seen = np.array([self.sizes[list(group)].any(axis=0) for group in groups])
+        groups, why_empty = [*groups, (cohort,)], "is empty"
         uses_all = self.options.base == "all" and base == cohort - 1 - self.options.anticipation
-        earlier = [t for t in range(base * uses_all) if self.sizes[cohort, t] and seen[:, t].any()]
-        periods, groups = [base, period, *earlier], [*groups, (cohort,)]
-        layout = tuple(tuple(np.flatnonzero(seen[:, t]).tolist()) for t in earlier)
-        cells = _two_way_cells(len(groups) - 1, layout)
-        rows = [self.rows_of(groups[group], periods[t]) for group, t in cells]
+        wanted = [base, period, *range(base * uses_all)]
+        by_period = [[self.rows_of(group, t) for group in groups] for t in wanted]
         if self.sample.unit is not None and self.sample.roles.attrition == "drop":
-            rows = _complete(self.sample.unit, rows, len(periods))
-            emptied = {g for (g, _), kept in zip(cells, rows, strict=True) if not len(kept)}
-            remaining = [
-                c for g, group in enumerate(groups[:-1]) if g not in emptied for c in group
-            ]
-            if remaining and emptied - {len(groups) - 1}:
-                return self.spec(subgroup, cohort, tuple(sorted(remaining)), base, period)
+            if all(len(rows) for both in by_period[:2] for rows in both):
+                why_empty = "has no unit that is seen in both periods, as attrition='drop' asks"
+            by_period = _seen_in_both(self.sample.unit, by_period)
+            remaining = [g for g, rows in zip(groups[:-1], by_period[0], strict=False) if len(rows)]
+            if 0 < len(remaining) < len(groups) - 1:
+                return self.spec(subgroup, cohort, tuple(sorted(chain(*remaining))), base, period)
+        seen = np.array([[len(rows) > 0 for rows in cells] for cells in by_period])
+        earlier = [at for at in range(2, len(wanted)) if seen[at, -1] and seen[at, :-1].any()]
+        layout = tuple(tuple(np.flatnonzero(seen[at, :-1]).tolist()) for at in earlier)
+        used = [0, 1, *earlier]
+        periods = [wanted[at] for at in used]
+        rows = [by_period[used[t]][group] for group, t in _two_way_cells(len(groups) - 1, layout)]
         time, labels = self.sample.roles.time, self.sample.timing.periods
         return ComparisonSpec(
             cohort=cohort,
@@ -186,6 +192,7 @@ class _Lister:
             ),
             cohorts_used=tuple(sorted(c for group in groups for c in group)),
             periods_used=tuple(sorted(set(periods))),
+            why_empty=why_empty,
         )
 
     def _control_groups(
@@ -243,11 +250,14 @@ def _listers(sample: Sample, options: Options, notes: Notes) -> list[_Lister]:
     ]
 
 
-def _complete(unit: Ints, cells: list[Ints], n_periods: int) -> list[Ints]:
-    """The rows of the units that are in every period. A cell that loses none stays shared."""
-    seen = np.bincount(unit[np.concatenate(cells)])
-    complete = [seen[unit[rows]] == n_periods for rows in cells]
-    return [rows if kept.all() else rows[kept] for rows, kept in zip(cells, complete, strict=True)]
+def _seen_in_both(unit: Ints, by_period: list[list[Ints]]) -> list[list[Ints]]:
+    """The rows of the units that are in the first two periods. A whole cell stays shared."""
+    seen = np.bincount(unit[np.concatenate(by_period[0] + by_period[1])], minlength=unit.max() + 1)
+
+    def kept(rows: Ints) -> Ints:
+        return rows if (is_kept := seen[unit[rows]] == 2).all() else rows[is_kept]
+
+    return [list(map(kept, cells)) for cells in by_period]
 
 
 def _with_a_base(sample: Sample, cohorts: list[int], options: Options, notes: Notes) -> list[int]:

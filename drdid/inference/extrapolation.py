@@ -19,7 +19,8 @@ from drdid.study import is_small_sample
 # show. A cell seldom falls short of another by this t-ratio, even over all of a tail's thresholds.
 _SHORTFALL = 3.0
 # Where support ends, the odds of the tail rest on 5 to 10 rows, and may be twice what they seem.
-_ODDS_MARGIN = 2.0
+# A band or a test looks at many points, and finds the most doubtful, so it keeps twice as far off.
+_MARGIN, _BAND_MARGIN = np.log(2), 2 * np.log(2)
 
 
 @dataclass(frozen=True)
@@ -29,9 +30,9 @@ class Extrapolation:
     Attributes
     ----------
     thresholds : (K,)
-        Those that are.
-    levels
-        The quantiles below the first are, and those above the second.
+        Those that are, or are too near for a band or a test.
+    edges
+        The counterfactual's log-odds where support ends, below and above.
     share
         The share of the counterfactual in the tails of its parts that are.
     moments
@@ -39,7 +40,7 @@ class Extrapolation:
     """
 
     thresholds: Bools
-    levels: tuple[float, float] = (-np.inf, np.inf)
+    edges: tuple[float, float] = (-np.inf, np.inf)
     share: float = 0.0
     moments: bool = False
 
@@ -66,18 +67,21 @@ class Extrapolation:
         )
         low, high = _outward(low, high)
         share = float(min(doubtful[0].max() + doubtful[1].max(), 1.0))
-        log_odds, margin = special.logit(cdf.clip(0, 1)), np.log(_ODDS_MARGIN)
-        levels = (
-            special.expit(log_odds[low].max(initial=-np.inf) + margin),
-            special.expit(log_odds[high].min(initial=np.inf) - margin),
-        )
+        log_odds = special.logit(cdf.clip(1e-15, 1 - 1e-15))
+        edges = log_odds[low].max(initial=-np.inf), log_odds[high].min(initial=np.inf)
+        inside = (log_odds > edges[0] + _BAND_MARGIN) & (log_odds < edges[1] - _BAND_MARGIN)
+        if not inside.any():  # The threshold farthest from both edges, if there is one.
+            room = np.minimum(log_odds - edges[0], edges[1] - log_odds)
+            inside = room == max(room[:-1].max(), 1e-9)
         # The mean's standard error is about 2 / √rows standard deviations, and the tail rule can
         # misplace its share by one or two.
-        return cls(low | high, levels, share, share > rows**-0.5)
+        return cls(~inside, edges, share, share > rows**-0.5)
 
-    def at_levels(self, levels: Floats) -> Bools:
-        """Which quantiles are extrapolated."""
-        return np.asarray((levels < self.levels[0]) | (levels > self.levels[1]))
+    def at_levels(self, levels: Floats, *, uniform: bool = False) -> Bools:
+        """Which quantiles are extrapolated or, for a `uniform` band or test, too near that."""
+        margin = _BAND_MARGIN if uniform else _MARGIN
+        low, high = special.expit([self.edges[0] + margin, self.edges[1] - margin])
+        return np.asarray((levels < low) | (levels > high))
 
     @property
     def supported(self) -> Ints:

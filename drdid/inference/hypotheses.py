@@ -108,7 +108,7 @@ def _effects(
 ) -> dict[View, Evidence]:
     views = shifts(contrast, correction) if kind == "combined" else {}
     if contrast.is_shifted:  # A CDF is above another where its quantiles are below.
-        levels = BAND_QUANTILES[~contrast.extrapolated.at_levels(BAND_QUANTILES)]
+        levels = BAND_QUANTILES[~contrast.extrapolated.at_levels(BAND_QUANTILES, uniform=True)]
         effects = QuantileEffect(contrast, levels).draws
         return views | Evidence.of(-effects, correction, None, 1e-100).in_views(kind)
     if direction or View.POINTS.counts_in(kind):
@@ -151,7 +151,7 @@ def _identified(contrast: Contrast) -> Floats:
     """The levels of a band at which the counterfactual is supported, within any floor and cap."""
     side, (floor, cap) = contrast.counterfactual, contrast.identified_range
     quantiles = side.shape.quantiles(side.cdf[:1], BAND_QUANTILES)[0]
-    supported = ~contrast.extrapolated.at_levels(BAND_QUANTILES)
+    supported = ~contrast.extrapolated.at_levels(BAND_QUANTILES, uniform=True)
     return np.asarray(BAND_QUANTILES[supported & (quantiles > floor) & (quantiles < cap)])
 
 

@@ -106,10 +106,13 @@ class QuantileEffect:
         """(m,): the levels at which the counterfactual rests on the tail rule."""
         return self.averaged(self.contrast.extrapolated.at_levels(self.points)) > 0
 
-    @property
+    @cached_property
     def inverts_band(self) -> Bools:
         """(m,): where the draws cannot give a band, so that it is the inverse of the CDFs'."""
-        return self.near_mass_point | (self.extrapolated & (not self.contrast.is_shifted))
+        doubtful = (
+            self.averaged(self.contrast.extrapolated.at_levels(self.points, uniform=True)) > 0
+        )
+        return self.near_mass_point | (doubtful & (not self.contrast.is_shifted))
 
     @property
     def _as_drawn(self) -> Bools:
@@ -205,11 +208,12 @@ class QuantileEffect:
                 ]
                 for side in self.contrast.sides
             )
-            low[self.inverts_band] = self._effect(treated[0], counterfactual[1])
-            high[self.inverts_band] = self._effect(treated[1], counterfactual[0])
+            low[self.inverts_band] = self._effect(treated[0], counterfactual).min(axis=0)
+            high[self.inverts_band] = self._effect(treated[1], counterfactual).max(axis=0)
         return low, high
 
     def _effect(self, treated: Floats, counterfactual: Floats) -> Floats:
+        """(2, m): against each of the counterfactual's two limits."""
         return treated - counterfactual
 
     @property
@@ -256,7 +260,8 @@ class RelativeEffect(QuantileEffect):
         return self._absolute.correction
 
     def _effect(self, treated: Floats, counterfactual: Floats) -> Floats:
-        return np.asarray(treated / np.where(counterfactual > 0, counterfactual, np.nan) - 1)
+        size = np.where(counterfactual.prod(axis=0) > 0, np.abs(counterfactual), np.nan)
+        return np.asarray((treated - counterfactual) / size)
 
 
 def inverted(side: Distribution, levels: Floats, cdf_limits: tuple[Floats, Floats]) -> Floats:

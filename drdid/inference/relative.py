@@ -9,10 +9,13 @@ from drdid.inference.intervals import normal_critical, spread
 
 
 def as_shares(effects: Floats, counterfactual: Floats) -> Floats:
-    """(1 + B, m) shares, zero where there is none. Draws are linearised, so that none explodes."""
+    """(1 + B, m) effects over the counterfactual's absolute value, and zero where that is.
+
+    Draws are linearised, so that none explodes.
+    """
     base = np.where(_is_zero(counterfactual), np.inf, counterfactual[0])
-    share = effects[0] / base
-    return np.asarray((effects - share * (counterfactual - counterfactual[0])) / base)
+    growth = (counterfactual - counterfactual[0]) / base
+    return np.asarray((effects - effects[0] * growth) / np.abs(base))
 
 
 def defined_shares(

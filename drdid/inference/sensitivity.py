@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from drdid.arrays import Floats
+from drdid.arrays import Bools, Floats
 from drdid.inference.curves import Columns
 from drdid.inference.effect_vector import EffectVector
 from drdid.inference.intervals import normal_critical, spread
@@ -20,8 +20,8 @@ class Sensitivity:
     ----------
     limits : two of (terms,)
         The effect's own interval at the `level`.
-    horizon
-        The mean number of steps from the last untreated period to the treated ones.
+    horizon : (steps,)
+        The mean time from the last untreated period to the treated ones, in each step's length.
     pooled : (steps,)
         How much of each step is in the effect because earlier periods were pooled.
     """
@@ -30,7 +30,7 @@ class Sensitivity:
     limits: tuple[Floats, Floats]
     level: float
     steps: Sequence[EffectVector]
-    horizon: float
+    horizon: Floats
     pooled: Floats
 
     @cached_property
@@ -44,6 +44,13 @@ class Sensitivity:
             ]
         )
 
+    @cached_property
+    def unknown(self) -> Bools:
+        """(terms,): the quantiles whose steps stayed on a mass point, which hides any trend."""
+        near = np.array([step.near_mass_point for step in self.steps])
+        moved = np.array([step.estimate != 0 for step in self.steps])
+        return np.asarray(near.any(axis=0) & ~(near & moved).any(axis=0))
+
     def at(self, m: Floats) -> Columns:
         """The bounds, and the outermost limits of the effect plus or minus each step's multiple.
 
@@ -51,7 +58,8 @@ class Sensitivity:
         for each term.
         """
         sizes = np.array([step.estimate for step in self.steps])
-        bias = m * self.horizon * np.concatenate([sizes, -sizes])
+        multiples = m * np.concatenate([self.horizon, -self.horizon])[:, None]
+        bias = multiples * np.concatenate([sizes, sizes])
         poolings = [np.zeros(len(sizes)), *[self.pooled] * bool(self.pooled.any())]
         ends = np.array([self.effect.estimate - pooling @ sizes + bias for pooling in poolings])
         columns = {
@@ -60,7 +68,7 @@ class Sensitivity:
             "upper": ends.max((0, 1)),
         }
         if len(self.effect.errors):
-            moves = m * self.horizon * np.concatenate([self._margins, -self._margins])
+            moves = multiples[:, None] * np.concatenate([self._margins, self._margins])
             unit = self.effect.errors / np.maximum(spread(self.effect.errors), 1e-300)
             for name, sign, limit in zip(
                 ("conf_low", "conf_high"), (-1, 1), self.limits, strict=True
@@ -74,7 +82,9 @@ class Sensitivity:
                 )
                 half_widths = np.sqrt((errors**2).mean(axis=2))
                 columns[name] = sign * (sign * ends + half_widths).max((0, 1))
-        return columns
+        unknown = self.unknown & ((m > 0) | self.pooled.any())
+        bounds = {name: np.where(unknown, np.nan, values) for name, values in columns.items()}
+        return bounds | {"estimate": self.effect.estimate}
 
     def breakdown(self) -> Floats:
         """(terms,): the least m at which the limits hold zero, by bisection."""
@@ -92,4 +102,6 @@ class Sensitivity:
             holds = holds_zero(middle / (1 - middle))
             low, high = np.where(holds, low, middle), np.where(holds, middle, high)
         m = np.where(at_once, 0.0, np.where(ever, high / (1 - high), np.inf))
+        holds_zero_already = (self.limits[0] <= 0) & (self.limits[1] >= 0)
+        m = np.where(self.unknown, np.where(holds_zero_already, 0.0, np.nan), m)
         return np.where(np.isnan(self.limits[0]), np.nan, m)

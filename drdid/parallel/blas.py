@@ -33,10 +33,12 @@ def one_blas_thread() -> Iterator[None]:
     np.empty(30_000_000, np.uint8)
     with _LOCK:
         if not _users:
-            # Set directly, since threadpoolctl's own context may yield to one in another thread.
             for library in _libraries():
-                _LIMIT.callback(library.set_num_threads, library.get_num_threads())
-                library.set_num_threads(1)
+                # From threadpoolctl 3.8 the public setter obeys only the first thread to call it,
+                # which would leave the limit on if another were the last to leave.
+                setter = getattr(library, "_real_set_num_threads", library.set_num_threads)
+                _LIMIT.callback(setter, library.get_num_threads())
+                setter(1)
         _users += 1
     try:
         yield

@@ -6,7 +6,7 @@ import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints
 from drdid.notes import Notes
-from drdid.options import Roles
+from drdid.options import Options, Roles
 from drdid.reading.terms import Outcome
 from drdid.reading.timing import Timing
 
@@ -15,13 +15,16 @@ from drdid.reading.timing import Timing
 _MANY, _SELECTIVE = 0.08, 3.5
 
 
-def seen_twice(unit: Ints, timing: Timing, keep: Bools, roles: Roles, notes: Notes) -> Bools:
+def seen_twice(
+    unit: Ints, timing: Timing, keep: Bools, roles: Roles, options: Options, notes: Notes
+) -> Bools:
     """The rows of units that can be in some comparison when incomplete ones are dropped."""
     groups = _groups(unit[keep], timing.take(keep))
     if any(incomplete.any() for _, incomplete in groups.values()):
+        earlier = ", with whichever earlier rows they have" * (options.base == "all")
         notes.add(
             f"{_counted(groups, roles).removesuffix('.')}, and each comparison uses only "
-            "those seen in both of its periods.",
+            f"those seen in both of its periods{earlier}.",
             for_readers=True,
         )
     return np.asarray(np.bincount(unit)[unit] > 1)

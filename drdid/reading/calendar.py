@@ -13,6 +13,7 @@ import pandas as pd
 
 from drdid.arrays import Floats, Ints
 from drdid.errors import DrdidError
+from drdid.memory import check_periods
 from drdid.notes import Notes, listing, show
 from drdid.options import Roles
 from drdid.reading.columns import is_ordered
@@ -109,6 +110,7 @@ def read_calendar(column: Column, roles: Roles, notes: Notes) -> tuple[Ints, Cal
             "alphabetical and backwards. Reorder its categories."
         )
     codes, distinct = pd.factorize(column)
+    check_periods(roles.time, distinct, len(column))
     values = list(distinct)
     if order is None:
         values, order = _read_values(values, roles, notes)

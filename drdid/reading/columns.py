@@ -1,6 +1,7 @@
 """Give complete columns plain types: numbers, categories, dates or labels."""
 
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 
 import numpy as np
@@ -15,6 +16,7 @@ _NUMBER_AS_TEXT = re.compile(
     r"\s*[-+−(]?[$€£]?\s*[.,]?\d[\d.,' \u00a0]*([eE][-+]?\d+)?\s*[%€)]?\s*"
 )
 MISSING_AS_TEXT = {"", ".", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
+_DUMMY_AS_TEXT = {"0", "1", "0.0", "1.0", "true", "false", "yes", "no"}
 # A categorical of more numbers than this is a measurement that was read as text, not a code.
 _MOST_CODED_LEVELS = 30
 # A float holds every integer up to here.
@@ -138,6 +140,16 @@ def _refuse_numbers_as_text(column: Column, name: str, otherwise: str) -> None:
             f"{listing(examples[:4])}. Convert it with pandas.to_numeric, or read the file again "
             f"with decimal=, thousands= or na_values= set, or from Stata with "
             f"convert_categoricals=False.{otherwise}"
+        )
+
+
+def refuse_dummy_as_text(values: Iterable[object], name: str) -> None:
+    """Refuse the distinct values of a column that would be 0/1 if it were not text."""
+    texts = sorted(value for value in values if isinstance(value, str))
+    if texts and {text.strip().lower() for text in texts} <= _DUMMY_AS_TEXT:
+        raise DrdidError(
+            f"Column {name!r} holds text ({listing(texts)}), not the numbers 0 and 1. Convert it, "
+            f"as with data[{name!r}] == {texts[-1]!r}."
         )
 
 

@@ -4,6 +4,7 @@ There is one exception. Where storage alone would spoil the result, as when a po
 overflows or single floats round, the factor gets a wide copy: doubles, or categories.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -46,19 +47,59 @@ class Columns:
         terms = formulaic.Formula(expression)
         factors = {factor.expr: factor for term in terms for factor in term.factors}
         for text, factor in factors.items():
-            kind = factor.eval_method.value
-            if kind == "lookup" or (kind == "python" and self._needs_wide(text)):
-                factors[text] = Factor(_widened(text), eval_method=kind)
+            if (kind := factor.eval_method.value) in ("lookup", "python"):
+                version = (
+                    self._widened(text, categories=True)
+                    if kind == "lookup"
+                    else self._version(text)
+                )
+                factors[text] = Factor(version, eval_method=kind)
         chosen = [Term([factors[factor.expr] for factor in term.factors]) for term in terms]
         return formulaic.Formula(chosen, _ordering="none")
 
-    def _needs_wide(self, text: str) -> bool:
+    def n_columns(self, formula: Any) -> int:
+        """About how many columns a parsed formula has, without making them."""
+        widths = {f.expr: self._width(f) for term in formula for f in term.factors}
+        return sum(math.prod(widths[factor.expr] for factor in term.factors) for term in formula)
+
+    def _width(self, factor: Any) -> int:
+        if factor.eval_method.value == "lookup":
+            column = self.frame[factor.expr]
+            is_factor = isinstance(column.dtype, pd.CategoricalDtype)
+            return max(len(column.cat.categories) - 1, 1) if is_factor else 1
+        if factor.eval_method.value != "python":
+            return 1
+        if (values := self._try(factor.expr, self._trial)) is None:
+            return 1
+        if values.ndim > 1:
+            return int(min(values.shape))
+        if values.dtype.kind in "fiub" and not factor.expr.startswith(("C(", "factor(")):
+            return 1
+        values = self._try(factor.expr, self.frame)
+        return 1 if values is None else max(len(pd.unique(values)) - 1, 1)
+
+    def _widened(self, expression: str, *, categories: bool) -> str:
+        """The expression on wide copies of its numbers and, if asked, its text as `categories`."""
+        return ALIAS.sub(
+            lambda found: found[0] + "wide" * (categories or self.wide[found[0]].dtype.kind == "f"),
+            expression,
+        )
+
+    def _version(self, text: str) -> str:
+        """Text becomes categories only where nothing else works: a map of them gives dummies."""
         used = {match[0] for match in ALIAS.finditer(text)}
         if all(self.given[alias].dtype == self.wide[alias].dtype for alias in used):
-            return False
-        given, wide = (self._try(version, self._trial) for version in (text, _widened(text)))
+            return text
+        widened = self._widened(text, categories=False)
+        given, wide = (self._try(version, self._trial) for version in (text, widened))
+        if given is None and wide is None:
+            widened = self._widened(text, categories=True)
+            wide = self._try(widened, self._trial)
         if given is None or wide is None:
-            return wide is not None
+            return text if wide is None else widened
+        return widened if self._needs_wide(text, used, given, wide) else text
+
+    def _needs_wide(self, text: str, used: set[str], given: Any, wide: Any) -> bool:
         if given.dtype.kind not in "fiu" or wide.dtype.kind != "f" or given.shape != wide.shape:
             return False
         integers = [alias for alias in used if self.frame[alias].dtype.kind in "iu"]
@@ -91,10 +132,6 @@ class Columns:
         except Exception:  # Whatever the user's functions raise is reported on the whole table.
             return None
         return seen[0]
-
-
-def _widened(text: str) -> str:
-    return ALIAS.sub(r"\g<0>wide", text)
 
 
 def _close(first: Any, second: Any) -> bool:

@@ -108,6 +108,8 @@ def _frame_of(columns: dict[str, Any]) -> pd.DataFrame:
 
 def _from_pandas(data: pd.DataFrame, name: str) -> Column:
     values = data[name] if name in list(data.columns) else data.index.get_level_values(name)
+    if isinstance(values.dtype, np.dtype) and not values.dtype.isnative:  # As FITS files have.
+        values = pd.Series(np.asarray(values).astype(values.dtype.newbyteorder("=")))
     column: Column = pd.Series(values.array, copy=False, dtype=values.dtype)
     if isinstance(column.dtype, pd.SparseDtype):
         column = pd.Series(np.asarray(column))

@@ -8,10 +8,13 @@ from drdid.errors import DrdidError
 from drdid.notes import Notes, count, listing
 from drdid.options import Roles
 from drdid.reading.calendar import Calendar, read_calendar
-from drdid.reading.columns import uncategorised
+from drdid.reading.columns import refuse_dummy_as_text, uncategorised
 from drdid.reading.frame import Column
 from drdid.reading.labels import without_blanks
 from drdid.reading.rows import take
+
+# If at most this share of the treated clusters' periods mix 0 and 1, those look like slips.
+_FEW_MIXED = 0.2
 
 
 def first_treated(
@@ -21,12 +24,8 @@ def first_treated(
 
     Rows that lack only an outcome or a covariate still tell when a unit's policy began.
     """
-    name, by = roles.assignment, str(roles.cluster if roles.id is None else roles.id)
-    needed = {header: without_blanks(columns[header], header) for header in (name, roles.time, by)}
-    known = np.all([column.notna() for column in needed.values()], axis=0)
-    if not known.any():
-        raise DrdidError(f"No row has all of {listing(needed)}. Fill those values.")
-    needed = take(needed, known)
+    name, by = roles.assignment, _level_of_policy(columns, roles, notes)
+    needed, known = _known(columns, [name, roles.time, by])
     period, calendar = read_calendar(needed[roles.time], roles, Notes())
     unit, ids = pd.factorize(needed[by])
     on, never = _status(needed[name], name), len(calendar.periods)
@@ -56,9 +55,48 @@ def first_treated(
     return pd.Series(np.where(columns[name].notna() & ~known, never, starts)), calendar
 
 
+def _known(columns: dict[str, Column], names: list[str]) -> tuple[dict[str, Column], Bools]:
+    """Some columns in the rows that have them all, and which rows those are."""
+    needed = {name: without_blanks(columns[name], name) for name in names}
+    known = np.all([column.notna() for column in needed.values()], axis=0)
+    if not known.any():
+        raise DrdidError(f"No row has all of {listing(needed)}. Fill those values.")
+    return take(needed, known), known
+
+
+def _level_of_policy(columns: dict[str, Column], roles: Roles, notes: Notes) -> str:
+    """The cluster if the policy is the same throughout it in each period, and else the id.
+
+    A person who leaves a state before its law, or arrives after, cannot show when it began.
+    """
+    if roles.id is None or roles.cluster in (None, roles.id):
+        return str(roles.cluster if roles.id is None else roles.id)
+    name, level = roles.assignment, str(roles.cluster)
+    needed, _ = _known(columns, [name, roles.time, level])
+    period, calendar = read_calendar(needed[roles.time], roles, Notes())
+    cluster, labels = pd.factorize(needed[level])
+    on = pd.Series(_status(needed[name], name))
+    by_cell = on.groupby(cluster * len(calendar.periods) + period).mean()
+    of_cluster, shares = by_cell.index.to_numpy() // len(calendar.periods), by_cell.to_numpy()
+    mixed = (shares > 0) & (shares < 1)
+    switches_off = (np.diff(shares) < 0) & (np.diff(of_cluster) == 0)
+    if not (mixed.any() or switches_off.any()):
+        return level
+    if mixed.sum() <= _FEW_MIXED * (shares > 0).sum():
+        odd = labels[np.unique(of_cluster[mixed] if mixed.any() else of_cluster[1:][switches_off])]
+        what = "varies" if mixed.any() else "ends"
+        notes.warn(
+            f"The policy {name!r} nearly follows {level!r}, but {what} within {listing(odd)}. So "
+            f"it was dated by {roles.id!r}, and those who leave before it begins are controls. If "
+            f"it is set by {level!r}, correct those rows or pass cohort=."
+        )
+    return roles.id
+
+
 def _status(column: Column, name: str) -> Bools:
     column = uncategorised(column)
     if not set(values := column.unique()) <= {0, 1}:
+        refuse_dummy_as_text(values, name)
         raise DrdidError(
             f"treatment= takes a 0/1 column, and {name!r} has {listing(sorted(values, key=str))}. "
             "Recode it or, if these are first treated periods, pass it as cohort=."

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Bools
+from drdid.arrays import Bools, Ints
 from drdid.errors import DrdidError
 from drdid.notes import Notes, count, listing, show
 from drdid.options import Roles
@@ -34,24 +34,37 @@ def complete_rows(columns: dict[str, Column], roles: Roles, notes: Notes) -> Sel
         if name is not None:
             causes[f"with zero {role} in {name!r}"] = _weightless(columns, name, role)
     keep = np.ones(len(columns[roles.time]), dtype=bool)
-    lost = []
+    sizes, lost = observations(columns, roles), []
     for cause, rows in causes.items():
-        if number := int(np.count_nonzero(rows & keep)):
-            lost.append(f"{number:,} {cause}")
+        if (rows & keep).any():
+            if number := int(sizes[rows & keep].sum()):
+                lost.append(f"{number:,} {cause}")
             keep &= ~rows
     if not keep.any():
         raise DrdidError(
             f"No rows are left: {', '.join(lost)}. Fill those values or leave the column out."
             if lost
-            else "The data have no rows."
+            else f"The data have no rows{' with a frequency above zero' * bool(len(keep))}."
         )
     if not lost:
         return Selection(take(columns, keep), "")
     notes.add(
-        f"Dropped {int((~keep).sum()):,} of {count(len(keep), 'row')}: {', '.join(lost)}.",
+        f"Dropped {sizes[~keep].sum():,} of {count(int(sizes.sum()), 'row')}: {', '.join(lost)}.",
         for_readers=True,
     )
     return Selection(take(columns, keep), _emptied(columns, roles, keep, causes))
+
+
+def observations(columns: dict[str, Column], roles: Roles) -> Ints:
+    """The observations that each row stands for, as `nobs` counts them; one if that is missing."""
+    sizes = np.ones(len(columns[roles.time]), dtype=np.int64)
+    if (
+        roles.frequency is not None
+        and (present := columns[roles.frequency].notna().to_numpy()).any()
+    ):
+        counts = take({"n": columns[roles.frequency]}, present)["n"]
+        sizes[present] = as_numbers(counts, roles.frequency, "count")
+    return sizes
 
 
 def take(columns: dict[str, Column], keep: Bools) -> dict[str, Column]:
@@ -97,5 +110,10 @@ def _emptied(
             f"{roles.time} = {show(periods[empty % len(periods)])} were dropped, "
             f"{int(causes[blame][inside].sum()):,} of them {blame}. "
             "Fill those values or leave the column out."
+        )
+    if (blank := causes.get(f"missing {roles.assignment!r}", np.array(False))).any():
+        return (
+            f" {count(int(blank.sum()), 'row')} with a missing {roles.assignment!r} were dropped. "
+            "If missing means untreated, fill it with 0."
         )
     return ""

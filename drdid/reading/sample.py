@@ -13,12 +13,13 @@ from drdid.errors import DrdidError
 from drdid.notes import Label, Notes, count, listing
 from drdid.options import Options, Roles
 from drdid.reading import attrition, labels
+from drdid.reading.codes import check_no_answers
 from drdid.reading.columns import as_numbers, is_ordered
 from drdid.reading.formula import Formula, parse
 from drdid.reading.frame import Column, Source
 from drdid.reading.moments import as_moment
 from drdid.reading.policy import first_treated
-from drdid.reading.rows import complete_rows, take
+from drdid.reading.rows import complete_rows, observations, take
 from drdid.reading.terms import Basis, Evaluator, Outcome
 from drdid.reading.timing import Timing, read_timing
 from drdid.reading.units import number_clusters, number_subgroups, number_units, split_units
@@ -73,9 +74,12 @@ def read_sample(
     options: Options,
     scope: Mapping[str, Any],
     notes: Notes,
+    *,
+    automatic_grid: bool = True,
 ) -> Sample:
     """Read, check and evaluate. Rows are dropped first, so that no transform sees them."""
     source = Source(data)
+    roles.check_single_cluster(source.headers)
     spare = [name for name in source.regular_names if name not in roles.columns]
     parsed = parse(formula, dependence, source.headers, spare)
     _check_formula(parsed, roles, options)
@@ -95,9 +99,9 @@ def read_sample(
         raise DrdidError(f"{error}{selection.emptied}{doubts}") from None
     keep = _with_an_untreated_period(columns, timing, roles, notes)
     if options.anticipation and roles.cohort is not None:
-        keep &= ~_anticipating(columns[roles.cohort], timing, options.anticipation, roles, notes)
+        keep &= ~_anticipating(columns, timing, options.anticipation, roles, notes)
     if unit is not None and roles.attrition == "drop":
-        keep &= attrition.seen_twice(unit, timing, keep, roles, notes)
+        keep &= attrition.seen_twice(unit, timing, keep, roles, options, notes)
     if not keep.all():
         columns, timing = take(columns, keep), timing.take(keep)
         unit = None if unit is None else unit[keep]
@@ -111,16 +115,22 @@ def read_sample(
         frequency = as_numbers(columns[roles.frequency], roles.frequency, "count").astype(np.int64)
         weights = weights * frequency
     cluster, copies = number_clusters(columns, roles, frequency)
+    _check_codes(columns, parsed, frequency, notes)
     evaluator = Evaluator(parsed, columns, scope, frequency, notes)
     outcomes = tuple(evaluator.outcome(equation.outcome) for equation in parsed.equations)
     if unit is not None and roles.attrition == "keep":
         attrition.report(unit, timing, outcomes, roles, notes)
-    subgroup, subgroups = number_subgroups(columns, roles)
+    subgroup, subgroups = number_subgroups(columns, roles, notes)
+    # The fewest thresholds that the fit will have, for refusing a basis before it is made.
+    n_thresholds = min(len(np.unique(outcomes[0].values[:1000])), 100) if automatic_grid else 2
+    bases = {
+        part: evaluator.basis(part, n_thresholds) for part in dict.fromkeys(["1", *parsed.parts])
+    }
     return Sample(
         formula=parsed,
         roles=roles,
         outcomes=outcomes,
-        bases={part: evaluator.basis(part) for part in dict.fromkeys(["1", *parsed.parts])},
+        bases=bases,
         timing=timing,
         weights=weights,
         frequency=frequency,
@@ -147,29 +157,45 @@ def _check_labels(columns: dict[str, Column], formula: Formula, roles: Roles, no
             labels.check_labelled_numbers(column, name, "each level gets a dummy", notes)
 
 
+def _check_codes(
+    columns: dict[str, Column], formula: Formula, frequency: Ints | None, notes: Notes
+) -> None:
+    """A code in a factor gets a dummy of its own, and does no harm."""
+    outcomes = {name for equation in formula.equations for name in formula.uses(equation.outcome)}
+    for name in formula.needed:
+        if name in outcomes or name in formula.bare or name not in formula.factors:
+            check_no_answers(columns[name], name, frequency, notes, is_outcome=name in outcomes)
+
+
 def _with_an_untreated_period(
     columns: dict[str, Column], timing: Timing, roles: Roles, notes: Notes
 ) -> Bools:
     if (keep := timing.start > 0).all():
         return keep
+    sizes = observations(columns, roles)
     values = "1" if roles.treatment else listing(columns[roles.assignment][~keep].unique())
     message = (
-        f"{count(int((~keep).sum()), 'row')} with {roles.assignment} = {values}: treated from the "
-        f"first period seen, with no untreated period to compare"
+        f"{count(int(sizes[~keep].sum()), 'row')} with {roles.assignment} = {values}: treated from "
+        "the first period seen, with no untreated period to compare"
     )
     if not (timing.start[keep] < len(timing.periods)).any():
-        raise DrdidError(
-            f"No cohort can be estimated: there are only {message}. cohort= takes each row's "
-            "first treated period; for a 0/1 column use treatment=, or group= and post=."
+        remedy = (
+            "treatment= takes a column that turns from 0 to 1 when the policy begins. One that "
+            "marks the treated group in every period is group=, with post=."
+            if roles.treatment
+            else "cohort= takes each row's first treated period; for a 0/1 column use treatment=, "
+            "or group= and post=."
         )
+        raise DrdidError(f"No cohort can be estimated: there are only {message}. {remedy}")
     notes.add(f"Dropped {message}.", for_readers=True)
     return keep
 
 
 def _anticipating(
-    column: Column, timing: Timing, periods: int, roles: Roles, notes: Notes
+    columns: dict[str, Column], timing: Timing, periods: int, roles: Roles, notes: Notes
 ) -> Bools:
     """The rows that are treated so soon after the sample that they cannot be controls."""
+    column, sizes = columns[roles.assignment], observations(columns, roles)
     late = column[timing.start == len(timing.periods)].dropna().unique()
     soon = [
         start
@@ -178,8 +204,8 @@ def _anticipating(
     ]
     if (rows := column.isin(soon).to_numpy()).any():
         notes.add(
-            f"Dropped {count(int(rows.sum()), 'row')} with {roles.cohort} = {listing(soon)}: "
-            "treated just after the sample, so they may anticipate it within the sample.",
+            f"Dropped {count(int(sizes[rows].sum()), 'row')} with {roles.cohort} = "
+            f"{listing(soon)}: treated just after the sample, so they may anticipate it within it.",
             for_readers=True,
         )
     return rows

@@ -1,7 +1,8 @@
 """Evaluate a formula's outcomes and bases on complete rows, with formulaic."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from formulaic.transforms import TRANSFORMS
 
 from drdid.arrays import Floats, Ints
 from drdid.errors import DrdidError
-from drdid.memory import check_levels
+from drdid.memory import check_basis
 from drdid.notes import Label, Notes, listing
 from drdid.reading import columns as convert
 from drdid.reading.factors import Columns
@@ -53,7 +54,6 @@ def _categorical(values: Any, *args: Any, **kwargs: Any) -> Any:
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.cat.remove_unused_categories()
     distinct = values.unique()
-    check_levels("A factor", len(distinct), len(values))
     # Formulaic would put a value outside the levels in the reference level.
     if (levels := kwargs.get("levels")) is not None and (extra := set(distinct) - set(levels)):
         raise DrdidError(f"levels= leaves out {listing(sorted(extra, key=str))}; list every level")
@@ -122,12 +122,12 @@ class Evaluator:
             )
         return outcome
 
-    def basis(self, part: str) -> Basis:
-        """The columns of one part of the right-hand side."""
+    def basis(self, part: str, n_thresholds: int) -> Basis:
+        """The columns of one part of the right-hand side, for a fit at so many thresholds."""
         if part == "1":
             return Basis((), np.empty((0, self._n_rows)), {})
         text = self._formula.restore(part)
-        names, matrix, variables = self._matrix(part, text)
+        names, matrix, variables = self._matrix(part, text, n_thresholds=n_thresholds)
         if names[:1] != ["Intercept"]:
             raise DrdidError(
                 f"{text!r} has no intercept, and the model needs one in every basis. "
@@ -139,7 +139,7 @@ class Evaluator:
         return Basis(tuple(names[1:]), matrix[1:], variables)
 
     def _matrix(
-        self, expression: str, text: str, *, numeric: bool = False
+        self, expression: str, text: str, *, numeric: bool = False, n_thresholds: int = 0
     ) -> tuple[list[str], Floats, dict[str, Column]]:
         formula = self._formula
         variables = {}
@@ -148,25 +148,21 @@ class Evaluator:
             if numeric and not deliberate:
                 column = convert.uncategorised(column)
             variables[name] = convert.as_covariate(column, name, deliberate=deliberate)
-            if not deliberate and isinstance(variables[name].dtype, pd.CategoricalDtype):
-                check_levels(repr(name), len(variables[name].cat.categories), self._n_rows)
         given = {formula.alias(name): self._columns[name] for name in variables}
         columns = Columns(given, dict(zip(given, variables.values(), strict=True)), self._context)
         frame, firsts = self._repeated(
             columns.frame.reindex(pd.RangeIndex(self._n_rows)), expression
         )
-        try:
-            with np.errstate(all="ignore"):
-                matrix: Any = formulaic.model_matrix(
-                    columns.formula(expression),
-                    frame,
-                    context=self._context,
-                    na_action="ignore",
-                    output="numpy",
-                )
-                values = np.asarray(matrix, dtype=float)[firsts].T
-        except Exception as error:  # The formula may call any function of the user's.
-            raise self._explain(error, text) from error
+        with self._explaining(text):
+            parsed = columns.formula(expression)
+            n_columns = 1 if numeric else columns.n_columns(parsed)
+        blocks = max(equation.parts.count(expression) for equation in formula.equations)
+        check_basis(text, n_columns, len(frame), n_columns * blocks, n_thresholds)
+        with self._explaining(text):
+            matrix: Any = formulaic.model_matrix(
+                parsed, frame, context=self._context, na_action="ignore", output="numpy"
+            )
+            values = np.asarray(matrix, dtype=float)[firsts].T
         spec = matrix.model_spec
         for factor, (_, state) in spec.encoder_state.items():
             if "categories" in state and factor not in frame.columns:
@@ -198,6 +194,14 @@ class Evaluator:
                 f"The term {self._formula.restore(factor)!r} is missing for some rows. "
                 "Give every row a level, or drop those rows."
             ) from error
+
+    @contextmanager
+    def _explaining(self, text: str) -> Iterator[None]:
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except Exception as error:  # The formula may call any function of the user's.
+            raise self._explain(error, text) from error
 
     def _explain(self, error: BaseException, text: str) -> DrdidError:
         while error.__cause__ is not None:

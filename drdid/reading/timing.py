@@ -8,13 +8,17 @@ import pandas as pd
 
 from drdid.arrays import Bools, Floats, Ints
 from drdid.errors import DrdidError
-from drdid.notes import Label, Notes, listing, show
+from drdid.notes import Label, Notes, count, listing, show
 from drdid.options import Roles
 from drdid.reading.calendar import Calendar, read_calendar
+from drdid.reading.codes import is_no_answer
 from drdid.reading.cohorts import cohort_starts, report_moves
 from drdid.reading.columns import as_label, uncategorised
 from drdid.reading.frame import Column
 from drdid.reading.policy import placed
+
+# Among more values than this, a 9 is a place like any other, and no code.
+_MOST_ANSWERS = 6
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ def read_timing(
         start, doubt = cohort_starts(column, roles.assignment, calendar, notes)
     else:
         post = _first_treated_period(calendar, roles.post, notes)
-        treated = _treated_rows(columns[roles.group], roles.group, roles.treated)
+        treated = _treated_rows(columns[roles.group], roles.group, roles.treated, notes)
         if not treated[period < post].any():
             raise DrdidError(
                 f"Column {roles.group!r} marks no row as treated before {roles.time} = "
@@ -81,13 +85,14 @@ def _first_treated_period(calendar: Calendar, post: object, notes: Notes) -> int
     return position
 
 
-def _treated_rows(column: Column, name: str, treated: Any) -> Bools:
+def _treated_rows(column: Column, name: str, treated: Any, notes: Notes) -> Bools:
     codes, distinct = pd.factorize(uncategorised(column))
     values = list(distinct)
     if treated is None:
         if not set(values) <= {0, 1}:
+            kind = "the text" if all(isinstance(value, str) for value in values) else "the values"
             raise DrdidError(
-                f"Column {name!r} has the values {listing(sorted(values, key=str))}, not 0 and 1. "
+                f"Column {name!r} has {kind} {listing(sorted(values, key=str))}, not 0 and 1. "
                 "Name the treated value, or a list of them, with treated=."
             )
         treated = [1]
@@ -104,4 +109,27 @@ def _treated_rows(column: Column, name: str, treated: Any) -> Bools:
         raise DrdidError(
             f"Every row of {name!r} is treated ({listing(values)}). The data need a control group."
         )
+    if (~marked).sum() > 1:
+        controls = {
+            values[at]: int(rows) for at, rows in enumerate(np.bincount(codes)) if not marked[at]
+        }
+        _report_controls(controls, name, len(values), notes)
     return np.asarray(marked[codes])
+
+
+def _report_controls(rows: dict[Any, int], name: str, n_values: int, notes: Notes) -> None:
+    """Say which values are the controls, and warn if one of them may mean "not stated"."""
+    values = sorted(rows, key=lambda value: (len(str(value)), str(value)))
+    sizes = [f"{show(value)} ({count(rows[value], 'row')})" for value in values]
+    text = f"The controls are the rows with {name} = {listing(sizes, 8, quote=False)}."
+    suspects = [
+        value
+        for value in values
+        if is_no_answer(value) and (isinstance(value, str) or n_values <= _MOST_ANSWERS)
+    ]
+    if suspects:
+        notes.warn(
+            f"{text} If {listing(suspects)} means unknown, drop those rows.", for_readers=True
+        )
+    else:
+        notes.add(text, for_readers=True)

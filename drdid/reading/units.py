@@ -5,7 +5,7 @@ import pandas as pd
 
 from drdid.arrays import Floats, Ints
 from drdid.errors import DrdidError
-from drdid.notes import Label, count, listing
+from drdid.notes import Label, Notes, count, listing
 from drdid.options import Roles
 from drdid.reading.columns import as_codes, as_label
 from drdid.reading.frame import Column
@@ -67,7 +67,7 @@ def number_clusters(
 
 
 def number_subgroups(
-    columns: dict[str, Column], roles: Roles
+    columns: dict[str, Column], roles: Roles, notes: Notes
 ) -> tuple[Ints | None, tuple[Label, ...]]:
     """Each row's subgroup, and their labels in order."""
     if roles.subgroup is None:
@@ -80,6 +80,16 @@ def number_subgroups(
             f"({listing(levels)}), and needs 2 to {_MOST_SUBGROUPS}. "
             "Check the column, or cut it into a few classes."
         )
+    if roles.id is not None:
+        unit, ids = pd.factorize(columns[roles.id])
+        if (split := split_units(unit, codes)).size:
+            notes.warn(
+                f"The subgroup {roles.subgroup!r} changes within {split.size:,} of "
+                f"{count(len(ids), 'unit')} of {roles.id!r}. Each row counts in its own period's "
+                "subgroup, so if the policy moves units between subgroups the effects are biased. "
+                "Use each unit's value from before the policy.",
+                for_readers=True,
+            )
     return codes, tuple(level if isinstance(level, bool) else as_label(level) for level in levels)
 
 

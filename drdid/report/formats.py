@@ -23,6 +23,7 @@ from drdid.report.layout import (
 # The characters and lines that a terminal or a notebook cell shows without scrolling.
 WIDTH, HEIGHT = 100, 60
 _BLANK = "_"  # Stands for a space, which tabulate would strip.
+_PAD = "\0"  # Stands for the second column of a wide character.
 
 
 def text(page: Page) -> str:
@@ -41,25 +42,34 @@ def text(page: Page) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
+def _wrapped(text: str, first: str = "", others: str = "") -> list[str]:
+    """Lines within the width on screen, where a Chinese character takes two columns."""
+    padded = "".join(c + _PAD * (wcswidth(c) - 1) for c in one_line(text))
+    lines = textwrap.wrap(
+        padded, WIDTH - (_PAD in padded), initial_indent=first, subsequent_indent=others
+    )
+    return [line.replace(_PAD, "") for line in lines]
+
+
 def _text_lines(page: Page) -> list[str]:
-    lines = textwrap.wrap(page.caption or TITLE, WIDTH)
+    lines = _wrapped(page.caption or TITLE)
     indent = max(map(len, page.header), default=0) + 2
     for heading, value in page.header.items():
         first = f"{heading}:".ljust(indent)
-        lines += textwrap.wrap(value, WIDTH, initial_indent=first, subsequent_indent=" " * indent)
+        lines += _wrapped(value, first, " " * indent)
     for panel in page.panels:
         titled = len(page.panels) > 1 and panel.title != "Effects"
         lines += (
-            textwrap.wrap(panel.title, WIDTH) * titled
+            _wrapped(panel.title) * titled
             if panel.compact
-            else ["", *textwrap.wrap(panel.title, WIDTH) * titled]
+            else ["", *_wrapped(panel.title) * titled]
         )
         panel = fitted(panel, len("95% CI"), WIDTH)
         for number, run in enumerate(column_runs(panel, len("95% CI"), WIDTH)):
             lines += [""] * (number > 0) + _text_block(panel, run)
     lines += [""] * (not any(panel.compact for panel in page.panels))
     for note in (page.key, *page.notes):
-        lines += textwrap.wrap(note, WIDTH, subsequent_indent="  ")
+        lines += _wrapped(note, "", "  ")
     return lines
 
 
@@ -85,7 +95,7 @@ def _text_block(panel: Panel, run: slice) -> list[str]:
     rule = "-" * max(wcswidth(line) for line in (head, *body))
     lines = [rule, head, rule]
     for label, shown, line in zip(labels, fitting[1:], body, strict=True):
-        lines += [*(textwrap.wrap(label, WIDTH) if shown != label else ()), line]
+        lines += [*(_wrapped(label) if shown != label else ()), line]
     return [*lines, rule]
 
 

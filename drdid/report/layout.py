@@ -1,6 +1,7 @@
 """Round a frame of effects into rows of text, the same for every format."""
 
 import math
+import re
 import textwrap
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ UNKNOWN = "·"
 MARK, EXTRAPOLATED = "†", "‡"
 # What is left of a line beside six columns of intervals.
 WIDEST_LABEL = 24
+# Titles hold the user's names, so a panel of dependence is told by this column.
+_DEPENDENCE_COLUMN = "Difference"
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Style:
     stars: bool
     caption: str | None
     compact: bool = False
+    relative: bool = False
 
 
 @dataclass(frozen=True)
@@ -62,8 +66,8 @@ class Page:
 
 
 def one_line(text: str) -> str:
-    """Without line breaks or runs of spaces."""
-    return " ".join(text.split())
+    """Without line breaks, other control characters, or runs of spaces."""
+    return " ".join(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text).split())
 
 
 def column_runs(panel: Panel, label_width: int, width: int) -> list[slice]:
@@ -109,15 +113,20 @@ def lay_out(
             (_rows(str(label), block, columns, style, digits[title, label]), block)
             for label, block in panel_rows.groupby("row", sort=False)
         ]
-        if style.compact and str(title).endswith("by event time"):
+        if (
+            style.compact
+            and str(title).endswith("by event time")
+            and _DEPENDENCE_COLUMN not in columns
+        ):
             head = blocks[0][0][1:2] or next((rows[1:2] for rows, _ in blocks if rows[1:]), [])
             columns[1:1] = [row.label or "s.e." for row in head]
             lines = [_compact(rows, block, columns, bool(head), style) for rows, block in blocks]
             panels.append(Panel(str(title), columns, lines, compact=True))
         else:
             panels.append(Panel(str(title), columns, [row for rows, _ in blocks for row in rows]))
-    panels.sort(key=lambda panel: panel.title.startswith("Dependence"))
-    key = ["Effects on the treated, at the mean and at quantiles."]
+    panels.sort(key=lambda panel: _DEPENDENCE_COLUMN in panel.columns)
+    shares = ", as shares of the counterfactual" * style.relative
+    key = [f"Effects on the treated, at the mean and at quantiles{shares}."]
     if frame["std_error"].notna().any():
         key.append(
             "Standard errors in parentheses." if style.std_errors else "Intervals are pointwise."
@@ -153,7 +162,8 @@ def _compact(
 def _shared_digits(frame: pd.DataFrame, style: Style) -> dict[Hashable, int]:
     """The decimals of each row: the same throughout, unless outcomes differ greatly in scale."""
     digits: dict[Hashable, int] = {}
-    for _, part in frame.groupby(frame["panel"].str.startswith("Dependence")):
+    is_dependence = frame["column"].eq(_DEPENDENCE_COLUMN).groupby(frame["panel"]).transform("any")
+    for _, part in frame.groupby(is_dependence):
         needed: dict[Hashable, int] = {}
         for title, panel in part.groupby("panel"):
             rows = {(title, label): block for label, block in panel.groupby("row")}

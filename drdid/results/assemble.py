@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 
 from drdid.arrays import Floats, Ints
 from drdid.design.comparisons import ComparisonSpec
@@ -15,7 +16,7 @@ from drdid.notes import Notes
 from drdid.options import Options
 from drdid.reading.sample import Sample
 from drdid.results.frames import QUANTILES
-from drdid.results.record import Design, Record
+from drdid.results.record import Design, Record, Usage
 from drdid.study import Study
 
 
@@ -47,7 +48,10 @@ def assemble(
         subgroup=roles.subgroup,
         subgroups=sample.subgroups,
         terms=sample.terms,
+        elapsed=sample.timing.elapsed,
     )
+    if roles.attrition == "drop":
+        design = replace(design, usage=_usage(sample, fitted, design.cells))
     labels = tuple(outcome.labels for outcome in sample.outcomes)
     record = Record(design, options, study.grids, labels, estimates, (), ())
     if len(sample.outcomes) > 1:
@@ -82,6 +86,21 @@ def _count_cells(sample: Sample, cells: Sequence[Ints]) -> Ints:
     counts = np.bincount(timing.start * n_periods + timing.period, sizes).astype(np.int64)
     present = np.flatnonzero(counts)
     return np.column_stack([*np.divmod(present, n_periods), counts[present]])
+
+
+def _usage(sample: Sample, specs: Sequence[ComparisonSpec], cells: Ints) -> Usage:
+    bits = np.zeros((len(sample.weights), -(-len(specs) // 8)), np.uint8)
+    for at, spec in enumerate(specs):
+        bits[np.concatenate(spec.rows), at // 8] |= np.uint8(128 >> at % 8)
+    timing, n_periods = sample.timing, len(sample.timing.periods)
+    used = np.flatnonzero(bits.any(axis=1))
+    position = (timing.start * n_periods + timing.period)[used]
+    cell = kind = np.searchsorted(cells[:, 0] * n_periods + cells[:, 1], position)
+    for byte in bits[used].T:
+        kind = pd.factorize(kind * 256 + byte)[0]
+    first = np.unique(kind, return_index=True)[1]
+    rows = np.bincount(kind, None if sample.frequency is None else sample.frequency[used])
+    return Usage(cell[first], rows.astype(np.int64), bits[used[first]])
 
 
 def _correlations(

@@ -146,11 +146,23 @@ class BaseResult(ABC):
             return [*known, "pretrend"] if has_placebo else list(known)
         check_choice("hypothesis", hypothesis, [*known, "pretrend"])
         if hypothesis == "pretrend" and not has_placebo:
+            if any(map(self._record.is_placebo, self._record.outside)):
+                raise DrdidError(
+                    "This window leaves out the periods before treatment, which the pre-trend test "
+                    "needs. Test the whole result, or start the window at a negative event time."
+                )
             raise DrdidError("The pre-trend test needs a cohort with two periods before treatment.")
         return [hypothesis]
 
     @abstractmethod
-    def tidy(self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: By = None) -> pd.DataFrame:
+    def tidy(
+        self,
+        q: ArrayLike = QUANTILES,
+        *,
+        level: float = 0.95,
+        by: By = None,
+        relative: bool = False,
+    ) -> pd.DataFrame:
         """The main effects in one frame."""
 
     @abstractmethod

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -18,14 +19,15 @@ from drdid.inference import curves, hypotheses, quantiles
 from drdid.inference.contrast import Contrast
 from drdid.inference.effect_vector import EffectVector
 from drdid.inference.intervals import check_level
-from drdid.notes import Label, listing
-from drdid.results import frames, statistics
+from drdid.inference.mixture import Mixture
+from drdid.notes import Label
+from drdid.results import frames, shares, statistics
 from drdid.results.base import BaseResult
 from drdid.results.bounds import bounds
 from drdid.results.coefficients import coefficients
 from drdid.results.frames import DISTRIBUTIONS, QUANTILES, long_frame
 from drdid.results.grouping import By, Keys, key_names
-from drdid.results.remarks import remarks
+from drdid.results.remarks import remarks, unequal_timing
 
 _HYPOTHESES = ("no_effect", "constant_effect", "increase", "decrease", "monotonicity")
 
@@ -106,7 +108,7 @@ class Effects(BaseResult):
         The band holds over all quantiles from 0.1 to 0.9 and any others in `q`. Where both
         distributions sit on one mass point, the draws cannot see an effect and its uncertainty
         is NaN. For an ordered categorical outcome, effects count steps between levels. If
-        `relative`, they are shares of the counterfactual quantiles.
+        `relative`, they are shares of the counterfactual quantiles' absolute values.
 
         With `smooth`, each quantile is averaged over the levels within that distance on either
         side, as far as 0 and 1. Intervals and bands are then for those averages, and in a panel
@@ -128,7 +130,7 @@ class Effects(BaseResult):
             contrasts, levels, level, relative=relative, smooth=smooth or 0.0
         )
         if relative:
-            self._explain_shares(columns, frames.terms(levels))
+            self._explain_shares(by, columns, frames.terms(levels))
         keyed = (key | {"quantile": levels} for key in keys)
         frame = long_frame(
             zip(keyed, columns, strict=True),
@@ -162,7 +164,7 @@ class Effects(BaseResult):
         return frame.assign(**{name: self._values(frame[name].to_numpy()) for name in values})
 
     def att(self, *, level: float = 0.95, by: By = None, relative: bool = False) -> pd.DataFrame:
-        """The effect on the mean; if `relative`, as a share of the counterfactual mean.
+        """The effect on the mean; if `relative`, as a share of the counterfactual's size.
 
         Examples
         --------
@@ -192,8 +194,8 @@ class Effects(BaseResult):
             The value for "share_below", which counts outcomes strictly below it. A list gives a
             row for each, and the column `line`.
         relative : bool
-            Give effects as shares of the counterfactual values. A share of zero is NaN, and a
-            warning says so.
+            Divide effects by the absolute value of the counterfactual. A warning says where that is
+            zero or near it, or if the outcome is a logarithm.
 
         Examples
         --------
@@ -223,7 +225,7 @@ class Effects(BaseResult):
             [(one, cut) for one, _, cut in rows], contrasts, level, relative
         )
         if relative:
-            self._explain_shares(columns, keyed["statistic"])
+            self._explain_shares(by, columns, keyed["statistic"])
         blocks = ((key | keyed, numbers) for key, numbers in zip(keys, columns, strict=True))
         return long_frame(
             blocks,
@@ -259,18 +261,27 @@ class Effects(BaseResult):
         """
         return bounds(self._record, frames.as_levels(q), by)
 
-    def tidy(self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: By = None) -> pd.DataFrame:
+    def tidy(
+        self,
+        q: ArrayLike = QUANTILES,
+        *,
+        level: float = 0.95,
+        by: By = None,
+        relative: bool = False,
+    ) -> pd.DataFrame:
         """The mean and quantile effects in one frame, keyed by `outcome` and `term`.
+
+        If `relative`, they are shares of the counterfactual, as in `att` and `qte`.
 
         Examples
         --------
         >>> fit.tidy()["term"].tolist()
         ['mean', 'q0.1', 'q0.25', 'q0.5', 'q0.75', 'q0.9']
         """
-        effects = self.qte(q, level=level, by=by)
+        effects = self.qte(q, level=level, by=by, relative=relative)
         parts = [effects.assign(term=frames.terms(effects["quantile"]))]
         if self._labels is None:
-            parts.insert(0, self.att(level=level, by=by).assign(term="mean"))
+            parts.insert(0, self.att(level=level, by=by, relative=relative).assign(term="mean"))
         keys = list(self._contrasts(by, level)[0][0])
         frame = pd.concat(
             [part[[*keys, "term", *frames.EFFECT, frames.MARK]] for part in parts],
@@ -322,7 +333,9 @@ class Effects(BaseResult):
             "decrease": lambda: hypotheses.no_effect(contrasts, kind, -1),
             "monotonicity": lambda: hypotheses.monotonicity(contrasts, kind),
             "equal_effects": lambda: hypotheses.equal_effects(
-                self._subgroups(by), np.array(QUANTILES), kind
+                [list(group.values()) for _, group in self._subgroups(by)],
+                np.array(QUANTILES),
+                kind,
             ),
             "pretrend": lambda: hypotheses.no_effect(
                 (mixture.contrast(0) for mixture in self._record.placebos()), kind
@@ -359,13 +372,23 @@ class Effects(BaseResult):
             for contrast in self._contrasts(by)[1]
         ]
 
-    def _subgroups(self, by: By) -> list[list[Contrast]]:
-        """The subgroups' contrasts within each row of a table `by` something else."""
+    def _subgroups(
+        self, by: By, chosen: Sequence[object] | None = None
+    ) -> list[tuple[Keys, dict[object, Contrast]]]:
+        """The contrasts of all subgroups, or some, within each row of a table `by` another key."""
         others = [name for name in key_names(by) if name != "subgroup"]
-        groups: dict[tuple[object, ...], list[Contrast]] = {}
-        for keys, contrast in zip(*self._contrasts([*others, "subgroup"]), strict=True):
-            groups.setdefault(tuple(keys[name] for name in others), []).append(contrast)
-        return list(groups.values())
+        grouping = [*others, "subgroup"]
+        groups: dict[tuple[object, ...], dict[object, Contrast]] = {}
+        mixtures: dict[tuple[object, ...], list[Mixture]] = {}
+        both = zip(self._record.groups(grouping), self._contrasts(grouping)[1], strict=True)
+        for (keys, mixture), contrast in both:
+            if chosen is None or keys["subgroup"] in chosen:
+                row = tuple(keys[name] for name in others)
+                groups.setdefault(row, {})[keys["subgroup"]] = contrast
+                mixtures.setdefault(row, []).append(mixture)
+        if doubt := next(filter(None, map(unequal_timing, mixtures.values())), None):
+            warnings.warn(doubt, DrdidWarning, stacklevel=3)
+        return [(dict(zip(others, row, strict=True)), group) for row, group in groups.items()]
 
     def _check_smooth(self, smooth: object) -> None:
         if smooth is not None and not (isinstance(smooth, Real) and 0 <= float(smooth) <= 0.5):
@@ -378,16 +401,6 @@ class Effects(BaseResult):
                 "out, or convert it to numbers."
             )
 
-    def _explain_shares(self, blocks: list[curves.Columns], names: list[str]) -> None:
-        zero = np.any([np.isnan(block["estimate"]) for block in blocks], axis=0)
-        unsure = np.any(
-            [np.isnan(block.get("std_error", 0 * block["treated"])) for block in blocks], axis=0
-        )
-        if (zero | unsure).any():
-            warnings.warn(
-                f"The counterfactual of {self.outcome!r} is zero, or may be, or sits on a mass "
-                f"point, for {listing(np.array(names)[zero | unsure])}. A share of zero is NaN, "
-                "and one that may be of zero has no interval. Use relative=False there.",
-                DrdidWarning,
-                stacklevel=3,
-            )
+    def _explain_shares(self, by: By, blocks: list[curves.Columns], names: list[str]) -> None:
+        for doubt in shares.doubts(self.outcome, self._contrasts(by)[1], blocks, names):
+            warnings.warn(doubt, DrdidWarning, stacklevel=3)

@@ -10,15 +10,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from drdid.arrays import Floats
+from drdid.arrays import Bools, Floats
 from drdid.errors import DrdidError, DrdidWarning
 from drdid.inference import curves
 from drdid.inference.bins import bin_effects
 from drdid.inference.contrast import Contrast
 from drdid.inference.effect_vector import EffectVector
+from drdid.inference.quantiles import quantile_effects
 from drdid.inference.sensitivity import Sensitivity
 from drdid.notes import listing, show
-from drdid.results import frames
+from drdid.reading.columns import as_label
+from drdid.results import frames, statistics
 from drdid.results.effects import Effects
 from drdid.results.frames import DISTRIBUTIONS, QUANTILES, long_frame
 from drdid.results.grouping import By
@@ -67,11 +69,13 @@ class FollowUps(Effects):
         return frame
 
     def compare(
-        self, a: object, b: object, q: ArrayLike = QUANTILES, *, level: float = 0.95
+        self, a: object, b: object, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: By = None
     ) -> pd.DataFrame:
         """Subgroup `a`'s mean and quantile effects less subgroup `b`'s.
 
-        Both are under the same draws, so shocks that they share cancel.
+        Both are under the same draws, so shocks that they share cancel. `by` gives rows for each
+        event time, cohort or period that has both. A warning says if the two were treated at
+        different times, so that their averages cover different event times.
 
         Examples
         --------
@@ -80,24 +84,28 @@ class FollowUps(Effects):
         >>> split.compare(1, 0, [0.5])["term"].tolist()
         ['mean', 'q0.5']
         """
-        keys, contrasts = self._contrasts("subgroup", level)
-        known, levels = [key["subgroup"] for key in keys], frames.as_levels(q)
-        if a == b or a not in known or b not in known:
+        known = [keys["subgroup"] for keys in self._contrasts("subgroup", level)[0]]
+        levels, pair = frames.as_levels(q), [x if x in known else as_label(x) for x in (a, b)]
+        if pair[0] == pair[1] or any(label not in known for label in pair):
             raise DrdidError(
                 f"compare({show(a)}, {show(b)}) needs two of the fitted subgroups of "
                 f"{self._record.design.subgroup!r}: {listing(known, 12)}."
             )
-        first, second = (EffectVector.of(contrasts[known.index(label)], levels) for label in (a, b))
-        self._warn_if_extrapolated(first - second, levels)
-        columns = {
-            name: values[self._terms] for name, values in (first - second).columns(level).items()
-        }
-        errors = self.tidy(q, by="subgroup")["std_error"].to_numpy().reshape(len(known), -1)
-        unknown = np.isnan(errors[known.index(a)] + errors[known.index(b)])
-        columns = curves.within_range(
-            curves.without_inference(columns, unknown), 2 * contrasts[0].largest_effect
-        )
-        return long_frame([({"term": self._names(levels)}, columns)], frames.EFFECT)
+        blocks, extrapolated = [], np.zeros(1 + len(levels), dtype=bool)
+        for keys, group in self._subgroups(by, pair):
+            if len(group) == 2:
+                both = [group[label] for label in pair]
+                difference = EffectVector.of(both[0], levels) - EffectVector.of(both[1], levels)
+                extrapolated |= difference.extrapolated
+                unknown = _lacks_inference(both[0], levels) | _lacks_inference(both[1], levels)
+                columns = curves.without_inference(difference.columns(level), unknown)
+                columns = curves.within_range(columns, 2 * both[0].largest_effect)
+                shown = {name: values[self._terms] for name, values in columns.items()}
+                blocks.append((keys | {"term": self._names(levels)}, shown))
+        if not blocks:
+            raise DrdidError(f"No row of by={by!r} has both subgroups. Leave by= out.")
+        self._warn_if_extrapolated(extrapolated, levels)
+        return long_frame(blocks, frames.EFFECT)
 
     def sensitivity(
         self, m: ArrayLike = MAGNITUDES, q: ArrayLike = QUANTILES, *, level: float = 0.95
@@ -105,9 +113,9 @@ class FollowUps(Effects):
         """Bounds on the effects if trends are not parallel, but depart no faster than they did.
 
         From one period to the next, the bias after treatment may change by at most `m` times its
-        largest change before (Rambachan and Roth 2023). `lower` and `upper` are the bounds, and
-        `conf_low` and `conf_high` cover all that lies between them. A `window` uses its own
-        placebos or, if it has none, those before it.
+        largest change before (Rambachan and Roth 2023), for each unit of time. `lower` and `upper`
+        are the bounds, and `conf_low` and `conf_high` cover all that lies between them. A `window`
+        uses its own placebos or, if it has none, those before it.
 
         Examples
         --------
@@ -138,6 +146,8 @@ class FollowUps(Effects):
     def breakdown(self, q: ArrayLike = QUANTILES, *, level: float = 0.95) -> pd.DataFrame:
         """The `m` of `sensitivity` at which each effect's interval first holds zero.
 
+        It is NaN for a quantile that stayed on a mass point before treatment.
+
         Examples
         --------
         >>> bool(staggered.breakdown([0.5])["breakdown"].gt(0).all())
@@ -155,8 +165,8 @@ class FollowUps(Effects):
     def _names(self, levels: Floats) -> list[str]:
         return ["mean", *frames.terms(levels)][self._terms]
 
-    def _warn_if_extrapolated(self, effect: EffectVector, levels: Floats) -> None:
-        if names := np.array(self._names(levels))[effect.extrapolated[self._terms]].tolist():
+    def _warn_if_extrapolated(self, extrapolated: Bools, levels: Floats) -> None:
+        if names := np.array(self._names(levels))[extrapolated[self._terms]].tolist():
             warnings.warn(
                 f"The rows for {listing(names)} are {_EXTRAPOLATED}", DrdidWarning, stacklevel=3
             )
@@ -166,10 +176,27 @@ class FollowUps(Effects):
             self.tidy(levels, level=level),
             EffectVector.of(self._contrasts(None)[1][0], levels),
         )
-        self._warn_if_extrapolated(effect, levels)
+        self._warn_if_extrapolated(effect.extrapolated, levels)
         low, high = np.full((2, len(effect.estimate)), np.nan)
         low[self._terms], high[self._terms] = rows["conf_low"], rows["conf_high"]
-        return sensitivity_of(self._record, self._steps, effect, (low, high), levels, level)
+        bounds = sensitivity_of(self._record, self._steps, effect, (low, high), levels, level)
+        if names := np.array(self._names(levels))[bounds.unknown[self._terms]].tolist():
+            warnings.warn(
+                f"Before treatment {listing(names)} of {self.outcome!r} stayed on a mass point, "
+                "which hides any trend. The bounds and the breakdown there are unknown, and NaN. "
+                "Use the mean, or the share below a value as the outcome.",
+                DrdidWarning,
+                stacklevel=3,
+            )
+        return bounds
+
+
+def _lacks_inference(contrast: Contrast, levels: Floats) -> Bools:
+    """Which of the mean and the quantile effects have no standard error of their own."""
+    mean = statistics.effects([("mean", np.nan)], [contrast], 0.95, relative=False)[0]
+    blocks = mean, quantile_effects([contrast], levels, 0.95)[0]
+    errors = [block.get("std_error", np.nan * block["estimate"]) for block in blocks]
+    return np.asarray(np.isnan(np.concatenate(errors)))
 
 
 def _between(contrasts: list[Contrast], edges: Floats, outcome: str) -> str | None:
@@ -184,10 +211,13 @@ def _between(contrasts: list[Contrast], edges: Floats, outcome: str) -> str | No
 
 
 def _in_the_tails(contrasts: list[Contrast], edges: Floats) -> str | None:
-    thresholds = contrasts[0].treated.shape.thresholds
-    marked = np.any([contrast.extrapolated.thresholds for contrast in contrasts], axis=0)
-    inside = edges[(edges >= contrasts[0].treated.extent[0]) & (edges < thresholds[-1])]
-    if not (doubtful := inside[marked[thresholds.searchsorted(inside)]]).size:
+    sides = [contrast.counterfactual for contrast in contrasts]
+    inside = edges[(edges >= sides[0].extent[0]) & (edges < sides[0].extent[1])]
+    marked = [
+        contrast.extrapolated.at_levels(side.shape.cdf(side.cdf[:1], inside)[0])
+        for contrast, side in zip(contrasts, sides, strict=True)
+    ]
+    if not (doubtful := inside[np.any(marked, axis=0)]).size:
         return None
     return f"The bins that end at {listing(doubtful)} are {_EXTRAPOLATED}"
 

@@ -148,15 +148,24 @@ class JointEffects(BaseResult, Generic[Margin]):
                     blocks.append((keys | self._grid_keys(two, name, inside), columns))
         return self._oriented(_clipped(long_frame(blocks, frames.POINTWISE)), pair)
 
-    def tidy(self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: By = None) -> pd.DataFrame:
+    def tidy(
+        self,
+        q: ArrayLike = QUANTILES,
+        *,
+        level: float = 0.95,
+        by: By = None,
+        relative: bool = False,
+    ) -> pd.DataFrame:
         """Every outcome's mean and quantile effects, then the effects on dependence.
+
+        If `relative`, the outcomes' effects are shares of the counterfactual.
 
         Examples
         --------
         >>> joint.tidy([0.5])["term"].tolist()
         ['mean', 'q0.5', 'mean', 'q0.5', 'kendall', 'spearman']
         """
-        parts = [margin.tidy(q, level=level, by=by) for margin in self._margins]
+        parts = [margin.tidy(q, level=level, by=by, relative=relative) for margin in self._margins]
         dependence = self.dependence(level=level, by=by).query("distribution == 'difference'")
         renamed = self._marked(dependence, by).rename(
             columns={"pair": "outcome", "measure": "term"}

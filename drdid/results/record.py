@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from drdid.arrays import Floats, Ints
 from drdid.draws.placebo.draws import TOO_FEW_TO_RESAMPLE
 from drdid.errors import DrdidError
@@ -10,9 +12,28 @@ from drdid.estimates.comparison import ComparisonEstimate
 from drdid.inference.mixture import Mixture
 from drdid.notes import Label
 from drdid.options import Options
+from drdid.reading.calendar import Calendar
+from drdid.reading.cohorts import UNEVEN
 from drdid.release import __version__
 from drdid.results.grouping import GROUPINGS, SUBGROUPINGS, By, Keys, key_names, shows_placebos
 from drdid.study import Grid
+
+
+@dataclass(frozen=True)
+class Usage:
+    """Sets of rows that lie in one cell and enter the same comparisons.
+
+    Attributes
+    ----------
+    cell, rows : (sets,)
+        The position of each among the design's cells, and its number of rows.
+    comparisons : (sets, bytes)
+        A bit for each comparison of the record, the first being the highest.
+    """
+
+    cell: Ints
+    rows: Ints
+    comparisons: Ints
 
 
 @dataclass(frozen=True)
@@ -28,6 +49,10 @@ class Design:
     cells : (cells, 3)
         The positions of each cell's first treated period (past the last if never) and of its
         period, and its number of rows.
+    elapsed
+        Each period's distance from the first, in typical steps; files before 0.2.0 lack it.
+    usage
+        Where comparisons take different rows of a cell, which ones each takes.
     """
 
     formula: str
@@ -45,6 +70,17 @@ class Design:
     subgroup: str | None
     subgroups: tuple[Label, ...]
     terms: tuple[str, ...] | None
+    elapsed: Floats | None = None
+    usage: Usage | None = None
+
+    @property
+    def times(self) -> Floats:
+        """`elapsed`, in which steps that differ only as months do count as equal."""
+        elapsed = self.elapsed
+        if elapsed is None:
+            elapsed = Calendar(self.time, list(self.periods), None).elapsed
+        is_even = (np.abs(np.diff(elapsed) - 1) <= UNEVEN).all()
+        return np.arange(len(elapsed), dtype=float) if is_even else elapsed
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from drdid.arrays import Floats
 from drdid.inference import quantiles
 from drdid.inference.contrast import Contrast
 from drdid.inference.intervals import percentile
+from drdid.inference.mixture import Mixture
 from drdid.inference.paper import PaperBand
 from drdid.notes import first_sentence, listing
 from drdid.results import frames
@@ -16,6 +17,8 @@ from drdid.results.record import Record
 
 # With fewer clusters, Student's 99% limits can pass the outcome's whole range.
 _VERY_FEW = 6
+# A split at random seldom moves this share of an average to other event times.
+_UNEQUAL_TIMING = 0.1
 # The largest of even 10,000 normal t-ratios passes this in under 1% of samples.
 _LARGEST_USUAL_CRITICAL = 5.0
 
@@ -63,6 +66,27 @@ def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
             f"Limits wider than the range of {name!r} allows, as with few clusters, are "
             "NaN, or '·' in tables."
         )
+
+
+def unequal_timing(subgroups: Sequence[Mixture]) -> str | None:
+    """A warning if some subgroups' averages weight the event times differently."""
+    events = [np.array([c.event for c in mixture.comparisons]) for mixture in subgroups]
+    first, last = min(map(min, events)), max(map(max, events))
+    weights = np.array(
+        [
+            np.bincount(times - first, mixture.shares[:, 0], last - first + 1)
+            for times, mixture in zip(events, subgroups, strict=True)
+        ]
+    )
+    if np.abs(weights[:, None] - weights).sum(axis=2).max() / 2 <= _UNEQUAL_TIMING:
+        return None
+    means = weights @ np.arange(first, last + 1)
+    return (
+        "The subgroups were treated at different times: their averages weight the event times "
+        f"differently (mean event time {means.min():.2g} to {means.max():.2g}). If effects change "
+        "with time, that passes for a difference between them. Compare at one event time, with "
+        "window(0, 0) or by='event'."
+    )
 
 
 def for_readers(record: Record, notes: Sequence[str]) -> list[str]:

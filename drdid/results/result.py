@@ -32,6 +32,7 @@ class _Summarised(BaseResult):
         stars: bool = False,
         caption: str | None = None,
         by: By = "auto",
+        relative: bool = False,
     ) -> Table:
         """The mean and quantile effects in the style of the paper's Table 1.
 
@@ -59,6 +60,7 @@ class _Summarised(BaseResult):
             stars=stars,
             caption=caption,
             by=by,
+            relative=relative,
         )
         return replace(whole, _style=replace(whole._style, compact=compact))
 

@@ -115,10 +115,10 @@ def effects(
         if contrast.is_censored and contrast.correction:
             # Caps decide an effect if the part beyond them is larger than its standard error.
             common = [_censored_effect(one, contrast, line) for one, line in wanted]
-            unit = counterfactual[0] if relative else 1.0
+            unit = np.abs(counterfactual[0]) if relative else 1.0
             beyond = np.abs(columns["estimate"] * unit - common)
             columns = curves.without_inference(
-                columns, beyond > columns["std_error"] * abs(unit) + _ROUNDING
+                columns, beyond > columns["std_error"] * unit + _ROUNDING
             )
         if relative:
             columns = defined_shares(columns, counterfactual, contrast.correction, level)

@@ -35,6 +35,7 @@ def table(
     stars: bool = False,
     caption: str | None = None,
     by: By = None,
+    relative: bool = False,
 ) -> Table:
     """Stack outcomes or specifications in one table, as the paper's Table 1 does.
 
@@ -58,6 +59,8 @@ def table(
     caption : str, optional
     by : {None, "event", "cohort", "period", "cell", "subgroup"} or a list of them
         With many periods, add a row for each of these below the average.
+    relative : bool
+        Show mean and quantile effects as shares of the counterfactual's absolute value.
 
     Returns
     -------
@@ -93,7 +96,7 @@ def table(
         part.assign(level=level)
         for fit, row_names in zip(results, names, strict=True)
         for level in dict.fromkeys(wanted)
-        for part in _parts(fit, row_names, quantiles, level, by)
+        for part in _parts(fit, row_names, quantiles, level, by, relative)
     ]
     frame = pd.concat(parts, ignore_index=True)[["panel", "row", "column", "level", *EFFECT, MARK]]
     titles, described = (
@@ -106,7 +109,9 @@ def table(
         titles, brief, [for_readers(fit._record, fit.notes) for fit in results]
     )
     below = (*(f"{key}: {value}." for key, value in shared.items()), *rest)
-    return Table(frame, header, notes, Style(digits, std_errors, stars, caption), below)
+    return Table(
+        frame, header, notes, Style(digits, std_errors, stars, caption, relative=relative), below
+    )
 
 
 def _margins(fit: AnyEffects) -> list[Effects]:
@@ -146,11 +151,12 @@ def _parts(
     quantiles: Sequence[float],
     level: float,
     by: By,
+    relative: bool,
 ) -> list[pd.DataFrame]:
     parts = []
     for margin, name in zip(_margins(fit), names, strict=True):
         for grouping in [None, by] if by else [None]:
-            frame = margin.tidy(quantiles or [0.5], level=level, by=grouping)
+            frame = margin.tidy(quantiles or [0.5], level=level, by=grouping, relative=relative)
             frame = frame if quantiles else frame[frame["term"] == "mean"]
             column = frame["term"].str.removeprefix("q").replace("mean", "Mean")
             what = by if isinstance(by, str) else " and ".join(by or ())

@@ -1,7 +1,7 @@
 """Find the earlier steps in a study's bias, whatever base its placebos were measured from."""
 
 from dataclasses import replace
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,8 +12,16 @@ from drdid.inference.effect_vector import EffectVector
 from drdid.inference.sensitivity import Sensitivity
 from drdid.results.record import Record
 
-# By event time: a placebo, or under a fixed base one placebo and the one before it.
-Steps: TypeAlias = dict[int, list[Contrast]]
+
+class Step(NamedTuple):
+    """A placebo or, under a fixed base, that and the one before it; and its `length` in time."""
+
+    contrasts: list[Contrast]
+    length: float
+
+
+# By event time.
+Steps: TypeAlias = dict[int, Step]
 
 
 def sensitivity_of(
@@ -40,12 +48,14 @@ def sensitivity_of(
         pooled = np.array(
             [shares @ (np.maximum(earlier - 1 - (last - e), 0) / earlier) for e in steps]
         )
-    horizon = float(shares @ (events - last))
+    elapsed = record.design.times
+    spans = [elapsed[c.period] - elapsed[c.cohort + last] for c in average.comparisons]
+    horizon = shares @ spans / np.array([step.length for step in steps.values()])
     return Sensitivity(
         effect,
         limits,
         level,
-        [_step(contrasts, levels) for contrasts in steps.values()],
+        [_step(step.contrasts, levels) for step in steps.values()],
         horizon,
         pooled,
     )
@@ -80,7 +90,10 @@ def earlier_steps(record: Record) -> Steps:
                     [*filter(None, before.values())],
                 ]
             if sides[0]:
-                steps[event] = [record.mixture(members).contrast(0) for members in sides]
+                mixtures = [record.mixture(members) for members in sides]
+                lengths = np.diff(record.design.times)[[c.period - 1 for c in sides[0]]]
+                contrasts = [mixture.contrast(0) for mixture in mixtures]
+                steps[event] = Step(contrasts, float(mixtures[0].shares[:, 0] @ lengths))
         if steps:
             break
     return steps

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from drdid.errors import DrdidError
+from drdid.estimates.comparison import ComparisonEstimate
 from drdid.notes import listing
 from drdid.options import is_whole
 from drdid.results.correlations import Correlations
-from drdid.results.record import Record
+from drdid.results.record import Design, Record, Usage
 
 
 def window(record: Record, first: int, last: int, balanced: bool) -> Record:
@@ -26,10 +27,6 @@ def window(record: Record, first: int, last: int, balanced: bool) -> Record:
         who = "cohort is seen at every" if balanced else "comparison has an"
         raise DrdidError(f"No {who} event time from {first} to {last}. {have}")
     design, cohorts = record.design, {comparison.cohort for comparison in kept}
-    used = np.zeros(len(design.cells), dtype=bool)
-    start, period = design.cells[:, :2].T
-    for comparison in kept:
-        used |= np.isin(start, comparison.cohorts_used) & np.isin(period, comparison.periods_used)
     note = f"Event times {first} to {last} only"
     if balanced:
         note += (
@@ -43,7 +40,7 @@ def window(record: Record, first: int, last: int, balanced: bool) -> Record:
     ]
     part = replace(
         record,
-        design=replace(design, cells=design.cells[used]),
+        design=_with_rows_of(record, kept),
         comparisons=tuple(kept),
         outside=tuple(comparison for comparison in earlier if comparison.cohort in cohorts),
         notes=(*record.notes, f"{note}."),
@@ -56,3 +53,22 @@ def window(record: Record, first: int, last: int, balanced: bool) -> Record:
         ]
         part = replace(part, correlations=tuple(stored))
     return part
+
+
+def _with_rows_of(record: Record, kept: list[ComparisonEstimate]) -> Design:
+    """The design, counting only the rows that some of the comparisons use."""
+    design, cells = record.design, record.design.cells.copy()
+    if (usage := design.usage) is None:
+        used, (start, period) = np.zeros(len(cells), dtype=bool), cells[:, :2].T
+        for comparison in kept:
+            cohorts, periods = comparison.cohorts_used, comparison.periods_used
+            used |= np.isin(start, cohorts) & np.isin(period, periods)
+        return replace(design, cells=cells[used])
+    positions = {comparison.name: at for at, comparison in enumerate(record.comparisons)}
+    bits = np.unpackbits(usage.comparisons.astype(np.uint8), axis=1)
+    bits = bits[:, [positions[comparison.name] for comparison in kept]]
+    used = bits.sum(axis=1) > 0
+    cells[:, 2] = np.bincount(usage.cell[used], usage.rows[used], len(cells))
+    renumbered = np.cumsum(cells[:, 2] > 0) - 1
+    usage = Usage(renumbered[usage.cell[used]], usage.rows[used], np.packbits(bits[used], axis=1))
+    return replace(design, cells=cells[cells[:, 2] > 0], usage=usage)

@@ -1,7 +1,7 @@
 """Fit one comparison whole: each outcome, then each pair of outcomes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -96,6 +96,7 @@ def estimate(
         ridge, fine = _refine(data, grid, options)
         refined.append(fine)
         model = make_model(data, grid, options, notes, joint=len(grids) > 1, ridge=ridge)
+        model = replace(model, refined=fine)
         if options.method == "cic":
             changes = ChangesInChanges(data, grid.thresholds)
             outcome = _fit_changes(changes, model, weights)

@@ -4,6 +4,7 @@ A draw on the grid reweights whole bins. That serves where a bin's values are cl
 not in a heavy tail, and the identity link promises the usual difference of means on any grid.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +14,9 @@ from drdid.parallel.slabs import sum_slabs
 from drdid.solver.algebra import scaled_inverse
 from drdid.solver.assembly import row_sums
 from drdid.solver.model import Model
-from drdid.solver.observed import Observed, RowMean
+from drdid.solver.observed import Observed, RowMean, control_shares
 from drdid.solver.outermost import excess
+from drdid.solver.shape import BinSample, Shape
 
 
 def row_means(model: Model, observed: Observed) -> Floats:
@@ -40,7 +42,43 @@ def row_means(model: Model, observed: Observed) -> Floats:
             means[1] += (
                 sign * share * (observed.mean(distance) + mass * tail.shift_errors(observed))
             )
+    for side, factor, residuals in _within_bins(model):
+        means[side] += factor * (observed.mean(residuals) - residuals.estimate)
     return means
+
+
+def _within_bins(model: Model) -> Iterator[tuple[int, float, RowMean]]:
+    """What draws on the grid miss of an estimate at every value: the rows' places in their bins.
+
+    In a persistent panel most units stay in their bin and a few jump a whole one, which is far more
+    noise than their true changes have. A row's distance from its bin's mean enters the
+    counterfactual mean times Λ'(counterfactual index) / Λ'(its cell's index).
+    """
+    if model.refined is None or model.mean_limits is None or model.data.carried:
+        return
+    (cdf, sample), data, link = model.refined, model.data, model.link
+    in_core = np.arange(len(cdf)).clip(*model.core)
+
+    def slope(shares: Floats) -> Floats:
+        return link.density(link.inverse(shares[in_core].clip(1e-9, 1 - 1e-9)))
+
+    def residuals(cell: int, shape: Shape, ratio: Floats) -> RowMean:
+        outcome, (low, high) = data.by_cell[cell], model.mean_limits or (-np.inf, np.inf)
+        centres = np.bincount(shape.bins, shape.within * shape.values.clip(low, high))
+        distances = outcome.values.clip(low, high) - centres[outcome.bins]
+        return RowMean.of(data, cell, slice(None), ratio[outcome.bins] * distances)
+
+    values, _, weights = data.target.distinct
+    treated = BinSample(sample.thresholds, values, weights).shape
+    yield 0, 1.0, residuals(model.table.target, treated, np.ones(len(cdf)))
+    totals = np.array([[cell.total] for cell in data.index.cells])
+    for move, share in zip(model.table.moves, model.move_shares, strict=True):
+        for sign, cells in ((1, (move.treated,)), (1, move.after), (-1, move.before)):
+            parts = control_shares(move, totals)[:, 0] if len(cells) > 1 else np.ones(1)
+            cdfs = [data.by_cell[cell].below / data.by_cell[cell].below[-1] for cell in cells]
+            ratio = slope(cdf) / (parts @ list(map(slope, cdfs)))
+            for cell, part in zip(cells, parts, strict=True):
+                yield 1, sign * share * part, residuals(cell, sample.shape, ratio)
 
 
 @dataclass(frozen=True)

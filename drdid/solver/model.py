@@ -15,6 +15,7 @@ from drdid.solver.algebra import Diagonal
 from drdid.solver.assembly import Assembly
 from drdid.solver.links import LINKS, Link
 from drdid.solver.outermost import Tail, find_tails
+from drdid.solver.shape import BinSample
 from drdid.solver.shrinkage import Shrinkage
 from drdid.study import Grid, OutcomeData
 
@@ -57,6 +58,8 @@ class Model:
         The thresholds at which joint outcomes need each treated row's own probability.
     plain_mean
         Whether the mean is that of least squares, as it is for an identity link left unsorted.
+    refined
+        The counterfactual from the fit at every value, if there was one: its CDF and its sample.
     """
 
     data: OutcomeData
@@ -69,6 +72,7 @@ class Model:
     calibrated: bool
     aligned: Ints
     plain_mean: bool = False
+    refined: tuple[Floats, BinSample] | None = None
 
     @property
     def penalty(self) -> Floats:

@@ -14,13 +14,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from drdid.arrays import Floats, Ints
-from drdid.cell_table import Move
+from drdid.cell_table import Move, Side
 from drdid.cells import CellOutcome, Distinct
 from drdid.core import CORE_ROWS
 from drdid.pools import merged
 from drdid.solver.carrying import between
 from drdid.solver.observed import Observed, RowMean, control_shares
 from drdid.study import Grid, OutcomeData
+
+# Further in, neighbouring rows are close, and one shift for all would blur the usual quantiles.
+_MOST_OUTERMOST = 0.05
 
 
 @dataclass(frozen=True)
@@ -85,11 +88,17 @@ class Tail:
 
 
 def find_tails(data: OutcomeData, grid: Grid, sign: int) -> list[Tail]:
-    """The lower or upper tail of each move. The outermost controls are the core's five rows."""
+    """The lower or upper tail of each move.
+
+    The outermost controls are those beyond the core, up to a twentieth of them, and at least five.
+    """
     totals = np.array([[cell.total] for cell in data.index.cells])
     base = data.table.base_move
     later = _mixture(data, base.after, control_shares(base, totals)[:, 0], sign)
-    share = _share_of_rows(later, min(CORE_ROWS, max(later.rows.sum() // 4, 1)))
+    counts, (low, high) = data.counts[Side.CONTROL_AFTER], data.core
+    beyond_core = counts[-1] - counts[high] if sign > 0 else counts[low]
+    fewest = min(CORE_ROWS, max(counts[-1] // 4, 1))
+    share = _share_of_rows(later, max(fewest, min(beyond_core, int(_MOST_OUTERMOST * counts[-1]))))
     return [
         _tail(data, grid, move, control_shares(move, totals)[:, 0], share, sign)
         for move in data.table.moves

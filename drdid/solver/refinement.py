@@ -4,7 +4,8 @@ A fitted CDF changes only at the values of the comparison's own rows. Fitting th
 counterfactual distribution, and leaves the study's grid to carry the draws.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +20,7 @@ from drdid.solver.shape import BinSample
 from drdid.study import Grid, OutcomeData
 
 
-@dataclass(frozen=True)
-class Refined:
+class Refined(NamedTuple):
     """The rearranged counterfactual: its (K,) `cdf` on the study's grid, and its `sample`."""
 
     cdf: Floats

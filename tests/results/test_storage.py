@@ -236,3 +236,47 @@ def test_the_schema_has_every_field_and_the_manual_every_key():
         assert {key.attribute or key.name for key in keys} == {own.name for own in fields(kind)}
         section = page.split(f"### {name}\n")[1].split("\n#")[0]
         assert [key.name for key in keys if f"`{key.name}`" not in section] == []
+
+
+def edited(fit, folder, edit):
+    def change(name, content):
+        if name != "record.json":
+            return content
+        edit(document := json.loads(content))
+        return json.dumps(document)
+
+    fit.save(folder / "fit")
+    (folder / "edited").write_bytes(rewritten(folder / "fit", change))
+    return folder / "edited"
+
+
+@pytest.mark.parametrize("key", ["timestamp", "array", "number", "later"])
+@pytest.mark.parametrize("value", ["2027", {"array": "absent.npy"}])
+def test_an_unknown_key_is_ignored_whatever_it_is_called_or_holds(fit, tmp_path, key, value):
+    def edit(document):
+        record = document["record"]
+        for node in (document, record, record["design"], record["comparisons"][0]["outcomes"][0]):
+            node[key] = value
+
+    assert load(edited(fit, tmp_path, edit)).att().equals(fit.att())
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda document: document.update(version=99, record={"array": "absent.npy"}),
+        lambda document: document["record"]["options"].update(method="later"),
+    ],
+)
+def test_a_newer_file_is_not_called_damaged(fit, tmp_path, edit):
+    with pytest.raises(DrdidError, match=r"newer drdid.*Upgrade"):
+        load(edited(fit, tmp_path, edit))
+
+
+def test_the_index_is_valid_json_with_a_one_sided_cap(tmp_path):
+    data = smooth_panel().assign(y=lambda d: d.y.clip(upper=0.5 + d.post))
+    fit = drdid("y ~ 1", data, **PANEL, draws=20)
+    fit.save(tmp_path / "fit")
+    with zipfile.ZipFile(tmp_path / "fit") as archive:
+        json.loads(archive.read("record.json"), parse_constant=pytest.fail)
+    assert load(tmp_path / "fit").tidy().equals(fit.tidy()) and fit.tidy().std_error.isna().any()

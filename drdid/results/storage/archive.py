@@ -4,6 +4,8 @@ import io
 import json
 import math
 import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import IO, Any
 
@@ -28,7 +30,7 @@ class TooLarge(DrdidError):
 def pack(tree: dict[str, Any]) -> bytes:
     """The bytes of a file. An array that occurs several times is stored once."""
     arrays: dict[object, tuple[str, Any]] = {}
-    document, buffer = json.dumps(_flatten(tree, arrays)), io.BytesIO()
+    document, buffer = json.dumps(_flatten(tree, arrays), allow_nan=False), io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(DOCUMENT, document)
         for name, array in arrays.values():
@@ -62,11 +64,17 @@ def _flatten(value: Any, arrays: dict[object, tuple[str, Any]]) -> Any:
         return {"timestamp": value.isoformat(), "zone": zone, "unit": value.unit}
     if isinstance(value, pd.Period):
         return {"period": value.ordinal, "frequency": value.freqstr}
-    return value.item() if isinstance(value, np.generic) else value
+    value = value.item() if isinstance(value, np.generic) else value
+    is_json = not isinstance(value, float) or math.isfinite(value)
+    return value if is_json else {"number": str(value)}
 
 
-def unpack(file: IO[bytes], most_bytes: float | None) -> Any:
-    """The tree in a file, with tuples for its lists. Limits are checked before arrays are read."""
+@contextmanager
+def opened(file: IO[bytes], most_bytes: float | None) -> Iterator[tuple[Any, Callable[[Any], Any]]]:
+    """A file's JSON, and a function that gives any node of it its arrays, dates and tuples.
+
+    Limits are checked first, and no array is read until it is asked for.
+    """
     with zipfile.ZipFile(file) as archive:
         if most_bytes is not None:
             _check_size(archive, most_bytes)
@@ -81,7 +89,7 @@ def unpack(file: IO[bytes], most_bytes: float | None) -> Any:
             values = _array(_read(archive, name))
             return np.moveaxis(values, 0, -1).copy().view(planes)[..., 0] if planes else values
 
-        return _rebuild(document, array)
+        yield document, lambda node: _rebuild(node, array)
 
 
 def _check_size(archive: zipfile.ZipFile, most_bytes: float) -> None:
@@ -133,11 +141,13 @@ def _rebuild(node: Any, array: Any) -> Any:
         return tuple(_rebuild(item, array) for item in node)
     if not isinstance(node, dict):
         return node
+    if "number" in node:
+        return float(node["number"])
     if "array" in node:
         return array(node["array"], node.get("planes"))
     if "timestamp" in node:
         moment: Any = pd.Timestamp(node["timestamp"]).as_unit(node["unit"])
         return moment.tz_convert(node["zone"]) if node["zone"] else moment
-    if node.keys() == {"period", "frequency"}:
+    if node.keys() >= {"period", "frequency"}:
         return pd.Period(ordinal=node["period"], freq=node["frequency"])
     return {key: _rebuild(item, array) for key, item in node.items()}

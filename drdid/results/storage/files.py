@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import IO
 
 from drdid.errors import DrdidError
+from drdid.notes import first_sentence
 from drdid.results.record import Record
 from drdid.results.storage import archive, schema
 from drdid.results.storage.migrations import migrate
@@ -26,18 +27,25 @@ def encode(record: Record) -> bytes:
 def decode(file: IO[bytes], source: str, most_bytes: float | None) -> Record:
     """The record in a saved file, which `source` names in errors."""
     try:
-        document = archive.unpack(file, most_bytes)
-        if document["format"] != FORMAT or document["version"] < 1:
-            raise ValueError(document["format"])
-        if (version := document["version"]) <= VERSION:
-            record = schema.from_tree(migrate(document["record"], version), "record")
-            if not isinstance(record, Record):
-                raise TypeError(record)
-            return record
+        with archive.opened(file, most_bytes) as (document, rebuilt):
+            if document["format"] != FORMAT or document["version"] < 1:
+                raise ValueError(document["format"])
+            if (version := document["version"]) <= VERSION:
+                tree = document["record"]
+                tree = rebuilt(schema.known_part(tree, "record") if version >= 3 else tree)
+                record = schema.from_tree(migrate(tree, version), "record")
+                if not isinstance(record, Record):
+                    raise TypeError(record)
+                return record
     except archive.TooLarge as error:
         raise DrdidError(
             f"{source} was not opened: {error}. If it is a large result that you trust, pass "
             "max_bytes=float('inf')."
+        ) from None
+    except DrdidError as error:  # The zip's checksums held, so an option's value is new.
+        raise DrdidError(
+            f"{source} was saved by a newer drdid, with an option that this one lacks: "
+            f"{first_sentence(str(error))} Upgrade the package distreg-did."
         ) from None
     except MemoryError:
         raise

@@ -14,7 +14,7 @@ import numpy as np
 from drdid.estimates import comparison as estimates
 from drdid.estimates.packing import Packed
 from drdid.options import Options
-from drdid.results.record import Design, Record
+from drdid.results.record import Design, Record, Usage
 from drdid.solver.shape import BinSample
 from drdid.study import Grid
 
@@ -63,8 +63,11 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             Key("subgroup", default=None),
             Key("subgroups", default=()),
             Key("terms", default=None),
+            Key("elapsed", default=None),
+            Key("usage", "usage", default=None),
         ],
     ),
+    "usage": (Usage, _plain("cell rows comparisons")),
     "options": (
         Options,
         [
@@ -148,6 +151,16 @@ def to_tree(value: Any, name: str | None) -> Any:
         for key, item in items.items()
         if type(item) is not type(key.default) or item != key.default
     }
+
+
+def known_part(node: Any, name: str | None) -> Any:
+    """The JSON of an object of that name, without the keys that this release does not know."""
+    if isinstance(node, list):
+        return [known_part(item, name) for item in node]
+    if name is None or not isinstance(node, dict):
+        return node
+    known = {k.name: known_part(node[k.name], k.holds) for k in OBJECTS[name][1] if k.name in node}
+    return known or node  # Draws may be an array in place of their object.
 
 
 def from_tree(node: Any, name: str | None) -> Any:
