@@ -129,7 +129,7 @@ def test_a_request_too_large_for_memory_is_refused():
 @pytest.mark.parametrize("term", ["C(id)", "name"])
 def test_a_dummy_for_every_unit_is_refused_before_it_is_built(term):
     data = smooth_panel(300_000).assign(name=lambda d: "unit " + d.id.astype(str))
-    with pytest.raises(DrdidError, match=r"GB of memory.*300,000 levels"):
+    with pytest.raises(DrdidError, match=r"GB of memory.*300,000 columns"):
         drdid(f"y ~ {term}", data, **PANEL)
 
 

@@ -47,14 +47,15 @@ def test_a_giant_leaves_the_standard_error_near_the_plain_one(inference):
     assert 0.5 < ours.std_error.item() / plain.std_error.item() < 2
 
 
-def test_the_outermost_rows_move_by_the_change_in_the_five_outermost_controls():
+def test_the_outermost_rows_move_by_the_change_in_the_outermost_controls():
     controls, treated = np.arange(1.0, 201), np.append(np.arange(1.0, 100), 5000)
     grown = controls + np.append(np.zeros(195), [10, 20, 30, 40, 50])
     data = pd.concat(
         pd.DataFrame({"y": values, "group": at // 2, "post": at % 2})
         for at, values in enumerate([controls, grown, treated, treated + 100 * (treated > 99)])
     )
-    assert point("y ~ 1", data, id=None).qte([0.999]).counterfactual.item() == 5030
+    # The outermost twentieth of the controls are ten rows, which gained 150 between them.
+    assert point("y ~ 1", data, id=None).qte([0.999]).counterfactual.item() == 5015
 
 
 def test_a_count_stays_a_count():

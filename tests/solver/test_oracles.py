@@ -134,7 +134,7 @@ def test_local_tails_are_changes_in_changes_to_within_a_row():
     low, high = (np.interp(ranks + step, np.arange(1000), cells[0, 1]) for step in (-1, 1))
     fit = point("y ~ 1", data, rearrange=False, thresholds="all")
     tails = counterfactual(fit).query(f"not {fit.core[0]} <= y <= {fit.core[1]}")
-    tails = tails[tails.y.between(*cells[0, 1][[6, -7]])]  # The outermost rows move by value.
+    tails = tails[tails.y.between(*cells[0, 1][[51, -52]])]  # The outer twentieths move by value.
     assert tails.estimate.between(0.3, 0.7).any()
     for moved, sign in ((high, 1), (low, -1)):
         assert (sign * (tails.estimate - stats.ecdf(moved).cdf.evaluate(tails.y)) > -1e-9).all()
