@@ -12,7 +12,7 @@ from typing import Literal, ParamSpec, TypeVar
 import numpy as np
 
 from drdid.design.building import build_study, check_size
-from drdid.design.comparisons import list_comparisons
+from drdid.design.comparisons import list_comparisons, within_events
 from drdid.design.thresholds import Thresholds, make_grids
 from drdid.draws.plan import make_plan
 from drdid.draws.run import run
@@ -21,7 +21,7 @@ from drdid.errors import DrdidError, DrdidWarning
 from drdid.estimates.storing import store_estimate
 from drdid.inference.diagnostics import check_clusters, check_core
 from drdid.notes import Notes
-from drdid.options import NOT_OFFERED, Options, Roles
+from drdid.options import NOT_OFFERED, Options, Roles, check_events
 from drdid.parallel.blas import one_blas_thread
 from drdid.parallel.workers import Workers
 from drdid.reading.sample import read_sample
@@ -30,6 +30,7 @@ from drdid.results.assemble import assemble
 from drdid.results.loading import load, result_of
 from drdid.results.result import JointResult, Result
 from drdid.results.tables import table
+from drdid.results.windows import window
 
 __all__ = ["JointResult", "Result", "Table", "drdid", "load", "table"]
 
@@ -71,6 +72,7 @@ def drdid(
     control: Literal["never", "not_yet"] = "never",
     base: Literal["previous", "fixed", "all"] = "previous",
     anticipation: int = 0,
+    events: tuple[int, int] | None = None,
     id: str | None = None,
     cluster: str | None = None,
     weights: str | None = None,
@@ -130,6 +132,9 @@ def drdid(
     anticipation : int
         Periods before adoption that may already respond. They are shown, but are neither effects
         nor placebos.
+    events : (int, int), optional
+        Fit only the event times from the first to the last, where 0 is the first treated period.
+        The estimates are those of ``window(first, last)`` on the whole fit, in less time.
     id : str, optional
         The panel unit. Without it the rows are repeated cross-sections.
     cluster : str, optional
@@ -226,6 +231,7 @@ def drdid(
         anticipation=anticipation,
     ).resolved()
     thresholds = "all" if thresholds is None and method == "paper" else thresholds
+    events = check_events(events)
     workers, entropy, notes = Workers(n_jobs, progress), entropy_of(seed), Notes()
 
     with one_blas_thread():
@@ -241,16 +247,18 @@ def drdid(
                 automatic_grid=thresholds is None,
             )
         grids = make_grids(sample, thresholds)
-        check_size(sample, grids, options)
+        check_size(sample, grids, options, events)
         specs = list_comparisons(sample, options, notes)
-        study = build_study(sample, specs, grids, options, notes)
+        wanted, others = within_events(specs, events)
+        study = build_study(sample, wanted, grids, options, notes, others)
         plan = make_plan(study, options, roles, notes)
         check_clusters(study, options, plan, roles, notes)
         check_core(study, options, notes)
         store = partial(store_estimate, packed=plan.packed)
         estimates = run(study, options, plan, entropy, workers, notes, store)
         options = replace(options, inference=plan.inference) if draws else options
-        record = assemble(sample, specs, study, estimates, options, notes)
+        record = assemble(sample, wanted, study, estimates, options, notes)
+        record = record if events is None else window(record, *events, balanced=False)
 
     for message in notes.warnings():
         warnings.warn(message, DrdidWarning, stacklevel=3)

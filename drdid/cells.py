@@ -17,6 +17,18 @@ from drdid.parallel.slabs import SLAB, slices
 # Totals by cluster repay their cost from about 8 rows a cluster. They are kept for every cell, so
 # they are limited to a few hundred clusters and 8 MB.
 _ROWS_A_CLUSTER, _MOST_CLUSTERS, _MOST_TOTALS = 8, 256, 1_000_000
+# A sparse product costs about as much as 25 dense ones, so it pays below a fifth of the terms.
+_MOST_NONZERO = 0.2
+
+
+class Nonzeros(NamedTuple):
+    """The (R, k) `positions` of each row's nonzero terms, in order, and their `values`.
+
+    A row with fewer than k is padded with zeros.
+    """
+
+    positions: Ints
+    values: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +91,33 @@ class Cell:
         pattern = np.arange(len(self.weights)) if self.pattern is None else self.pattern
         shape = n_categories, self.n_patterns
         return sparse.coo_array((self.weights, (category, pattern)), shape=shape)
+
+    @cached_property
+    def nonzeros(self) -> Nonzeros | None:
+        """The terms in sparse form, if they are mostly zero, as many dummies are."""
+        if self.source.shape[1] * _MOST_NONZERO < 2:
+            return None
+        terms = self.terms
+        counts = np.count_nonzero(terms, axis=1)
+        if counts.max() > _MOST_NONZERO * terms.shape[1]:
+            return None
+        rows, columns = np.nonzero(terms)
+        place = np.arange(len(rows)) - (counts.cumsum() - counts)[rows]
+        shape = len(terms), counts.max()
+        found = Nonzeros(np.full(shape, terms.shape[1] - 1, np.int32), np.zeros(shape))
+        found.positions[rows, place], found.values[rows, place] = columns, terms[rows, columns]
+        return found
+
+    @cached_property
+    def term_products(self) -> tuple[Ints, sparse.csr_array]:
+        """From `nonzeros`: the (2, pairs) terms that occur together, and (R, pairs) products."""
+        assert self.nonzeros is not None
+        (positions, values), size = self.nonzeros, self.source.shape[1]
+        first, second = np.triu_indices(positions.shape[1])
+        pairs, pair = np.unique(positions[:, first] * size + positions[:, second], False, True)
+        starts = np.arange(len(values) + 1) * len(first)
+        products = (values[:, first] * values[:, second]).ravel(), pair.ravel(), starts
+        return np.array(np.divmod(pairs, size)), sparse.csr_array(products)
 
     @cached_property
     def extremes(self) -> Floats:

@@ -70,7 +70,7 @@ def check_fit(
     _check(
         numbers,
         f"It has {count(n_comparisons, 'comparison')}, {max(thresholds):,} thresholds, {n_draws:,} "
-        f"draws and {max(fitted):,} coefficients: use longer periods, fewer thresholds "
+        f"draws and {max(fitted):,} coefficients: use events= or longer periods, fewer thresholds "
         "(thresholds=100) or draws, or shorter time and group bases ('y ~ x | 1 | 1').",
     )
 

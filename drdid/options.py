@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
+import numpy as np
+
 from drdid.errors import DrdidError
 from drdid.notes import check_choice
 
@@ -204,3 +206,16 @@ class Roles:
 def is_whole(value: object) -> bool:
     """Whether `value` is an integer, and not a boolean posing as one."""
     return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def check_events(events: object) -> tuple[int, int] | None:
+    """The first and the last event time to fit, if any are given."""
+    if events is None:
+        return None
+    ends = list(events) if isinstance(events, list | tuple | np.ndarray) else []
+    if len(ends) != 2 or not all(map(is_whole, ends)) or ends[0] > ends[1]:
+        raise DrdidError(
+            f"events={events!r} must be a first and a last event time, as in events=(-24, 24). "
+            "Event 0 is the first treated period."
+        )
+    return int(ends[0]), int(ends[1])

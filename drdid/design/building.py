@@ -1,7 +1,10 @@
 """Build the arrays of each comparison, on shared thresholds and clusters."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import cache
+from itertools import chain, starmap
 
 import numpy as np
 
@@ -43,8 +46,12 @@ def build_study(
     grids: Sequence[Grid],
     options: Options,
     notes: Notes,
+    others: Sequence[ComparisonSpec] = (),
 ) -> Study:
-    """Build each comparison. One too thin to fit is left out and named, or is an error if alone."""
+    """Build each comparison. One too thin to fit is left out and named, or is an error if alone.
+
+    The `others` are not fitted. They only help to choose the grid, as they would if they were.
+    """
     largest = max((spec.table for spec in specs), key=lambda table: len(table.blocks))
     _check_memory(sample, len(specs), largest.blocks, grids, options)
     make_cell = CellMaker(sample, grids)
@@ -82,12 +89,25 @@ def build_study(
         )
     if sample.terms:
         check_moved_covariates(comparisons, sample.terms, make_cell.terms, notes)
-    by_outcome = zip(*(comparison.outcomes for comparison in comparisons), strict=True)
-    grids = [
-        replace(_reach_every_core(grid, outcomes), refined=_can_refine(grid, outcomes, options))
-        for grid, outcomes in zip(grids, by_outcome, strict=True)
-    ]
-    return Study(tuple(grids), tuple(comparisons), int(sample.cluster.max()) + 1, sample.copies)
+
+    @cache
+    def unfitted(at: int) -> Comparison | None:
+        with suppress(_TooThin, DrdidError):
+            return _build(sample, others[at], grids, make_cell, options, Notes())
+        return None
+
+    def finished(at: int, grid: Grid) -> Grid:
+        everything = chain(comparisons, filter(None, map(unfitted, range(len(others)))))
+        refined = _can_refine(grid, (c.outcomes[at] for c in everything), options)
+        grid = _reach_every_core(grid, [comparison.outcomes[at] for comparison in comparisons])
+        return replace(grid, refined=refined)
+
+    return Study(
+        tuple(starmap(finished, enumerate(grids))),
+        tuple(comparisons),
+        int(sample.cluster.max()) + 1,
+        sample.copies,
+    )
 
 
 def _note_carrying(comparisons: Sequence[Comparison], notes: Notes) -> None:
@@ -109,13 +129,17 @@ class _TooThin(Exception):
     """A comparison has too few rows, or too little variation, to fit."""
 
 
-def check_size(sample: Sample, grids: Sequence[Grid], options: Options) -> None:
+def check_size(
+    sample: Sample, grids: Sequence[Grid], options: Options, events: tuple[int, int] | None
+) -> None:
     """Refuse a study that is too large, before its comparisons are listed."""
     n_periods, start = len(sample.timing.periods), sample.timing.start
     keys = start if sample.subgroup is None else start + sample.subgroup * (n_periods + 1)
     n_cohorts = int(np.count_nonzero(np.bincount(keys[start < n_periods])))
     n_comparisons = n_cohorts * (int(start.max()) - 1)  # Later periods have no controls.
     check_comparisons(n_comparisons, n_cohorts, n_periods)
+    if events is not None:
+        n_comparisons = min(n_comparisons, n_cohorts * (events[1] - events[0] + 1))
     _check_memory(sample, n_comparisons, tuple(Block), grids, options)
 
 
@@ -253,23 +277,23 @@ def _whitened(sample: Sample, part: str, layout: Layout, carried: bool, notes: N
     return whiten(basis.terms, places, layout.terms.origin, untreated, layout.target, notes)
 
 
-def _can_refine(grid: Grid, outcomes: Sequence[OutcomeData], options: Options) -> bool:
+def _can_refine(grid: Grid, outcomes: Iterable[OutcomeData], options: Options) -> bool:
     """Whether to take the point estimates at every value.
 
     Changes-in-changes does so anyway. Linear tails and unpenalised slopes are the paper's
     algorithm, and without rearrangement there is no distribution to hold.
     """
-    has_slopes = any(data.index.has_covariates for data in outcomes)
-    is_papers = options.needs_core and (
-        options.tails == "linear" or (has_slopes and not options.ridge)
-    )
+    is_papers = options.needs_core and options.tails == "linear"
     if not grid.refined or not options.rearrange or options.method == "cic" or is_papers:
         return False
     work = 0
     for data in outcomes:
         values = sum(len(data.by_cell[cell].distinct.values) for cell in data.table.untreated)
         work += values * (data.work_per_threshold + 10 * len(data.by_cell))
-    return work <= _MOST_REFINING_WORK
+        unpenalised = options.needs_core and data.index.has_covariates and not options.ridge
+        if unpenalised or work > _MOST_REFINING_WORK:
+            return False
+    return True
 
 
 def _reach_every_core(grid: Grid, outcomes: Sequence[OutcomeData]) -> Grid:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
-from itertools import chain
+from itertools import chain, compress
 from typing import TypeAlias
 
 import numpy as np
@@ -91,6 +91,23 @@ def list_comparisons(sample: Sample, options: Options, notes: Notes) -> list[Com
         _report_uncontrolled(sample, uncontrolled, specs, notes)
     _check_exposure(sample, specs, notes)
     return specs
+
+
+def within_events(
+    specs: Sequence[ComparisonSpec], events: tuple[int, int] | None
+) -> tuple[list[ComparisonSpec], list[ComparisonSpec]]:
+    """The comparisons to fit, and the others. A study needs an effect, so event 0 may be added."""
+    if events is None:
+        return list(specs), []
+    (first, last), times = events, np.array([spec.period - spec.cohort for spec in specs])
+    inside = (times >= first) & (times <= last)
+    if not any(spec.base != spec.period for spec in compress(specs, inside)):
+        raise DrdidError(
+            f"No comparison has an event time within events={events}. The event times run from "
+            f"{times.min()} to {times.max()}."
+        )
+    inside |= (times == 0) & (last < 0)
+    return list(compress(specs, inside)), list(compress(specs, ~inside))
 
 
 @cache

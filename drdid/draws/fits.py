@@ -20,6 +20,11 @@ class Directions(NamedTuple):
     normal: Floats
     used: Ints
 
+    @classmethod
+    def if_few(cls, normal: Floats, used: Ints) -> "Directions | None":
+        """Them, if their rank is low: under half the number of draws."""
+        return cls(normal, used) if 2 * len(used) < normal.shape[1] else None
+
 
 @dataclass(frozen=True)
 class DrawnFits(Fits):

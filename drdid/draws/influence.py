@@ -193,27 +193,31 @@ def _score_change(
     separation: Separation, coefficients: Floats, perturbations: Sequence[Perturbation]
 ) -> Floats:
     """(K, p, B) with covariates."""
-    model, positions = separation.model, np.arange(coefficients.shape[1])
+    model, positions = separation.model, np.arange(coefficients.shape[1], dtype=np.int32)
     index, link = model.index, model.link
 
     def of_cell(cell: int) -> Floats:
         perturbation, outcome = perturbations[cell], model.data.by_cell[cell]
-        columns, slopes = index.columns[cell], index.loading(cell) @ coefficients
+        # Only the logit's formulas keep their digits in single precision.
+        precision = perturbation.precision if link.canonical else np.float64
+        by_row = np.ascontiguousarray(index.columns[cell].T, precision)
+        slopes = (index.loading(cell) @ coefficients).astype(precision)
 
         def scores(rows: Ints, patterns: Ints, which: slice) -> Floats:
             below = outcome.bins[rows, None] <= positions[which]
-            return link.score(columns[:, patterns].T @ slopes[:, which], below)
+            return link.score(by_row.take(patterns, axis=0) @ slopes[:, which], below)
+
+        def probabilities(patterns: Ints | slice, which: slice) -> Floats:
+            rows = by_row[patterns] if isinstance(patterns, slice) else by_row.take(patterns, 0)
+            return link.cdf_of_product(rows, slopes[:, which])
 
         # A canonical link's score is Σ x I, which the cell may keep by cluster, less Σ x Λ.
         sums = perturbation.moments(outcome, index.mapping) if link.canonical else None
+        if sums is None and perturbation.cell.nonzeros is not None:
+            return np.asarray(index.mapping @ perturbation.term_sums(scores, len(positions)))
         if sums is None:
-            return perturbation.sums(scores, len(positions), columns)
-        left, right = (a.astype(perturbation.precision, copy=False) for a in (columns, slopes))
-
-        def probabilities(patterns: Ints | slice, which: slice) -> Floats:
-            return link.cdf_of_product(left[:, patterns].T, right[:, which])
-
-        sums -= perturbation.pattern_sums(probabilities, len(positions), columns)
+            return perturbation.sums(scores, len(positions), by_row.T)
+        sums -= perturbation.pattern_sums(probabilities, len(positions), by_row.T)
         return sums
 
     n_draws = perturbations[0].multipliers.normal.shape[1]

@@ -15,18 +15,12 @@ from drdid.solver.comparison import Estimator
 from drdid.solver.weights import weigh
 
 
-def few_directions(
-    estimator: Estimator, multipliers: Multipliers, normal: Floats
-) -> Directions | None:
-    """The rows of `normal` that a comparison's draws follow, if they have low rank.
-
-    `normal` holds a row for each bucket of clusters, and then the draws of the prior. The rank is
-    low if it is under half the number of draws.
-    """
+def few_directions(estimator: Estimator, multipliers: Multipliers) -> Directions | None:
+    """The normal draws that a comparison's draws follow, if they have low rank."""
     n_prior = max(model.shrinkage.prior_spread.shape[1] for model in estimator.models)
     buckets = multipliers.used_by(estimator.comparison.cells)
     used = np.append(buckets, len(multipliers.normal) + np.arange(n_prior))
-    return Directions(normal, used) if 2 * len(used) < normal.shape[1] else None
+    return Directions.if_few(multipliers.with_prior, used)
 
 
 def linearised(
@@ -40,7 +34,7 @@ def linearised(
     """A comparison's estimate plus its first-order change under each draw of the multipliers.
 
     Given `directions`, the algebra is done once for each of them and not for each draw. If
-    `fully_linear`, the carrying of the tails is taken as linear too, and single precision serves.
+    `fully_linear`, the carrying of the tails is taken as linear too.
     """
     comparison, estimate, to_draws = estimator.comparison, estimator.estimate, None
     if directions is not None:
@@ -49,7 +43,8 @@ def linearised(
         multipliers = multipliers.one_by_one(buckets, rank)
         prior_draws = np.eye(rank - len(buckets), rank, len(buckets))
     weights = weigh(comparison.cells, comparison.table)
-    perturbations = [Perturbation(multipliers, of_cell, fully_linear) for of_cell in weights]
+    float32 = all(model.float32 for model in estimator.models)
+    perturbations = [Perturbation(multipliers, of_cell, float32) for of_cell in weights]
     changes = [
         linearise(model, outcome, perturbations, prior_draws, None if fully_linear else to_draws)
         for model, outcome in zip(estimator.models, estimate.outcomes, strict=True)

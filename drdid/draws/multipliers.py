@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from drdid.arrays import Floats, Ints
-from drdid.cells import Cell, CellOutcome
+from drdid.cells import Cell, CellOutcome, Nonzeros
 from drdid.draws.matching import features_by_bucket, matched, orthogonal
 from drdid.draws.seeds import n_prior_draws
 from drdid.parallel.slabs import SLAB, map_tasks, slices, sum_slabs
@@ -28,6 +28,8 @@ BUCKETS = 2048
 _FINE_BUCKETS = 16 * BUCKETS
 # Sums by bucket are made in parts of at most 32 MB.
 _MOST_SUMS = 4_000_000
+# A dense table is the faster until it has this many entries for each row that goes into it.
+_DENSE_ENTRIES = 20
 
 # (rows of a cell, their patterns, a slice of the m quantities) -> (rows, quantities).
 RowValues: TypeAlias = Callable[[Ints, Ints, slice], Floats]
@@ -41,6 +43,7 @@ class Multipliers:
 
     The sign of a cluster that stands for n equal ones is divided by √n. `prior` holds the (p, B)
     draws of the ridge's prior, and `spare` (copies, buckets, B) further ones, orthogonal to both.
+    There are `n_copies` in all; see `copy`.
     """
 
     bucket: Ints
@@ -48,6 +51,7 @@ class Multipliers:
     normal: Floats
     prior: Floats
     spare: Floats
+    n_copies: int
     entropy: int
 
     @classmethod
@@ -69,14 +73,32 @@ class Multipliers:
             normal = matched(normal, np.pad(coarse, [(0, n_prior), (0, 0)]), features.T @ features)
         normal, prior, spare = np.split(normal, [n_buckets, n_rows])
         spare = spare.reshape(n_spare, n_buckets, n_draws)
-        return cls((fine % BUCKETS).astype(np.int16), sign, normal, prior, spare, entropy)
+        return cls((fine % BUCKETS).astype(np.int16), sign, normal, prior, spare, n_copies, entropy)
 
-    def independent(self, loadings: Floats, buckets: Ints, copy: int) -> Floats:
-        """(m, B): draws of (buckets, m) `loadings` that are independent of every other `copy`."""
-        if copy < len(self.spare):
-            return np.asarray(loadings.T @ self.spare[copy, buckets])
-        order = np.random.default_rng([self.entropy, 2, copy]).permutation(self.normal.shape[1])
-        return np.asarray(loadings.T @ self.normal[buckets]).take(order, axis=1)
+    def copy(self, number: int) -> Floats:
+        """(buckets, B): draws that are independent of `normal` and of every other copy."""
+        if number < len(self.spare):
+            return np.asarray(self.spare[number])
+        order = np.random.default_rng([self.entropy, 2, number]).permutation(self.normal.shape[1])
+        return self.normal.take(order, axis=1)
+
+    @cached_property
+    def with_prior(self) -> Floats:
+        """The rows of `normal` and then of `prior`, which linear draws follow."""
+        return np.vstack([self.normal, self.prior], dtype=np.float32)
+
+    @cached_property
+    def with_copies(self) -> Floats | None:
+        """The rows of `normal` and then of each copy, which placebo draws follow; if not many."""
+        if (1 + self.n_copies) * self.normal.size > _MOST_SUMS:
+            return None
+        return np.vstack([self.normal, *map(self.copy, range(self.n_copies))], dtype=np.float32)
+
+    def of_copy(self, number: int, buckets: Ints) -> Floats:
+        """Some rows of one copy."""
+        if self.with_copies is None:
+            return self.copy(number)[buckets]
+        return self.with_copies[(1 + number) * len(self.normal) + buckets]
 
     def used_by(self, cells: Sequence[Cell]) -> Ints:
         """The buckets that hold rows of these cells."""
@@ -152,15 +174,22 @@ class Perturbation:
         _, bucket, signed, normal = self._sorted
         return np.asarray(np.bincount(bucket, signed) @ normal / self.size)
 
+    def table(self, category: Ints, n_categories: int) -> Floats:
+        """(categories, B): the change in the weight of the rows in each."""
+        order, bucket, signed, normal = self._sorted
+        if n_categories * len(normal) > _DENSE_ENTRIES * max(len(order), 1000):
+            shape = n_categories, len(normal)
+            return np.asarray(sparse.coo_array((signed, (category[order], bucket)), shape) @ normal)
+        position = category[order].astype(np.intp) * len(normal) + bucket
+        masses = np.bincount(position, signed, n_categories * len(normal))
+        return np.asarray(masses.reshape(n_categories, -1) @ normal)
+
     def cdf(self, outcome: CellOutcome) -> CdfChange:
         """The change in the cell's own CDF."""
         if outcome.cluster_moments is not None:
             below = outcome.cluster_moments[:, :, 0].T @ self._of_clusters
         else:
-            order, bucket, signed, normal = self._sorted
-            shape = outcome.n_bins, len(normal)
-            masses = sparse.csr_array((signed, (outcome.bins[order], bucket)), shape=shape)
-            below = np.cumsum(masses @ normal, axis=0)
+            below = np.cumsum(self.table(outcome.bins, outcome.n_bins), axis=0)
         below = below / self.size
         return CdfChange(below - self.weights.cdf(outcome) * below[-1], below[-1])
 
@@ -179,10 +208,6 @@ class Perturbation:
         return np.asarray(
             sums[used] @ multipliers.normal[used] / self.cell.total - wanted.estimate * growth
         )
-
-    def mean(self, values: RowValues, n_values: int) -> Floats:
-        """(m, B): the change in the weighted mean of m centred quantities."""
-        return np.asarray(self.sums(values, n_values, None)[:, 0] / self.size)
 
     def pattern_sums(self, values: PatternValues, n_values: int, columns: Floats) -> Floats:
         """As `sums`, for quantities that depend on the covariates alone."""
@@ -204,6 +229,7 @@ class Perturbation:
                 slab, table.shape[1], max(n_values, len(dense) * len(columns)) // (1 + self.float32)
             )[0]
         else:
+            by_row = np.ascontiguousarray(columns.T)
 
             def of_cluster(entries: slice) -> Floats:
                 patterns, weights = (
@@ -212,7 +238,7 @@ class Perturbation:
                 )
 
                 def slab(part: slice) -> list[Floats]:
-                    weighted = columns.take(patterns[part], axis=1) * weights[part]
+                    weighted = by_row.take(patterns[part], axis=0).T * weights[part]
                     of_rows = values(patterns[part], everything)
                     return [(weighted.astype(of_rows.dtype, copy=False) @ of_rows).astype(float)]
 
@@ -222,10 +248,19 @@ class Perturbation:
         by_cluster = sums.reshape(-1, len(columns), n_values).transpose(2, 1, 0)
         return np.tensordot(by_cluster, self._of_clusters, 1)
 
-    def sums(self, values: RowValues, n_values: int, columns: Floats | None) -> Floats:
+    def sums(self, values: RowValues, n_values: int, columns: Floats) -> Floats:
         """(m, q, B): the change in the weighted sums of m quantities times (q, R) `columns`."""
+        by_row = np.ascontiguousarray(columns.T)
+        positions = np.broadcast_to(np.arange(by_row.shape[1], dtype=np.int32), by_row.shape)
+        return self._sums(values, n_values, Nonzeros(positions, by_row), by_row.shape[1])
+
+    def term_sums(self, values: RowValues, n_values: int) -> Floats:
+        """(m, Q, B): the same for the study's terms, in a cell where they are mostly zero."""
+        assert self.cell.nonzeros is not None
+        return self._sums(values, n_values, self.cell.nonzeros, self.cell.source.shape[1])
+
+    def _sums(self, values: RowValues, n_values: int, columns: Nonzeros, width: int) -> Floats:
         normal = self._sorted[3]
-        width = 1 if columns is None else len(columns)
 
         def drawn(which: slice) -> Floats:
             sums = self._by_bucket(values, which, columns, width).reshape(len(normal), -1)
@@ -235,24 +270,24 @@ class Perturbation:
         parts = slices(n_values, _MOST_SUMS // (len(normal) * width))
         return np.concatenate([drawn(which) for which in parts], dtype=float)
 
-    def _by_bucket(
-        self, values: RowValues, which: slice, columns: Floats | None, width: int
-    ) -> Floats:
+    def _by_bucket(self, values: RowValues, which: slice, columns: Nonzeros, width: int) -> Floats:
         order, bucket, signed, normal = self._sorted
         n_values = which.stop - which.start
 
         def slab(part: slice) -> tuple[int, Floats]:
             rows, first = order[part], int(bucket[part.start])
             patterns = rows if self.cell.pattern is None else self.cell.pattern[rows]
-            entries = signed[part, None] * (1.0 if columns is None else columns[:, patterns].T)
-            targets = (bucket[part, None] - first) * width + np.arange(width, dtype=np.int32)
-            starts = np.arange(0, entries.size + 1, width, dtype=np.int32)
-            summing = sparse.csc_array(
-                (entries.ravel(), targets.ravel(), starts), shape=(targets[-1, -1] + 1, len(rows))
-            )
-            return first * width, summing @ values(rows, patterns, which)
+            of_rows = values(rows, patterns, which)
+            entries = columns.values.take(patterns, axis=0).astype(of_rows.dtype, copy=False)
+            entries *= signed[part, None].astype(of_rows.dtype)
+            targets = (bucket[part, None] - first) * width + columns.positions[patterns]
+            starts = np.arange(0, entries.size + 1, entries.shape[1], dtype=np.int32)
+            shape = (bucket[part.stop - 1] - first + 1) * width, len(rows)
+            summing = sparse.csc_array((entries.ravel(), targets.ravel(), starts), shape=shape)
+            return first * width, summing @ of_rows
 
         totals = np.zeros((len(normal) * width, n_values), normal.dtype)
-        for first, part in map_tasks(slab, slices(len(order), max(SLAB // n_values, 64))):
+        n_rows = max(SLAB * (1 + self.float32) // n_values, 64)
+        for first, part in map_tasks(slab, slices(len(order), n_rows)):
             totals[first : first + len(part)] += part
         return totals

@@ -1,10 +1,11 @@
 """The first-order change in a pair's joint CDFs when the weights change.
 
-The local correlation is fitted with the marginals held fixed, so it answers to its own score score
+The local correlation is fitted with the marginals held fixed, so it answers to its own score
 and to the moves in both marginals' coefficients.
 """
 
 from collections.abc import Sequence
+from math import prod
 
 import numpy as np
 from scipy import special
@@ -36,7 +37,8 @@ class _Cell:
         self._model, self._margins, self._cell, self.at = model, margins, cell, at
         self.perturbation, self.size = perturbation, len(at[0])
         self.columns, self.loading = model.index.columns[cell], model.index.loading(cell)
-        self._slopes = self.loading @ coefficients
+        self.columns = self.columns.astype(perturbation.precision, copy=False)
+        self._slopes = (self.loading @ coefficients).astype(perturbation.precision, copy=False)
         self._bins = [axis.bins[cell] for axis in model.axes]
         self._designs = [axis.model.index for axis in model.axes]
         self.tally = Tally(perturbation.weights, self._bins, model.shape)
@@ -53,12 +55,35 @@ class _Cell:
 
     def _quadrants(self, patterns: slice | Ints, which: slice) -> Quadrants:
         first, second = (
-            [array.take(at[which], axis=1) for array in axis.scores(index)]
+            [self._at(array, at[which]) for array in axis.scores(index)]
             for axis, index, at in zip(
                 self._model.axes, self._indexes(patterns), self.at, strict=True
             )
         )
         return Quadrants(first, second, self.columns[:, patterns].T @ self._slopes[:, which])
+
+    def _at(self, by_threshold: Floats, thresholds: Ints) -> Floats:
+        return by_threshold.astype(self.columns.dtype, copy=False).take(thresholds, axis=1)
+
+    @property
+    def has_few_patterns(self) -> bool:
+        """Whether a table of patterns by pairs by draws is less work than a pass over the rows."""
+        cell, n_draws = self.perturbation.cell, self.perturbation.multipliers.normal.shape[1]
+        return cell.pattern is not None and cell.n_patterns * n_draws <= max(len(cell.weights), 500)
+
+    def quadrant_changes(self) -> list[tuple[list[Bools], Floats]]:
+        """For each quadrant its two sides, and the (R, pairs, B) change in its weight."""
+        cell = self.perturbation.cell
+        shape = (cell.n_patterns, *self._model.shape)
+        category = np.ravel_multi_index((np.asarray(cell.pattern), *self._bins), shape)
+        table = self.perturbation.table(category, prod(shape)).reshape(*shape, -1)
+        table = table.cumsum(axis=1).cumsum(axis=2)
+        (first, second), yes, no = self.at, np.array(True), np.array(False)
+        both = table[:, first, second]
+        only_first, only_second = table[:, first, -1] - both, table[:, -1, second] - both
+        neither = table[:, -1, -1:] - both - only_first - only_second
+        sides = [yes, yes], [yes, no], [no, yes], [no, no]
+        return list(zip(sides, (both, only_first, only_second, neither), strict=True))
 
     def below(self, rows: Ints, which: slice) -> list[Bools]:
         return [bins[rows, None] <= at[which] for bins, at in zip(self._bins, self.at, strict=True)]
@@ -73,10 +98,10 @@ class _Cell:
         terms: list[tuple[Floats, ...]] = []
         for side, index in enumerate(self._indexes(rows)):
             score, other = scores[side], scores[1 - side]
-            density = self._model.axes[side].model.link.density(index).take(self.at[side], axis=1)
+            density = self._at(self._model.axes[side].model.link.density(index), self.at[side])
             density[np.abs(score) > 7.5] = 0.0  # The probability was clipped there.
             joint = density * special.ndtr((other - rho * score) * stretch)
-            score_change = density * np.sqrt(2 * np.pi) * np.exp(0.5 * score**2)
+            score_change = density * (2 * np.pi) ** 0.5 * np.exp(0.5 * score**2)
             log_slope = score_change * (rho * other - score) * stretch**2
             terms.append(
                 (density, joint, log_slope, self._designs[side].columns[self._cell][:, rows])
@@ -127,10 +152,7 @@ def linearise_pair(
     perturbation = perturbations[target]
     cell = _Cell(model, margins, target, model.interior, point[:, model.nearest], perturbation)
 
-    def treated_residuals(rows: Ints, patterns: Ints, which: slice) -> Floats:
-        return np.asarray(np.logical_and(*cell.below(rows, which)) - estimate.treated[which, 0])
-
-    def fitted_residuals(rows: Ints, patterns: Ints, which: slice) -> Floats:
+    def fitted_residuals(patterns: Ints | slice, which: slice) -> Floats:
         return cell.quadrants(patterns, which).joint() - estimate.counterfactual[which, 0]
 
     def sensitivities(rows: slice) -> list[Floats]:
@@ -143,17 +165,29 @@ def linearise_pair(
 
     moves = [cell.margin_change(0, changes), cell.margin_change(1, changes)]
     moves.append((cell.loading @ change)[model.nearest])
-    counterfactual = perturbation.mean(fitted_residuals, cell.size)
+    counterfactual = np.zeros((cell.size, change.shape[2]))
+    if perturbation.cell.n_patterns > 1:
+        by_rows = perturbation.pattern_sums(fitted_residuals, cell.size, cell.columns[:1])
+        counterfactual += by_rows[:, 0] / perturbation.size
     gradients = sum_slabs(sensitivities, len(cell.tally.total), 2 * cell.size)
     for gradient, move in zip(gradients, moves, strict=True):
         counterfactual += np.einsum("qm,mqb->mb", gradient, move)
     return PairFit(
         change.transpose(1, 0, 2),
         common,
-        perturbation.mean(treated_residuals, cell.size),
+        _treated_change(model, estimate, perturbation),
         counterfactual,
         np.full((len(change), change.shape[2]), CONVERGED),
     )
+
+
+def _treated_change(model: PairModel, estimate: PairFit, perturbation: Perturbation) -> Floats:
+    """(interior pairs, B): the change in the target's own joint CDF."""
+    bins = tuple(axis.bins[model.index.table.target] for axis in model.axes)
+    table = perturbation.table(np.ravel_multi_index(bins, model.shape), prod(model.shape))
+    below = table.reshape(*model.shape, -1).cumsum(axis=0).cumsum(axis=1) / perturbation.size
+    interior = below[:-1, :-1].reshape(len(estimate.treated), -1)
+    return np.asarray(interior - estimate.treated * below[-1, -1])
 
 
 def _score_change(cell: _Cell, changes: Sequence[Fit]) -> tuple[list[Floats], Floats]:
@@ -167,10 +201,10 @@ def _score_change(cell: _Cell, changes: Sequence[Fit]) -> tuple[list[Floats], Fl
         quadrants, columns = cell.quadrants(rows), cell.columns[:, rows]
         slope, log_slope = quadrants.slopes
         terms = cell.margin_terms(rows, quadrants)
-        score, curvature, *crossed = np.zeros((4, *slope.shape))
+        score, curvature, *crossed = np.zeros((4, *slope.shape), slope.dtype)
         for below, weight in cell.tally.sides(rows, cell.at, 0 * cell.at[0]):
             inverse = quadrants.signed_inverse(below)
-            weighted = weight * slope * inverse
+            weighted = weight.astype(slope.dtype, copy=False) * slope * inverse
             score += weighted
             curvature += weighted * (slope * inverse - log_slope)
             for side, (density, joint, log_change, _) in enumerate(terms):
@@ -182,8 +216,16 @@ def _score_change(cell: _Cell, changes: Sequence[Fit]) -> tuple[list[Floats], Fl
             for term, cross in zip(terms, crossed, strict=True)
         ]
 
-    sums = sum_slabs(derivatives, len(cell.tally.total), 2 * cell.size)
-    change = cell.perturbation.sums(scores, cell.size, cell.columns)
+    sums = sum_slabs(derivatives, len(cell.tally.total), cell.size * cell.columns.itemsize // 4)
+    if cell.has_few_patterns:
+        quadrants = cell.quadrants(slice(None))
+        by_pattern = sum(
+            (quadrants.slopes[0] * quadrants.signed_inverse(below))[:, :, None] * weight
+            for below, weight in cell.quadrant_changes()
+        )
+        change = np.tensordot(cell.columns, by_pattern, 1).transpose(1, 0, 2)
+    else:
+        change = cell.perturbation.sums(scores, cell.size, cell.columns)
     for side, cross in enumerate(sums[2:]):
         by_pair = cross.T.reshape(cell.size, len(cell.columns), -1)
         change += by_pair @ cell.margin_change(side, changes)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import comb
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from drdid.draws.placebo.draws import TOO_FEW_TO_RESAMPLE, placebo_obstacle
 from drdid.errors import DrdidError
 from drdid.notes import Notes
 from drdid.options import Options, Roles
+from drdid.solver.precision import in_single_precision, solving_work
 from drdid.study import Comparison, Study
 
 # A unit of work is 10 to 30 ns. A block of draws of so much hides Python's overhead.
@@ -30,7 +30,8 @@ class Plan:
 
     `block` counts the draws that are refitted together, and `long` says that refitting them all
     takes some seconds. Draws are `packed` if they would otherwise be large. `placebo_fallback`
-    holds the names of the comparisons that get placebo draws as well.
+    holds the names of the comparisons that get placebo draws as well. Sums over rows are in single
+    precision if `float32`.
     """
 
     inference: str
@@ -38,6 +39,7 @@ class Plan:
     long: bool
     packed: bool
     placebo_fallback: frozenset[tuple[int, ...]]
+    float32: bool
 
     @property
     def refits(self) -> bool:
@@ -47,7 +49,10 @@ class Plan:
 
 def make_plan(study: Study, options: Options, roles: Roles, notes: Notes) -> Plan:
     """Resolve "auto", and size the blocks of draws."""
-    work = [_work(study, comparison) for comparison in study.comparisons]
+    work = [
+        solving_work(study, comparison) + sum(len(cell.weights) for cell in comparison.cells)
+        for comparison in study.comparisons
+    ]
     inference = options.inference if options.draws else "none"
     if inference == "auto" and _has_few_treated(study):
         inference = "placebo"
@@ -65,7 +70,9 @@ def make_plan(study: Study, options: Options, roles: Roles, notes: Notes) -> Pla
     numbers = len(work) * options.draws * sum(len(grid.thresholds) for grid in study.grids)
     fallback = frozenset() if inference in ("none", "placebo") else _placebo_fallback(study, notes)
     packed = numbers > _MOST_UNPACKED and len(work) > 1
-    return Plan(inference, max(block, 1), sum(work) * options.draws > _LONG_WORK, packed, fallback)
+    float32 = inference not in ("bayesian", "empirical") and in_single_precision(study, options)
+    long = sum(work) * options.draws > _LONG_WORK
+    return Plan(inference, max(block, 1), long, packed, fallback, float32)
 
 
 def _treated_clusters(comparisons: Sequence[Comparison]) -> int:
@@ -106,15 +113,3 @@ def _placebo_fallback(study: Study, notes: Notes) -> frozenset[tuple[int, ...]]:
             for_readers=True,
         )
     return frozenset(c.name for c in fallback)
-
-
-def _work(study: Study, comparison: Comparison) -> int:
-    """Rows, plus thresholds times (distinct rows + the cost of solving), for one draw."""
-    patterns = sum(cell.n_patterns for cell in comparison.cells)
-    work = sum(len(cell.weights) for cell in comparison.cells)
-    for grid, data in zip(study.grids, comparison.outcomes, strict=True):
-        work += len(grid.thresholds) * data.work_per_threshold
-    if comparison.dependence is not None:
-        pairs = comb(len(study.grids), 2) * max(len(grid.joint) for grid in study.grids) ** 2
-        work += pairs * (4 * patterns + comparison.dependence.n_coefficients**2 // 4)
-    return work

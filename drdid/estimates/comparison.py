@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drdid.arrays import Floats, Ints
-from drdid.estimates.packing import Packed, unpacked
+from drdid.estimates.packing import Stored, unpacked
 from drdid.solver.shape import BinSample, Shape
 
 
@@ -37,7 +37,7 @@ class Coefficients:
 class Draws:
     """A distribution: its CDF at the K thresholds, (1 + B, K), and its shape between them."""
 
-    stored: Floats | Packed
+    stored: Stored
     sample: BinSample
 
     @property
@@ -48,7 +48,7 @@ class Draws:
     @property
     def estimate(self) -> Floats:
         """(K,)."""
-        return self.stored.estimate if isinstance(self.stored, Packed) else self.stored[0]
+        return self.stored[0] if isinstance(self.stored, np.ndarray) else self.stored.estimate
 
     @property
     def shape(self) -> Shape:
@@ -106,7 +106,7 @@ class OutcomeEstimate:
 
     treated: Draws
     counterfactual: Draws
-    second_order_term: Floats | Packed | None
+    second_order_term: Stored | None
     counts: Ints
     means: Floats
     core: tuple[int, int]
@@ -141,8 +141,8 @@ class PairEstimate:
     counts : (4, J - 1, J' - 1)
     """
 
-    treated: Floats | Packed
-    counterfactual: Floats | Packed
+    treated: Stored
+    counterfactual: Stored
     counts: Ints
 
 

@@ -16,7 +16,7 @@ from drdid.estimates.comparison import (
     PairEstimate,
     RowMeans,
 )
-from drdid.estimates.packing import Packed, Packer
+from drdid.estimates.packing import Jumps, Packed, Packer, Stored, coarse
 from drdid.mass_points import may_hold_a_quantile
 from drdid.solver.comparison import Estimator
 from drdid.solver.shape import BinSample
@@ -45,7 +45,7 @@ class _Store:
             cohort=comparison.cohort,
             base=comparison.base,
             period=comparison.period,
-            size=np.append(estimate.size, self.draws.size if self.draws else []),
+            size=self._coarse(np.append(estimate.size, self.draws.size if self.draws else [])),
             clusters=comparison.effective_clusters,
             outcomes=tuple(map(self._outcome, range(len(estimate.outcomes)))),
             pairs=tuple(map(self._pair, range(len(estimate.pairs)))),
@@ -70,23 +70,40 @@ class _Store:
     def _is_reference(self) -> bool:
         return self.estimator.comparison.base == self.estimator.comparison.period
 
-    def _stored(self, kind: str, at: int, shape: list[int]) -> list[Floats | Packed]:
+    def _stored(self, kind: str, at: int, shape: list[int]) -> list[Stored]:
         """The treated and the counterfactual (1 + B, *shape) draws of an outcome or a pair."""
         fits = [getattr(each, kind)[at] for each in (self.estimator.estimate, self.draws) if each]
         sides = [fit.treated for fit in fits], [fit.counterfactual for fit in fits]
         if self._is_reference:
             sides = sides[0], sides[0]
         if self._packer and self.draws:
-            pack = self._packer.along if self.draws.fully_linear else self._packer
-            return [pack(estimate.reshape(shape), draws) for estimate, draws in sides]
+            return [self._pack(estimate.reshape(shape), draws) for estimate, draws in sides]
         return [np.ascontiguousarray(np.hstack(side).T).reshape(-1, *shape) for side in sides]
+
+    def _pack(self, estimate: Floats, draws: Floats) -> Stored:
+        assert self._packer
+        assert self.draws
+        if self.draws.fully_linear:
+            return self._packer.along(estimate, draws)
+        has_few_rows = estimate.ndim == 1 and 20 * self.estimator.comparison.target.size < len(
+            draws
+        )
+        jumps = Jumps.of(estimate, draws) if has_few_rows and np.ptp(draws, axis=1).any() else None
+        return jumps or self._packer(estimate, draws)
+
+    def _coarse(self, draws: Floats) -> Floats:
+        return coarse(draws) if self.packed else draws
+
+    def _mean_errors(self, at: int) -> Floats | None:
+        errors = self.draws.mean_errors if self.draws else ()
+        return self._coarse(np.append(0.0, errors[at]))[1:] if errors else None
 
     def _outcome(self, at: int) -> OutcomeEstimate:
         model, changes, draws = self.estimator.models[at], self.estimator.changes, self.draws
         data, thresholds = model.data, model.grid.thresholds
         values, _, weights = data.target.distinct
         treated_sample, other_bound = BinSample(thresholds, values, weights), None
-        sample = treated_sample if self._is_reference else self.estimator.bin_sample(at)
+        sample = treated_sample if self._is_reference else self.estimator.bin_samples[at]
         refined = None if self._is_reference else self.estimator.refined[at]
         if changes is not None and changes.has_ties and not self._is_reference:
             scaled = weigh(model.index.cells, model.table)
@@ -107,7 +124,7 @@ class _Store:
             other_bound=other_bound,
             parameters=model.shrinkage.coefficients,
             identified_range=data.identified_range,
-            mean_errors=draws.mean_errors[at] if draws and draws.mean_errors else None,
+            mean_errors=self._mean_errors(at),
             refined=refined.cdf if refined else None,
             row_means=self._row_means(at),
         )
@@ -121,10 +138,10 @@ class _Store:
             if self.draws.fully_linear:
                 drawn = means + mixed(drawn - means, self.draws.to_draws)
             means = np.hstack([means, drawn])
-        treated, untreated = means[[0, 0]] if self._is_reference else means
+        treated, untreated = map(self._coarse, means[[0, 0]] if self._is_reference else means)
         return RowMeans(treated, untreated, None if model.plain_mean else model.mean_limits)
 
-    def _second_order_term(self, at: int, cdf: Floats | Packed) -> Floats | Packed | None:
+    def _second_order_term(self, at: int, cdf: Stored) -> Stored | None:
         terms = self.draws.second_order_terms if self.draws else ()
         if not terms or (term := terms[at]) is None or self._is_reference:
             return None

@@ -306,15 +306,15 @@ class Difference:
         low[both], high[both] = (first - second).min(axis=0), (first - second).max(axis=0)
         return np.minimum(low, estimate), np.maximum(high, estimate)
 
+    def excludes_zero(self, critical: Floats) -> Bools:
+        """(m,): where the limits at a critical value do."""
+        low, high = self.limits(critical)
+        return (low > 0) | (high < 0)
+
     @cached_property
     def statistic(self) -> Floats:
         """(m,): the critical value at which the limits reach zero, with the estimate's sign."""
-
-        def excludes_zero(critical: Floats) -> Bools:
-            low, high = self.limits(critical)
-            return (low > 0) | (high < 0)
-
-        return np.sign(self.estimate) * last_rejected(excludes_zero, len(self.estimate))
+        return np.sign(self.estimate) * last_rejected(self.excludes_zero, len(self.estimate))
 
 
 def last_rejected(rejects: Callable[[Floats], Bools], size: int) -> Floats:

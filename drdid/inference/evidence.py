@@ -11,7 +11,8 @@ from scipy import special
 
 from drdid.arrays import Floats
 from drdid.inference.correction import Correction
-from drdid.inference.intervals import MaxT, as_normal, spread
+from drdid.inference.intervals import NORMAL_DRAWS, MaxT, as_normal, spread
+from drdid.parallel.blas import one_blas_thread
 
 Verdict: TypeAlias = tuple[float, float]
 KINDS = ("combined", "max", "integral")
@@ -58,11 +59,14 @@ class Evidence:
 
     def summed_up(self, view: View, direction: int) -> Floats:
         """(1 + N,): the largest ratio or their mean square, in the data and in normal draws."""
-        ratios = np.vstack([self.ratios, self.centre + as_normal(self.draws)], dtype=np.float32)
-        ratios = np.maximum(direction * ratios, 0.0) if direction else np.abs(ratios)
+        ratios = np.empty((len(self.ratios), 1 + NORMAL_DRAWS), np.float32)
+        ratios[:, 0], ratios[:, 1:] = self.ratios, as_normal(self.draws).T
+        if np.any(self.centre):
+            ratios[:, 1:] += np.reshape(self.centre, (-1, 1))
+        ratios = np.maximum(direction * ratios, 0.0) if direction else np.abs(ratios, out=ratios)
         if view is View.INTEGRAL:
-            return np.asarray(ratios**2 @ (self.weights / max(self.weights.sum(), 1e-300)))
-        return np.asarray(ratios.max(axis=1), dtype=float)
+            return np.asarray(self.weights / max(self.weights.sum(), 1e-300) @ ratios**2)
+        return np.asarray(ratios.max(axis=0), dtype=float)
 
 
 def on_normal_scale(ratios: Floats, correction: Correction) -> Floats:
@@ -70,6 +74,7 @@ def on_normal_scale(ratios: Floats, correction: Correction) -> Floats:
     return np.asarray(np.sign(ratios) * correction.t_to_normal(np.abs(ratios)))
 
 
+@one_blas_thread()
 def verdict(parts: Iterable[Mapping[View, Evidence]], kind: str, direction: int = 0) -> Verdict:
     """The test of all `parts` at once; given a `direction`, against that sign alone.
 

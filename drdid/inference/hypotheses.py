@@ -37,6 +37,25 @@ def at_points(difference: Difference, correction: Correction) -> Evidence:
     )
 
 
+class LargestPoint:
+    """`at_points` for a series of differences, of which only the largest ratio of all matters.
+
+    Finding the ratios takes a search, which is skipped if none can pass the largest so far.
+    """
+
+    def __init__(self) -> None:
+        self._largest = 0.0
+
+    def __call__(self, difference: Difference, correction: Correction) -> Evidence:
+        """The evidence of one more difference."""
+        if not difference.excludes_zero(correction.normal_to_t(self._largest)).any():
+            zeros = np.zeros(len(difference.estimate))
+            return Evidence(zeros, difference.standardised, zeros)
+        evidence = at_points(difference, correction)
+        self._largest = max(self._largest, float(np.abs(evidence.ratios).max()))
+        return evidence
+
+
 def components(
     cdfs: Sequence[Floats], supported: Sequence[Ints], correction: Correction
 ) -> Evidence:
@@ -99,21 +118,28 @@ def shifts(contrast: Contrast, correction: Correction) -> dict[View, Evidence]:
 
 def no_effect(contrasts: Iterable[Contrast], kind: str, direction: int = 0) -> Verdict:
     """That every distributional effect is zero or, given a `direction`, never has that sign."""
-    parts = (_effects(c.censored, c.correction, kind, direction) for c in contrasts if c.correction)
+    largest = LargestPoint()
+    parts = (
+        _effects(contrast.censored, contrast.correction, kind, direction, largest)
+        for contrast in contrasts
+        if contrast.correction
+    )
     return verdict(parts, kind, direction)
 
 
 def _effects(
-    contrast: Contrast, correction: Correction, kind: str, direction: int
+    contrast: Contrast, correction: Correction, kind: str, direction: int, largest: LargestPoint
 ) -> dict[View, Evidence]:
     views = shifts(contrast, correction) if kind == "combined" else {}
     if contrast.is_shifted:  # A CDF is above another where its quantiles are below.
         levels = BAND_QUANTILES[~contrast.extrapolated.at_levels(BAND_QUANTILES, uniform=True)]
         effects = QuantileEffect(contrast, levels).draws
         return views | Evidence.of(-effects, correction, None, 1e-100).in_views(kind)
-    if direction or View.POINTS.counts_in(kind):
-        views |= at_points(difference_of(contrast), correction).in_views(kind)
-    if not direction and View.INTEGRAL.counts_in(kind):
+    if direction:
+        return views | at_points(difference_of(contrast), correction).in_views(kind)
+    if View.POINTS.counts_in(kind):
+        views[View.POINTS] = largest(difference_of(contrast), correction)
+    if View.INTEGRAL.counts_in(kind):
         cdfs, supported = [side.raw for side in contrast.sides], contrast.extrapolated.supported
         views[View.INTEGRAL] = components(cdfs, [supported], correction)
     return views

@@ -15,7 +15,7 @@ from drdid.inference.correction import Correction
 # Draws that equal the estimate this often move in whole steps; a continuous one's never do.
 _LUMPY = 0.1
 # Enough for a p-value in steps of 0.0005, at a cost well below that of the fit's own draws.
-_NORMAL_DRAWS = 1999
+NORMAL_DRAWS = 1999
 # A probability that is counted from fewer draws is off by over a third.
 _TAIL_DRAWS = 10
 
@@ -52,13 +52,13 @@ def as_normal(deviations: Floats) -> Floats:
     A refitted draw at a threshold that few rows cross has a long tail that the t-ratio lacks, and
     the largest of many such draws would make a band far too wide.
     """
-    return _mixing(len(deviations)) @ deviations.astype(np.float32)
+    return (deviations.T.astype(np.float32) @ _mixing(len(deviations))).T
 
 
 @lru_cache(maxsize=2)
 def _mixing(n_draws: int) -> Floats:
-    normal = np.random.default_rng(n_draws).standard_normal((_NORMAL_DRAWS, n_draws), np.float32)
-    return np.asarray(normal / np.float32(n_draws**0.5))
+    normal = np.random.default_rng(n_draws).standard_normal((NORMAL_DRAWS, n_draws), np.float32)
+    return np.ascontiguousarray(normal.T / np.float32(n_draws**0.5))
 
 
 def light_tailed(critical: Floats, kurtosis: Floats) -> Floats:

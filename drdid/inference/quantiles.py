@@ -75,7 +75,7 @@ class QuantileEffect:
     @cached_property
     def _rank_error(self) -> float:
         """The noisier CDF's standard error at a level q, over √(q (1 - q))."""
-        if len(self.draws) == 1:
+        if len(self.contrast.treated.cdf) == 1:
             return float(self.contrast.rows.min() ** -0.5)
         ratios = [0.0]
         for side in self.contrast.sides:
@@ -163,16 +163,22 @@ class QuantileEffect:
         odds = special.logit(self.levels)
         first, last = (odds[[0, -1]] + [-2 * _WIDEST, 2 * _WIDEST]) / _STEP
         lattice = _STEP * np.arange(np.floor(first), np.ceil(last) + 1)
-        treated, counterfactual = (
-            side.shape.quantiles(side.cdf, special.expit(lattice)) for side in self.contrast.sides
-        )
-        around, effects = self._window(odds, lattice), treated - counterfactual
-        local = effects[0] - self._window(lattice, lattice) @ effects[0]
-        smooth = effects @ around.T
+        around = self._window(odds, lattice)
+        in_a_window = around.any(axis=0)
+        estimate = self._effects_at(lattice, slice(1))[0]
+        local = estimate - self._window(lattice, lattice) @ estimate
+        smooth = self._effects_at(lattice[in_a_window], slice(None)) @ around[:, in_a_window].T
         rough = self.draws[1:] - smooth[1:]
         drawn = self.contrast.drawn_roughness * spread(rough) ** 2
         rough = standardise(rough) * np.sqrt((around @ local**2 + drawn) / 2)
         return smooth[1:] - smooth[0], rough
+
+    def _effects_at(self, odds: Floats, draws: slice) -> Floats:
+        treated, counterfactual = (
+            side.shape.quantiles(side.cdf[draws], special.expit(odds))
+            for side in self.contrast.sides
+        )
+        return treated - counterfactual
 
     def _half_width(self, odds: Floats) -> Floats:
         """The half-width of the window around each level, in its log-odds."""
@@ -294,28 +300,34 @@ def quantile_effects(
     drawn = [effect for effect in effects if effect.contrast.correction]
     direct = critical_value([effect.standardised for effect in drawn], level)
     inverse = critical_value(cdf_max_t([e.contrast for e in drawn if e.inverts_band.any()]), level)
-    results = []
-    for effect in effects:
-        columns = {"treated": effect.sides[0][0], "counterfactual": effect.sides[1][0]}
-        columns["estimate"] = effect.draws[0]
-        if correction := effect.contrast.correction:
-            inference = effect.intervals(level, correction)
-            low, high = effect.limits(direct, inverse)
+    wanted = everywhere.searchsorted(levels)
+    return [
+        {name: v[wanted] for name, v in effect_columns(effect, level, (direct, inverse)).items()}
+        for effect in effects
+    ]
+
+
+def effect_columns(
+    effect: QuantileEffect, level: float, criticals: tuple[float, float] | None = None
+) -> Columns:
+    """The effects with their intervals and, given the `criticals` of `limits`, their band."""
+    relative = isinstance(effect, RelativeEffect)
+    columns = {"treated": effect.sides[0][0], "counterfactual": effect.sides[1][0]}
+    columns["estimate"] = effect.draws[0]
+    if correction := effect.contrast.correction:
+        inference = effect.intervals(level, correction)
+        if criticals:
+            low, high = effect.limits(*criticals)
             inference["band_low"] = np.minimum(low, inference["conf_low"])
             inference["band_high"] = np.maximum(high, inference["conf_high"])
-            columns |= without_inference(
-                inference, effect.censored | (is_stuck(inference) & effect.near_mass_point)
-            )
-            columns = within_range(
-                columns,
-                np.inf if relative else effect.contrast.largest_effect,
-                keep=effect.inverts_band,
-            )
-        if relative:
-            columns = defined_shares(columns, effect.sides[1], correction, level)
-        columns["extrapolated"] = np.asarray(effect.extrapolated)
-        results.append({name: v[everywhere.searchsorted(levels)] for name, v in columns.items()})
-    return results
+        columns |= without_inference(
+            inference, effect.censored | (is_stuck(inference) & effect.near_mass_point)
+        )
+        largest = np.inf if relative else effect.contrast.largest_effect
+        columns = within_range(columns, largest, keep=effect.inverts_band)
+    if relative:
+        columns = defined_shares(columns, effect.sides[1], correction, level)
+    return columns | {"extrapolated": np.asarray(effect.extrapolated)}
 
 
 def quantile_functions(

@@ -25,7 +25,7 @@ def describe(record: Record) -> dict[str, str]:
         "Model": _model(record),
         "Inference": _inference(record),
     }
-    outcomes = [record.only(outcome) for outcome in range(len(record.grids))]
+    outcomes = record.margins
     bands = [(single, _quantile_band(single)) for single in outcomes if record.options.draws]
     if inverted := [(single, text) for single, text in bands if text]:
         lines["Quantile band"] = _each(inverted, record)
@@ -156,9 +156,7 @@ def _inference(record: Record) -> str:
 
 
 def _quantile_band(record: Record) -> str:
-    near_mass_point = QuantileEffect(
-        record.groups(None)[0][1].contrast(0), BAND_QUANTILES
-    ).near_mass_point
+    near_mass_point = QuantileEffect(record.contrasts(None)[0], BAND_QUANTILES).near_mass_point
     if near_mass_point.all():
         return "inverted from the joint CDF band (mass points)"
     return "inverted near mass points" if near_mass_point.any() else ""

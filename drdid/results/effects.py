@@ -20,6 +20,7 @@ from drdid.inference.contrast import Contrast
 from drdid.inference.effect_vector import EffectVector
 from drdid.inference.intervals import check_level
 from drdid.inference.mixture import Mixture
+from drdid.inference.quantiles import QuantileEffect, RelativeEffect
 from drdid.notes import Label
 from drdid.results import frames, shares, statistics
 from drdid.results.base import BaseResult
@@ -121,10 +122,7 @@ class Effects(BaseResult):
         """
         keys, contrasts = self._contrasts(by, level)
         levels = frames.as_levels(q)
-        if relative and self._labels is not None:
-            raise DrdidError(
-                f"{self.outcome!r} is ordered, so its effects are no share of anything."
-            )
+        self._check_relative(relative)
         self._check_smooth(smooth)
         columns = quantiles.quantile_effects(
             contrasts, levels, level, relative=relative, smooth=smooth or 0.0
@@ -278,8 +276,7 @@ class Effects(BaseResult):
         >>> fit.tidy()["term"].tolist()
         ['mean', 'q0.1', 'q0.25', 'q0.5', 'q0.75', 'q0.9']
         """
-        effects = self.qte(q, level=level, by=by, relative=relative)
-        parts = [effects.assign(term=frames.terms(effects["quantile"]))]
+        parts = [self._pointwise_qte(frames.as_levels(q), level, by, relative)]
         if self._labels is None:
             parts.insert(0, self.att(level=level, by=by, relative=relative).assign(term="mean"))
         keys = list(self._contrasts(by, level)[0][0])
@@ -350,16 +347,41 @@ class Effects(BaseResult):
     def _values(self, values: Any) -> Any:
         return frames.labelled(values, self._labels)
 
-    @cached_property
-    def _mixed(self) -> dict[tuple[str, ...], list[Contrast]]:
-        return {}
-
     def _contrasts(self, by: By, level: float = 0.95) -> tuple[list[Keys], list[Contrast]]:
         check_level(level)
-        groups, names = self._record.groups(by), key_names(by)
-        if names not in self._mixed:
-            self._mixed[names] = [mixture.contrast(0) for _, mixture in groups]
-        return [keys for keys, _ in groups], self._mixed[names]
+        return [keys for keys, _ in self._record.groups(by)], self._record.contrasts(by)
+
+    @cached_property
+    def _quantile_effects(self) -> dict[object, list[QuantileEffect]]:
+        """Those of the last table, whose confidence levels share them."""
+        return {}
+
+    def _pointwise_qte(self, levels: Floats, level: float, by: By, relative: bool) -> pd.DataFrame:
+        """The rows of `qte` by `term`, without the band, which would take many more quantiles."""
+        keys, contrasts = self._contrasts(by, level)
+        self._check_relative(relative)
+        ordered, wanted = np.unique(levels, return_inverse=True)
+        kind = RelativeEffect if relative else QuantileEffect
+        known, name = self._quantile_effects, (key_names(by), ordered.tobytes(), relative)
+        effects = known.get(name) or [kind(contrast, ordered) for contrast in contrasts]
+        if by:
+            known.clear()
+            known[name] = effects
+        columns = [
+            {column: values[wanted] for column, values in each.items()}
+            for each in (quantiles.effect_columns(effect, level) for effect in effects)
+        ]
+        terms = frames.terms(levels)
+        if relative:
+            self._explain_shares(by, columns, terms)
+        keyed = (key | {"term": terms} for key in keys)
+        return long_frame(zip(keyed, columns, strict=True), (*frames.EFFECT, frames.MARK))
+
+    def _check_relative(self, relative: bool) -> None:
+        if relative and self._labels is not None:
+            raise DrdidError(
+                f"{self.outcome!r} is ordered, so its effects are no share of anything."
+            )
 
     @property
     def _terms(self) -> slice:

@@ -190,7 +190,8 @@ class JointEffects(BaseResult, Generic[Margin]):
         for name in self._test_names(hypothesis, kind, ["no_effect"]):
             mixtures = [mixture for _, mixture in self._record.groups(by)]
             mixtures = self._record.placebos() if name == "pretrend" else mixtures
-            parts = (part for mixture in mixtures for part in self._evidence(mixture, kind))
+            largest = hypotheses.LargestPoint()
+            parts = (part for each in mixtures for part in self._evidence(each, kind, largest))
             verdicts[name] = verdict(parts, kind)
         return frames.verdicts(verdicts)
 
@@ -203,14 +204,16 @@ class JointEffects(BaseResult, Generic[Margin]):
     def _correlations(self) -> Correlations:
         return Correlations(self._record)
 
-    def _evidence(self, mixture: Mixture, kind: str) -> Iterator[dict[View, Evidence]]:
+    def _evidence(
+        self, mixture: Mixture, kind: str, largest: hypotheses.LargestPoint
+    ) -> Iterator[dict[View, Evidence]]:
         """That of one average against no effect: in every pair and, if combined, every outcome."""
         if (correction := mixture.correction) is None:
             return
         for two in self._pairs(None):
             pair = self._contrast(mixture, two, censored=True)
             if View.POINTS.counts_in(kind):
-                yield {View.POINTS: hypotheses.at_points(pair.difference, correction)}
+                yield {View.POINTS: largest(pair.difference, correction)}
             if View.INTEGRAL.counts_in(kind):
                 yield {View.INTEGRAL: hypotheses.components(pair.raw, pair.supported, correction)}
         for outcome in range(len(self.outcomes)) if kind == "combined" else ():

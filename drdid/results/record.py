@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,14 +10,20 @@ from drdid.arrays import Floats, Ints
 from drdid.draws.placebo.draws import TOO_FEW_TO_RESAMPLE
 from drdid.errors import DrdidError
 from drdid.estimates.comparison import ComparisonEstimate
+from drdid.inference.contrast import Contrast
 from drdid.inference.mixture import Mixture
 from drdid.notes import Label
 from drdid.options import Options
+from drdid.parallel.blas import one_blas_thread
 from drdid.reading.calendar import Calendar
 from drdid.reading.cohorts import UNEVEN
 from drdid.release import __version__
 from drdid.results.grouping import GROUPINGS, SUBGROUPINGS, By, Keys, key_names, shows_placebos
 from drdid.study import Grid
+
+# Each further curve raises the pre-trend test's critical value, and a long study's single periods
+# are too noisy to repay that. So neighbouring periods are averaged until about so many are left.
+_MOST_PLACEBO_CURVES = 100
 
 
 @dataclass(frozen=True)
@@ -152,7 +159,31 @@ class Record:
 
     def groups(self, by: By) -> list[tuple[Keys, Mixture]]:
         """The average behind each row of a table `by` something, with that row's keys."""
-        return [(keys, self.mixture(members)) for keys, members in self.members(by)]
+        if (names := key_names(by)) not in self._groups:
+            self._groups[names] = [(keys, self.mixture(part)) for keys, part in self.members(by)]
+        return self._groups[names]
+
+    def contrasts(self, by: By) -> list[Contrast]:
+        """The first outcome's contrast in each of those groups. They are kept once made."""
+        if (names := key_names(by)) not in self._contrasts:
+            with one_blas_thread():
+                self._contrasts[names] = [mixture.contrast(0) for _, mixture in self.groups(by)]
+        return self._contrasts[names]
+
+    @cached_property
+    def _groups(self) -> dict[tuple[str, ...], list[tuple[Keys, Mixture]]]:
+        return {}
+
+    @cached_property
+    def _contrasts(self) -> dict[tuple[str, ...], list[Contrast]]:
+        return {}
+
+    @property
+    def summary_grouping(self) -> By:
+        """What the rows of a summary are by."""
+        if self.design.subgroups:
+            return "subgroup"
+        return "event" if len(self.comparisons) > 1 else None
 
     def placebos(self) -> list[Mixture]:
         """Each comparison before treatment, and the averages of those by event time.
@@ -160,17 +191,26 @@ class Record:
         The first see cohorts that drift opposite ways; the second, a drift that all share. All keep
         the fit's own kind of draws, so that a thin cohort does not decide the test alone.
         """
-        events = [members for _, members in self.members("event") if len(members) > 1]
-        groups = [
-            members
-            for members in events + [[c] for c in self.comparisons]
-            if self.is_placebo(members[0])
-        ]
+        earlier = list(filter(self.is_placebo, self.comparisons))
+        for run_length in range(1, len(self.design.periods) + 1):
+            by_event: dict[int, list[ComparisonEstimate]] = {}
+            by_cohort: dict[tuple[int, ...], list[ComparisonEstimate]] = {}
+            for comparison in earlier:
+                run = (comparison.event + self.options.anticipation) // run_length
+                by_event.setdefault(run, []).append(comparison)
+                by_cohort.setdefault((*comparison.name[:-1], run), []).append(comparison)
+            if len(by_event) + len(by_cohort) <= _MOST_PLACEBO_CURVES:
+                break
+        shared = [part for part in by_event.values() if part[0].name[:-1] != part[-1].name[:-1]]
+        groups = shared + list(by_cohort.values())
         return [Mixture(tuple(members), self.options, self.grids) for members in groups]
 
-    def only(self, outcome: int) -> "Record":
-        """The record of one of several outcomes."""
+    @cached_property
+    def margins(self) -> list["Record"]:
+        """The record of each outcome by itself."""
+        return list(map(self._only, range(len(self.grids)))) if len(self.grids) > 1 else [self]
 
+    def _only(self, outcome: int) -> "Record":
         def narrowed(comparison: ComparisonEstimate) -> ComparisonEstimate:
             fallback = comparison.placebo_fallback and narrowed(comparison.placebo_fallback)
             return replace(

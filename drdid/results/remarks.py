@@ -45,13 +45,8 @@ def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
             )
     # Only mass points, or very few clusters, can leave a part of the average without limits.
     ties = any(comparison.outcomes[0].ties for comparison in record.comparisons)
-    parts = {
-        tuple(comparison.name for comparison in mixture.comparisons): mixture
-        for by in (record.groupings[1:] if len(record.comparisons) > 1 else ())
-        for _, mixture in record.groups(by)
-        if mixture.correction
-    }
-    others = [mixture.contrast(0) for mixture in parts.values()] if ties else []
+    others = record.contrasts(record.summary_grouping) if ties else []
+    parts = (mixture for by in record.groupings[1:] for _, mixture in record.groups(by))
     points = np.unique(np.concatenate([_mass_points(part) for part in (contrast, *others)]))
     if points.size:
         yield (
@@ -60,7 +55,7 @@ def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
             "Tables show '·', and frames have NaN for its uncertainty; dte() compares the masses."
         )
     if _lacks_limits(contrast) or any(
-        min(part.clusters) < _VERY_FEW and not part.is_placebo for part in parts.values()
+        not part.is_placebo and min(part.clusters) < _VERY_FEW and part.correction for part in parts
     ):
         yield (
             f"Limits wider than the range of {name!r} allows, as with few clusters, are "
@@ -107,8 +102,8 @@ def _lacks_limits(contrast: Contrast) -> bool:
 
 def _mass_points(contrast: Contrast) -> Floats:
     """The values at which a quantile effect from 0.05 to 0.95 has a 90% interval of just zero."""
-    if not contrast.correction:
-        return np.empty(0)
     effect = quantiles.QuantileEffect(contrast, np.arange(5, 96) / 100)
+    if not contrast.correction or not effect.near_mass_point.any():
+        return np.empty(0)
     stuck = quantiles.is_stuck(percentile(effect.draws, 0.9, contrast.correction))
     return effect.sides[0][0, stuck & effect.near_mass_point]

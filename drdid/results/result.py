@@ -47,9 +47,7 @@ class _Summarised(BaseResult):
         >>> latex = fit.summary(labels={"fte": "Employment"}, caption="Effects").to_latex()
         """
         compact = by == "auto"
-        if compact:
-            by = "event" if len(self._record.comparisons) > 1 else None
-            by = "subgroup" if self._record.design.subgroups else by
+        by = self._record.summary_grouping if compact else by
         whole = table(
             [self],
             quantiles=quantiles,
@@ -164,4 +162,4 @@ class JointResult(JointEffects[Result], _Summarised):
 
     @cached_property
     def _margins(self) -> list[Result]:
-        return [Result(self._record.only(outcome)) for outcome in range(len(self.outcomes))]
+        return list(map(Result, self._record.margins))

@@ -10,6 +10,7 @@ import pandas as pd
 from drdid.errors import DrdidError
 from drdid.notes import listing, show
 from drdid.options import is_whole
+from drdid.parallel.blas import one_blas_thread
 from drdid.report.table import Style, Table
 from drdid.results.base import BaseResult
 from drdid.results.description import describe, differences
@@ -24,6 +25,7 @@ _DIAGNOSTIC = ("Quantile band", "Plain mean DiD")
 _MEASURES = {"kendall": "Kendall's τ", "spearman": "Spearman's ρ"}
 
 
+@one_blas_thread()
 def table(
     fits: BaseResult | Sequence[BaseResult] | Mapping[str, BaseResult],
     *,
@@ -188,7 +190,7 @@ def _keys(frame: pd.DataFrame) -> list[str]:
 
 def _described(fit: AnyEffects) -> dict[str, str]:
     lines = describe(fit._record)
-    if fit.inference and fit._record.placebos():
+    if fit.inference and any(map(fit._record.is_placebo, fit._record.comparisons)):
         p_value = fit.test("pretrend")["p_value"].iloc[0]
         lines |= {} if np.isnan(p_value) else {"Pre-trend test": f"p = {p_value:.3f}"}
     return lines

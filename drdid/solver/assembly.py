@@ -28,23 +28,36 @@ def _places(width: int) -> Ints:
     return places
 
 
-def packed(matrices: Floats) -> Floats:
-    """(q(q + 1)/2, m): the distinct entries of (m, q, q) symmetric matrices."""
-    first, second = _pairs(matrices.shape[1])
-    return matrices[:, first, second].T
-
-
 def unpacked(entries: Floats) -> Floats:
-    """The inverse of `packed`."""
+    """(m, q, q) symmetric matrices from their (q(q + 1)/2, m) distinct entries."""
     return entries.T.take(_places(int((2 * len(entries)) ** 0.5)), axis=1)
+
+
+def turning(turn: Floats) -> Floats:
+    """The matrix that takes the distinct entries of any symmetric H to those of turn' H turn."""
+    (row, column), (first, second) = _pairs(turn.shape[0]), _pairs(turn.shape[1])
+    of_row, of_column = turn[row], turn[column]
+    matrix = of_row[:, first] * of_column[:, second]
+    matrix += (row != column)[:, None] * of_column[:, first] * of_row[:, second]
+    return matrix.T
 
 
 def products(columns: Floats, weighted: Floats) -> Floats:
     """(q(q + 1)/2, rows): each distinct product of one of `columns` with one of `weighted`."""
-    first, second = _pairs(len(columns))
-    result = columns.take(first, axis=0)
-    result *= weighted.take(second, axis=0)
+    width, start = len(columns), 0
+    result = np.empty((width * (width + 1) // 2, columns.shape[1]), columns.dtype)
+    for first, column in enumerate(columns):
+        np.multiply(column, weighted[first:], out=result[start : start + width - first])
+        start += width - first
     return result
+
+
+def from_term_products(sums: Floats, pairs: Ints, mapping: Floats) -> Floats:
+    """Sums of the columns' `products`, from the (pairs, m) sums of some (2, pairs) of terms."""
+    size, (first, second) = mapping.shape[1], _pairs(len(mapping))
+    square = np.zeros((sums.shape[1], size, size))
+    square[:, pairs[0], pairs[1]] = square[:, pairs[1], pairs[0]] = sums.T
+    return np.asarray((mapping @ square @ mapping.T)[:, first, second].T)
 
 
 def row_sums(columns: Floats, score: Floats, curvature: Floats | None) -> list[Floats]:

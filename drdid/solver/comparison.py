@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -13,6 +14,7 @@ from drdid.options import Options
 from drdid.solver import counterfactual, marginal, refinement
 from drdid.solver.cic import ChangesInChanges
 from drdid.solver.dependence import PairFit, fit_pair
+from drdid.solver.expansions import Expansions
 from drdid.solver.marginal import Fit
 from drdid.solver.model import Model, make_model
 from drdid.solver.newton import CONVERGED
@@ -20,9 +22,8 @@ from drdid.solver.pair_model import Axis, PairModel, make_pair_model
 from drdid.solver.refinement import Refined
 from drdid.solver.shape import BinSample
 from drdid.solver.shrinkage import Shrinkage
-from drdid.solver.starts import Starts
 from drdid.solver.weights import Weights, weigh
-from drdid.study import Comparison, Grid, OutcomeData, has_small_treated_group
+from drdid.study import Comparison, Grid, OutcomeData, Study, has_small_treated_group
 
 
 @dataclass(frozen=True)
@@ -71,12 +72,15 @@ class Estimator:
         treated = self.comparison.target
         return Fits(outcomes, pairs, treated.weights @ draws[treated.cluster])
 
-    def bin_sample(self, outcome: int) -> BinSample:
-        """How the estimate of one counterfactual lies within the bins of the grid."""
+    @cached_property
+    def bin_samples(self) -> list[BinSample]:
+        """How the estimate of each counterfactual lies within the bins of the grid."""
         if self.changes is not None:
-            return self.changes.bin_sample(weigh(self.comparison.cells, self.comparison.table))
-        refined = self.refined[outcome]
-        return refined.sample if refined else counterfactual.bin_sample(self.models[outcome])
+            return [self.changes.bin_sample(weigh(self.comparison.cells, self.comparison.table))]
+        return [
+            refined.sample if refined else counterfactual.bin_sample(model)
+            for model, refined in zip(self.models, self.refined, strict=True)
+        ]
 
 
 def estimate(
@@ -84,11 +88,13 @@ def estimate(
     grids: Sequence[Grid],
     options: Options,
     notes: Notes,
-    starts: Sequence[Starts] = (),
+    expansions: Sequence[Expansions] = (),
+    *,
+    float32: bool = False,
 ) -> Estimator:
     """Plan a comparison's models and fit them with every draw weight equal to one.
 
-    A long study has `starts` for each outcome.
+    A long study has `expansions` for each outcome.
     """
     weights = weigh(comparison.cells, comparison.table)
     models, outcomes, refined, changes = [], [], [], None
@@ -96,12 +102,12 @@ def estimate(
         ridge, fine = _refine(data, grid, options)
         refined.append(fine)
         model = make_model(data, grid, options, notes, joint=len(grids) > 1, ridge=ridge)
-        model = replace(model, refined=fine)
+        model = replace(model, refined=fine, float32=float32 and data.index.has_covariates)
         if options.method == "cic":
             changes = ChangesInChanges(data, grid.thresholds)
             outcome = _fit_changes(changes, model, weights)
         else:
-            model, outcome = marginal.estimate(model, notes, starts[at] if starts else None)
+            model, outcome = marginal.estimate(model, notes, expansions[at] if expansions else None)
         models.append(model)
         outcomes.append(outcome)
     pair_models: tuple[PairModel, ...] = ()
@@ -123,6 +129,17 @@ def estimate(
         Fits(tuple(outcomes), pairs, size),
         tuple(refined),
     )
+
+
+def around_largest(study: Study, options: Options) -> list[Expansions]:
+    """Each outcome's expansions, around its fit in the study's largest comparison."""
+    largest = max(study.comparisons, key=lambda c: min(side.size for side in c.sides))
+    if not any(Expansions.suit(options.link, data.index.n_columns) for data in largest.outcomes):
+        return []
+    both = zip(largest.working_copy().outcomes, study.grids, strict=True)
+    models = (make_model(data, grid, options, Notes(), joint=False) for data, grid in both)
+    fits = (marginal.estimate(replace(model, float32=True), Notes()) for model in models)
+    return [Expansions(model, fit.coefficients[:, :, 0]) for model, fit in fits]
 
 
 def _refine(

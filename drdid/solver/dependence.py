@@ -15,6 +15,7 @@ from drdid.solver.newton import (
     ESTIMATE_TOLERANCE,
     Need,
     maximise,
+    nearly_maximise,
     problems,
 )
 from drdid.solver.pair_model import PairModel
@@ -75,7 +76,10 @@ def fit_pair(
     start = common[:, draw]
     if estimate is not None:
         start += estimate.coefficients[:, pair, 0] - estimate.common
-    solution, status = maximise(derivatives, start, model.index.max_index_change, tolerance)
+    if model.float32:
+        solution, status = nearly_maximise(derivatives, start, model.index.max_index_change)
+    else:
+        solution, status = maximise(derivatives, start, model.index.max_index_change, tolerance)
     coefficients = solution.reshape(len(solution), -1, n_draws)
     table = cumulate([axis.bins[target] for axis in model.axes], model.shape, weights[target].rows)
     return PairFit(
@@ -110,6 +114,8 @@ def _fit_common(
         ]
         return penalise(*model.assembly(means), penalty, point)
 
+    if model.float32:
+        return nearly_maximise(derivatives, start, model.index.max_index_change)
     return maximise(
         derivatives, start, model.index.max_index_change, tolerance, float32_first=False
     )

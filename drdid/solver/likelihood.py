@@ -4,15 +4,15 @@ It is Σ w [I log Λ(index) + (1 - I) log(1 - Λ(index))], with I = 1(y ≤ thre
 one threshold under one draw of the weights.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from drdid.arrays import Floats, Ints
-from drdid.parallel.slabs import SLAB, sum_slabs
-from drdid.solver.assembly import Assembly, products, row_sums
+from drdid.parallel.slabs import sum_slabs
+from drdid.solver.assembly import Assembly, from_term_products, products
 from drdid.solver.links import Link, Logit
 from drdid.solver.newton import Need
 from drdid.solver.separation import Separation
@@ -84,6 +84,14 @@ class RowLikelihood:
         return assembly(by_cell)
 
 
+class _RowDerivatives(NamedTuple):
+    """(rows, m) of each, to be multiplied by any (rows,) `weights`."""
+
+    score: Floats
+    curvature: Floats | None
+    weights: Floats | float = 1.0
+
+
 class _Cell:
     """One cell's sums under any link."""
 
@@ -92,7 +100,7 @@ class _Cell:
         self.loading, self._columns = index.loading(cell), index.columns[cell]
         self._link: Link = separation.model.link
         self._outcome, self._mapping = separation.model.data.by_cell[cell], index.mapping
-        self._weights = weights
+        self._weights, self._cell = weights, weights.cell
         self._tally = Tally(weights, [self._outcome.bins], [self._outcome.n_bins])
 
     def sums(
@@ -100,16 +108,46 @@ class _Cell:
     ) -> list[Floats]:
         """The `row_sums` of the first `width` columns, at (q, m) `slopes`."""
 
-        def slab(rows: slice) -> list[Floats]:
-            index = self._columns[:, rows].T @ slopes
+        def derivatives(columns: Floats, rows: slice) -> _RowDerivatives:
+            index = columns.T @ slopes
             score, curvature = np.zeros_like(index), np.zeros_like(index)
             for (below,), weight in self._tally.sides(rows, [threshold], draw):
                 row_score = self._link.score(index, below)
                 score += weight * row_score
                 curvature += weight * self._link.curvature(index, below, row_score)
-            return row_sums(self._columns[:width, rows], score, curvature)
+            return _RowDerivatives(score, curvature)
 
-        return sum_slabs(slab, self._columns.shape[1], len(draw))
+        return self._summed(derivatives, width, len(draw), Need.EXACT)
+
+    def _summed(
+        self,
+        derivatives: Callable[[Floats, slice], _RowDerivatives],
+        width: int,
+        n_problems: int,
+        need: Need,
+    ) -> list[Floats]:
+        """Sum scores against the columns, and curvatures against their products, slab by slab."""
+        is_sparse = width > 1 and self._cell.nonzeros is not None
+
+        def slab(rows: slice) -> list[Floats]:
+            columns = self._columns[:, rows].astype(need.precision, copy=False)
+            score, curvature, weights = derivatives(columns, rows)
+            weighted = columns[:width] * weights
+            sums = [(weighted @ score).astype(float, copy=False)]
+            if curvature is not None and is_sparse:
+                sums.append(self._cell.term_products[1][rows].T @ (curvature.T * weights).T)
+            elif curvature is not None:
+                sums.append(products(columns[:width], weighted) @ curvature)
+            return sums
+
+        # Products are remade for each slab, so it takes a few hundred rows however many they are.
+        numbers = max(n_problems, 0 if is_sparse else min(width**2 // 2, 2 * n_problems + 100))
+        doubles_a_row = numbers * np.dtype(need.precision).itemsize // 8
+        sums = sum_slabs(slab, self._columns.shape[1], doubles_a_row)
+        if is_sparse and len(sums) > 1:
+            pairs = self._cell.term_products[0]
+            sums[1] = from_term_products(sums[1], pairs, self._mapping[:width])
+        return sums
 
 
 class _LogitCell(_Cell):
@@ -125,55 +163,22 @@ class _LogitCell(_Cell):
     def sums(
         self, slopes: Floats, width: int, threshold: Ints, draw: Ints, need: Need
     ) -> list[Floats]:
-        total, precision = self._tally.total, need.precision
-        negated, with_curvature = (-slopes).astype(precision, copy=False), need is not Need.GRADIENT
+        total, negated = self._tally.total, (-slopes).astype(need.precision, copy=False)
 
-        def one_draw(rows: slice) -> list[Floats]:
-            """The weights go on the few columns, and not on the many problems."""
-            columns, weighted, pairs = self._weighted(rows, width, precision, with_curvature)
+        def derivatives(columns: Floats, rows: slice) -> _RowDerivatives:
             probability = Logit.survival(columns.T @ negated)
-            sums = row_sums(weighted, probability, None)
-            if with_curvature:
-                probability *= 1.0 - probability
-                sums.append(pairs @ probability)
-            return sums
+            curvature = None if need is Need.GRADIENT else 1.0 - probability
+            weights = total[rows].astype(need.precision, copy=False)
+            if total.shape[1] > 1:
+                probability *= of_draws(weights, draw)
+            if curvature is not None:
+                curvature *= probability
+            # A single draw's weights go on the few columns, and not on the many problems.
+            return _RowDerivatives(
+                probability, curvature, 1.0 if total.shape[1] > 1 else weights[:, 0]
+            )
 
-        def many_draws(rows: slice) -> list[Floats]:
-            columns = self._columns[:, rows].astype(precision, copy=False)
-            probability = Logit.survival(columns.T @ negated)
-            weighted = of_draws(total[rows].astype(precision, copy=False), draw) * probability
-            if not with_curvature:
-                return row_sums(columns[:width], weighted, None)
-            np.subtract(1.0, probability, out=probability)
-            probability *= weighted
-            return row_sums(columns[:width], weighted, probability)
-
-        slab = one_draw if total.shape[1] == 1 else many_draws
-        doubles_a_row = max(len(draw), width**2 // 2) * negated.itemsize // 8
-        expected, *curvature = sum_slabs(slab, len(total), doubles_a_row)
+        expected, *curvature = self._summed(derivatives, width, len(draw), need)
         gradient = self._moments[:width].take(threshold * total.shape[1] + draw, axis=1)
         gradient -= expected
         return [gradient, *curvature]
-
-    def _weighted(
-        self, rows: slice, width: int, precision: type[np.floating[Any]], with_pairs: bool
-    ) -> tuple[Floats, ...]:
-        """The columns, the first `width` of them times the weights, and if asked their products.
-
-        The steps in single precision share them, if they take no more than 32 MB.
-        """
-        is_small = self._columns.size * len(self._columns) < 128 * SLAB
-        if is_small and precision is np.float32 and width == len(self._columns):
-            return tuple(part[:, rows] for part in self._float32_parts)
-        return self._parts(rows, width, precision, with_pairs)
-
-    @cached_property
-    def _float32_parts(self) -> tuple[Floats, ...]:
-        return self._parts(slice(None), len(self._columns), np.float32, True)
-
-    def _parts(
-        self, rows: slice, width: int, precision: type[np.floating[Any]], with_pairs: bool
-    ) -> tuple[Floats, ...]:
-        columns = self._columns[:, rows].astype(precision, copy=False)
-        weighted = columns[:width] * self._tally.total[rows, 0].astype(precision)
-        return columns, weighted, products(columns[:width], weighted) if with_pairs else columns

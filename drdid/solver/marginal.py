@@ -9,6 +9,7 @@ from drdid.arrays import Floats, Ints
 from drdid.notes import Notes
 from drdid.solver import counterfactual, linear_tails
 from drdid.solver.assembly import anchored, penalise
+from drdid.solver.expansions import Expansions
 from drdid.solver.likelihood import Likelihood, make_likelihood
 from drdid.solver.means import row_means
 from drdid.solver.model import Model
@@ -18,11 +19,12 @@ from drdid.solver.newton import (
     ESTIMATE_TOLERANCE,
     Need,
     maximise,
+    nearly_maximise,
     problems,
 )
 from drdid.solver.observed import Observed
 from drdid.solver.separation import Separation
-from drdid.solver.starts import Starts, from_shares
+from drdid.solver.starts import from_shares
 from drdid.solver.weights import Weights, weigh
 
 
@@ -58,10 +60,10 @@ class Fit:
     predicted: Mapping[int, Floats] = field(default_factory=dict)
 
 
-def estimate(model: Model, notes: Notes, starts: Starts | None = None) -> tuple[Model, Fit]:
+def estimate(model: Model, notes: Notes, expansions: Expansions | None = None) -> tuple[Model, Fit]:
     """The point estimate, and the model with any linear tail that slopes wrongly mended."""
     weights = weigh(model.index.cells, model.table)
-    result = fit(model, weights, starts=starts)
+    result = fit(model, weights, expansions=expansions)
     upward = [linear_tails.slopes_upward(model, tail, result.coefficients) for tail in model.tails]
     if all(upward):
         return model, result
@@ -79,7 +81,7 @@ def fit(
     weights: Sequence[Weights],
     estimate: Fit | None = None,
     prior_draws: Floats | None = None,
-    starts: Starts | None = None,
+    expansions: Expansions | None = None,
 ) -> Fit:
     """Fit every threshold under every column of `weights`, starting at the `estimate` if any.
 
@@ -98,13 +100,11 @@ def fit(
         separation = Separation.of(model, observed.cdfs)
         likelihood = make_likelihood(separation, weights, observed.cdfs)
     if not model.is_saturated:
-        if starts is not None:
-            starts.improve(coefficients, separation, float(weights[target].scale[0]))
-        # In a long study a nearly linear fit is solved as exactly as a draw: far within its error.
-        exact = estimate is None and not (starts and model.data.is_nearly_linear)
+        if expansions is not None:
+            expansions.first_step(coefficients, separation, float(weights[target].scale[0]))
         prior_mean = None if prior_draws is None else model.shrinkage.prior_mean(prior_draws)
         curvature = _fit_core(
-            separation, likelihood, coefficients, status, prior_mean, exact, estimate is None
+            separation, likelihood, coefficients, status, prior_mean, estimate is None
         )
     low, high = model.fitted[[0, -1]]
     coefficients[:, :low], coefficients[:, high:] = coefficients[:, [low]], coefficients[:, [high]]
@@ -134,15 +134,14 @@ def _fit_core(
     coefficients: Floats,
     status: Ints,
     prior_mean: Floats | None,
-    exact: bool,
-    keep_curvature: bool,
+    is_estimate: bool,
 ) -> Floats | None:
-    """Solve in place, and if asked give the curvature of the last step."""
+    """Solve in place, and for an estimate give the curvature of the last step."""
     model = separation.model
     threshold, draw = problems(model.fitted, status.shape[1])
     start, anchor_ridge = coefficients[:, threshold, draw], separation.anchor_ridge(threshold, draw)
     is_anchored = anchor_ridge.any()
-    kept = np.empty((len(draw), len(start), len(start))) if keep_curvature else None
+    kept = np.empty((len(draw), len(start), len(start))) if is_estimate else None
 
     def derivatives(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:
         gradient, curvature = likelihood.derivatives(
@@ -153,17 +152,21 @@ def _fit_core(
         if model.index.has_covariates:
             distance = point if prior_mean is None else point - prior_mean.take(draw[which], axis=1)
             penalise(gradient, curvature, model.penalty, distance)
-        if kept is not None and curvature is not None and (need is Need.EXACT or not exact):
+        if kept is not None and curvature is not None and (need is Need.EXACT or model.float32):
             kept[which] = curvature.transpose(2, 0, 1)
         return gradient, curvature
 
-    coefficients[:, threshold, draw], status[threshold, draw] = maximise(
-        derivatives,
-        start,
-        model.index.max_index_change,
-        ESTIMATE_TOLERANCE if exact else DRAW_TOLERANCE,
-        float32_first=model.index.has_covariates,
-        exact_end=exact,
-        diagonal=model.diagonal,
-    )
+    if model.float32:
+        solved = nearly_maximise(derivatives, start, model.index.max_index_change, model.diagonal)
+    else:
+        solved = maximise(
+            derivatives,
+            start,
+            model.index.max_index_change,
+            ESTIMATE_TOLERANCE if is_estimate else DRAW_TOLERANCE,
+            float32_first=model.index.has_covariates,
+            exact_end=is_estimate,
+            diagonal=model.diagonal,
+        )
+    coefficients[:, threshold, draw], status[threshold, draw] = solved
     return kept

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -60,6 +61,8 @@ class Model:
         Whether the mean is that of least squares, as it is for an identity link left unsorted.
     refined
         The counterfactual from the fit at every value, if there was one: its CDF and its sample.
+    float32
+        Whether sums over rows are taken in single precision; see `precision`.
     """
 
     data: OutcomeData
@@ -73,6 +76,12 @@ class Model:
     aligned: Ints
     plain_mean: bool = False
     refined: tuple[Floats, BinSample] | None = None
+    float32: bool = False
+
+    @property
+    def precision(self) -> type[np.floating[Any]]:
+        """The type for sums over rows."""
+        return np.float32 if self.float32 else np.float64
 
     @property
     def penalty(self) -> Floats:

@@ -38,6 +38,9 @@ MAX_ITERATIONS = 100
 # within the 1e-6 to which it is checked against statsmodels.
 ESTIMATE_TOLERANCE = 1e-10
 DRAW_TOLERANCE = 3e-7
+# In single precision: the error that may be left, in standard errors of the coefficients, and the
+# longest last step, whose Hessian then serves for the standard errors.
+_NEAR_ERROR, _NEAR_LENGTH = 0.003, 0.05
 # A gain in log-likelihood below this is rounding.
 _NO_GAIN = 1e-9
 
@@ -80,6 +83,28 @@ def maximise(
     elif float32_first:
         status[newton.approach(point, tolerance)] = CONVERGED
     for ended in newton.iterate(point, np.flatnonzero(status == FAILED), Need.EXACT, tolerance):
+        status[ended.which] = np.where(ended.converged, CONVERGED, SEPARATED)
+    return point, status
+
+
+def nearly_maximise(
+    derivatives: Derivatives,
+    start: Floats,
+    max_index_change: Floats,
+    diagonal: Diagonal = Diagonal(),
+) -> tuple[Floats, Ints]:
+    """As `maximise`, but in single precision, to within a small fraction of a standard error.
+
+    The objective must be a log-likelihood whose weights have mean one. Problems that single
+    precision does not solve start again in double.
+    """
+    newton = _Newton(derivatives, max_index_change, diagonal)
+    point, status = start.copy(), np.full(start.shape[1], FAILED)
+    for ended in newton.iterate(point, np.arange(len(status)), Need.FLOAT32, None):
+        status[ended.which[ended.converged]] = CONVERGED
+    rest = np.flatnonzero(status == FAILED)
+    point[:, rest] = start[:, rest]
+    for ended in newton.iterate(point, rest, Need.EXACT, DRAW_TOLERANCE):
         status[ended.which] = np.where(ended.converged, CONVERGED, SEPARATED)
     return point, status
 
@@ -153,9 +178,12 @@ class _Newton:
         return np.asarray((self.max_index_change[:, None] * np.abs(step)).max(axis=0))
 
     def iterate(
-        self, solution: Floats, active: Ints, need: Need, tolerance: float
+        self, solution: Floats, active: Ints, need: Need, tolerance: float | None
     ) -> Iterator[_Ended]:
-        """Improve the `active` problems in place, and yield those that end at each step."""
+        """Improve the `active` problems in place, and yield those that end at each step.
+
+        The `tolerance` is for the index. Without one they end within `_NEAR_ERROR`.
+        """
         point = solution[:, active]
         search = _LineSearch.start(point)
         # What single precision has not solved in 8 steps is beyond it.
@@ -171,7 +199,11 @@ class _Newton:
             length, slope = self.length(step), _dot(gradient, step)
 
             # 3. The line search. Convergence is quadratic, so a step leaves an error of length².
-            converged = length < tolerance**0.5
+            # In standard errors a step is √slope, and leaves that times half its length.
+            if tolerance is None:
+                converged = (length < _NEAR_LENGTH) & (slope * length**2 < 4 * _NEAR_ERROR**2)
+            else:
+                converged = length < tolerance**0.5
             overshot = ~converged & search.overshot(gradient)
             point += search.take(step, length, slope, overshot)
 

@@ -75,6 +75,11 @@ class PairModel:
         return self.index.cells
 
     @property
+    def float32(self) -> bool:
+        """Whether sums over rows are taken in single precision, as both marginals' are."""
+        return all(axis.model.float32 for axis in self.axes)
+
+    @property
     def shape(self) -> tuple[int, int]:
         """The size of the joint grid."""
         return len(self.axes[0].positions), len(self.axes[1].positions)

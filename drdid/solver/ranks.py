@@ -34,6 +34,37 @@ def moved_values(values: Floats, before: Floats, after: Floats, weights: Floats)
     return np.asarray(values + np.interp(values, levels, changes))
 
 
+def moved_by_the_others(before: Floats, after: Floats, weights: Floats) -> Floats:
+    """`moved_values` of each of three or more units, among all the units but itself."""
+    size = len(before)
+    unit, apart = np.arange(size), 2.0 * np.arange(size)[:, None]
+
+    def without_each(values: Floats) -> tuple[Ints, Floats]:
+        """(units, units - 1): the others in order of their values, and their mid-ranks."""
+        order = np.tile(np.argsort(values, kind="stable"), (size, 1))
+        others = order[order != unit[:, None]].reshape(size, -1)
+        below = weights[others].cumsum(axis=1)
+        return others, (below - weights[others] / 2) / below[:, -1:]
+
+    (earlier, ranks), (later, later_ranks) = without_each(before), without_each(after)
+    ranks = ranks.clip(later_ranks[:, :1], later_ranks[:, -1:])
+    landed = np.interp((ranks + apart).ravel(), (later_ranks + apart).ravel(), after[later].ravel())
+    levels, level = np.unique(before, return_inverse=True)
+    at = (unit[:, None] * len(levels) + level[earlier]).ravel()
+    sums, counts = (
+        np.bincount(at, w, size * len(levels)).reshape(size, -1) for w in (landed, None)
+    )
+    changes = sums / np.maximum(counts, 1) - levels
+    # A unit that is alone at its level lies between the two next to it, or beyond one.
+    step = counts[unit, level] == 0
+    lower, upper = level - step, level + step
+    lower, upper = np.where(lower < 0, upper, lower), np.where(upper == len(levels), lower, upper)
+    share = (before - levels[lower]) / np.where(
+        upper > lower, levels[upper] - levels[lower], np.inf
+    )
+    return np.asarray(before + (1 - share) * changes[unit, lower] + share * changes[unit, upper])
+
+
 def step_ranks(cdf: Floats, ranks: Floats, *, reaching: bool) -> Ints:
     """(m, B): the first step of a (V, B) CDF that exceeds each rank, or that is `reaching` it."""
     shifted = ranks - REACHED if reaching else ranks + REACHED

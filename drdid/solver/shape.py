@@ -98,9 +98,10 @@ class Shape:
 
     def expectation(self, cdf: Floats, function: Floats) -> Floats:
         """(D,): the expectations of a `function` given at the (V,) values."""
-        return np.asarray(
-            np.diff(cdf, prepend=0.0) @ np.bincount(self.bins, self.within * function)
-        )
+        by_bin = np.bincount(self.bins, self.within * function)
+        # Each draw is measured from the first, by parts: Σ m_k ΔF_k = Σ F_k (m_k - m_k+1).
+        steps = by_bin - np.append(by_bin[1:], 0.0)
+        return np.asarray(np.diff(cdf[0], prepend=0.0) @ by_bin + (cdf - cdf[0]) @ steps)
 
     def mean(self, cdf: Floats) -> Floats:
         """(D,): the means."""
@@ -121,10 +122,14 @@ class Shape:
     def quantiles(self, cdf: Floats, levels: Floats) -> Floats:
         """(D, m): the smallest value at which each CDF reaches each level, else the largest."""
         target = np.maximum(levels - REACHED, 0.5 * levels)
-        reached = np.maximum.accumulate(cdf, axis=1)
-        bins = np.array([row.searchsorted(target) for row in reached[:, :-1]])
-        padded = np.pad(cdf, [(0, 0), (1, 0)])
-        lower, upper = (np.take_along_axis(padded, at, axis=1) for at in (bins, bins + 1))
+        (n_draws, size), order = cdf.shape, np.argsort(target)
+        # A level's bin is the number of thresholds at which the CDF has not yet reached it.
+        passed = target[order].searchsorted(np.maximum.accumulate(cdf[:, :-1], axis=1), "right")
+        passed += np.arange(n_draws)[:, None] * (len(order) + 1)
+        counts = np.bincount(passed.ravel(), minlength=n_draws * (len(order) + 1))
+        bins = counts.reshape(n_draws, -1).cumsum(axis=1)[:, np.argsort(order)]
+        at = bins + size * np.arange(n_draws)[:, None]
+        lower, upper = cdf.take(at - 1) * (bins > 0), cdf.take(at)
         share = np.clip((target - lower) / np.maximum(upper - lower, 1e-300), 1e-12, 1.0)
         position = np.maximum(bins + share, np.nextafter(bins, np.inf))
         return np.asarray(self.values[np.searchsorted(self._ladder, position)])

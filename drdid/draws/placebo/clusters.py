@@ -7,6 +7,7 @@ import numpy as np
 
 from drdid.arrays import Floats, Ints
 from drdid.cell_table import CONTROL_SIDES, Side
+from drdid.draws.fits import Directions
 from drdid.draws.multipliers import Multipliers
 from drdid.draws.placebo.variances import fit_variances, level_factors
 from drdid.pools import Pool
@@ -133,10 +134,20 @@ class Clusters:
             kurtosis=float(fourth_moment - 3),
         )
 
+    @property
+    def directions(self) -> Directions | None:
+        """The rows of the study's normal draws in which a `total` is linear, if they are few."""
+        multipliers = self.multipliers
+        copies = np.append(0, 1 + self.all_treated.searchsorted(self.treated.clusters))
+        buckets = np.unique(multipliers.bucket[self.controls])
+        used = (copies[:, None] * len(multipliers.normal) + buckets).ravel()
+        stacked = multipliers.with_copies
+        return None if stacked is None else Directions.if_few(stacked, used)
+
     def of_treated(self, errors: Errors, cluster: int) -> Floats:
         """(m, B): one treated cluster's standardised error, the same in all its comparisons."""
         copy = int(self.all_treated.searchsorted(cluster))
-        return self.multipliers.independent(errors.loadings, errors.buckets, copy)
+        return np.asarray(errors.loadings.T @ self.multipliers.of_copy(copy, errors.buckets))
 
     def of_controls(self, errors: Errors) -> Floats:
         """(m, B): the error of the controls' average."""

@@ -49,7 +49,7 @@ def placebo_draws(estimator: Estimator, multipliers: Multipliers, all_treated: I
         if as_points:
             refined = estimator.refined[at]
             cdf = refined.cdf[:, None] if refined else outcome.counterfactual
-            shape = estimator.bin_sample(at).shape
+            shape = estimator.bin_samples[at].shape
             landed, mean, scaling = points.moved_points(clusters, model, shape, cdf)
             # Draws are stored around the estimate on the grid.
             drawn = points.cdf_of([landed], [len(outcome.treated)], weights)
@@ -75,6 +75,7 @@ def placebo_draws(estimator: Estimator, multipliers: Multipliers, all_treated: I
         tuple(map(_under, estimate.outcomes, cdfs)),
         tuple(pairs),
         np.repeat(estimate.size, n_draws),
+        directions=None if as_points else clusters.directions,
         placebo=(float(df.min()), float(kurtosis.max()), len(clusters.treated.clusters)),
         mean_errors=tuple(mean_errors),
     )

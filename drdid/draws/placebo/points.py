@@ -7,7 +7,7 @@ import numpy as np
 from drdid.arrays import Floats, Ints
 from drdid.draws.placebo.clusters import Clusters, Errors
 from drdid.solver.model import Model
-from drdid.solver.ranks import mid_ranks, moved_values
+from drdid.solver.ranks import mid_ranks, moved_by_the_others, moved_values
 from drdid.solver.shape import Shape
 from drdid.solver.weights import cumulate
 
@@ -71,7 +71,7 @@ def _residuals(clusters: Clusters, model: Model) -> Floats:
         if model.link.name == "identity" or len(before) < 3:
             error[both] = after - before - np.average(after - before, weights=weights)
         else:
-            error[both] = after - _moved_by_the_others(before, after, weights)
+            error[both] = after - _left_out_in_turn(before, after, weights)
         errors.append(error)
         seen.append(is_there)
     return np.asarray(np.average(errors, axis=0, weights=seen))
@@ -88,13 +88,8 @@ def _cluster_means(
     return (sums / pool.cluster_totals)[position], is_there
 
 
-def _moved_by_the_others(before: Floats, after: Floats, weights: Floats) -> Floats:
+def _left_out_in_turn(before: Floats, after: Floats, weights: Floats) -> Floats:
     """Each unit's earlier outcome, moved by the other units' change at its rank."""
     if len(before) > _MOST_LEFT_OUT:
         return moved_values(before, before, after, weights)
-    return np.concatenate(
-        [
-            moved_values(before[~others], before[others], after[others], weights[others])
-            for others in ~np.eye(len(before), dtype=bool)
-        ]
-    )
+    return moved_by_the_others(before, after, weights)

@@ -1,11 +1,13 @@
 """A tree of plain values, dates and arrays as one zip file. Reading one runs no code from it."""
 
+import hashlib
 import io
 import json
 import math
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import cache
 from typing import IO, Any
 
@@ -21,6 +23,8 @@ MOST_DOCUMENT_BYTES = 100_000_000
 MOST_NESTING = 32
 # Draws pack to a half or so. A large file that packs far better is not made of them.
 MOST_RATIO, _ANY_RATIO_UP_TO = 100, 200_000_000
+# A member takes further arrays up to so many numbers, which keeps its working copies small.
+_MEMBER_SIZE = 250_000
 
 
 class TooLarge(DrdidError):
@@ -29,18 +33,52 @@ class TooLarge(DrdidError):
 
 def pack(tree: dict[str, Any]) -> bytes:
     """The bytes of a file. An array that occurs several times is stored once."""
-    arrays: dict[object, tuple[str, Any]] = {}
-    document, buffer = json.dumps(_flatten(tree, arrays), allow_nan=False), io.BytesIO()
+    members, buffer = _Members(), io.BytesIO()
+    document = json.dumps(_flatten(tree, "", members), allow_nan=False, separators=(",", ":"))
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(DOCUMENT, document)
-        for name, array in arrays.values():
-            with archive.open(name, "w", force_zip64=array.nbytes > 2**30) as member:
-                np.save(member, _planes(array) if _is_split(array) else array, allow_pickle=False)
+        for number, member in enumerate(members.all):
+            numbers = np.concatenate(member.arrays, axis=None)
+            with archive.open(f"{number}.npy", "w", force_zip64=numbers.nbytes > 2**30) as file:
+                np.save(file, _planes(numbers), allow_pickle=False)
     return buffer.getvalue()
 
 
-def _is_split(array: Any) -> bool:
-    return bool(array.itemsize > 1 and array.size > 1)
+@dataclass
+class _Member:
+    """Arrays of one type, laid end to end."""
+
+    number: int
+    arrays: list[Any] = field(default_factory=list)
+    size: int = 0
+
+
+class _Members:
+    """Gives each array a place, after the others of its key and type, which compress alike."""
+
+    def __init__(self) -> None:
+        self.all: list[_Member] = []
+        self._filling: dict[tuple[str, str], _Member] = {}
+        self._nodes: dict[object, dict[str, Any]] = {}
+
+    def node(self, array: Any, key: str) -> dict[str, Any]:
+        if id(array) not in self._nodes:
+            kind = array.dtype.newbyteorder("<").str
+            content = kind, array.shape, hashlib.sha256(array.tobytes()).digest()
+            if content not in self._nodes:
+                self._nodes[content] = self._add(array, key, kind)
+            self._nodes[id(array)] = self._nodes[content]
+        return self._nodes[id(array)]
+
+    def _add(self, array: Any, key: str, kind: str) -> dict[str, Any]:
+        member = self._filling.get((key, kind))
+        if member is None or member.size > _MEMBER_SIZE:
+            member = self._filling[key, kind] = _Member(len(self.all))
+            self.all.append(member)
+        node = {"array": [member.number, kind, member.size, *array.shape]}
+        member.arrays.append(array)
+        member.size += array.size
+        return node
 
 
 def _planes(array: Any) -> Any:
@@ -49,16 +87,15 @@ def _planes(array: Any) -> Any:
     return np.moveaxis(little[..., None].view(np.uint8), -1, 0).copy()
 
 
-def _flatten(value: Any, arrays: dict[object, tuple[str, Any]]) -> Any:
+def _flatten(value: Any, key: str, members: _Members) -> Any:
+    if value is None or type(value) in (int, str, bool):
+        return value
     if isinstance(value, dict):
-        return {key: _flatten(item, arrays) for key, item in value.items()}
+        return {name: _flatten(item, name, members) for name, item in value.items()}
     if isinstance(value, tuple | list):
-        return [_flatten(item, arrays) for item in value]
+        return [_flatten(item, key, members) for item in value]
     if isinstance(value, np.ndarray):
-        # Small arrays are often equal, and each member of a zip file costs some 300 bytes.
-        key = id(value) if value.nbytes > 1024 else (value.dtype.str, value.shape, value.tobytes())
-        node = {"array": arrays.setdefault(key, (f"{len(arrays)}.npy", value))[0]}
-        return node | ({"planes": value.dtype.newbyteorder("<").str} if _is_split(value) else {})
+        return members.node(value, key)
     if isinstance(value, pd.Timestamp):
         zone = getattr(value.tz, "key", None) or getattr(value.tz, "zone", None)
         return {"timestamp": value.isoformat(), "zone": zone, "unit": value.unit}
@@ -89,7 +126,16 @@ def opened(file: IO[bytes], most_bytes: float | None) -> Iterator[tuple[Any, Cal
             values = _array(_read(archive, name))
             return np.moveaxis(values, 0, -1).copy().view(planes)[..., 0] if planes else values
 
-        yield document, lambda node: _rebuild(node, array)
+        @cache
+        def part(member: int, kind: str, start: int, *shape: int) -> Any:
+            return array(f"{member}.npy", kind)[start : start + math.prod(shape)].reshape(shape)
+
+        def of_node(node: dict[str, Any]) -> Any:
+            """Up to version 4, each array was a member by itself."""
+            where = node["array"]
+            return array(where, node.get("planes")) if isinstance(where, str) else part(*where)
+
+        yield document, lambda node: _rebuild(node, of_node)
 
 
 def _check_size(archive: zipfile.ZipFile, most_bytes: float) -> None:
@@ -112,7 +158,8 @@ def _check_nesting(node: Any, room: int) -> None:
         if not room:
             raise RecursionError
         for item in node.values() if isinstance(node, dict) else node:
-            _check_nesting(item, room - 1)
+            if isinstance(item, dict | list):
+                _check_nesting(item, room - 1)
 
 
 def _read(archive: zipfile.ZipFile, name: str) -> bytes:
@@ -144,7 +191,7 @@ def _rebuild(node: Any, array: Any) -> Any:
     if "number" in node:
         return float(node["number"])
     if "array" in node:
-        return array(node["array"], node.get("planes"))
+        return array(node)
     if "timestamp" in node:
         moment: Any = pd.Timestamp(node["timestamp"]).as_unit(node["unit"])
         return moment.tz_convert(node["zone"]) if node["zone"] else moment

@@ -15,7 +15,7 @@ from drdid.results.storage import archive, schema
 from drdid.results.storage.migrations import migrate
 
 FORMAT = "drdid result"
-VERSION = 4
+VERSION = 5
 
 
 def encode(record: Record) -> bytes:

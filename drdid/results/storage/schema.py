@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from drdid.estimates import comparison as estimates
-from drdid.estimates.packing import Packed
+from drdid.estimates.packing import Jumps, Packed
 from drdid.options import Options
 from drdid.results.record import Design, Record, Usage
 from drdid.solver.shape import BinSample
@@ -25,7 +25,8 @@ _REQUIRED: Any = object()
 class Key:
     """A key has a plain value, or `holds` an object of that name, a list of them or null.
 
-    Draws are an array in place of a "packed" object, unless the study is large.
+    Draws are an array in place of a "packed" object unless the study is large, and then may be
+    "jumps".
     """
 
     name: str
@@ -128,6 +129,7 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
     ),
     "row_means": (estimates.RowMeans, _plain("treated counterfactual limits")),
     "packed": (Packed, _plain("estimate step directions used loadings uneven rest")),
+    "jumps": (Jumps, _plain("estimate counts positions sizes")),
     "coefficients": (
         estimates.Coefficients,
         _plain("blocks terms positions estimate spread largest"),
@@ -145,6 +147,7 @@ def to_tree(value: Any, name: str | None) -> Any:
         return value
     if isinstance(value, tuple):
         return [to_tree(item, name) for item in value]
+    name = "jumps" if isinstance(value, Jumps) else name
     items = {key: getattr(value, key.attribute or key.name) for key in OBJECTS[name][1]}
     return {
         key.name: to_tree(item, key.holds)
@@ -153,13 +156,19 @@ def to_tree(value: Any, name: str | None) -> Any:
     }
 
 
+def _kind(node: dict[str, Any], name: str) -> tuple[type, list[Key]]:
+    return OBJECTS["jumps" if name == "packed" and "loadings" not in node else name]
+
+
 def known_part(node: Any, name: str | None) -> Any:
     """The JSON of an object of that name, without the keys that this release does not know."""
     if isinstance(node, list):
         return [known_part(item, name) for item in node]
     if name is None or not isinstance(node, dict):
         return node
-    known = {k.name: known_part(node[k.name], k.holds) for k in OBJECTS[name][1] if k.name in node}
+    known = {
+        k.name: known_part(node[k.name], k.holds) for k in _kind(node, name)[1] if k.name in node
+    }
     return known or node  # Draws may be an array in place of their object.
 
 
@@ -169,7 +178,7 @@ def from_tree(node: Any, name: str | None) -> Any:
         return node
     if isinstance(node, tuple):
         return tuple(from_tree(item, name) for item in node)
-    kind, keys = OBJECTS[name]
+    kind, keys = _kind(node, name)
     return kind(
         **{
             key.attribute or key.name: from_tree(node[key.name], key.holds)
