@@ -31,7 +31,7 @@ DESIGNS = {
     "5, twice the shocks": {"treated": [0, 12, 25, 37, 49], "louder": 2},
 }
 TERMS = ["mean", "q0.1", "q0.5", "q0.9"]
-FINE = np.arange(10, 91, 5) / 100
+FINE = np.arange(10, 91) / 100
 
 
 def people(seed, treated, louder=1, rates=False):
@@ -74,7 +74,7 @@ def measure(seed, **design):
             frame.estimate > 0, frame.estimate - frame.band_low, frame.band_high - frame.estimate
         )
         row[f"{name} used"] = (frame.estimate.abs() / np.maximum(room, 1e-9)).max()
-    return row | {"pretrend": fit.test("pretrend", kind="integral").p_value.item() <= 0.05}
+    return row | {"pretrend": fit.test("pretrend").p_value.item() <= 0.05}
 
 
 def cell(own, name):

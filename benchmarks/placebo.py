@@ -55,13 +55,13 @@ def measure(seed, name):
         row[effect.term] = effect.estimate
         row[f"{effect.term} width"] = effect.conf_high - effect.conf_low
         row[f"{effect.term} rejects"] = effect.p_value <= 0.05
-    qte = fit.qte()
+    qte = fit.qte(np.arange(10, 91) / 100)
     row["quantile band"] = ((qte.band_low > 0) | (qte.band_high < 0)).any()
     row |= {kind: rejects(fit, "no_effect", kind) for kind in KINDS}
     many = fit.cells["period"].nunique() > 2
     row["pretrend"] = rejects(fit, "pretrend", "combined") if many else np.nan
     row["marked"] = fit.tidy().extrapolated.mean()
-    row["dte"] = fit.dte(qte.counterfactual[[2]]).std_error.item()
+    row["dte"] = fit.dte(qte.counterfactual[qte["quantile"] == 0.5]).std_error.item()
     return row
 
 

@@ -10,7 +10,8 @@ from drdid.notes import count
 
 # A basis is held as evaluated, as centred, and as whitened.
 _COPIES = 3
-
+# A row's checked columns, its bin, its cell's order and their working copies, as measured.
+_NUMBERS_A_ROW = 16
 
 # Each is several times what a study of 600 months and 50 cohorts has. Cells are counted in a table
 # of periods², and a comparison takes a millisecond or more.
@@ -54,10 +55,11 @@ def check_fit(
     fitted: Sequence[int],
     n_comparisons: int,
     n_draws: int,
+    n_rows: int,
     *,
     refits: bool,
 ) -> None:
-    """Count the arrays that grow with each outcome's thresholds times draws or coefficients.
+    """Count the rows, and the arrays that grow with thresholds times draws or coefficients.
 
     Every comparison holds its packed draws or, if they are `refits`, whole ones with the `reported`
     coefficients. The one at work has draws of all that are `fitted`.
@@ -68,7 +70,7 @@ def check_fit(
         for n_thresholds, kept, size in zip(thresholds, reported, fitted, strict=True)
     )
     _check(
-        numbers,
+        numbers + _NUMBERS_A_ROW * n_rows,
         f"It has {count(n_comparisons, 'comparison')}, {max(thresholds):,} thresholds, {n_draws:,} "
         f"draws and {max(fitted):,} coefficients: use events= or longer periods, fewer thresholds "
         "(thresholds=100) or draws, or shorter time and group bases ('y ~ x | 1 | 1').",

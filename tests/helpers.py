@@ -86,7 +86,7 @@ def by_unit(normal):
     """Multipliers with these (units, B) draws, and no others."""
     units, n_draws = normal.shape
     none = np.empty((0, n_draws)), np.empty((0, units, n_draws))
-    return Multipliers(np.arange(units), np.ones(units), normal, *none, entropy=0)
+    return Multipliers(np.arange(units), np.ones(units), normal, *none, entropy=0, n_copies=0)
 
 
 def assert_same(first, second, tolerance=1e-8):

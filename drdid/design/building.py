@@ -158,7 +158,8 @@ def _check_memory(
         fitted.append(sum(sizes.get(kind, 0) for kind in blocks))
     thresholds = [len(grid.thresholds) for grid in grids]
     refits = options.inference in ("bayesian", "empirical") or options.method == "cic"
-    check_fit(thresholds, reported, fitted, n_comparisons, options.draws, refits=refits)
+    n_rows = len(sample.timing.start)
+    check_fit(thresholds, reported, fitted, n_comparisons, options.draws, n_rows, refits=refits)
 
 
 def _build(

@@ -214,3 +214,21 @@ def test_the_covariance_gives_the_error_of_an_average():
     )
     means = fit.window(0, 3).covariance([0.5], by="event").iloc[::2, ::2]
     assert np.sqrt(means.mean(axis=None)) == pytest.approx(fit.att().std_error.item(), rel=0.01)
+
+
+@pytest.mark.parametrize("events", [(-1, 1), (1, 1), (-2, -1), (-50, 50)])
+@pytest.mark.parametrize(
+    "options", [{}, {"base": "all"}, {"control": "not_yet"}, {"base": "fixed", "anticipation": 1}]
+)
+def test_events_gives_the_window_of_the_whole_fit(events, options):
+    options = STATES | {"thresholds": 15, "draws": 100} | options
+    part = drdid("y ~ d", PEOPLE, **options, events=events)
+    whole = drdid("y ~ d", PEOPLE, **options).window(*events, balanced=False)
+    assert part.nobs == whole.nobs
+    pd.testing.assert_frame_equal(part.tidy(by="event"), whole.tidy(by="event"), atol=1e-6)
+
+
+@pytest.mark.parametrize("events", [3, (2, 1), (0.5, 2), (0, 1, 2), "01", (40, 50)])
+def test_bad_events_are_refused(events):
+    with pytest.raises(DrdidError, match=r"events=.*event time"):
+        point("y ~ 1", PEOPLE, STATES, events=events)

@@ -1,4 +1,4 @@
-"""Shared totals, shared starts and few directions are shortcuts, and change no result."""
+"""Shared totals, sparse sums and few directions are shortcuts, and change no result."""
 
 import numpy as np
 import pandas as pd
@@ -7,8 +7,8 @@ from helpers import LINKS, STATES, assert_same, states
 
 from drdid import cells, drdid, study
 from drdid.draws import plan
+from drdid.solver import ranks
 from drdid.solver.algebra import pseudo_inverse
-from drdid.solver.starts import Starts
 
 DATA = states()
 OPTIONS = STATES | {"weights": "w", "inference": "multiplier", "thresholds": 20, "draws": 120}
@@ -36,29 +36,27 @@ def test_a_comparison_is_the_two_by_two_of_its_rows():
     np.testing.assert_allclose(whole.estimate, part.estimate, atol=1e-8)
 
 
-@pytest.mark.parametrize(
-    ("formula", "options"),
-    [
-        ("y ~ d + x", {}),
-        ("y ~ C(d) | x | 1", {"base": "all"}),
-        ("y ~ d", {"control": "not_yet", "method": "pooled"}),
-    ],
-)
-def test_a_shared_first_step_changes_no_estimate(formula, options, monkeypatch):
-    options, improved, improve = OPTIONS | {"draws": 0} | options, [], Starts.improve
+@pytest.mark.parametrize("link", ["logit", "probit", "identity"])
+@pytest.mark.parametrize("formula", ["y ~ C(job)", "y ~ x + C(job) | x | 1"])
+def test_sparse_dummies_give_what_dense_ones_do(formula, link, monkeypatch):
+    data = DATA.query("year in (2, 3) and cohort in (0, 3)").assign(job=lambda d: d.index % 16)
+    sparse = drdid(formula, data, **OPTIONS, link=link)
+    monkeypatch.setattr(cells, "_MOST_NONZERO", 0)
+    assert_same(sparse, drdid(formula, data, **OPTIONS, link=link), 1e-5)
 
-    def watched(self, coefficients, *arguments):
-        before = coefficients.copy()
-        improve(self, coefficients, *arguments)
-        improved.append((coefficients != before).any())
 
-    monkeypatch.setattr(Starts, "improve", watched)
-    shared = drdid(formula, DATA, **options)
-    assert any(improved)
-    monkeypatch.setattr(Starts, "improve", lambda *_: None)
-    pd.testing.assert_frame_equal(
-        shared.cdf(by="cell"), drdid(formula, DATA, **options).cdf(by="cell"), atol=1e-8
-    )
+@pytest.mark.parametrize("seed", range(6))
+def test_moving_each_unit_by_the_others_is_a_loop_that_leaves_one_out(seed):
+    rng = np.random.default_rng(seed)
+    before, after = rng.normal(size=(2, 3 + 4 * seed)).round(8 if seed % 2 else 1)
+    weights = rng.uniform(0.5, 2, len(before))
+    expected = [
+        ranks.moved_values(
+            before[[unit]], *(np.delete(part, unit) for part in (before, after, weights))
+        ).item()
+        for unit in range(len(before))
+    ]
+    np.testing.assert_allclose(ranks.moved_by_the_others(before, after, weights), expected)
 
 
 @pytest.mark.parametrize("link", ["logit", "probit"])

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 from helpers import STATES, states
 
-from drdid import drdid
+from drdid import datasets, drdid
 from drdid.draws import plan
-from drdid.estimates.packing import STEPS, Packer
+from drdid.estimates.packing import STEPS, Jumps, Packer
 
 DATA = states()
 OPTIONS = STATES | {"weights": "w", "inference": "multiplier", "draws": 120}
@@ -42,3 +42,26 @@ def test_packing_errs_by_half_a_step_at_most(seed):
     error = np.abs(packed.unpack()[1:] - estimate - deviations.T).max(axis=0)
     assert packed.uneven.tolist() == [1] and (packed.unpack()[0] == estimate).all()
     assert (error <= np.abs(deviations).max(axis=1) / STEPS / 2).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_cdf_of_a_few_rows_keeps_its_flat_parts_and_its_jumps(seed):
+    rng, grid = np.random.default_rng(seed), np.linspace(-3, 3, 100)
+    cdfs = (rng.normal(size=(51, 1, 3)) <= grid[:, None]).mean(axis=2)
+    unpacked = Jumps.of(cdfs[0], cdfs[1:].T).unpack()
+    np.testing.assert_allclose(unpacked, cdfs, atol=2.0**-15)
+    assert (unpacked[0] == cdfs[0]).all() and (
+        unpacked[cdfs == cdfs[0]] == cdfs[cdfs == cdfs[0]]
+    ).all()
+    assert Jumps.of(cdfs[0], rng.random((100, 50))) is None
+
+
+def test_packing_leaves_the_errors_of_cohorts_of_one_unit_alone(monkeypatch):
+    data = datasets.simulate_staggered(units=200, periods=5, cohorts=(3, 4))
+    first_of_cohort = data.id == data.groupby("cohort").id.transform("min")
+    data = data[first_of_cohort | (data.cohort == 0)]
+    options = {"cohort": "cohort", "time": "period", "id": "id", "draws": 200}
+    whole = drdid("y ~ 1", data, **options).tidy(by="cell")
+    monkeypatch.setattr(plan, "_MOST_UNPACKED", 0)
+    packed = drdid("y ~ 1", data, **options).tidy(by="cell")
+    np.testing.assert_allclose(packed.std_error, whole.std_error, rtol=0.02)

@@ -1,6 +1,7 @@
 """Parallel draws, progress, interruption and memory."""
 
 import io
+import pickle
 import signal
 import subprocess
 import sys
@@ -11,10 +12,11 @@ from concurrent.futures import ThreadPoolExecutor
 import joblib
 import numpy as np
 import pytest
-from helpers import CK, PANEL, assert_same, smooth_panel
+from helpers import CK, PANEL, STATES, assert_same, smooth_panel, states
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from drdid import drdid
+from drdid.draws import run
 from drdid.draws.bootstrap import Bootstrap
 from drdid.errors import DrdidError
 from drdid.parallel import workers
@@ -34,6 +36,16 @@ def test_the_same_draws_on_any_backend(backend):
 def test_the_same_multiplier_draws_on_any_number_of_threads():
     data = smooth_panel(10_000)
     assert_same(*(drdid("y ~ x", data, **PANEL, draws=50, n_jobs=n) for n in (1, 2)), 0)
+
+
+def test_comparisons_in_other_processes_give_the_same_result(monkeypatch):
+    options = STATES | {"thresholds": 15, "draws": 100}
+    here = drdid("y ~ d", states(), **options, n_jobs=1)
+    monkeypatch.setattr(run, "_MANY_COMPARISONS", 8)
+    shared = drdid("y ~ d", states(), **options, n_jobs=2)
+    assert_same(shared, here, 0)
+    assert shared.notes == here.notes
+    assert len(pickle.dumps(shared)) == len(pickle.dumps(here))
 
 
 def test_dask_runs_the_draws_and_gets_the_data_once(monkeypatch):
