@@ -222,21 +222,28 @@ class Mixture:
     def _mixed(self, parts: Sequence[OutcomeEstimate], is_treated: bool) -> _Mixed:
         """The average of the treated or of the counterfactual distributions."""
         sides = [part.treated if is_treated else part.counterfactual for part in parts]
-        totals = np.zeros((2, self.shares.shape[1], len(sides[0].sample.thresholds)))
-        estimates, means = [], []
-        for part, side, share in zip(parts, sides, self.shares, strict=True):
-            raw = side.cdf
+        # Placebo draws leave the treated distribution as it is, so its estimate stands for all.
+        is_fixed = is_treated and self.is_placebo
+        shares = self.shares[:, :1] if is_fixed else self.shares
+        totals = np.zeros((2, shares.shape[1], len(sides[0].sample.thresholds)))
+        estimates, mean = [], np.zeros(shares.shape[1])
+        for part, side, share in zip(parts, sides, shares, strict=True):
+            raw = side.estimate[None] if is_fixed else side.cdf
             cdf = rearranged(raw) if is_treated else self._reported(raw, part)
             totals[0] += share[:, None] * raw
             totals[1] += share[:, None] * cdf
             estimates.append(cdf[:1].copy())
-            means.append(_mean(cdf, side.shape, part.row_means, is_treated))
+            mean += share * _mean(cdf, side.shape, part.row_means, is_treated)
         totals[np.abs(totals - 1) < 1e-14] = 1.0
         cdf = rearranged(totals[1]) if self.options.rearrange else totals[1]
-        shape = self.shape(sides, estimates)
-        if all(part.row_means is None for part in parts):
-            return _Mixed(totals[0], cdf, shape, 0.0)
-        return _Mixed(totals[0], cdf, shape, self.average(means) - shape.mean(cdf))
+        shape, size = self.shape(sides, estimates), (self.shares.shape[1], cdf.shape[1])
+        has_row_means = any(part.row_means is not None for part in parts)
+        return _Mixed(
+            raw=np.broadcast_to(totals[0], size),
+            cdf=np.broadcast_to(cdf, size),
+            shape=shape,
+            mean_correction=mean - shape.mean(cdf) if has_row_means else 0.0,
+        )
 
     def _reported(self, cdf: Floats, part: OutcomeEstimate) -> Floats:
         """One counterfactual, as it enters the average.

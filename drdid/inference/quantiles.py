@@ -175,7 +175,7 @@ class QuantileEffect:
 
     def _effects_at(self, odds: Floats, draws: slice) -> Floats:
         treated, counterfactual = (
-            side.shape.quantiles(side.cdf[draws], special.expit(odds))
+            side.shape.quantiles(side.cdf[slice(1) if side.exact else draws], special.expit(odds))
             for side in self.contrast.sides
         )
         return treated - counterfactual

@@ -16,7 +16,7 @@ from drdid.solver.newton import ESTIMATE_TOLERANCE, Need, maximise, problems
 from drdid.solver.observed import Observed, control_shares
 from drdid.solver.ranks import Ranks
 from drdid.solver.separation import is_one_sided
-from drdid.solver.shape import POINTS_PER_BIN, ROUNDING, BinSample, Shape
+from drdid.solver.shape import ROUNDING, BinSample, Shape
 from drdid.solver.weights import Weights, of_draws, weighted_sum
 
 # An index at which every link gives exactly 0 or 1.
@@ -181,15 +181,10 @@ def bin_sample(model: Model) -> BinSample:
             filled[thresholds.searchsorted(landed[outside])] = True
     for cells in (move.after, move.before) if not filled.all() else ():
         controls = merged([_in_bins(by_cell[c].distinct, thresholds, ~filled) for c in cells])
-        ends = np.append(0, controls.values.searchsorted(thresholds, "right"))
-        for at in np.flatnonzero(ends[1:] > ends[:-1]):
-            in_bin = slice(ends[at], ends[at + 1])
-            shape = Shape(
-                thresholds[at : at + 1], controls.values[in_bin], controls.weights[in_bin]
-            )
-            shape = shape.thinned() if len(shape.values) > POINTS_PER_BIN else shape
-            added.append((shape.values, shape.weights))
-            filled[at] = True
+        reached = np.diff(controls.values.searchsorted(thresholds, "right"), prepend=0) > 0
+        shape = Shape(thresholds[reached], controls.values, controls.weights).thinned()
+        added.append((shape.values, shape.weights))
+        filled |= reached
     added_values, added_weights = map(np.concatenate, zip(*added, strict=True))
     return BinSample(thresholds, values, weights, added_values, added_weights, inside)
 

@@ -87,13 +87,17 @@ def _fitted_sums(model: Model, coefficients: Floats, cell: int) -> Floats:
 def _at_ranks(errors: Floats, cdfs: Floats, ranks: Floats) -> Floats:
     """Each cluster's error where its row of `cdfs` is nearest each of the target's `ranks`."""
     wanted = special.logit(ranks.clip(_EDGE, 1 - _EDGE))
-    result = np.zeros(errors.shape)
-    for cluster, cdf in enumerate(np.maximum.accumulate(cdfs, axis=1)):
-        if (inside := np.flatnonzero((cdf > _EDGE) & (cdf < 1 - _EDGE))).size:
-            odds = special.logit(cdf[inside])
-            at = inside[np.searchsorted((odds[1:] + odds[:-1]) / 2, wanted)]
-            result[cluster] = errors[cluster, at] / np.sqrt(cdf[at] * (1 - cdf[at]))
-    return np.asarray(result * np.sqrt(ranks * (1 - ranks)))
+    cdfs = np.maximum.accumulate(cdfs, axis=1).clip(_EDGE, 1 - _EDGE)
+    odds, (n_clusters, size) = special.logit(cdfs), cdfs.shape
+    # One search serves all the clusters, with their log-odds set apart by more than they span.
+    cluster = np.arange(n_clusters)[:, None]
+    apart = 3 * special.logit(1 - _EDGE) * cluster
+    midpoints = ((odds[:, 1:] + odds[:, :-1]) / 2 + apart).ravel()
+    nearest = midpoints.searchsorted(wanted + apart) - (size - 1) * cluster
+    first, last = (cdfs <= _EDGE).sum(axis=1), (cdfs < 1 - _EDGE).sum(axis=1) - 1
+    at = nearest.clip(first[:, None], last[:, None])
+    standardised = (errors / np.sqrt(cdfs * (1 - cdfs)))[cluster, at] * (first <= last)[:, None]
+    return np.asarray(standardised * np.sqrt(ranks * (1 - ranks)))
 
 
 def pair_errors(
