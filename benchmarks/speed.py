@@ -122,7 +122,8 @@ def baselines():
     stores = datasets.card_krueger().dropna(subset="fte")
 
     def card_krueger():
-        return drdid("fte ~ franchise + owned", stores, group="nj", time="post", id="store")
+        design = {"group": "nj", "time": "post", "id": "store"}
+        return drdid("fte ~ franchise + owned", stores, **design, inference="bayesian")
 
     dummies = pd.get_dummies(stores[["franchise", "owned"]], drop_first=True, dtype=float)
     thresholds = card_krueger().cdf().y.unique()
