@@ -35,8 +35,8 @@ def test_bands_are_ordered_bounded_and_monotone(stores, inference, link):
 @pytest.mark.parametrize(
     ("design", "runs"),
     [
-        ({"outcome": "zeros"}, 40),
-        ({"design": "confounded"}, 40),
+        ({"outcome": "zeros"}, 60),
+        ({"design": "confounded"}, 60),
         ({"controls": 79, "treated": 331}, 40),
     ],
 )

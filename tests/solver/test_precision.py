@@ -49,7 +49,15 @@ def test_single_precision_moves_no_number_that_matters(formula, options, monkeyp
     np.testing.assert_allclose(fast.std_error, exact.std_error, rtol=0.02)
 
 
-def test_the_shared_first_step_changes_no_estimate(monkeypatch):
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ d + x", {}),
+        ("y ~ C(d) | x | 1", {"base": "all"}),
+        ("y ~ d", {"control": "not_yet", "method": "pooled"}),
+    ],
+)
+def test_the_shared_first_step_changes_no_estimate(formula, options, monkeypatch):
     started, first_step = [], Expansions.first_step
 
     def watched(self, coefficients, *arguments):
@@ -59,8 +67,8 @@ def test_the_shared_first_step_changes_no_estimate(monkeypatch):
 
     monkeypatch.setattr(precision, "_MOST_EXACT_WORK", 0)
     monkeypatch.setattr(Expansions, "first_step", watched)
-    shared = drdid("y ~ d + x", survey(), **OPTIONS).cdf(by="cell")
+    shared = drdid(formula, survey(), **OPTIONS, **options).cdf(by="cell")
     monkeypatch.setattr(Expansions, "first_step", lambda *_: None)
-    alone = drdid("y ~ d + x", survey(), **OPTIONS).cdf(by="cell")
+    alone = drdid(formula, survey(), **OPTIONS, **options).cdf(by="cell")
     assert any(started)
     assert (abs(shared.estimate - alone.estimate) / alone.std_error).max() < 0.02
