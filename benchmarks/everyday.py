@@ -19,7 +19,7 @@ def studies():
     yield "Card and Krueger", "fte ~ franchise + owned", datasets.card_krueger(), stores
     survey = national()
     yield "National survey", "y ~ 1", survey, DESIGN
-    yield "with five discrete covariates", f"y ~ {DISCRETE}", survey, DESIGN
+    yield "with four discrete covariates", f"y ~ {DISCRETE}", survey, DESIGN
     yield "and a continuous one", f"y ~ {DISCRETE} + x", survey, DESIGN
     yield "in five subgroups", "y ~ 1", survey, DESIGN | {"subgroup": "education"}
     monthly = national(cohorts=24, years=60)
