@@ -237,6 +237,11 @@ class CellOutcome:
         return float(self.values @ self.cell.weights / self.cell.total)
 
     @cached_property
+    def distinct_total(self) -> float:
+        """The sum of the `distinct` values' weights, which have a scale of their own."""
+        return float(self.distinct.weights.sum())
+
+    @cached_property
     def most_tied(self) -> int:
         """The most observations on one value."""
         return int(self.distinct.rows.max())

@@ -38,6 +38,8 @@ from drdid.study import (
 # A fit at every value is made if it adds under about a second. Past that the cells are large,
 # and the grid moves an effect by about a tenth of its standard error.
 _MOST_REFINING_WORK = 25_000_000
+# However small a comparison is, one more fit of it takes a millisecond or two.
+_FIXED_WORK = 50_000
 
 
 def build_study(
@@ -290,7 +292,7 @@ def _can_refine(grid: Grid, outcomes: Iterable[OutcomeData], options: Options) -
     work = 0
     for data in outcomes:
         values = sum(len(data.by_cell[cell].distinct.values) for cell in data.table.untreated)
-        work += values * (data.work_per_threshold + 10 * len(data.by_cell))
+        work += _FIXED_WORK + values * (data.work_per_threshold + 10 * len(data.by_cell))
         unpenalised = options.needs_core and data.index.has_covariates and not options.ridge
         if unpenalised or work > _MOST_REFINING_WORK:
             return False

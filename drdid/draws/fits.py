@@ -1,29 +1,18 @@
 """A comparison's fits under all the draws, however they were made."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Floats
+from drdid.draws.multipliers import Directions
 from drdid.solver.comparison import Estimator, Fits
 from drdid.solver.dependence import PairFit
 from drdid.solver.marginal import Fit
 from drdid.solver.model import Model
 
 AnyFit = TypeVar("AnyFit", Fit, PairFit)
-
-
-class Directions(NamedTuple):
-    """The study's (all, B) `normal` draws, and the few rows `used` by a comparison."""
-
-    normal: Floats
-    used: Ints
-
-    @classmethod
-    def if_few(cls, normal: Floats, used: Ints) -> "Directions | None":
-        """Them, if their rank is low: under half the number of draws."""
-        return cls(normal, used) if 2 * len(used) < normal.shape[1] else None
 
 
 @dataclass(frozen=True)
@@ -33,7 +22,7 @@ class DrawnFits(Fits):
     Attributes
     ----------
     directions
-        For linear draws of low rank D. A single outcome's coefficients are then held only after a
+        For draws of low rank D. A single outcome's coefficients are then held only after a
         unit move in each direction, and if they are `fully_linear` so are their CDFs.
     second_order_terms
         For linear draws, each outcome's (K, B) term or None.
@@ -50,7 +39,7 @@ class DrawnFits(Fits):
     @property
     def to_draws(self) -> Floats | None:
         """(D, B): mixes the changes along the directions into the draws."""
-        return None if self.directions is None else self.directions.normal[self.directions.used]
+        return None if self.directions is None else self.directions.to_draws
 
 
 @dataclass(frozen=True)

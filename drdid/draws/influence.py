@@ -205,7 +205,7 @@ def _score_change(
 
         def scores(rows: Ints, patterns: Ints, which: slice) -> Floats:
             below = outcome.bins[rows, None] <= positions[which]
-            return link.score(by_row.take(patterns, axis=0) @ slopes[:, which], below)
+            return link.score_of_product(by_row.take(patterns, axis=0), slopes[:, which], below)
 
         def probabilities(patterns: Ints | slice, which: slice) -> Floats:
             rows = by_row[patterns] if isinstance(patterns, slice) else by_row.take(patterns, 0)

@@ -6,9 +6,9 @@ from itertools import combinations
 import numpy as np
 
 from drdid.arrays import Floats
-from drdid.draws.fits import AnyFit, Directions, DrawnFits, mixed, without_nuisance
+from drdid.draws.fits import AnyFit, DrawnFits, mixed, without_nuisance
 from drdid.draws.influence import linearise
-from drdid.draws.multipliers import Multipliers, Perturbation, grown
+from drdid.draws.multipliers import Directions, Multipliers, Perturbation, grown
 from drdid.draws.pair_influence import linearise_pair
 from drdid.draws.second_order import second_order_term
 from drdid.solver.comparison import Estimator
@@ -20,7 +20,7 @@ def few_directions(estimator: Estimator, multipliers: Multipliers) -> Directions
     n_prior = max(model.shrinkage.prior_spread.shape[1] for model in estimator.models)
     buckets = multipliers.used_by(estimator.comparison.cells)
     used = np.append(buckets, len(multipliers.normal) + np.arange(n_prior))
-    return Directions.if_few(multipliers.with_prior, used)
+    return multipliers.directions(used)
 
 
 def linearised(
@@ -38,7 +38,7 @@ def linearised(
     """
     comparison, estimate, to_draws = estimator.comparison, estimator.estimate, None
     if directions is not None:
-        to_draws, rank = directions.normal[directions.used], len(directions.used)
+        to_draws, rank = directions.to_draws, len(directions.used)
         buckets = directions.used[directions.used < len(multipliers.normal)]
         multipliers = multipliers.one_by_one(buckets, rank)
         prior_draws = np.eye(rank - len(buckets), rank, len(buckets))

@@ -37,6 +37,25 @@ RowValues: TypeAlias = Callable[[Ints, Ints, slice], Floats]
 PatternValues: TypeAlias = Callable[[Ints | slice, slice], Floats]
 
 
+@dataclass(frozen=True, eq=False)
+class Directions:
+    """The study's (all, B) `normal` draws, and the D rows that are `used` by a comparison."""
+
+    normal: Floats
+    used: Ints
+
+    @cached_property
+    def to_draws(self) -> Floats:
+        """(D, B): mixes changes along the directions into draws."""
+        return self.normal[self.used].astype(float)
+
+    @cached_property
+    def least_squares(self) -> Floats:
+        """(D, B): regresses draws on the directions."""
+        followed = self.to_draws
+        return np.asarray(np.linalg.inv(followed @ followed.T) @ followed, dtype=np.float32)
+
+
 @dataclass(frozen=True)
 class Multipliers:
     """Each cluster's `bucket` and `sign`, and the (buckets, B) standard `normal` draws.
@@ -94,6 +113,23 @@ class Multipliers:
             return None
         return np.vstack([self.normal, *map(self.copy, range(self.n_copies))], dtype=np.float32)
 
+    def directions(self, used: Ints, *, of_copies: bool = False) -> Directions | None:
+        """Some rows of `with_prior` or `with_copies`, if they are under half as many as the draws.
+
+        The comparisons of a cohort mostly use the same rows, and so share the object.
+        """
+        normal = self.with_copies if of_copies else self.with_prior
+        if normal is None or 2 * len(used) >= normal.shape[1]:
+            return None
+        last = self._last_directions.get(of_copies)
+        if last is None or not np.array_equal(last.used, used):
+            last = self._last_directions[of_copies] = Directions(normal, used)
+        return last
+
+    @cached_property
+    def _last_directions(self) -> dict[bool, Directions]:
+        return {}
+
     def of_copy(self, number: int, buckets: Ints) -> Floats:
         """Some rows of one copy."""
         if self.with_copies is None:
@@ -137,7 +173,7 @@ class Perturbation:
 
     @property
     def precision(self) -> type[np.floating[Any]]:
-        """The type for sums over patterns."""
+        """The type for sums over patterns and buckets."""
         return np.float32 if self.float32 else np.float64
 
     @property
@@ -182,7 +218,8 @@ class Perturbation:
             return np.asarray(sparse.coo_array((signed, (category[order], bucket)), shape) @ normal)
         position = category[order].astype(np.intp) * len(normal) + bucket
         masses = np.bincount(position, signed, n_categories * len(normal))
-        return np.asarray(masses.reshape(n_categories, -1) @ normal)
+        masses = masses.astype(self.precision, copy=False).reshape(n_categories, -1)
+        return np.asarray(masses @ normal, dtype=float)
 
     def cdf(self, outcome: CellOutcome) -> CdfChange:
         """The change in the cell's own CDF."""

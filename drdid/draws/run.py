@@ -148,7 +148,7 @@ class _Job(Generic[T]):
 
     def _placebo_draws(self, estimator: Estimator) -> DrawnFits:
         assert self.multipliers is not None
-        return placebo_draws(estimator, self.multipliers, self.copies)
+        return placebo_draws(estimator, self.multipliers, self.copies, packed=self.plan.packed)
 
     def _finish(
         self, estimator: Estimator, draws: DrawnFits | None, notes: Notes

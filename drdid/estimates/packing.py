@@ -6,16 +6,16 @@ own spread. Estimates are never rounded.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
 from drdid.arrays import Floats, Ints
+from drdid.draws.multipliers import Directions
 
-# Steps in one standard deviation. The error adds a millionth to a variance.
-STEPS = 256
-# Loadings add up, so they are rounded more finely; 16 × 256 steps still fit in 16 bits.
+# Steps in one standard deviation. The error adds 0.002% to a variance.
+STEPS = 64
+# Loadings add up, so they are rounded more finely.
 _FINER = 16
 _LARGEST = np.iinfo(np.int16).max
 # A CDF's jumps are whole multiples of this, which leaves room in 16 bits for a jump of two.
@@ -48,14 +48,18 @@ class Packed:
     uneven: Ints
     rest: Ints
 
-    def unpack(self) -> Floats:
-        """The draws."""
-        draws = np.empty((1 + self.rest.shape[1], len(self.step)))
-        draws[0], step = 0.0, self.step.astype(float)
-        np.matmul(self.directions[self.used].T, self.loadings * (step / _FINER), out=draws[1:])
-        draws[1:, self.uneven] += self.rest.T * step[self.uneven]
-        draws += self.estimate.ravel()
-        return draws.reshape(len(draws), *self.estimate.shape)
+    @property
+    def n_draws(self) -> int:
+        """B."""
+        return int(self.rest.shape[1])
+
+    def errors(self) -> Floats | None:
+        """See `drawn_errors`."""
+        if not (self.used.size or self.uneven.size):
+            return None
+        by_number = (self.loadings * (self.step / _FINER)).T @ self.directions[self.used]
+        by_number[self.uneven] += self.rest * self.step[self.uneven, None]
+        return np.ascontiguousarray(by_number.T)
 
 
 @dataclass(frozen=True)
@@ -78,56 +82,85 @@ class Jumps:
 
     @classmethod
     def of(cls, estimate: Floats, draws: Floats) -> "Jumps | None":
-        """From (K, B) draws, unless they are out of range or jump at over a tenth of the grid."""
-        distances = np.rint((draws.T - estimate) / _JUMP)
-        changes = np.diff(distances, prepend=0.0)
-        draw, positions = np.nonzero(changes)
+        """From (K, B) draws, if they are in range and jump, but at under a tenth of the grid."""
+        changes = np.subtract(draws.T, estimate, out=np.empty(draws.T.shape, np.float32))
+        np.rint(np.multiply(changes, 1 / _JUMP, out=changes), out=changes)
+        changes[:, 1:] -= changes[:, :-1].copy()
+        draw, positions = np.divmod(np.flatnonzero(changes != 0), len(estimate))
         sizes = changes[draw, positions]
-        if 10 * len(sizes) > changes.size or np.abs(sizes).max(initial=len(estimate)) > _LARGEST:
+        if (
+            not 0 < 10 * len(sizes) <= changes.size
+            or np.abs(sizes).max(initial=len(estimate)) > _LARGEST
+        ):
             return None
         counts = np.bincount(draw, minlength=len(changes))
         return cls(estimate, *(part.astype(np.int16) for part in (counts, positions, sizes)))
 
-    def unpack(self) -> Floats:
-        """The draws."""
-        draws = np.zeros((1 + len(self.counts), len(self.estimate)))
-        draws[np.repeat(np.arange(1, len(draws)), self.counts), self.positions] = self.sizes * _JUMP
-        np.cumsum(draws, axis=1, out=draws)
-        draws += self.estimate
-        return draws
+    @property
+    def n_draws(self) -> int:
+        """B."""
+        return len(self.counts)
+
+    def errors(self) -> Floats:
+        """See `drawn_errors`. Each run between two jumps is repeated, which beats summing them."""
+        size, ends = len(self.estimate), self.counts.cumsum()
+        starts = np.append(
+            0, np.repeat(size * np.arange(self.n_draws), self.counts) + self.positions
+        )
+        levels = np.append(0, self.sizes.cumsum())
+        runs = np.repeat(
+            (levels * _JUMP).astype(np.float32), np.diff(starts, append=size * len(ends))
+        )
+        by_draw = runs.reshape(-1, size)
+        if levels[ends].any():  # A draw that does not end at the estimate would shift the next.
+            by_draw -= (levels[ends - self.counts] * _JUMP)[:, None]
+        return by_draw
 
 
 Stored: TypeAlias = Floats | Packed | Jumps
 
 
+def drawn_errors(draws: Stored) -> Floats | None:
+    """(B, m): a new array of the draws less the estimate, or None if they all equal it.
+
+    Those of packed draws are in single precision, which is far finer than their steps.
+    """
+    if isinstance(draws, np.ndarray):
+        return (draws[1:] - draws[0]).reshape(len(draws) - 1, -1) if len(draws) > 1 else None
+    return draws.errors()
+
+
 def unpacked(draws: Stored) -> Floats:
     """Draws as an array, however they are held."""
-    return draws if isinstance(draws, np.ndarray) else draws.unpack()
+    if isinstance(draws, np.ndarray):
+        return draws
+    whole = np.tile(draws.estimate.ravel(), (1 + draws.n_draws, 1))
+    if (errors := draws.errors()) is not None:
+        whole[1:] += errors
+    return whole.reshape(-1, *draws.estimate.shape)
 
 
 class Packer:
-    """Packs the draws of one comparison, which follow the `used` rows of the `directions`."""
+    """Packs the draws of one comparison, which follow some `directions`."""
 
-    def __init__(self, directions: Floats, used: Ints) -> None:
-        self._directions, self._used = directions, used
+    def __init__(self, directions: Directions) -> None:
+        self._directions = directions
 
     @classmethod
     def plain(cls, n_draws: int) -> "Packer":
         """One for draws that follow no directions."""
-        return cls(np.empty((0, n_draws), np.float32), np.arange(0))
-
-    @cached_property
-    def _solver(self) -> Floats:
-        followed = self._directions[self._used].astype(float)
-        return np.asarray(np.linalg.inv(followed @ followed.T) @ followed, dtype=np.float32)
+        return cls(Directions(np.empty((0, n_draws), np.float32), np.arange(0)))
 
     def along(self, estimate: Floats, moved: Floats) -> Packed:
         """Pack an (m,) estimate and its (m, D) values after a unit move in the first directions."""
-        changes = moved.T - estimate.ravel()
+        normal, changes = self._directions.normal, moved.T - estimate.ravel()
+        changes = changes if np.abs(changes).max(initial=0.0) >= _ROUNDING else changes[:0]
         step = (np.sqrt((changes**2).sum(axis=0)) / STEPS).astype(np.float32)
         loadings = np.rint(changes * (_FINER / np.maximum(step, 1e-30))).astype(np.int16)
-        rest = np.arange(0), np.empty((0, self._directions.shape[1]), np.int16)
-        return Packed(estimate, step, self._directions, self._used[: len(changes)], loadings, *rest)
+        rest = np.arange(0), np.empty((0, normal.shape[1]), np.int16)
+        return Packed(
+            estimate, step, normal, self._directions.used[: len(changes)], loadings, *rest
+        )
 
     def unrelated(self, terms: Floats, step: Floats) -> Packed:
         """Pack (m, B) terms that are zero in the estimate and follow no direction.
@@ -139,18 +172,19 @@ class Packer:
     def __call__(self, estimate: Floats, draws: Floats, spread: Floats | None = None) -> Packed:
         """Pack a (...) estimate and its (m, B) draws, in steps of their own or a given `spread`."""
         steps = np.subtract(draws, estimate.reshape(-1, 1), out=np.empty(draws.shape, np.float32))
-        if np.abs(steps).max() < _ROUNDING:  # As for a treated group of one cluster.
+        largest, directions = np.abs(steps).max(axis=1), self._directions
+        if largest.max() < _ROUNDING:  # As for a treated group of one cluster.
             return self.along(estimate, draws[:, :0])
         if spread is None:
             spread = np.sqrt(np.einsum("mb,mb->m", steps, steps) / steps.shape[1])
-        step = np.maximum(spread / STEPS, np.abs(steps).max(axis=1) * (2 * _FINER / _LARGEST))
-        steps /= np.maximum(step, 1e-30)[:, None]
-        loadings = np.rint(self._solver @ steps.T * _FINER).clip(-_LARGEST, _LARGEST)
-        steps -= (loadings.T / _FINER) @ self._directions[self._used]
+        step = np.maximum(spread / STEPS, largest * (2 * _FINER / _LARGEST))
+        steps *= (1 / np.maximum(step, 1e-30))[:, None]
+        loadings = np.rint(directions.least_squares @ steps.T * _FINER).clip(-_LARGEST, _LARGEST)
+        steps -= (loadings.T / _FINER) @ directions.normal[directions.used]
         # The loadings' own rounding leaves a step here and there, which is not worth a row.
         uneven = np.flatnonzero(np.abs(steps).max(axis=1) > 1)
         rest = np.rint(steps[uneven]).astype(np.int16)
-        parts = self._directions, self._used, loadings.astype(np.int16), uneven, rest
+        parts = directions.normal, directions.used, loadings.astype(np.int16), uneven, rest
         return Packed(estimate, step.astype(np.float32), *parts)
 
 

@@ -29,7 +29,7 @@ def store_estimate(fitted: FittedComparison, *, packed: bool) -> ComparisonEstim
     stored = _Store(fitted.estimator, fitted.draws, packed).comparison()
     if fitted.placebo_fallback is None:
         return stored
-    fallback = _Store(fitted.estimator, fitted.placebo_fallback, packed).comparison()
+    fallback = _Store(fitted.estimator, fitted.placebo_fallback, packed).with_own_draws(stored)
     return replace(stored, placebo_fallback=fallback)
 
 
@@ -59,12 +59,36 @@ class _Store:
             periods_used=comparison.periods_used,
         )
 
+    def with_own_draws(self, stored: ComparisonEstimate) -> ComparisonEstimate:
+        """The same comparison under these placebo draws, sharing all that is not drawn."""
+        assert self.draws
+        outcomes = []
+        for at, outcome in enumerate(stored.outcomes):
+            treated, untreated = self._stored("outcomes", at, [outcome.counts.shape[1]])
+            drawn = replace(
+                outcome,
+                treated=replace(outcome.treated, stored=treated),
+                counterfactual=replace(outcome.counterfactual, stored=untreated),
+                second_order_term=None,
+                coefficients=None,
+                mean_errors=self._mean_errors(at),
+                row_means=self._row_means(at),
+            )
+            outcomes.append(drawn)
+        return replace(
+            stored,
+            size=np.append(self.estimator.estimate.size, self.draws.size),
+            outcomes=tuple(outcomes),
+            pairs=tuple(map(self._pair, range(len(stored.pairs)))),
+            placebo=self.draws.placebo,
+        )
+
     @cached_property
     def _packer(self) -> Packer | None:
         if not self.packed or self.draws is None:
             return None
         directions = self.draws.directions
-        return Packer(*directions) if directions else Packer.plain(len(self.draws.size))
+        return Packer(directions) if directions else Packer.plain(len(self.draws.size))
 
     @property
     def _is_reference(self) -> bool:
@@ -85,10 +109,12 @@ class _Store:
         assert self.draws
         if self.draws.fully_linear:
             return self._packer.along(estimate, draws)
-        has_few_rows = estimate.ndim == 1 and 20 * self.estimator.comparison.target.size < len(
-            draws
+        if not draws.strides[1]:  # One column, repeated: a distribution that is taken as it is.
+            return self._packer.along(estimate, draws[:, :0])
+        n_rows = self.estimator.comparison.target.size
+        jumps = (
+            Jumps.of(estimate, draws) if estimate.ndim == 1 and 20 * n_rows < len(draws) else None
         )
-        jumps = Jumps.of(estimate, draws) if has_few_rows and np.ptp(draws, axis=1).any() else None
         return jumps or self._packer(estimate, draws)
 
     def _coarse(self, draws: Floats) -> Floats:

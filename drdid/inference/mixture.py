@@ -11,12 +11,12 @@ from drdid.arrays import Bools, Floats, Ints
 from drdid.cell_table import CONTROL_SIDES, TREATED_SIDES, Side
 from drdid.core import CORE_ROWS
 from drdid.estimates.comparison import ComparisonEstimate, Draws, OutcomeEstimate, RowMeans
-from drdid.estimates.packing import unpacked
+from drdid.estimates.packing import drawn_errors
 from drdid.inference.contrast import Contrast, Distribution, rearranged
 from drdid.inference.correction import Correction, pooled_clusters, pooled_size
 from drdid.inference.extrapolation import Extrapolation
 from drdid.options import Options
-from drdid.solver.shape import Shape
+from drdid.solver.shape import Shape, by_parts
 from drdid.study import Grid, has_small_treated_group, is_small_sample
 
 # A CDF's draws are trusted where each cell behind it has enough rows on each side: a tenth of
@@ -155,11 +155,6 @@ class Mixture:
         parts = [comparison.outcomes[outcome] for comparison in self.comparisons]
         return Extrapolation.of(parts, self.shares[:, 0], float(self.rows.min()))
 
-    def shape(self, parts: Sequence[Draws], cdfs: Sequence[Floats]) -> Shape:
-        """The spread of the mixture between thresholds, given each part's CDF."""
-        weighted = np.array([cdf[0] for cdf in cdfs]) * self.shares[:, :1]
-        return Shape.mixture([part.shape for part in parts], weighted)
-
     def contrast(self, outcome: int) -> Contrast:
         """Mix one outcome's CDFs. Quantiles are taken only afterwards."""
         parts = [comparison.outcomes[outcome] for comparison in self.comparisons]
@@ -220,58 +215,102 @@ class Mixture:
         return max(floors), min(caps)
 
     def _mixed(self, parts: Sequence[OutcomeEstimate], is_treated: bool) -> _Mixed:
-        """The average of the treated or of the counterfactual distributions."""
-        sides = [part.treated if is_treated else part.counterfactual for part in parts]
-        # Placebo draws leave the treated distribution as it is, so its estimate stands for all.
-        is_fixed = is_treated and self.is_placebo
-        shares = self.shares[:, :1] if is_fixed else self.shares
-        totals = np.zeros((2, shares.shape[1], len(sides[0].sample.thresholds)))
-        estimates, mean = [], np.zeros(shares.shape[1])
-        for part, side, share in zip(parts, sides, shares, strict=True):
-            raw = side.estimate[None] if is_fixed else side.cdf
-            cdf = rearranged(raw) if is_treated else self._reported(raw, part)
-            totals[0] += share[:, None] * raw
-            totals[1] += share[:, None] * cdf
-            estimates.append(cdf[:1].copy())
-            mean += share * _mean(cdf, side.shape, part.row_means, is_treated)
-        totals[np.abs(totals - 1) < 1e-14] = 1.0
-        cdf = rearranged(totals[1]) if self.options.rearrange else totals[1]
-        shape, size = self.shape(sides, estimates), (self.shares.shape[1], cdf.shape[1])
-        has_row_means = any(part.row_means is not None for part in parts)
-        return _Mixed(
-            raw=np.broadcast_to(totals[0], size),
-            cdf=np.broadcast_to(cdf, size),
-            shape=shape,
-            mean_correction=mean - shape.mean(cdf) if has_row_means else 0.0,
-        )
+        """The average of the treated or of the counterfactual distributions.
 
-    def _reported(self, cdf: Floats, part: OutcomeEstimate) -> Floats:
-        """One counterfactual, as it enters the average.
-
-        With the identity link that of a small cohort leaves [0, 1] by as much as the trend, so
-        clipping it alone would lose the trend. It is rearranged only as part of the average.
+        Each part is its estimate plus the errors of its draws, which are summed apart.
         """
-        cdf = part.centred(cdf)
-        if part.second_order_term is not None:
-            cdf = cdf + unpacked(part.second_order_term)
-        waits = self._is_linear and has_small_treated_group(part.counts)
-        return rearranged(cdf) if self.options.rearrange and not waits else cdf
+        sides = [part.treated if is_treated else part.counterfactual for part in parts]
+        estimates, means = [], []
+        totals: list[Floats | None] = [None, None]
+        for part, side, share in zip(parts, sides, self.shares, strict=True):
+            raw = drawn_errors(side.stored)
+            estimate, errors = self._reported(part, side, raw, is_treated)
+            estimates.append(estimate)
+            means.append(_mean(estimate, errors, side.shape, part.row_means, is_treated))
+            totals = [_add(*each, share[1:]) for each in zip(totals, (raw, errors), strict=True)]
+        raw, cdf = (
+            self._with_estimates(np.array(each), total)
+            for each, total in zip(
+                ([side.estimate for side in sides], estimates), totals, strict=True
+            )
+        )
+        cdf = rearranged(cdf) if self.options.rearrange else cdf
+        shape = Shape.mixture(
+            [side.shape for side in sides], np.array(estimates) * self.shares[:, :1]
+        )
+        correction: Floats | float = 0.0
+        if any(part.row_means is not None for part in parts):
+            correction = sum(map(np.multiply, self.shares, means)) - shape.mean(cdf)
+        size = self.shares.shape[1], cdf.shape[1]
+        return _Mixed(np.broadcast_to(raw, size), np.broadcast_to(cdf, size), shape, correction)
+
+    def _with_estimates(self, estimates: Floats, errors: Floats | None) -> Floats:
+        """(1 + B, K), or one row if nothing moves: from (parts, K) estimates and summed errors."""
+        is_fixed = errors is None and not np.ptp(self.shares, axis=1).any()
+        total = (self.shares[:, :1] if is_fixed else self.shares).T @ estimates
+        if errors is not None:
+            total[1:] += errors
+        total[np.abs(total - 1) < 1e-14] = 1.0
+        return total
+
+    def _reported(
+        self, part: OutcomeEstimate, side: Draws, errors: Floats | None, is_treated: bool
+    ) -> tuple[Floats, Floats | None]:
+        """One distribution's (K,) estimate and (B, K) errors, as they enter the average.
+
+        With the identity link a small cohort's counterfactual leaves [0, 1] by as much as the
+        trend, so clipping it alone would lose the trend. It is rearranged only in the average.
+        """
+        centre = side.estimate
+        if not is_treated:
+            centre = centre if part.refined is None else part.refined
+            if part.second_order_term is not None:
+                term = drawn_errors(part.second_order_term)
+                errors = errors if term is None else term if errors is None else errors + term
+            if not self.options.rearrange or (
+                self._is_linear and has_small_treated_group(part.counts)
+            ):
+                return centre, errors
+        estimate = np.sort(centre.clip(0, 1))
+        if errors is None:
+            return estimate, None
+        draws = errors + centre.astype(errors.dtype)
+        np.clip(draws, 0, 1, out=draws)
+        draws.sort(axis=1)
+        draws -= estimate.astype(errors.dtype)
+        return estimate, draws
 
 
-def _mean(cdf: Floats, shape: Shape, from_rows: RowMeans | None, is_treated: bool) -> Floats:
-    """(1 + B,): one part's mean, from its rows where it has kept them and else from the grid."""
-    on_grid = shape.mean(cdf)
-    if from_rows is None:
-        return on_grid
-    rows = from_rows.treated if is_treated else from_rows.counterfactual
-    estimate = rows[0] if from_rows.limits is None else on_grid[0]
-    if len(rows) == 1:
-        draws = on_grid
-    elif from_rows.limits is None:
-        draws = rows
-    else:
-        draws = rows + shape.expectation(cdf, shape.values.clip(*from_rows.limits))
-    return np.asarray(estimate + (draws - draws[0]))
+def _add(total: Floats | None, errors: Floats | None, shares: Floats) -> Floats | None:
+    """`total`, in place, plus (B, K) `errors` times (B,) `shares`."""
+    if errors is None:
+        return total
+    weighted = errors * shares.astype(errors.dtype)[:, None]
+    return weighted if total is None else np.add(total, weighted, out=total)
+
+
+def _mean(
+    estimate: Floats,
+    errors: Floats | None,
+    shape: Shape,
+    from_rows: RowMeans | None,
+    is_treated: bool,
+) -> Floats:
+    """(1 + B,) or (1,): one part's mean, from any rows that it kept and else from the grid."""
+    bin_means = shape.bin_means(shape.values)
+    mean = np.array([np.diff(estimate, prepend=0.0) @ bin_means])
+    if from_rows is not None:
+        rows = from_rows.treated if is_treated else from_rows.counterfactual
+        if from_rows.limits is None:
+            if len(rows) > 1:
+                return rows
+            mean = rows
+        elif len(rows) > 1:
+            mean, bin_means = (
+                mean + (rows - rows[0]),
+                shape.bin_means(shape.values.clip(*from_rows.limits)),
+            )
+    return mean if errors is None else mean + np.append(0.0, by_parts(errors, bin_means))
 
 
 def _enough(most: float) -> float:

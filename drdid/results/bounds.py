@@ -8,6 +8,7 @@ from drdid.errors import DrdidError
 from drdid.results import frames
 from drdid.results.grouping import By
 from drdid.results.record import Record
+from drdid.solver.shape import Shape
 
 
 def bounds(record: Record, levels: Floats, by: By) -> pd.DataFrame:
@@ -24,7 +25,8 @@ def bounds(record: Record, levels: Floats, by: By) -> pd.DataFrame:
             strict=True,
         ):
             cdfs = [draws.cdf[:1] for draws in side]
-            shape, cdf = mixture.shape(side, cdfs), mixture.average(cdfs, draws=False)
+            shape = Shape.mixture([d.shape for d in side], np.vstack(cdfs) * mixture.shares[:, :1])
+            cdf = mixture.average(cdfs, draws=False)
             values.append(np.append(shape.mean(cdf), shape.quantiles(cdf, levels))[first:])
         # The estimate is the lower bound. In files of format 1 the other figure can fall below it.
         lower, upper = np.maximum.accumulate(values[0] - np.array(values[1:]))

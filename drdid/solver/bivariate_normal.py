@@ -16,7 +16,7 @@ from drdid.arrays import Floats
 # Beyond this, ρ is within 5e-9 of ±1 and is held there.
 LARGEST_U = 10.0
 # The largest |u| that each number of nodes integrates to 5e-12.
-_NODES = {4: 0.25, 6: 0.6, 8: 0.95, 12: 1.55, 20: 2.75, 32: 4.5, 64: LARGEST_U}
+_NODES = {2: 0.025, 3: 0.12, 4: 0.25, 6: 0.6, 8: 0.95, 12: 1.55, 20: 2.75, 32: 4.5, 64: LARGEST_U}
 _LIMITS = np.array(list(_NODES.values()))
 
 

@@ -7,7 +7,7 @@ the same as changes-in-changes, which can. Everything here takes (K, B) CDFs.
 
 import numpy as np
 
-from drdid.arrays import Floats
+from drdid.arrays import Floats, Ints
 from drdid.solver.ranks import Ranks
 
 
@@ -31,18 +31,25 @@ def extended(modelled: Floats, observed: Floats, span: tuple[int, int]) -> Float
     )
 
 
-def between(cdf: Floats, places: Floats) -> Floats:
-    """(m, B): a CDF at (m, 1) or (m, B) `places`, on a scale where threshold k stands at k + 1."""
+def between(cdf: Floats, places: Floats, draw: Ints) -> Floats:
+    """A CDF at some `places` in each `draw`, on a scale where threshold k stands at k + 1."""
     size, n_draws = cdf.shape
     places = np.clip(places, 0, size)
     lower = np.minimum(places.astype(np.intp), size - 1)
-    at, share = lower * n_draws + np.arange(n_draws), places - lower
+    at, share = lower * n_draws + draw, places - lower
     return np.asarray(cdf.take(at - n_draws) * ((1 - share) * (lower > 0)) + cdf.take(at) * share)
 
 
-def carry(treated: Floats, before: Ranks, ranks: Floats) -> Floats:
+def carry(treated: Floats, counts: Ints, before: Ranks, ranks: Floats) -> Floats:
     """(m, B): the `treated` CDF where the controls of its period have these `ranks`.
 
     Distances are counted in thresholds, so that a transformation of the outcome changes nothing.
+    Only ranks among the treated rows, whose `counts` are given, need be looked up.
     """
-    return between(treated, before.places(ranks))
+    filled = np.flatnonzero(np.diff(counts, prepend=0))
+    lowest, highest = before.at(np.array([filled[0], filled[-1] + 1.0]))
+    cdf: Floats = (ranks >= highest).astype(float)
+    among = np.flatnonzero((ranks > lowest) & (ranks < highest))
+    draw = among % ranks.shape[1]
+    cdf.put(among, between(treated, before.places(ranks.take(among), draw), draw))
+    return cdf

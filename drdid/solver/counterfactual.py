@@ -30,16 +30,22 @@ def predict(model: Model, coefficients: Floats, weights: Sequence[Weights]) -> d
     _, draw = problems(np.arange(low, high + 1), coefficients.shape[2])
 
     def average(cell: int, over: int) -> Floats:
-        columns, slopes = index.columns[over], index.untreated_loading(cell) @ within
-        total = weights[over].patterns
+        columns, slopes, total = (
+            array.astype(model.precision, copy=False)
+            for array in (
+                index.columns[over],
+                index.untreated_loading(cell) @ within,
+                weights[over].patterns,
+            )
+        )
 
         def slab(rows: slice) -> list[Floats]:
             probability = model.link.cdf_of_product(columns[:, rows].T, slopes)
-            return [weighted_sum(of_draws(total[rows], draw), probability)]
+            return [weighted_sum(of_draws(total[rows], draw), probability).astype(float)]
 
         cdf = np.ones(coefficients.shape[1:])
         sums = sum_slabs(slab, len(total), len(draw))[0]
-        cdf[low : high + 1] = sums.reshape(-1, coefficients.shape[2]) / total.sum(axis=0)
+        cdf[low : high + 1] = sums.reshape(-1, coefficients.shape[2]) / total.sum(0, float)
         return np.where(np.abs(cdf - 1) < 1e-13, 1.0, cdf)
 
     return {cell: average(cell, over) for cell, over in model.predictions.items()}
@@ -100,8 +106,8 @@ def _carried(
         # The later ranks of one group of controls are the same for every move.
         if len(move.after) > 1 or move.after not in only_group_ranks:
             only_group_ranks[move.after] = Ranks(*after).at(tails + 1.0)
-        treated = observed.cdfs[move.treated]
-        results.append(carrying.carry(treated, Ranks(*before), only_group_ranks[move.after]))
+        treated = observed.cdfs[move.treated], model.data.by_cell[move.treated].counts
+        results.append(carrying.carry(*treated, Ranks(*before), only_group_ranks[move.after]))
     return results
 
 

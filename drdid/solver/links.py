@@ -36,6 +36,10 @@ class Link(ABC):
         """The derivative of the log-likelihood of a row that is `below` the threshold, or not."""
         return below - self.cdf(index)
 
+    def score_of_product(self, rows: Floats, slopes: Floats, below: Bools) -> Floats:
+        """The `score` at the index rows @ slopes."""
+        return self.score(rows @ slopes, below)
+
     def curvature(self, index: Floats, below: Bools, score: Floats) -> Floats:
         """Minus the derivative of the `score`."""
         return self.density(index)
@@ -71,6 +75,10 @@ class Logit(Link):
 
     def cdf_of_product(self, rows: Floats, slopes: Floats) -> Floats:
         return self.survival(rows @ -slopes)
+
+    def score_of_product(self, rows: Floats, slopes: Floats, below: Bools) -> Floats:
+        probability = self.cdf_of_product(rows, slopes)
+        return np.subtract(below, probability, out=probability)
 
     def density(self, index: Floats) -> Floats:
         tail = self.survival(np.asarray(np.abs(index)))

@@ -1,7 +1,7 @@
 """What the counterfactual takes from the cells' own rows, under B draws of the weights."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -29,11 +29,15 @@ class RowMean:
 
 @dataclass(frozen=True)
 class Observed:
-    """Each cell's own (K, B) CDF, their (cells, B) total weights, and the (B,) `mean` of rows."""
+    """Each cell's own (K, B) CDF, their (cells, B) total weights, and the (B,) `mean` of rows.
+
+    `known` keeps what has been worked out from them.
+    """
 
     cdfs: Sequence[Floats]
     totals: Floats
     mean: Callable[[RowMean], Floats]
+    known: dict[int, Floats] = field(default_factory=dict)
 
     @classmethod
     def of(cls, data: OutcomeData, weights: Sequence[Weights]) -> "Observed":
@@ -54,5 +58,7 @@ def control_shares(move: Move, totals: Floats) -> Floats:
 
     It is the same in both periods, so that a change in the groups' sizes does not pass for a trend.
     """
+    if len(move.before) == 1:
+        return np.ones((1, totals.shape[1]))
     sizes = totals[list(move.before)] + totals[list(move.after)]
     return np.asarray(sizes / sizes.sum(axis=0))

@@ -72,19 +72,24 @@ class Tail:
 
     def shift_errors(self, observed: Observed) -> Floats:
         """(B,): how far each draw's shift is from the estimate's."""
-        before, after = (
-            list(map(observed.mean, e)) for e in (self.excess_before, self.excess_after)
-        )
-        shares = control_shares(self.move, observed.totals)
-        change = (shares * np.subtract(after, before)).sum(axis=0)
-        return np.asarray((change - self.excess_change) / self.share)
+        if id(self) not in observed.known:
+            before, after = (
+                list(map(observed.mean, e)) for e in (self.excess_before, self.excess_after)
+            )
+            shares = control_shares(self.move, observed.totals)
+            change = (shares * np.subtract(after, before)).sum(axis=0)
+            observed.known[id(self)] = (change - self.excess_change) / self.share
+        return observed.known[id(self)]
 
     def cdf(self, grid: Grid, positions: Ints, treated: Floats, errors: Floats) -> Floats:
         """(m, B): the counterfactual at some thresholds, given the earlier `treated` CDF."""
+        if not self.rows.size:  # The treated CDF is flat out here.
+            return np.full((len(positions), len(errors)), float(self.sign > 0))
         # A row that lands on a threshold, but for rounding, is at or below it.
         points = grid.thresholds[positions, None] + 1e-12 * np.abs(grid.extent).max()
         origins = self.sign * points - self.shift - _on_lattice(errors, grid.step)
-        return between(treated, self.places[self.values.searchsorted(origins)])
+        places = self.places[self.values.searchsorted(origins)]
+        return between(treated, places, np.arange(treated.shape[1]))
 
 
 def find_tails(data: OutcomeData, grid: Grid, sign: int) -> list[Tail]:
@@ -94,11 +99,12 @@ def find_tails(data: OutcomeData, grid: Grid, sign: int) -> list[Tail]:
     """
     totals = np.array([[cell.total] for cell in data.index.cells])
     base = data.table.base_move
-    later = _mixture(data, base.after, control_shares(base, totals)[:, 0], sign)
     counts, (low, high) = data.counts[Side.CONTROL_AFTER], data.core
     beyond_core = counts[-1] - counts[high] if sign > 0 else counts[low]
     fewest = min(CORE_ROWS, max(counts[-1] // 4, 1))
-    share = _share_of_rows(later, max(fewest, min(beyond_core, int(_MOST_OUTERMOST * counts[-1]))))
+    n_rows = int(max(fewest, min(beyond_core, int(_MOST_OUTERMOST * counts[-1]))))
+    later = _mixture(data, base.after, control_shares(base, totals)[:, 0], sign, (0.0, n_rows))
+    share = _share_of_rows(later, n_rows)
     return [
         _tail(data, grid, move, control_shares(move, totals)[:, 0], share, sign)
         for move in data.table.moves
@@ -109,7 +115,8 @@ def _tail(
     data: OutcomeData, grid: Grid, move: Move, shares: Floats, share: float, sign: int
 ) -> Tail:
     start, end = (
-        _cut(_mixture(data, cells, shares, sign), share) for cells in (move.before, move.after)
+        _cut(_mixture(data, cells, shares, sign, (share, 4 * CORE_ROWS)), share)
+        for cells in (move.before, move.after)
     )
     before = tuple(excess(data, cell, start, sign) for cell in move.before)
     after = tuple(excess(data, cell, end, sign) for cell in move.after)
@@ -149,27 +156,33 @@ def excess(data: OutcomeData, cell: int, cut: float, sign: int) -> RowMean:
     return RowMean.of(data, cell, rows, sign * outcome.values[rows] - cut)
 
 
-def _mixture(data: OutcomeData, cells: Sequence[int], shares: Floats, sign: int) -> Distinct:
-    """The values of some cells from the outermost in, with their shares of a mixture."""
-    parts = []
+def _mixture(
+    data: OutcomeData, cells: Sequence[int], shares: Floats, sign: int, least: tuple[float, int]
+) -> Distinct:
+    """Values of a mixture of cells from the outermost in, with cumulative rows and shares.
+
+    They go on until they have the `least` share and rows, or a little further.
+    """
+    parts, (share_wanted, rows_wanted) = [], least
     for cell, share in zip(cells, shares, strict=True):
-        values, rows, weights = data.by_cell[cell].distinct
-        parts.append(Distinct(values, rows, weights * (share / weights.sum())))
-    values, rows, weights = (array[::-sign] for array in merged(parts))
-    return Distinct(sign * values, rows, weights)
+        values, rows, weights = (array[::-sign] for array in data.by_cell[cell].distinct)
+        total, end = data.by_cell[cell].distinct_total, rows_wanted + 2
+        while end < len(values) and weights[: end - 1].sum() <= 1.01 * share_wanted * total / share:
+            end *= 2
+        parts.append(Distinct(-sign * values[:end], rows[:end], weights[:end] * (share / total)))
+    values, rows, weights = merged(parts)
+    return Distinct(-values, rows.cumsum(), weights.cumsum())
 
 
 def _share_of_rows(sample: Distinct, n_rows: float) -> float:
-    """The weight of the first so many rows."""
-    rows, weights = (
-        np.append(0.0, a[: int(n_rows)].cumsum()) for a in (sample.rows, sample.weights)
-    )
+    """The share of the outermost so many rows."""
+    rows, weights = (np.append(0.0, a[: int(n_rows)]) for a in (sample.rows, sample.weights))
     return float(np.interp(n_rows, rows, weights))
 
 
 def _cut(sample: Distinct, share: float) -> float:
-    """The first value that the first `share` of the weight does not use up."""
-    at = int(sample.weights.cumsum().searchsorted(share * (1 + 1e-9), "right"))
+    """The first value that the outermost `share` of the weight does not use up."""
+    at = int(sample.weights.searchsorted(share * (1 + 1e-9), "right"))
     return float(sample.values[min(at, len(sample.values) - 1)])
 
 

@@ -12,7 +12,7 @@ from drdid.parallel.slabs import slices
 from drdid.solver.shape import REACHED
 
 # Offsets that keep 256 draws apart in one sorted array, and leave a tiny difference its digits.
-_APART = 4.0 * np.arange(-128, 128)[:, None]
+_APART = 4.0 * np.arange(-128, 128)
 
 
 def mid_ranks(values: Floats, weights: Floats) -> Floats:
@@ -94,33 +94,43 @@ class Ranks:
         np.clip(cdf.T, 0.0, 1.0, out=table[:, 2:-2])
         table.sort(axis=1)
         table += 1e-12 * np.arange(size + 4)  # A draw may give a row no weight.
-        self._table, self._starts = table, np.arange(n_draws) * (size + 4)
+        self._table = table
 
-    def _rank(self, knot: Ints) -> Floats:
-        at, share = self._starts + self._column.take(knot), self._share.take(knot)
-        return np.asarray(self._table.take(at) * (1 - share) + self._table.take(at + 1) * share)
+    def _rank(self, knot: Ints, draw: Ints) -> Floats:
+        table, share = self._table, self._share.take(knot)
+        at = draw * table.shape[1] + self._column.take(knot)
+        return np.asarray(table.take(at) * (1 - share) + table.take(at + 1) * share)
 
     def at(self, places: Floats) -> Floats:
         """(m, B): the ranks at (m,) places."""
-        position = np.interp(places, self._knots, np.arange(len(self._knots)))[:, None]
+        position = np.interp(places, self._knots, np.arange(len(self._knots)))
         knot = np.minimum(position.astype(np.intp), len(self._knots) - 2)
-        lower = self._rank(knot)
-        return np.asarray(lower + (position - knot) * (self._rank(knot + 1) - lower))
+        # The line between two knots mixes four columns of the table.
+        knots, along = np.column_stack([knot, knot + 1]), (position - knot)[:, None]
+        on_line, share = np.hstack([1 - along, along]), self._share[knots]
+        weights = np.hstack([on_line * (1 - share), on_line * share])
+        columns = np.hstack([self._column[knots], self._column[knots] + 1])
+        return np.asarray((weights[:, None] @ self._table.T[columns])[:, 0])
 
-    def places(self, ranks: Floats) -> Floats:
-        """The inverse. One search finds each rank's column, which holds at most two knots."""
-        columns = np.empty(ranks.shape, dtype=np.intp)
-        for part in slices(len(self._table), len(_APART)):
-            table, apart = self._table[part], _APART[: part.stop - part.start]
-            found = (table + apart).ravel().searchsorted(ranks[:, part].T + apart, "right")
-            columns[:, part] = found.T - 1 - self._starts[: len(table)]
+    def places(self, ranks: Floats, draw: Ints) -> Floats:
+        """The inverse, for some `ranks` in each `draw`.
+
+        One search finds each rank's column, which holds at most two knots.
+        """
+        (n_draws, size), columns = self._table.shape, np.empty(len(ranks), dtype=np.intp)
+        for part in slices(n_draws, len(_APART)):
+            wanted = np.flatnonzero((draw >= part.start) & (draw < part.stop))
+            among, table = draw[wanted] - part.start, self._table[part]
+            ordered = (table + _APART[: len(table), None]).ravel()
+            found = ordered.searchsorted(ranks[wanted] + _APART[among], "right")
+            columns[wanted] = found - 1 - size * among
         last = len(self._knots) - 2
-        passed = self._column.searchsorted(np.arange(self._table.shape[1])) - 1
+        passed = self._column.searchsorted(np.arange(size)) - 1
         passed[:2] = 0, 1
         knot = passed.take(columns)
         for _ in range(2):
-            knot += self._rank(np.minimum(knot + 1, last)) <= ranks
+            knot += self._rank(np.minimum(knot + 1, last), draw) <= ranks
         knot = knot.clip(0, last)
-        lower = self._rank(knot)
-        share = np.clip((ranks - lower) / (self._rank(knot + 1) - lower), 0.0, 1.0)
+        lower = self._rank(knot, draw)
+        share = np.clip((ranks - lower) / (self._rank(knot + 1, draw) - lower), 0.0, 1.0)
         return np.asarray(self._knots.take(knot) + share * np.diff(self._knots).take(knot))

@@ -12,8 +12,8 @@ from drdid.arrays import Floats, Ints
 REACHED = 1e-11
 # A change in a fitted CDF that is smaller than this is the solver's rounding.
 ROUNDING = 1e-9
-# So many quantiles stand for a crowded bin, which then errs by under a 64th of its width.
-POINTS_PER_BIN = 64
+# So many quantiles of the controls stand for a bin without treated rows, which holds little mass.
+POINTS_PER_BIN = 8
 
 
 @dataclass(frozen=True)
@@ -98,10 +98,12 @@ class Shape:
 
     def expectation(self, cdf: Floats, function: Floats) -> Floats:
         """(D,): the expectations of a `function` given at the (V,) values."""
-        by_bin = np.bincount(self.bins, self.within * function)
-        # Each draw is measured from the first, by parts: Σ m_k ΔF_k = Σ F_k (m_k - m_k+1).
-        steps = by_bin - np.append(by_bin[1:], 0.0)
-        return np.asarray(np.diff(cdf[0], prepend=0.0) @ by_bin + (cdf - cdf[0]) @ steps)
+        by_bin = self.bin_means(function)
+        return np.asarray(np.diff(cdf[0], prepend=0.0) @ by_bin + by_parts(cdf - cdf[0], by_bin))
+
+    def bin_means(self, function: Floats) -> Floats:
+        """(K,): the mean within each bin of a `function` given at the (V,) values."""
+        return np.asarray(np.bincount(self.bins, self.within * function))
 
     def mean(self, cdf: Floats) -> Floats:
         """(D,): the means."""
@@ -133,6 +135,14 @@ class Shape:
         share = np.clip((target - lower) / np.maximum(upper - lower, 1e-300), 1e-12, 1.0)
         position = np.maximum(bins + share, np.nextafter(bins, np.inf))
         return np.asarray(self.values[np.searchsorted(self._ladder, position)])
+
+
+def by_parts(errors: Floats, bin_means: Floats) -> Floats:
+    """(D,): what (D, K) errors in a CDF add to a mean, as Σ m_k ΔF_k = Σ F_k (m_k - m_k+1)."""
+    steps = bin_means.copy()
+    steps[:-1] -= bin_means[1:]
+    size = max(np.abs(steps).max(), 1e-300)  # Single precision has a short range.
+    return np.asarray((errors @ (steps / size).astype(errors.dtype)).astype(float) * size)
 
 
 @dataclass(frozen=True)

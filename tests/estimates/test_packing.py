@@ -9,7 +9,8 @@ from helpers import STATES, states
 
 from drdid import datasets, drdid
 from drdid.draws import plan
-from drdid.estimates.packing import STEPS, Jumps, Packer
+from drdid.draws.multipliers import Directions
+from drdid.estimates.packing import STEPS, Jumps, Packer, unpacked
 
 DATA = states()
 OPTIONS = STATES | {"weights": "w", "inference": "multiplier", "draws": 120}
@@ -38,9 +39,9 @@ def test_packing_errs_by_half_a_step_at_most(seed):
     directions, estimate = rng.normal(size=(9, 200)).astype(np.float32), rng.random(6)
     deviations = rng.normal(size=(6, 4)) @ directions[:4] * 10.0 ** rng.integers(-6, 3, (6, 1))
     deviations[0], deviations[1] = 0.0, deviations[1].clip(0)
-    packed = Packer(directions, np.arange(4))(estimate, estimate[:, None] + deviations)
-    error = np.abs(packed.unpack()[1:] - estimate - deviations.T).max(axis=0)
-    assert packed.uneven.tolist() == [1] and (packed.unpack()[0] == estimate).all()
+    packed = Packer(Directions(directions, np.arange(4)))(estimate, estimate[:, None] + deviations)
+    error = np.abs(unpacked(packed)[1:] - estimate - deviations.T).max(axis=0)
+    assert packed.uneven.tolist() == [1] and (unpacked(packed)[0] == estimate).all()
     assert (error <= np.abs(deviations).max(axis=1) / STEPS / 2).all()
 
 
@@ -48,10 +49,10 @@ def test_packing_errs_by_half_a_step_at_most(seed):
 def test_the_cdf_of_a_few_rows_keeps_its_flat_parts_and_its_jumps(seed):
     rng, grid = np.random.default_rng(seed), np.linspace(-3, 3, 100)
     cdfs = (rng.normal(size=(51, 1, 3)) <= grid[:, None]).mean(axis=2)
-    unpacked = Jumps.of(cdfs[0], cdfs[1:].T).unpack()
-    np.testing.assert_allclose(unpacked, cdfs, atol=2.0**-15)
-    assert (unpacked[0] == cdfs[0]).all() and (
-        unpacked[cdfs == cdfs[0]] == cdfs[cdfs == cdfs[0]]
+    restored = unpacked(Jumps.of(cdfs[0], cdfs[1:].T))
+    np.testing.assert_allclose(restored, cdfs, atol=2.0**-15)
+    assert (restored[0] == cdfs[0]).all() and (
+        restored[cdfs == cdfs[0]] == cdfs[cdfs == cdfs[0]]
     ).all()
     assert Jumps.of(cdfs[0], rng.random((100, 50))) is None
 

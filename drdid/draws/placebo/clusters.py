@@ -7,8 +7,7 @@ import numpy as np
 
 from drdid.arrays import Floats, Ints
 from drdid.cell_table import CONTROL_SIDES, Side
-from drdid.draws.fits import Directions
-from drdid.draws.multipliers import Multipliers
+from drdid.draws.multipliers import Directions, Multipliers
 from drdid.draws.placebo.variances import fit_variances, level_factors
 from drdid.pools import Pool
 from drdid.solver.weights import sum_by
@@ -46,11 +45,15 @@ class Errors:
 
 @dataclass(frozen=True)
 class Clusters:
-    """Those of one comparison, with the study's `multipliers` and `all_treated` clusters."""
+    """Those of one comparison, with the study's `multipliers` and `all_treated` clusters.
+
+    If `along_directions`, and those are few, errors are given after a unit move in each of them.
+    """
 
     comparison: Comparison
     multipliers: Multipliers
     all_treated: Ints
+    along_directions: bool = False
 
     @cached_property
     def controls(self) -> Ints:
@@ -122,7 +125,7 @@ class Clusters:
                 treated * factors / np.average(factors, weights=treated * self.treated_shares**2)
             )
         errors = errors * (1 / np.sqrt(kept * variances.controls * standardised.sum()))[:, None]
-        used, position = np.unique(self.multipliers.bucket[self.controls], return_inverse=True)
+        used, position = self._buckets
         signed = sum_by(position, len(used), errors * self.multipliers.sign[self.controls, None])
         fourth_moment = (n_controls + 2) * (standardised @ standardised) / standardised.sum() ** 2
         return Errors(
@@ -134,15 +137,23 @@ class Clusters:
             kurtosis=float(fourth_moment - 3),
         )
 
-    @property
+    @cached_property
+    def _buckets(self) -> tuple[Ints, Ints]:
+        """Those of the controls, and each control's position among them."""
+        used, position = np.unique(self.multipliers.bucket[self.controls], return_inverse=True)
+        return used, position
+
+    @cached_property
     def directions(self) -> Directions | None:
         """The rows of the study's normal draws in which a `total` is linear, if they are few."""
-        multipliers = self.multipliers
         copies = np.append(0, 1 + self.all_treated.searchsorted(self.treated.clusters))
-        buckets = np.unique(multipliers.bucket[self.controls])
-        used = (copies[:, None] * len(multipliers.normal) + buckets).ravel()
-        stacked = multipliers.with_copies
-        return None if stacked is None else Directions.if_few(stacked, used)
+        used = (copies[:, None] * len(self.multipliers.normal) + self._buckets[0]).ravel()
+        return self.multipliers.directions(used, of_copies=True)
+
+    @property
+    def is_by_direction(self) -> bool:
+        """Whether a `total` has a column for each direction, and not for each draw."""
+        return self.along_directions and self.directions is not None
 
     def of_treated(self, errors: Errors, cluster: int) -> Floats:
         """(m, B): one treated cluster's standardised error, the same in all its comparisons."""
@@ -155,7 +166,13 @@ class Clusters:
         return np.asarray(np.sqrt(errors.control) * errors.loadings.T @ normal)
 
     def total(self, errors: Errors) -> Floats:
-        """(m, B): the error of the whole treated cell, and that of the controls' average."""
+        """(m, B or D): the error of the whole treated cell, and that of the controls' average."""
         scales = np.sqrt(errors.treated) * self.treated_shares
-        treated = zip(scales, self.treated.clusters, strict=True)
-        return self.of_controls(errors) + sum(s * self.of_treated(errors, c) for s, c in treated)
+        if self.is_by_direction:
+            return np.hstack([s * errors.loadings.T for s in (np.sqrt(errors.control), *scales)])
+        normal = np.sqrt(errors.control) * self.multipliers.normal[errors.buckets].astype(float)
+        for scale, copy in zip(
+            scales, self.all_treated.searchsorted(self.treated.clusters), strict=True
+        ):
+            normal += scale * self.multipliers.of_copy(int(copy), errors.buckets)
+        return np.asarray(errors.loadings.T @ normal)

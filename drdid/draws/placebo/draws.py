@@ -38,11 +38,17 @@ def placebo_obstacle(comparison: Comparison) -> str | None:
     return None
 
 
-def placebo_draws(estimator: Estimator, multipliers: Multipliers, all_treated: Ints) -> DrawnFits:
-    """The estimate under errors like those of the control clusters."""
+def placebo_draws(
+    estimator: Estimator, multipliers: Multipliers, all_treated: Ints, *, packed: bool = False
+) -> DrawnFits:
+    """The estimate under errors like those of the control clusters.
+
+    Curves that will be `packed` are left as their changes along the directions.
+    """
     comparison, estimate = estimator.comparison, estimator.estimate
-    clusters, n_draws = Clusters(comparison, multipliers, all_treated), multipliers.normal.shape[1]
-    as_points = _has_point_clusters(comparison)
+    as_points, n_draws = _has_point_clusters(comparison), multipliers.normal.shape[1]
+    is_linear = packed and not (as_points or estimator.pair_models)
+    clusters = Clusters(comparison, multipliers, all_treated, along_directions=is_linear)
     weights = comparison.cells[comparison.table.base_move.treated].weights
     cdfs, bins, mean_errors, scalings = [], [], [], []
     for at, (model, outcome) in enumerate(zip(estimator.models, estimate.outcomes, strict=True)):
@@ -76,6 +82,7 @@ def placebo_draws(estimator: Estimator, multipliers: Multipliers, all_treated: I
         tuple(pairs),
         np.repeat(estimate.size, n_draws),
         directions=None if as_points else clusters.directions,
+        fully_linear=clusters.is_by_direction,
         placebo=(float(df.min()), float(kurtosis.max()), len(clusters.treated.clusters)),
         mean_errors=tuple(mean_errors),
     )

@@ -1,6 +1,7 @@
 """Clusters of a row or two, such as a state's yearly rate: errors are in the outcome's units."""
 
 from collections.abc import Sequence
+from math import prod
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from drdid.draws.placebo.clusters import Clusters, Errors
 from drdid.solver.model import Model
 from drdid.solver.ranks import mid_ranks, moved_by_the_others, moved_values
 from drdid.solver.shape import Shape
-from drdid.solver.weights import cumulate
 
 # Among more controls than this, one's own part in the change at its rank is too small to repay
 # leaving each out in turn, whose cost grows with their square.
@@ -40,10 +40,12 @@ def moved_points(
 def cdf_of(bins: Sequence[Ints], shape: Sequence[int], weights: Floats) -> Floats:
     """(*shape, B): the CDF, or the joint CDF, of rows that land in these (n, B) `bins`."""
     n_draws = bins[0].shape[1]
-    draw = np.broadcast_to(np.arange(n_draws), bins[0].shape)
-    rows = np.repeat(weights / weights.sum(), n_draws)[:, None]
-    table = cumulate([axis.ravel() for axis in (*bins, draw)], (*shape, n_draws), rows)[..., 0]
-    return np.diff(table, prepend=0.0).round(12)
+    position = np.ravel_multi_index(tuple(bins), shape) * n_draws + np.arange(n_draws)
+    rows = np.repeat(weights / weights.sum(), n_draws)
+    table = np.bincount(position.ravel(), rows, prod(shape) * n_draws).reshape(*shape, n_draws)
+    for axis in range(len(shape)):
+        np.cumsum(table, axis=axis, out=table)
+    return np.asarray(table.round(12), dtype=float)
 
 
 def _ranks(clusters: Clusters, model: Model) -> tuple[Floats, Floats]:
