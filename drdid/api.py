@@ -258,6 +258,7 @@ def drdid(
         estimates = run(study, options, plan, entropy, workers, notes, store)
         options = replace(options, inference=plan.inference) if draws else options
         record = assemble(sample, wanted, study, estimates, options, notes)
+        record = replace(record, n_jobs=n_jobs)
         record = record if events is None else window(record, *events, balanced=False)
 
     for message in notes.warnings():

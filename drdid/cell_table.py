@@ -11,11 +11,11 @@ It is all that the later stages know of a design. For the two-by-two it is
 
 from dataclasses import dataclass
 from enum import IntEnum, StrEnum
-from functools import cached_property
 
 import numpy as np
 
 from drdid.arrays import Bools, Ints
+from drdid.caching import cached_property
 
 
 class Side(IntEnum):

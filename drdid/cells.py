@@ -5,13 +5,13 @@ study's terms with their constant, and K for the thresholds. Nothing here knows 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from drdid.arrays import Floats, Ints
+from drdid.caching import cached_property
 from drdid.parallel.slabs import SLAB, slices
 
 # Totals by cluster repay their cost from about 8 rows a cluster. They are kept for every cell, so

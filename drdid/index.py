@@ -4,11 +4,11 @@ Shapes are those of `cells`, with q for the columns of the bases and p for the c
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints
+from drdid.caching import cached_property
 from drdid.cell_table import Block, CellTable
 from drdid.cells import Cell
 

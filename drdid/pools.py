@@ -5,11 +5,11 @@ Everything is summed from what each cell keeps, so no row is read again.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from drdid.arrays import Floats, Ints
+from drdid.caching import cached_property
 from drdid.cells import Cell, Distinct
 
 

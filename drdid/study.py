@@ -5,9 +5,9 @@ Shapes are those of `cells` and `index`.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 from drdid.arrays import Floats, Ints
+from drdid.caching import cached_property
 from drdid.cell_table import CONTROL_SIDES, TREATED_SIDES, UNTREATED_SIDES, CellTable, Side
 from drdid.cells import Cell, CellOutcome
 from drdid.core import CORE_ROWS

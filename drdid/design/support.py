@@ -5,12 +5,12 @@ A penalty gives an answer even then, so these checks look at the design and not 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from drdid.arrays import Bools, Ints
+from drdid.caching import cached_property
 from drdid.cell_table import Block, Side
 from drdid.cells import Cell
 from drdid.design.bases import Whitened

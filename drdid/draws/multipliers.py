@@ -7,13 +7,13 @@ once whatever the number of draws, and all outcomes, pairs and comparisons still
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from drdid.arrays import Floats, Ints
+from drdid.caching import cached_property
 from drdid.cells import Cell, CellOutcome, Nonzeros
 from drdid.draws.matching import features_by_bucket, matched, orthogonal
 from drdid.draws.seeds import n_prior_draws
@@ -284,6 +284,20 @@ class Perturbation:
             sums = np.array(list(map(of_cluster, map(slice, table.indptr[:-1], table.indptr[1:]))))
         by_cluster = sums.reshape(-1, len(columns), n_values).transpose(2, 1, 0)
         return np.tensordot(by_cluster, self._of_clusters, 1)
+
+    def cluster_sums(self, rows: slice, columns: Floats, weighted: Floats) -> Floats:
+        """(G q, m): some rows' (rows, m) `weighted` values times their (q, rows) `columns`."""
+        clusters, position = self.cell.clusters
+        targets = position[rows, None] * len(columns) + np.arange(len(columns), dtype=np.int32)
+        starts = np.arange(0, columns.size + 1, len(columns), dtype=np.int32)
+        shape = len(clusters) * len(columns), columns.shape[1]
+        summing = sparse.csc_array((columns.T.ravel(), targets.ravel(), starts), shape=shape)
+        return np.asarray(summing @ weighted)
+
+    def of_cluster_sums(self, sums: Floats) -> Floats:
+        """(m, q, B): the change in the total of all the `cluster_sums`."""
+        by_cluster = sums.reshape(len(self._of_clusters), -1, sums.shape[1]).transpose(2, 1, 0)
+        return np.tensordot(by_cluster, self._of_clusters / self.weights.scale, 1)
 
     def sums(self, values: RowValues, n_values: int, columns: Floats) -> Floats:
         """(m, q, B): the change in the weighted sums of m quantities times (q, R) `columns`."""

@@ -192,6 +192,9 @@ def _treated_change(model: PairModel, estimate: PairFit, perturbation: Perturbat
 
 def _score_change(cell: _Cell, changes: Sequence[Fit]) -> tuple[list[Floats], Floats]:
     """A cell's `row_sums`, and the (pairs, p, B) change in its score."""
+    perturbation = cell.perturbation
+    # With few clusters, the pass that gives the derivatives can sum each one's scores as well.
+    by_cluster = perturbation.cell.pattern is None and perturbation.cell.has_large_clusters
 
     def scores(rows: Ints, patterns: Ints, which: slice) -> Floats:
         quadrants = cell.quadrants(patterns, which)
@@ -211,13 +214,16 @@ def _score_change(cell: _Cell, changes: Sequence[Fit]) -> tuple[list[Floats], Fl
                 crossed[side] += weighted * (
                     log_change - inverse * (joint - density * ~below[1 - side])
                 )
-        return row_sums(columns, score, curvature) + [
+        sums = row_sums(columns, score, curvature) + [
             (columns[:, None] * term[-1]).reshape(-1, len(slope)) @ cross
             for term, cross in zip(terms, crossed, strict=True)
         ]
+        return [*sums, perturbation.cluster_sums(rows, columns, score)] if by_cluster else sums
 
     sums = sum_slabs(derivatives, len(cell.tally.total), cell.size * cell.columns.itemsize // 4)
-    if cell.has_few_patterns:
+    if by_cluster:
+        change = perturbation.of_cluster_sums(sums.pop())
+    elif cell.has_few_patterns:
         quadrants = cell.quadrants(slice(None))
         by_pattern = sum(
             (quadrants.slopes[0] * quadrants.signed_inverse(below))[:, :, None] * weight
@@ -225,7 +231,7 @@ def _score_change(cell: _Cell, changes: Sequence[Fit]) -> tuple[list[Floats], Fl
         )
         change = np.tensordot(cell.columns, by_pattern, 1).transpose(1, 0, 2)
     else:
-        change = cell.perturbation.sums(scores, cell.size, cell.columns)
+        change = perturbation.sums(scores, cell.size, cell.columns)
     for side, cross in enumerate(sums[2:]):
         by_pair = cross.T.reshape(cell.size, len(cell.columns), -1)
         change += by_pair @ cell.margin_change(side, changes)

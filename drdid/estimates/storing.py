@@ -1,11 +1,11 @@
 """Reduce a comparison's fits to what a result keeps."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from drdid.arrays import Floats
+from drdid.caching import cached_property
 from drdid.cell_table import Side
 from drdid.draws.fits import DrawnFits, FittedComparison, mixed
 from drdid.estimates.coefficients import coefficient_process

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
 from drdid.arrays import Bools, Floats, Ints
+from drdid.caching import cached_property
 from drdid.inference.intervals import light_tailed, spread, standardise
 
 # In steps of 5°, the outline misses an ellipse's extremes by under 0.1%.

@@ -1,11 +1,11 @@
 """A treated and a counterfactual distribution, under the same draws."""
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 
 import numpy as np
 
 from drdid.arrays import Bools, Floats
+from drdid.caching import cached_property
 from drdid.cell_table import TREATED_SIDES
 from drdid.inference.bands import Curve, ShiftedCurve
 from drdid.inference.correction import Correction

@@ -1,7 +1,7 @@
 """From t-ratios and their draws to a statistic and its p-value."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import TypeAlias
@@ -74,18 +74,27 @@ def on_normal_scale(ratios: Floats, correction: Correction) -> Floats:
     return np.asarray(np.sign(ratios) * correction.t_to_normal(np.abs(ratios)))
 
 
+def summed_up(part: Mapping[View, Evidence], direction: int = 0) -> dict[View, Floats]:
+    """All that a test needs of one part: each view's statistic, in the data and in normal draws."""
+    return {view: e.summed_up(view, direction) for view, e in part.items() if e.ratios.size}
+
+
 @one_blas_thread()
 def verdict(parts: Iterable[Mapping[View, Evidence]], kind: str, direction: int = 0) -> Verdict:
-    """The test of all `parts` at once; given a `direction`, against that sign alone.
+    """The test of all `parts` at once; given a `direction`, against that sign alone."""
+    return joint_verdict([summed_up(part, direction) for part in parts], kind, direction)
+
+
+def joint_verdict(parts: Sequence[Mapping[View, Floats]], kind: str, direction: int = 0) -> Verdict:
+    """The same from parts that are `summed_up`.
 
     A combined test puts its views on one scale, by their own 5% critical values, and takes the
     largest. All views share their normal draws, so those give its p-value too.
     """
     totals: dict[View, list[Floats]] = defaultdict(list)
     for part in parts:
-        for view, evidence in part.items():
-            if evidence.ratios.size:
-                totals[view].append(evidence.summed_up(view, direction))
+        for view, statistic in part.items():
+            totals[view].append(statistic)
     if not totals:
         return np.nan, np.nan
     sides = 1 if direction else 2

@@ -14,9 +14,19 @@ from drdid.inference.contrast import Contrast, Distribution
 from drdid.inference.correction import Correction
 from drdid.inference.curves import cdf_max_t, difference_of
 from drdid.inference.effect_vector import EffectVector
-from drdid.inference.evidence import Evidence, Verdict, View, on_normal_scale, verdict
+from drdid.inference.evidence import (
+    Evidence,
+    Verdict,
+    View,
+    joint_verdict,
+    on_normal_scale,
+    summed_up,
+    verdict,
+)
 from drdid.inference.intervals import MaxT, spread
+from drdid.inference.mixture import Mixture
 from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
+from drdid.parallel.slabs import Mapper
 
 # The half-widths of windows in rank, from a tenth of the distribution to all of it.
 _HALF_WIDTHS = (0.05, 0.125, 0.25, 0.5)
@@ -125,6 +135,20 @@ def no_effect(contrasts: Iterable[Contrast], kind: str, direction: int = 0) -> V
         if contrast.correction
     )
     return verdict(parts, kind, direction)
+
+
+def no_pretrend(placebos: Sequence[Mixture], kind: str, mapper: Mapper) -> Verdict:
+    """`no_effect` for many averages, each of which is dropped as soon as it has been read."""
+    largest = LargestPoint()
+
+    def read(mixture: Mixture) -> dict[View, Floats]:
+        if not mixture.correction:
+            return {}
+        return summed_up(
+            _effects(mixture.contrast(0).censored, mixture.correction, kind, 0, largest)
+        )
+
+    return joint_verdict(list(mapper(read, placebos)), kind)
 
 
 def _effects(

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from numbers import Real
 
 import numpy as np
 from scipy import special
 
 from drdid.arrays import Floats
+from drdid.caching import cached_property
 from drdid.errors import DrdidError
 from drdid.inference.correction import Correction
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints
+from drdid.caching import cached_property
 from drdid.estimates.packing import unpacked
 from drdid.inference.bands import Curve, Difference
 from drdid.inference.contrast import one_row, rearranged

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints
+from drdid.caching import cached_property
 from drdid.cell_table import CONTROL_SIDES, TREATED_SIDES, Side
 from drdid.core import CORE_ROWS
 from drdid.estimates.comparison import ComparisonEstimate, Draws, OutcomeEstimate, RowMeans

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from drdid.arrays import Floats
+from drdid.caching import cached_property
 from drdid.inference.intervals import MaxT, normal_critical
 from drdid.solver.shape import ROUNDING
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
 from drdid.arrays import Bools, Floats
+from drdid.caching import cached_property
 from drdid.inference.bands import monotone
 from drdid.inference.contrast import Contrast, Distribution
 from drdid.inference.correction import Correction

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from drdid.arrays import Bools, Floats
+from drdid.caching import cached_property
 from drdid.inference.curves import Columns
 from drdid.inference.effect_vector import EffectVector
 from drdid.inference.intervals import normal_critical, spread

@@ -11,11 +11,13 @@ import joblib
 from drdid.errors import DrdidError
 from drdid.options import is_whole
 from drdid.parallel.blas import one_blas_thread
-from drdid.parallel.slabs import sharing
+from drdid.parallel.slabs import Mapper, sharing
 
 T = TypeVar("T")
 # Seconds. A shorter fit is over before a bar would help.
 PROGRESS_DELAY = 2.0
+# Fewer rows of a table are made before threads would have started.
+_THREADED_TASKS = 8
 
 
 class Workers:
@@ -31,19 +33,30 @@ class Workers:
     @contextmanager
     def running(self, steps: int) -> Iterator[None]:
         """Hold the progress bar, and the threads that share the slabs of a single fit."""
+        with _bar(steps, self._progress) as self._bar, self._threads() as threaded:
+
+            def mapper(function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
+                for result in threaded(function, tasks):
+                    self.advance(0)
+                    yield result
+
+            with sharing(mapper):
+                yield
+
+    def in_threads(self, function: Callable[[Any], T], tasks: Sequence[Any]) -> list[T]:
+        """`function` of each task, for work that is mostly large steps of numpy."""
+        with self._threads() as threaded:
+            return list((threaded if len(tasks) >= _THREADED_TASKS else map)(function, tasks))
+
+    @contextmanager
+    def _threads(self) -> Iterator[Mapper]:
         cores = joblib.cpu_count()
         wanted = self._n_jobs or -1
         threads = min(wanted, cores) if wanted > 0 else cores + 1 + wanted
         pool = ThreadPoolExecutor(max(threads, 1))
-
-        def mapper(function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
-            for result in (pool.map if threads > 1 else map)(function, tasks):
-                self.advance(0)
-                yield result
-
         try:
-            with _bar(steps, self._progress) as self._bar, one_blas_thread(), sharing(mapper):
-                yield
+            with one_blas_thread():
+                yield pool.map if threads > 1 else map
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 

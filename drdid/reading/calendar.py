@@ -3,7 +3,6 @@
 import bisect
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from numbers import Real
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from drdid.arrays import Floats, Ints
+from drdid.caching import cached_property
 from drdid.errors import DrdidError
 from drdid.memory import check_periods
 from drdid.notes import Notes, listing, show

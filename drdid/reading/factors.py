@@ -7,7 +7,6 @@ overflows or single floats round, the factor gets a wide copy: doubles, or categ
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import formulaic
@@ -15,6 +14,7 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor, Term
 
+from drdid.caching import cached_property
 from drdid.reading.formula import ALIAS
 from drdid.reading.frame import Column
 

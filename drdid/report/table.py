@@ -1,10 +1,10 @@
 """A table of effects, and the formats that it can be written in."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import pandas as pd
 
+from drdid.caching import cached_property
 from drdid.report import formats
 from drdid.report.latex import latex
 from drdid.report.layout import Page, Style, lay_out

@@ -1,12 +1,12 @@
 """The treated rows' own rank correlations, for any average of comparisons."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
 from drdid.arrays import Floats
+from drdid.caching import cached_property
 from drdid.inference.joint import JointContrast, rank_correlations
 from drdid.inference.mixture import Mixture
 from drdid.results.record import Record

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -14,6 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from drdid.arrays import Floats
+from drdid.caching import cached_property
 from drdid.errors import DrdidError, DrdidWarning
 from drdid.inference import curves, hypotheses, quantiles
 from drdid.inference.contrast import Contrast
@@ -334,8 +335,8 @@ class Effects(BaseResult):
                 np.array(QUANTILES),
                 kind,
             ),
-            "pretrend": lambda: hypotheses.no_effect(
-                (mixture.contrast(0) for mixture in self._record.placebos()), kind
+            "pretrend": lambda: hypotheses.no_pretrend(
+                self._record.placebos(), kind, self._record.map
             ),
         }
         return frames.verdicts({name: tests[name]() for name in names})
@@ -369,7 +370,7 @@ class Effects(BaseResult):
             known[name] = effects
         columns = [
             {column: values[wanted] for column, values in each.items()}
-            for each in (quantiles.effect_columns(effect, level) for effect in effects)
+            for each in self._record.map(partial(quantiles.effect_columns, level=level), effects)
         ]
         terms = frames.terms(levels)
         if relative:

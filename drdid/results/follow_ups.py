@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from drdid.arrays import Bools, Floats
+from drdid.caching import cached_property
 from drdid.errors import DrdidError, DrdidWarning
 from drdid.inference import curves
 from drdid.inference.bins import bin_effects

@@ -5,7 +5,6 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import combinations
 from typing import Any, Generic, TypeVar
 
@@ -14,6 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from drdid.arrays import Floats
+from drdid.caching import cached_property
 from drdid.errors import DrdidError
 from drdid.inference import curves, hypotheses
 from drdid.inference.evidence import Evidence, View, verdict

@@ -1,12 +1,13 @@
 """Everything that a result holds. It is also what a saved file holds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
 from drdid.arrays import Floats, Ints
+from drdid.caching import cached_property
 from drdid.draws.placebo.draws import TOO_FEW_TO_RESAMPLE
 from drdid.errors import DrdidError
 from drdid.estimates.comparison import ComparisonEstimate
@@ -14,13 +15,14 @@ from drdid.inference.contrast import Contrast
 from drdid.inference.mixture import Mixture
 from drdid.notes import Label
 from drdid.options import Options
-from drdid.parallel.blas import one_blas_thread
+from drdid.parallel.workers import Workers
 from drdid.reading.calendar import Calendar
 from drdid.reading.cohorts import UNEVEN
 from drdid.release import __version__
 from drdid.results.grouping import GROUPINGS, SUBGROUPINGS, By, Keys, key_names, shows_placebos
 from drdid.study import Grid
 
+T = TypeVar("T")
 # Each further curve raises the pre-trend test's critical value, and a long study's single periods
 # are too noisy to repay that. So neighbouring periods are averaged until about so many are left.
 _MOST_PLACEBO_CURVES = 100
@@ -106,6 +108,8 @@ class Record:
         The notes for a paper's table; and every note's place, whether it warns, and its text.
     release
         The version of the package that made the fit.
+    n_jobs
+        The caller's, which also limits the threads that make tables. It is not saved.
     """
 
     design: Design
@@ -119,6 +123,11 @@ class Record:
     for_readers: tuple[str, ...] | None = None
     details: tuple[tuple[str | None, bool, str], ...] = ()
     release: str = __version__
+    n_jobs: int | None = None
+
+    def map(self, function: Callable[[Any], T], tasks: Sequence[Any]) -> list[T]:
+        """`function` of each task, such as each row of a table, on the caller's cores."""
+        return Workers(self.n_jobs, progress=False).in_threads(function, tasks)
 
     def is_placebo(self, comparison: ComparisonEstimate) -> bool:
         """Whether a comparison is of two untreated periods."""
@@ -166,8 +175,7 @@ class Record:
     def contrasts(self, by: By) -> list[Contrast]:
         """The first outcome's contrast in each of those groups. They are kept once made."""
         if (names := key_names(by)) not in self._contrasts:
-            with one_blas_thread():
-                self._contrasts[names] = [mixture.contrast(0) for _, mixture in self.groups(by)]
+            self._contrasts[names] = self.map(lambda group: group[1].contrast(0), self.groups(by))
         return self._contrasts[names]
 
     @cached_property

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from drdid.caching import cached_property
 from drdid.report.table import Table
 from drdid.results import figures
 from drdid.results.base import BaseResult

@@ -1,11 +1,11 @@
 """Athey and Imbens's changes-in-changes, without covariates (section 2.3 of the paper)."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from drdid.arrays import Floats, Ints
+from drdid.caching import cached_property
 from drdid.cell_table import Move
 from drdid.solver.ranks import step_ranks
 from drdid.solver.shape import BinSample

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
 from drdid.arrays import Floats
+from drdid.caching import cached_property
 from drdid.cells import CellOutcome
 from drdid.notes import Notes
 from drdid.options import Options

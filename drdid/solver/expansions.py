@@ -4,11 +4,10 @@ The penalty ties a comparison's cells together, so their fits cannot be shared. 
 can, and give each logit a first Newton step that reads no row. Most then need one pass more.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from drdid.arrays import Floats
+from drdid.caching import cached_property
 from drdid.cell_table import Block
 from drdid.cells import CellOutcome
 from drdid.parallel.slabs import sum_slabs

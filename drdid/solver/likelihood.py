@@ -5,12 +5,12 @@ one threshold under one draw of the weights.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from drdid.arrays import Floats, Ints
+from drdid.caching import cached_property
 from drdid.parallel.slabs import sum_slabs
 from drdid.solver.assembly import Assembly, from_term_products, products
 from drdid.solver.links import Link, Logit

@@ -1,12 +1,12 @@
 """The model of one outcome in one comparison: its penalty, its core and its tail rules."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from drdid.arrays import Floats, Ints
+from drdid.caching import cached_property
 from drdid.cell_table import UNTREATED_SIDES, Block, CellTable
 from drdid.index import Index
 from drdid.notes import Notes

@@ -1,12 +1,12 @@
 """The model of two outcomes' dependence in one comparison: its grid and its shrinkage."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from drdid.arrays import Floats, Ints
+from drdid.caching import cached_property
 from drdid.cell_table import Block
 from drdid.cells import Cell
 from drdid.index import Index

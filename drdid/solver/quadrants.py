@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from copy import copy
-from functools import cached_property
 
 import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints
+from drdid.caching import cached_property
 from drdid.solver import bivariate_normal as normal
 
 # Added to a quadrant's probability, so that one row the margins rule out cannot rule the fit.

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from drdid.arrays import Floats, Ints
+from drdid.caching import cached_property
 
 # A CDF within this distance of q has reached q; sums of weights are no more exact.
 REACHED = 1e-11

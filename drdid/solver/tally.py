@@ -1,7 +1,6 @@
 """Weighted counts of a cell's rows on each side of the thresholds, for a block of draws."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from itertools import product
 from math import prod
 from typing import Any, TypeAlias
@@ -9,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints
+from drdid.caching import cached_property
 from drdid.solver.weights import Weights, cumulate, of_draws, sum_by
 
 # Whether rows are at or below the threshold of each outcome, and how much they weigh.

@@ -1,11 +1,11 @@
 """The clusters of a comparison, and how the controls' errors are rescaled to the treated ones."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from drdid.arrays import Floats, Ints
+from drdid.caching import cached_property
 from drdid.cell_table import CONTROL_SIDES, Side
 from drdid.draws.multipliers import Directions, Multipliers
 from drdid.draws.placebo.variances import fit_variances, level_factors

@@ -75,11 +75,13 @@ def _in_period(
 
 def _fitted_sums(model: Model, coefficients: Floats, cell: int) -> Floats:
     """(G, K): the weighted sum of the fitted probabilities in each of a cell's clusters."""
-    table, columns = model.index.cells[cell].by_cluster.tocsc(), model.index.columns[cell]
-    slopes = model.index.loading(cell) @ coefficients
+    table = model.index.cells[cell].by_cluster.tocsc().astype(model.precision)
+    columns = model.index.columns[cell].astype(model.precision, copy=False)
+    slopes = (model.index.loading(cell) @ coefficients).astype(model.precision)
 
     def slab(rows: slice) -> list[Floats]:
-        return [table[:, rows] @ model.link.cdf_of_product(columns[:, rows].T, slopes)]
+        fitted = model.link.cdf_of_product(columns[:, rows].T, slopes)
+        return [(table[:, rows] @ fitted).astype(float)]
 
     return sum_slabs(slab, table.shape[1], slopes.shape[1])[0]
 
