@@ -6,10 +6,13 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 from drdid import datasets, drdid
 
 matplotlib.use("Agg")
+if "PYTEST_XDIST_WORKER" in os.environ:  # Each core has a worker of its own.
+    threadpool_limits(1)
 REFERENCE = Path(__file__).resolve().parents[1] / "shared" / "data"
 
 

@@ -33,7 +33,8 @@ class Options:
     """How to estimate. The fields are the arguments of `drdid` with the same names.
 
     The exceptions let saved results keep the standard errors that they had: `smooth_quantiles` is
-    off in format 1, and `drawn_roughness` (see `inference.quantiles`) is 1 before release 0.2.0.
+    off in format 1. Before release 0.2.0, `drawn_roughness` (see `inference.quantiles`) is 1 and
+    packed draws are averaged in double precision.
     """
 
     link: str = "logit"
@@ -45,6 +46,7 @@ class Options:
     draws: int = 500
     smooth_quantiles: bool = True
     drawn_roughness: float = 0.5
+    unpack_float32: bool = True
     base: str = "previous"
     anticipation: int = 0
 

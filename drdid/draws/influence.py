@@ -11,6 +11,7 @@ from drdid.parallel.slabs import sum_slabs
 from drdid.solver import counterfactual
 from drdid.solver.algebra import scaled_inverse, solve_partialled
 from drdid.solver.assembly import anchored, penalise
+from drdid.solver.cluster_sums import fitted_by_cluster
 from drdid.solver.likelihood import make_likelihood
 from drdid.solver.marginal import Fit
 from drdid.solver.means import row_means
@@ -135,7 +136,7 @@ def _coefficient_change(
     coefficients, core = estimate.coefficients[:, :, 0], model.fitted
     separation = Separation.of(model, observed.cdfs)
     if model.index.has_covariates:
-        change = _score_change(separation, coefficients, perturbations)
+        change = _score_change(separation, estimate, perturbations)
     else:
         change = _share_score_change(separation, coefficients, observed, moves)
     within = slice(core[0], core[-1] + 1)
@@ -190,14 +191,20 @@ def _share_score_change(
 
 
 def _score_change(
-    separation: Separation, coefficients: Floats, perturbations: Sequence[Perturbation]
+    separation: Separation, estimate: Fit, perturbations: Sequence[Perturbation]
 ) -> Floats:
     """(K, p, B) with covariates."""
+    coefficients = estimate.coefficients[:, :, 0]
     model, positions = separation.model, np.arange(coefficients.shape[1], dtype=np.int32)
     index, link = model.index, model.link
 
     def of_cell(cell: int) -> Floats:
         perturbation, outcome = perturbations[cell], model.data.by_cell[cell]
+        # A canonical link's score is Σ x I, which the cell may keep by cluster, less Σ x Λ.
+        if link.canonical and outcome.cluster_moments is not None:
+            observed = index.mapping @ outcome.cluster_moments.transpose(0, 2, 1)
+            fitted = fitted_by_cluster(model, estimate, cell, index.n_columns)
+            return perturbation.of_cluster_sums(observed - fitted)
         # Only the logit's formulas keep their digits in single precision.
         precision = perturbation.precision if link.canonical else np.float64
         by_row = np.ascontiguousarray(index.columns[cell].T, precision)
@@ -207,18 +214,9 @@ def _score_change(
             below = outcome.bins[rows, None] <= positions[which]
             return link.score_of_product(by_row.take(patterns, axis=0), slopes[:, which], below)
 
-        def probabilities(patterns: Ints | slice, which: slice) -> Floats:
-            rows = by_row[patterns] if isinstance(patterns, slice) else by_row.take(patterns, 0)
-            return link.cdf_of_product(rows, slopes[:, which])
-
-        # A canonical link's score is Σ x I, which the cell may keep by cluster, less Σ x Λ.
-        sums = perturbation.moments(outcome, index.mapping) if link.canonical else None
-        if sums is None and perturbation.cell.nonzeros is not None:
+        if perturbation.cell.nonzeros is not None:
             return np.asarray(index.mapping @ perturbation.term_sums(scores, len(positions)))
-        if sums is None:
-            return perturbation.sums(scores, len(positions), by_row.T)
-        sums -= perturbation.pattern_sums(probabilities, len(positions), by_row.T)
-        return sums
+        return perturbation.sums(scores, len(positions), by_row.T)
 
     n_draws = perturbations[0].multipliers.normal.shape[1]
     change = np.zeros((index.n_coefficients, len(positions), n_draws))

@@ -7,17 +7,18 @@ once whatever the number of draws, and all outcomes, pairs and comparisons still
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Floats, Ints, Precision
 from drdid.caching import cached_property
 from drdid.cells import Cell, CellOutcome, Nonzeros
 from drdid.draws.matching import features_by_bucket, matched, orthogonal
 from drdid.draws.seeds import n_prior_draws
-from drdid.parallel.slabs import SLAB, map_tasks, slices, sum_slabs
+from drdid.parallel.slabs import SLAB, map_tasks, slices
+from drdid.solver.cluster_sums import PatternValues, sums_by_cluster
 from drdid.solver.observed import RowMean
 from drdid.solver.weights import Weights, sum_by
 from drdid.study import Study
@@ -33,8 +34,6 @@ _DENSE_ENTRIES = 20
 
 # (rows of a cell, their patterns, a slice of the m quantities) -> (rows, quantities).
 RowValues: TypeAlias = Callable[[Ints, Ints, slice], Floats]
-# The same for quantities that depend on the pattern alone.
-PatternValues: TypeAlias = Callable[[Ints | slice, slice], Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +171,7 @@ class Perturbation:
     float32: bool = False
 
     @property
-    def precision(self) -> type[np.floating[Any]]:
+    def precision(self) -> Precision:
         """The type for sums over patterns and buckets."""
         return np.float32 if self.float32 else np.float64
 
@@ -218,8 +217,8 @@ class Perturbation:
             return np.asarray(sparse.coo_array((signed, (category[order], bucket)), shape) @ normal)
         position = category[order].astype(np.intp) * len(normal) + bucket
         masses = np.bincount(position, signed, n_categories * len(normal))
-        masses = masses.astype(self.precision, copy=False).reshape(n_categories, -1)
-        return np.asarray(masses @ normal, dtype=float)
+        by_bucket = masses.astype(self.precision, copy=False).reshape(n_categories, -1)
+        return np.asarray(by_bucket @ normal, dtype=float)
 
     def cdf(self, outcome: CellOutcome) -> CdfChange:
         """The change in the cell's own CDF."""
@@ -229,12 +228,6 @@ class Perturbation:
             below = np.cumsum(self.table(outcome.bins, outcome.n_bins), axis=0)
         below = below / self.size
         return CdfChange(below - self.weights.cdf(outcome) * below[-1], below[-1])
-
-    def moments(self, outcome: CellOutcome, mapping: Floats) -> Floats | None:
-        """(K, q, B): the change in the sums of the columns at or below each threshold, if kept."""
-        if (moments := outcome.cluster_moments) is None:
-            return None
-        return np.tensordot(moments @ mapping.T, self._of_clusters, (0, 0))
 
     def row_mean(self, wanted: RowMean, growth: Floats) -> Floats:
         """(B,): the change in a mean of rows, given the `growth` of the cell's weight."""
@@ -248,56 +241,18 @@ class Perturbation:
 
     def pattern_sums(self, values: PatternValues, n_values: int, columns: Floats) -> Floats:
         """As `sums`, for quantities that depend on the covariates alone."""
-        cell, everything = self.cell, slice(0, n_values)
+        cell = self.cell
         if (
             not cell.has_large_clusters
             or len(self._of_clusters) * len(columns) * n_values > _MOST_SUMS
         ):
             return self.sums(lambda _, patterns, which: values(patterns, which), n_values, columns)
-        table, columns = cell.by_cluster, columns.astype(self.precision, copy=False)
-        if table.shape[0] * table.shape[1] <= 8 * table.nnz:  # Clusters share their patterns.
-            dense = table.toarray().astype(self.precision, copy=False)
-
-            def slab(part: slice) -> list[Floats]:
-                weighted = dense[:, None, part] * columns[:, part]
-                return [weighted.reshape(-1, weighted.shape[2]) @ values(part, everything)]
-
-            sums = sum_slabs(
-                slab, table.shape[1], max(n_values, len(dense) * len(columns)) // (1 + self.float32)
-            )[0]
-        else:
-            by_row = np.ascontiguousarray(columns.T)
-
-            def of_cluster(entries: slice) -> Floats:
-                patterns, weights = (
-                    table.indices[entries],
-                    table.data[entries].astype(columns.dtype),
-                )
-
-                def slab(part: slice) -> list[Floats]:
-                    weighted = by_row.take(patterns[part], axis=0).T * weights[part]
-                    of_rows = values(patterns[part], everything)
-                    return [(weighted.astype(of_rows.dtype, copy=False) @ of_rows).astype(float)]
-
-                return sum_slabs(slab, len(patterns), n_values)[0]
-
-            sums = np.array(list(map(of_cluster, map(slice, table.indptr[:-1], table.indptr[1:]))))
-        by_cluster = sums.reshape(-1, len(columns), n_values).transpose(2, 1, 0)
-        return np.tensordot(by_cluster, self._of_clusters, 1)
-
-    def cluster_sums(self, rows: slice, columns: Floats, weighted: Floats) -> Floats:
-        """(G q, m): some rows' (rows, m) `weighted` values times their (q, rows) `columns`."""
-        clusters, position = self.cell.clusters
-        targets = position[rows, None] * len(columns) + np.arange(len(columns), dtype=np.int32)
-        starts = np.arange(0, columns.size + 1, len(columns), dtype=np.int32)
-        shape = len(clusters) * len(columns), columns.shape[1]
-        summing = sparse.csc_array((columns.T.ravel(), targets.ravel(), starts), shape=shape)
-        return np.asarray(summing @ weighted)
+        columns = columns.astype(self.precision, copy=False)
+        return self.of_cluster_sums(sums_by_cluster(cell, values, n_values, columns))
 
     def of_cluster_sums(self, sums: Floats) -> Floats:
-        """(m, q, B): the change in the total of all the `cluster_sums`."""
-        by_cluster = sums.reshape(len(self._of_clusters), -1, sums.shape[1]).transpose(2, 1, 0)
-        return np.tensordot(by_cluster, self._of_clusters / self.weights.scale, 1)
+        """(m, q, B): the change in the total of (G, q, m) sums under the cell's own weights."""
+        return np.tensordot(sums.transpose(2, 1, 0), self._of_clusters, 1)
 
     def sums(self, values: RowValues, n_values: int, columns: Floats) -> Floats:
         """(m, q, B): the change in the weighted sums of m quantities times (q, R) `columns`."""

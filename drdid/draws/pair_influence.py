@@ -14,6 +14,7 @@ from drdid.arrays import Bools, Floats, Ints
 from drdid.draws.multipliers import Perturbation
 from drdid.parallel.slabs import sum_slabs
 from drdid.solver.assembly import row_sums
+from drdid.solver.cluster_sums import rows_by_cluster
 from drdid.solver.dependence import PairFit
 from drdid.solver.marginal import Fit
 from drdid.solver.newton import CONVERGED
@@ -218,11 +219,13 @@ def _score_change(cell: _Cell, changes: Sequence[Fit]) -> tuple[list[Floats], Fl
             (columns[:, None] * term[-1]).reshape(-1, len(slope)) @ cross
             for term, cross in zip(terms, crossed, strict=True)
         ]
-        return [*sums, perturbation.cluster_sums(rows, columns, score)] if by_cluster else sums
+        if by_cluster:
+            sums.append(rows_by_cluster(perturbation.cell, rows, columns, score))
+        return sums
 
     sums = sum_slabs(derivatives, len(cell.tally.total), cell.size * cell.columns.itemsize // 4)
     if by_cluster:
-        change = perturbation.of_cluster_sums(sums.pop())
+        change = perturbation.of_cluster_sums(sums.pop() / perturbation.weights.scale)
     elif cell.has_few_patterns:
         quadrants = cell.quadrants(slice(None))
         by_pattern = sum(

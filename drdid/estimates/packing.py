@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Floats, Ints, Precision
 from drdid.draws.multipliers import Directions
 
 # Steps in one standard deviation. The error adds 0.002% to a variance.
@@ -53,13 +53,14 @@ class Packed:
         """B."""
         return int(self.rest.shape[1])
 
-    def errors(self) -> Floats | None:
+    def errors(self, precision: Precision) -> Floats | None:
         """See `drawn_errors`."""
         if not (self.used.size or self.uneven.size):
             return None
-        by_number = (self.loadings * (self.step / _FINER)).T @ self.directions[self.used]
-        by_number[self.uneven] += self.rest * self.step[self.uneven, None]
-        return np.ascontiguousarray(by_number.T)
+        step = self.step.astype(precision)
+        errors = self.directions[self.used].T @ (self.loadings * (step / _FINER))
+        errors[:, self.uneven] += self.rest.T * step[self.uneven]
+        return np.asarray(errors)
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ class Jumps:
         """B."""
         return len(self.counts)
 
-    def errors(self) -> Floats:
+    def errors(self, precision: Precision) -> Floats:
         """See `drawn_errors`. Each run between two jumps is repeated, which beats summing them."""
         size, ends = len(self.estimate), self.counts.cumsum()
         starts = np.append(
@@ -109,7 +110,7 @@ class Jumps:
         )
         levels = np.append(0, self.sizes.cumsum())
         runs = np.repeat(
-            (levels * _JUMP).astype(np.float32), np.diff(starts, append=size * len(ends))
+            (levels * _JUMP).astype(precision), np.diff(starts, append=size * len(ends))
         )
         by_draw = runs.reshape(-1, size)
         if levels[ends].any():  # A draw that does not end at the estimate would shift the next.
@@ -120,14 +121,14 @@ class Jumps:
 Stored: TypeAlias = Floats | Packed | Jumps
 
 
-def drawn_errors(draws: Stored) -> Floats | None:
+def drawn_errors(draws: Stored, precision: Precision) -> Floats | None:
     """(B, m): a new array of the draws less the estimate, or None if they all equal it.
 
-    Those of packed draws are in single precision, which is far finer than their steps.
+    Those of packed draws have the given `precision`; even single is far finer than their steps.
     """
     if isinstance(draws, np.ndarray):
         return (draws[1:] - draws[0]).reshape(len(draws) - 1, -1) if len(draws) > 1 else None
-    return draws.errors()
+    return draws.errors(precision)
 
 
 def unpacked(draws: Stored) -> Floats:
@@ -135,7 +136,7 @@ def unpacked(draws: Stored) -> Floats:
     if isinstance(draws, np.ndarray):
         return draws
     whole = np.tile(draws.estimate.ravel(), (1 + draws.n_draws, 1))
-    if (errors := draws.errors()) is not None:
+    if (errors := draws.errors(np.float64)) is not None:
         whole[1:] += errors
     return whole.reshape(-1, *draws.estimate.shape)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drdid.arrays import Bools, Floats, Ints
+from drdid.arrays import Bools, Floats, Ints, Precision
 from drdid.caching import cached_property
 from drdid.cell_table import CONTROL_SIDES, TREATED_SIDES, Side
 from drdid.core import CORE_ROWS
@@ -123,6 +123,10 @@ class Mixture:
         return scale, "linear" if self._is_linear else scale
 
     @property
+    def _precision(self) -> Precision:
+        return np.float32 if self.options.unpack_float32 else np.float64
+
+    @property
     def _is_linear(self) -> bool:
         return self.options.link == "identity" and self.options.method != "cic"
 
@@ -223,7 +227,7 @@ class Mixture:
         estimates, means = [], []
         totals: list[Floats | None] = [None, None]
         for part, side, share in zip(parts, sides, self.shares, strict=True):
-            raw = drawn_errors(side.stored)
+            raw = drawn_errors(side.stored, self._precision)
             estimate, errors = self._reported(part, side, raw, is_treated)
             estimates.append(estimate)
             means.append(_mean(estimate, errors, side.shape, part.row_means, is_treated))
@@ -265,7 +269,7 @@ class Mixture:
         if not is_treated:
             centre = centre if part.refined is None else part.refined
             if part.second_order_term is not None:
-                term = drawn_errors(part.second_order_term)
+                term = drawn_errors(part.second_order_term, self._precision)
                 errors = errors if term is None else term if errors is None else errors + term
             if not self.options.rearrange or (
                 self._is_linear and has_small_treated_group(part.counts)

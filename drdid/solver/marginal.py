@@ -48,6 +48,8 @@ class Fit:
         For an estimate that was found by steps, minus the Hessian at the last.
     predicted
         For an estimate, the fitted CDFs that `counterfactual.combine` took.
+    by_cluster
+        What `cluster_sums.fitted_by_cluster` has found so far.
     """
 
     coefficients: Floats
@@ -58,6 +60,7 @@ class Fit:
     row_means: Floats
     curvature: Floats | None = None
     predicted: Mapping[int, Floats] = field(default_factory=dict)
+    by_cluster: dict[int, Floats] = field(default_factory=dict)
 
 
 def estimate(model: Model, notes: Notes, expansions: Expansions | None = None) -> tuple[Model, Fit]:

@@ -1,11 +1,10 @@
 """The model of one outcome in one comparison: its penalty, its core and its tail rules."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Floats, Ints, Precision
 from drdid.caching import cached_property
 from drdid.cell_table import UNTREATED_SIDES, Block, CellTable
 from drdid.index import Index
@@ -79,7 +78,7 @@ class Model:
     float32: bool = False
 
     @property
-    def precision(self) -> type[np.floating[Any]]:
+    def precision(self) -> Precision:
         """The type for sums over rows."""
         return np.float32 if self.float32 else np.float64
 

@@ -7,11 +7,11 @@ factorisation included, runs along a long contiguous vector.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from drdid.arrays import Bools, Floats, Ints
+from drdid.arrays import Bools, Floats, Ints, Precision
 from drdid.solver.algebra import Diagonal, solve
 
 
@@ -23,7 +23,7 @@ class Need(Enum):
     EXACT = "both, exactly"
 
     @property
-    def precision(self) -> type[np.floating[Any]]:
+    def precision(self) -> Precision:
         """The type to compute in."""
         return np.float32 if self is Need.FLOAT32 else np.float64
 

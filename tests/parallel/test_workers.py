@@ -57,17 +57,22 @@ def test_dask_runs_the_draws_and_gets_the_data_once(monkeypatch):
         return scatter(self, data, *args, **kwargs)
 
     monkeypatch.setattr(distributed.Client, "scatter", counting)
-    options = {
+    options = STATES | {"thresholds": 15, "draws": 100}
+    machines = {
         "n_workers": 2,
         "threads_per_worker": 1,
         "host": "127.0.0.1",
         "dashboard_address": None,
     }
-    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+    with distributed.LocalCluster(**machines) as cluster, distributed.Client(cluster) as client:
         with joblib.parallel_config(backend="dask"):
             shared = refit()
-        executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
-    assert sum(executed.values()) > 0 and sent == [Bootstrap]
+            executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
+            assert sum(executed.values()) > 0 and sent == [Bootstrap]
+            monkeypatch.setattr(run, "_MANY_COMPARISONS", 8)
+            long_study = drdid("y ~ d", states(), **options)
+        assert client.run(lambda dask_worker: dask_worker.state.executed_count) != executed
+    assert_same(long_study, drdid("y ~ d", states(), **options, n_jobs=1), 0)
     assert_same(shared, refit(n_jobs=1), 0)
 
 
@@ -75,15 +80,17 @@ def test_blas_has_one_thread_in_workers_and_is_restored(monkeypatch):
     def threads():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    before, seen, original = threads(), set(), Bootstrap.refit
+    seen, original = set(), Bootstrap.refit
 
     def watching(self, block):
         seen.update(threads())
         return original(self, block)
 
     monkeypatch.setattr(Bootstrap, "refit", watching)
-    refit(n_jobs=2)
-    assert seen <= {1} and threads() == before
+    with threadpool_limits(2):
+        before = threads()
+        refit(n_jobs=2)
+        assert seen <= {1} and threads() == before
 
 
 @pytest.mark.parametrize(

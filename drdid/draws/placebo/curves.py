@@ -7,8 +7,8 @@ from scipy import special
 
 from drdid.arrays import Floats, Ints
 from drdid.draws.placebo.clusters import Clusters, Errors
-from drdid.parallel.slabs import sum_slabs
 from drdid.solver.carrying import odds_shifted
+from drdid.solver.cluster_sums import fitted_by_cluster
 from drdid.solver.marginal import Fit
 from drdid.solver.model import Model
 from drdid.solver.pair_model import PairModel
@@ -64,26 +64,12 @@ def _in_period(
     below = pool.by_cluster(model.data.by_cell[cell].cluster_below for cell in cells)
     pooled = np.sum([model.data.by_cell[cell].below for cell in cells], axis=0) / pool.total
     if index.has_covariates or len(cells) > 1:
-        coefficients = estimate.coefficients[:, :, 0]
-        sums = pool.by_cluster(_fitted_sums(model, coefficients, cell) for cell in cells)
+        sums = pool.by_cluster(fitted_by_cluster(model, estimate, c, 1)[:, 0] for c in cells)
         fitted, mean = sums / pool.cluster_totals[:, None], sums.sum(axis=0) / pool.total
         pooled = _shifted(model, pooled, mean, fitted)
     at, is_there = pool.locate(clusters.controls)
     cdfs = below[at] / below[at, -1:]
     return cdfs, np.broadcast_to(pooled, below.shape)[at], pool.cluster_totals[at] * is_there
-
-
-def _fitted_sums(model: Model, coefficients: Floats, cell: int) -> Floats:
-    """(G, K): the weighted sum of the fitted probabilities in each of a cell's clusters."""
-    table = model.index.cells[cell].by_cluster.tocsc().astype(model.precision)
-    columns = model.index.columns[cell].astype(model.precision, copy=False)
-    slopes = (model.index.loading(cell) @ coefficients).astype(model.precision)
-
-    def slab(rows: slice) -> list[Floats]:
-        fitted = model.link.cdf_of_product(columns[:, rows].T, slopes)
-        return [(table[:, rows] @ fitted).astype(float)]
-
-    return sum_slabs(slab, table.shape[1], slopes.shape[1])[0]
 
 
 def _at_ranks(errors: Floats, cdfs: Floats, ranks: Floats) -> Floats:

@@ -74,6 +74,7 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
         [
             *_plain("link method penalty tails rearrange inference draws smooth_quantiles"),
             Key("drawn_roughness", default=1.0),
+            Key("unpack_float32", default=False),
             Key("base", default="previous"),
             Key("anticipation", default=0),
         ],
