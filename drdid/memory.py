@@ -49,6 +49,20 @@ def check_basis(
     )
 
 
+def check_terms(n_rows: int, n_columns: int) -> None:
+    """Refuse bases that are small apart, but have too many distinct rows together."""
+    _check(
+        _COPIES * n_columns * n_rows,
+        f"The covariates have {n_columns:,} columns in {n_rows:,} distinct rows: merge levels, or "
+        "round the continuous ones.",
+    )
+
+
+def working_numbers(n_thresholds: int, n_coefficients: int, n_draws: int) -> int:
+    """Those of one comparison at work: draws of all its coefficients, and their Hessians."""
+    return n_thresholds * (n_draws * (3 * n_coefficients + 12) + 4 * n_coefficients**2 + 100)
+
+
 def check_fit(
     thresholds: Sequence[int],
     reported: Sequence[int],
@@ -66,7 +80,8 @@ def check_fit(
     """
     numbers = sum(
         n_thresholds * n_comparisons * (n_draws * (kept + 4 if refits else 1) + 4 * kept + 20)
-        + n_thresholds * (n_draws * (2 * size + 12) + 4 * size**2 + 100)
+        + n_comparisons * kept * n_draws // 2
+        + working_numbers(n_thresholds, size, n_draws)
         for n_thresholds, kept, size in zip(thresholds, reported, fitted, strict=True)
     )
     _check(

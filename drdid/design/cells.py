@@ -8,14 +8,14 @@ import pandas as pd
 
 from drdid.arrays import Floats, Ints
 from drdid.cells import Cell, CellOutcome
+from drdid.memory import check_terms
 from drdid.pools import Pool
 from drdid.reading.sample import Sample
+from drdid.reading.terms import GLANCE
 from drdid.study import Grid
 
 # A refit tabulates patterns by thresholds by draws, which past this many outgrows the rows.
 _MOST_PATTERNS = 32_768
-# Rows enough to tell a continuous term, or its middle, and few enough to stay in the cache.
-_GLANCE = 4096
 
 
 @dataclass(frozen=True)
@@ -43,17 +43,20 @@ class Terms:
     @classmethod
     def of(cls, sample: Sample) -> "Terms":
         """Those of a sample."""
-        values = [basis.values for basis in sample.bases.values() if basis.terms]
-        pattern, examples = _patterns(values, len(sample.weights))
-        source = np.ones((len(sample.weights[examples]), 1 + sum(map(len, values))))
+        bases = [basis for basis in sample.bases.values() if basis.terms]
+        keys = [b.values if b.pattern is None else b.pattern[None].astype(float) for b in bases]
+        pattern, examples = _patterns(keys, len(sample.weights))
+        shape = len(sample.weights[examples]), 1 + sum(len(basis.terms) for basis in bases)
+        check_terms(*shape)
+        source = np.ones(shape)
         origin, start = np.zeros(source.shape[1]), 1
         places: dict[str, Ints] = {}
         for part, basis in sample.bases.items():
             columns, start = slice(start, start + len(basis.terms)), start + len(basis.terms)
             places[part] = np.arange(columns.start, columns.stop)
-            glance = basis.values[:, :: max(len(sample.weights) // _GLANCE, 1)]
+            glance = basis.at(slice(None, None, max(len(sample.weights) // GLANCE, 1)))
             origin[columns] = np.sort(glance)[:, glance.shape[1] // 2]
-            np.subtract(basis.values[:, examples].T, origin[columns], out=source[:, columns])
+            np.subtract(basis.at(examples).T, origin[columns], out=source[:, columns])
         names = [term for basis in sample.bases.values() for term in basis.terms]
         return cls(
             source, origin, pattern, places, [1 + names.index(term) for term in sample.terms]
@@ -70,12 +73,12 @@ def _patterns(bases: Sequence[Floats], n_rows: int) -> tuple[Ints | None, Ints |
     """Number the distinct rows of (terms, rows) `bases`, with an example of each, if worth it."""
     if not bases:
         return np.zeros(n_rows, dtype=np.int32), slice(1)
-    if any(len(pd.unique(term)) > 0.95 * _GLANCE for basis in bases for term in basis[:, :_GLANCE]):
+    if any(len(pd.unique(term)) > 0.95 * GLANCE for basis in bases for term in basis[:, :GLANCE]):
         return None, slice(None)
     rng, key = np.random.default_rng(0), np.zeros(n_rows)
-    parts = [slice(start, start + _GLANCE) for start in range(0, n_rows, _GLANCE)]
+    parts = [slice(start, start + GLANCE) for start in range(0, n_rows, GLANCE)]
     for basis in bases:
-        sizes = np.abs(basis[:, :_GLANCE]).max(axis=1)
+        sizes = np.abs(basis[:, :GLANCE]).max(axis=1)
         factors = rng.uniform(1, 2, len(basis)) / np.where(sizes > 0, sizes, 1.0)
         for part in parts:  # BLAS might round equal rows differently.
             key[part] += np.multiply(basis[:, part], factors[:, None], order="C").sum(axis=0)

@@ -7,7 +7,7 @@ import numpy as np
 from drdid.arrays import Floats, Ints
 from drdid.draws.fits import mixed
 from drdid.draws.multipliers import CdfChange, Perturbation, grown
-from drdid.parallel.slabs import sum_slabs
+from drdid.parallel.slabs import slices, sum_slabs
 from drdid.solver import counterfactual
 from drdid.solver.algebra import scaled_inverse, solve_partialled
 from drdid.solver.assembly import anchored, penalise
@@ -19,6 +19,9 @@ from drdid.solver.model import Model
 from drdid.solver.newton import CONVERGED, Need
 from drdid.solver.observed import Observed, RowMean
 from drdid.solver.separation import Separation
+
+# Inverting Hessians makes several copies of them, so it is done 16 MB at a time.
+_MOST_INVERTED = 2_000_000
 
 
 def linearise(
@@ -56,8 +59,14 @@ def linearise(
         change = perturbations[wanted.cell].row_mean(wanted, moves[wanted.cell].growth)
         return wanted.estimate + mixed(change, to_draws)
 
+    def drawn_cdf(cell: int) -> Floats:
+        """The controls' draws are made only if rows are carried along their ranks."""
+        if cell in model.table.controls and not model.by_rank.size:
+            return observed.cdfs[cell]
+        return observed.cdfs[cell] + mixed(moves[cell].cdf, to_draws)
+
     drawn = Observed(
-        [cdf + mixed(move.cdf, to_draws) for cdf, move in zip(observed.cdfs, moves, strict=True)],
+        list(map(drawn_cdf, range(len(moves)))),
         grown(observed.totals, mixed(np.array([move.growth for move in moves]), to_draws)),
         mean,
     )
@@ -158,7 +167,8 @@ def _coefficient_change(
     if model.diagonal.n_blocks > 1:
         change[within] = solve_partialled(curvature, change[within], model.diagonal)
     else:
-        change[within] = scaled_inverse(curvature) @ change[within]
+        for part in slices(len(curvature), _MOST_INVERTED // curvature[0].size):
+            change[within][part] = scaled_inverse(curvature[part]) @ change[within][part]
     anchor_scores = [change[tail.anchor].copy() for tail in model.tails]
     change[: core[0]], change[core[-1] :] = change[core[0]], change[core[-1]]
     for tail, score in zip(model.tails, anchor_scores, strict=True):

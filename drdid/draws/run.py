@@ -16,6 +16,7 @@ from drdid.draws.linear import few_directions, linearised
 from drdid.draws.multipliers import Multipliers
 from drdid.draws.placebo.draws import placebo_draws
 from drdid.draws.plan import Plan
+from drdid.memory import working_numbers
 from drdid.notes import Notes
 from drdid.options import Options
 from drdid.parallel.slabs import map_tasks, slices
@@ -28,6 +29,8 @@ T = TypeVar("T")
 # From this many comparisons on, threads share them, and not the rows of each. With fewer distinct
 # covariate rows in one, its work is in small steps, and threads would only wait for each other.
 _SHARED_COMPARISONS, _SHARED_PATTERNS = 6, 100
+# Each thread holds a comparison's working arrays. Past 400 MB of them, one comparison is at work.
+_MOST_SHARED_NUMBERS = 50_000_000
 # Such small comparisons take some milliseconds each. So many repay starting a process for each
 # core, and a batch of a quarter of that repays sending it its cells.
 _MANY_COMPARISONS = 500
@@ -49,7 +52,7 @@ def run(
         results: Iterable[tuple[T, Notes]]
         if plan.refits:
             results = job.refit(study, entropy, workers)
-        elif _threads_share(study):
+        elif _threads_share(study, options):
             results = map_tasks(job.whole, comparisons)
         elif len(comparisons) >= _MANY_COMPARISONS:
             batches = [comparisons[at] for at in slices(len(comparisons), _MANY_COMPARISONS // 4)]
@@ -63,7 +66,14 @@ def run(
     return tuple(stored)
 
 
-def _threads_share(study: Study) -> bool:
+def _threads_share(study: Study, options: Options) -> bool:
+    outcomes = zip(study.grids, study.comparisons[0].outcomes, strict=True)
+    numbers = (
+        working_numbers(len(g.thresholds), y.index.n_coefficients, options.draws)
+        for g, y in outcomes
+    )
+    if sum(numbers) > _MOST_SHARED_NUMBERS:
+        return False
     patterns = np.mean([sum(cell.n_patterns for cell in c.cells) for c in study.comparisons])
     return bool(len(study.comparisons) >= _SHARED_COMPARISONS and patterns >= _SHARED_PATTERNS)
 

@@ -13,7 +13,7 @@ from drdid.arrays import Bools, Floats, Ints
 from drdid.cell_table import UNTREATED_SIDES
 from drdid.core import CORE_ROWS
 from drdid.estimates.comparison import OutcomeEstimate
-from drdid.study import is_small_sample
+from drdid.study import SMALL_SAMPLE_ROWS
 
 # Alike cells all run out of rows together, and the error then is mostly noise, which the draws
 # show. A cell seldom falls short of another by this t-ratio, even over all of a tail's thresholds.
@@ -59,7 +59,7 @@ class Extrapolation:
         cdfs = np.array([part.counterfactual_estimate for part in parts])
         cdf = shares @ cdfs
         std_error = np.sqrt(np.maximum(cdf * (1 - cdf), 0) / rows)
-        lower, upper = np.stack(list(map(_unsupported, parts)), axis=1)
+        lower, upper = _unsupported(parts)
         doubtful = shares @ (lower * cdfs), shares @ (upper * (1 - cdfs))
         low, high = (
             mass > np.maximum(np.minimum(tail / 2, std_error), 1e-9)
@@ -89,33 +89,31 @@ class Extrapolation:
         return np.flatnonzero(np.append(~self.thresholds[:-1], True))
 
 
-def _unsupported(part: OutcomeEstimate) -> Bools:
-    """(2, K): where in each tail an untreated side has few rows, and far fewer than another.
+def _unsupported(parts: Sequence[OutcomeEstimate]) -> tuple[Bools, Bools]:
+    """(parts, K) for each tail: where an untreated side has few rows, and far fewer than another.
 
     Few is under twice the core's, since draws near its edge reach beyond it. A small sample is
     carried by assumption, which a note says once.
     """
-    below = part.counts[list(UNTREATED_SIDES)]
-    if is_small_sample(part.counts):
-        return np.zeros((2, below.shape[1]), dtype=bool)
-    sizes, positions = below[:, -1:], np.arange(below.shape[1])
+    below = np.array([part.counts for part in parts])[:, list(UNTREATED_SIDES)]
+    sizes, positions = below[:, :, -1:], np.arange(below.shape[2])
     few = np.clip(sizes / 20, CORE_ROWS, 2 * CORE_ROWS)
+    is_large = sizes.min(axis=1) >= SMALL_SAMPLE_ROWS
+    first, last = np.array([part.core for part in parts]).T[:, :, None, None]
 
     def lacking(rows: Ints, beyond_core: Bools) -> Bools:
         # 2 arcsin √share has variance 1 / size, however small the share.
         angles = 2 * np.arcsin(np.sqrt(rows / sizes))
-        t_ratios = (angles[:, None] - angles) / np.sqrt(1 / sizes[:, None] + 1 / sizes)
+        std_errors = np.sqrt(1 / sizes[:, :, None] + 1 / sizes[:, None])
+        shortfall = ((angles[:, :, None] - angles[:, None]) / std_errors).max(axis=1)
         return np.asarray(
-            (((rows < few) | beyond_core) & (t_ratios.max(axis=0) > _SHORTFALL)).any(axis=0)
+            (((rows < few) | beyond_core) & (shortfall > _SHORTFALL)).any(axis=1) & is_large
         )
 
-    lower, upper = (
-        lacking(below, positions < part.core[0]),
-        lacking(sizes - below, positions > part.core[1]),
-    )
-    return np.array(_outward(lower, upper))
+    return _outward(lacking(below, positions < first), lacking(sizes - below, positions > last))
 
 
 def _outward(lower: Bools, upper: Bools) -> tuple[Bools, Bools]:
     """With every threshold that lies beyond a chosen one."""
-    return np.logical_or.accumulate(lower[::-1])[::-1], np.logical_or.accumulate(upper)
+    beyond = np.logical_or.accumulate
+    return beyond(lower[..., ::-1], axis=-1)[..., ::-1], beyond(upper, axis=-1)

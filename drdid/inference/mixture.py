@@ -252,9 +252,9 @@ class Mixture:
         """(1 + B, K), or one row if nothing moves: from (parts, K) estimates and summed errors."""
         is_fixed = errors is None and not np.ptp(self.shares, axis=1).any()
         total = (self.shares[:, :1] if is_fixed else self.shares).T @ estimates
+        total[:, np.abs(estimates - 1).max(axis=0) < 1e-14] = 1.0
         if errors is not None:
             total[1:] += errors
-        total[np.abs(total - 1) < 1e-14] = 1.0
         return total
 
     def _reported(

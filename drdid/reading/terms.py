@@ -24,17 +24,29 @@ from drdid.reading.headers import no_such_column
 _USES_OTHER_ROWS = re.compile(
     r"\b(bs|cr|cc|cs|poly|center|scale|standardize|qcut|mean|median|quantile|rank|std|transform)\("
 )
+# Anything but names, operators, C() and I(): a function, an attribute or a subscript.
+_MAY_USE_OTHER_ROWS = re.compile(r"\b(?!(C|factor|I)\()\w+\s*\(|\.\s*[^\W\d]|\[|@")
 # Repeating counted rows up to this many costs a second or so.
 _MOST_REPEATED = 2_000_000
+# Rows enough to tell a continuous term, or its middle, and few enough to stay in the cache.
+GLANCE = 4096
 
 
 @dataclass(frozen=True)
 class Basis:
-    """The columns of one basis, without its constant: `values` is (terms, rows)."""
+    """The columns of one basis, without its constant.
+
+    `values` is (terms, rows). Given each row's `pattern`, it holds only the distinct rows.
+    """
 
     terms: tuple[str, ...]
     values: Floats
     variables: dict[str, Column]
+    pattern: Ints | None = None
+
+    def at(self, rows: Ints | slice) -> Floats:
+        """(terms, rows): the values in some of the sample's rows."""
+        return self.values[:, rows if self.pattern is None else self.pattern[rows]]
 
 
 @dataclass(frozen=True)
@@ -76,6 +88,21 @@ _FUNCTIONS = {
 }
 
 
+def _distinct_rows(frame: pd.DataFrame, names: list[str]) -> tuple[pd.DataFrame, Ints | None]:
+    """The rows that differ in some columns, and each row's place among them, if they are few."""
+    pattern, most = np.zeros(len(frame), dtype=np.intp), len(frame) // 4
+    if any(frame[name].iloc[:GLANCE].nunique() > 0.95 * GLANCE for name in names):
+        return frame, None
+    for name in names:
+        codes, levels = pd.factorize(frame[name])
+        pattern, distinct = pd.factorize(pattern * len(levels) + codes)
+        if len(distinct) > most:
+            return frame, None
+    examples = np.empty(pattern.max() + 1, dtype=np.intp)
+    examples[pattern] = np.arange(len(frame))
+    return frame.iloc[examples].reset_index(drop=True), pattern
+
+
 class Evaluator:
     """Evaluates the expressions of one formula on one set of rows."""
 
@@ -103,7 +130,7 @@ class Evaluator:
         if not used or expression != self._formula.alias(used[0]):
             for source in self._formula.bare.intersection(used):
                 convert.as_numbers(self._columns[source], source, "outcome")
-            names, matrix, _ = self._matrix(f"0 + I(({expression}) * 1.0)", name, numeric=True)
+            names, matrix, *_ = self._matrix(f"0 + I(({expression}) * 1.0)", name, numeric=True)
             if len(names) != 1:
                 raise DrdidError(f"The outcome {name!r} must give one number per row.")
             convert.check_finite(matrix[0], name, "outcome")
@@ -127,7 +154,7 @@ class Evaluator:
         if part == "1":
             return Basis((), np.empty((0, self._n_rows)), {})
         text = self._formula.restore(part)
-        names, matrix, variables = self._matrix(part, text, n_thresholds=n_thresholds)
+        names, matrix, variables, pattern = self._matrix(part, text, n_thresholds=n_thresholds)
         if names[:1] != ["Intercept"]:
             raise DrdidError(
                 f"{text!r} has no intercept, and the model needs one in every basis. "
@@ -135,12 +162,15 @@ class Evaluator:
             )
         if not np.isfinite(matrix).all():
             for name, values in zip(names, matrix, strict=True):
-                convert.check_finite(values, name, "term")
-        return Basis(tuple(names[1:]), matrix[1:], variables)
+                convert.check_finite(values if pattern is None else values[pattern], name, "term")
+        if pattern is not None:  # Different values may give the same terms.
+            matrix, position = np.unique(matrix, axis=1, return_inverse=True)
+            pattern = position.ravel()[pattern]
+        return Basis(tuple(names[1:]), matrix[1:], variables, pattern)
 
     def _matrix(
         self, expression: str, text: str, *, numeric: bool = False, n_thresholds: int = 0
-    ) -> tuple[list[str], Floats, dict[str, Column]]:
+    ) -> tuple[list[str], Floats, dict[str, Column], Ints | None]:
         formula = self._formula
         variables = {}
         for name in formula.uses(expression):
@@ -153,6 +183,9 @@ class Evaluator:
         frame, firsts = self._repeated(
             columns.frame.reindex(pd.RangeIndex(self._n_rows)), expression
         )
+        pattern = None
+        if not numeric and self._is_row_by_row(expression):
+            frame, pattern = _distinct_rows(frame, list(given))
         with self._explaining(text):
             parsed = columns.formula(expression)
             n_columns = 1 if numeric else columns.n_columns(parsed)
@@ -167,7 +200,13 @@ class Evaluator:
         for factor, (_, state) in spec.encoder_state.items():
             if "categories" in state and factor not in frame.columns:
                 self._refuse_missing_levels(factor, frame)
-        return [formula.restore(name) for name in spec.column_names], values, variables
+        return [formula.restore(name) for name in spec.column_names], values, variables, pattern
+
+    def _is_row_by_row(self, expression: str) -> bool:
+        """Whether each row's terms surely depend on its own values alone."""
+        names = set(re.findall(r"\w+", expression)) & self._formula.others
+        is_ours = all(self._context.get(name) is _FUNCTIONS.get(name) for name in names)
+        return is_ours and not _MAY_USE_OTHER_ROWS.search(expression)
 
     def _repeated(self, frame: pd.DataFrame, expression: str) -> tuple[pd.DataFrame, Ints | slice]:
         """The rows to evaluate, and those to keep. A spline's knots depend on the frequencies."""

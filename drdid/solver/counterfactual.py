@@ -67,9 +67,7 @@ def combine(model: Model, observed: Observed, predicted: Mapping[int, Floats]) -
     if cdf is None or model.carries:
         # The tails are not rescaled to meet the core. The gap is mostly a row or two that
         # crossed the edge, and spreading it over a whole tail would add noise to the mean.
-        lower, upper = model.outer_positions
-        inner = np.arange(len(lower), len(earlier) - 1 - len(upper))
-        by_rank = inner if cdf is None else inner[(inner < model.span[0]) | (inner > model.span[1])]
+        (lower, upper), by_rank = model.outer_positions, model.by_rank
         cdf = np.ones(earlier.shape) if cdf is None else cdf.copy()
         if by_rank.size:
             cdf[by_rank] = sum(
@@ -77,9 +75,13 @@ def combine(model: Model, observed: Observed, predicted: Mapping[int, Floats]) -
             )
         # The outermost rows stay outermost, so that sorting cannot bring the scale into the core.
         below, above = (_moved_by_value(model, observed, tail) for tail in range(2))
-        cdf[lower] = np.minimum(below, cdf[inner].min(axis=0))
-        cdf[upper] = np.maximum(above, cdf[inner].max(axis=0))
-    cdf = np.where(np.abs(cdf - earlier) < ROUNDING, earlier, cdf)
+        within = cdf[len(lower) : len(cdf) - 1 - len(upper)]
+        cdf[lower] = np.minimum(below, within.min(axis=0))
+        cdf[upper] = np.maximum(above, within.max(axis=0))
+    else:
+        cdf = cdf.copy()
+    distance = cdf - earlier
+    np.copyto(cdf, earlier, where=np.abs(distance, out=distance) < ROUNDING)
     cdf[-1] = 1.0
     return cdf
 

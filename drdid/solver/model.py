@@ -152,6 +152,17 @@ class Model:
         return np.arange(low), np.arange(high, len(self.grid.thresholds) - 1)
 
     @cached_property
+    def by_rank(self) -> Ints:
+        """The thresholds at which rows are carried by rank, and not fitted or moved by value."""
+        if not self.carries:
+            return np.arange(0)
+        lower, upper = self.outer_positions
+        inner = np.arange(len(lower), len(self.grid.thresholds) - 1 - len(upper))
+        return (
+            inner if self.data.carried else inner[(inner < self.span[0]) | (inner > self.span[1])]
+        )
+
+    @cached_property
     def mean_limits(self) -> tuple[float, float] | None:
         """The values beyond which the counterfactual consists of the outermost rows, if any."""
         if not self.carries or self.tails:

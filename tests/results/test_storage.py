@@ -233,7 +233,8 @@ def test_an_unknown_key_is_ignored(fit, tmp_path):
 def test_the_schema_has_every_field_and_the_manual_every_key():
     page = (SAVED.parents[1] / "docs" / "format.md").read_text("utf-8")
     for name, (kind, keys) in OBJECTS.items():
-        assert {key.attribute or key.name for key in keys} == {own.name for own in fields(kind)}
+        stored = {each.name for each in fields(kind)} - {"n_jobs"}  # It is the machine's.
+        assert {key.attribute or key.name for key in keys} == stored
         section = page.split(f"### {name}\n")[1].split("\n#")[0]
         assert [key.name for key in keys if f"`{key.name}`" not in section] == []
 
