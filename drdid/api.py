@@ -13,6 +13,7 @@ import numpy as np
 
 from drdid.design.building import build_study, check_size
 from drdid.design.comparisons import list_comparisons, within_events
+from drdid.design.synthetic.single_rows import for_means, has_single_rows
 from drdid.design.thresholds import Thresholds, make_grids
 from drdid.draws.plan import make_plan
 from drdid.draws.run import run
@@ -69,7 +70,7 @@ def drdid(
     post: object = None,
     cohort: str | None = None,
     treatment: str | None = None,
-    control: Literal["never", "not_yet"] = "never",
+    control: Literal["never", "not_yet", "synthetic"] = "never",
     base: Literal["previous", "fixed", "all"] = "previous",
     anticipation: int = 0,
     events: tuple[int, int] | None = None,
@@ -122,9 +123,10 @@ def drdid(
     treatment : str, optional
         In place of those: a 0/1 column of current status, which must stay on. Cohorts are derived
         by `cluster` if the status is the same throughout it in each period, and else by `id`.
-    control : {"never", "not_yet"}
-        With `cohort`, whether the controls are the never treated or all not yet treated. Under a
-        curved link each control cohort has its own group shift.
+    control : {"never", "not_yet", "synthetic"}
+        Whether the controls are the never treated, or all not yet treated; under a curved link
+        each control cohort then has its own group shift. "synthetic" weights the never-treated
+        clusters (or ids) and the earlier periods to track the treated before the policy.
     base : {"previous", "fixed", "all"}
         By default an effect is measured from the last untreated period, and a placebo from the
         period before it. "fixed" measures placebos from the last untreated period too. "all"
@@ -246,6 +248,9 @@ def drdid(
                 notes,
                 automatic_grid=thresholds is None,
             )
+        if control == "synthetic" and has_single_rows(sample):
+            sample, options = for_means(sample, options, notes)
+            thresholds = 2  # The means come from the rows.
         grids = make_grids(sample, thresholds)
         check_size(sample, grids, options, events)
         specs = list_comparisons(sample, options, notes)

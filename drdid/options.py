@@ -32,9 +32,10 @@ NOT_OFFERED = {
 class Options:
     """How to estimate. The fields are the arguments of `drdid` with the same names.
 
-    The exceptions let saved results keep the standard errors that they had: `smooth_quantiles` is
-    off in format 1. Before release 0.2.0, `drawn_roughness` (see `inference.quantiles`) is 1 and
-    packed draws are averaged in double precision.
+    There are exceptions. A fit is `means_only` if it has synthetic weights on single rows. And
+    three fields let saved results keep the standard errors that they had: `smooth_quantiles` is off
+    in format 1, and before release 0.2.0 `drawn_roughness` (see `inference.quantiles`) is 1 and
+    `unpack_float32` is off.
     """
 
     link: str = "logit"
@@ -49,6 +50,7 @@ class Options:
     unpack_float32: bool = True
     base: str = "previous"
     anticipation: int = 0
+    means_only: bool = False
 
     def __post_init__(self) -> None:
         check_choice("link", self.link, ["logit", "probit", "cloglog", "identity"])
@@ -130,7 +132,7 @@ class Roles:
     subgroup: str | None = None
 
     def __post_init__(self) -> None:
-        check_choice("control", self.control, ["never", "not_yet"])
+        check_choice("control", self.control, ["never", "not_yet", "synthetic"])
         check_choice("attrition", self.attrition, ["keep", "drop"])
         if self.attrition == "drop" and self.id is None:
             raise DrdidError("attrition='drop' needs id=, to tell which units are seen twice.")
@@ -171,6 +173,11 @@ class Roles:
             raise DrdidError(
                 f"treatment={self.treatment!r} needs id= or cluster=, to tell whose policy it is."
             )
+        if self.control == "synthetic" and self.id is None and self.cluster is None:
+            raise DrdidError(
+                "control='synthetic' needs cluster= or id=, to tell who the donors are. Name the "
+                "level at which the policy is set, such as the state."
+            )
         if self.subgroup in (self.assignment, self.time):
             raise DrdidError(
                 f"subgroup={self.subgroup!r} is part of the design, so no subgroup would have its "
@@ -178,6 +185,26 @@ class Roles:
             )
         if self.assignment == self.time:
             raise DrdidError(f"Column {self.time!r} cannot mark both the groups and the periods.")
+
+    def check_against(self, options: Options) -> None:
+        """Refuse the options that make no sense in this design."""
+        if self.control != "synthetic":
+            return
+        if options.base == "fixed":
+            raise DrdidError(
+                "control='synthetic' weights the earlier periods itself, so base='fixed' does not "
+                "apply. Leave base= out."
+            )
+        if options.inference not in ("auto", "placebo"):
+            choice = (
+                "method='paper'"
+                if options.method == "paper"
+                else f"inference={options.inference!r}"
+            )
+            raise DrdidError(
+                f"{choice} would hold the synthetic weights fixed, and give intervals that are too "
+                "narrow. Leave it out: control='synthetic' treats each donor in turn."
+            )
 
     def check_single_cluster(self, headers: Sequence[object]) -> None:
         """Refuse two-way clustering that is written as a formula, as in "state + year"."""

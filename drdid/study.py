@@ -13,6 +13,7 @@ from drdid.cells import Cell, CellOutcome
 from drdid.core import CORE_ROWS
 from drdid.index import Index
 from drdid.pools import Pool
+from drdid.synthetic_control import SyntheticControl
 
 # From this many rows for each column of the bases, the link's curvature hardly reaches the draws.
 LARGE_ROWS_PER_COLUMN = 100
@@ -119,11 +120,22 @@ class Comparison:
     covariates: Floats
     cohorts_used: tuple[int, ...]
     periods_used: tuple[int, ...]
+    synthetic: SyntheticControl | None = None
 
     @property
     def name(self) -> tuple[int, ...]:
         """What tells it from the others of a study."""
         return self.subgroup, self.cohort, self.period
+
+    @property
+    def treated_key(self) -> int:
+        """A number that the comparisons of the same treated clusters share."""
+        return self.stratum << 32 | self.cohort
+
+    @property
+    def is_backdated(self) -> bool:
+        """Whether it only tests synthetic weights, on a period that they were not fitted to."""
+        return self.synthetic is not None and self.synthetic.weights.is_backdated
 
     @property
     def is_effect(self) -> bool:

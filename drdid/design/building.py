@@ -15,8 +15,8 @@ from drdid.core import Core, find_core, rows_a_side
 from drdid.design.bases import Whitened, make_index, whiten
 from drdid.design.cells import CellMaker
 from drdid.design.censoring import identified_range
-from drdid.design.comparisons import ComparisonSpec
 from drdid.design.moved_covariates import check_moved_covariates
+from drdid.design.spec import ComparisonSpec
 from drdid.design.support import Layout, check_rows, check_support, note_constants
 from drdid.design.thresholds import note_coarseness
 from drdid.errors import DrdidError
@@ -56,7 +56,7 @@ def build_study(
     """
     largest = max((spec.table for spec in specs), key=lambda table: len(table.blocks))
     _check_memory(sample, len(specs), largest.blocks, grids, options)
-    make_cell = CellMaker(sample, grids)
+    make_cell = CellMaker(sample, [grid.thresholds for grid in grids])
     comparisons, left_out = [], []
     for spec in specs:
         try:
@@ -89,7 +89,7 @@ def build_study(
             f"not cover. The first is {left_out[0]}.{sample.emptied}",
             for_readers=True,
         )
-    if sample.terms:
+    if sample.terms and not options.means_only:
         check_moved_covariates(comparisons, sample.terms, make_cell.terms, notes)
 
     @cache
@@ -107,7 +107,7 @@ def build_study(
     return Study(
         tuple(starmap(finished, enumerate(grids))),
         tuple(comparisons),
-        int(sample.cluster.max()) + 1,
+        sample.n_clusters,
         sample.copies,
     )
 
@@ -172,8 +172,8 @@ def _build(
     options: Options,
     notes: Notes,
 ) -> Comparison:
-    _refuse_empty_sides(spec, make_cell)
-    table, by_outcome = spec.table, list(zip(*map(make_cell, spec.rows), strict=True))
+    _refuse_empty_sides(spec, sample.frequency)
+    table, by_outcome = spec.table, list(zip(*make_cell.of_spec(spec), strict=True))
     layout = Layout(spec, tuple(outcome.cell for outcome in by_outcome[0]), make_cell.terms)
     by_side = [
         [[by_cell[cell] for cell in table.cells_on(side)] for side in Side]
@@ -193,9 +193,12 @@ def _build(
             core=cores[at].ends,
             core_rows=cores[at].rows,
             index=indexes[at],
-            identified_range=identified_range(outcome, by_side[at], spec.side_names, notes),
+            identified_range=(-np.inf, np.inf),
         )
-        note_coarseness(grids[at], data, notes)
+        if not options.means_only:
+            known = identified_range(outcome, by_side[at], spec.side_names, notes)
+            data = replace(data, identified_range=known)
+            note_coarseness(grids[at], data, notes)
         outcomes.append(data)
     return Comparison(
         cohort=spec.cohort,
@@ -212,16 +215,18 @@ def _build(
         covariates=make_cell.terms.summaries(layout.sides),
         cohorts_used=spec.cohorts_used,
         periods_used=spec.periods_used,
+        synthetic=make_cell.synthetic_control(spec.synthetic) if spec.synthetic else None,
     )
 
 
-def _refuse_empty_sides(spec: ComparisonSpec, make_cell: CellMaker) -> None:
+def _refuse_empty_sides(spec: ComparisonSpec, frequency: Ints | None) -> None:
     """Every side needs a row, and the controls two, since one has no distribution to change."""
     for side, name in zip(Side, spec.side_names, strict=True):
         cells = [spec.rows[cell] for cell in spec.table.cells_on(side)]
         if not all(map(len, cells)):
             raise _TooThin(f"the cell {name} {spec.why_empty}")
-        if side in CONTROL_SIDES and sum(make_cell(rows)[0].cell.size for rows in cells) == 1:
+        is_single = sum(map(len, cells)) == 1 and (frequency is None or frequency[cells[0][0]] == 1)
+        if side in CONTROL_SIDES and is_single:
             raise _TooThin(f"the cell {name} has only 1 row")
 
 

@@ -1,18 +1,20 @@
 """Cut the sample into cells, each once, with rows collapsed to their distinct covariate values."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import repeat
 
 import numpy as np
 import pandas as pd
 
 from drdid.arrays import Floats, Ints
 from drdid.cells import Cell, CellOutcome
+from drdid.design.spec import AS_SAMPLED, ComparisonSpec, Reweighting, SyntheticRows
 from drdid.memory import check_terms
 from drdid.pools import Pool
 from drdid.reading.sample import Sample
 from drdid.reading.terms import GLANCE
-from drdid.study import Grid
+from drdid.synthetic_control import SyntheticControl
 
 # A refit tabulates patterns by thresholds by draws, which past this many outgrows the rows.
 _MOST_PATTERNS = 32_768
@@ -95,21 +97,45 @@ def _patterns(bases: Sequence[Floats], n_rows: int) -> tuple[Ints | None, Ints |
 
 
 class CellMaker:
-    """Makes the cell of some rows, and gives the same one to all who ask with that array."""
+    """Makes the cell of some rows, and gives the same one to all who ask with the same arrays."""
 
-    def __init__(self, sample: Sample, grids: Sequence[Grid]) -> None:
-        self.terms, self._sample, self._grids = Terms.of(sample), sample, grids
-        self._made: dict[int, tuple[Ints, tuple[CellOutcome, ...]]] = {}
+    def __init__(self, sample: Sample, thresholds: Sequence[Floats]) -> None:
+        self.terms, self._sample, self._thresholds = Terms.of(sample), sample, thresholds
+        self._made: dict[object, tuple[object, tuple[CellOutcome, ...]]] = {}
+        self._controls: dict[SyntheticRows, SyntheticControl] = {}
 
-    def __call__(self, rows: Ints) -> tuple[CellOutcome, ...]:
+    def __call__(
+        self, rows: Ints, reweighting: Reweighting = AS_SAMPLED
+    ) -> tuple[CellOutcome, ...]:
         """Each outcome in those rows."""
-        if id(rows) not in self._made:
-            cell, both = self._cell(rows), zip(self._sample.outcomes, self._grids, strict=True)
-            outcomes = (CellOutcome.of(cell, y.values[rows], grid.thresholds) for y, grid in both)
-            self._made[id(rows)] = rows, tuple(outcomes)
-        return self._made[id(rows)][1]
+        factors, scale = reweighting
+        if (key := (id(rows), id(factors), scale)) not in self._made:
+            if scale == 1:
+                cell = self._cell(rows, factors)
+                both = zip(self._sample.outcomes, self._thresholds, strict=True)
+                outcomes = (CellOutcome.of(cell, y.values[rows], grid) for y, grid in both)
+            else:  # The rows need no sorting again.
+                unscaled = self(rows, Reweighting(factors))
+                cell = replace(unscaled[0].cell, weights=scale * unscaled[0].cell.weights)
+                outcomes = (replace(outcome, cell=cell) for outcome in unscaled)
+            self._made[key] = (rows, factors), tuple(outcomes)  # Their ids stay theirs.
+        return self._made[key][1]
 
-    def _cell(self, rows: Ints) -> Cell:
+    def of_spec(self, spec: ComparisonSpec) -> list[tuple[CellOutcome, ...]]:
+        """Each outcome in each of a comparison's cells."""
+        return list(map(self, spec.rows, spec.reweighting or repeat(AS_SAMPLED)))
+
+    def synthetic_control(self, rows: SyntheticRows) -> SyntheticControl:
+        """The same with cells in place of rows."""
+        if rows not in self._controls:
+            donors, treated = (
+                {period: self(at) for period, at in group.items()}
+                for group in (rows.donors, rows.treated)
+            )
+            self._controls[rows] = SyntheticControl(rows.weights, donors, treated)
+        return self._controls[rows]
+
+    def _cell(self, rows: Ints, factors: Floats | None) -> Cell:
         sample, terms = self._sample, self.terms
         pattern: Ints | None = None
         examples = rows
@@ -119,7 +145,7 @@ class CellMaker:
             pattern, examples = pd.factorize(terms.pattern[rows])
         frequency = None if sample.frequency is None else sample.frequency[rows]
         return Cell(
-            weights=sample.weights[rows],
+            weights=sample.weights[rows] if factors is None else sample.weights[rows] * factors,
             frequency=frequency,
             cluster=sample.cluster[rows],
             copies=sample.copies,

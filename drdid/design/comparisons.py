@@ -1,4 +1,4 @@
-"""List a study's comparisons, each with its cells. Only this module knows the kinds of design."""
+"""List a study's comparisons, each with its cells. No later stage knows the kinds of design."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -9,7 +9,10 @@ from typing import TypeAlias
 import numpy as np
 
 from drdid.arrays import Ints
-from drdid.cell_table import Block, CellTable, Move, Side
+from drdid.design.spec import ComparisonSpec, place_name, side_names, subgroup_name
+from drdid.design.synthetic.comparisons import check_clusters_are_apart, synthetic_comparisons
+from drdid.design.synthetic.donors import DonorPool
+from drdid.design.tables import two_way_cells, two_way_table
 from drdid.errors import DrdidError
 from drdid.notes import Notes, count, listing, show
 from drdid.options import Options
@@ -23,42 +26,6 @@ Group: TypeAlias = tuple[int, ...]
 RowsOf: TypeAlias = Callable[[Group, int], Ints]
 
 
-@dataclass(frozen=True)
-class ComparisonSpec:
-    """A comparison before its arrays are built. Most fields are those of a `Comparison`.
-
-    Attributes
-    ----------
-    rows
-        The sample's rows in each cell of the table.
-    side_names
-        What messages call each `Side`.
-    why_empty
-        What they say of a cell without rows.
-    """
-
-    cohort: int
-    base: int
-    period: int
-    subgroup: int
-    place: str | None
-    table: CellTable
-    rows: tuple[Ints, ...]
-    side_names: tuple[str, ...]
-    cohorts_used: tuple[int, ...]
-    periods_used: tuple[int, ...]
-    why_empty: str = "is empty"
-
-    @property
-    def name(self) -> tuple[int, ...]:
-        """What tells it from the others of a study."""
-        return self.subgroup, self.cohort, self.period
-
-    def rows_on(self, *sides: Side) -> Ints:
-        """The sample's rows on any of these sides."""
-        return np.concatenate([self.rows[cell] for cell in self.table.cells_on(*sides)])
-
-
 def list_comparisons(sample: Sample, options: Options, notes: Notes) -> list[ComparisonSpec]:
     """Every cohort in every period that has a base, by Callaway and Sant'Anna's conventions."""
     timing, roles = sample.timing, sample.roles
@@ -70,12 +37,14 @@ def list_comparisons(sample: Sample, options: Options, notes: Notes) -> list[Com
             f"Column {roles.assignment!r} has no first treated period within those of "
             f"{roles.time!r} ({listing(timing.periods)}), so no row is treated."
         )
-    if roles.control == "never" and timing.start.max() < never:
+    if roles.control != "not_yet" and timing.start.max() < never:
         raise DrdidError(
             f"Column {roles.assignment!r} has no never-treated rows (0, missing or infinite) to "
             f"serve as controls.{timing.doubt} {'Otherwise use' if timing.doubt else 'Use'} "
             f"control='not_yet' to compare with later cohorts.{sample.emptied}"
         )
+    if roles.control == "synthetic":
+        return _with_synthetic_controls(sample, cohorts, options, notes)
     specs, uncontrolled = [], []
     timings = list(_timings(_with_a_base(sample, cohorts, options, notes), never, options))
     for subgroup, lister in enumerate(_listers(sample, options, notes)):
@@ -89,6 +58,22 @@ def list_comparisons(sample: Sample, options: Options, notes: Notes) -> list[Com
                 specs.append(lister.spec(subgroup, cohort, controls, base, period))
     if uncontrolled:
         _report_uncontrolled(sample, uncontrolled, specs, notes)
+    _check_exposure(sample, specs, notes)
+    return specs
+
+
+def _with_synthetic_controls(
+    sample: Sample, cohorts: list[int], options: Options, notes: Notes
+) -> list[ComparisonSpec]:
+    check_clusters_are_apart(sample)
+    listers = enumerate(_listers(sample, options, notes))
+    specs = [spec for subgroup, lister in listers for spec in lister.synthetic(subgroup, cohorts)]
+    if not specs:
+        raise DrdidError(
+            "control='synthetic' fits its weights to the changes between earlier periods, and no "
+            f"cohort of {sample.roles.assignment!r} is seen in two periods before treatment and "
+            "one after. Add earlier periods, or leave control= out."
+        )
     _check_exposure(sample, specs, notes)
     return specs
 
@@ -107,58 +92,8 @@ def within_events(
             f"{times.min()} to {times.max()}."
         )
     inside |= (times == 0) & (last < 0)
+    inside |= [spec.is_backdated for spec in specs]
     return list(compress(specs, inside)), list(compress(specs, ~inside))
-
-
-@cache
-def two_way_table(n_controls: int, earlier: tuple[tuple[int, ...], ...] = ()) -> CellTable:
-    """The table of groups by periods: index = level + the period's shift + the group's shift.
-
-    The first control group and the base period are the references, and have no shift. `earlier`
-    holds, for each period before the base, the control groups that are seen in it. The cells are
-    in the order of `_two_way_cells`.
-    """
-    cells = _two_way_cells(n_controls, earlier)
-    group, period = np.array(cells).T
-    is_treated = group == n_controls
-    columns = [
-        (Block.LEVEL, group >= 0),
-        (Block.TIME, period == 1),
-        (Block.GROUP, is_treated),
-        (Block.EFFECT, is_treated & (period == 1)),
-        *((Block.TIME, period == other) for other in range(2, 2 + len(earlier))),
-        *((Block.GROUP, group == other) for other in range(1, n_controls)),
-    ]
-    position = {cell: at for at, cell in enumerate(cells)}
-    moves = (
-        Move(
-            treated=position[n_controls, start],
-            before=tuple(position[control, start] for control in controls),
-            after=tuple(position[control, 1] for control in controls),
-        )
-        for start, controls in [(0, tuple(range(n_controls))), *enumerate(earlier, 2)]
-    )
-    sides = {
-        (False, 0): Side.CONTROL_BEFORE,
-        (False, 1): Side.CONTROL_AFTER,
-        (True, 0): Side.TREATED_BEFORE,
-        (True, 1): Side.TREATED_AFTER,
-    }
-    return CellTable(
-        enters=np.column_stack([enters for _, enters in columns]),
-        blocks=tuple(kind for kind, _ in columns),
-        sides=tuple(sides.get((g == n_controls, t)) for g, t in cells),
-        target=position[n_controls, 1],
-        moves=tuple(moves),
-    )
-
-
-def _two_way_cells(n_controls: int, earlier: Sequence[Sequence[int]]) -> list[tuple[int, int]]:
-    """Each cell's group, with the treated last, and period: the base, the target's, then others."""
-    cells = [(group, period) for group in range(n_controls + 1) for period in (0, 1)]
-    for period, controls in enumerate(earlier, 2):
-        cells += [(group, period) for group in (*controls, n_controls)]
-    return cells
 
 
 @dataclass(frozen=True)
@@ -174,7 +109,7 @@ class _Lister:
     def spec(
         self, subgroup: int, cohort: int, controls: Group, base: int, period: int
     ) -> ComparisonSpec:
-        place = self._place(subgroup, cohort, period)
+        place = place_name(self.sample, subgroup, cohort, period)
         groups = self._control_groups(cohort, controls, base, period, self.notes.within(place))
         groups, why_empty = [*groups, (cohort,)], "is empty"
         uses_all = self.options.base == "all" and base == cohort - 1 - self.options.anticipation
@@ -192,8 +127,7 @@ class _Lister:
         layout = tuple(tuple(np.flatnonzero(seen[at, :-1]).tolist()) for at in earlier)
         used = [0, 1, *earlier]
         periods = [wanted[at] for at in used]
-        rows = [by_period[used[t]][group] for group, t in _two_way_cells(len(groups) - 1, layout)]
-        time, labels = self.sample.roles.time, self.sample.timing.periods
+        rows = [by_period[used[t]][group] for group, t in two_way_cells(len(groups) - 1, layout)]
         return ComparisonSpec(
             cohort=cohort,
             base=base,
@@ -202,11 +136,7 @@ class _Lister:
             place=place,
             table=two_way_table(len(groups) - 1, layout),
             rows=tuple(rows),
-            side_names=tuple(
-                f"({who}, {time} = {show(labels[t])})"
-                for who in ("control", "treated")
-                for t in (base, period)
-            ),
+            side_names=side_names(self.sample, base, period),
             cohorts_used=tuple(sorted(c for group in groups for c in group)),
             periods_used=tuple(sorted(set(periods))),
             why_empty=why_empty,
@@ -238,13 +168,20 @@ class _Lister:
         seen_twice = [group for group in groups if rows[group].all()]
         return sorted(seen_twice, key=lambda group: -rows[group].min()) or [()]
 
-    def _place(self, subgroup: int, cohort: int, period: int) -> str | None:
-        sample, periods, parts = self.sample, self.sample.timing.periods, []
-        if sample.subgroups:
-            parts.append(f"{sample.roles.subgroup} = {show(sample.subgroups[subgroup])}")
-        if len(periods) > 2:
-            parts.append(f"cohort {show(periods[cohort])}, period {show(periods[period])}")
-        return ", ".join(parts) or None
+    def synthetic(self, subgroup: int, cohorts: Sequence[int]) -> Iterator[ComparisonSpec]:
+        """Those of some cohorts with their synthetic controls, if the subgroup has any of them."""
+        sample, periods = self.sample, range(len(self.sample.timing.periods))
+        rows = {c: [self.rows_of((c,), t) for t in periods] for c in (*cohorts, len(periods))}
+        if sample.unit is not None and sample.roles.attrition == "drop":
+            rows = {cohort: _seen_throughout(sample.unit, each) for cohort, each in rows.items()}
+        treated = {c: {t: at for t, at in enumerate(rows[c]) if len(at)} for c in cohorts}
+        if any(treated.values()):
+            where = f" in {place}" if (place := subgroup_name(sample, subgroup)) else ""
+            pool = DonorPool.of(sample, self.options, rows[len(periods)], where, self.notes)
+            for cohort in filter(treated.get, cohorts):
+                yield from synthetic_comparisons(
+                    pool, subgroup, cohort, treated[cohort], self.notes
+                )
 
 
 def _listers(sample: Sample, options: Options, notes: Notes) -> list[_Lister]:
@@ -275,6 +212,12 @@ def _seen_in_both(unit: Ints, by_period: list[list[Ints]]) -> list[list[Ints]]:
         return rows if (is_kept := seen[unit[rows]] == 2).all() else rows[is_kept]
 
     return [list(map(kept, cells)) for cells in by_period]
+
+
+def _seen_throughout(unit: Ints, by_period: list[Ints]) -> list[Ints]:
+    """The rows of the units that are in every period."""
+    seen = np.bincount(unit[np.concatenate(by_period)], minlength=unit.max() + 1)
+    return [rows[seen[unit[rows]] == len(by_period)] for rows in by_period]
 
 
 def _with_a_base(sample: Sample, cohorts: list[int], options: Options, notes: Notes) -> list[int]:

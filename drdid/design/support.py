@@ -15,7 +15,7 @@ from drdid.cell_table import Block, Side
 from drdid.cells import Cell
 from drdid.design.bases import Whitened
 from drdid.design.cells import Terms
-from drdid.design.comparisons import ComparisonSpec
+from drdid.design.spec import ComparisonSpec
 from drdid.index import Index
 from drdid.notes import Notes, count, listing
 from drdid.options import Options

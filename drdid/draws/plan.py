@@ -54,7 +54,7 @@ def make_plan(study: Study, options: Options, roles: Roles, notes: Notes) -> Pla
         for comparison in study.comparisons
     ]
     inference = options.inference if options.draws else "none"
-    if inference == "auto" and _has_few_treated(study):
+    if inference == "auto" and (roles.control == "synthetic" or _has_few_treated(study)):
         inference = "placebo"
     if inference == "placebo":
         _check_placebo(study, roles, notes)

@@ -8,13 +8,12 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from drdid.arrays import Ints
-from drdid.cell_table import TREATED_SIDES
 from drdid.draws.bootstrap import Bootstrap, refitted
 from drdid.draws.convergence import check_convergence
 from drdid.draws.fits import DrawnFits, FittedComparison
 from drdid.draws.linear import few_directions, linearised
 from drdid.draws.multipliers import Multipliers
-from drdid.draws.placebo.draws import placebo_draws
+from drdid.draws.placebo.draws import placebo_draws, separate_errors
 from drdid.draws.plan import Plan
 from drdid.memory import working_numbers
 from drdid.notes import Notes
@@ -82,7 +81,7 @@ def _threads_share(study: Study, options: Options) -> bool:
 class _Job(Generic[T]):
     """What all the comparisons of a study share.
 
-    `copies` holds the treated clusters of those with placebo draws. Each has its own errors.
+    `copies` holds the `separate_errors` of those with placebo draws.
     """
 
     grids: tuple[Grid, ...]
@@ -103,10 +102,9 @@ class _Job(Generic[T]):
         store: Callable[[FittedComparison], T],
     ) -> "_Job[T]":
         clusters = [
-            comparison.sides[side].clusters
+            separate_errors(comparison)
             for comparison in study.comparisons
             if plan.inference == "placebo" or comparison.name in plan.placebo_fallback
-            for side in TREATED_SIDES
         ]
         copies, multipliers = np.unique(np.concatenate([np.arange(0), *clusters])), None
         if plan.inference == "multiplier" or copies.size:
@@ -158,7 +156,13 @@ class _Job(Generic[T]):
 
     def _placebo_draws(self, estimator: Estimator) -> DrawnFits:
         assert self.multipliers is not None
-        return placebo_draws(estimator, self.multipliers, self.copies, packed=self.plan.packed)
+        return placebo_draws(
+            estimator,
+            self.multipliers,
+            self.copies,
+            packed=self.plan.packed,
+            means_only=self.options.means_only,
+        )
 
     def _finish(
         self, estimator: Estimator, draws: DrawnFits | None, notes: Notes

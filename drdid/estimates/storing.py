@@ -21,7 +21,7 @@ from drdid.mass_points import may_hold_a_quantile
 from drdid.solver.comparison import Estimator
 from drdid.solver.shape import BinSample
 from drdid.solver.weights import cumulate, weigh
-from drdid.study import OutcomeData
+from drdid.study import Comparison, OutcomeData
 
 
 def store_estimate(fitted: FittedComparison, *, packed: bool) -> ComparisonEstimate:
@@ -141,7 +141,7 @@ class _Store:
             counterfactual=Draws(untreated, sample),
             second_order_term=self._second_order_term(at, untreated),
             counts=data.counts,
-            means=_side_means(data),
+            means=_side_means(self.estimator.comparison, at),
             core=model.core,
             ties=_has_ties(data),
             coefficients=None
@@ -187,8 +187,15 @@ class _Store:
         return PairEstimate(treated, untreated, counts[:, :-1, :-1].copy())
 
 
-def _side_means(data: OutcomeData) -> Floats:
-    """(4,): each side's mean outcome. All the earlier periods count equally."""
+def _side_means(comparison: Comparison, outcome: int) -> Floats:
+    """(4,): each side's mean. All earlier periods count equally, and donors by their size."""
+    data = comparison.outcomes[outcome]
+    if control := comparison.synthetic:
+        periods = control.weights.earlier, [comparison.period]
+        groups = control.donors, control.treated
+        return np.array(
+            [np.mean([g[t][outcome].mean for t in of]) for g in groups for of in periods]
+        )
 
     def mean(cells: tuple[int, ...]) -> float:
         outcomes = [data.by_cell[cell] for cell in cells]

@@ -120,7 +120,8 @@ class Contrast:
     `ties` says that some cell repeats a value, and `rows` holds the cells' effective sizes. The
     counterfactual is identified only within the floor and the cap of the `identified_range`.
     Placebo draws of single rows have a `row_correction` for a quantile's interval.
-    Under the `paper`'s method, the CDFs' band is that of its Algorithm 3.
+    Under the `paper`'s method, the CDFs' band is that of its Algorithm 3. If it is `means_only`,
+    the CDFs say nothing.
     """
 
     treated: Distribution
@@ -134,6 +135,7 @@ class Contrast:
     extrapolated: Extrapolation
     row_correction: Correction | None = None
     paper: bool = False
+    means_only: bool = False
 
     @property
     def is_shifted(self) -> bool:

@@ -126,6 +126,11 @@ def shifts(contrast: Contrast, correction: Correction) -> dict[View, Evidence]:
     return views
 
 
+def of_the_mean(contrast: Contrast, correction: Correction, kind: str) -> dict[View, Evidence]:
+    """For a contrast that has means only, that evidence in the views of any `kind` of test."""
+    return shifts(contrast, correction)[View.MEAN].in_views(kind)
+
+
 def no_effect(contrasts: Iterable[Contrast], kind: str, direction: int = 0) -> Verdict:
     """That every distributional effect is zero or, given a `direction`, never has that sign."""
     largest = LargestPoint()
@@ -154,6 +159,8 @@ def no_pretrend(placebos: Sequence[Mixture], kind: str, mapper: Mapper) -> Verdi
 def _effects(
     contrast: Contrast, correction: Correction, kind: str, direction: int, largest: LargestPoint
 ) -> dict[View, Evidence]:
+    if contrast.means_only:
+        return of_the_mean(contrast, correction, kind)
     views = shifts(contrast, correction) if kind == "combined" else {}
     if contrast.is_shifted:  # A CDF is above another where its quantiles are below.
         levels = BAND_QUANTILES[~contrast.extrapolated.at_levels(BAND_QUANTILES, uniform=True)]
@@ -229,6 +236,7 @@ def equal_effects(groups: Sequence[Sequence[Contrast]], levels: Floats, kind: st
         ):
             difference = first - second
             left_out = difference.near_mass_point | difference.extrapolated
+            left_out[1:] |= known[0].means_only
             scale = np.where(left_out, np.inf, np.maximum(spread(difference.errors), 1e-100))
             ratios = on_normal_scale(difference.estimate / scale, difference.correction)
             parts.append(

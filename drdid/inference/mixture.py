@@ -199,6 +199,7 @@ class Mixture:
             if counterfactual.shift is None
             else self._placebo_correction(averaged=False),
             paper=self.options.method == "paper",
+            means_only=self.options.means_only,
         )
 
     def _with_errors(self, side: Distribution, parts: Sequence[OutcomeEstimate]) -> Distribution:

@@ -22,7 +22,13 @@ from drdid.reading.policy import first_treated
 from drdid.reading.rows import complete_rows, observations, take
 from drdid.reading.terms import Basis, Evaluator, Outcome
 from drdid.reading.timing import Timing, read_timing
-from drdid.reading.units import number_clusters, number_subgroups, number_units, split_units
+from drdid.reading.units import (
+    label_clusters,
+    number_clusters,
+    number_subgroups,
+    number_units,
+    split_units,
+)
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,7 @@ class Sample:
 
     `unit` numbers the ids of a panel, and `emptied` explains any cell that lost all of its rows.
     `weights`, `frequency`, `cluster` and `copies` are those of a `Cell`. `subgroup` is each row's
-    position among the `subgroups`, if there are any.
+    position among the `subgroups`, if there are any. Clusters have labels if they are donors.
     """
 
     formula: Formula
@@ -47,6 +53,23 @@ class Sample:
     emptied: str
     subgroup: Ints | None
     subgroups: tuple[Label, ...]
+    cluster_labels: tuple[Label, ...] = ()
+
+    @cached_property
+    def n_clusters(self) -> int:
+        """Their number."""
+        return int(self.cluster.max()) + 1
+
+    @property
+    def is_never_treated(self) -> Bools:
+        """For each row."""
+        return np.asarray(self.timing.start == len(self.timing.periods))
+
+    @cached_property
+    def is_split(self) -> bool:
+        """Whether there are subgroups, or several cohorts."""
+        starts = self.timing.start[~self.is_never_treated]
+        return bool(self.subgroups or starts.min() < starts.max())
 
     @cached_property
     def cell(self) -> Ints:
@@ -83,6 +106,7 @@ def read_sample(
     spare = [name for name in source.regular_names if name not in roles.columns]
     parsed = parse(formula, dependence, source.headers, spare)
     _check_formula(parsed, roles, options)
+    roles.check_against(options)
     columns = source.read([*parsed.needed, *roles.columns])
     _refuse_outside_columns(parsed, scope, len(columns[roles.time]))
     whole = None
@@ -140,6 +164,9 @@ def read_sample(
         emptied=selection.emptied,
         subgroup=subgroup,
         subgroups=subgroups,
+        cluster_labels=label_clusters(columns, roles, cluster)
+        if roles.control == "synthetic"
+        else (),
     )
 
 

@@ -66,6 +66,13 @@ def number_clusters(
     return cluster, copies if roles.cluster is None else None
 
 
+def label_clusters(columns: dict[str, Column], roles: Roles, cluster: Ints) -> tuple[Label, ...]:
+    """The value of each numbered cluster."""
+    examples = np.empty(cluster.max() + 1, dtype=np.intp)
+    examples[cluster] = np.arange(len(cluster))
+    return tuple(map(as_label, columns[str(roles.cluster or roles.id)].iloc[examples]))
+
+
 def number_subgroups(
     columns: dict[str, Column], roles: Roles, notes: Notes
 ) -> tuple[Ints | None, tuple[Label, ...]]:

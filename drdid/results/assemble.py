@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 import pandas as pd
 
 from drdid.arrays import Floats, Ints
-from drdid.design.comparisons import ComparisonSpec
+from drdid.design.spec import ComparisonSpec
 from drdid.estimates.comparison import ComparisonEstimate
 from drdid.inference.joint import sample_correlations
 from drdid.inference.mixture import Mixture
@@ -16,7 +16,7 @@ from drdid.notes import Notes
 from drdid.options import Options
 from drdid.reading.sample import Sample
 from drdid.results.frames import QUANTILES
-from drdid.results.record import Design, Record, Usage
+from drdid.results.record import CohortWeights, Design, Record, Usage
 from drdid.study import Study
 
 
@@ -30,7 +30,10 @@ def assemble(
 ) -> Record:
     """The record of a fit."""
     roles = sample.roles
-    by_name = {spec.name: spec for spec in specs}
+    is_backdated = [comparison.is_backdated for comparison in study.comparisons]
+    backdated = tuple(compress(estimates, is_backdated))
+    estimates = tuple(compress(estimates, np.logical_not(is_backdated)))
+    by_name = {spec.name: spec for spec in specs if not spec.is_backdated}
     fitted = [by_name[estimate.name] for estimate in estimates]
     design = Design(
         formula=sample.formula.text,
@@ -42,7 +45,7 @@ def assemble(
         cluster=roles.id if roles.cluster is None else roles.cluster,
         weights=roles.weights,
         periods=sample.timing.periods,
-        cells=_count_cells(sample, [rows for spec in fitted for rows in spec.rows]),
+        cells=_count_cells(sample, [rows for spec in fitted for rows in spec.rows_read]),
         n_clusters=study.n_clusters if study.copies is None else int(study.copies.sum()),
         frequency=roles.frequency,
         subgroup=roles.subgroup,
@@ -54,12 +57,29 @@ def assemble(
         design = replace(design, usage=_usage(sample, fitted, design.cells))
     labels = tuple(outcome.labels for outcome in sample.outcomes)
     record = Record(design, options, study.grids, labels, estimates, (), ())
-    if len(sample.outcomes) > 1:
+    record = replace(record, weights=_weights(sample, fitted), backdated=backdated)
+    if len(sample.outcomes) > 1 and not options.means_only:
         treated_rows = {spec.name: spec.rows[spec.table.target] for spec in fitted}
         record = replace(record, correlations=_correlations(record, sample, treated_rows, notes))
     _note_extrapolation(record, notes)
     details = tuple((note.place, note.serious, note.text) for note in notes.entries)
     return replace(record, notes=notes.texts(), for_readers=notes.for_readers(), details=details)
+
+
+def _weights(sample: Sample, specs: Sequence[ComparisonSpec]) -> tuple[CohortWeights, ...]:
+    by_cohort = {(s.subgroup, s.cohort): s.synthetic.weights for s in specs if s.synthetic}
+    return tuple(
+        CohortWeights(
+            subgroup=subgroup,
+            cohort=cohort,
+            donors=tuple(sample.cluster_labels[donor] for donor in weights.donors),
+            donor_weights=weights.of_donors[0].copy(),
+            periods=weights.earlier,
+            period_weights=weights.of_periods[0].copy(),
+            misfit_rank=weights.misfit_rank,
+        )
+        for (subgroup, cohort), weights in by_cohort.items()
+    )
 
 
 def _note_extrapolation(record: Record, notes: Notes) -> None:
@@ -91,7 +111,7 @@ def _count_cells(sample: Sample, cells: Sequence[Ints]) -> Ints:
 def _usage(sample: Sample, specs: Sequence[ComparisonSpec], cells: Ints) -> Usage:
     bits = np.zeros((len(sample.weights), -(-len(specs) // 8)), np.uint8)
     for at, spec in enumerate(specs):
-        bits[np.concatenate(spec.rows), at // 8] |= np.uint8(128 >> at % 8)
+        bits[np.concatenate(spec.rows_read), at // 8] |= np.uint8(128 >> at % 8)
     timing, n_periods = sample.timing, len(sample.timing.periods)
     used = np.flatnonzero(bits.any(axis=1))
     position = (timing.start * n_periods + timing.period)[used]

@@ -20,7 +20,10 @@ from drdid.results.frames import QUANTILES, as_levels
 from drdid.results.grouping import By, key_names
 from drdid.results.record import Record
 from drdid.results.storage import files
+from drdid.results.synthetic import weights
 from drdid.results.windows import window
+
+_OF_MEANS = ("no_effect", "equal_effects")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,6 +114,18 @@ class BaseResult(ABC):
         """
         return balance(self._record, by)
 
+    def weights(self) -> pd.DataFrame:
+        """The synthetic weights: `cohort`, `kind` ("cluster" or "period"), `level` and `weight`.
+
+        Each cohort's weights of one kind sum to one. With subgroups each has its own.
+
+        Examples
+        --------
+        >>> synthetic.weights().groupby("kind")["weight"].sum().round(9).tolist()
+        [1.0, 1.0]
+        """
+        return weights(self._record)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to one file, which `drdid.load` reads without the data.
 
@@ -137,15 +152,32 @@ class BaseResult(ABC):
                 f"{what} needs draws, and this fit has none. Fit again with draws=500."
             )
 
+    def _need_distribution(self, what: str) -> None:
+        if self._record.options.means_only:
+            raise DrdidError(
+                f"{what} needs whole distributions. With a row for each cluster and period, "
+                "control='synthetic' gives means only: use att(), or leave control= out."
+            )
+
     def _test_names(self, hypothesis: str | None, kind: str, known: Sequence[str]) -> list[str]:
         """The hypotheses to test: the one asked for, or all that this fit can test."""
         self._need_draws("test()")
         check_choice("kind", kind, KINDS)
-        has_placebo = any(map(self._record.is_placebo, self._record.comparisons))
+        has_placebo = bool(self._record.pretrend_comparisons)
+        if self._record.options.means_only:
+            of_means = [name for name in known if name in _OF_MEANS]
+            if hypothesis in set(known) - set(of_means):
+                self._need_distribution(f"test({hypothesis!r})")
+            known = of_means
         if hypothesis is None:
             return [*known, "pretrend"] if has_placebo else list(known)
         check_choice("hypothesis", hypothesis, [*known, "pretrend"])
         if hypothesis == "pretrend" and not has_placebo:
+            if self._record.weights:
+                raise DrdidError(
+                    "With synthetic weights the pre-trend test backdates the policy, which needs a "
+                    "cohort with three periods before treatment."
+                )
             if any(map(self._record.is_placebo, self._record.outside)):
                 raise DrdidError(
                     "This window leaves out the periods before treatment, which the pre-trend test "

@@ -7,7 +7,13 @@ from drdid.inference.correction import FEW_CLUSTERS
 from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
 from drdid.notes import count, listing, show
 from drdid.results.record import Record
+from drdid.results.synthetic import describe_weights
 
+_CONTROLS = {
+    "never": "never treated controls",
+    "not_yet": "not yet treated controls",
+    "synthetic": "synthetic controls",
+}
 _INFERENCE = {
     "bayesian": "Bayesian bootstrap, refitted",
     "empirical": "empirical bootstrap, refitted",
@@ -25,8 +31,9 @@ def describe(record: Record) -> dict[str, str]:
         "Model": _model(record),
         "Inference": _inference(record),
     }
-    outcomes = record.margins
-    bands = [(single, _quantile_band(single)) for single in outcomes if record.options.draws]
+    lines |= describe_weights(record) if record.weights else {}
+    outcomes, has_bands = record.margins, record.options.draws and not record.options.means_only
+    bands = [(single, _quantile_band(single)) for single in outcomes if has_bands]
     if inverted := [(single, text) for single, text in bands if text]:
         lines["Quantile band"] = _each(inverted, record)
     if means := [
@@ -47,7 +54,7 @@ def differences(record: Record) -> dict[str, str]:
         "method": options.method * options.is_pooled,
         "penalty": "" if options.penalty == "auto" or is_papers else _penalty(record),
         "tails": "linear tails" if options.tails == "linear" and not is_papers else "",
-        "control": f"{design.control.replace('_', ' ')} treated controls",
+        "control": _CONTROLS[design.control],
         "base": "" if options.base == "previous" else f"base {options.base}",
         "anticipation": f"anticipation {options.anticipation}" * (options.anticipation > 0),
         "inference": "placebo inference" * (options.inference == "placebo"),
@@ -88,8 +95,11 @@ def _design(record: Record) -> str:
     if design.cohort is None:
         who = f"group {design.group}, treated from {design.time} = {show(cohorts[0])}"
     else:
-        controls = "never" if design.control == "never" else "not yet"
-        who = f"cohorts {listing(cohorts, 8)} of {design.cohort}, against the {controls} treated"
+        who = f"cohort{'s' * (len(cohorts) > 1)} {listing(cohorts, 8)} of {design.cohort}"
+    if design.control == "synthetic":
+        who += ", against synthetic controls"
+    elif design.cohort is not None:
+        who += f", against the {design.control.replace('_', ' ')} treated"
     kind = "repeated cross-sections" if design.id is None else f"panel by {design.id}"
     parts = [who, f"{len(design.periods)} periods", kind]
     roles = {
@@ -99,7 +109,7 @@ def _design(record: Record) -> str:
     }
     parts += [f"{role} {name}" for role, name in roles.items() if name is not None]
     options = record.options
-    if options.base != "previous":
+    if options.base != "previous" and not record.weights:
         base = "the last" if options.base == "fixed" else "every"
         parts.append(f"base: {base} untreated period")
     if options.anticipation:
@@ -117,12 +127,14 @@ def _rows(record: Record) -> str:
         )
     return (
         f"{rows.sum():,} in {len(rows)} cells of at least {rows.min():,}; "
-        f"{count(len(record.comparisons), 'two-by-two comparison')}"
+        f"{count(len(record.comparisons), 'comparison')}"
     )
 
 
 def _model(record: Record) -> str:
     options = record.options
+    if options.means_only:
+        return "synthetic difference in differences of means"
     parts = [f"{options.link} link", f"{options.method} fit"]
     if options.method == "cic":
         parts = ["changes-in-changes"]
@@ -148,7 +160,10 @@ def _inference(record: Record) -> str:
     if not options.draws:
         return "none (draws=0)"
     unit = "row" if design.cluster is None else f"{design.cluster} ({design.n_clusters:,} clusters)"
-    text = f"{_INFERENCE[options.inference]}, {options.draws:,} draws by {unit}"
+    method = (
+        "placebo, with the weights refitted" if record.weights else _INFERENCE[options.inference]
+    )
+    text = f"{method}, {options.draws:,} draws by {unit}"
     mixture = record.groups(None)[0][1]
     if mixture.correction and np.min(mixture.clusters) < FEW_CLUSTERS:
         text += f"; small-sample correction, t with {mixture.correction.df:.0f} degrees of freedom"

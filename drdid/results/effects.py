@@ -22,7 +22,7 @@ from drdid.inference.effect_vector import EffectVector
 from drdid.inference.intervals import check_level
 from drdid.inference.mixture import Mixture
 from drdid.inference.quantiles import QuantileEffect, RelativeEffect
-from drdid.notes import Label
+from drdid.notes import Label, listing
 from drdid.results import frames, shares, statistics
 from drdid.results.base import BaseResult
 from drdid.results.bounds import bounds
@@ -65,6 +65,7 @@ class Effects(BaseResult):
         >>> fit.cdf().columns.tolist()[:3]
         ['distribution', 'y', 'estimate']
         """
+        self._need_distribution("cdf()")
         keys, contrasts = self._contrasts(by, level)
         grid = self._record.grids[0]
         y = self._values(grid.thresholds[: grid.shown])
@@ -87,6 +88,7 @@ class Effects(BaseResult):
         >>> fit.dte([10, 20])["y"].tolist()
         [10.0, 20.0]
         """
+        self._need_distribution("dte()")
         keys, contrasts = self._contrasts(by, level)
         grid = self._record.grids[0]
         points = (
@@ -121,6 +123,7 @@ class Effects(BaseResult):
         >>> fit.qte([0.25, 0.75], level=0.9)["treated"].tolist()
         [11.5, 22.5]
         """
+        self._need_distribution("qte()")
         keys, contrasts = self._contrasts(by, level)
         levels = frames.as_levels(q)
         self._check_relative(relative)
@@ -149,6 +152,7 @@ class Effects(BaseResult):
         >>> fit.quantiles([0.5])["distribution"].tolist()
         ['treated', 'counterfactual']
         """
+        self._need_distribution("quantiles()")
         keys, contrasts = self._contrasts(by, level)
         levels = frames.as_levels(q)
         blocks = (
@@ -204,8 +208,11 @@ class Effects(BaseResult):
         ['gini', 'share_below', 'above_30']
         """
         keys, contrasts = self._contrasts(by, level)
-        statistic = statistic or ("mean", "variance", "sd", "iqr")
+        usual = ("mean",) if self._record.options.means_only else ("mean", "variance", "sd", "iqr")
+        statistic = statistic or usual
         names = [statistics.name_of(one, line) for one in statistic]
+        if set(statistic) != {"mean"}:
+            self._need_distribution(f"effect({listing(names)})")
         if self._labels is not None and set(names) != {"share_below"}:
             raise DrdidError(
                 f"The outcome {self.outcome!r} is an ordered categorical, so it has no mean or "
@@ -243,6 +250,7 @@ class Effects(BaseResult):
         >>> fit.coef()["block"].unique().tolist()
         ['alpha', 'beta', 'gamma']
         """
+        self._need_distribution("coef()")
         check_level(level)
         return coefficients(self._record, level)
 
@@ -277,7 +285,9 @@ class Effects(BaseResult):
         >>> fit.tidy()["term"].tolist()
         ['mean', 'q0.1', 'q0.25', 'q0.5', 'q0.75', 'q0.9']
         """
-        parts = [self._pointwise_qte(frames.as_levels(q), level, by, relative)]
+        levels, parts = frames.as_levels(q), []
+        if not self._record.options.means_only:
+            parts.append(self._pointwise_qte(levels, level, by, relative))
         if self._labels is None:
             parts.insert(0, self.att(level=level, by=by, relative=relative).assign(term="mean"))
         keys = list(self._contrasts(by, level)[0][0])
@@ -387,7 +397,7 @@ class Effects(BaseResult):
     @property
     def _terms(self) -> slice:
         """Which of the mean and the quantile effects there are."""
-        return slice(self._labels is not None, None)
+        return slice(self._labels is not None, 1 if self._record.options.means_only else None)
 
     def _deviations(self, levels: Floats, by: By) -> list[Floats]:
         return [

@@ -54,6 +54,7 @@ class FollowUps(Effects):
         1  10.0  20.0     0.44
         2  20.0   inf     0.34
         """
+        self._need_distribution("bins()")
         keys, contrasts = self._contrasts(by, level)
         points = frames.as_points(edges, self._labels, "edges")
         if len(points) < 2 or not (points[1:] > points[:-1]).all():
@@ -172,6 +173,12 @@ class FollowUps(Effects):
             )
 
     def _sensitivity(self, levels: Floats, level: float) -> Sensitivity:
+        if self._record.weights:
+            raise DrdidError(
+                "Sensitivity to trends measures them before treatment, and synthetic weights are "
+                "fitted to remove them there. Use test('pretrend'), which backdates the policy, or "
+                "refit without control='synthetic'."
+            )
         rows, effect = (
             self.tidy(levels, level=level),
             EffectVector.of(self._contrasts(None)[1][0], levels),

@@ -84,6 +84,7 @@ class JointEffects(BaseResult, Generic[Margin]):
         >>> joint.joint_cdf()["distribution"].unique().tolist()
         ['treated', 'counterfactual', 'difference']
         """
+        self._need_distribution("joint_cdf()")
         check_level(level)
         groups, blocks = self._record.groups(by), []
         for two in self._pairs(pair):
@@ -111,6 +112,7 @@ class JointEffects(BaseResult, Generic[Margin]):
         1  y, z  kendall  counterfactual
         2  y, z  kendall      difference
         """
+        self._need_distribution("dependence()")
         check_level(level)
         groups = self._record.groups(by)
         blocks: list[tuple[Keys, curves.Columns]] = []
@@ -138,6 +140,7 @@ class JointEffects(BaseResult, Generic[Margin]):
         >>> bool(joint.local_correlation()["estimate"].between(-2, 2).all())
         True
         """
+        self._need_distribution("local_correlation()")
         check_level(level)
         blocks = []
         for two in self._pairs(pair):
@@ -166,6 +169,8 @@ class JointEffects(BaseResult, Generic[Margin]):
         ['mean', 'q0.5', 'mean', 'q0.5', 'kendall', 'spearman']
         """
         parts = [margin.tidy(q, level=level, by=by, relative=relative) for margin in self._margins]
+        if self._record.options.means_only:
+            return pd.concat(parts, ignore_index=True)
         dependence = self.dependence(level=level, by=by).query("distribution == 'difference'")
         renamed = self._marked(dependence, by).rename(
             columns={"pair": "outcome", "measure": "term"}
@@ -216,8 +221,11 @@ class JointEffects(BaseResult, Generic[Margin]):
                 yield {View.POINTS: largest(pair.difference, correction)}
             if View.INTEGRAL.counts_in(kind):
                 yield {View.INTEGRAL: hypotheses.components(pair.raw, pair.supported, correction)}
-        for outcome in range(len(self.outcomes)) if kind == "combined" else ():
-            yield hypotheses.shifts(mixture.contrast(outcome).censored, correction)
+        for outcome in range(len(self.outcomes)):
+            if self._record.options.means_only:
+                yield hypotheses.of_the_mean(mixture.contrast(outcome), correction, kind)
+            elif kind == "combined":
+                yield hypotheses.shifts(mixture.contrast(outcome).censored, correction)
 
     def _marked(self, dependence: pd.DataFrame, by: By) -> pd.DataFrame:
         """Rows of `dependence`, each `extrapolated` if the mean of one of its outcomes is."""
@@ -256,7 +264,8 @@ class JointEffects(BaseResult, Generic[Margin]):
 
     def _pairs(self, pair: Sequence[str] | None) -> list[tuple[int, int]]:
         if pair is None:
-            return list(combinations(range(len(self.outcomes)), 2))
+            pairs = list(combinations(range(len(self.outcomes)), 2))
+            return [] if self._record.options.means_only else pairs
         if isinstance(pair, str) or len(pair) != 2 or pair[0] == pair[1]:
             raise DrdidError(
                 f"pair={pair!r} must name two of {listing(self.outcomes)}, in a tuple."

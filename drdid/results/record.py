@@ -93,6 +93,23 @@ class Design:
 
 
 @dataclass(frozen=True)
+class CohortWeights:
+    """The synthetic weights of one cohort in one subgroup.
+
+    `donors` holds labels, and `periods` positions. `misfit_rank` is the share of the placebos that
+    fit better before treatment.
+    """
+
+    subgroup: int
+    cohort: int
+    donors: tuple[Label, ...]
+    donor_weights: Floats
+    periods: tuple[int, ...]
+    period_weights: Floats
+    misfit_rank: float
+
+
+@dataclass(frozen=True)
 class Record:
     """The estimates and draws of one call.
 
@@ -108,6 +125,8 @@ class Record:
         The notes for a paper's table; and every note's place, whether it warns, and its text.
     release
         The version of the package that made the fit.
+    weights, backdated
+        Any synthetic weights, and the comparisons that test them on held-out earlier periods.
     n_jobs
         The caller's, which also limits the threads that make tables. It is not saved.
     """
@@ -123,6 +142,8 @@ class Record:
     for_readers: tuple[str, ...] | None = None
     details: tuple[tuple[str | None, bool, str], ...] = ()
     release: str = __version__
+    weights: tuple[CohortWeights, ...] = ()
+    backdated: tuple[ComparisonEstimate, ...] = ()
     n_jobs: int | None = None
 
     def map(self, function: Callable[[Any], T], tasks: Sequence[Any]) -> list[T]:
@@ -132,6 +153,11 @@ class Record:
     def is_placebo(self, comparison: ComparisonEstimate) -> bool:
         """Whether a comparison is of two untreated periods."""
         return comparison.event < -self.options.anticipation and not comparison.is_reference
+
+    @property
+    def pretrend_comparisons(self) -> list[ComparisonEstimate]:
+        """Those that test the trends before treatment: under synthetic weights, the backdated."""
+        return list(self.backdated if self.weights else filter(self.is_placebo, self.comparisons))
 
     def mixture(self, members: Sequence[ComparisonEstimate]) -> Mixture:
         """Their average; under placebo draws if they rest on too few clusters for any others."""
@@ -199,7 +225,7 @@ class Record:
         The first see cohorts that drift opposite ways; the second, a drift that all share. All keep
         the fit's own kind of draws, so that a thin cohort does not decide the test alone.
         """
-        earlier = list(filter(self.is_placebo, self.comparisons))
+        earlier = self.pretrend_comparisons
         for run_length in range(1, len(self.design.periods) + 1):
             by_event: dict[int, list[ComparisonEstimate]] = {}
             by_cohort: dict[tuple[int, ...], list[ComparisonEstimate]] = {}
@@ -235,4 +261,5 @@ class Record:
             comparisons=tuple(map(narrowed, self.comparisons)),
             correlations=(),
             outside=tuple(map(narrowed, self.outside)),
+            backdated=tuple(map(narrowed, self.backdated)),
         )

@@ -26,6 +26,10 @@ _LARGEST_USUAL_CRITICAL = 5.0
 def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
     """What the reader of this outcome's effects has to know."""
     name, labels = record.grids[0].name, record.labels[0]
+    if record.weights:
+        yield "The weights are fitted to the earlier periods, so the effects there are no evidence."
+    if record.options.means_only:
+        return
     if labels is not None:
         order = listing(labels, 12, separator=" < ")
         yield f"{name!r} is ordered ({order}): it has no mean, and quantile effects count steps."

@@ -164,7 +164,7 @@ def _parts(
             what = by if isinstance(by, str) else " and ".join(by or ())
             panel = f"{name}, by {what.replace('event', 'event time')}" if grouping else "Effects"
             parts.append(frame.assign(panel=panel, row=_keys(frame) or name, column=column))
-    if isinstance(fit, JointEffects):
+    if isinstance(fit, JointEffects) and not fit._record.options.means_only:
         frame = fit._marked(fit.dependence(level=level), None)
         pairs = {fit._name(two): " and ".join(names[i] for i in two) for two in fit._pairs(None)}
         parts.append(
@@ -190,9 +190,10 @@ def _keys(frame: pd.DataFrame) -> list[str]:
 
 def _described(fit: AnyEffects) -> dict[str, str]:
     lines = describe(fit._record)
-    if fit.inference and any(map(fit._record.is_placebo, fit._record.comparisons)):
+    if fit.inference and fit._record.pretrend_comparisons:
         p_value = fit.test("pretrend")["p_value"].iloc[0]
-        lines |= {} if np.isnan(p_value) else {"Pre-trend test": f"p = {p_value:.3f}"}
+        how = ", with the policy backdated" * bool(fit._record.weights)
+        lines |= {} if np.isnan(p_value) else {"Pre-trend test": f"p = {p_value:.3f}{how}"}
     return lines
 
 

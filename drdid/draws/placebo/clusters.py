@@ -8,7 +8,7 @@ from drdid.arrays import Floats, Ints
 from drdid.caching import cached_property
 from drdid.cell_table import CONTROL_SIDES, Side
 from drdid.draws.multipliers import Directions, Multipliers
-from drdid.draws.placebo.variances import fit_variances, level_factors
+from drdid.draws.placebo.variances import Variances, fit_variances, level_factors
 from drdid.pools import Pool
 from drdid.solver.weights import sum_by
 from drdid.study import Comparison
@@ -81,12 +81,11 @@ class Clusters:
     def _inverse_sizes(self) -> tuple[Floats, Floats]:
         """1 / later size + 1 / earlier size of each control and of each treated cluster.
 
-        The controls' average one. Size is effective rows or, where those vary by under a tenth,
-        weight.
+        The controls' average one.
         """
         comparison, moves = self.comparison, self.comparison.table.moves
         later_controls = comparison.sides[Side.CONTROL_AFTER]
-        by_rows = later_controls.cluster_rows.std() > 0.1 * later_controls.cluster_rows.mean()
+        by_rows = self._sized_by_rows(later_controls)
 
         def sizes(pool: Pool, clusters: Ints) -> Floats:
             position, is_there = pool.locate(clusters)
@@ -101,6 +100,22 @@ class Clusters:
         treated = inverse(self.treated.clusters, self.treated, [(move.treated,) for move in moves])
         return controls / controls.mean(), treated / controls.mean()
 
+    @staticmethod
+    def _sized_by_rows(controls: Pool) -> bool:
+        """Whether size is effective rows. Where those vary by under a tenth, it is weight."""
+        return bool(controls.cluster_rows.std() > 0.1 * controls.cluster_rows.mean())
+
+    @cached_property
+    def _kept(self) -> Floats:
+        """(G,): the variance of a cluster's gap from the controls' average, over its own."""
+        shares = self.control_shares
+        return np.asarray(1 - 2 * shares + shares @ shares)
+
+    def _variances(self, squares: Floats, df: float) -> tuple[Variances, float]:
+        """Those of the clusters' errors, and that of the controls' average."""
+        variances = fit_variances(squares, df, *self._inverse_sizes, self.treated_shares)
+        return variances, float(self.control_shares**2 @ variances.controls)
+
     def rescale(
         self,
         errors: Floats,
@@ -113,11 +128,9 @@ class Clusters:
         Given the `ranks` of the controls' and the treated clusters' outcomes, the variance of the
         treated average is divided among them as the controls' varies with rank.
         """
-        shares, n_controls = self.control_shares, len(errors)
-        # A cluster pulls the controls' average toward itself, and keeps this much of its variance.
-        kept = 1 - 2 * shares + shares @ shares
+        kept, n_controls = self._kept, len(errors)
         squares = np.maximum(norms / kept, 1e-200)
-        variances = fit_variances(squares, df, *self._inverse_sizes, self.treated_shares)
+        variances, of_average = self._variances(squares, df)
         standardised, treated = squares / variances.controls, variances.treated
         if ranks is not None:
             factors = level_factors(standardised, *ranks)
@@ -132,7 +145,7 @@ class Clusters:
             loadings=signed,
             buckets=used,
             treated=treated,
-            control=float(shares**2 @ variances.controls),
+            control=of_average,
             df=variances.df,
             kurtosis=float(fourth_moment - 3),
         )
@@ -144,9 +157,18 @@ class Clusters:
         return used, position
 
     @cached_property
+    def _copies(self) -> Ints:
+        """The copies of the normal draws that the treated cell's error is made of."""
+        return self.all_treated.searchsorted(self.treated.clusters)
+
+    def _scales(self, errors: Errors) -> Floats:
+        """What multiplies each of those."""
+        return np.asarray(np.sqrt(errors.treated) * self.treated_shares)
+
+    @cached_property
     def directions(self) -> Directions | None:
         """The rows of the study's normal draws in which a `total` is linear, if they are few."""
-        copies = np.append(0, 1 + self.all_treated.searchsorted(self.treated.clusters))
+        copies = np.append(0, 1 + self._copies)
         used = (copies[:, None] * len(self.multipliers.normal) + self._buckets[0]).ravel()
         return self.multipliers.directions(used, of_copies=True)
 
@@ -167,12 +189,10 @@ class Clusters:
 
     def total(self, errors: Errors) -> Floats:
         """(m, B or D): the error of the whole treated cell, and that of the controls' average."""
-        scales = np.sqrt(errors.treated) * self.treated_shares
+        scales = self._scales(errors)
         if self.is_by_direction:
             return np.hstack([s * errors.loadings.T for s in (np.sqrt(errors.control), *scales)])
         normal = np.sqrt(errors.control) * self.multipliers.normal[errors.buckets].astype(float)
-        for scale, copy in zip(
-            scales, self.all_treated.searchsorted(self.treated.clusters), strict=True
-        ):
+        for scale, copy in zip(scales, self._copies, strict=True):
             normal += scale * self.multipliers.of_copy(int(copy), errors.buckets)
         return np.asarray(errors.loadings.T @ normal)

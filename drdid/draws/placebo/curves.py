@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Floats
+from drdid.cells import CellOutcome
 from drdid.draws.placebo.clusters import Clusters, Errors
 from drdid.solver.carrying import odds_shifted
 from drdid.solver.cluster_sums import fitted_by_cluster
@@ -20,13 +21,15 @@ _REST_DF = 4.0
 _EDGE = 1e-6
 
 
-def curve_errors(clusters: Clusters, model: Model, estimate: Fit) -> tuple[Floats, Errors]:
+def curve_errors(
+    clusters: Clusters, estimate: Fit, seen: Floats, expected: Floats
+) -> tuple[Floats, Errors]:
     """(K, B) errors of the counterfactual, and the rescaling of their leading part.
 
+    They are like the gaps between the controls' (G, K) `seen` and `expected` CDFs.
     A shock mostly shifts a distribution, while the noise of a sample is rough. So the shift and
     the rest of each curve are rescaled apart.
     """
-    seen, expected = _control_counterfactuals(clusters, model, estimate)
     ranks = np.sort(estimate.counterfactual[:, 0] + estimate.treated[:, 0]).clip(0, 2) / 2
     errors = _at_ranks(seen - expected, (seen + expected) / 2, ranks)
     masses, variance = np.diff(ranks, prepend=0.0), ranks * (1 - ranks)
@@ -37,7 +40,7 @@ def curve_errors(clusters: Clusters, model: Model, estimate: Fit) -> tuple[Float
     return variance[:, None] * clusters.total(leading) + clusters.total(others), leading
 
 
-def _control_counterfactuals(
+def control_counterfactuals(
     clusters: Clusters, model: Model, estimate: Fit
 ) -> tuple[Floats, Floats]:
     """(G, K): each control's later CDF, and its earlier ones moved as all controls' were."""
@@ -45,12 +48,13 @@ def _control_counterfactuals(
     moved, weights = [], []
     for move in model.table.moves:
         cdf, origin, weight = _in_period(clusters, model, estimate, move.before)
-        moved.append(_shifted(model, cdf, origin, target))
+        moved.append(shifted(model, cdf, origin, target))
         weights.append(np.broadcast_to(weight[:, None], cdf.shape))
     return seen, np.average(moved, axis=0, weights=weights)
 
 
-def _shifted(model: Model, cdf: Floats, origin: Floats, target: Floats) -> Floats:
+def shifted(model: Model, cdf: Floats, origin: Floats, target: Floats) -> Floats:
+    """A `cdf` under the shift that takes `origin` to `target`."""
     if model.link.name == "identity":
         return np.asarray(cdf + target - origin)
     return odds_shifted(cdf, origin, target)
@@ -66,7 +70,7 @@ def _in_period(
     if index.has_covariates or len(cells) > 1:
         sums = pool.by_cluster(fitted_by_cluster(model, estimate, c, 1)[:, 0] for c in cells)
         fitted, mean = sums / pool.cluster_totals[:, None], sums.sum(axis=0) / pool.total
-        pooled = _shifted(model, pooled, mean, fitted)
+        pooled = shifted(model, pooled, mean, fitted)
     at, is_there = pool.locate(clusters.controls)
     cdfs = below[at] / below[at, -1:]
     return cdfs, np.broadcast_to(pooled, below.shape)[at], pool.cluster_totals[at] * is_there
@@ -89,20 +93,12 @@ def _at_ranks(errors: Floats, cdfs: Floats, ranks: Floats) -> Floats:
 
 
 def pair_errors(
-    clusters: Clusters, model: PairModel, joint: Floats, margins: Sequence[Floats]
+    clusters: Clusters, model: PairModel, joint: Floats, margins: Sequence[Floats], errors: Floats
 ) -> Floats:
     """(interior pairs, B) errors of a counterfactual `joint` CDF, given its marginals' draws.
 
-    They are what the marginals' errors bring with them, and each control's change in dependence.
+    They are what the marginals' errors bring with them, and the controls' `errors` in dependence.
     """
-    changes, move = [], model.index.table.base_move
-    tables = [_joint_cdfs(clusters, model, cells) for cells in (move.before, move.after)]
-    for table in tables:
-        pooled = np.tensordot(clusters.control_shares, table, 1)
-        first, second = _slopes(pooled[:-1, :-1], pooled[:-1, -1], pooled[-1, :-1])
-        gap = table - pooled
-        changes.append(gap[:, :-1, :-1] - first * gap[:, :-1, -1:] - second * gap[:, -1:, :-1])
-    errors = (changes[1] - changes[0]).reshape(len(tables[0]), -1)
     drawn = clusters.total(clusters.rescale(errors, (errors**2).mean(axis=1), _REST_DF))
     one, other = (cdf[axis.positions[:-1]] for cdf, axis in zip(margins, model.axes, strict=True))
     first, second = _slopes(joint.reshape(len(one), -1), one[:, 0], other[:, 0])
@@ -111,18 +107,38 @@ def pair_errors(
     return np.asarray(drawn + brought.reshape(drawn.shape))
 
 
-def _joint_cdfs(clusters: Clusters, model: PairModel, cells: Sequence[int]) -> Floats:
-    """(G, J, J')."""
+def dependence_errors(clusters: Clusters, model: PairModel) -> Floats:
+    """(G, interior pairs): each control's change in dependence, against that of them all."""
 
-    def by_cluster(cell: int) -> Floats:
-        ids, position = model.cells[cell].clusters
-        bins: list[Ints] = [position, *(axis.bins[cell] for axis in model.axes)]
-        table = cumulate(bins, (len(ids), *model.shape), model.cells[cell].weights[:, None])
-        return np.diff(table[..., 0], axis=0, prepend=0.0)
+    def gaps(cells: Sequence[int]) -> Floats:
+        pool = clusters.comparison.pool(cells)
+        by_cell = ([axis.model.data.by_cell[cell] for axis in model.axes] for cell in cells)
+        tables = pool.by_cluster(joint_cdfs_of(model, outcomes) for outcomes in by_cell)
+        tables = tables[pool.locate(clusters.controls)[0]]
+        tables /= tables[:, -1:, -1:]
+        pooled = np.tensordot(clusters.control_shares, tables, 1)
+        return dependence_gaps(tables - pooled, pooled)
 
-    pool = clusters.comparison.pool(cells)
-    table = pool.by_cluster(map(by_cluster, cells))[pool.locate(clusters.controls)[0]]
-    return np.asarray(table / table[:, -1:, -1:])
+    move = model.index.table.base_move
+    return gaps(move.after) - gaps(move.before)
+
+
+def dependence_gaps(gaps: Floats, pooled: Floats) -> Floats:
+    """(G, interior pairs): what marginals leave of (G, J, J') `gaps` from a `pooled` joint CDF."""
+    first, second = _slopes(pooled[:-1, :-1], pooled[:-1, -1], pooled[-1, :-1])
+    left = gaps[:, :-1, :-1] - first * gaps[:, :-1, -1:] - second * gaps[:, -1:, :-1]
+    return np.asarray(left.reshape(len(gaps), -1))
+
+
+def joint_cdfs_of(model: PairModel, outcomes: Sequence[CellOutcome]) -> Floats:
+    """(G, J, J'): each cluster's weight at or below the pairs of thresholds, in one cell."""
+    cell = outcomes[0].cell
+    ids, position = cell.clusters
+    bins = [
+        axis.positions.searchsorted(y.bins) for axis, y in zip(model.axes, outcomes, strict=True)
+    ]
+    table = cumulate([position, *bins], (len(ids), *model.shape), cell.weights[:, None])
+    return np.diff(table[..., 0], axis=0, prepend=0.0)
 
 
 def _slopes(joint: Floats, first: Floats, second: Floats) -> tuple[Floats, Floats]:

@@ -6,15 +6,17 @@ noise of their samples included, is put in the counterfactual.
 
 from dataclasses import replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
 from drdid.arrays import Floats, Ints
-from drdid.cell_table import Side
+from drdid.cell_table import TREATED_SIDES, Side
 from drdid.draws.fits import AnyFit, DrawnFits
 from drdid.draws.multipliers import Multipliers
 from drdid.draws.placebo import curves, points
-from drdid.draws.placebo.clusters import Clusters, control_clusters
+from drdid.draws.placebo.clusters import Clusters, Errors, control_clusters
+from drdid.draws.placebo.donors import Donors
 from drdid.solver.comparison import Estimator
 from drdid.study import Comparison
 
@@ -22,10 +24,14 @@ from drdid.study import Comparison
 FEWEST_CONTROLS = 10
 # One treated cluster never varies in a resample, and two give one degree of freedom.
 TOO_FEW_TO_RESAMPLE = 2
+# A cluster with no more rows in a period has no CDF of its own.
+MOST_ROWS_OF_A_POINT = 2
 
 
 def placebo_obstacle(comparison: Comparison) -> str | None:
     """Why a comparison can have no placebo inference, with the remedy."""
+    if comparison.synthetic:  # Its donors have been checked.
+        return None
     if comparison.target.copies is not None:
         return "rows with a frequency stand for many units; name the policy's level with cluster="
     if (number := len(control_clusters(comparison))) < FEWEST_CONTROLS:
@@ -38,61 +44,120 @@ def placebo_obstacle(comparison: Comparison) -> str | None:
     return None
 
 
+def separate_errors(comparison: Comparison) -> Ints:
+    """The names of its independent errors: its treated clusters or, given donors, its cohort."""
+    if comparison.synthetic:
+        return np.array([comparison.treated_key])
+    return np.concatenate([comparison.sides[side].clusters for side in TREATED_SIDES])
+
+
 def placebo_draws(
-    estimator: Estimator, multipliers: Multipliers, all_treated: Ints, *, packed: bool = False
+    estimator: Estimator,
+    multipliers: Multipliers,
+    all_treated: Ints,
+    *,
+    packed: bool,
+    means_only: bool,
 ) -> DrawnFits:
     """The estimate under errors like those of the control clusters.
 
     Curves that will be `packed` are left as their changes along the directions.
     """
-    comparison, estimate = estimator.comparison, estimator.estimate
-    as_points, n_draws = _has_point_clusters(comparison), multipliers.normal.shape[1]
-    is_linear = packed and not (as_points or estimator.pair_models)
-    clusters = Clusters(comparison, multipliers, all_treated, along_directions=is_linear)
-    weights = comparison.cells[comparison.table.base_move.treated].weights
-    cdfs, bins, mean_errors, scalings = [], [], [], []
-    for at, (model, outcome) in enumerate(zip(estimator.models, estimate.outcomes, strict=True)):
-        if as_points:
-            refined = estimator.refined[at]
-            cdf = refined.cdf[:, None] if refined else outcome.counterfactual
-            shape = estimator.bin_samples[at].shape
-            landed, mean, scaling = points.moved_points(clusters, model, shape, cdf)
-            # Draws are stored around the estimate on the grid.
-            drawn = points.cdf_of([landed], [len(outcome.treated)], weights)
-            cdfs.append(drawn + (outcome.counterfactual - cdf))
-            bins.append(np.searchsorted(model.grid.joint, landed))
-            mean_errors.append(mean)
-        else:
-            errors, scaling = curves.curve_errors(clusters, model, outcome)
-            cdfs.append(outcome.counterfactual + errors)
-        scalings.append((scaling.df, scaling.kurtosis))
-    pairs = []
-    twos = combinations(range(len(cdfs)), 2)
-    for pair_model, pair, two in zip(estimator.pair_models, estimate.pairs, twos, strict=True):
-        if as_points:
-            table = points.cdf_of([bins[at] for at in two], pair_model.shape, weights)
-            pairs.append(_under(pair, table[:-1, :-1].reshape(-1, n_draws)))
-        else:
-            margins = [np.hstack([estimate.outcomes[at].counterfactual, cdfs[at]]) for at in two]
-            errors = curves.pair_errors(clusters, pair_model, pair.counterfactual, margins)
-            pairs.append(_under(pair, pair.counterfactual + errors))
-    df, kurtosis = np.array(scalings).T
+    comparison = estimator.comparison
+    kind, as_curves = Clusters, not _has_point_clusters(comparison)
+    if comparison.synthetic:
+        kind, as_curves = Donors, not means_only
+    is_linear = packed and as_curves and not estimator.pair_models
+    clusters = kind(comparison, multipliers, all_treated, along_directions=is_linear)
+    drawn = _curves if as_curves else _means if comparison.synthetic else _points
+    cdfs, joint_cdfs, mean_errors, scalings = drawn(estimator, clusters)
     return DrawnFits(
-        tuple(map(_under, estimate.outcomes, cdfs)),
-        tuple(pairs),
-        np.repeat(estimate.size, n_draws),
-        directions=None if as_points else clusters.directions,
+        tuple(map(_under, estimator.estimate.outcomes, cdfs)),
+        tuple(map(_under, estimator.estimate.pairs, joint_cdfs)),
+        np.repeat(estimator.estimate.size, multipliers.normal.shape[1]),
+        directions=clusters.directions if as_curves else None,
         fully_linear=clusters.is_by_direction,
-        placebo=(float(df.min()), float(kurtosis.max()), len(clusters.treated.clusters)),
+        placebo=(
+            min(scaling.df for scaling in scalings),
+            max(scaling.kurtosis for scaling in scalings),
+            len(clusters.treated.clusters),
+        ),
         mean_errors=tuple(mean_errors),
     )
+
+
+class _Drawn(NamedTuple):
+    """The counterfactual's draws for each outcome and each pair, and what goes with them."""
+
+    cdfs: list[Floats]
+    joint_cdfs: list[Floats]
+    mean_errors: list[Floats]
+    scalings: list[Errors]
+
+
+def _curves(estimator: Estimator, clusters: Clusters) -> _Drawn:
+    drawn, estimate = _Drawn([], [], [], []), estimator.estimate
+    for at, (model, outcome) in enumerate(zip(estimator.models, estimate.outcomes, strict=True)):
+        if isinstance(clusters, Donors):
+            both = clusters.counterfactuals(at, model)
+        else:
+            both = curves.control_counterfactuals(clusters, model, outcome)
+        errors, scaling = curves.curve_errors(clusters, outcome, *both)
+        drawn.cdfs.append(outcome.counterfactual + errors)
+        drawn.scalings.append(scaling)
+    twos = combinations(range(len(drawn.cdfs)), 2)
+    for pair_model, pair, two in zip(estimator.pair_models, estimate.pairs, twos, strict=True):
+        if isinstance(clusters, Donors):
+            changes = clusters.dependence_errors(pair_model, two)
+        else:
+            changes = curves.dependence_errors(clusters, pair_model)
+        margins = [np.hstack([estimate.outcomes[at].counterfactual, drawn.cdfs[at]]) for at in two]
+        errors = curves.pair_errors(clusters, pair_model, pair.counterfactual, margins, changes)
+        drawn.joint_cdfs.append(pair.counterfactual + errors)
+    return drawn
+
+
+def _points(estimator: Estimator, clusters: Clusters) -> _Drawn:
+    drawn, comparison, bins = _Drawn([], [], [], []), estimator.comparison, []
+    weights = comparison.cells[comparison.table.base_move.treated].weights
+    for at, (model, outcome) in enumerate(
+        zip(estimator.models, estimator.estimate.outcomes, strict=True)
+    ):
+        refined = estimator.refined[at]
+        cdf = refined.cdf[:, None] if refined else outcome.counterfactual
+        landed, mean, scaling = points.moved_points(
+            clusters, model, estimator.bin_samples[at].shape, cdf
+        )
+        moved = points.cdf_of([landed], [len(outcome.treated)], weights)
+        drawn.cdfs.append(moved + (outcome.counterfactual - cdf))  # Around the grid's estimate.
+        drawn.mean_errors.append(mean)
+        drawn.scalings.append(scaling)
+        bins.append(np.searchsorted(model.grid.joint, landed))
+    for pair_model, two in zip(estimator.pair_models, combinations(bins, 2), strict=True):
+        table = points.cdf_of(two, pair_model.shape, weights)
+        drawn.joint_cdfs.append(table[:-1, :-1].reshape(-1, table.shape[2]))
+    return drawn
+
+
+def _means(estimator: Estimator, clusters: Clusters) -> _Drawn:
+    """For synthetic weights on single rows, where only the means move."""
+    assert isinstance(clusters, Donors)
+    drawn = _Drawn([], [], [], [])
+    for at, outcome in enumerate(estimator.estimate.outcomes):
+        effects = clusters.mean_errors(at)
+        drawn.scalings.append(clusters.rescale(effects[:, None], effects**2))
+        drawn.mean_errors.append(errors := clusters.total(drawn.scalings[-1])[0])
+        drawn.cdfs.append(
+            np.broadcast_to(outcome.counterfactual, (len(outcome.treated), len(errors)))
+        )
+    return drawn
 
 
 def _has_point_clusters(comparison: Comparison) -> bool:
     """Whether a typical control cluster has a row or two in a period, and so no CDF of its own."""
     controls = comparison.sides[Side.CONTROL_AFTER]
     rows = (np.bincount(cell.clusters[1], cell.frequency).astype(float) for cell in controls.cells)
-    return bool(np.median(controls.by_cluster(rows)) <= 2)
+    return bool(np.median(controls.by_cluster(rows)) <= MOST_ROWS_OF_A_POINT)
 
 
 def _under(estimate: AnyFit, cdf: Floats) -> AnyFit:

@@ -14,7 +14,7 @@ import numpy as np
 from drdid.estimates import comparison as estimates
 from drdid.estimates.packing import Jumps, Packed
 from drdid.options import Options
-from drdid.results.record import Design, Record, Usage
+from drdid.results.record import CohortWeights, Design, Record, Usage
 from drdid.solver.shape import BinSample
 from drdid.study import Grid
 
@@ -52,7 +52,13 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             Key("details", default=()),
             Key("release", default="0.1.0"),
             Key("outside", "comparison", default=()),
+            Key("weights", "cohort_weights", default=()),
+            Key("backdated", "comparison", default=()),
         ],
+    ),
+    "cohort_weights": (
+        CohortWeights,
+        _plain("subgroup cohort donors donor_weights periods period_weights misfit_rank"),
     ),
     "design": (
         Design,
@@ -77,6 +83,7 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             Key("unpack_float32", default=False),
             Key("base", default="previous"),
             Key("anticipation", default=0),
+            Key("means_only", default=False),
         ],
     ),
     "grid": (

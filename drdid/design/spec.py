@@ -1,0 +1,113 @@
+"""A comparison as it is listed, before its arrays are built."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from drdid.arrays import Floats, Ints
+from drdid.cell_table import CellTable, Side
+from drdid.notes import show
+from drdid.reading.sample import Sample
+from drdid.synthetic_control import SyntheticWeights
+
+# The base of a comparison whose earlier periods are weighted.
+NO_BASE = -1
+
+
+class Reweighting(NamedTuple):
+    """What multiplies a cell's sampling weights: any `factors` by row, and a `scale`."""
+
+    factors: Floats | None = None
+    scale: float = 1.0
+
+
+AS_SAMPLED = Reweighting()
+
+
+@dataclass(frozen=True, eq=False)
+class SyntheticRows:
+    """A cohort's `weights`, with the rows of all its `donors` and its `treated` in each period."""
+
+    weights: SyntheticWeights
+    donors: Mapping[int, Ints]
+    treated: Mapping[int, Ints]
+
+
+@dataclass(frozen=True)
+class ComparisonSpec:
+    """A comparison before its arrays are built. Most fields are those of a `Comparison`.
+
+    Attributes
+    ----------
+    rows
+        The sample's rows in each cell of the table.
+    side_names
+        What messages call each `Side`.
+    why_empty
+        What they say of a cell without rows.
+    reweighting
+        That of each cell, if any is reweighted.
+    """
+
+    cohort: int
+    base: int
+    period: int
+    subgroup: int
+    place: str | None
+    table: CellTable
+    rows: tuple[Ints, ...]
+    side_names: tuple[str, ...]
+    cohorts_used: tuple[int, ...]
+    periods_used: tuple[int, ...]
+    why_empty: str = "is empty"
+    reweighting: tuple[Reweighting, ...] = ()
+    synthetic: SyntheticRows | None = None
+
+    @property
+    def is_backdated(self) -> bool:
+        """Whether it only tests synthetic weights, on a period that they were not fitted to."""
+        return self.synthetic is not None and self.synthetic.weights.is_backdated
+
+    @property
+    def rows_read(self) -> list[Ints]:
+        """Its cells' rows or, for a synthetic control, all that its weights were chosen from."""
+        if self.synthetic is None:
+            return list(self.rows)
+        groups = self.synthetic.donors, self.synthetic.treated
+        return [group[period] for group in groups for period in self.periods_used]
+
+    @property
+    def name(self) -> tuple[int, ...]:
+        """What tells it from the others of a study."""
+        return self.subgroup, self.cohort, self.period
+
+    def rows_on(self, *sides: Side) -> Ints:
+        """The sample's rows on any of these sides."""
+        return np.concatenate([self.rows[cell] for cell in self.table.cells_on(*sides)])
+
+
+def subgroup_name(sample: Sample, subgroup: int) -> str | None:
+    """What messages call a subgroup, if there are any."""
+    name = sample.roles.subgroup
+    return f"{name} = {show(sample.subgroups[subgroup])}" if sample.subgroups else None
+
+
+def place_name(sample: Sample, subgroup: int, cohort: int, period: int | None = None) -> str | None:
+    """What messages call a comparison, or a whole cohort; None if it is the only one."""
+    periods, parts = sample.timing.periods, list(filter(None, [subgroup_name(sample, subgroup)]))
+    if len(periods) > 2:
+        parts.append(f"cohort {show(periods[cohort])}")
+        parts += [] if period is None else [f"period {show(periods[period])}"]
+    return ", ".join(parts) or None
+
+
+def side_names(sample: Sample, base: int, period: int) -> tuple[str, ...]:
+    """What messages call each `Side`."""
+    time, labels = sample.roles.time, sample.timing.periods
+    return tuple(
+        f"({who}, {time} = {show(labels[t])})"
+        for who in ("control", "treated")
+        for t in (base, period)
+    )

@@ -1,0 +1,138 @@
+"""Find the donors of one subgroup, and fit each cohort's weights from their profiles."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from drdid.arrays import Floats, Ints
+from drdid.caching import cached_property
+from drdid.cells import Cell, CellOutcome
+from drdid.design.cells import CellMaker
+from drdid.design.synthetic.weights import Profiles, donor_weights, period_weights, placebo_donors
+from drdid.draws.placebo.draws import FEWEST_CONTROLS
+from drdid.errors import DrdidError
+from drdid.notes import Notes, count, listing
+from drdid.options import Options
+from drdid.reading.sample import Sample
+from drdid.synthetic_control import SyntheticWeights, cluster_cdfs, cluster_means
+
+# The ranks at which CDFs are matched. They reach into the tails, which carry much of a mean.
+_RANKS = special.ndtr(np.linspace(-2.75, 2.75, 31))
+
+
+@dataclass(frozen=True)
+class DonorPool:
+    """The never-treated clusters that are seen in every period, and their `rows` in each."""
+
+    sample: Sample
+    options: Options
+    clusters: Ints
+    rows: tuple[Ints, ...]
+
+    @classmethod
+    def of(
+        cls, sample: Sample, options: Options, rows: Sequence[Ints], where: str, notes: Notes
+    ) -> "DonorPool":
+        """From the never-treated `rows` of each period, in the subgroup that `where` names."""
+        seen = np.sum(
+            [np.bincount(sample.cluster[at], None, sample.n_clusters) > 0 for at in rows], 0
+        )
+        is_donor, column = seen == len(rows), sample.roles.cluster or sample.roles.id
+        if (missing := np.flatnonzero((seen > 0) & ~is_donor)).size:
+            notes.add(
+                f"Left out {count(missing.size, 'donor')} of {column!r}{where} not seen in every "
+                f"period: {listing(sample.cluster_labels[at] for at in missing)}.",
+                for_readers=True,
+            )
+        if is_donor.sum() < (FEWEST_CONTROLS if options.draws else 2):
+            raise DrdidError(
+                f"control='synthetic' has too few donors{where}: {is_donor.sum()} never-treated "
+                f"clusters of {column!r} are seen in every period. Intervals need "
+                f"{FEWEST_CONTROLS}, and estimates alone (draws=0) need 2. Add donors, drop the "
+                "periods that they miss, or leave control= out."
+            )
+        kept = tuple(at[is_donor[sample.cluster[at]]] for at in rows)
+        return cls(sample, options, np.flatnonzero(is_donor), kept)
+
+    def weights(
+        self,
+        treated: Mapping[int, Ints],
+        earlier: Sequence[int],
+        later: Sequence[int],
+        *,
+        is_backdated: bool,
+    ) -> SyntheticWeights:
+        """Those for a cohort with these `treated` rows in each period."""
+        profiles = self._profiles(treated, earlier, later)
+        placebos = placebo_donors(profiles.inverse_sizes)[: None if self.options.draws else 0]
+        of_donors, misfits = donor_weights(profiles, placebos)
+        return SyntheticWeights(
+            donors=self.clusters,
+            earlier=tuple(earlier),
+            placebos=placebos,
+            of_donors=of_donors,
+            of_periods=period_weights(profiles, placebos),
+            misfits=misfits,
+            is_backdated=is_backdated,
+        )
+
+    @cached_property
+    def _make_cell(self) -> CellMaker:
+        """On thresholds of its own, so that the user's do not move the weights."""
+        rows, thresholds = np.concatenate(self.rows), []
+        for outcome in self.sample.outcomes:
+            order = np.argsort(values := outcome.values[rows])
+            shares = self.sample.weights[rows[order]].cumsum()
+            matched = values[order[shares.searchsorted(_RANKS * shares[-1] * (1 - 1e-12))]]
+            thresholds.append(np.unique(np.append(matched, outcome.values.max())))
+        return CellMaker(self.sample, thresholds)
+
+    def _profiles(
+        self, treated_rows: Mapping[int, Ints], earlier: Sequence[int], later: Sequence[int]
+    ) -> Profiles:
+        periods, before = [*earlier, *later], slice(len(earlier))
+        donors = [self._make_cell(self.rows[t]) for t in periods]
+        treated = [self._make_cell(treated_rows[t]) for t in periods]
+        by_outcome = zip(zip(*donors, strict=True), zip(*treated, strict=True), strict=True)
+        matched = _means if self.options.means_only else _cdfs
+        everyone = np.concatenate([matched(*cells, before) for cells in by_outcome], axis=2)
+        treated_cells = [outcomes[0].cell for outcomes in treated]
+        shares = [cell.cluster_totals / cell.total for cell in treated_cells[before]]
+        sizes = [
+            (share @ share, share**2 @ _inverse_sizes(cell))
+            for share, cell in zip(shares, treated_cells[before], strict=True)
+        ]
+        shock, sampling = np.mean(sizes, axis=0)
+        n_cells = sum(len(cell.clusters[0]) for cell in treated_cells[before.stop :])
+        return Profiles(
+            donors=everyone[:-1, before],
+            treated=everyone[-1, before],
+            later=everyone[:-1, before.stop :].mean(axis=1),
+            inverse_sizes=np.mean([_inverse_sizes(y[0].cell) for y in donors[before]], axis=0),
+            treated_sizes=(shock, sampling),
+            treated_cells=n_cells if self.options.means_only else None,
+        )
+
+
+def _inverse_sizes(cell: Cell) -> Floats:
+    return cell.cluster_squares / cell.cluster_totals**2
+
+
+def _means(donors: Sequence[CellOutcome], treated: Sequence[CellOutcome], before: slice) -> Floats:
+    """(J + 1, periods, 1): the means of one outcome, in units of the donors' earlier changes."""
+    both = zip(donors, treated, strict=True)
+    means = np.column_stack([np.append(cluster_means(y), ours.mean) for y, ours in both])
+    return np.asarray(means / (np.diff(means[:-1, before]).std() or 1.0))[:, :, None]
+
+
+def _cdfs(donors: Sequence[CellOutcome], treated: Sequence[CellOutcome], before: slice) -> Floats:
+    """(J + 1, periods, k): the CDFs of one outcome, over √(F (1 - F)) for the donors' earlier F."""
+    cdfs = [
+        np.vstack([cluster_cdfs(y, ours.cell), ours.below / ours.below[-1]])
+        for y, ours in zip(donors, treated, strict=True)
+    ]
+    pooled = np.mean([y.below / y.below[-1] for y in donors[before]], axis=0)
+    variance = np.maximum(pooled * (1 - pooled), _RANKS[0] / 2)
+    return np.asarray(np.stack(cdfs, axis=1) / np.sqrt(variance))[:, :, :-1]

@@ -1,0 +1,69 @@
+"""What a result shows of its synthetic weights."""
+
+import numpy as np
+import pandas as pd
+
+from drdid.errors import DrdidError
+from drdid.notes import Label, listing, show
+from drdid.results.record import CohortWeights, Record
+
+# So many of the largest weights fit on a line of a summary.
+_NAMED = 4
+
+
+def weights(record: Record) -> pd.DataFrame:
+    """The frame of `Result.weights`."""
+    if not record.weights:
+        raise DrdidError("This fit has no synthetic weights. Refit with control='synthetic'.")
+    design, blocks = record.design, []
+    for each in record.weights:
+        keys = {"subgroup": design.subgroups[each.subgroup]} if design.subgroups else {}
+        keys["cohort"] = design.periods[each.cohort]
+        for kind in ("cluster", "period"):
+            shares = _shares(record, each, kind)
+            levels = pd.Series(list(shares), dtype=object)
+            blocks.append(
+                pd.DataFrame(
+                    keys | {"kind": kind, "level": levels, "weight": list(shares.values())}
+                )
+            )
+    return pd.concat(blocks, ignore_index=True)
+
+
+def describe_weights(record: Record) -> dict[str, str]:
+    """A summary's lines. Cohorts' weights are averaged as their effects are."""
+    mixture = record.groups(None)[0][1]
+    sizes = dict.fromkeys(((each.subgroup, each.cohort) for each in record.weights), 0.0)
+    for comparison, share in zip(mixture.comparisons, mixture.shares[:, 0], strict=True):
+        sizes[comparison.subgroup, comparison.cohort] += share
+    lines, several = {}, len(record.weights) > 1
+    for heading, kind in (("Donors", "cluster"), ("Earlier periods", "period")):
+        each = [_shares(record, cohort, kind) for cohort in record.weights]
+        average = pd.DataFrame(each).fillna(0.0).T @ np.array(list(sizes.values()))
+        largest = average[average >= 0.005].nlargest(_NAMED)
+        named = [f"{_name(level)} {weight:.2f}" for level, weight in largest.items()]
+        effective = _span([1 / np.sum(np.square(list(shares.values()))) for shares in each], ".1f")
+        lines[heading] = f"in effect {effective} of {_span(list(map(len, each)), ',')}"
+        if named:
+            lines[heading] += (
+                f"; largest{' average' * several} weights {listing(named, quote=False)}"
+            )
+    if record.options.draws:
+        ranks = _span([each.misfit_rank for each in record.weights], ".0%")
+        lines["Earlier misfit"] = f"larger than for {ranks} of the donors, each treated in turn"
+    return lines
+
+
+def _shares(record: Record, each: CohortWeights, kind: str) -> dict[Label, float]:
+    if kind == "cluster":
+        return dict(zip(each.donors, each.donor_weights.tolist(), strict=True))
+    periods = [record.design.periods[at] for at in each.periods]
+    return dict(zip(periods, each.period_weights.tolist(), strict=True))
+
+
+def _name(level: object) -> str:
+    return f"{level if isinstance(level, str) else show(level)}:"
+
+
+def _span(values: list[float], form: str) -> str:
+    return " to ".join(dict.fromkeys(format(end, form) for end in (min(values), max(values))))
