@@ -53,11 +53,19 @@ def staggered():
     return drdid("y ~ franchise + owned", data, cohort="cohort", time="period", id="id", draws=199)
 
 
+@pytest.fixture(scope="session")
+def synthetic():
+    """A fit with synthetic weights, for two treated states."""
+    data = datasets.simulate_states(treated=2, controls=16, periods=9, cohorts=[8], people=120)
+    columns = {"cohort": "cohort", "time": "year", "cluster": "state"}
+    return drdid("y ~ 1", data, **columns, control="synthetic", thresholds=40, draws=199)
+
+
 @pytest.fixture(autouse=True)
 def _examples_and_figures(request):
     """Give docstring examples their usual names, and close every figure afterwards."""
     if isinstance(request.node, pytest.DoctestItem):
-        names = ("fit", "joint", "staggered", "stores", "tmp_path")
+        names = ("fit", "joint", "staggered", "synthetic", "stores", "tmp_path")
         namespace = request.getfixturevalue("doctest_namespace")
         namespace["np"] = np
         namespace.update({name: request.getfixturevalue(name) for name in names})

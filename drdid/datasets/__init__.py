@@ -2,5 +2,14 @@
 
 from drdid.datasets.minimum_wage import card_krueger
 from drdid.datasets.simulated import Truth, simulate, simulate_joint, simulate_staggered, truth
+from drdid.datasets.states import simulate_states
 
-__all__ = ["Truth", "card_krueger", "simulate", "simulate_joint", "simulate_staggered", "truth"]
+__all__ = [
+    "Truth",
+    "card_krueger",
+    "simulate",
+    "simulate_joint",
+    "simulate_staggered",
+    "simulate_states",
+    "truth",
+]

@@ -92,7 +92,7 @@ def bars(ax: Any, x: Floats, frame: pd.DataFrame, colour: Any, look: Look, *, na
 def limit_height(ax: Any, only: Any = (), foot: float = 0.0) -> None:
     """Fit the axis to the estimates and pointwise limits, or `only` some. Mark what passes it.
 
-    A share `foot` of the range is left free at the bottom.
+    A share `foot` of the height is left free at the bottom.
     """
     for old in [line for line in ax.lines if line.get_gid() == _CLIPPED]:
         old.remove()
@@ -110,12 +110,12 @@ def limit_height(ax: Any, only: Any = (), foot: float = 0.0) -> None:
     bottom = min(low, band[:, 1].min()) if band[:, 1].min() >= low - room else low - room / 2
     top = max(high, band[:, 1].max()) if band[:, 1].max() <= high + room else high + room / 2
     margin = 0.05 * (top - bottom)
-    bottom -= foot * (top - bottom)
-    ax.set_ylim(bottom - margin, top + margin, auto=None)
+    bottom, top = bottom - margin, top + margin
+    ax.set_ylim(bottom - foot / (1 - foot) * (top - bottom), top, auto=None)
     name = "Band runs past the axis"
     for marker, height, past in (
-        ("v", 0.015, band[:, 1] < bottom - margin),
-        ("^", 0.985, band[:, 1] > top + margin),
+        ("v", foot + 0.015, band[:, 1] < bottom),
+        ("^", 0.985, band[:, 1] > top),
     ):
         if (x := np.unique(band[past, 0])).size:
             x = x[:: -(-len(x) // 30)]

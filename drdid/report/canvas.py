@@ -91,6 +91,11 @@ def as_panel(ax: Any, number: int, title: str) -> None:
         ax.get_legend().remove()
 
 
+def once(ax: Any, label: str) -> str:
+    """A legend entry, or none if the Axes have it already."""
+    return "_" if label in ax.get_legend_handles_labels()[1] else label
+
+
 def n_series(ax: Any) -> int:
     """How many estimates the Axes hold already."""
     return sum(line.get_gid() == _ESTIMATE for line in ax.lines)

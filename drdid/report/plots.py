@@ -12,7 +12,6 @@ from drdid.report.canvas import Look, literal, positions
 
 # More rows of panels than this do not fit a page.
 MOST_TERMS = 8
-_COUNT = "drdid-count"
 _EXTRAPOLATED = "Extrapolated"
 _BLOCKS = {"alpha": "Level, α", "beta": "Time, β", "gamma": "Group, γ", "theta": "Effect, θ"}
 
@@ -67,13 +66,13 @@ def quantile_effect(frame: pd.DataFrame, ax: Any, look: Look, *, steps: bool, sm
     bands.curve(
         ax,
         positions(frame["quantile"]),
-        _estimable(frame),
+        estimable(frame),
         look.label,
         look,
         step=step,
         pointwise=True,
     )
-    _mark_extrapolated(ax, positions(frame["quantile"]), _estimable(frame))
+    mark_extrapolated(ax, positions(frame["quantile"]), estimable(frame))
     canvas.zero_line(ax)
     bands.limit_height(ax)
     name = f"Quantile (effects averaged over ±{smooth:g})" if smooth else "Quantile"
@@ -82,16 +81,16 @@ def quantile_effect(frame: pd.DataFrame, ax: Any, look: Look, *, steps: bool, sm
     return ax
 
 
-def _mark_extrapolated(ax: Any, x: Floats, frame: pd.DataFrame) -> None:
+def mark_extrapolated(ax: Any, x: Floats, frame: pd.DataFrame) -> None:
     """Cross out the estimates that rest on the tail rule."""
     if (marked := frame["extrapolated"].to_numpy()).any():
-        named = _EXTRAPOLATED in ax.get_legend_handles_labels()[1]
         style = {"color": "0.15", "markersize": 6, "markeredgewidth": 0.9, "zorder": 4}
         estimates = positions(frame["estimate"])[marked]
-        ax.plot(x[marked], estimates, "x", label="_" if named else _EXTRAPOLATED, **style)
+        ax.plot(x[marked], estimates, "x", label=canvas.once(ax, _EXTRAPOLATED), **style)
 
 
-def _estimable(frame: pd.DataFrame) -> pd.DataFrame:
+def estimable(frame: pd.DataFrame) -> pd.DataFrame:
+    """With NaN for the quantile effects that a mass point hides."""
     known = frame["std_error"].notna()
     if "quantile" not in frame or not known.any():
         return frame
@@ -147,46 +146,3 @@ def coefficients(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
         title = ", ".join(f"{key} {show(frame[key].iloc[0])}" for key in keys)
         grid[0, 0].figure.suptitle(literal(title[0].upper() + title[1:]))
     return grid
-
-
-def events(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
-    """Effects by event time: a thick bar is pointwise, and a thin one is uniform."""
-    from matplotlib.ticker import MaxNLocator
-
-    ax, frame = canvas.single(ax), _estimable(frame)
-    series = frame.groupby("quantile") if "quantile" in frame else [(None, frame)]
-    middle = (len(series) - 1) / 2
-    for quantile, effects in series:
-        number = canvas.n_series(ax)
-        # Series stand side by side around their event time; a single one stands on it.
-        x = positions(effects["event"]) + 0.15 * (number - middle)
-        label = look.label if quantile is None else look.named(f"Quantile {show(quantile)}")
-        colour = canvas.line(
-            ax, x, effects["estimate"], label, look, marked=True, zorder=3
-        ).get_color()
-        bands.bars(ax, x, effects, colour, look, named=not number)
-        _mark_extrapolated(ax, x, effects)
-    canvas.zero_line(ax)
-    ax.axvline(-0.5, color="0.45", linewidth=0.7, linestyle=":", zorder=0.5)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    what = "" if "quantile" in frame else "mean "
-    ax.set_xlabel("Periods since treatment began")
-    ax.set_ylabel(literal(f"Effect on {what}{look.outcome}"))
-    _counts(ax, frame)
-    canvas.legend(ax)
-    return ax
-
-
-def _counts(ax: Any, frame: pd.DataFrame) -> None:
-    """Along the foot, the clusters or cohorts behind each event time; a row for each overlay."""
-    name = "treated clusters" if "treated clusters" in frame else "cohorts"
-    row = len({text.get_position()[1] for text in ax.texts if text.get_gid() == _COUNT})
-    style = {"ha": "center", "va": "bottom", "fontsize": "x-small", "color": "0.35", "gid": _COUNT}
-    counts = frame.groupby("event")[name].first()
-    for event, number in counts[:: -(-len(counts) * len(str(counts.max())) // 60)].items():
-        ax.text(
-            event, 0.035 + 0.04 * row, f"{number:,}", transform=ax.get_xaxis_transform(), **style
-        )
-    bands.limit_height(ax, foot=0.08 + 0.05 * row)
-    if not row:
-        ax.plot([], [], color="0.35", marker="$n$", linestyle="none", label=f"Number of {name}")

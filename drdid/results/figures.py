@@ -16,7 +16,7 @@ from drdid.inference.intervals import check_level
 from drdid.inference.paper import PaperBand
 from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
 from drdid.notes import check_choice, listing, show
-from drdid.report import canvas, plots, ranges, surfaces
+from drdid.report import canvas, periods, plots, ranges, surfaces
 from drdid.results import frames
 from drdid.results.follow_ups import MAGNITUDES, FollowUps
 from drdid.results.grouping import By
@@ -24,13 +24,14 @@ from drdid.results.joint_effects import JointEffects
 from drdid.results.record import Record
 
 _OVERLAID = ("dte", "qte", "event")
-_IN_PANELS = ("cdf", "quantiles", "bins", "heatmap", "monotonicity", "coef", "sensitivity")
-_KINDS = (*_OVERLAID, *_IN_PANELS)
+_OVER_TIME = ("event", "heatmap", "paths")
+_IN_PANELS = ("cdf", "quantiles", "bins", "heatmap", "monotonicity", "coef", "sensitivity", "paths")
+_KINDS = (*_OVERLAID, *_IN_PANELS, "weights")
 
 
 def plot_result(
     fit: FollowUps,
-    kind: str,
+    kind: str | None,
     ax: Any,
     *,
     level: float = 0.95,
@@ -46,12 +47,16 @@ def plot_result(
     **style: Any,
 ) -> Any:
     """The figure of `Result.plot`."""
+    record = fit._record
+    kind = _usual_kind(record) if kind is None else kind
     check_choice("kind", kind, _KINDS)
+    if kind not in ("event", "paths", "weights", "sensitivity") or q is not None:
+        fit._need_distribution(f"plot({kind!r}{', q=...' * (q is not None)})")
     check_choice("by", by, [None, "subgroup", "cohort"])
     check_level(level)
-    if kind in ("event", "heatmap") and len(fit._record.design.periods) == 2:
+    if kind in _OVER_TIME and len(record.design.periods) == 2:
         raise DrdidError(f"plot({kind!r}) needs more than two periods. Use 'qte' or 'dte' here.")
-    if by and kind in ("coef", "sensitivity"):
+    if by and kind in ("coef", "sensitivity", "weights"):
         raise DrdidError(f"plot({kind!r}) takes no by=. Leave it out, or use another kind.")
     if smooth and not (kind == "qte" or (kind == "event" and q is not None)):
         raise DrdidError("smooth= averages quantile effects. Use it with plot('qte'), or with q=.")
@@ -63,7 +68,7 @@ def plot_result(
     steps = contrast.ties and bool(QuantileEffect(contrast, BAND_QUANTILES).near_mass_point.any())
     arguments: Any = {
         "level": level,
-        "by": [*filter(None, [by]), "event"] if kind in ("event", "heatmap") else by,
+        "by": [*filter(None, [by]), "event"] if kind in _OVER_TIME else by,
     }
     draw: Any
     match kind:
@@ -95,14 +100,16 @@ def plot_result(
             frame = fit.sensitivity(m, 0.5 if q is None else q, level=level)
             mean = frame["term"] == "mean"
             draw, frame = ranges.sensitivity, frame[mean if q is None and mean.any() else ~mean]
+        case "weights":
+            names = str(record.design.cluster), record.design.time
+            draw, frame = partial(periods.weights, names=names), fit.weights()
         case _:
-            means = q is None and fit._labels is None
-            draw, frame = (
-                plots.events,
-                fit.att(**arguments)
-                if means
-                else fit.qte(0.5 if q is None else q, **arguments, smooth=smooth),
-            )
+            last = -1 - record.options.anticipation if record.weights else None
+            draw = partial(periods.events if kind == "event" else periods.paths, fitted_until=last)
+            if q is None and fit._labels is None:
+                frame = fit.effect("mean", **arguments)
+            else:
+                frame = fit.qte(0.5 if q is None else q, **arguments, smooth=smooth)
     if kind == "event":
         frame = frame.merge(_behind(fit._record, arguments["by"]))
     if by is None:
@@ -117,6 +124,10 @@ def plot_result(
     for number, (panel, (title, part)) in enumerate(zip(axes, parts.items(), strict=True)):
         canvas.as_panel(draw(part, panel, look), number, title)
     return axes
+
+
+def _usual_kind(record: Record) -> str:
+    return "paths" if record.options.means_only else "cdf"
 
 
 def _extended(fit: FollowUps, by: By) -> Bools:
@@ -207,14 +218,17 @@ def _chosen(
 
 def plot_joint_result(
     fit: JointEffects[FollowUps],
-    kind: str,
+    kind: str | None,
     ax: Any,
     *,
     pair: Sequence[str] | None = None,
     **options: Any,
 ) -> Any:
     """The figure of `JointResult.plot`."""
+    kind = _usual_kind(fit._record) if kind is None else kind
     check_choice("kind", kind, [*(k for k in _KINDS if k != "coef"), "joint", "dependence"])
+    if kind == "weights":  # All the outcomes share them.
+        return plot_result(fit[fit.outcomes[0]], kind, ax, **options)
     if kind in ("joint", "dependence"):
         pair, level = fit.outcomes[:2] if pair is None else pair, options.pop("level", 0.95)
         frame = (fit.joint_cdf if kind == "joint" else fit.local_correlation)(pair, level=level)

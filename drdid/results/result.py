@@ -97,21 +97,22 @@ class Result(FollowUps, _Summarised):
     3  treated       1   320
     """
 
-    def plot(self, kind: str = "cdf", ax: Axes | None = None, **options: Any) -> Any:
+    def plot(self, kind: str | None = None, ax: Axes | None = None, **options: Any) -> Any:
         """Draw a figure, and return its matplotlib Axes (an array of them for panels).
 
         Parameters
         ----------
-        kind : str
+        kind : str, optional
             "cdf", "dte", "qte", "quantiles", "bins", "coef" or "monotonicity"; with many periods
-            also "event", "heatmap" and "sensitivity".
+            also "event", "paths", "heatmap" and "sensitivity"; with synthetic controls "weights".
+            The default is "cdf", or "paths" for a fit of means only.
         ax : Axes, optional
             Where to draw. Fits drawn on the same Axes get different colours and dashes.
         **options
             ``level``; ``label`` for the legend; ``bands=False`` for estimates alone; ``by``,
-            "subgroup" or "cohort"; ``q`` for "qte" and "quantiles", and for "event" and
-            "sensitivity", whose default is the mean; ``smooth`` for quantile effects, as in `qte`;
-            ``edges`` for "bins"; ``m`` for "sensitivity";
+            "subgroup" or "cohort"; ``q`` for "qte" and "quantiles", and for "event", "paths"
+            and "sensitivity", whose default is the mean; ``smooth`` for quantile effects, as in
+            `qte`; ``edges`` for "bins"; ``m`` for "sensitivity";
             ``terms`` and ``cell`` = (cohort, period) for "coef". Other keywords go to matplotlib.
 
         Examples
@@ -139,12 +140,12 @@ class JointResult(JointEffects[Result], _Summarised):
     'z'
     """
 
-    def plot(self, kind: str = "cdf", ax: Any = None, **options: Any) -> Any:
+    def plot(self, kind: str | None = None, ax: Any = None, **options: Any) -> Any:
         """Draw panels, and return their array of matplotlib Axes.
 
         Parameters
         ----------
-        kind : str
+        kind : str, optional
             "joint" for the two joint CDFs and their difference, "dependence" for the local
             correlations, or a kind of `Result.plot` for a panel per outcome.
         ax : array of Axes, optional

@@ -25,8 +25,8 @@ from drdid.synthetic_control import SyntheticWeights
 
 # With no more earlier periods, the weights gained nothing in benchmarks/synthetic.py.
 _TOO_FEW_PERIODS = 5
-# A donor passes this share of the other donors' misfits once in twenty times.
-_POOR_FIT = 0.95
+# Treated clusters far outside the donors' range nearly always fit worse than this share of them.
+_POOR_FIT = 0.9
 
 
 def synthetic_comparisons(

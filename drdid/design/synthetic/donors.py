@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from drdid.arrays import Floats, Ints
 from drdid.caching import cached_property
@@ -18,8 +17,8 @@ from drdid.options import Options
 from drdid.reading.sample import Sample
 from drdid.synthetic_control import SyntheticWeights, cluster_cdfs, cluster_means
 
-# The ranks at which CDFs are matched. They reach into the tails, which carry much of a mean.
-_RANKS = special.ndtr(np.linspace(-2.75, 2.75, 31))
+# The ranks at which CDFs are matched. More of them in the tails gave a noisier mean.
+_RANKS = np.linspace(0.003, 0.997, 31)
 
 
 @dataclass(frozen=True)

@@ -85,7 +85,8 @@ def placebo_donors(inverse_sizes: Floats) -> Ints:
     """The donors to treat in turn: all of them, or as many as may be, spread over their sizes."""
     order = np.argsort(inverse_sizes, kind="stable")
     steps = (np.arange(MOST_PLACEBOS) + 0.5) / MOST_PLACEBOS
-    return np.asarray(np.unique(order[(steps * len(order)).astype(int)]))
+    chosen: Ints = np.unique(order[(steps * len(order)).astype(int)])
+    return chosen
 
 
 def donor_weights(profiles: Profiles, placebos: Ints) -> tuple[Floats, Floats]:
