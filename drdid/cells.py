@@ -205,14 +205,15 @@ class CellOutcome:
     @classmethod
     def of(cls, cell: Cell, values: Floats, thresholds: Floats) -> "CellOutcome":
         """Sort the cell's values once, for both their bins and their distinct ones."""
-        order, bins = np.argsort(values), np.empty(len(values), np.int32)
+        order = slice(None) if (values[1:] >= values[:-1]).all() else np.argsort(values)
+        bins = np.empty(len(values), np.int32)
         ascending = values[order]
         ends = np.append(0, ascending.searchsorted(thresholds, "right"))
         bins[order] = np.repeat(np.arange(len(thresholds), dtype=np.int32), np.diff(ends))
         starts = np.flatnonzero(np.append(True, ascending[1:] != ascending[:-1]))
 
         def summed(weights: Floats | Ints) -> Floats:
-            ordered = weights.take(order).astype(float, copy=False)
+            ordered = weights[order].astype(float, copy=False)
             return ordered if len(starts) == len(ordered) else np.add.reduceat(ordered, starts)
 
         rows = np.diff(np.append(starts, len(values))).astype(float)

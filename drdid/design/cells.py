@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import repeat
 
 import numpy as np
@@ -110,14 +111,16 @@ class CellMaker:
         """Each outcome in those rows."""
         factors, scale = reweighting
         if (key := (id(rows), id(factors), scale)) not in self._made:
-            if scale == 1:
-                cell = self._cell(rows, factors)
-                both = zip(self._sample.outcomes, self._thresholds, strict=True)
-                outcomes = (CellOutcome.of(cell, y.values[rows], grid) for y, grid in both)
-            else:  # The rows need no sorting again.
+            if scale != 1:
                 unscaled = self(rows, Reweighting(factors))
                 cell = replace(unscaled[0].cell, weights=scale * unscaled[0].cell.weights)
-                outcomes = (replace(outcome, cell=cell) for outcome in unscaled)
+                outcomes = [replace(outcome, cell=cell) for outcome in unscaled]
+            else:
+                if factors is None:
+                    cell, values = self._cell(rows), [y.values[rows] for y in self._sample.outcomes]
+                else:
+                    cell, values = _reweighted(self(rows), factors)
+                outcomes = list(map(partial(CellOutcome.of, cell), values, self._thresholds))
             self._made[key] = (rows, factors), tuple(outcomes)  # Their ids stay theirs.
         return self._made[key][1]
 
@@ -135,7 +138,7 @@ class CellMaker:
             self._controls[rows] = SyntheticControl(rows.weights, donors, treated)
         return self._controls[rows]
 
-    def _cell(self, rows: Ints, factors: Floats | None) -> Cell:
+    def _cell(self, rows: Ints) -> Cell:
         sample, terms = self._sample, self.terms
         pattern: Ints | None = None
         examples = rows
@@ -145,7 +148,7 @@ class CellMaker:
             pattern, examples = pd.factorize(terms.pattern[rows])
         frequency = None if sample.frequency is None else sample.frequency[rows]
         return Cell(
-            weights=sample.weights[rows] if factors is None else sample.weights[rows] * factors,
+            weights=sample.weights[rows],
             frequency=frequency,
             cluster=sample.cluster[rows],
             copies=sample.copies,
@@ -153,3 +156,25 @@ class CellMaker:
             source=terms.source,
             examples=examples,
         )
+
+
+def _reweighted(outcomes: Sequence[CellOutcome], factors: Floats) -> tuple[Cell, list[Floats]]:
+    """A cell whose clusters' weights are times these `factors`, and its outcomes' values."""
+    cell = outcomes[0].cell
+    by_row = factors[cell.cluster]
+    kept = np.flatnonzero(by_row > 0)
+    pattern, examples = None if cell.pattern is None else cell.pattern[kept], cell.examples
+    if pattern is None:
+        examples = examples[kept]
+    elif cell.n_patterns > 1:
+        pattern, used = pd.factorize(pattern)
+        examples = examples[used]
+    reweighted = replace(
+        cell,
+        weights=(cell.weights * by_row)[kept],
+        frequency=None if cell.frequency is None else cell.frequency[kept],
+        cluster=cell.cluster[kept],
+        pattern=pattern,
+        examples=examples,
+    )
+    return reweighted, [outcome.values[kept] for outcome in outcomes]

@@ -17,7 +17,10 @@ NO_BASE = -1
 
 
 class Reweighting(NamedTuple):
-    """What multiplies a cell's sampling weights: any `factors` by row, and a `scale`."""
+    """What multiplies a cell's sampling weights: any `factors` by cluster, and a `scale`.
+
+    Rows whose factor is zero are left out of the cell.
+    """
 
     factors: Floats | None = None
     scale: float = 1.0

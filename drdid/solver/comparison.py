@@ -118,7 +118,7 @@ def estimate(
         )
     pairs = tuple(
         fit_pair(model, weights, margins)
-        for model, margins in zip(pair_models, combinations(outcomes, 2), strict=True)
+        for model, margins in zip(pair_models, combinations(outcomes, 2), strict=False)
     )
     size = np.array([comparison.target.total])
     return Estimator(

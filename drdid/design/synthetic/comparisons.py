@@ -50,7 +50,7 @@ def synthetic_comparisons(
         )
         return
     weights = pool.weights(treated, earlier, later, is_backdated=False)
-    _check(weights, len(np.unique(sample.cluster[treated[later[0]]])), notes)
+    _check(weights, len(pool.cell(treated[later[0]]).clusters[0]), notes)
     yield from map(_Weighted(pool, subgroup, cohort, treated, weights).spec, treated)
     if pool.options.draws and (n_held_out := min(len(later), len(earlier) // 3)):
         fitted, held_out = earlier[:-n_held_out], earlier[-n_held_out:]
@@ -66,8 +66,8 @@ def check_clusters_are_apart(sample: Sample) -> None:
             f"With frequency= and no cluster=, an id of {column!r} stands for several units, and "
             "cannot be one donor. Name the policy's level with cluster=."
         )
-    donors, treated = np.unique(sample.cluster[is_donor]), np.unique(sample.cluster[~is_donor])
-    if (both := np.intersect1d(donors, treated)).size:
+    donor_rows = np.bincount(sample.cluster, is_donor)
+    if (both := np.flatnonzero((donor_rows > 0) & (donor_rows < np.bincount(sample.cluster)))).size:
         raise DrdidError(
             f"control='synthetic' takes the clusters of {column!r} as donors, but "
             f"{listing(sample.cluster_labels[at] for at in both)} has both treated and control "
@@ -140,7 +140,8 @@ class _Weighted:
         self, period: int, share: float | None, *, is_treated: bool
     ) -> tuple[Ints, Reweighting]:
         """An earlier period weighs its `share` of what all of them would, were they even."""
-        rows, factors = (self.treated[period], None) if is_treated else self._donors[period]
+        rows = (self.treated if is_treated else self.pool.rows)[period]
+        factors = None if is_treated else self._factors[period]
         if share is None:
             return rows, Reweighting(factors, 1.0)
         totals = self._treated_totals
@@ -153,26 +154,22 @@ class _Weighted:
 
     @cached_property
     def _treated_totals(self) -> dict[int, float]:
-        return {t: self.pool.sample.weights[self.treated[t]].sum() for t in self.weights.earlier}
+        return {t: self.pool.cell(self.treated[t]).total for t in self.weights.earlier}
 
     @cached_property
-    def _donors(self) -> dict[int, tuple[Ints, Floats]]:
-        """In each period the donors' rows, and the factors that give each donor its weight.
+    def _factors(self) -> list[Floats]:
+        """In each period, the factors by cluster that give each donor its weight.
 
-        Their total is Kish's effective size, so that a penalty bears on them as on any rows.
+        The donors' total is Kish's effective size, so that a penalty bears on them as on any rows.
         """
-        sample, shares = self.pool.sample, np.zeros(self.pool.sample.n_clusters)
-        shares[self.pool.clusters] = self.weights.of_donors[0]
+        totals, shares = self.pool.totals, self.weights.of_donors[0].copy()
         # A cell of controls needs two rows, however little the second weighs.
-        second = self.pool.clusters[np.argsort(self.weights.of_donors[0])[-2]]
+        second = np.argsort(shares)[-2]
         shares[second] = max(shares[second], 1e-12)
-        rows = {t: (at := self.pool.rows[t])[shares[sample.cluster[at]] > 0] for t in self.treated}
-        totals = {
-            t: np.bincount(sample.cluster[at], sample.weights[at], len(shares)).clip(1e-300)
-            for t, at in rows.items()
-        }
-        size = 1 / np.mean([shares**2 @ (1 / totals[t]) for t in self.weights.earlier])
-        return {t: (at, (size * shares / totals[t])[sample.cluster[at]]) for t, at in rows.items()}
+        size = 1 / np.mean(shares**2 @ (1 / totals[list(self.weights.earlier)]).T)
+        factors = np.zeros((len(totals), self.pool.sample.n_clusters))
+        factors[:, self.pool.clusters] = size * shares / totals
+        return list(factors)
 
     @cached_property
     def _rows(self) -> SyntheticRows:

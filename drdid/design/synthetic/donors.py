@@ -52,8 +52,19 @@ class DonorPool:
                 f"{FEWEST_CONTROLS}, and estimates alone (draws=0) need 2. Add donors, drop the "
                 "periods that they miss, or leave control= out."
             )
-        kept = tuple(at[is_donor[sample.cluster[at]]] for at in rows)
-        return cls(sample, options, np.flatnonzero(is_donor), kept)
+        kept = [at[is_donor[sample.cluster[at]]] for at in rows] if missing.size else rows
+        # Every cohort makes cells of these rows, which then need no sorting.
+        ordered = tuple(at[np.argsort(sample.outcomes[0].values[at])] for at in kept)
+        return cls(sample, options, np.flatnonzero(is_donor), ordered)
+
+    def cell(self, rows: Ints) -> Cell:
+        """That of some rows, under their sampling weights."""
+        return self._make_cell(rows)[0].cell
+
+    @cached_property
+    def totals(self) -> Floats:
+        """(periods, J): the sampling weight of each donor."""
+        return np.array([self.cell(rows).cluster_totals for rows in self.rows])
 
     def weights(
         self,
@@ -80,11 +91,12 @@ class DonorPool:
     @cached_property
     def _make_cell(self) -> CellMaker:
         """On thresholds of its own, so that the user's do not move the weights."""
-        rows, thresholds = np.concatenate(self.rows), []
+        thresholds, n_periods = [], len(self.rows)
         for outcome in self.sample.outcomes:
-            order = np.argsort(values := outcome.values[rows])
-            shares = self.sample.weights[rows[order]].cumsum()
-            matched = values[order[shares.searchsorted(_RANKS * shares[-1] * (1 - 1e-12))]]
+            by_period = [
+                _quantiles(outcome.values[at], self.sample.weights[at]) for at in self.rows
+            ]
+            matched = np.sort(by_period, axis=None)[n_periods // 2 :: n_periods]
             thresholds.append(np.unique(np.append(matched, outcome.values.max())))
         return CellMaker(self.sample, thresholds)
 
@@ -113,6 +125,12 @@ class DonorPool:
             treated_sizes=(shock, sampling),
             treated_cells=n_cells if self.options.means_only else None,
         )
+
+
+def _quantiles(values: Floats, weights: Floats) -> Floats:
+    order = np.argsort(values, kind="stable")
+    shares = weights[order].cumsum()
+    return np.asarray(values[order[shares.searchsorted(_RANKS * shares[-1] * (1 - 1e-12))]])
 
 
 def _inverse_sizes(cell: Cell) -> Floats:

@@ -66,7 +66,7 @@ class Profiles:
         """
         n_donors, n_periods, _ = self.donors.shape
         if self.treated_cells is None:
-            return n_periods * self.noise[0]
+            return np.asarray(n_periods * self.noise[0])
         variance = np.diff(self.donors, axis=1).var(axis=(0, 1), ddof=1).sum()
         variance = max(variance, self.noise[0].min())
         return np.full(n_donors, n_periods * np.sqrt(self.treated_cells) * variance)
@@ -85,8 +85,7 @@ def placebo_donors(inverse_sizes: Floats) -> Ints:
     """The donors to treat in turn: all of them, or as many as may be, spread over their sizes."""
     order = np.argsort(inverse_sizes, kind="stable")
     steps = (np.arange(MOST_PLACEBOS) + 0.5) / MOST_PLACEBOS
-    chosen: Ints = np.unique(order[(steps * len(order)).astype(int)])
-    return chosen
+    return np.unique(order[(steps * len(order)).astype(int)])
 
 
 def donor_weights(profiles: Profiles, placebos: Ints) -> tuple[Floats, Floats]:

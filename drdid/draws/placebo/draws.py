@@ -64,9 +64,8 @@ def placebo_draws(
     Curves that will be `packed` are left as their changes along the directions.
     """
     comparison = estimator.comparison
-    kind, as_curves = Clusters, not _has_point_clusters(comparison)
-    if comparison.synthetic:
-        kind, as_curves = Donors, not means_only
+    kind = Donors if comparison.synthetic else Clusters
+    as_curves = not (means_only if comparison.synthetic else _has_point_clusters(comparison))
     is_linear = packed and as_curves and not estimator.pair_models
     clusters = kind(comparison, multipliers, all_treated, along_directions=is_linear)
     drawn = _curves if as_curves else _means if comparison.synthetic else _points
