@@ -79,6 +79,7 @@ def drdid(
     weights: str | None = None,
     frequency: str | None = None,
     subgroup: str | None = None,
+    eligible: str | None = None,
     attrition: Literal["keep", "drop"] = "keep",
     link: Literal["logit", "probit", "cloglog", "identity"] = "logit",
     method: Literal["imputation", "pooled", "paper", "cic"] = "imputation",
@@ -147,7 +148,11 @@ def drdid(
         A column of counts: a row stands for that many equal observations. With `id`, it stands
         for that many units with the same history.
     subgroup : str, optional
-        A column whose levels are each fitted by itself, on one grid and under the same draws.
+        A column whose levels are each fitted by itself, on one grid and under the same draws. If
+        only the treated have levels, such as bands of a dose, all of them share the controls.
+    eligible : str, optional
+        A 0/1 column: within treated places the policy reaches only these rows. The others there
+        reveal the place's own trend, which gives a triple difference.
     attrition : {"keep", "drop"}
         With `id`, whether a comparison uses every row, or only units seen in both of its periods.
     link : {"logit", "probit", "cloglog", "identity"}
@@ -220,6 +225,7 @@ def drdid(
         frequency=frequency,
         treatment=treatment,
         subgroup=subgroup,
+        eligible=eligible,
     )
     options = Options(
         link=link,

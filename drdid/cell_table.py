@@ -11,6 +11,7 @@ It is all that the later stages know of a design. For the two-by-two it is
 
 from dataclasses import dataclass
 from enum import IntEnum, StrEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,26 +20,58 @@ from drdid.caching import cached_property
 
 
 class Side(IntEnum):
-    """The four sides of a difference in differences, by which results summarise the cells."""
+    """The four sides of a difference in differences, by which results summarise the cells.
+
+    A triple difference has four more, of the rows that are not eligible.
+    """
 
     CONTROL_BEFORE = 0
     CONTROL_AFTER = 1
     TREATED_BEFORE = 2
     TREATED_AFTER = 3
+    INELIGIBLE_CONTROL_BEFORE = 4
+    INELIGIBLE_CONTROL_AFTER = 5
+    INELIGIBLE_TREATED_BEFORE = 6
+    INELIGIBLE_TREATED_AFTER = 7
 
 
 CONTROL_SIDES = (Side.CONTROL_BEFORE, Side.CONTROL_AFTER)
 TREATED_SIDES = (Side.TREATED_BEFORE, Side.TREATED_AFTER)
-UNTREATED_SIDES = (*CONTROL_SIDES, Side.TREATED_BEFORE)
+# Each side's sign in the plain double or triple difference.
+SIGNS = np.array([1.0, -1.0, -1.0, 1.0, -1.0, 1.0, 1.0, -1.0])
+
+
+def untreated_sides(n_sides: int) -> list[Side]:
+    """All but the target's, among four or eight."""
+    return [Side(side) for side in range(n_sides) if side != Side.TREATED_AFTER]
+
+
+def in_treated_places(side: int) -> bool:
+    """Whether a side's rows, eligible or not, are of the treated group."""
+    return side % 4 in TREATED_SIDES
 
 
 class Block(StrEnum):
-    """The kinds of coefficients, in the order of a formula's parts and with the paper's names."""
+    """The kinds of coefficients, with the paper's names, and a triple difference's place trend."""
 
     LEVEL = "alpha"
     TIME = "beta"
     GROUP = "gamma"
     EFFECT = "theta"
+    PLACE_TREND = "delta"
+
+    @property
+    def part(self) -> int:
+        """The part of a formula that is its basis."""
+        return list(Block).index(Block.TIME if self is Block.PLACE_TREND else self)
+
+
+class Trend(NamedTuple):
+    """The change from the cells `before` to those `after`, which is added or taken off."""
+
+    sign: int
+    before: tuple[int, ...]
+    after: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -46,11 +79,24 @@ class Move:
     """Beyond the core, the rows of an earlier `treated` cell follow the controls' change in ranks.
 
     `before` and `after` hold the same groups of controls, in that cell's period and the target's.
+    In a triple difference the `corrections` then take off the change among the controls' ineligible
+    rows, and add that among the treated's.
     """
 
     treated: int
     before: tuple[int, ...]
     after: tuple[int, ...]
+    corrections: tuple[Trend, ...] = ()
+
+    @cached_property
+    def trends(self) -> tuple[Trend, ...]:
+        """The controls' change, and then the corrections."""
+        return Trend(1, self.before, self.after), *self.corrections
+
+    @property
+    def control_trends(self) -> tuple[Trend, ...]:
+        """Those of the control groups, without that of the treated's ineligible rows."""
+        return self.trends[:2]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +124,21 @@ class CellTable:
     target: int
     moves: tuple[Move, ...]
 
+    @cached_property
+    def all_sides(self) -> tuple[Side, ...]:
+        """The four or the eight, in order."""
+        return tuple(sorted({side for side in self.sides if side is not None}))
+
+    @property
+    def untreated_sides(self) -> list[Side]:
+        """All but the target's."""
+        return untreated_sides(len(self.all_sides))
+
+    @property
+    def control_sides(self) -> list[Side]:
+        """Those outside the treated group."""
+        return [side for side in self.all_sides if not in_treated_places(side)]
+
     def cells_on(self, *sides: Side) -> tuple[int, ...]:
         """The cells on any of these sides."""
         return tuple(cell for cell, side in enumerate(self.sides) if side in sides)
@@ -94,8 +155,8 @@ class CellTable:
     @cached_property
     def controls(self) -> tuple[int, ...]:
         """Every cell that is not of the treated group."""
-        earlier_treated = {move.treated for move in self.moves}
-        return tuple(cell for cell in self.untreated if cell not in earlier_treated)
+        trends = (trend for move in self.moves for trend in move.control_trends)
+        return tuple(sorted({cell for trend in trends for cell in (*trend.before, *trend.after)}))
 
     @property
     def base_move(self) -> Move:
@@ -116,8 +177,11 @@ class CellTable:
         """(blocks, cells): the cells whose index each block can make infinite by itself.
 
         The counterfactual stays finite as it does so. The level stands for the one group without
-        a group shift, which can go if other controls remain.
+        a group shift, which can go if other controls remain. A triple difference has many such
+        sets of cells that are no block's, so there none is absorbed; see `Separation.unbounded`.
         """
+        if self.base_move.corrections:
+            return np.zeros(self.enters.T.shape, dtype=bool)
         absorbs = (self.enters & ~self.in_counterfactual).T.copy()
         if len(self.base_move.before) > 1:
             unshifted = ~self.enters[:, self.of_kind(Block.GROUP)].any(axis=1)

@@ -1,12 +1,12 @@
 """Find the core: the thresholds at which the untreated cells have rows enough to fit the model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from drdid.arrays import Ints
-from drdid.cell_table import CellTable
+from drdid.cell_table import CellTable, in_treated_places
 from drdid.cells import CellOutcome
 
 # The core is the thresholds with this many untreated rows on each side: the textbook minimum
@@ -22,21 +22,28 @@ class Core(NamedTuple):
 
 
 def find_core(table: CellTable, outcomes: Sequence[CellOutcome], *, with_treated: bool) -> Core:
-    """The core of the controls and, if asked, of the treated group's earlier rows as well.
+    """The core of the controls and, if asked, of the treated group's untreated rows as well.
 
     The time shift is pinned by the control groups that have rows on both sides of a threshold in
     both periods, so their rows add up.
     """
     move = table.base_move
+
+    def fewest(cells: Iterable[int]) -> Ints:
+        return np.asarray(np.min([rows_a_side(outcomes[cell].counts) for cell in cells], axis=0))
+
     rows = np.sum(
         [
-            np.minimum(rows_a_side(outcomes[before].counts), rows_a_side(outcomes[after].counts))
-            for before, after in zip(move.before, move.after, strict=True)
+            fewest(of_group)
+            for of_group in zip(
+                *(c for t in move.control_trends for c in (t.before, t.after)), strict=True
+            )
         ],
         axis=0,
     )
     if with_treated:
-        rows = np.minimum(rows, rows_a_side(outcomes[move.treated].counts))
+        treated = filter(in_treated_places, table.untreated_sides)
+        rows = np.minimum(rows, fewest(table.cells_on(*treated)))
     needed = min(CORE_ROWS, int(rows.max()))
     inside = np.flatnonzero(rows[:-1] >= needed)
     return Core((int(inside[0]), int(inside[-1])), needed)

@@ -12,6 +12,10 @@ from drdid.errors import DrdidError
 from drdid.notes import check_choice
 
 INFERENCES = ("auto", "bayesian", "empirical", "multiplier", "placebo")
+DOSES = (
+    "If it is a dose, mark every positive dose as treated, cut the doses into a few bands, and "
+    "pass those as subgroup=; the bands then share the controls."
+)
 NOT_OFFERED = {
     "cluster": (
         "Two-way clustering is not offered. Cluster at the level at which the policy is set, which "
@@ -130,6 +134,7 @@ class Roles:
     frequency: str | None = None
     treatment: str | None = None
     subgroup: str | None = None
+    eligible: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("control", self.control, ["never", "not_yet", "synthetic"])
@@ -146,6 +151,7 @@ class Roles:
             "frequency",
             "treatment",
             "subgroup",
+            "eligible",
         ):
             name = getattr(self, role)
             if role in NOT_OFFERED and isinstance(name, list | tuple) and len(name) > 1:
@@ -183,11 +189,26 @@ class Roles:
                 f"subgroup={self.subgroup!r} is part of the design, so no subgroup would have its "
                 "own controls in both periods. Use by='cohort' or by='period' on the result."
             )
+        if self.eligible is not None and self.eligible in (
+            self.assignment,
+            self.time,
+            self.subgroup,
+        ):
+            raise DrdidError(
+                f"eligible={self.eligible!r} has another role in this call. It must be a column of "
+                "its own, which tells apart two kinds of rows within each place."
+            )
         if self.assignment == self.time:
             raise DrdidError(f"Column {self.time!r} cannot mark both the groups and the periods.")
 
     def check_against(self, options: Options) -> None:
         """Refuse the options that make no sense in this design."""
+        if self.eligible is not None and (self.control == "synthetic" or options.method == "cic"):
+            choice = "method='cic'" if options.method == "cic" else "control='synthetic'"
+            raise DrdidError(
+                f"{choice} has no triple difference. Leave it out, or fit the eligible rows alone, "
+                "without eligible=."
+            )
         if self.control != "synthetic":
             return
         if options.base == "fixed":
@@ -228,6 +249,7 @@ class Roles:
             self.weights,
             self.frequency,
             self.subgroup,
+            self.eligible,
         )
         return list(dict.fromkeys(name for name in names if name is not None))
 

@@ -8,7 +8,11 @@ from dataclasses import dataclass, replace
 
 from drdid.arrays import Floats, Ints
 from drdid.caching import cached_property
-from drdid.cell_table import CONTROL_SIDES, TREATED_SIDES, UNTREATED_SIDES, CellTable, Side
+from drdid.cell_table import (
+    CellTable,
+    in_treated_places,
+    untreated_sides,
+)
 from drdid.cells import Cell, CellOutcome
 from drdid.core import CORE_ROWS
 from drdid.index import Index
@@ -30,7 +34,7 @@ class OutcomeData:
     ----------
     by_cell
         The outcome in each cell of the table.
-    counts : (4, K)
+    counts : (sides, K)
         Each side's rows at or below each threshold.
     core : (int, int)
         Positions of the first and last threshold of the core; if `carried`, the controls' own.
@@ -84,7 +88,7 @@ class OutcomeData:
             return False
         low, high = self.core
         inside = self.counts[:, high + 1] - (self.counts[:, low - 1] if low else 0)
-        return bool((inside / self.counts[:, -1])[list(UNTREATED_SIDES)].min() > 0.97)
+        return bool((inside / self.counts[:, -1])[self.table.untreated_sides].min() > 0.97)
 
 
 @dataclass(frozen=True)
@@ -100,7 +104,9 @@ class Comparison:
         The cells of each `Side`, pooled.
     subgroup, stratum
         Its position among the subgroups. The stratum is the same if no cluster spans two, else 0.
-    covariates : (2, 4, terms)
+    arm
+        The same as the subgroup if no treated cluster spans two, else 0.
+    covariates : (2, sides, terms)
         The means and the variances of the study's distinct terms on each side.
     cohorts_used, periods_used
         The first treated periods and the periods of all its rows.
@@ -121,6 +127,7 @@ class Comparison:
     cohorts_used: tuple[int, ...]
     periods_used: tuple[int, ...]
     synthetic: SyntheticControl | None = None
+    arm: int = 0
 
     @property
     def name(self) -> tuple[int, ...]:
@@ -130,7 +137,7 @@ class Comparison:
     @property
     def treated_key(self) -> int:
         """A number that the comparisons of the same treated clusters share."""
-        return self.stratum << 32 | self.cohort
+        return self.arm << 32 | self.cohort
 
     @property
     def is_backdated(self) -> bool:
@@ -153,10 +160,14 @@ class Comparison:
 
     @cached_property
     def effective_clusters(self) -> tuple[float, float]:
-        """Kish's effective number of control and treated clusters, each in its thinner period."""
+        """Kish's effective number of control and treated clusters, each on its thinnest side."""
         control, treated = (
-            min(self.sides[side].effective_clusters for side in group)
-            for group in (CONTROL_SIDES, TREATED_SIDES)
+            min(
+                pool.effective_clusters
+                for at, pool in enumerate(self.sides)
+                if in_treated_places(at) == is_treated
+            )
+            for is_treated in (False, True)
         )
         return control, treated
 
@@ -216,10 +227,11 @@ def is_small_group(rows: float) -> bool:
 
 
 def is_small_sample(counts: Ints) -> bool:
-    """From each side's (4, K) counts: whether some untreated side has only a few dozen rows."""
-    return bool(counts[list(UNTREATED_SIDES), -1].min() < SMALL_SAMPLE_ROWS)
+    """From each side's counts: whether some untreated side has only a few dozen rows."""
+    return bool(counts[untreated_sides(len(counts)), -1].min() < SMALL_SAMPLE_ROWS)
 
 
 def has_small_treated_group(counts: Ints) -> bool:
-    """The same for the treated group's earlier rows, from each side's (4, K) counts."""
-    return is_small_group(counts[Side.TREATED_BEFORE, -1])
+    """The same for the treated group's untreated rows, from each side's counts."""
+    sides = list(filter(in_treated_places, untreated_sides(len(counts))))
+    return is_small_group(counts[sides, -1].min())

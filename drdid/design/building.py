@@ -9,7 +9,7 @@ from itertools import chain, starmap
 import numpy as np
 
 from drdid.arrays import Ints
-from drdid.cell_table import CONTROL_SIDES, UNTREATED_SIDES, Block, Side
+from drdid.cell_table import Block
 from drdid.cells import CellOutcome
 from drdid.core import Core, find_core, rows_a_side
 from drdid.design.bases import Whitened, make_index, whiten
@@ -18,6 +18,7 @@ from drdid.design.censoring import identified_range
 from drdid.design.moved_covariates import check_moved_covariates
 from drdid.design.spec import ComparisonSpec
 from drdid.design.support import Layout, check_rows, check_support, note_constants
+from drdid.design.tables import two_way_table
 from drdid.design.thresholds import note_coarseness
 from drdid.errors import DrdidError
 from drdid.index import Index
@@ -142,7 +143,7 @@ def check_size(
     check_comparisons(n_comparisons, n_cohorts, n_periods)
     if events is not None:
         n_comparisons = min(n_comparisons, n_cohorts * (events[1] - events[0] + 1))
-    _check_memory(sample, n_comparisons, tuple(Block), grids, options)
+    _check_memory(sample, n_comparisons, two_way_table(1).blocks, grids, options)
 
 
 def _check_memory(
@@ -154,10 +155,9 @@ def _check_memory(
 ) -> None:
     reported, fitted = [], []
     for equation in sample.formula.equations:
-        parts = zip(Block, equation.parts, strict=False)
-        sizes = {kind: len(sample.bases[part].terms) + 1 for kind, part in parts}
-        reported.append(sum(sizes.values()))
-        fitted.append(sum(sizes.get(kind, 0) for kind in blocks))
+        sizes = [len(sample.bases[part].terms) + 1 for part in equation.parts]
+        reported.append(sum(sizes))
+        fitted.append(sum([*sizes, 0][kind.part] for kind in blocks))
     thresholds = [len(grid.thresholds) for grid in grids]
     refits = options.inference in ("bayesian", "empirical") or options.method == "cic"
     n_rows = len(sample.timing.start)
@@ -176,7 +176,7 @@ def _build(
     table, by_outcome = spec.table, list(zip(*make_cell.of_spec(spec), strict=True))
     layout = Layout(spec, tuple(outcome.cell for outcome in by_outcome[0]), make_cell.terms)
     by_side = [
-        [[by_cell[cell] for cell in table.cells_on(side)] for side in Side]
+        [[by_cell[cell] for cell in table.cells_on(side)] for side in table.all_sides]
         for by_cell in by_outcome
     ]
     counts = [np.array([sum(y.counts for y in side) for side in sides]) for sides in by_side]
@@ -212,6 +212,7 @@ def _build(
         dependence=None if sample.formula.dependence is None else indexes[-1],
         subgroup=spec.subgroup,
         stratum=spec.subgroup * sample.strata,
+        arm=spec.subgroup * sample.treated_apart,
         covariates=make_cell.terms.summaries(layout.sides),
         cohorts_used=spec.cohorts_used,
         periods_used=spec.periods_used,
@@ -221,12 +222,12 @@ def _build(
 
 def _refuse_empty_sides(spec: ComparisonSpec, frequency: Ints | None) -> None:
     """Every side needs a row, and the controls two, since one has no distribution to change."""
-    for side, name in zip(Side, spec.side_names, strict=True):
+    for side, name in zip(spec.table.all_sides, spec.side_names, strict=True):
         cells = [spec.rows[cell] for cell in spec.table.cells_on(side)]
         if not all(map(len, cells)):
             raise _TooThin(f"the cell {name} {spec.why_empty}")
         is_single = sum(map(len, cells)) == 1 and (frequency is None or frequency[cells[0][0]] == 1)
-        if side in CONTROL_SIDES and is_single:
+        if side in spec.table.control_sides and is_single:
             raise _TooThin(f"the cell {name} has only 1 row")
 
 
@@ -240,7 +241,7 @@ def _core(
     core = find_core(spec.table, by_cell, with_treated=False)
     if core.rows and (small or spec.place is not None):
         return core, True
-    sides = CONTROL_SIDES if small else UNTREATED_SIDES
+    sides = spec.table.control_sides if small else spec.table.untreated_sides
     constant = [spec.side_names[side] for side in sides if not rows_a_side(counts[side]).any()]
     raise _TooThin(
         f"no threshold of {grid.name!r} has rows on both sides in every untreated cell, as "
@@ -260,14 +261,14 @@ def _indexes(
         for equation, is_carried in zip(formula.equations, carried, strict=True)
     ]
     if formula.dependence:
-        compared = table.cells_on(*(CONTROL_SIDES if any(carried) else UNTREATED_SIDES))
+        compared = table.cells_on(*(table.control_sides if any(carried) else table.untreated_sides))
         wanted.append((tuple(formula.dependence), compared))
 
     whitened: dict[str, Whitened] = {}
     indexes = {}
     for parts, fitted in dict.fromkeys(wanted):
         kinds = {table.blocks[block] for block in table.blocks_in(fitted)}
-        part_of = {kind: part for kind, part in zip(Block, parts, strict=False) if kind in kinds}
+        part_of = {kind: parts[kind.part] for kind in Block if kind in kinds}
         for part in part_of.values():
             if part not in whitened:
                 whitened[part] = _whitened(sample, part, layout, all(carried), notes)
@@ -280,8 +281,10 @@ def _indexes(
 
 def _whitened(sample: Sample, part: str, layout: Layout, carried: bool, notes: Notes) -> Whitened:
     basis, places, table = sample.bases[part], layout.terms.places[part], layout.spec.table
-    note_constants(basis, places, CONTROL_SIDES if carried else UNTREATED_SIDES, layout, notes)
-    untreated = [layout.cells[cell] for cell in table.cells_on(*UNTREATED_SIDES)]
+    note_constants(
+        basis, places, table.control_sides if carried else table.untreated_sides, layout, notes
+    )
+    untreated = [layout.cells[cell] for cell in table.cells_on(*table.untreated_sides)]
     return whiten(basis.terms, places, layout.terms.origin, untreated, layout.target, notes)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from drdid.arrays import Floats
-from drdid.cell_table import CONTROL_SIDES, TREATED_SIDES, UNTREATED_SIDES, Side
+from drdid.cell_table import CONTROL_SIDES, TREATED_SIDES, Side, untreated_sides
 from drdid.cells import CellOutcome, Distinct
 from drdid.mass_points import ends_in_a_cap
 from drdid.notes import Notes, show
@@ -61,7 +61,10 @@ def _cap(
         return show(sign * value if outcome.labels is None else outcome.labels[int(sign * value)])
 
     word, beyond = ("cap", "above") if sign > 0 else ("floor", "below")
-    blind = {side: passing(side, UNTREATED_SIDES) for side in CONTROL_SIDES}
+    untreated = untreated_sides(len(tallies))
+    blind: dict[int, list[int]] = {
+        side: passing(side, untreated) for side in untreated if side != Side.TREATED_BEFORE
+    }
     if passing(Side.TREATED_BEFORE, [Side.TREATED_AFTER]):
         blind[Side.TREATED_BEFORE] = passing(Side.TREATED_BEFORE, CONTROL_SIDES)
     if sides := [side for side, others in blind.items() if others]:

@@ -12,7 +12,7 @@ from drdid.arrays import Ints
 from drdid.design.spec import ComparisonSpec, place_name, side_names, subgroup_name
 from drdid.design.synthetic.comparisons import check_clusters_are_apart, synthetic_comparisons
 from drdid.design.synthetic.donors import DonorPool
-from drdid.design.tables import two_way_cells, two_way_table
+from drdid.design.tables import triple_table, two_way_cells, two_way_table
 from drdid.errors import DrdidError
 from drdid.notes import Notes, count, listing, show
 from drdid.options import Options
@@ -22,8 +22,8 @@ from drdid.study import is_small_group
 
 # Cohorts that share a group shift, each named by its first treated period.
 Group: TypeAlias = tuple[int, ...]
-# The sample's rows of a group in a period.
-RowsOf: TypeAlias = Callable[[Group, int], Ints]
+# The sample's rows of a group in a period: all of them or the eligible, and then any others.
+RowsOf: TypeAlias = Callable[[Group, int], tuple[Ints, ...]]
 
 
 def list_comparisons(sample: Sample, options: Options, notes: Notes) -> list[ComparisonSpec]:
@@ -54,7 +54,7 @@ def list_comparisons(sample: Sample, options: Options, notes: Notes) -> list[Com
             controls = tuple(c for c in present if c >= first_control and c != cohort)
             if not controls:
                 uncontrolled.append((cohort, period))
-            elif any(len(lister.rows_of((cohort,), t)) for t in range(never)):
+            elif any(len(lister.treated_rows((cohort,), t)[0]) for t in range(never)):
                 specs.append(lister.spec(subgroup, cohort, controls, base, period))
     if uncontrolled:
         _report_uncontrolled(sample, uncontrolled, specs, notes)
@@ -98,47 +98,55 @@ def within_events(
 
 @dataclass(frozen=True)
 class _Lister:
-    """Lays out the comparisons of one subgroup."""
+    """Lays out the comparisons of one subgroup.
+
+    `sizes` holds the controls' observations by cohort and period, in the thinner of the eligible
+    and the others; `treated_sizes` those of the treated.
+    """
 
     sample: Sample
     options: Options
     notes: Notes
-    rows_of: RowsOf
-    sizes: Ints  # (cohorts, periods): the observations in each.
+    treated_rows: RowsOf
+    control_rows: RowsOf
+    treated_sizes: Ints
+    sizes: Ints
 
     def spec(
         self, subgroup: int, cohort: int, controls: Group, base: int, period: int
     ) -> ComparisonSpec:
-        place = place_name(self.sample, subgroup, cohort, period)
+        sample, why_empty = self.sample, "is empty"
+        place = place_name(sample, subgroup, cohort, period)
         groups = self._control_groups(cohort, controls, base, period, self.notes.within(place))
-        groups, why_empty = [*groups, (cohort,)], "is empty"
         uses_all = self.options.base == "all" and base == cohort - 1 - self.options.anticipation
         wanted = [base, period, *range(base * uses_all)]
-        by_period = [[self.rows_of(group, t) for group in groups] for t in wanted]
-        if self.sample.unit is not None and self.sample.roles.attrition == "drop":
-            if all(len(rows) for both in by_period[:2] for rows in both):
+        by_period = [
+            [*(self.control_rows(group, t) for group in groups), self.treated_rows((cohort,), t)]
+            for t in wanted
+        ]
+        if sample.unit is not None and sample.roles.attrition == "drop":
+            if all(map(_is_seen, by_period[0] + by_period[1])):
                 why_empty = "has no unit that is seen in both periods, as attrition='drop' asks"
-            by_period = _seen_in_both(self.sample.unit, by_period)
-            remaining = [g for g, rows in zip(groups[:-1], by_period[0], strict=False) if len(rows)]
-            if 0 < len(remaining) < len(groups) - 1:
+            by_period = _seen_in_both(sample.unit, by_period)
+            remaining = list(compress(groups, map(_is_seen, by_period[0])))
+            if 0 < len(remaining) < len(groups):
                 return self.spec(subgroup, cohort, tuple(sorted(chain(*remaining))), base, period)
-        seen = np.array([[len(rows) > 0 for rows in cells] for cells in by_period])
+        seen = np.array([list(map(_is_seen, cells)) for cells in by_period])
         earlier = [at for at in range(2, len(wanted)) if seen[at, -1] and seen[at, :-1].any()]
         layout = tuple(tuple(np.flatnonzero(seen[at, :-1]).tolist()) for at in earlier)
         used = [0, 1, *earlier]
-        periods = [wanted[at] for at in used]
-        rows = [by_period[used[t]][group] for group, t in two_way_cells(len(groups) - 1, layout)]
+        cells = [by_period[used[t]][group] for group, t in two_way_cells(len(groups), layout)]
         return ComparisonSpec(
             cohort=cohort,
             base=base,
             period=period,
             subgroup=subgroup,
             place=place,
-            table=two_way_table(len(groups) - 1, layout),
-            rows=tuple(rows),
-            side_names=side_names(self.sample, base, period),
-            cohorts_used=tuple(sorted(c for group in groups for c in group)),
-            periods_used=tuple(sorted(set(periods))),
+            table=(two_way_table if sample.eligible is None else triple_table)(len(groups), layout),
+            rows=tuple(chain(*zip(*cells, strict=True))),
+            side_names=side_names(sample, base, period),
+            cohorts_used=tuple(sorted(chain([cohort], *groups))),
+            periods_used=tuple(sorted({wanted[at] for at in used})),
             why_empty=why_empty,
         )
 
@@ -150,15 +158,24 @@ class _Lister:
         A mixture of cohorts does not move in parallel on the scale of a curved link, even if each
         cohort does, so each has its own shift. Small cohorts share one: a shift for every few rows
         would inflate the time shift (Neyman and Scott 1948). Mixing does no harm to the identity
-        link, or where the treated rows are moved by rank.
+        link, or where the treated rows are moved by rank. It always harms a triple difference,
+        whose cohorts have trends of their own and unequal shares of the eligible.
         """
-        by_rank = is_small_group(self.sizes[cohort, base])
-        if len(controls) == 1 or by_rank or not self.options.needs_core:
+        by_rank = is_small_group(self.treated_sizes[cohort, base])
+        is_triple = self.sample.eligible is not None
+        if len(controls) == 1 or ((by_rank or not self.options.needs_core) and not is_triple):
             return [controls]
         sizes = self.sizes[:, [base, period]]
         small = tuple(c for c in controls if is_small_group(sizes[c].max()))
-        groups = [*((c,) for c in reversed(controls) if c not in small), small]
+        small, alone = tuple(c for c in small if sizes[c].all() or not is_triple), small
+        groups = [*((c,) for c in reversed(controls) if c not in alone), small]
         rows = {group: sizes[list(group)].sum(axis=0) for group in groups}
+        if len(small) < len(alone):
+            notes.add(
+                "A control cohort that lacks eligible or other rows in one of the two periods says "
+                "nothing of the trend, and was not used.",
+                "control incomplete",
+            )
         if any(rows[group].any() and not rows[group].all() for group in groups):
             notes.add(
                 "A control cohort that is seen in only one of the two periods says nothing of the "
@@ -166,12 +183,15 @@ class _Lister:
                 "control seen once",
             )
         seen_twice = [group for group in groups if rows[group].all()]
-        return sorted(seen_twice, key=lambda group: -rows[group].min()) or [()]
+        return sorted(seen_twice, key=lambda group: -rows[group].min()) or [
+            controls if is_triple else ()
+        ]
 
     def synthetic(self, subgroup: int, cohorts: Sequence[int]) -> Iterator[ComparisonSpec]:
         """Those of some cohorts with their synthetic controls, if the subgroup has any of them."""
         sample, periods = self.sample, range(len(self.sample.timing.periods))
-        rows = {c: [self.rows_of((c,), t) for t in periods] for c in (*cohorts, len(periods))}
+        rows = {cohort: [self.treated_rows((cohort,), t)[0] for t in periods] for cohort in cohorts}
+        rows[len(periods)] = [self.control_rows((len(periods),), t)[0] for t in periods]
         if sample.unit is not None and sample.roles.attrition == "drop":
             rows = {cohort: _seen_throughout(sample.unit, each) for cohort, each in rows.items()}
         treated = {c: {t: at for t, at in enumerate(rows[c]) if len(at)} for c in cohorts}
@@ -187,31 +207,52 @@ class _Lister:
 def _listers(sample: Sample, options: Options, notes: Notes) -> list[_Lister]:
     """One for each subgroup. All who ask for the same rows get the same array, and so one cell."""
     n_periods, cell = len(sample.timing.periods), sample.cell
-    shape = max(len(sample.subgroups), 1), n_periods + 1, n_periods
+    shape = (
+        max(len(sample.subgroups), 1),
+        n_periods + 1,
+        n_periods,
+        1 if sample.eligible is None else 2,
+    )
     order = np.argsort(cell.astype(np.min_scalar_type(cell.max())), kind="stable")
     ends = np.append(0, np.bincount(cell, minlength=np.prod(shape)).cumsum())
     sizes = np.bincount(cell, sample.frequency, np.prod(shape)).astype(np.int64).reshape(shape)
 
     @cache
-    def rows_of(subgroup: int, group: Group, period: int) -> Ints:
-        cells = [(subgroup * shape[1] + cohort) * n_periods + period for cohort in group]
-        parts = [order[ends[at] : ends[at + 1]] for at in cells]
-        return parts[0] if len(parts) == 1 else np.sort(np.concatenate([order[:0], *parts]))
+    def rows_of(subgroups: tuple[int, ...], group: Group, period: int) -> tuple[Ints, ...]:
+        firsts = [
+            ((s * shape[1] + c) * n_periods + period) * shape[3] for s in subgroups for c in group
+        ]
+        by_kind = (
+            [order[ends[at + k] : ends[at + k + 1]] for at in firsts] for k in range(shape[3])
+        )
+        return tuple(
+            p[0] if len(p) == 1 else np.sort(np.concatenate([order[:0], *p])) for p in by_kind
+        )
 
-    return [
-        _Lister(sample, options, notes, partial(rows_of, subgroup), sizes[subgroup])
-        for subgroup in range(len(sizes))
-    ]
+    listers = []
+    for subgroup in range(len(sizes)):
+        sharing = tuple(range(len(sizes))) if sample.has_arms else (subgroup,)
+        rows = partial(rows_of, (subgroup,)), partial(rows_of, sharing)
+        counts = sizes[subgroup].min(axis=2), sizes[list(sharing)].sum(axis=0).min(axis=2)
+        listers.append(_Lister(sample, options, notes, *rows, *counts))
+    return listers
 
 
-def _seen_in_both(unit: Ints, by_period: list[list[Ints]]) -> list[list[Ints]]:
+def _is_seen(kinds: tuple[Ints, ...]) -> bool:
+    return all(map(len, kinds))
+
+
+def _seen_in_both(
+    unit: Ints, by_period: list[list[tuple[Ints, ...]]]
+) -> list[list[tuple[Ints, ...]]]:
     """The rows of the units that are in the first two periods. A whole cell stays shared."""
-    seen = np.bincount(unit[np.concatenate(by_period[0] + by_period[1])], minlength=unit.max() + 1)
+    both = np.concatenate(list(chain(*by_period[0], *by_period[1])))
+    seen = np.bincount(unit[both], minlength=unit.max() + 1)
 
     def kept(rows: Ints) -> Ints:
         return rows if (is_kept := seen[unit[rows]] == 2).all() else rows[is_kept]
 
-    return [list(map(kept, cells)) for cells in by_period]
+    return [[tuple(map(kept, kinds)) for kinds in cells] for cells in by_period]
 
 
 def _seen_throughout(unit: Ints, by_period: list[Ints]) -> list[Ints]:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from drdid.arrays import Floats, Ints
-from drdid.cell_table import Side
+from drdid.cell_table import SIGNS, Side
 from drdid.cells import Cell
 from drdid.design.cells import Terms
 from drdid.notes import Notes, listing
@@ -17,7 +17,6 @@ from drdid.study import Comparison
 _LARGE_CHANGE = 0.1
 # The chance of a warning where no covariate is moved.
 _FALSE_ALARMS = 0.01
-_SIGNS = np.array([1.0, -1.0, -1.0, 1.0])  # By side: the difference in differences.
 
 
 def check_moved_covariates(
@@ -30,11 +29,11 @@ def check_moved_covariates(
     means, variances = np.tensordot(shares, [comparison.covariates for comparison in effects], 1)
     scale = np.sqrt((variances[Side.CONTROL_BEFORE] + variances[Side.TREATED_BEFORE]) / 2)
     scale = np.where(scale > 1e-12 * np.abs(means).max(axis=0), scale, np.inf)
-    change = _SIGNS @ means
+    change = SIGNS[: len(means)] @ means
     if not (large := np.flatnonzero(np.abs(change) > _LARGE_CHANGE * scale)).size:
         return
     std_error = _std_error(effects, shares, np.array(terms.distinct)[large])
-    treated = {(c.stratum, c.cohort): c.effective_clusters[1] for c in effects}
+    treated = {c.treated_key: c.effective_clusters[1] for c in effects}
     clusters = min(max(c.effective_clusters[0] for c in effects), sum(treated.values()))
     critical = -special.stdtrit(max(clusters - 1, 1), _FALSE_ALARMS / 2 / len(names))
     if (moved := large[np.abs(change[large]) > critical * std_error]).size:
@@ -54,7 +53,7 @@ def _std_error(effects: Sequence[Comparison], shares: Floats, columns: Ints) -> 
     """
     factors: dict[Cell, Floats] = defaultdict(lambda: np.zeros((2, len(columns))))
     for comparison, share in zip(effects, shares, strict=True):
-        for side, sign in zip(comparison.sides, _SIGNS, strict=True):
+        for side, sign in zip(comparison.sides, SIGNS, strict=False):
             mean = side.summary[0, columns]
             for cell in side.cells:
                 factors[cell] += sign * share / side.total * np.array([np.ones(len(mean)), mean])

@@ -109,8 +109,12 @@ def place_name(sample: Sample, subgroup: int, cohort: int, period: int | None = 
 def side_names(sample: Sample, base: int, period: int) -> tuple[str, ...]:
     """What messages call each `Side`."""
     time, labels = sample.roles.time, sample.timing.periods
+    kinds = (
+        [""] if sample.eligible is None else [f"{sample.roles.eligible} = {n}, " for n in (1, 0)]
+    )
     return tuple(
-        f"({who}, {time} = {show(labels[t])})"
+        f"({who}, {kind}{time} = {show(labels[t])})"
+        for kind in kinds
         for who in ("control", "treated")
         for t in (base, period)
     )

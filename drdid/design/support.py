@@ -50,7 +50,9 @@ class Layout:
     def sides(self) -> tuple[Pool, ...]:
         """The cells of each side, pooled."""
         on = self.spec.table.cells_on
-        return tuple(Pool(tuple(self.cells[cell] for cell in on(side))) for side in Side)
+        return tuple(
+            Pool(tuple(self.cells[cell] for cell in on(side))) for side in self.spec.table.all_sides
+        )
 
     def treated_share(self, chosen: Bools) -> float:
         """The weighted share of the target in the `chosen` patterns."""

@@ -1,11 +1,12 @@
 """The tables of cells of the designs on offer."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
-from drdid.cell_table import Block, CellTable, Move, Side
+from drdid.cell_table import Block, CellTable, Move, Side, Trend
 
 
 @cache
@@ -57,3 +58,46 @@ def two_way_cells(n_controls: int, earlier: Sequence[Sequence[int]]) -> list[tup
     for period, controls in enumerate(earlier, 2):
         cells += [(group, period) for group in (*controls, n_controls)]
     return cells
+
+
+@cache
+def triple_table(n_controls: int, earlier: tuple[tuple[int, ...], ...] = ()) -> CellTable:
+    """The `two_way_table` of the eligible rows, and below it that of the others.
+
+    Each has its own shifts, and each group has in every period a place trend that both share. So
+    I₁₁₁ = I₁₁₀ + (I₁₀₁ - I₁₀₀) + (I₀₁₁ - I₀₁₀) - (I₀₀₁ - I₀₀₀), for I(place, eligible, period).
+    """
+    half = two_way_table(n_controls, earlier)
+    size, nowhere = len(half.sides), np.zeros(len(half.sides), dtype=bool)
+    group, period = np.array(two_way_cells(n_controls, earlier)).T
+    columns = [
+        (kind, np.append(enters, enters if kind is Block.LEVEL else nowhere))
+        for kind, enters in zip(half.blocks, half.enters.T, strict=True)
+    ]
+    columns += [
+        (Block.GROUP if kind is Block.LEVEL else kind, np.append(nowhere, enters))
+        for kind, enters in zip(half.blocks, half.enters.T, strict=True)
+        if kind is not Block.EFFECT
+    ]
+    # In each period the first group that is seen has no place trend.
+    columns += [
+        (Block.PLACE_TREND, np.tile(np.arange(size) == cell, 2))
+        for cell in range(size)
+        if period[cell] and group[cell] > group[period == period[cell]].min()
+    ]
+
+    def ineligible(*cells: int) -> tuple[int, ...]:
+        return tuple(size + cell for cell in cells)
+
+    moves = []
+    for move in half.moves:
+        of_controls = Trend(-1, ineligible(*move.before), ineligible(*move.after))
+        of_treated = Trend(1, ineligible(move.treated), ineligible(half.target))
+        moves.append(replace(move, corrections=(of_controls, of_treated)))
+    return CellTable(
+        enters=np.column_stack([enters for _, enters in columns]),
+        blocks=tuple(kind for kind, _ in columns),
+        sides=(*half.sides, *(None if side is None else Side(4 + side) for side in half.sides)),
+        target=half.target,
+        moves=tuple(moves),
+    )

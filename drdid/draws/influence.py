@@ -61,7 +61,8 @@ def linearise(
 
     def drawn_cdf(cell: int) -> Floats:
         """The controls' draws are made only if rows are carried along their ranks."""
-        if cell in model.table.controls and not model.by_rank.size:
+        is_treated = cell == target or any(cell == move.treated for move in model.table.moves)
+        if not (is_treated or model.by_rank.size):
             return observed.cdfs[cell]
         return observed.cdfs[cell] + mixed(moves[cell].cdf, to_draws)
 

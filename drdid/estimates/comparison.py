@@ -84,9 +84,9 @@ class OutcomeEstimate:
     second_order_term : (1 + B, K) or None
         That of multiplier draws with covariates. Statistics include it; bands, which allow
         for the skewness by their scale, do not.
-    counts : (4, K)
+    counts : (sides, K)
         Each side's rows at or below each threshold.
-    means : (4,)
+    means : (sides,)
         Each side's weighted mean.
     ties : bool
         Whether a single value holds enough rows to matter for quantiles.
@@ -138,7 +138,7 @@ class PairEstimate:
     Attributes
     ----------
     treated, counterfactual : (1 + B, J - 1, J' - 1)
-    counts : (4, J - 1, J' - 1)
+    counts : (sides, J - 1, J' - 1)
     """
 
     treated: Stored
@@ -161,7 +161,7 @@ class ComparisonEstimate:
         cluster's error, and the number of treated clusters.
     placebo_fallback
         For a cohort of very few clusters, the same under placebo draws, for averages of no more.
-    subgroup, stratum, covariates, cohorts_used, periods_used
+    subgroup, stratum, arm, covariates, cohorts_used, periods_used
         Those of a `Comparison`. Results saved by the first release have no `covariates`.
     treated_clusters
         Their actual number, which those results lack too.
@@ -182,6 +182,12 @@ class ComparisonEstimate:
     treated_clusters: int | None
     cohorts_used: tuple[int, ...]
     periods_used: tuple[int, ...]
+    arm: int
+
+    @property
+    def treated_key(self) -> tuple[int, int, int]:
+        """Its stratum, and then what the comparisons of the same treated clusters share."""
+        return self.stratum, self.arm, self.cohort
 
     @property
     def event(self) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 
 from drdid.arrays import Floats
 from drdid.caching import cached_property
-from drdid.cell_table import Side
+from drdid.cell_table import Side, Trend
 from drdid.draws.fits import DrawnFits, FittedComparison, mixed
 from drdid.estimates.coefficients import coefficient_process
 from drdid.estimates.comparison import (
@@ -53,6 +53,7 @@ class _Store:
             placebo_fallback=None,
             subgroup=comparison.subgroup,
             stratum=comparison.stratum,
+            arm=comparison.arm,
             covariates=comparison.covariates,
             treated_clusters=comparison.sides[Side.TREATED_AFTER].n_clusters,
             cohorts_used=comparison.cohorts_used,
@@ -177,7 +178,7 @@ class _Store:
 
     def _pair(self, at: int) -> PairEstimate:
         model = self.estimator.pair_models[at]
-        counts = np.zeros((len(Side), *model.shape), np.int64)
+        counts = np.zeros((len(model.index.table.all_sides), *model.shape), np.int64)
         for cell, side in enumerate(model.index.table.sides):
             if side is not None:
                 frequency, bins = model.cells[cell].frequency, [a.bins[cell] for a in model.axes]
@@ -188,7 +189,7 @@ class _Store:
 
 
 def _side_means(comparison: Comparison, outcome: int) -> Floats:
-    """(4,): each side's mean. All earlier periods count equally, and donors by their size."""
+    """(sides,): each side's mean. All earlier periods count equally, and donors by their size."""
     data = comparison.outcomes[outcome]
     if control := comparison.synthetic:
         periods = control.weights.earlier, [comparison.period]
@@ -202,13 +203,13 @@ def _side_means(comparison: Comparison, outcome: int) -> Floats:
         return sum(y.mean * y.cell.total for y in outcomes) / sum(y.cell.total for y in outcomes)
 
     moves = data.table.moves
-    means = {
-        Side.CONTROL_BEFORE: sum(mean(move.before) for move in moves) / len(moves),
-        Side.CONTROL_AFTER: mean(data.table.base_move.after),
-        Side.TREATED_BEFORE: sum(mean((move.treated,)) for move in moves) / len(moves),
-        Side.TREATED_AFTER: data.target.mean,
-    }
-    return np.array([means[side] for side in Side])
+
+    def before_and_after(trends: list[Trend]) -> list[float]:
+        return [sum(mean(trend.before) for trend in trends) / len(moves), mean(trends[0].after)]
+
+    controls, *corrections = zip(*(move.trends for move in moves), strict=True)
+    treated = [Trend(1, (move.treated,), (data.table.target,)) for move in moves]
+    return np.ravel([before_and_after(list(each)) for each in (controls, treated, *corrections)])
 
 
 def _has_ties(data: OutcomeData) -> bool:

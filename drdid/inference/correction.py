@@ -94,12 +94,12 @@ def pooled_size(sizes: Floats | Ints, shares: Floats, cohorts: Sequence[Hashable
 
 
 def pooled_clusters(
-    clusters: Sequence[tuple[float, float]], shares: Floats, cohorts: Sequence[tuple[int, int]]
+    clusters: Sequence[tuple[float, float]], shares: Floats, cohorts: Sequence[tuple[int, ...]]
 ) -> tuple[float, float]:
     """The effective control and treated clusters of an average, given each comparison's.
 
-    `cohorts` holds each one's stratum and cohort. Different strata share no clusters.
+    `cohorts` holds each one's stratum, arm and cohort. Different strata share no clusters.
     """
-    (control, treated), strata = np.array(clusters).T, [stratum for stratum, _ in cohorts]
+    (control, treated), strata = np.array(clusters).T, [cohort[0] for cohort in cohorts]
     variance = np.bincount(strata, shares) @ np.bincount(strata, shares / control)
     return float(1 / variance), pooled_size(treated, shares, cohorts)

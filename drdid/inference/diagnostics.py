@@ -34,7 +34,7 @@ def check_clusters(study: Study, options: Options, plan: Plan, roles: Roles, not
     control, treated = pooled_clusters(
         [c.effective_clusters for c in effects],
         sizes / sizes.sum(),
-        [(c.stratum, c.cohort) for c in effects],
+        [(c.stratum, c.arm, c.cohort) for c in effects],
     )
     if min(control, treated) < FEW_CLUSTERS - 0.5:
         notes.warn(

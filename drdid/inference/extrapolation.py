@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from drdid.arrays import Bools, Floats, Ints
-from drdid.cell_table import UNTREATED_SIDES
+from drdid.cell_table import untreated_sides
 from drdid.core import CORE_ROWS
 from drdid.estimates.comparison import OutcomeEstimate
 from drdid.study import SMALL_SAMPLE_ROWS
@@ -95,7 +95,7 @@ def _unsupported(parts: Sequence[OutcomeEstimate]) -> tuple[Bools, Bools]:
     Few is under twice the core's, since draws near its edge reach beyond it. A small sample is
     carried by assumption, which a note says once.
     """
-    below = np.array([part.counts for part in parts])[:, list(UNTREATED_SIDES)]
+    below = np.array([part.counts for part in parts])[:, untreated_sides(len(parts[0].counts))]
     sizes, positions = below[:, :, -1:], np.arange(below.shape[2])
     few = np.clip(sizes / 20, CORE_ROWS, 2 * CORE_ROWS)
     is_large = sizes.min(axis=1) >= SMALL_SAMPLE_ROWS

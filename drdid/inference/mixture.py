@@ -8,7 +8,7 @@ import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints, Precision
 from drdid.caching import cached_property
-from drdid.cell_table import CONTROL_SIDES, TREATED_SIDES, Side
+from drdid.cell_table import Side, in_treated_places
 from drdid.core import CORE_ROWS
 from drdid.estimates.comparison import ComparisonEstimate, Draws, OutcomeEstimate, RowMeans
 from drdid.estimates.packing import drawn_errors
@@ -69,29 +69,30 @@ class Mixture:
         return pooled_clusters(
             clusters,
             self.shares[:, 0],
-            [(comparison.stratum, comparison.cohort) for comparison in self.comparisons],
+            [comparison.treated_key for comparison in self.comparisons],
         )
 
     @property
     def n_treated_clusters(self) -> int:
         """Their number, with each cohort at its fullest; in old files, the effective one."""
-        sizes: dict[tuple[int, int], int] = {}
+        sizes: dict[object, int] = {}
         for comparison in self.comparisons:
             number = comparison.treated_clusters or round(comparison.clusters[1])
-            sizes[comparison.stratum, comparison.cohort] = max(
-                sizes.get((comparison.stratum, comparison.cohort), 0), number
-            )
+            sizes[comparison.treated_key] = max(sizes.get(comparison.treated_key, 0), number)
         return sum(sizes.values())
 
     @cached_property
     def rows(self) -> Floats:
-        """(4,): the effective number of rows on each side of the average."""
+        """(sides,): the effective number of rows on each side of the average."""
         rows = np.array([comparison.outcomes[0].counts[:, -1] for comparison in self.comparisons])
         shares = self.shares[:, 0]
         cohorts = [comparison.name[:-1] for comparison in self.comparisons]
-        controls = [shares @ rows[:, side] for side in CONTROL_SIDES]
-        treated = [pooled_size(rows[:, side], shares, cohorts) for side in TREATED_SIDES]
-        return np.array([*controls, *treated])
+        return np.array(
+            [
+                pooled_size(sizes, shares, cohorts) if in_treated_places(side) else shares @ sizes
+                for side, sizes in enumerate(rows.T)
+            ]
+        )
 
     @cached_property
     def correction(self) -> Correction | None:
@@ -131,11 +132,11 @@ class Mixture:
         return self.options.link == "identity" and self.options.method != "cic"
 
     def regular(self, counts: Sequence[Ints], counterfactual: Floats) -> tuple[Bools, Bools]:
-        """Where each CDF has enough rows a side, given each part's (4, ...) counts at or below.
+        """Where each CDF has enough rows a side, given each part's (sides, ...) counts at or below.
 
         The counterfactual rests on the controls' later rows, and on the treated group's earlier
         ones, where those were or where they are carried. Its model needs the controls' earlier
-        rows too, unless every sample is small and so mostly carried.
+        rows too, and any ineligible ones, unless every sample is small and so mostly carried.
         """
         shares = [(part.T / part.reshape(len(part), -1)[:, -1]).T for part in counts]
         cdfs = np.stack([*self.average(shares, draws=False), counterfactual])
@@ -148,8 +149,8 @@ class Mixture:
         )
         carried = all(is_small_sample(c.outcomes[0].counts) for c in self.comparisons)
         if self.options.needs_core and not carried:
-            earlier = sides[Side.CONTROL_BEFORE]
-            untreated &= earlier >= min(earlier.max(), CORE_ROWS) - 1e-9
+            for rows in (sides[Side.CONTROL_BEFORE], *sides[Side.INELIGIBLE_CONTROL_BEFORE : -1]):
+                untreated &= rows >= min(rows.max(), CORE_ROWS) - 1e-9
         return treated, untreated
 
     def extrapolation(self, outcome: int) -> Extrapolation:

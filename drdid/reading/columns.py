@@ -174,3 +174,10 @@ def as_label(value: object) -> Label:
     if isinstance(value, float | np.floating):
         return int(value) if float(value).is_integer() else float(value)
     return str(value)
+
+
+def split_units(unit: Ints, value: Ints) -> Ints:
+    """The units whose rows do not all share one value."""
+    one = np.empty(unit.max() + 1, dtype=value.dtype)
+    one[unit] = value
+    return np.unique(unit[one[unit] != value])

@@ -1,14 +1,17 @@
 """Derive each unit's first treated period from a 0/1 column of its current status."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from drdid.arrays import Bools, Ints
 from drdid.errors import DrdidError
 from drdid.notes import Notes, count, listing
-from drdid.options import Roles
+from drdid.options import DOSES, Roles
 from drdid.reading.calendar import Calendar, read_calendar
 from drdid.reading.columns import refuse_dummy_as_text, uncategorised
+from drdid.reading.eligibility import as_eligible
 from drdid.reading.frame import Column
 from drdid.reading.labels import without_blanks
 from drdid.reading.rows import take
@@ -24,6 +27,8 @@ def first_treated(
 
     Rows that lack only an outcome or a covariate still tell when a unit's policy began.
     """
+    if (eligible := _only_rows_marked(columns, roles)) is not None:
+        return _of_whole_places(columns, eligible, roles, notes)
     name, by = roles.assignment, _level_of_policy(columns, roles, notes)
     needed, known = _known(columns, [name, roles.time, by])
     period, calendar = read_calendar(needed[roles.time], roles, Notes())
@@ -53,6 +58,40 @@ def first_treated(
     # A unit that is never seen untreated counts as always on.
     starts[known] = np.where(last_off < 0, 0, first_on)[unit]
     return pd.Series(np.where(columns[name].notna() & ~known, never, starts)), calendar
+
+
+def _only_rows_marked(columns: dict[str, Column], roles: Roles) -> Bools | None:
+    """The eligible rows, if the column marks those alone and not their whole places."""
+    if roles.eligible is None:
+        return None
+    needed, known = _known(columns, [roles.eligible])
+    eligible = np.zeros(len(known), dtype=bool)
+    eligible[known] = as_eligible(needed[roles.eligible], roles.eligible)
+    others = without_blanks(columns[roles.assignment], roles.assignment)[known & ~eligible]
+    is_marked = _status(others.dropna(), roles.assignment).any()
+    return None if is_marked or others.empty or not eligible.any() else eligible
+
+
+def _of_whole_places(
+    columns: dict[str, Column], eligible: Bools, roles: Roles, notes: Notes
+) -> tuple[Column, Calendar]:
+    """Date each cluster by its `eligible` rows. One that has none gets no date."""
+    cause = f"The policy {roles.assignment!r} is 1 only where {roles.eligible} = 1, so it takes"
+    if roles.cluster is None:
+        raise DrdidError(
+            f"{cause} cluster= to tell which of the other rows are in treated places. Pass the "
+            "place, or set the column to 1 throughout a place once its policy begins."
+        )
+    by_place = replace(roles, id=None, attrition="keep", eligible=None)
+    starts, calendar = first_treated(take(columns, eligible), by_place, notes)
+    place = pd.factorize(columns[roles.cluster])[0]
+    dates = starts.groupby(place[eligible]).min().reindex(place).reset_index(drop=True)
+    if dates[~eligible].isna().all():
+        raise DrdidError(
+            f"{cause} cluster= to tell which of the other rows are in treated places. But the "
+            f"clusters of {roles.cluster!r} split each place by eligibility. Cluster by place."
+        )
+    return dates.mask(eligible & columns[roles.assignment].isna().to_numpy()), calendar
 
 
 def _known(columns: dict[str, Column], names: list[str]) -> tuple[dict[str, Column], Bools]:
@@ -99,7 +138,7 @@ def _status(column: Column, name: str) -> Bools:
         refuse_dummy_as_text(values, name)
         raise DrdidError(
             f"treatment= takes a 0/1 column, and {name!r} has {listing(sorted(values, key=str))}. "
-            "Recode it or, if these are first treated periods, pass it as cohort=."
+            f"Recode it or, if these are first treated periods, pass it as cohort=. {DOSES}"
         )
     return column.to_numpy(dtype=bool)
 

@@ -16,10 +16,11 @@ from drdid.reading.labels import without_blanks
 
 @dataclass(frozen=True)
 class Selection:
-    """The complete rows. `emptied` explains any cell that lost all of its rows."""
+    """The complete rows, which are those `kept`. `emptied` explains any cell that lost them all."""
 
     columns: dict[str, Column]
     emptied: str
+    kept: Bools
 
 
 def complete_rows(columns: dict[str, Column], roles: Roles, notes: Notes) -> Selection:
@@ -47,12 +48,12 @@ def complete_rows(columns: dict[str, Column], roles: Roles, notes: Notes) -> Sel
             else f"The data have no rows{' with a frequency above zero' * bool(len(keep))}."
         )
     if not lost:
-        return Selection(take(columns, keep), "")
+        return Selection(take(columns, keep), "", keep)
     notes.add(
         f"Dropped {sizes[~keep].sum():,} of {count(int(sizes.sum()), 'row')}: {', '.join(lost)}.",
         for_readers=True,
     )
-    return Selection(take(columns, keep), _emptied(columns, roles, keep, causes))
+    return Selection(take(columns, keep), _emptied(columns, roles, keep, causes), keep)
 
 
 def observations(columns: dict[str, Column], roles: Roles) -> Ints:

@@ -13,10 +13,14 @@ from drdid.errors import DrdidError
 from drdid.notes import Label, Notes, count, listing
 from drdid.options import Options, Roles
 from drdid.reading import attrition, labels
+from drdid.reading.arms import are_arms
+from drdid.reading.calendar import Calendar
 from drdid.reading.codes import check_no_answers
-from drdid.reading.columns import as_numbers, is_ordered
+from drdid.reading.columns import as_numbers, is_ordered, split_units
+from drdid.reading.eligibility import check_places, read_eligible
 from drdid.reading.formula import Formula, parse
 from drdid.reading.frame import Column, Source
+from drdid.reading.labels import without_blanks
 from drdid.reading.moments import as_moment
 from drdid.reading.policy import first_treated
 from drdid.reading.rows import complete_rows, observations, take
@@ -27,7 +31,6 @@ from drdid.reading.units import (
     number_clusters,
     number_subgroups,
     number_units,
-    split_units,
 )
 
 
@@ -37,7 +40,8 @@ class Sample:
 
     `unit` numbers the ids of a panel, and `emptied` explains any cell that lost all of its rows.
     `weights`, `frequency`, `cluster` and `copies` are those of a `Cell`. `subgroup` is each row's
-    position among the `subgroups`, if there are any. Clusters have labels if they are donors.
+    position among the `subgroups`, if there are any. They are arms if they share their
+    controls. Clusters have labels if they are donors.
     """
 
     formula: Formula
@@ -54,6 +58,8 @@ class Sample:
     subgroup: Ints | None
     subgroups: tuple[Label, ...]
     cluster_labels: tuple[Label, ...] = ()
+    eligible: Bools | None = None
+    has_arms: bool = False
 
     @cached_property
     def n_clusters(self) -> int:
@@ -73,15 +79,25 @@ class Sample:
 
     @cached_property
     def cell(self) -> Ints:
-        """Each row's cell, numbered by subgroup, then first treated period, then period."""
+        """Each row's cell, numbered by subgroup, first treated period, period and ineligibility."""
         n_periods = len(self.timing.periods)
         cell = self.timing.start * n_periods + self.timing.period
-        return cell if self.subgroup is None else cell + self.subgroup * n_periods * (n_periods + 1)
+        if self.subgroup is not None:
+            cell = cell + self.subgroup * n_periods * (n_periods + 1)
+        return cell if self.eligible is None else 2 * cell + ~self.eligible
 
     @cached_property
     def strata(self) -> bool:
-        """Whether there are subgroups, and no cluster spans two."""
-        return self.subgroup is not None and not split_units(self.cluster, self.subgroup).size
+        """Whether there are subgroups, and no cluster spans two. Arms' controls span them all."""
+        return self.treated_apart and not self.has_arms
+
+    @cached_property
+    def treated_apart(self) -> bool:
+        """Whether there are subgroups, and no cluster spans two but as the arms' shared control."""
+        if self.subgroup is None:
+            return False
+        rows = ~self.is_never_treated if self.has_arms else slice(None)
+        return not split_units(self.cluster[rows], self.subgroup[rows]).size
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -112,9 +128,11 @@ def read_sample(
     whole = None
     if roles.treatment is not None:
         columns[roles.treatment], whole = first_treated(columns, roles, notes)
-    selection = complete_rows(columns, roles, notes)
+    filled = _with_levels_for_controls(columns, roles, whole)
+    selection = complete_rows(filled or columns, roles, notes)
     columns = selection.columns
     _check_labels(columns, parsed, roles, notes)
+    eligible = read_eligible(columns, roles)
     doubts = " ".join(["", *notes.warnings()])  # A misspelt level may be the cause of an error.
     try:
         timing = read_timing(columns, roles, whole, notes)
@@ -129,6 +147,7 @@ def read_sample(
     if not keep.all():
         columns, timing = take(columns, keep), timing.take(keep)
         unit = None if unit is None else unit[keep]
+        eligible = None if eligible is None else eligible[keep]
 
     weights: Floats = np.ones(len(timing.period))
     if roles.weights is not None:
@@ -139,12 +158,18 @@ def read_sample(
         frequency = as_numbers(columns[roles.frequency], roles.frequency, "count").astype(np.int64)
         weights = weights * frequency
     cluster, copies = number_clusters(columns, roles, frequency)
+    if eligible is not None:
+        check_places(eligible, timing.start < len(timing.periods), cluster, roles, notes)
     _check_codes(columns, parsed, frequency, notes)
     evaluator = Evaluator(parsed, columns, scope, frequency, notes)
     outcomes = tuple(evaluator.outcome(equation.outcome) for equation in parsed.equations)
     if unit is not None and roles.attrition == "keep":
         attrition.report(unit, timing, outcomes, roles, notes)
-    subgroup, subgroups = number_subgroups(columns, roles, notes)
+    has_arms = roles.subgroup is not None and (
+        bool(filled) or are_arms(columns[roles.subgroup], timing, roles)
+    )
+    shared = timing.start == len(timing.periods) if has_arms else None
+    subgroup, subgroups = number_subgroups(columns, roles, shared, notes)
     # The fewest thresholds that the fit will have, for refusing a basis before it is made.
     n_thresholds = min(len(np.unique(outcomes[0].values[:1000])), 100) if automatic_grid else 2
     bases = {
@@ -164,10 +189,32 @@ def read_sample(
         emptied=selection.emptied,
         subgroup=subgroup,
         subgroups=subgroups,
+        eligible=eligible,
+        has_arms=has_arms,
         cluster_labels=label_clusters(columns, roles, cluster)
         if roles.control == "synthetic"
         else (),
     )
+
+
+def _with_levels_for_controls(
+    columns: dict[str, Column], roles: Roles, whole: Calendar | None
+) -> dict[str, Column] | None:
+    """If the subgroups are arms and controls have none, the columns with any level for those."""
+    if (name := roles.subgroup) is None or not (
+        levels := without_blanks(columns[name], name)
+    ).hasnans:
+        return None
+    try:
+        others = complete_rows(columns | {name: pd.Series(np.ones(len(levels)))}, roles, Notes())
+        timing = read_timing(others.columns, roles, whole, Notes())
+    except DrdidError:  # It is raised again, with all that is known of its cause.
+        return None
+    if not are_arms(levels[others.kept], timing, roles):
+        return None
+    is_control = np.zeros(len(levels), dtype=bool)
+    is_control[others.kept] = timing.start == len(timing.periods)
+    return columns | {name: levels.mask(is_control, levels.dropna().iloc[0])}
 
 
 def _check_labels(columns: dict[str, Column], formula: Formula, roles: Roles, notes: Notes) -> None:
@@ -240,7 +287,9 @@ def _anticipating(
 
 def _check_formula(formula: Formula, roles: Roles, options: Options) -> None:
     covariates = [name for part in formula.parts for name in formula.uses(part)]
-    if design := [name for name in (roles.assignment, roles.time) if name in covariates]:
+    if design := [
+        name for name in (roles.assignment, roles.time, roles.eligible) if name in covariates
+    ]:
         raise DrdidError(
             f"The covariates include {listing(design)}, which the design uses. The model adds "
             "group and time, and their interactions with the covariates, itself; leave them out."

@@ -9,7 +9,7 @@ import pandas as pd
 from drdid.arrays import Bools, Floats, Ints
 from drdid.errors import DrdidError
 from drdid.notes import Label, Notes, count, listing, show
-from drdid.options import Roles
+from drdid.options import DOSES, Roles
 from drdid.reading.calendar import Calendar, read_calendar
 from drdid.reading.codes import is_no_answer
 from drdid.reading.cohorts import cohort_starts, report_moves
@@ -94,6 +94,8 @@ def _treated_rows(column: Column, name: str, treated: Any, notes: Notes) -> Bool
             raise DrdidError(
                 f"Column {name!r} has {kind} {listing(sorted(values, key=str))}, not 0 and 1. "
                 "Name the treated value, or a list of them, with treated=."
+                + f" {DOSES}"
+                * (kind == "the values" and len(values) > 2)
             )
         treated = [1]
     wanted = list(treated) if pd.api.types.is_list_like(treated) else [treated]

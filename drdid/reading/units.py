@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Bools, Floats, Ints
 from drdid.errors import DrdidError
 from drdid.notes import Label, Notes, count, listing
 from drdid.options import Roles
-from drdid.reading.columns import as_codes, as_label
+from drdid.reading.columns import as_codes, as_label, split_units
 from drdid.reading.frame import Column
 from drdid.reading.timing import Timing
 
@@ -74,13 +74,17 @@ def label_clusters(columns: dict[str, Column], roles: Roles, cluster: Ints) -> t
 
 
 def number_subgroups(
-    columns: dict[str, Column], roles: Roles, notes: Notes
+    columns: dict[str, Column], roles: Roles, shared: Bools | None, notes: Notes
 ) -> tuple[Ints | None, tuple[Label, ...]]:
-    """Each row's subgroup, and their labels in order."""
+    """Each row's subgroup, and their labels in order. `shared` controls count in the first."""
     if roles.subgroup is None:
         return None, ()
     column = columns[roles.subgroup]
-    codes, levels = pd.factorize(column, sort=True)
+    if shared is None:
+        codes, levels = pd.factorize(column, sort=True)
+    else:
+        codes = np.zeros(len(column), dtype=np.intp)
+        codes[~shared], levels = pd.factorize(column[~shared], sort=True)
     if not 1 < len(levels) <= _MOST_SUBGROUPS:
         raise DrdidError(
             f"subgroup={roles.subgroup!r} has {count(len(levels), 'value')} "
@@ -98,10 +102,3 @@ def number_subgroups(
                 for_readers=True,
             )
     return codes, tuple(level if isinstance(level, bool) else as_label(level) for level in levels)
-
-
-def split_units(unit: Ints, value: Ints) -> Ints:
-    """The units whose rows do not all share one value."""
-    one = np.empty(unit.max() + 1, dtype=value.dtype)
-    one[unit] = value
-    return np.unique(unit[one[unit] != value])

@@ -13,7 +13,13 @@ from drdid.report.canvas import Look, literal, positions
 # More rows of panels than this do not fit a page.
 MOST_TERMS = 8
 _EXTRAPOLATED = "Extrapolated"
-_BLOCKS = {"alpha": "Level, α", "beta": "Time, β", "gamma": "Group, γ", "theta": "Effect, θ"}
+_BLOCKS = {
+    "alpha": "Level, α",
+    "beta": "Time, β",
+    "gamma": "Group, γ",
+    "theta": "Effect, θ",
+    "delta": "Place's trend, δ",
+}
 
 
 def cdfs(frame: pd.DataFrame, ax: Any, look: Look) -> Any:

@@ -52,9 +52,11 @@ def assemble(
         subgroups=sample.subgroups,
         terms=sample.terms,
         elapsed=sample.timing.elapsed,
+        eligible=roles.eligible,
+        has_arms=sample.has_arms,
     )
     if roles.attrition == "drop":
-        design = replace(design, usage=_usage(sample, fitted, design.cells))
+        design = replace(design, usage=_usage(sample, fitted))
     labels = tuple(outcome.labels for outcome in sample.outcomes)
     record = Record(design, options, study.grids, labels, estimates, (), ())
     record = replace(record, weights=_weights(sample, fitted), backdated=backdated)
@@ -101,21 +103,29 @@ def _count_cells(sample: Sample, cells: Sequence[Ints]) -> Ints:
     used = np.zeros(len(sample.weights), dtype=bool)
     for rows in {id(rows): rows for rows in cells}.values():
         used[rows] = True
-    timing, n_periods = sample.timing, len(sample.timing.periods)
     sizes = used if sample.frequency is None else used * sample.frequency
-    counts = np.bincount(timing.start * n_periods + timing.period, sizes).astype(np.int64)
+    counts = np.bincount(_design_cell(sample), sizes).astype(np.int64)
     present = np.flatnonzero(counts)
-    return np.column_stack([*np.divmod(present, n_periods), counts[present]])
+    columns = [
+        *np.divmod(present // 2, len(sample.timing.periods)),
+        counts[present],
+        1 - present % 2,
+    ]
+    return np.column_stack(columns[: 3 if sample.eligible is None else 4])
 
 
-def _usage(sample: Sample, specs: Sequence[ComparisonSpec], cells: Ints) -> Usage:
+def _design_cell(sample: Sample) -> Ints:
+    """Each row's cell whatever its subgroup, numbered in the order of the design's `cells`."""
+    cell = 2 * (sample.timing.start * len(sample.timing.periods) + sample.timing.period)
+    return cell if sample.eligible is None else cell + ~sample.eligible
+
+
+def _usage(sample: Sample, specs: Sequence[ComparisonSpec]) -> Usage:
     bits = np.zeros((len(sample.weights), -(-len(specs) // 8)), np.uint8)
     for at, spec in enumerate(specs):
         bits[np.concatenate(spec.rows_read), at // 8] |= np.uint8(128 >> at % 8)
-    timing, n_periods = sample.timing, len(sample.timing.periods)
     used = np.flatnonzero(bits.any(axis=1))
-    position = (timing.start * n_periods + timing.period)[used]
-    cell = kind = np.searchsorted(cells[:, 0] * n_periods + cells[:, 1], position)
+    cell = kind = np.unique(_design_cell(sample)[used], return_inverse=True)[1]
     for byte in bits[used].T:
         kind = pd.factorize(kind * 256 + byte)[0]
     first = np.unique(kind, return_index=True)[1]

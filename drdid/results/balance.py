@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from drdid.cell_table import Side
+from drdid.cell_table import SIGNS, Side
 from drdid.errors import DrdidError
 from drdid.results.frames import long_frame
 from drdid.results.grouping import By
@@ -26,8 +26,7 @@ def balance(record: Record, by: By) -> pd.DataFrame:
         scale = np.sqrt((variances[Side.CONTROL_BEFORE] + variances[Side.TREATED_BEFORE]) / 2)
         scale[scale <= 1e-12 * np.abs(means).max(axis=0)] = np.nan
         gap_before = means[Side.TREATED_BEFORE] - means[Side.CONTROL_BEFORE]
-        gap_after = means[Side.TREATED_AFTER] - means[Side.CONTROL_AFTER]
-        columns = dict(zip(_CELLS, means, strict=True))
-        columns |= {"level": gap_before / scale, "change": (gap_after - gap_before) / scale}
+        columns = dict(zip(_CELLS, means, strict=False))
+        columns |= {"level": gap_before / scale, "change": SIGNS[: len(means)] @ means / scale}
         blocks.append((keys | {"term": list(terms)}, columns))
-    return long_frame(blocks, (*_CELLS, "level", "change"))
+    return long_frame(blocks, list(columns))

@@ -39,16 +39,18 @@ class BaseResult(ABC):
 
     @property
     def cells(self) -> pd.DataFrame:
-        """The `rows` used by `period` and `group`, or by `period` and `cohort`."""
+        """The `rows` used by `group` or `cohort`, any `eligible`, and `period`."""
         design = self._record.design
         never = len(design.periods)
-        cells = sorted(design.cells.tolist(), key=lambda cell: (cell[0] % never, cell[1]))
+        cells = sorted(design.cells.tolist(), key=lambda cell: (cell[0] % never, cell[3:], cell[1]))
         if design.cohort is None:
             key: dict[str, list[Any]] = {
                 "group": ["control" if c[0] == never else "treated" for c in cells]
             }
         else:
             key = {"cohort": [(*design.periods, "never")[cell[0]] for cell in cells]}
+        if design.eligible is not None:
+            key["eligible"] = [cell[3] for cell in cells]
         periods = [design.periods[cell[1]] for cell in cells]
         return pd.DataFrame({**key, "period": periods, "rows": [cell[2] for cell in cells]})
 
@@ -105,7 +107,8 @@ class BaseResult(ABC):
 
         `level` is the treated less the control mean before, and `change` the change in that gap.
         Both are in the groups' pooled standard deviation before. With many periods the means and
-        variances are averaged as the effects are.
+        variances are averaged as the effects are. A triple difference has four more columns, for
+        the ineligible rows, and its `change` is net of theirs.
 
         Examples
         --------

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from drdid.cell_table import Side
+from drdid.cell_table import SIGNS
 from drdid.inference.correction import FEW_CLUSTERS
 from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
 from drdid.notes import count, listing, show
@@ -28,6 +28,7 @@ def describe(record: Record) -> dict[str, str]:
         "Formula": record.design.formula,
         "Design": _design(record),
         "Rows": _rows(record),
+        **_eight_cells(record),
         "Model": _model(record),
         "Inference": _inference(record),
     }
@@ -39,7 +40,8 @@ def describe(record: Record) -> dict[str, str]:
     if means := [
         (single, _number(_mean_did(single))) for single in outcomes if single.labels[0] is None
     ]:
-        lines["Plain mean DiD"] = f"{_each(means, record)} (no covariates, for reference)"
+        name = "Plain mean DiD" if record.design.eligible is None else "Plain triple difference"
+        lines[name] = f"{_each(means, record)} (no covariates, for reference)"
     return lines | {"Software": f"drdid {record.release}"}
 
 
@@ -58,16 +60,16 @@ def differences(record: Record) -> dict[str, str]:
         "base": "" if options.base == "previous" else f"base {options.base}",
         "anticipation": f"anticipation {options.anticipation}" * (options.anticipation > 0),
         "inference": "placebo inference" * (options.inference == "placebo"),
+        "eligible": "" if design.eligible is None else "triple difference",
         "weights": "" if design.weights is None else "weighted",
     }
 
 
 def _mean_did(record: Record) -> float:
-    """The plain difference in differences of means, averaged over the treated periods."""
+    """The plain double or triple difference of means, averaged over the treated periods."""
     mixture = record.groups(None)[0][1]
     means = mixture.average([c.outcomes[0].means for c in mixture.comparisons], draws=False)
-    treated_change = means[Side.TREATED_AFTER] - means[Side.TREATED_BEFORE]
-    return float(treated_change - (means[Side.CONTROL_AFTER] - means[Side.CONTROL_BEFORE]))
+    return float(SIGNS[: len(means)] @ means)
 
 
 def _penalty(record: Record) -> str:
@@ -105,7 +107,10 @@ def _design(record: Record) -> str:
     roles = {
         "weights": design.weights,
         "frequency": design.frequency,
-        "subgroups of": design.subgroup,
+        "arms, which share their controls, of"
+        if design.has_arms
+        else "subgroups of": design.subgroup,
+        "triple difference by": design.eligible,
     }
     parts += [f"{role} {name}" for role, name in roles.items() if name is not None]
     options = record.options
@@ -119,6 +124,8 @@ def _design(record: Record) -> str:
 
 def _rows(record: Record) -> str:
     rows = record.design.cells[:, 2]
+    if len(record.design.periods) == 2 and record.design.eligible is not None:
+        return f"{rows.sum():,}"
     if len(record.design.periods) == 2:
         treated_before, treated_after, control_before, control_after = rows
         return (
@@ -129,6 +136,22 @@ def _rows(record: Record) -> str:
         f"{rows.sum():,} in {len(rows)} cells of at least {rows.min():,}; "
         f"{count(len(record.comparisons), 'comparison')}"
     )
+
+
+def _eight_cells(record: Record) -> dict[str, str]:
+    """A triple difference's means and rows. With many comparisons, those of an average one."""
+    if record.design.eligible is None:
+        return {}
+    mixture = record.groups(None)[0][1]
+    parts = [comparison.outcomes[0] for comparison in mixture.comparisons]
+    rows = mixture.average([part.counts[:, -1] for part in parts], draws=False)
+    means = mixture.average([part.means for part in parts], draws=False)
+    cells = [f"{size:,.0f} rows" for size in rows]
+    if len(record.grids) == 1 and record.labels[0] is None:
+        cells = [f"{_number(mean)} ({size})" for mean, size in zip(means, cells, strict=True)]
+    form = "control {} before, {} after; treated {} before, {} after"
+    form += ", in an average comparison" * (len(parts) > 1)
+    return {"Eligible cells": form.format(*cells[:4]), "Other cells": form.format(*cells[4:])}
 
 
 def _model(record: Record) -> str:

@@ -241,9 +241,10 @@ class Effects(BaseResult):
     def coef(self, *, level: float = 0.95) -> pd.DataFrame:
         """The coefficients at each threshold of the core, in the covariates' own units.
 
-        `block` is "alpha" (level), "beta" (time), "gamma" (group) or "theta" (the pooled fit's
-        effect). A positive coefficient raises P(Y ≤ y), so goes with lower outcomes. Each band is
-        uniform over the thresholds of one term. With many periods there is a set per comparison.
+        `block` is "alpha" (level), "beta" (time), "gamma" (group), "theta" (the pooled fit's
+        effect) or "delta" (the treated place's trend, in a triple difference). A positive
+        coefficient raises P(Y ≤ y), so goes with lower outcomes. Each band is uniform over the
+        thresholds of one term. With many periods there is a set per comparison.
 
         Examples
         --------

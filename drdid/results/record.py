@@ -51,13 +51,15 @@ class Design:
 
     Attributes
     ----------
-    group, cohort, time, id, cluster, weights, frequency, subgroup
+    group, cohort, time, id, cluster, weights, frequency, subgroup, eligible
         Column names.
     subgroups, terms
         The subgroups' labels, and the covariates' terms; the first release kept no terms.
     cells : (cells, 3)
         The positions of each cell's first treated period (past the last if never) and of its
-        period, and its number of rows.
+        period, and its number of rows. With `eligible`, a fourth column has its value.
+    has_arms
+        Whether the subgroups share their controls.
     elapsed
         Each period's distance from the first, in typical steps; files before 0.2.0 lack it.
     usage
@@ -81,6 +83,8 @@ class Design:
     terms: tuple[str, ...] | None
     elapsed: Floats | None = None
     usage: Usage | None = None
+    eligible: str | None = None
+    has_arms: bool = False
 
     @property
     def times(self) -> Floats:

@@ -21,7 +21,7 @@ from drdid.results.joint_effects import JointEffects
 from drdid.results.remarks import for_readers
 
 AnyEffects: TypeAlias = "Effects | JointEffects[Effects]"
-_DIAGNOSTIC = ("Quantile band", "Plain mean DiD")
+_DIAGNOSTIC = ("Quantile band", "Plain mean DiD", "Plain triple difference")
 _MEASURES = {"kendall": "Kendall's τ", "spearman": "Spearman's ρ"}
 
 

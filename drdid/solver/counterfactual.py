@@ -6,14 +6,14 @@ from itertools import chain
 import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints
-from drdid.cell_table import Move
+from drdid.cell_table import Move, Trend
 from drdid.cells import Distinct
 from drdid.parallel.slabs import sum_slabs
 from drdid.pools import merged
 from drdid.solver import carrying
 from drdid.solver.model import Model
 from drdid.solver.newton import ESTIMATE_TOLERANCE, Need, maximise, problems
-from drdid.solver.observed import Observed, control_shares
+from drdid.solver.observed import Observed, group_shares
 from drdid.solver.ranks import Ranks
 from drdid.solver.separation import is_one_sided
 from drdid.solver.shape import ROUNDING, BinSample, Shape
@@ -102,33 +102,52 @@ def _carried(
     model: Model, observed: Observed, predicted: Mapping[int, Floats], tails: Ints
 ) -> list[Floats]:
     """(m, B) for each move: the CDF of its treated rows, moved by rank, at the `tails`."""
-    results, only_group_ranks = [], {}
+    results = []
+    known: dict[object, Ranks] = {}
     for move in model.table.moves:
-        before, after = _controls(model, observed, predicted, move)
-        # The later ranks of one group of controls are the same for every move.
-        if len(move.after) > 1 or move.after not in only_group_ranks:
-            only_group_ranks[move.after] = Ranks(*after).at(tails + 1.0)
-        treated = observed.cdfs[move.treated], model.data.by_cell[move.treated].counts
-        results.append(carrying.carry(*treated, Ranks(*before), only_group_ranks[move.after]))
+
+        def ranks(trend: Trend, cells: tuple[int, ...], move: Move = move) -> Ranks:
+            # One group's later ranks are the same for every move.
+            if (key := cells if len(cells) == 1 else (cells, move)) not in known:
+                known[key] = _mixture_ranks(
+                    model, observed, predicted, cells, group_shares(move, trend, observed.totals)
+                )
+            return known[key]
+
+        controls, treated = move.trends[0], observed.cdfs[move.treated]
+        later = ranks(controls, move.after)
+        if move.corrections:  # The changes are undone, from the last to the first.
+            position, draw = problems(tails, treated.shape[1])
+            places = position + 1.0
+            for trend in reversed(move.corrections):
+                start, end = (
+                    ranks(trend, cells) for cells in (trend.before, trend.after)[:: trend.sign]
+                )
+                places = start.places(end.at_each(places, draw), draw)
+            reached = later.at_each(places, draw).reshape(len(tails), -1)
+        else:
+            reached = later.at(tails + 1.0)
+        counts = model.data.by_cell[move.treated].counts
+        results.append(carrying.carry(treated, counts, ranks(controls, move.before), reached))
     return results
 
 
-def _controls(
-    model: Model, observed: Observed, predicted: Mapping[int, Floats], move: Move
-) -> list[tuple[Floats, Ints]]:
-    """The controls' CDF at the treated rows' covariates, and their counts, before and after."""
-    shares = control_shares(move, observed.totals)
+def _mixture_ranks(
+    model: Model,
+    observed: Observed,
+    predicted: Mapping[int, Floats],
+    cells: Sequence[int],
+    shares: Floats,
+) -> Ranks:
+    """The ranks in a mixture of some cells, at the treated rows' covariates."""
 
     def mixture(cdfs: list[Floats]) -> Floats:
         return cdfs[0] if len(cdfs) == 1 else np.asarray(sum(map(np.multiply, shares, cdfs)))
 
-    periods = []
-    for cells in (move.before, move.after):
-        cdf = mixture([observed.cdfs[cell] for cell in cells])
-        if cells[0] in predicted:
-            cdf = carrying.extended(mixture([predicted[cell] for cell in cells]), cdf, model.span)
-        periods.append((cdf, np.sum([model.data.by_cell[cell].counts for cell in cells], axis=0)))
-    return periods
+    cdf = mixture([observed.cdfs[cell] for cell in cells])
+    if cells[0] in predicted:
+        cdf = carrying.extended(mixture([predicted[cell] for cell in cells]), cdf, model.span)
+    return Ranks(cdf, np.sum([model.data.by_cell[cell].counts for cell in cells], axis=0))
 
 
 def offsets(model: Model, coefficients: Floats, cdf: Floats, weights: Weights) -> Floats:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from drdid.arrays import Floats, Ints
-from drdid.cell_table import UNTREATED_SIDES
 from drdid.solver.assembly import Assembly, anchored
 from drdid.solver.likelihood import Likelihood
 from drdid.solver.model import LinearTail, Model
@@ -51,7 +50,7 @@ def fit_tail(
 
 def slopes_upward(model: Model, tail: LinearTail, coefficients: Floats) -> bool:
     """Whether the estimate's tail rises in every compared cell and in the counterfactual."""
-    index, counts = model.index, model.data.counts[list(UNTREATED_SIDES)]
+    index, counts = model.index, model.data.counts[model.table.untreated_sides]
     has_rows_between = counts[:, tail.anchor] != counts[:, tail.edge]
     if not has_rows_between.all() or is_one_sided(counts[:, tail.anchor] / counts[:, -1]).any():
         return False

@@ -14,7 +14,7 @@ from drdid.parallel.slabs import sum_slabs
 from drdid.solver.algebra import scaled_inverse
 from drdid.solver.assembly import row_sums
 from drdid.solver.model import Model
-from drdid.solver.observed import Observed, RowMean, control_shares
+from drdid.solver.observed import Observed, RowMean, group_shares
 from drdid.solver.outermost import excess
 from drdid.solver.shape import BinSample, Shape
 
@@ -73,8 +73,11 @@ def _within_bins(model: Model) -> Iterator[tuple[int, float, RowMean]]:
     yield 0, 1.0, residuals(model.table.target, treated, np.ones(len(cdf)))
     totals = np.array([[cell.total] for cell in data.index.cells])
     for move, share in zip(model.table.moves, model.move_shares, strict=True):
-        for sign, cells in ((1, (move.treated,)), (1, move.after), (-1, move.before)):
-            parts = control_shares(move, totals)[:, 0] if len(cells) > 1 else np.ones(1)
+        terms: list[tuple[int, tuple[int, ...], Floats]] = [(1, (move.treated,), np.ones(1))]
+        for trend in move.trends:
+            parts = group_shares(move, trend, totals)[:, 0]
+            terms += [(trend.sign, trend.after, parts), (-trend.sign, trend.before, parts)]
+        for sign, cells, parts in terms:
             cdfs = [data.by_cell[cell].below / data.by_cell[cell].below[-1] for cell in cells]
             ratio = slope(cdf) / (parts @ list(map(slope, cdfs)))
             for cell, part in zip(cells, parts, strict=True):

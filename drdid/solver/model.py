@@ -6,7 +6,7 @@ import numpy as np
 
 from drdid.arrays import Floats, Ints, Precision
 from drdid.caching import cached_property
-from drdid.cell_table import UNTREATED_SIDES, Block, CellTable
+from drdid.cell_table import Block, CellTable
 from drdid.index import Index
 from drdid.notes import Notes
 from drdid.options import Options
@@ -39,7 +39,11 @@ class LinearTail:
 
     def moving(self, index: Index) -> Ints:
         """The intercepts that move. Control groups keep the distances that they had at the edge."""
-        blocks = index.of_kind(Block.LEVEL) if self.common else index.in_counterfactual
+        blocks = index.of_kind(Block.LEVEL)
+        if not self.common:
+            trends = index.table.base_move.trends
+            firsts = [cells[0] for trend in trends for cells in (trend.before, trend.after)]
+            blocks = index.in_counterfactual | index.enters[firsts].any(axis=0)
         return np.flatnonzero(blocks & index.is_intercept)
 
 
@@ -179,9 +183,15 @@ class Model:
             wanted[target] = target
         for move in self.table.moves:
             if self.carries and self.index.has_covariates:
-                wanted |= dict.fromkeys(move.before, move.treated) | dict.fromkeys(
-                    move.after, target
-                )
+                overs = [(move.treated, target)] * len(move.trends)
+                if (
+                    self.data.carried and move.corrections
+                ):  # The treated's ineligible are not fitted.
+                    overs[1:] = [(move.trends[-1].before[0], move.trends[-1].after[0])]
+                for trend, (earlier, later) in zip(move.trends, overs, strict=False):
+                    wanted |= dict.fromkeys(trend.before, earlier) | dict.fromkeys(
+                        trend.after, later
+                    )
             if self.calibrated:
                 wanted[move.treated] = move.treated
         return wanted
@@ -220,7 +230,7 @@ def _linear_tails(
 ) -> tuple[tuple[int, int], tuple[LinearTail, ...]]:
     """The core, narrowed to make room for them, and the tails that have enough rows."""
     (low, high), last = data.core, len(thresholds) - 1
-    below = data.counts[list(UNTREATED_SIDES)].sum(axis=0)
+    below = data.counts[data.table.untreated_sides].sum(axis=0)
     anchors: list[int | None] = [None, None]
     if low > 0:
         low, anchors[0] = _anchor(below, low, high)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from drdid.arrays import Floats, Ints
-from drdid.cell_table import Move
+from drdid.cell_table import Move, Trend
 from drdid.solver.weights import Weights
 from drdid.study import OutcomeData
 
@@ -53,12 +53,13 @@ class Observed:
         return cls(cdfs, np.array([w.total for w in weights]), mean)
 
 
-def control_shares(move: Move, totals: Floats) -> Floats:
-    """(groups, B): each control group's share of a move's mixture.
+def group_shares(move: Move, trend: Trend, totals: Floats) -> Floats:
+    """(groups, B): each group's share of the mixture in one of a move's trends.
 
-    It is the same in both periods, so that a change in the groups' sizes does not pass for a trend.
+    It is the same in both periods, and for the eligible and the others, so that a difference in the
+    groups' sizes does not pass for a trend.
     """
-    if len(move.before) == 1:
+    if len(trend.before) == 1:
         return np.ones((1, totals.shape[1]))
     sizes = totals[list(move.before)] + totals[list(move.after)]
     return np.asarray(sizes / sizes.sum(axis=0))

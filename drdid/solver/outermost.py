@@ -14,12 +14,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from drdid.arrays import Floats, Ints
-from drdid.cell_table import Move, Side
+from drdid.cell_table import Move, Trend
 from drdid.cells import CellOutcome, Distinct
 from drdid.core import CORE_ROWS
 from drdid.pools import merged
 from drdid.solver.carrying import between
-from drdid.solver.observed import Observed, RowMean, control_shares
+from drdid.solver.observed import Observed, RowMean, group_shares
 from drdid.study import Grid, OutcomeData
 
 # Further in, neighbouring rows are close, and one shift for all would blur the usual quantiles.
@@ -27,23 +27,70 @@ _MOST_OUTERMOST = 0.05
 
 
 @dataclass(frozen=True)
-class Tail:
-    """One tail of the treated rows of one move.
+class _OuterMean:
+    """The change in the mean of the outermost rows, over one `trend`.
 
-    Let p be the `share` of the outermost controls, and c the value that they lie beyond. Their mean
-    is c + E(y - c)⁺ / p, and `shift` is its change. To first order that mean does not depend on c,
-    so draws hold c fixed.
+    Let p be their `share`, and c the value that they lie beyond. Their mean is c + E(y - c)⁺ / p.
+    To first order that does not depend on c, so draws hold c fixed.
 
     Attributes
     ----------
     start, end
-        The controls' earlier and later c.
-    limit
-        The outcome's extreme value, which no row passes.
+        The earlier and the later c.
     excess_before, excess_after
-        E(y - c)⁺ in each of the move's control cells.
+        E(y - c)⁺ in each of the trend's cells.
     excess_change
         The estimate of its change, in all of them together.
+    """
+
+    trend: Trend
+    share: float
+    start: float
+    end: float
+    excess_before: tuple[RowMean, ...]
+    excess_after: tuple[RowMean, ...]
+    excess_change: float
+
+    @classmethod
+    def of(
+        cls, data: OutcomeData, move: Move, trend: Trend, share: float, sign: int
+    ) -> "_OuterMean":
+        shares = _shares(data, move, trend)
+        start, end = (
+            _cut(_mixture(data, cells, shares, sign, (share, 4 * CORE_ROWS)), share)
+            for cells in (trend.before, trend.after)
+        )
+        before = tuple(excess(data, cell, start, sign) for cell in trend.before)
+        after = tuple(excess(data, cell, end, sign) for cell in trend.after)
+        change = shares @ [a.estimate - b.estimate for b, a in zip(before, after, strict=True)]
+        return cls(trend, share, start, end, before, after, float(change))
+
+    @property
+    def change(self) -> float:
+        return self.trend.sign * (self.end - self.start + self.excess_change / self.share)
+
+    def errors(self, move: Move, observed: Observed) -> Floats:
+        """(B,): how far each draw's change is from the estimate's."""
+        before, after = (
+            list(map(observed.mean, e)) for e in (self.excess_before, self.excess_after)
+        )
+        shares = group_shares(move, self.trend, observed.totals)
+        change = (shares * np.subtract(after, before)).sum(axis=0)
+        return np.asarray(self.trend.sign * (change - self.excess_change) / self.share)
+
+
+@dataclass(frozen=True)
+class Tail:
+    """One tail of the treated rows of one move.
+
+    Attributes
+    ----------
+    shift
+        The sum of the changes in the outer `means` of the move's trends.
+    start, end
+        The value that the outermost controls lie beyond, before and, with any corrections, after.
+    limit
+        The outcome's extreme value, which no row passes.
     rows, values : (n,)
         The treated rows beyond `start`, from the innermost out.
     places : (n + 1,)
@@ -53,14 +100,11 @@ class Tail:
 
     move: Move
     sign: int
-    share: float
+    means: tuple[_OuterMean, ...]
+    shift: float
     start: float
     end: float
     limit: float
-    shift: float
-    excess_before: tuple[RowMean, ...]
-    excess_after: tuple[RowMean, ...]
-    excess_change: float
     rows: Ints
     values: Floats
     places: Floats
@@ -73,12 +117,8 @@ class Tail:
     def shift_errors(self, observed: Observed) -> Floats:
         """(B,): how far each draw's shift is from the estimate's."""
         if id(self) not in observed.known:
-            before, after = (
-                list(map(observed.mean, e)) for e in (self.excess_before, self.excess_after)
-            )
-            shares = control_shares(self.move, observed.totals)
-            change = (shares * np.subtract(after, before)).sum(axis=0)
-            observed.known[id(self)] = (change - self.excess_change) / self.share
+            errors = [mean.errors(self.move, observed) for mean in self.means]
+            observed.known[id(self)] = np.sum(errors, axis=0)
         return observed.known[id(self)]
 
     def cdf(self, grid: Grid, positions: Ints, treated: Floats, errors: Floats) -> Floats:
@@ -96,36 +136,39 @@ def find_tails(data: OutcomeData, grid: Grid, sign: int) -> list[Tail]:
     """The lower or upper tail of each move.
 
     The outermost controls are those beyond the core, up to a twentieth of them, and at least five.
+    Corrections, which mostly cancel, all take the larger of their own twentieths.
     """
+    base, (low, high) = data.table.base_move, data.core
+    shares: list[float] = []
+    for trend in base.trends:
+        counts = np.sum([data.by_cell[cell].counts for cell in trend.after], axis=0)
+        n_rows = int(_MOST_OUTERMOST * counts[-1])
+        if not shares:
+            n_rows = min(n_rows, counts[-1] - counts[high] if sign > 0 else counts[low])
+        n_rows = int(max(n_rows, min(CORE_ROWS, max(counts[-1] // 4, 1))))
+        later = _mixture(data, trend.after, _shares(data, base, trend), sign, (0.0, n_rows))
+        shares.append(_share_of_rows(later, n_rows))
+    shares[1:] = [max(shares[1:], default=0.0)] * (len(shares) - 1)
+    return [_tail(data, grid, move, shares, sign) for move in data.table.moves]
+
+
+def _shares(data: OutcomeData, move: Move, trend: Trend) -> Floats:
     totals = np.array([[cell.total] for cell in data.index.cells])
-    base = data.table.base_move
-    counts, (low, high) = data.counts[Side.CONTROL_AFTER], data.core
-    beyond_core = counts[-1] - counts[high] if sign > 0 else counts[low]
-    fewest = min(CORE_ROWS, max(counts[-1] // 4, 1))
-    n_rows = int(max(fewest, min(beyond_core, int(_MOST_OUTERMOST * counts[-1]))))
-    later = _mixture(data, base.after, control_shares(base, totals)[:, 0], sign, (0.0, n_rows))
-    share = _share_of_rows(later, n_rows)
-    return [
-        _tail(data, grid, move, control_shares(move, totals)[:, 0], share, sign)
-        for move in data.table.moves
-    ]
+    return group_shares(move, trend, totals)[:, 0]
 
 
-def _tail(
-    data: OutcomeData, grid: Grid, move: Move, shares: Floats, share: float, sign: int
-) -> Tail:
-    start, end = (
-        _cut(_mixture(data, cells, shares, sign, (share, 4 * CORE_ROWS)), share)
-        for cells in (move.before, move.after)
-    )
-    before = tuple(excess(data, cell, start, sign) for cell in move.before)
-    after = tuple(excess(data, cell, end, sign) for cell in move.after)
-    change = float(shares @ [a.estimate - b.estimate for b, a in zip(before, after, strict=True)])
-    shift = end - start + change / share
-    shift = float(_on_lattice(np.array(shift), grid.step)) * (
-        abs(shift) > 1e-12 * np.abs(grid.extent).max()
+def _tail(data: OutcomeData, grid: Grid, move: Move, shares: Sequence[float], sign: int) -> Tail:
+    controls, *corrections = means = tuple(
+        _OuterMean.of(data, move, trend, share, sign)
+        for trend, share in zip(move.trends, shares, strict=True)
     )
 
+    def rounded(shift: float) -> float:
+        is_real = abs(shift) > 1e-12 * np.abs(grid.extent).max()
+        return float(_on_lattice(np.array(shift), grid.step) * is_real)
+
+    start, limit = controls.start, max(sign * extreme for extreme in grid.extent)
+    end = min(controls.end + rounded(sum(mean.change for mean in corrections)), limit)
     treated = data.by_cell[move.treated]
     rows = np.flatnonzero(sign * treated.values > start)
     rows = rows[np.argsort(sign * treated.values[rows])]
@@ -135,14 +178,11 @@ def _tail(
     return Tail(
         move=move,
         sign=sign,
-        share=share,
+        means=means,
+        shift=rounded(sum(mean.change for mean in means)),
         start=start,
         end=end,
-        limit=max(sign * extreme for extreme in grid.extent),
-        shift=shift,
-        excess_before=before,
-        excess_after=after,
-        excess_change=change,
+        limit=limit,
         rows=rows,
         values=values,
         places=places,

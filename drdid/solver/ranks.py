@@ -112,6 +112,13 @@ class Ranks:
         columns = np.hstack([self._column[knots], self._column[knots] + 1])
         return np.asarray((weights[:, None] @ self._table.T[columns])[:, 0])
 
+    def at_each(self, places: Floats, draw: Ints) -> Floats:
+        """The ranks at some `places` in each `draw`."""
+        position = np.interp(places, self._knots, np.arange(len(self._knots)))
+        knot = np.minimum(position.astype(np.intp), len(self._knots) - 2)
+        lower = self._rank(knot, draw)
+        return np.asarray(lower + (position - knot) * (self._rank(knot + 1, draw) - lower))
+
     def places(self, ranks: Floats, draw: Ints) -> Floats:
         """The inverse, for some `ranks` in each `draw`.
 

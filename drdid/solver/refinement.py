@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from drdid.arrays import Floats
-from drdid.cell_table import Side
 from drdid.cells import CellOutcome
 from drdid.core import find_core
 from drdid.solver import counterfactual
@@ -33,7 +32,9 @@ def at_every_value(data: OutcomeData, grid: Grid) -> tuple[OutcomeData, Grid]:
     values = [data.by_cell[cell].distinct.values for cell in cells]
     thresholds = np.unique(np.concatenate([*values, grid.extent[1:]]))
     by_cell = tuple(CellOutcome.of(y.cell, y.values, thresholds) for y in data.by_cell)
-    counts = np.array([sum(by_cell[c].counts for c in data.table.cells_on(side)) for side in Side])
+    counts = np.array(
+        [sum(by_cell[c].counts for c in data.table.cells_on(side)) for side in data.table.all_sides]
+    )
     core = find_core(data.table, by_cell, with_treated=not data.carried)
     fine = replace(data, by_cell=by_cell, counts=counts, core=core.ends, core_rows=core.rows)
     return fine, replace(grid, thresholds=thresholds, shown=len(thresholds))

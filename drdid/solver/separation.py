@@ -34,7 +34,8 @@ class Separation:
     block_dropped : (blocks, K, B)
         Where a block has absorbed its cells, and so has no finite value.
     unbounded : (K, B)
-        Where the counterfactual's own index would be infinite.
+        Where the counterfactual's own index would be infinite or, in a triple difference, any
+        other cell's might be.
     """
 
     model: Model
@@ -65,14 +66,17 @@ class Separation:
         unbounded = (one_sided[list(move.before)] | one_sided[list(move.after)]).all(axis=0)
         if not model.data.carried:
             unbounded |= one_sided[move.treated]
+        if move.corrections:
+            unbounded |= one_sided[[cell for cell in index.fitted if cell != table.target]].any(
+                axis=0
+            )
         return cls(model, cell_dropped, block_dropped, np.asarray(unbounded))
 
     def anchor_ridge(self, threshold: Ints, draw: Ints) -> Floats:
         """(p, m): the ridge that holds at their start the coefficients that would be infinite."""
         index = self.model.index
-        half_row = np.outer(
-            index.is_intercept & index.in_counterfactual, self.unbounded[threshold, draw]
-        )
+        at_risk = index.in_counterfactual | bool(self.model.table.base_move.corrections)
+        half_row = np.outer(index.is_intercept & at_risk, self.unbounded[threshold, draw])
         # The level serves the other groups too. They take over its intercept, and any slopes that
         # they have themselves and that no penalty decides.
         taken_over = index.is_intercept

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drdid.arrays import Floats, Ints
-from drdid.cell_table import CONTROL_SIDES, Block
+from drdid.cell_table import Block
 from drdid.index import Index
 from drdid.solver.links import Link
 from drdid.solver.pilot import Pilot, PilotModel, inverse
@@ -78,7 +78,7 @@ def automatic(data: OutcomeData, link: Link) -> Shrinkage:
     # Where the groups share slopes, a gap between them would pass for a trend in the controls.
     shares_slopes = not np.isin(index.column, index.column[index.of_kind(Block.GROUP)]).all()
     if shares_slopes and not data.carried:
-        controls = replace(model, cells=table.cells_on(*CONTROL_SIDES))
+        controls = replace(model, cells=table.cells_on(*table.control_sides))
         trend_pilots = [controls.at(threshold) for threshold in _central(data)]
 
     penalty, sizes = light.penalty.copy(), {Block.TIME: 1.0, Block.GROUP: 1.0}

@@ -91,7 +91,12 @@ def test_it_is_every_base_on_weighted_rows(link):
 def test_the_weights_remove_most_of_a_drift():
     def errors(**options):
         fits = (
-            point("y ~ 1", people(drift=0.02, effect=0, controls=30, people=250, seed=seed), STATES, **options)
+            point(
+                "y ~ 1",
+                people(drift=0.02, effect=0, controls=30, people=250, seed=seed),
+                STATES,
+                **options,
+            )
             for seed in range(6)
         )
         return np.sqrt(np.mean([fit.att().estimate.item() ** 2 for fit in fits]))

@@ -68,7 +68,9 @@ def _net_of(covariates: Floats, values: Floats, sample: Sample) -> Floats:
     if not covariates.size:
         return values
     net, is_donor = values.copy(), sample.timing.start == len(sample.timing.periods)
-    subgroup = np.zeros(len(values), dtype=int) if sample.subgroup is None else sample.subgroup
+    subgroup = np.zeros(len(values), dtype=int)
+    if sample.subgroup is not None and not sample.has_arms:
+        subgroup = sample.subgroup
     for level in np.unique(subgroup):
         rows = subgroup == level
         donors, weights = rows & is_donor, sample.weights[rows & is_donor]

@@ -1,12 +1,13 @@
 """The clusters of a comparison, and how the controls' errors are rescaled to the treated ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 
 import numpy as np
 
 from drdid.arrays import Floats, Ints
 from drdid.caching import cached_property
-from drdid.cell_table import CONTROL_SIDES, Side
+from drdid.cell_table import Side
 from drdid.draws.multipliers import Directions, Multipliers
 from drdid.draws.placebo.variances import Variances, fit_variances, level_factors
 from drdid.pools import Pool
@@ -15,9 +16,9 @@ from drdid.study import Comparison
 
 
 def control_clusters(comparison: Comparison) -> Ints:
-    """The control clusters that are seen in both periods."""
-    before, after = (comparison.sides[side].clusters for side in CONTROL_SIDES)
-    return np.intersect1d(before, after, assume_unique=True)
+    """The control clusters that are seen on all of the controls' sides."""
+    each = (comparison.sides[side].clusters for side in comparison.table.control_sides)
+    return reduce(partial(np.intersect1d, assume_unique=True), each)
 
 
 @dataclass(frozen=True)
@@ -93,11 +94,21 @@ class Clusters:
 
         def inverse(clusters: Ints, later: Pool, earlier: list[tuple[int, ...]]) -> Floats:
             after = sizes(later, clusters)
+            after = np.where(after > 0, after, np.inf)  # A place may have no ineligible rows.
             before = np.sum([sizes(comparison.pool(cells), clusters) for cells in earlier], axis=0)
             return np.asarray(1 / after + 1 / np.where(before > 0, before, after))
 
         controls = inverse(self.controls, later_controls, [move.before for move in moves])
         treated = inverse(self.treated.clusters, self.treated, [(move.treated,) for move in moves])
+        if moves[0].corrections:
+            for total, clusters, at in (
+                (controls, self.controls, 0),
+                (treated, self.treated.clusters, 1),
+            ):
+                trends = [move.corrections[at] for move in moves]
+                total += inverse(
+                    clusters, comparison.pool(trends[0].after), [t.before for t in trends]
+                )
         return controls / controls.mean(), treated / controls.mean()
 
     @staticmethod
@@ -187,9 +198,22 @@ class Clusters:
         normal = self.multipliers.normal[errors.buckets]
         return np.asarray(np.sqrt(errors.control) * errors.loadings.T @ normal)
 
-    def total(self, errors: Errors) -> Floats:
-        """(m, B or D): the error of the whole treated cell, and that of the controls' average."""
-        scales = self._scales(errors)
+    @cached_property
+    def excess_shares(self) -> Floats:
+        """Each treated cluster's share of the eligible rows, less its share of any others."""
+        if len(self.comparison.sides) <= Side.INELIGIBLE_TREATED_AFTER:
+            return 0 * self.treated_shares
+        others = self.comparison.sides[Side.INELIGIBLE_TREATED_AFTER]
+        at, is_there = others.locate(self.treated.clusters)
+        return np.asarray(self.treated_shares - is_there * others.cluster_totals[at] / others.total)
+
+    def total(self, errors: Errors, shares: Floats | None = None) -> Floats:
+        """(m, B or D): the error of the whole treated cell, and that of the controls' average.
+
+        Given other `shares`, it is the sum of the treated clusters' errors times those.
+        """
+        scales = self._scales(errors) if shares is None else np.sqrt(errors.treated) * shares
+        errors = errors if shares is None else replace(errors, control=0.0)
         if self.is_by_direction:
             return np.hstack([s * errors.loadings.T for s in (np.sqrt(errors.control), *scales)])
         normal = np.sqrt(errors.control) * self.multipliers.normal[errors.buckets].astype(float)

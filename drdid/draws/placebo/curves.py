@@ -1,11 +1,13 @@
 """Clusters of many rows: each control's whole CDF, less its own counterfactual, is an error."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from drdid.arrays import Floats
+from drdid.cell_table import Side
 from drdid.cells import CellOutcome
 from drdid.draws.placebo.clusters import Clusters, Errors
 from drdid.solver.carrying import odds_shifted
@@ -21,36 +23,64 @@ _REST_DF = 4.0
 _EDGE = 1e-6
 
 
-def curve_errors(
-    clusters: Clusters, estimate: Fit, seen: Floats, expected: Floats
-) -> tuple[Floats, Errors]:
+class Gaps(NamedTuple):
+    """The controls' (G, K) CDFs, as `seen` and as `expected`.
+
+    In a triple difference `of_places` is the part of their gap that the ineligible rows show too,
+    and that is already in what is expected.
+    """
+
+    seen: Floats
+    expected: Floats
+    of_places: Floats | None = None
+
+
+def curve_errors(clusters: Clusters, estimate: Fit, gaps: Gaps) -> tuple[Floats, Errors]:
     """(K, B) errors of the counterfactual, and the rescaling of their leading part.
 
-    They are like the gaps between the controls' (G, K) `seen` and `expected` CDFs.
     A shock mostly shifts a distribution, while the noise of a sample is rough. So the shift and
     the rest of each curve are rescaled apart.
     """
     ranks = np.sort(estimate.counterfactual[:, 0] + estimate.treated[:, 0]).clip(0, 2) / 2
-    errors = _at_ranks(seen - expected, (seen + expected) / 2, ranks)
     masses, variance = np.diff(ranks, prepend=0.0), ranks * (1 - ranks)
-    shift = errors @ masses / max(variance @ masses, 1e-300)
-    rest = errors - shift[:, None] * variance
-    leading = clusters.rescale(shift[:, None], shift**2)
+
+    def split(curves: Floats) -> tuple[Errors, Floats]:
+        errors = _at_ranks(curves, (gaps.seen + gaps.expected) / 2, ranks)
+        shift = errors @ masses / max(variance @ masses, 1e-300)
+        return clusters.rescale(shift[:, None], shift**2), errors - shift[:, None] * variance
+
+    leading, rest = split(gaps.seen - gaps.expected)
     others = clusters.rescale(rest, rest**2 @ (masses / np.maximum(variance, _EDGE)), _REST_DF)
-    return variance[:, None] * clusters.total(leading) + clusters.total(others), leading
+    shifts = clusters.total(leading)
+    if gaps.of_places is not None:  # Shocks to places cancel only if the shares are equal.
+        shifts += clusters.total(split(gaps.of_places)[0], clusters.excess_shares)
+    return variance[:, None] * shifts + clusters.total(others), leading
 
 
-def control_counterfactuals(
-    clusters: Clusters, model: Model, estimate: Fit
-) -> tuple[Floats, Floats]:
-    """(G, K): each control's later CDF, and its earlier ones moved as all controls' were."""
-    seen, target, _ = _in_period(clusters, model, estimate, model.table.base_move.after)
+def control_gaps(clusters: Clusters, model: Model, estimate: Fit) -> Gaps:
+    """Each control's later CDF, and its earlier ones moved as all controls' were."""
+    eligible = _along_trend(clusters, model, estimate, 0)
+    if not model.table.base_move.corrections:
+        return eligible
+    others = _along_trend(clusters, model, estimate, 1)
+    of_places = others.seen - others.expected
+    if model.link.name != "identity":  # To first order, the same gap in log-odds.
+        pool = clusters.comparison.sides[Side.INELIGIBLE_CONTROL_AFTER]
+        half_row = 0.5 / pool.cluster_rows[pool.locate(clusters.controls)[0], None]
+        ours, theirs = ((each.seen + each.expected) / 2 for each in (eligible, others))
+        of_places *= ours * (1 - ours) / np.maximum(theirs * (1 - theirs), half_row / 2)
+    return Gaps(eligible.seen, eligible.expected + of_places, of_places)
+
+
+def _along_trend(clusters: Clusters, model: Model, estimate: Fit, at: int) -> Gaps:
+    trends = [move.trends[at] for move in model.table.moves]
+    seen, target, _ = _in_period(clusters, model, estimate, trends[0].after)
     moved, weights = [], []
-    for move in model.table.moves:
-        cdf, origin, weight = _in_period(clusters, model, estimate, move.before)
+    for trend in trends:
+        cdf, origin, weight = _in_period(clusters, model, estimate, trend.before)
         moved.append(shifted(model, cdf, origin, target))
         weights.append(np.broadcast_to(weight[:, None], cdf.shape))
-    return seen, np.average(moved, axis=0, weights=weights)
+    return Gaps(seen, np.average(moved, axis=0, weights=weights))
 
 
 def shifted(model: Model, cdf: Floats, origin: Floats, target: Floats) -> Floats:
@@ -119,8 +149,8 @@ def dependence_errors(clusters: Clusters, model: PairModel) -> Floats:
         pooled = np.tensordot(clusters.control_shares, tables, 1)
         return dependence_gaps(tables - pooled, pooled)
 
-    move = model.index.table.base_move
-    return gaps(move.after) - gaps(move.before)
+    trends = model.index.table.base_move.control_trends
+    return np.asarray(sum(t.sign * (gaps(t.after) - gaps(t.before)) for t in trends))
 
 
 def dependence_gaps(gaps: Floats, pooled: Floats) -> Floats:

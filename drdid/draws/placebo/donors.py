@@ -8,7 +8,7 @@ import numpy as np
 from drdid.arrays import Floats, Ints
 from drdid.caching import cached_property
 from drdid.draws.placebo.clusters import Clusters, Errors
-from drdid.draws.placebo.curves import dependence_gaps, joint_cdfs_of, shifted
+from drdid.draws.placebo.curves import Gaps, dependence_gaps, joint_cdfs_of, shifted
 from drdid.draws.placebo.variances import Variances, fit_variances
 from drdid.pools import Pool
 from drdid.solver.model import Model
@@ -36,8 +36,8 @@ class Donors(Clusters):
         weights = self.control.weights
         return weights.donors[weights.placebos]
 
-    def counterfactuals(self, outcome: int, model: Model) -> tuple[Floats, Floats]:
-        """(P, K): each placebo's CDF, and its earlier ones moved with its synthetic control."""
+    def gaps(self, outcome: int, model: Model) -> Gaps:
+        """Each placebo's CDF, and its earlier ones moved with its synthetic control."""
         weights = self.control.weights
         seen, target = self.control.placebo_cdfs(outcome, self.comparison.period)
         # A placebo may have rows beyond all of its control's, where the log-odds would be infinite.
@@ -49,7 +49,7 @@ class Donors(Clusters):
                 cdf, origin = self.control.placebo_cdfs(outcome, period)
                 ends = ((each + half_row) / (1 + 2 * half_row) for each in (origin, target))
                 expected += shares[:, None] * shifted(model, cdf, *ends)
-        return seen, expected
+        return Gaps(seen, expected)
 
     def mean_errors(self, outcome: int) -> Floats:
         """(P,): each placebo's estimated effect on the mean."""

@@ -35,9 +35,11 @@ def placebo_obstacle(comparison: Comparison) -> str | None:
     if comparison.target.copies is not None:
         return "rows with a frequency stand for many units; name the policy's level with cluster="
     if (number := len(control_clusters(comparison))) < FEWEST_CONTROLS:
+        both = " with both eligible and other rows" * bool(comparison.table.base_move.corrections)
         return (
-            f"it needs at least {FEWEST_CONTROLS} control clusters that are seen in both periods, "
-            f"and there are {number}; add controls, or name the policy's level with cluster="
+            f"it needs at least {FEWEST_CONTROLS} control clusters that are seen in both periods"
+            f"{both}, and there are {number}; add controls, or name the policy's level with "
+            "cluster="
         )
     if np.isin(comparison.target.clusters[0], comparison.sides[Side.CONTROL_AFTER].clusters).any():
         return "some cluster has both treated and control rows; cluster at the policy's own level"
@@ -98,10 +100,10 @@ def _curves(estimator: Estimator, clusters: Clusters) -> _Drawn:
     drawn, estimate = _Drawn([], [], [], []), estimator.estimate
     for at, (model, outcome) in enumerate(zip(estimator.models, estimate.outcomes, strict=True)):
         if isinstance(clusters, Donors):
-            both = clusters.counterfactuals(at, model)
+            gaps = clusters.gaps(at, model)
         else:
-            both = curves.control_counterfactuals(clusters, model, outcome)
-        errors, scaling = curves.curve_errors(clusters, outcome, *both)
+            gaps = curves.control_gaps(clusters, model, outcome)
+        errors, scaling = curves.curve_errors(clusters, outcome, gaps)
         drawn.cdfs.append(outcome.counterfactual + errors)
         drawn.scalings.append(scaling)
     twos = combinations(range(len(drawn.cdfs)), 2)

@@ -23,7 +23,10 @@ def moved_points(
 
     Gives the (n, B) bins in which the rows land, the (B,) error of their mean, and the rescaling.
     """
-    residuals = _residuals(clusters, model)
+    trends = enumerate(model.table.base_move.control_trends)
+    residuals = np.sum(
+        [trend.sign * _residuals(clusters, model, at) for at, trend in trends], axis=0
+    )
     errors = clusters.rescale(residuals[:, None], residuals**2, ranks=_ranks(clusters, model))
     earlier = model.data.by_cell[model.table.base_move.treated]
     ids, position = earlier.cell.clusters
@@ -62,12 +65,13 @@ def _ranks(clusters: Clusters, model: Model) -> tuple[Floats, Floats]:
     return ranks(controls), ranks(treated) * is_there
 
 
-def _residuals(clusters: Clusters, model: Model) -> Floats:
-    """(G,): each control's later outcome less its counterfactual, had it been the one treated."""
-    later, _ = _cluster_means(clusters, model, model.table.base_move.after, clusters.controls)
+def _residuals(clusters: Clusters, model: Model, at: int) -> Floats:
+    """(G,): each control's later outcome less its counterfactual, in one of the moves' trends."""
+    trends = [move.trends[at] for move in model.table.moves]
+    later, _ = _cluster_means(clusters, model, trends[0].after, clusters.controls)
     errors, seen = [], []
-    for move in model.table.moves:
-        earlier, is_there = _cluster_means(clusters, model, move.before, clusters.controls)
+    for trend in trends:
+        earlier, is_there = _cluster_means(clusters, model, trend.before, clusters.controls)
         both, error = is_there > 0, np.zeros(len(later))
         before, after, weights = earlier[both], later[both], clusters.control_shares[both]
         if model.link.name == "identity" or len(before) < 3:
