@@ -1,5 +1,7 @@
 """Small odd frames give a valid result or a DrdidError, and nothing else."""
 
+import os
+
 import numpy as np
 import pandas as pd
 from hypothesis import HealthCheck, given, settings
@@ -106,4 +108,58 @@ def test_a_result_or_a_clear_error(seed, units, periods, kinds, formula, options
         )
         numbers = numbers.drop(columns=["low", "high"], errors="ignore")
         assert explained or np.isfinite(numbers).all(axis=None), frame
+    assert max(map(len, str(fit.summary()).splitlines())) <= 100
+
+
+@settings(
+    max_examples=int(os.environ.get("DRDID_FUZZ", 60)),
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+@given(
+    st.integers(0, 999),
+    st.sampled_from([1, 2, 6]),
+    st.tuples(*[st.sampled_from(list(COLUMNS))] * 3),
+    st.sampled_from(FORMULAS),
+    st.sampled_from(
+        [
+            {"control": "synthetic"},
+            {"eligible": "reached"},
+            {"eligible": "reached", "control": "not_yet"},
+        ]
+    ),
+    st.fixed_dictionaries(
+        {"draws": st.sampled_from([0, 9]), "thresholds": st.just(6)},
+        optional={
+            "link": st.sampled_from(["probit", "identity"]),
+            "method": st.just("pooled"),
+            "tails": st.just("linear"),
+            "base": st.just("all"),
+            "subgroup": st.just("arm"),
+            "weights": st.just("w"),
+            "id": st.just("id"),
+            "anticipation": st.just(1),
+        },
+    ),
+)
+def test_the_same_of_synthetic_weights_and_triple_differences(
+    seed, size, kinds, formula, design, options
+):
+    rng, size = np.random.default_rng(seed), size * (1 + ("eligible" in design))
+    state, person, year = np.indices((16, size, 4)).reshape(3, -1)
+    data = pd.DataFrame(
+        {name: COLUMNS[kind](rng, len(year)) for name, kind in zip("yxz", kinds, strict=True)}
+    )
+    data = data.assign(state=state, t=year + 1, id=state * size + person, reached=person % 2)
+    data = data.assign(
+        first=np.where(state < 4, 3 + state % 2, 0), w=1 + rng.poisson(3, len(year)) ** 2
+    )
+    data["arm"] = (1 + state // 2) * (state < 4)
+    try:
+        fit = drdid(formula, data, cohort="first", time="t", cluster="state", **design, **options)
+    except DrdidError:
+        return
+    assert np.isfinite(fit.tidy(by="event").query("term == 'mean'").estimate).all()
     assert max(map(len, str(fit.summary()).splitlines())) <= 100

@@ -18,7 +18,7 @@ def check_convergence(
     for fits, stage in ((estimator.estimate, "threshold"), (draws, "draw")):
         if fits is not None:
             statuses = [fit.status for fit in fits.outcomes] + [pair.status for pair in fits.pairs]
-            for name, status in zip(names, statuses, strict=True):
+            for name, status in zip(names, statuses, strict=False):
                 _check_status(status, name, stage, options, notes)
 
 

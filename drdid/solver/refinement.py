@@ -10,13 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from drdid.arrays import Floats
-from drdid.cells import CellOutcome
+from drdid.cells import CellOutcome, Distinct
 from drdid.core import find_core
+from drdid.pools import merged
 from drdid.solver import counterfactual
 from drdid.solver.marginal import Fit
 from drdid.solver.model import Model
 from drdid.solver.shape import BinSample
 from drdid.study import Grid, OutcomeData
+
+# Steps of rank so small are a small part of any quantile's standard error in a sample this large.
+_MOST_VALUES = 12_000
 
 
 class Refined(NamedTuple):
@@ -29,8 +33,8 @@ class Refined(NamedTuple):
 def at_every_value(data: OutcomeData, grid: Grid) -> tuple[OutcomeData, Grid]:
     """The same data on the grid of its own values."""
     cells = {*data.table.untreated, *data.index.fitted}
-    values = [data.by_cell[cell].distinct.values for cell in cells]
-    thresholds = np.unique(np.concatenate([*values, grid.extent[1:]]))
+    values = _thinned(merged([data.by_cell[cell].distinct for cell in cells]))
+    thresholds = np.union1d(values, grid.extent[1:])
     by_cell = tuple(CellOutcome.of(y.cell, y.values, thresholds) for y in data.by_cell)
     counts = np.array(
         [sum(by_cell[c].counts for c in data.table.cells_on(side)) for side in data.table.all_sides]
@@ -38,6 +42,17 @@ def at_every_value(data: OutcomeData, grid: Grid) -> tuple[OutcomeData, Grid]:
     core = find_core(data.table, by_cell, with_treated=not data.carried)
     fine = replace(data, by_cell=by_cell, counts=counts, core=core.ends, core_rows=core.rows)
     return fine, replace(grid, thresholds=thresholds, shown=len(thresholds))
+
+
+def _thinned(sample: Distinct) -> Floats:
+    """Its values or, of very many, those at even steps of rank and all the outermost."""
+    if len(sample.values) <= _MOST_VALUES:
+        return sample.values
+    steps = sample.rows * (_MOST_VALUES / sample.rows.sum())
+    kept = np.diff(np.floor(steps.cumsum()), prepend=-1) > 0
+    kept[:-1] |= steps[1:] >= 1  # So that a mass point has a bin to itself.
+    kept[: _MOST_VALUES // 20] = kept[-_MOST_VALUES // 20 :] = True
+    return np.asarray(sample.values[kept])
 
 
 def on_grid(model: Model, fit: Fit, grid: Grid) -> Refined:

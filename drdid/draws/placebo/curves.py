@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from drdid.arrays import Floats
-from drdid.cell_table import Side
+from drdid.arrays import Floats, Ints
+from drdid.cell_table import Side, in_treated_places
 from drdid.cells import CellOutcome
 from drdid.draws.placebo.clusters import Clusters, Errors
 from drdid.solver.carrying import odds_shifted
@@ -27,12 +27,13 @@ class Gaps(NamedTuple):
     """The controls' (G, K) CDFs, as `seen` and as `expected`.
 
     In a triple difference `of_places` is the part of their gap that the ineligible rows show too,
-    and that is already in what is expected.
+    and that is already in what is expected. `noise` is then that of `_relative_noise`.
     """
 
     seen: Floats
     expected: Floats
     of_places: Floats | None = None
+    noise: Floats | float = 1.0
 
 
 def curve_errors(clusters: Clusters, estimate: Fit, gaps: Gaps) -> tuple[Floats, Errors]:
@@ -54,7 +55,9 @@ def curve_errors(clusters: Clusters, estimate: Fit, gaps: Gaps) -> tuple[Floats,
     shifts = clusters.total(leading)
     if gaps.of_places is not None:  # Shocks to places cancel only if the shares are equal.
         shifts += clusters.total(split(gaps.of_places)[0], clusters.excess_shares)
-    return variance[:, None] * shifts + clusters.total(others), leading
+    return variance[:, None] * shifts + np.reshape(gaps.noise, (-1, 1)) * clusters.total(
+        others
+    ), leading
 
 
 def control_gaps(clusters: Clusters, model: Model, estimate: Fit) -> Gaps:
@@ -64,12 +67,34 @@ def control_gaps(clusters: Clusters, model: Model, estimate: Fit) -> Gaps:
         return eligible
     others = _along_trend(clusters, model, estimate, 1)
     of_places = others.seen - others.expected
+    noise: Floats | float = 1.0
     if model.link.name != "identity":  # To first order, the same gap in log-odds.
+        noise = _relative_noise(model.data.counts, np.sort(estimate.counterfactual[:, 0]))
         pool = clusters.comparison.sides[Side.INELIGIBLE_CONTROL_AFTER]
         half_row = 0.5 / pool.cluster_rows[pool.locate(clusters.controls)[0], None]
         ours, theirs = ((each.seen + each.expected) / 2 for each in (eligible, others))
         of_places *= ours * (1 - ours) / np.maximum(theirs * (1 - theirs), half_row / 2)
-    return Gaps(eligible.seen, eligible.expected + of_places, of_places)
+    return Gaps(eligible.seen, eligible.expected + of_places, of_places, noise)
+
+
+def _relative_noise(counts: Ints, counterfactual: Floats) -> Floats:
+    """(K,): the sampling error in the treated places' log-odds, over the controls' at that rank.
+
+    A side adds 1 / (n F (1 - F)) to the variance. Where the treated places' four sides overlap
+    less than the controls' do, their tails are the noisier, which no control can show.
+    """
+    cdfs = counts / counts[:, -1:]
+    cdfs[Side.TREATED_AFTER] = counterfactual.clip(0, 1)
+    treated = [side for side in range(len(counts)) if in_treated_places(side)]
+    controls = [side for side in range(len(counts)) if not in_treated_places(side)]
+    at_rank = (
+        cdfs[Side.CONTROL_AFTER].searchsorted(cdfs[Side.TREATED_AFTER]).clip(0, cdfs.shape[1] - 1)
+    )
+    ours, theirs = (
+        np.sum(1 / (counts[treated, -1:] * each * (1 - each) + 1), axis=0)
+        for each in (cdfs[treated], cdfs[controls][:, at_rank])
+    )
+    return np.asarray(np.sqrt(ours / theirs))
 
 
 def _along_trend(clusters: Clusters, model: Model, estimate: Fit, at: int) -> Gaps:
