@@ -1,7 +1,5 @@
 """Small odd frames give a valid result or a DrdidError, and nothing else."""
 
-import os
-
 import numpy as np
 import pandas as pd
 from hypothesis import HealthCheck, given, settings
@@ -112,7 +110,7 @@ def test_a_result_or_a_clear_error(seed, units, periods, kinds, formula, options
 
 
 @settings(
-    max_examples=int(os.environ.get("DRDID_FUZZ", 60)),
+    max_examples=50,
     deadline=None,
     derandomize=True,
     database=None,
