@@ -129,12 +129,12 @@ def drdid(
         each control cohort then has its own group shift. "synthetic" weights the never-treated
         clusters (or ids) and the earlier periods to track the treated before the policy.
     base : {"previous", "fixed", "all"}
-        By default an effect is measured from the last untreated period, and a placebo from the
-        period before it. "fixed" measures placebos from the last untreated period too. "all"
+        By default an effect is measured from the last untreated period, and a pre-treatment effect
+        from the period before it. "fixed" measures those from the last untreated period too. "all"
         measures effects from every untreated period.
     anticipation : int
-        Periods before adoption that may already respond. They are shown, but are neither effects
-        nor placebos.
+        Periods before adoption that may already respond. They are shown, but enter neither the
+        average nor the pre-trend test.
     events : (int, int), optional
         Fit only the event times from the first to the last, where 0 is the first treated period.
         The estimates are those of ``window(first, last)`` on the whole fit, in less time.
@@ -165,11 +165,11 @@ def drdid(
         By default every distinct value up to 200, and otherwise 100 values chosen by rank.
         A dict gives a choice for each outcome.
     penalty : "auto" or float
-        The ridge on the whitened slopes, by default chosen from the data. 0 is plain maximum
+        The ridge on the standardised slopes, by default chosen from the data. 0 is plain maximum
         likelihood.
     tails : {"local", "linear"}
-        Beyond the core, carry the treated rows along the controls' change in ranks, or extend the
-        intercepts linearly, as the paper does.
+        Where a comparison group has almost no rows, move each treated row as the controls at its
+        rank moved, or extend the intercepts linearly, as the paper does.
     rearrange : bool
         Whether to sort the counterfactual and clip it to [0, 1].
     dependence : str, optional

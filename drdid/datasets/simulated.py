@@ -261,6 +261,11 @@ class Truth:
     def cdf(self, y: ArrayLike) -> Floats:
         """P(Y ≤ y).
 
+        Parameters
+        ----------
+        y : float or sequence of float
+            Values of the outcome.
+
         Examples
         --------
         >>> truth(outcome="zeros").cdf(0).round(2)
@@ -273,6 +278,11 @@ class Truth:
 
     def quantiles(self, q: ArrayLike) -> Floats:
         """The quantiles at levels `q`.
+
+        Parameters
+        ----------
+        q : float or sequence of float
+            Quantile levels, between 0 and 1.
 
         Examples
         --------

@@ -120,9 +120,9 @@ def _note_carrying(comparisons: Sequence[Comparison], notes: Notes) -> None:
     if carried or any(is_small):
         share = np.average(is_small, weights=[c.target.total * c.is_effect for c in comparisons])
         notes.add(
-            f"Where a cell has under {SMALL_SAMPLE_ROWS} rows, or no core, treated rows are "
-            "carried along the controls' change at their rank, which assumes what "
-            "changes-in-changes does.",
+            f"Where a group has under {SMALL_SAMPLE_ROWS} rows in a period, or none like the "
+            "other's, each treated outcome is assumed to change as the controls at its rank did, "
+            "as in changes-in-changes.",
             for_readers=True,
             detail=not carried and bool(share < 0.5),
         )

@@ -10,7 +10,7 @@ from drdid.errors import DrdidError
 from drdid.inference.correction import FEW_CLUSTERS, pooled_clusters
 from drdid.notes import Notes
 from drdid.options import Options, Roles
-from drdid.study import Study
+from drdid.study import Study, is_small_sample
 
 
 def check_clusters(study: Study, options: Options, plan: Plan, roles: Roles, notes: Notes) -> None:
@@ -38,9 +38,9 @@ def check_clusters(study: Study, options: Options, plan: Plan, roles: Roles, not
     )
     if min(control, treated) < FEW_CLUSTERS - 0.5:
         notes.warn(
-            f"Few clusters: in effect {control:.3g} control and {treated:.3g} treated "
-            f"({'rows' if column is None else repr(column)}). Intervals and bands have a "
-            "small-sample correction, and may still be too narrow.",
+            f"Few clusters: allowing for unequal sizes, about {control:.0f} control and "
+            f"{treated:.0f} treated ({'rows' if column is None else repr(column)}). Intervals have "
+            "a small-sample correction, and may still be too narrow; say so when you report them.",
             for_readers=True,
         )
     resampled = [c for c in study.comparisons if c.name not in plan.placebo_fallback]
@@ -61,11 +61,15 @@ def check_core(study: Study, options: Options, notes: Notes) -> None:
     """Warn if the average effect, whatever its parts do, rests on a core of very few rows."""
     effects = [comparison for comparison in study.comparisons if comparison.is_effect]
     sizes = [comparison.target.total for comparison in effects]
+    is_small = (
+        np.average([is_small_sample(c.outcomes[0].counts) for c in effects], weights=sizes) > 0.5
+    )
     for at, grid in enumerate(study.grids if options.needs_core else ()):
         rows = np.average([c.outcomes[at].core_rows for c in effects], weights=sizes)
         if rows < CORE_ROWS - 0.5:
-            notes.warn(
+            notes.add(
                 f"No threshold of {grid.name!r} has {CORE_ROWS} rows on each side in every "
-                f"untreated cell; the core asks for {rows:.2g}. Estimates and intervals rest on "
-                "very few rows."
+                f"untreated group and period, only {rows:.2g}. Estimates and intervals rest on "
+                "very few rows.",
+                serious=not is_small,  # Small samples have their own note, and no remedy.
             )

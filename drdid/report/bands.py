@@ -10,7 +10,7 @@ from drdid.report import canvas
 from drdid.report.canvas import Look, positions
 
 _BAND, _POINTWISE, _CLIPPED = "drdid-band", "drdid-pointwise", "drdid-clipped"
-_EXTENDED = "Extrapolated; band only extended"
+_EXTENDED = "Extrapolated; the band says little"
 # A band is shown whole if it passes the intervals by no more than this share of their range.
 _ROOM = 0.5
 

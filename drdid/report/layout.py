@@ -126,7 +126,10 @@ def lay_out(
             panels.append(Panel(str(title), columns, [row for rows, _ in blocks for row in rows]))
     panels.sort(key=lambda panel: _DEPENDENCE_COLUMN in panel.columns)
     shares = ", as shares of the counterfactual" * style.relative
-    key = [f"Effects on the treated, at the mean and at quantiles{shares}."]
+    quantiles = " and at quantiles" * any(
+        column[0].isdigit() for column in frame["column"].unique()
+    )
+    key = [f"Effects on the treated, at the mean{quantiles}{shares}."]
     if frame["std_error"].notna().any():
         key.append(
             "Standard errors in parentheses." if style.std_errors else "Intervals are pointwise."
@@ -138,7 +141,7 @@ def lay_out(
     if any(MARK in cell for panel in panels for row in panel.rows for cell in row.cells):
         key.append(f"{MARK} The {100 * frame['level'].iloc[0]:.10g}% interval leaves out zero.")
     if any(EXTRAPOLATED in cell for panel in panels for row in panel.rows for cell in row.cells):
-        key.append(f"{EXTRAPOLATED} Extrapolated past the untreated rows.")
+        key.append(f"{EXTRAPOLATED} Extrapolated beyond the comparison groups' rows.")
     if any(panel.compact for panel in panels) and frame["std_error"].notna().any():
         notes = ["The events' other intervals are left out; summary(by='event') has all.", *notes]
     return Page(style.caption, header, panels, " ".join(key), list(notes), list(for_readers))

@@ -91,9 +91,9 @@ def _note_extrapolation(record: Record, notes: Notes) -> None:
         extrapolated = average.extrapolation(outcome)
         if extrapolated.moments or extrapolated.at_levels(np.array(QUANTILES)).any():
             notes.add(
-                f"{extrapolated.share:.0%} of the counterfactual of {grid.name!r} lies outside the "
-                "core: effects marked extrapolated may have too narrow intervals. Report the "
-                "unmarked ones, or find closer controls.",
+                f"{extrapolated.share:.0%} of the counterfactual of {grid.name!r} lies where a "
+                "comparison group has almost no rows, so effects marked extrapolated may have too "
+                "narrow intervals. Report the unmarked ones, or find closer controls.",
                 serious=bool(extrapolated.at_levels(np.array([0.25, 0.75])).any()),
                 for_readers=True,
             )

@@ -77,6 +77,15 @@ class BaseResult(ABC):
         With `balanced`, it covers only the cohorts that are seen at all of them, so that an event
         study does not change in composition.
 
+        Parameters
+        ----------
+        first : int
+            The first event time to keep, where 0 is the first treated period.
+        last : int
+            The last one.
+        balanced : bool
+            Keep only the cohorts that are seen at every one of those event times.
+
         Examples
         --------
         >>> staggered.window(0, 1, balanced=True).att(by="event")["event"].tolist()
@@ -86,6 +95,14 @@ class BaseResult(ABC):
 
     def covariance(self, q: ArrayLike = QUANTILES, *, by: By = None) -> pd.DataFrame:
         """The covariance of the rows of `tidy`, which its index and its columns name.
+
+        Parameters
+        ----------
+        q : float or sequence of float
+            Quantile levels, between 0 and 1.
+        by : str or list of str, optional
+            Give rows for each "event", "cohort", "period", "cell" (cohort and period) or
+            "subgroup", in place of their average.
 
         Examples
         --------
@@ -110,6 +127,12 @@ class BaseResult(ABC):
         variances are averaged as the effects are. A triple difference has four more columns, for
         the ineligible rows, and its `change` is net of theirs.
 
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Give rows for each "event", "cohort", "period", "cell" (cohort and period) or
+            "subgroup", in place of their average.
+
         Examples
         --------
         >>> fit.balance()["term"].tolist()[-1]
@@ -133,6 +156,11 @@ class BaseResult(ABC):
         """Write the result to one file, which `drdid.load` reads without the data.
 
         A file that is replaced keeps its permissions, and a read-only one is an error.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
 
         Examples
         --------

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from drdid.cell_table import SIGNS
 from drdid.inference.correction import FEW_CLUSTERS
 from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
 from drdid.notes import count, listing, show
 from drdid.results.record import Record
+from drdid.results.remarks import plain_mean_effect
 from drdid.results.synthetic import describe_weights
 
 _CONTROLS = {
@@ -18,7 +18,7 @@ _INFERENCE = {
     "bayesian": "Bayesian bootstrap, refitted",
     "empirical": "empirical bootstrap, refitted",
     "multiplier": "multiplier bootstrap",
-    "placebo": "placebo, from the control clusters' changes",
+    "placebo": "placebo, treating each control cluster in turn",
 }
 
 
@@ -38,7 +38,9 @@ def describe(record: Record) -> dict[str, str]:
     if inverted := [(single, text) for single, text in bands if text]:
         lines["Quantile band"] = _each(inverted, record)
     if means := [
-        (single, _number(_mean_did(single))) for single in outcomes if single.labels[0] is None
+        (single, _number(plain_mean_effect(single)))
+        for single in outcomes
+        if single.labels[0] is None
     ]:
         name = "Plain mean DiD" if record.design.eligible is None else "Plain triple difference"
         lines[name] = f"{_each(means, record)} (no covariates, for reference)"
@@ -63,13 +65,6 @@ def differences(record: Record) -> dict[str, str]:
         "eligible": "" if design.eligible is None else "triple difference",
         "weights": "" if design.weights is None else "weighted",
     }
-
-
-def _mean_did(record: Record) -> float:
-    """The plain double or triple difference of means, averaged over the treated periods."""
-    mixture = record.groups(None)[0][1]
-    means = mixture.average([c.outcomes[0].means for c in mixture.comparisons], draws=False)
-    return float(SIGNS[: len(means)] @ means)
 
 
 def _penalty(record: Record) -> str:
@@ -97,7 +92,7 @@ def _design(record: Record) -> str:
     if design.cohort is None:
         who = f"group {design.group}, treated from {design.time} = {show(cohorts[0])}"
     else:
-        who = f"cohort{'s' * (len(cohorts) > 1)} {listing(cohorts, 8)} of {design.cohort}"
+        who = f"cohort{'s' * (len(cohorts) > 1)} {listing(cohorts, 8)} (column {design.cohort})"
     if design.control == "synthetic":
         who += ", against synthetic controls"
     elif design.cohort is not None:
@@ -107,7 +102,7 @@ def _design(record: Record) -> str:
     roles = {
         "weights": design.weights,
         "frequency": design.frequency,
-        "arms, which share their controls, of"
+        "arms that share their controls, by"
         if design.has_arms
         else "subgroups of": design.subgroup,
         "triple difference by": design.eligible,
@@ -158,23 +153,19 @@ def _model(record: Record) -> str:
     options = record.options
     if options.means_only:
         return "synthetic difference in differences of means"
-    parts = [f"{options.link} link", f"{options.method} fit"]
-    if options.method == "cic":
-        parts = ["changes-in-changes"]
-    elif options.method == "paper":
-        parts[1] = "the paper's method and band"
+    parts = ["changes-in-changes" if options.method == "cic" else f"{options.link} link"]
+    if options.method == "paper":
+        parts.append("the paper's method and band")
+    elif options.is_pooled:
+        parts.append("fitted on the treated rows too")
     if options.needs_core:
-        parts.append(_penalty(record))
+        has_slopes = record.design.terms != () or len(record.grids) > 1
+        is_chosen = isinstance(options.penalty, str)
+        parts += ["penalty chosen from the data" if is_chosen else _penalty(record)] * has_slopes
         parts += ["linear tails"] * (options.tails == "linear")
     if not options.rearrange:
-        parts.append("not rearranged")
+        parts.append("counterfactual not sorted")
     parts.append(f"{' and '.join(f'{grid.shown:,}' for grid in record.grids)} thresholds")
-    if options.needs_core and len(record.grids) == len(record.comparisons) == 1:
-        ends = record.grids[0].thresholds[list(record.comparisons[0].outcomes[0].core)]
-        labels = record.labels[0]
-        parts.append(
-            "core " + " to ".join(str(labels[int(e)]) if labels else _number(e) for e in ends)
-        )
     return ", ".join(parts)
 
 
@@ -184,7 +175,7 @@ def _inference(record: Record) -> str:
         return "none (draws=0)"
     unit = "row" if design.cluster is None else f"{design.cluster} ({design.n_clusters:,} clusters)"
     method = (
-        "placebo, with the weights refitted" if record.weights else _INFERENCE[options.inference]
+        "placebo, treating each donor in turn" if record.weights else _INFERENCE[options.inference]
     )
     text = f"{method}, {options.draws:,} draws by {unit}"
     mixture = record.groups(None)[0][1]
@@ -196,5 +187,5 @@ def _inference(record: Record) -> str:
 def _quantile_band(record: Record) -> str:
     near_mass_point = QuantileEffect(record.contrasts(None)[0], BAND_QUANTILES).near_mass_point
     if near_mass_point.all():
-        return "inverted from the joint CDF band (mass points)"
-    return "inverted near mass points" if near_mass_point.any() else ""
+        return "wide, since many rows share each value"
+    return "wide near the values that many rows share" if near_mass_point.any() else ""

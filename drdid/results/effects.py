@@ -45,7 +45,7 @@ class Effects(BaseResult):
 
     @property
     def core(self) -> tuple[Any, Any]:
-        """The lowest and highest threshold of the core; with many periods, of any core."""
+        """The lowest and highest threshold at which the model is fitted, in any comparison."""
         ends = np.array([comparison.outcomes[0].core for comparison in self._record.comparisons])
         low, high = self._values(
             self._record.grids[0].thresholds[[ends.min(), ends.max()]]
@@ -59,6 +59,14 @@ class Effects(BaseResult):
 
     def cdf(self, *, level: float = 0.95, by: By = None) -> pd.DataFrame:
         """The treated and counterfactual CDFs at the thresholds, under one joint band.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level of intervals and bands.
+        by : str or list of str, optional
+            Give rows for each "event", "cohort", "period", "cell" (cohort and period) or
+            "subgroup", in place of their average.
 
         Examples
         --------
@@ -82,6 +90,16 @@ class Effects(BaseResult):
         """The treated less the counterfactual CDF, at the thresholds or at any values `y`.
 
         A negative effect at y means that the treatment moved mass above y.
+
+        Parameters
+        ----------
+        y : float or sequence, optional
+            Values of the outcome; by default the thresholds.
+        level : float
+            The confidence level of intervals and bands.
+        by : str or list of str, optional
+            Give rows for each "event", "cohort", "period", "cell" (cohort and period) or
+            "subgroup", in place of their average.
 
         Examples
         --------
@@ -118,6 +136,20 @@ class Effects(BaseResult):
         side, as far as 0 and 1. Intervals and bands are then for those averages, and in a panel
         are much narrower.
 
+        Parameters
+        ----------
+        q : float or sequence of float
+            Quantile levels, between 0 and 1.
+        level : float
+            The confidence level of intervals and bands.
+        by : str or list of str, optional
+            Give rows for each "event", "cohort", "period", "cell" (cohort and period) or
+            "subgroup", in place of their average.
+        relative : bool
+            Give effects as shares of the counterfactual's absolute value.
+        smooth : float
+            Average each quantile effect over the levels within this distance, at most 0.5.
+
         Examples
         --------
         >>> fit.qte([0.25, 0.75], level=0.9)["treated"].tolist()
@@ -147,6 +179,16 @@ class Effects(BaseResult):
     ) -> pd.DataFrame:
         """The treated and counterfactual quantiles, with limits that invert those of `cdf`.
 
+        Parameters
+        ----------
+        q : float or sequence of float
+            Quantile levels, between 0 and 1.
+        level : float
+            The confidence level of intervals and bands.
+        by : str or list of str, optional
+            Give rows for each "event", "cohort", "period", "cell" (cohort and period) or
+            "subgroup", in place of their average.
+
         Examples
         --------
         >>> fit.quantiles([0.5])["distribution"].tolist()
@@ -168,6 +210,16 @@ class Effects(BaseResult):
 
     def att(self, *, level: float = 0.95, by: By = None, relative: bool = False) -> pd.DataFrame:
         """The effect on the mean; if `relative`, as a share of the counterfactual's size.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level of intervals and bands.
+        by : str or list of str, optional
+            Give rows for each "event", "cohort", "period", "cell" (cohort and period) or
+            "subgroup", in place of their average.
+        relative : bool
+            Give effects as shares of the counterfactual's absolute value.
 
         Examples
         --------
@@ -196,6 +248,11 @@ class Effects(BaseResult):
         line : optional
             The value for "share_below", which counts outcomes strictly below it. A list gives a
             row for each, and the column `line`.
+        level : float
+            The confidence level of intervals and bands.
+        by : str or list of str, optional
+            Give rows for each "event", "cohort", "period", "cell" (cohort and period) or
+            "subgroup", in place of their average.
         relative : bool
             Divide effects by the absolute value of the counterfactual. A warning says where that is
             zero or near it, or if the outcome is a logarithm.
@@ -239,12 +296,17 @@ class Effects(BaseResult):
         )
 
     def coef(self, *, level: float = 0.95) -> pd.DataFrame:
-        """The coefficients at each threshold of the core, in the covariates' own units.
+        """The coefficients at each fitted threshold, in the covariates' own units.
 
         `block` is "alpha" (level), "beta" (time), "gamma" (group), "theta" (the pooled fit's
         effect) or "delta" (the treated place's trend, in a triple difference). A positive
         coefficient raises P(Y ≤ y), so goes with lower outcomes. Each band is uniform over the
         thresholds of one term. With many periods there is a set per comparison.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level of intervals and bands.
 
         Examples
         --------
@@ -259,6 +321,14 @@ class Effects(BaseResult):
         """For changes-in-changes, the `lower` and `upper` bound of each effect.
 
         With ties that estimator identifies only bounds. `att` and `qte` then give the lower one.
+
+        Parameters
+        ----------
+        q : float or sequence of float
+            Quantile levels, between 0 and 1.
+        by : str or list of str, optional
+            Give rows for each "event", "cohort", "period", "cell" (cohort and period) or
+            "subgroup", in place of their average.
 
         Examples
         --------
@@ -280,6 +350,18 @@ class Effects(BaseResult):
         """The mean and quantile effects in one frame, keyed by `outcome` and `term`.
 
         If `relative`, they are shares of the counterfactual, as in `att` and `qte`.
+
+        Parameters
+        ----------
+        q : float or sequence of float
+            Quantile levels, between 0 and 1.
+        level : float
+            The confidence level of intervals and bands.
+        by : str or list of str, optional
+            Give rows for each "event", "cohort", "period", "cell" (cohort and period) or
+            "subgroup", in place of their average.
+        relative : bool
+            Give effects as shares of the counterfactual's absolute value.
 
         Examples
         --------
@@ -316,8 +398,9 @@ class Effects(BaseResult):
             - "decrease": no quantile rose.
             - "monotonicity": before sorting, the counterfactual falls over no interval.
             - "equal_effects", given subgroups: their mean and quantile effects are the same.
-            - "pretrend", given two untreated periods: all placebo effects are zero.
-        by : str, optional
+            - "pretrend", given two untreated periods: all pre-treatment effects are zero. With
+              synthetic weights the policy is backdated.
+        by : str or list of str, optional
             Test the hypothesis for all event times, cohorts or cells at once, not their average.
         kind : {"combined", "max", "integral"}
             "max" looks for the threshold with the most evidence, and rejects "no_effect" when the

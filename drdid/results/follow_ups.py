@@ -29,8 +29,8 @@ from drdid.results.trends import Steps, earlier_steps, sensitivity_of
 # Zero, and the values that HonestDiD's examples show.
 MAGNITUDES = (0.0, 0.5, 1.0, 1.5, 2.0)
 _EXTRAPOLATED = (
-    "extrapolated: some untreated cell has almost no rows there, and the intervals leave out the "
-    "error of the tail rule. Report the others."
+    "extrapolated: a comparison group has almost no rows there, and the intervals leave out the "
+    "error of extrapolating. Report the others."
 )
 
 
@@ -45,6 +45,16 @@ class FollowUps(Effects):
         uniform over bins. Shares are those of the counterfactual before it is sorted, since sorting
         moves mass between bins; a warning appears if one is negative. Another says so if an edge
         falls between thresholds.
+
+        Parameters
+        ----------
+        edges : sequence
+            Two or more increasing values of the outcome.
+        level : float
+            The confidence level of intervals and bands.
+        by : str or list of str, optional
+            Give rows for each "event", "cohort", "period", "cell" (cohort and period) or
+            "subgroup", in place of their average.
 
         Examples
         --------
@@ -77,6 +87,20 @@ class FollowUps(Effects):
         Both are under the same draws, so shocks that they share cancel. `by` gives rows for each
         event time, cohort or period that has both. A warning says if the two were treated at
         different times, so that their averages cover different event times.
+
+        Parameters
+        ----------
+        a : label
+            The first subgroup.
+        b : label
+            The subgroup whose effects are subtracted.
+        q : float or sequence of float
+            Quantile levels, between 0 and 1.
+        level : float
+            The confidence level of intervals and bands.
+        by : str or list of str, optional
+            Give rows for each "event", "cohort", "period", "cell" (cohort and period) or
+            "subgroup", in place of their average.
 
         Examples
         --------
@@ -116,7 +140,16 @@ class FollowUps(Effects):
         From one period to the next, the bias after treatment may change by at most `m` times its
         largest change before (Rambachan and Roth 2023), for each unit of time. `lower` and `upper`
         are the bounds, and `conf_low` and `conf_high` cover all that lies between them. A `window`
-        uses its own placebos or, if it has none, those before it.
+        uses its own pre-treatment effects or, if it has none, those before it.
+
+        Parameters
+        ----------
+        m : float or sequence of float
+            How many times the largest earlier departure from parallel trends a later one may be.
+        q : float or sequence of float
+            Quantile levels, between 0 and 1.
+        level : float
+            The confidence level of intervals and bands.
 
         Examples
         --------
@@ -148,6 +181,13 @@ class FollowUps(Effects):
         """The `m` of `sensitivity` at which each effect's interval first holds zero.
 
         It is NaN for a quantile that stayed on a mass point before treatment.
+
+        Parameters
+        ----------
+        q : float or sequence of float
+            Quantile levels, between 0 and 1.
+        level : float
+            The confidence level of intervals and bands.
 
         Examples
         --------

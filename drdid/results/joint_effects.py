@@ -79,6 +79,16 @@ class JointEffects(BaseResult, Generic[Margin]):
         The grid has up to 20 thresholds of each outcome. At the last threshold of one, the
         values are the other's marginal CDF.
 
+        Parameters
+        ----------
+        pair : (str, str), optional
+            Two outcomes; by default every pair.
+        level : float
+            The confidence level of intervals and bands.
+        by : str or list of str, optional
+            Give rows for each "event", "cohort", "period", "cell" (cohort and period) or
+            "subgroup", in place of their average.
+
         Examples
         --------
         >>> joint.joint_cdf()["distribution"].unique().tolist()
@@ -103,6 +113,14 @@ class JointEffects(BaseResult, Generic[Margin]):
         The treated values are the sample's own. The difference compares both distributions on
         the joint grid, and the counterfactual is the treated value less the difference. Each
         `p_value` tests that its own row is zero.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level of intervals and bands.
+        by : str or list of str, optional
+            Give rows for each "event", "cohort", "period", "cell" (cohort and period) or
+            "subgroup", in place of their average.
 
         Examples
         --------
@@ -135,6 +153,16 @@ class JointEffects(BaseResult, Generic[Margin]):
         At (y, z) it is the correlation of the bivariate normal that has the same four quadrant
         probabilities. It describes the treated rows as a whole, not given the covariates.
 
+        Parameters
+        ----------
+        pair : (str, str), optional
+            Two outcomes; by default every pair.
+        level : float
+            The confidence level of intervals and bands.
+        by : str or list of str, optional
+            Give rows for each "event", "cohort", "period", "cell" (cohort and period) or
+            "subgroup", in place of their average.
+
         Examples
         --------
         >>> bool(joint.local_correlation()["estimate"].between(-2, 2).all())
@@ -163,6 +191,18 @@ class JointEffects(BaseResult, Generic[Margin]):
 
         If `relative`, the outcomes' effects are shares of the counterfactual.
 
+        Parameters
+        ----------
+        q : float or sequence of float
+            Quantile levels, between 0 and 1.
+        level : float
+            The confidence level of intervals and bands.
+        by : str or list of str, optional
+            Give rows for each "event", "cohort", "period", "cell" (cohort and period) or
+            "subgroup", in place of their average.
+        relative : bool
+            Give effects as shares of the counterfactual's absolute value.
+
         Examples
         --------
         >>> joint.tidy([0.5])["term"].tolist()
@@ -185,6 +225,15 @@ class JointEffects(BaseResult, Generic[Margin]):
         `kind` is as in `Result.test`; "combined" also looks at each outcome's mean and windows of
         rank. With two outcomes, "max" rejects when the difference's band in `joint_cdf` leaves
         zero. For the tests of one outcome, use ``fit["y"].test()``.
+
+        Parameters
+        ----------
+        hypothesis : {"no_effect", "pretrend"}, optional
+            By default all that the fit can test.
+        by : str or list of str, optional
+            Test all event times, cohorts or cells at once, and not their average.
+        kind : {"combined", "max", "integral"}
+            How the evidence over the distribution is summed up.
 
         Examples
         --------

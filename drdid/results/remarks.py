@@ -5,13 +5,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from drdid.arrays import Floats
+from drdid.cell_table import SIGNS
 from drdid.inference import quantiles
 from drdid.inference.contrast import Contrast
 from drdid.inference.intervals import percentile
 from drdid.inference.mixture import Mixture
 from drdid.inference.paper import PaperBand
 from drdid.notes import first_sentence, listing
-from drdid.results import frames
+from drdid.results import frames, statistics
 from drdid.results.bounds import bounds
 from drdid.results.record import Record
 
@@ -33,6 +34,8 @@ def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
     if labels is not None:
         order = listing(labels, 12, separator=" < ")
         yield f"{name!r} is ordered ({order}): it has no mean, and quantile effects count steps."
+    if labels is None and not record.weights:
+        yield from _against_the_plain_mean(record, contrast)
     if any(comparison.outcomes[0].other_bound for comparison in record.comparisons):
         first = bounds(record, np.array([0.5]), None).iloc[0]
         yield (
@@ -62,8 +65,43 @@ def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
         not part.is_placebo and min(part.clusters) < _VERY_FEW and part.correction for part in parts
     ):
         yield (
-            f"Limits wider than the range of {name!r} allows, as with few clusters, are "
+            f"An interval wider than the range of {name!r} allows, as with few clusters, is "
             "NaN, or '·' in tables."
+        )
+
+
+def plain_mean_effect(record: Record) -> float:
+    """The double or triple difference of the cells' means, averaged over the treated periods."""
+    mixture = record.groups(None)[0][1]
+    means = mixture.average([c.outcomes[0].means for c in mixture.comparisons], draws=False)
+    return float(SIGNS[: len(means)] @ means)
+
+
+def _against_the_plain_mean(record: Record, contrast: Contrast) -> Iterator[str]:
+    """Say so if the plain difference of means is outside the mean effect's 95% interval."""
+    effect = statistics.effects([("mean", np.nan)], [contrast], 0.95, relative=False)[0]
+    plain, options, design = plain_mean_effect(record), record.options, record.design
+    if not contrast.correction or not (
+        plain < effect["conf_low"][0] or plain > effect["conf_high"][0]
+    ):
+        return
+    causes = {
+        "changes-in-changes": options.method == "cic",
+        f"the {options.link} link": options.needs_core,
+        "sorting the counterfactual": options.link == "identity"
+        and options.method != "cic"
+        and options.rearrange,
+        "the covariates": bool(design.terms),
+    }
+    if named := [cause for cause, applies in causes.items() if applies]:
+        kind = "difference in differences" if design.eligible is None else "triple difference"
+        name = record.grids[0].name
+        call = f"{name + ' ~ 1'!r}, link='identity', rearrange=False"
+        call += ", method='imputation'" * (options.method != "imputation")
+        yield (
+            f"The mean effect on {name!r} is {effect['estimate'][0]:.3g}, and the plain {kind} is "
+            f"{plain:.3g}, so the answer rests on {' or on '.join(named)}. Report both; the plain "
+            f"one comes from drdid({call}, ...)."
         )
 
 
@@ -92,7 +130,9 @@ def for_readers(record: Record, notes: Sequence[str]) -> list[str]:
     """Of a result's `notes`, what a paper needs: the sample, and how to read the numbers."""
     if record.for_readers is None:
         return list(notes)
-    reading = (note for note in notes if note not in record.notes and not note.startswith("Limits"))
+    reading = (
+        note for note in notes if note not in record.notes and not note.startswith("An interval")
+    )
     return [*record.for_readers, *map(first_sentence, reading)]
 
 

@@ -36,9 +36,27 @@ class _Summarised(BaseResult):
     ) -> Table:
         """The mean and quantile effects in the style of the paper's Table 1.
 
-        The arguments are those of `drdid.table`. With many periods the table also has a compact
-        line for each event time, and ``by="event"`` gives those in full. With subgroups it has
-        a row for each.
+        Parameters
+        ----------
+        quantiles : sequence of float
+            The columns after the mean.
+        levels : float or sequence of float
+            A row of pointwise intervals is shown for each.
+        digits : int, optional
+            Decimals; by default enough for about three significant digits.
+        labels : dict, optional
+            Display names by outcome name.
+        std_errors : bool
+            Show standard errors in place of intervals.
+        stars : bool
+            Mark p < 0.1, 0.05 and 0.01 with one, two and three stars.
+        caption : str, optional
+            The title of the table.
+        by : str or list of str or None
+            Add rows for each "event", "cohort", "period", "cell" or "subgroup". By default there is
+            a row for each subgroup or, with many periods, a compact line for each event time.
+        relative : bool
+            Give effects as shares of the counterfactual's absolute value.
 
         Examples
         --------

@@ -19,6 +19,8 @@ Function: TypeAlias = Callable[[Floats, Floats], float]
 _OfDraws: TypeAlias = Callable[[Shape, Floats], Floats]
 # The relative error of a sum of some hundred doubles.
 _ROUNDING = 1e-14
+# In the draws so many quantiles stand for a crowded bin, which errs by under a 64th of its width.
+_POINTS_PER_BIN = 64
 
 
 def _variance(shape: Shape, cdf: Floats) -> Floats:
@@ -82,7 +84,7 @@ def evaluate(statistic: str | Function, side: Distribution, line: float) -> Floa
     if not callable(statistic) and statistic != "gini":
         return function(side.shape, side.cdf)
     # These visit every value in every draw, so the draws use fewer values than the estimate.
-    drawn = function(side.shape.thinned(), side.cdf)
+    drawn = function(side.shape.thinned(_POINTS_PER_BIN), side.cdf)
     return np.asarray(drawn + (function(side.shape, side.cdf[:1]) - drawn[0]))
 
 

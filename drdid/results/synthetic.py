@@ -43,7 +43,7 @@ def describe_weights(record: Record) -> dict[str, str]:
         largest = average[average >= 0.005].nlargest(_NAMED)
         named = [f"{_name(level)} {weight:.2f}" for level, weight in largest.items()]
         effective = _span([1 / np.sum(np.square(list(shares.values()))) for shares in each], ".1f")
-        lines[heading] = f"in effect {effective} of {_span(list(map(len, each)), ',')}"
+        lines[heading] = f"effective number {effective} of {_span(list(map(len, each)), ',')}"
         if named:
             lines[heading] += (
                 f"; largest{' average' * several} weights {listing(named, quote=False)}"

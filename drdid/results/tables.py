@@ -59,6 +59,7 @@ def table(
     stars : bool
         Mark p < 0.1, 0.05 and 0.01 with one, two and three stars.
     caption : str, optional
+        The title of the table.
     by : {None, "event", "cohort", "period", "cell", "subgroup"} or a list of them
         With many periods, add a row for each of these below the average.
     relative : bool

@@ -21,6 +21,8 @@ from drdid.solver.weights import Weights, of_draws, weighted_sum
 
 # An index at which every link gives exactly 0 or 1.
 _CERTAIN = 1e6
+# So many quantiles of the controls stand for a bin without treated rows, which holds little mass.
+_POINTS_PER_BIN = 8
 
 
 def predict(model: Model, coefficients: Floats, weights: Sequence[Weights]) -> dict[int, Floats]:
@@ -104,7 +106,7 @@ def _carried(
     """(m, B) for each move: the CDF of its treated rows, moved by rank, at the `tails`."""
     results = []
     known: dict[object, Ranks] = {}
-    for move in model.table.moves:
+    for move, tail in zip(model.table.moves, model.outermost[1], strict=True):
 
         def ranks(trend: Trend, cells: tuple[int, ...], move: Move = move) -> Ranks:
             # One group's later ranks are the same for every move.
@@ -118,8 +120,11 @@ def _carried(
         later = ranks(controls, move.after)
         if move.corrections:  # The changes are undone, from the last to the first.
             position, draw = problems(tails, treated.shape[1])
-            places = position + 1.0
-            for trend in reversed(move.corrections):
+            places, thresholds = position + 1.0, model.grid.thresholds
+            if model.data.carried:  # So few rows have no ranks to go by, only a mean.
+                values = thresholds[position] - tail.corrections(observed, model.grid.step)[draw]
+                places = np.interp(values, thresholds, np.arange(len(thresholds)) + 1.0, left=0.0)
+            for trend in () if model.data.carried else reversed(move.corrections):
                 start, end = (
                     ranks(trend, cells) for cells in (trend.before, trend.after)[:: trend.sign]
                 )
@@ -209,7 +214,9 @@ def bin_sample(model: Model) -> BinSample:
     for cells in (move.after, move.before) if not filled.all() else ():
         controls = merged([_in_bins(by_cell[c].distinct, thresholds, ~filled) for c in cells])
         reached = np.diff(controls.values.searchsorted(thresholds, "right"), prepend=0) > 0
-        shape = Shape(thresholds[reached], controls.values, controls.weights).thinned()
+        shape = Shape(thresholds[reached], controls.values, controls.weights).thinned(
+            _POINTS_PER_BIN
+        )
         added.append((shape.values, shape.weights))
         filled |= reached
     added_values, added_weights = map(np.concatenate, zip(*added, strict=True))

@@ -183,15 +183,9 @@ class Model:
             wanted[target] = target
         for move in self.table.moves:
             if self.carries and self.index.has_covariates:
-                overs = [(move.treated, target)] * len(move.trends)
-                if (
-                    self.data.carried and move.corrections
-                ):  # The treated's ineligible are not fitted.
-                    overs[1:] = [(move.trends[-1].before[0], move.trends[-1].after[0])]
-                for trend, (earlier, later) in zip(move.trends, overs, strict=False):
-                    wanted |= dict.fromkeys(trend.before, earlier) | dict.fromkeys(
-                        trend.after, later
-                    )
+                for trend in move.trends[: 1 if self.data.carried else None]:
+                    wanted |= dict.fromkeys(trend.before, move.treated)
+                    wanted |= dict.fromkeys(trend.after, target)
             if self.calibrated:
                 wanted[move.treated] = move.treated
         return wanted
@@ -246,7 +240,7 @@ def _linear_tails(
             ratio = distances[positions] / distances[anchor]
             tails.append(LinearTail(edge, positions, anchor, ratio))
         elif positions.size:
-            notes.add(f"Too few rows for a linear {side} tail; the local rule was used there.")
+            notes.add(f"Too few rows for a linear {side} tail; the default rule was used there.")
     return (low, high), tuple(tails)
 
 

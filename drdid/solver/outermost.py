@@ -121,6 +121,11 @@ class Tail:
             observed.known[id(self)] = np.sum(errors, axis=0)
         return observed.known[id(self)]
 
+    def corrections(self, observed: Observed, step: float) -> Floats:
+        """(B,): the corrections' part of the shift in each draw, in the outcome's own direction."""
+        changes = (mean.change + mean.errors(self.move, observed) for mean in self.means[1:])
+        return _on_lattice(self.sign * np.sum(list(changes), axis=0), step)
+
     def cdf(self, grid: Grid, positions: Ints, treated: Floats, errors: Floats) -> Floats:
         """(m, B): the counterfactual at some thresholds, given the earlier `treated` CDF."""
         if not self.rows.size:  # The treated CDF is flat out here.
@@ -136,7 +141,8 @@ def find_tails(data: OutcomeData, grid: Grid, sign: int) -> list[Tail]:
     """The lower or upper tail of each move.
 
     The outermost controls are those beyond the core, up to a twentieth of them, and at least five.
-    Corrections, which mostly cancel, all take the larger of their own twentieths.
+    Corrections, which mostly cancel, all take the larger of their own twentieths. Where the
+    treated rows are carried throughout, they take all rows.
     """
     base, (low, high) = data.table.base_move, data.core
     shares: list[float] = []
@@ -148,7 +154,7 @@ def find_tails(data: OutcomeData, grid: Grid, sign: int) -> list[Tail]:
         n_rows = int(max(n_rows, min(CORE_ROWS, max(counts[-1] // 4, 1))))
         later = _mixture(data, trend.after, _shares(data, base, trend), sign, (0.0, n_rows))
         shares.append(_share_of_rows(later, n_rows))
-    shares[1:] = [max(shares[1:], default=0.0)] * (len(shares) - 1)
+    shares[1:] = [1.0 if data.carried else max(shares[1:], default=0.0)] * (len(shares) - 1)
     return [_tail(data, grid, move, shares, sign) for move in data.table.moves]
 
 

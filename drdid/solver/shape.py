@@ -12,8 +12,6 @@ from drdid.caching import cached_property
 REACHED = 1e-11
 # A change in a fitted CDF that is smaller than this is the solver's rounding.
 ROUNDING = 1e-9
-# So many quantiles of the controls stand for a bin without treated rows, which holds little mass.
-POINTS_PER_BIN = 8
 
 
 @dataclass(frozen=True)
@@ -81,12 +79,12 @@ class Shape:
         ladder[np.flatnonzero(np.diff(self.bins, append=-1))] = np.arange(len(self.thresholds)) + 1
         return np.asarray(ladder)
 
-    def thinned(self) -> "Shape":
-        """The same shape with crowded bins cut to evenly spaced quantiles."""
-        crowded = np.bincount(self.bins) > POINTS_PER_BIN
+    def thinned(self, most: int) -> "Shape":
+        """The same shape with each bin cut to at `most` so many evenly spaced quantiles."""
+        crowded = np.bincount(self.bins) > most
         if not crowded.any():
             return self
-        steps = (np.arange(POINTS_PER_BIN) + 0.5) / POINTS_PER_BIN
+        steps = (np.arange(most) + 0.5) / most
         chosen = np.searchsorted(self._ladder, (np.flatnonzero(crowded)[:, None] + steps).ravel())
         weights = np.where(crowded[self.bins], 0.0, self.weights)
         weights += np.bincount(chosen, minlength=len(weights))

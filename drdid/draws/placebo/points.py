@@ -23,17 +23,22 @@ def moved_points(
 
     Gives the (n, B) bins in which the rows land, the (B,) error of their mean, and the rescaling.
     """
-    trends = enumerate(model.table.base_move.control_trends)
-    residuals = np.sum(
-        [trend.sign * _residuals(clusters, model, at) for at, trend in trends], axis=0
-    )
+    of_places = _residuals(clusters, model, 1) if model.table.base_move.corrections else None
+    residuals = _residuals(clusters, model, 0) - (0.0 if of_places is None else of_places)
     errors = clusters.rescale(residuals[:, None], residuals**2, ranks=_ranks(clusters, model))
     earlier = model.data.by_cell[model.table.base_move.treated]
     ids, position = earlier.cell.clusters
     at, is_there = clusters.treated.locate(ids)
-    variance = np.where(is_there, errors.treated[at], errors.treated.mean())
-    independent = np.vstack([clusters.of_treated(errors, cluster) for cluster in ids])
-    moves = (clusters.of_controls(errors) + np.sqrt(variance)[:, None] * independent)[position]
+
+    def of_rows(errors: Errors) -> Floats:
+        variance = np.where(is_there, errors.treated[at], errors.treated.mean())
+        independent = np.vstack([clusters.of_treated(errors, cluster) for cluster in ids])
+        return np.asarray((np.sqrt(variance)[:, None] * independent)[position])
+
+    moves = clusters.of_controls(errors) + of_rows(errors)
+    if of_places is not None:  # Only the places' average shock is taken out of each row.
+        shocks = of_rows(clusters.rescale(of_places[:, None], of_places**2))
+        moves += shocks - earlier.cell.weights @ shocks / earlier.cell.total
     ranks = mid_ranks(earlier.values, earlier.cell.weights)
     values = shape.quantiles(np.sort(cdf.T.clip(0, 1)), ranks)[0][:, None] + moves
     nearest = np.searchsorted((shape.values[1:] + shape.values[:-1]) / 2, values)
@@ -74,7 +79,7 @@ def _residuals(clusters: Clusters, model: Model, at: int) -> Floats:
         earlier, is_there = _cluster_means(clusters, model, trend.before, clusters.controls)
         both, error = is_there > 0, np.zeros(len(later))
         before, after, weights = earlier[both], later[both], clusters.control_shares[both]
-        if model.link.name == "identity" or len(before) < 3:
+        if model.link.name == "identity" or len(before) < 3 or at:
             error[both] = after - before - np.average(after - before, weights=weights)
         else:
             error[both] = after - _left_out_in_turn(before, after, weights)
