@@ -37,8 +37,11 @@ nav:
   - Choosing and reporting: choosing.md
   - Vignettes:
       - Quick start: vignettes/quickstart.md
+      - Workers' compensation: vignettes/injury.md
       - Staggered adoption: vignettes/staggered_adoption.md
       - One treated state: vignettes/one_treated_state.md
+      - Synthetic weights: vignettes/synthetic_weights.md
+      - Triple differences: vignettes/triple_differences.md
       - A minimum-wage rise: vignettes/minimum_wage.md
       - Joint outcomes: vignettes/joint_outcomes.md
       - Choosing a specification: vignettes/choosing_a_specification.md
@@ -46,8 +49,11 @@ nav:
   - Manual:
       - Data and formulas: data.md
       - Method: method.md
+      - Designs: designs.md
       - Inference: inference.md
       - Follow-up questions: follow-ups.md
+      - Warnings and notes: warnings.md
+      - Glossary: glossary.md
       - Limits: limits.md
       - Coming from R or Stata: migrating.md
       - The API at a glance: api.md

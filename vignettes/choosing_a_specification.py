@@ -19,11 +19,12 @@ def fit(formula="y ~ franchise + owned", **options):
 default = fit()
 
 # %% [markdown]
-# ## Bases
+# ## Covariates
 #
-# This choice matters most. A covariate in the first part may shift the outcome's level; in the
-# second, it may have its own trend; in the third, its own gap between the groups. Here the trends
-# differ, so only the fits that allow for that are right.
+# This choice matters most. A formula can have three parts, `y ~ a | b | c`, and one part stands for
+# all three. A covariate in the first part may shift the outcome's level; in the second, it may have
+# its own trend; in the third, its own gap between the groups. Here the trends differ, so only the
+# fits that allow for that are right.
 
 # %%
 bases = {
@@ -32,7 +33,7 @@ bases = {
     "Level only": fit("y ~ franchise + owned | 1 | 1"),
     "No covariates": fit("y ~ 1"),
 }
-print(table(bases, std_errors=True, caption="Bases"))
+print(table(bases, std_errors=True, caption="Covariates"))
 
 # %% [markdown]
 # ## Links
@@ -51,7 +52,7 @@ print(table(links, std_errors=True, caption="Links"))
 # In the tails some franchise lies wholly on one side of a threshold. Plain maximum likelihood
 # then has no finite answer, and says so. A large penalty pulls toward "Level only" above. The
 # default is chosen from the data, and spares the slopes that remove confounding. Linear tails
-# assume that the tails look like the link's; local tails keep the treated group's own.
+# assume that the tails look like the link's; the default keeps the treated group's own.
 
 # %%
 rules = [default, fit(penalty=0), fit(penalty=100), fit(tails="linear")]
@@ -60,7 +61,7 @@ print(table(rules, std_errors=True, caption="Penalty and tails"))
 # %% [markdown]
 # ## Changes-in-changes
 #
-# Athey and Imbens assume that a rank is carried through time the same way in both groups. That is
+# Athey and Imbens assume that equal outcomes change in the same way in both groups. That is
 # neither stronger nor weaker than our assumption. It takes no covariates here, so it shares the
 # bias of "No covariates".
 

@@ -7,24 +7,10 @@
 
 # %%
 import numpy as np
-import pandas as pd
 
-from drdid import drdid
+from drdid import datasets, drdid
 
-rng, n = np.random.default_rng(0), 400_000
-state, year = rng.integers(40, size=n), rng.integers(2014, 2020, n)
-young, college = rng.random(n) < 0.3, rng.random(n) < 0.3 + 0.05 * (state < 15)
-shocks = rng.normal(0, 0.05, 40)[state] + rng.normal(0, 0.005, (40, 6))[state, year - 2014]
-wage = np.exp(
-    2.55 - 0.25 * young + 0.3 * college + 0.01 * (year - 2014) + shocks + 0.2 * rng.logistic(size=n)
-)
-wage = np.ceil(4 * wage.clip(max=40)) / 4 * (rng.random(n) > 0.2)
-raised = (state < 15) & (year >= 2018)
-bound = raised & (wage > 0) & (wage < 9)
-wage[bound] = ((9 + 0.25 * rng.poisson(1.5, n)) * (rng.random(n) > 0.2))[bound]
-people = pd.DataFrame({"state": state, "year": year, "raised": raised, "wage": wage})
-people = people.assign(college=1 * college, age=np.where(young, "young", "older"))
-
+people = datasets.simulate_minimum_wage()
 fit = drdid(
     "wage ~ college", people, treatment="raised", time="year", cluster="state", subgroup="age"
 )
@@ -71,8 +57,8 @@ print(fit.qte([0.3, 0.5], relative=True)[["quantile", "estimate", "conf_low", "c
 # %% [markdown]
 # ## What if trends are not parallel?
 #
-# The breakdown value says how many times its largest earlier step the bias would have to take, in
-# each later year, before an interval holds zero.
+# Suppose that in each later year the groups drift apart m times as fast as they ever did before
+# the policy. The breakdown value is the m at which an effect's interval first includes zero.
 
 # %%
 print(fit.breakdown(q=[0.3, 0.9]))

@@ -1,61 +1,43 @@
 # %% [markdown]
-# # One treated state
+# # One treated state: organ donation
 #
-# One state passes a law in 2016, and 39 do not. We see a fresh sample of its people every year.
-# The simulated law raises the outcome by 0.4 at the bottom of the distribution, and by nothing at
-# the top. Every state also has shocks of its own, year by year.
+# In July 2011 California began to make drivers answer yes or no to becoming an organ donor. Kessler
+# and Roth (2014) asked whether more signed up. Their data are in `pip install causaldata`: the
+# registration rate of 27 states in six quarters.
 
 # %%
-import numpy as np
-import pandas as pd
-from scipy import special
+from causaldata import organ_donations
 
-from drdid import drdid, table
+from drdid import datasets, drdid, table
 
-rng = np.random.default_rng(0)
-size = rng.lognormal(0, 0.6, 40)
-size[0] = 3
-state, year = rng.choice(40, 120_000, p=size / size.sum()), rng.integers(2012, 2019, 120_000)
-noise, law = rng.logistic(size=len(state)), (state == 0) & (year >= 2016)
-shocks = rng.normal(0, 0.3, 40)[state] + rng.normal(0, 0.04, (40, 7))[state, year - 2012]
-y = 0.05 * (year - 2012) + shocks + 0.5 * noise + law * 0.4 * special.expit(-noise)
-people = pd.DataFrame({"state": state, "year": year, "law": law, "y": y})
+rates = organ_donations.load_pandas().data
+rates["asks"] = (rates.State == "California") & (rates.Quarter_Num >= 4)
+design = {"treatment": "asks", "time": "Quarter_Num", "id": "State", "base": "all"}
+fit = drdid("Rate ~ 1", rates, **design, link="identity", rearrange=False)
+print(fit.summary(quantiles=[], levels=0.95))
+fit.plot("paths").figure.savefig("donors.png", dpi=150)
 
 # %% [markdown]
-# The state's own shocks are the main error, and no resampling of one state can reveal them. So
-# `drdid` lets the other states' changes stand for them, scaled to its size. The summary states the
-# assumption that this adds.
+# With the identity link this is the usual difference in differences: registration fell by 2.2
+# points. But the main error is California's own shocks, and no resampling of one state can reveal
+# them. So `drdid` treats each other state in turn, and lets their changes stand for California's.
+# By that standard a fall of this size is not unusual.
+#
+# ## What the distribution shows
+#
+# One number a quarter has no distribution, so that takes data on people. In this simulation one
+# state's law raises low wages by about 0.2 log points, and leaves high wages alone.
 
 # %%
-design = {"treatment": "law", "time": "year", "cluster": "state"}
-fit = drdid("y ~ 1", people, **design, base="fixed")
-print(fit.summary(quantiles=[0.1, 0.5, 0.9], levels=0.95))
-fit.plot("event", q=[0.1, 0.9]).figure.savefig("one_state.png", dpi=150)
+people = datasets.simulate_states(treated=1, periods=6, cohorts=[5], people=1500, effect=0.12)
+columns = {"cohort": "cohort", "time": "year"}
+law = drdid("y ~ 1", people, **columns, cluster="state", base="all")
+law.plot("qte", smooth=0.05).figure.savefig("one_state.png", dpi=150)
 
 # %% [markdown]
-# With `base="fixed"` every year is measured from 2015, so one odd year there moves them all. If
-# trends were parallel throughout, `base="all"` is more precise. Resampling people, as if states had
-# no shocks, claims more precision than there is.
+# Leaving out `cluster` resamples people, as if states had no shocks of their own, and claims more
+# precision than there is.
 
 # %%
-fits = {
-    "From 2015": fit,
-    "From all earlier years": drdid("y ~ 1", people, **design, base="all"),
-    "Ignoring state shocks": drdid(
-        "y ~ 1", people.assign(first=state == 0), group="first", time="year", post=2016
-    ),
-}
-print(table(fits, quantiles=[0.1, 0.5, 0.9], std_errors=True))
-
-# %% [markdown]
-# The same call works on one row per state and year. It then describes that one number.
-
-# %%
-rates = people.groupby(["state", "year", "law"], as_index=False).agg(
-    y=("y", "mean"), n=("y", "size")
-)
-print(
-    drdid("y ~ 1", rates, **design, weights="n").att(by="event")[
-        ["event", "estimate", "conf_low", "conf_high"]
-    ]
-)
+naive = drdid("y ~ 1", people, **columns, base="all", events=(0, 1))
+print(table({"By state": law, "By person": naive}, quantiles=[0.1, 0.5, 0.9], std_errors=True))

@@ -1,43 +1,55 @@
 # %% [markdown]
-# # Staggered adoption and pre-trends
+# # Staggered adoption: castle-doctrine laws
 #
-# Three cohorts start treatment in periods 3, 4 and 5, and a fourth never does. Every quantile
-# effect is 1 in the first treated period, 2 in the next, and so on.
+# From 2005 to 2009, 21 states widened the right to use lethal force in self-defence. Cheng and
+# Hoekstra (2013) asked what that did to homicide. Their data are in `pip install causaldata`, with
+# a row for each state and year. `post` is 1 from a law's first full year.
 
 # %%
+from causaldata import castle
+
 from drdid import datasets, drdid
 
-data = datasets.simulate_staggered(units=4000)
-design = {"cohort": "cohort", "time": "period", "id": "id"}
-fit = drdid("y ~ franchise + owned", data, **design)
-print(fit.summary(std_errors=True))
+states = castle.load_pandas().data
+fit = drdid("l_homicide ~ 1", states, treatment="post", time="year", id="sid", base="fixed")
+print(fit.window(-4, 3).summary(levels=0.95, labels={"l_homicide": "Log homicide rate"}))
 
 # %% [markdown]
-# Each cohort and period is a two-by-two fit against the cohort's last untreated period. `by`
-# says how to average them. The distributions are mixed first and quantiles taken afterwards.
+# As in Callaway and Sant'Anna's estimator, each cohort is compared in each year with the states
+# that never adopt, starting from its last untreated year. The average effect is small, and its
+# interval allows a rise or a fall of about a tenth.
+#
+# ## What the distribution shows
+#
+# The quantiles are those of homicide rates *across states*. A law might raise them only where they
+# are high already, which a mean would dilute. Neither the safer nor the more violent states show
+# such a rise, though 21 states leave wide intervals.
 
 # %%
-fit.att(by="cohort")
-
-# %%
-fit.plot("event", q=[0.1, 0.5, 0.9]).figure.savefig("event.png", dpi=150)
-fit.plot("heatmap").figure.savefig("heatmap.png", dpi=150)
+fit.window(-4, 3).plot("event", q=[0.25, 0.75], smooth=0.2).figure.savefig("event.png", dpi=150)
 
 # %% [markdown]
-# Cohorts that are not yet treated can serve as controls too.
+# `by` says how to average the cohorts and years. A cohort of one or two states takes its interval
+# from the changes of the control states.
 
 # %%
-drdid("y ~ franchise + owned", data, **design, control="not_yet").att(by="event")
+fit.att(by="cohort")[["cohort", "estimate", "conf_low", "conf_high"]]
 
 # %% [markdown]
 # ## A pre-trend that means cannot show
 #
-# Now the cohorts' outcomes fan out over time, treated or not. Their means still move in parallel
-# with the controls', so an event study of means has nothing to find. The distributional test has.
+# In this simulation the treated cohorts' outcomes fan out over time, treated or not. Their means
+# still move in parallel with the controls', so an event study of means has nothing to find.
 
 # %%
 fanning = datasets.simulate_staggered(units=4000, spread_trend=0.25, seed=1)
-suspect = drdid("y ~ franchise + owned", fanning, **design)
-print(suspect.att(by="event").query("event < 0")[["event", "estimate", "p_value"]])
+suspect = drdid("y ~ 1", fanning, cohort="cohort", time="period", id="id")
+suspect.att(by="event").query("event < 0")[["event", "estimate", "p_value"]]
+
+# %% [markdown]
+# The test of the whole distribution rejects, and the heat map shows why: in the periods before
+# treatment, mass leaves the middle for both tails.
+
+# %%
 print(suspect.test("pretrend"))
 suspect.plot("heatmap").figure.savefig("pretrend.png", dpi=150)
