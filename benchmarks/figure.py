@@ -1,6 +1,6 @@
 """Coverage against width, from what some of the other benchmarks have printed.
 
-    python benchmarks/figure.py docs/coverage.png not_yet.txt few_treated.txt synthetic.txt triple.txt
+    python benchmarks/figure.py docs/coverage.png {not_yet,few_treated,synthetic,triple}.txt
 
 Each file gives a panel, and each cell of its first table that reads "coverage (width)" a point.
 """

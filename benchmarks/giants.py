@@ -16,7 +16,7 @@ from drdid import drdid
 
 def _real(load, last, first=None):
     def fake_policy(rng):
-        data = real_data.Study(load).placebo(rng.integers(2**32))
+        data = real_data.Study(load).with_fake_policy(rng.integers(2**32))
         return data[data["time"].between(first or last - 1, last)]
 
     return fake_policy

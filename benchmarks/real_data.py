@@ -33,7 +33,7 @@ class Study:
     held_out: bool = False
     options: dict = field(default_factory=dict)
 
-    def placebo(self, seed):
+    def with_fake_policy(self, seed):
         """The data with the cohorts dealt again at random, to units or else to rows."""
         data, rng = self.load(), np.random.default_rng([seed, 11])
         unit = data["id"] if "id" in data else data.index.to_series()

@@ -6,13 +6,11 @@ Shapes are those of `cells` and `index`.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from drdid.arrays import Floats, Ints
 from drdid.caching import cached_property
-from drdid.cell_table import (
-    CellTable,
-    in_treated_places,
-    untreated_sides,
-)
+from drdid.cell_table import CellTable, Side, in_treated_places, untreated_sides
 from drdid.cells import Cell, CellOutcome
 from drdid.core import CORE_ROWS
 from drdid.index import Index
@@ -170,6 +168,13 @@ class Comparison:
             for is_treated in (False, True)
         )
         return control, treated
+
+    @property
+    def shared_clusters(self) -> float:
+        """The share of the treated rows' weight that lies in clusters with control rows too."""
+        treated = self.sides[Side.TREATED_AFTER]
+        is_shared = self.sides[Side.CONTROL_AFTER].locate(treated.clusters)[1]
+        return float(np.average(is_shared, weights=treated.cluster_totals))
 
     def working_copy(self) -> "Comparison":
         """A copy to fit, so that the columns which it makes are freed with it."""

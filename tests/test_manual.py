@@ -81,7 +81,9 @@ def public_functions():
                 yield from (method for name, method in methods if not name.startswith("_"))
 
 
-@pytest.mark.parametrize("function", dict.fromkeys(public_functions()), ids=lambda f: f.__qualname__)
+@pytest.mark.parametrize(
+    "function", dict.fromkeys(public_functions()), ids=lambda f: f.__qualname__
+)
 def test_a_docstring_names_every_argument(function):
     section = inspect.getdoc(function).partition("Parameters\n----------\n")[2]
     headings = re.findall(r"^([\w*][\w*, ]*)(?: :.*)?$", section, re.MULTILINE)

@@ -103,7 +103,7 @@ def test_a_binary_outcome_is_the_nonlinear_did(stores):
 
 @pytest.mark.parametrize("inference", ["bayesian", "empirical", "multiplier"])
 def test_a_rare_binary_outcome_warns_and_stays_finite(stores, inference):
-    with pytest.warns(DrdidWarning, match="core asks for"):
+    with pytest.warns(DrdidWarning, match="rest on very few rows"):
         fit = drdid("I(fte > 36) ~ owned", stores, **CK, draws=100, inference=inference)
     assert np.isfinite(fit.att().to_numpy(float)).all()
     assert not any("converge" in note or "Separation" in note for note in fit.notes)
@@ -175,7 +175,7 @@ def test_strong_covariates_and_wild_weights_converge(link):
 
 def test_a_counterfactual_that_leans_on_its_tails_warns():
     data = smooth_panel().assign(y=lambda d: d.y + 2.5 * d.post)
-    with pytest.warns(DrdidWarning, match="outside the core"):
+    with pytest.warns(DrdidWarning, match="has almost no rows"):
         point("y ~ 1", data)
 
 

@@ -1,5 +1,7 @@
 """The defaults on the field's own data sets."""
 
+import warnings
+
 import causaldata
 import numpy as np
 import pandas as pd
@@ -74,7 +76,8 @@ def test_castle_keeps_every_state_and_no_limit_is_absurd(castle):
     limits = effects.filter(regex="_low|_high")
     assert limits.abs().max(axis=None) <= np.ptp(castle.l_homicide.astype(float))
     assert limits[effects.event == -8].abs().lt(1).all(axis=None)  # Three states: placebo limits.
-    assert sum("Limits wider" in note for note in fit.notes) == 1
+    assert sum("An interval wider" in note for note in fit.notes) == 1
+    assert "An interval wider" not in str(fit.window(-3, 3).summary())
 
 
 def test_the_integral_test_finds_the_medicaid_expansion(reference):
@@ -94,3 +97,31 @@ def test_monotonicity_agrees_with_roth_and_santanna(reference, link):
         p_values.append(fit.test("monotonicity").p_value.item())
     assert p_values[0] < 0.01 and p_values[1] > 0.05
     assert (fit.dte([30]).filter(regex="_low|_high") == 0).all(axis=None)
+
+
+def test_small_state_panels_raise_at_most_one_warning(reference, castle):
+    medicaid, prop99 = (pd.read_csv(reference / f"{name}.csv") for name in ("medicaid", "prop99"))
+    california = {"treatment": "treated", "time": "year", "id": "state"}
+    for formula, data, design in [
+        ("l_homicide ~ 1", castle, STATES),
+        ("dins ~ 1", medicaid, {"cohort": "yexp2", "time": "year", "id": "stfips"}),
+        ("packs ~ 1", prop99, california),
+        ("packs ~ 1", prop99, california | {"control": "synthetic"}),
+    ]:
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always")
+            text = str(drdid(formula, data, **design, draws=50).summary())
+        assert len(raised) <= 1, [str(each.message) for each in raised]
+        assert not any(word in text for word in ("core", "imputation", "max-t"))
+
+
+def test_a_mean_far_from_the_plain_did_says_so_and_its_call_gives_the_other(reference, mpdta):
+    counties = pd.read_csv(reference / "county_mortality.csv").query("expanded in (0, 2014)")
+    design = {"cohort": "expanded", "time": "year", "id": "county", "weights": "population"}
+    fit = drdid("rate ~ 1", counties.query("year >= 2013"), **design)
+    (note,) = (note for note in fit.notes if "the answer rests on the logit link" in note)
+    assert "-0.709" in note and "link='identity', rearrange=False" in note
+    plain = drdid("rate ~ 1", counties, **design, link="identity", rearrange=False, draws=50)
+    assert plain.att().estimate.item() == pytest.approx(-0.709, abs=5e-4)
+    for agreeing in (plain, drdid("lemp ~ 1", mpdta, **COUNTIES, draws=100)):
+        assert not any("rests on" in note for note in agreeing.notes)

@@ -3,7 +3,8 @@
 #
 # From 2005 to 2009, 21 states widened the right to use lethal force in self-defence. Cheng and
 # Hoekstra (2013) asked what that did to homicide. Their data are in `pip install causaldata`, with
-# a row for each state and year. `post` is 1 from a law's first full year.
+# a row for each state and year. `post` is 1 from a law's first full year. The year before is
+# partly treated, so `anticipation=1` keeps it from serving as the base.
 
 # %%
 from causaldata import castle
@@ -11,22 +12,23 @@ from causaldata import castle
 from drdid import datasets, drdid
 
 states = castle.load_pandas().data
-fit = drdid("l_homicide ~ 1", states, treatment="post", time="year", id="sid", base="fixed")
-print(fit.window(-4, 3).summary(levels=0.95, labels={"l_homicide": "Log homicide rate"}))
+design = {"treatment": "post", "time": "year", "id": "sid"}
+fit = drdid("l_homicide ~ 1", states, **design, base="fixed", anticipation=1, events=(-5, 3))
+print(fit.summary(levels=0.95, labels={"l_homicide": "Log homicide rate"}))
 
 # %% [markdown]
 # As in Callaway and Sant'Anna's estimator, each cohort is compared in each year with the states
-# that never adopt, starting from its last untreated year. The average effect is small, and its
-# interval allows a rise or a fall of about a tenth.
+# that never adopt, starting from its last untreated year. Homicide rose by about a tenth, though
+# the interval allows anything from 2 to 21 log points.
 #
 # ## What the distribution shows
 #
 # The quantiles are those of homicide rates *across states*. A law might raise them only where they
-# are high already, which a mean would dilute. Neither the safer nor the more violent states show
-# such a rise, though 21 states leave wide intervals.
+# are high already, which a mean would dilute. The rise is about the same in the safer and the more
+# violent states, though 21 states leave wide intervals.
 
 # %%
-fit.window(-4, 3).plot("event", q=[0.25, 0.75], smooth=0.2).figure.savefig("event.png", dpi=150)
+fit.plot("event", q=[0.25, 0.75], smooth=0.2).figure.savefig("event.png", dpi=150)
 
 # %% [markdown]
 # `by` says how to average the cohorts and years. A cohort of one or two states takes its interval

@@ -29,7 +29,9 @@ print(fit.summary(quantiles=[], levels=0.95))
 # difference in differences is biased.
 
 # %%
-people = datasets.simulate_states(treated=15, controls=25, periods=2, cohorts=[2], eligible=True)
+people = datasets.simulate_states(
+    treated=15, controls=25, periods=2, cohorts=[2], people=3000, eligible=True
+)
 columns = {"time": "year", "cluster": "state"}
 fits = {
     "Triple difference": drdid(

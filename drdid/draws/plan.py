@@ -21,7 +21,7 @@ _LONG_WORK = 300_000_000
 MOST_TREATED = 10
 # Draws of one side's CDFs that take over 8 MB are worth packing.
 _MOST_UNPACKED = 1_000_000
-_ASSUMES = "assumes that treated and control clusters of equal size have like shocks."
+_ASSUMES = "assumes that treated clusters have shocks as large as those of controls of their size."
 
 
 @dataclass(frozen=True)

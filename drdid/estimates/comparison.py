@@ -161,7 +161,7 @@ class ComparisonEstimate:
         cluster's error, and the number of treated clusters.
     placebo_fallback
         For a cohort of very few clusters, the same under placebo draws, for averages of no more.
-    subgroup, stratum, arm, covariates, cohorts_used, periods_used
+    subgroup, stratum, arm, shared_clusters, covariates, cohorts_used, periods_used
         Those of a `Comparison`. Results saved by the first release have no `covariates`.
     treated_clusters
         Their actual number, which those results lack too.
@@ -183,6 +183,7 @@ class ComparisonEstimate:
     cohorts_used: tuple[int, ...]
     periods_used: tuple[int, ...]
     arm: int
+    shared_clusters: float
 
     @property
     def treated_key(self) -> tuple[int, int, int]:

@@ -54,6 +54,7 @@ class _Store:
             subgroup=comparison.subgroup,
             stratum=comparison.stratum,
             arm=comparison.arm,
+            shared_clusters=comparison.shared_clusters,
             covariates=comparison.covariates,
             treated_clusters=comparison.sides[Side.TREATED_AFTER].n_clusters,
             cohorts_used=comparison.cohorts_used,

@@ -24,11 +24,12 @@ class Correction:
     df: float | Floats
 
     @classmethod
-    def of(cls, clusters: Floats, fitted: Floats, inference: str) -> "Correction":
+    def of(cls, clusters: Floats, fitted: Floats, shared: float, inference: str) -> "Correction":
         """The correction for the control and the treated group.
 
         `clusters` holds their effective numbers, which must exceed one, and `fitted` the factor
-        (rows - coefficients) / (rows - 1) by which covariates shrink their residuals.
+        (rows - coefficients) / (rows - 1) by which covariates shrink their residuals. A `shared`
+        part of the treated lies in the controls' clusters, which count only once.
         """
         variance = 1 / (clusters - 1)
         # The variance that the draws give, over the unbiased one. Exponential weights lose twice.
@@ -37,7 +38,8 @@ class Correction:
             drawn *= clusters / (clusters + 1) * fitted
         inflation = np.sqrt(variance.sum() / (variance * drawn).sum())
         satterthwaite = variance.sum() ** 2 / (variance**3).sum()
-        return cls(float(inflation), float(max(satterthwaite, 1.0)))
+        df = (1 - shared) * satterthwaite + shared * (clusters.min() - 1)
+        return cls(float(inflation), float(max(df, 1.0)))
 
     @classmethod
     def of_placebos(

@@ -142,7 +142,7 @@ def no_effect(contrasts: Iterable[Contrast], kind: str, direction: int = 0) -> V
     return verdict(parts, kind, direction)
 
 
-def no_pretrend(placebos: Sequence[Mixture], kind: str, mapper: Mapper) -> Verdict:
+def no_pretrend(averages: Sequence[Mixture], kind: str, mapper: Mapper) -> Verdict:
     """`no_effect` for many averages, each of which is dropped as soon as it has been read."""
     largest = LargestPoint()
 
@@ -153,7 +153,7 @@ def no_pretrend(placebos: Sequence[Mixture], kind: str, mapper: Mapper) -> Verdi
             _effects(mixture.contrast(0).censored, mixture.correction, kind, 0, largest)
         )
 
-    return joint_verdict(list(mapper(read, placebos)), kind)
+    return joint_verdict(list(mapper(read, averages)), kind)
 
 
 def _effects(

@@ -104,7 +104,8 @@ class Mixture:
         if not self.options.draws or min(self.clusters) < 1 + 1e-9:
             return None
         fitted = self.average([_fitted(comparison) for comparison in self.comparisons], draws=False)
-        correction = Correction.of(np.array(self.clusters), fitted, self.options.inference)
+        shared = float(self.shares[:, 0] @ np.array([c.shared_clusters for c in self.comparisons]))
+        correction = Correction.of(np.array(self.clusters), fitted, shared, self.options.inference)
         return correction.with_draws(self.options.draws)
 
     def _placebo_correction(self, *, averaged: bool) -> Correction:

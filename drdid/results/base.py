@@ -194,22 +194,22 @@ class BaseResult(ABC):
         """The hypotheses to test: the one asked for, or all that this fit can test."""
         self._need_draws("test()")
         check_choice("kind", kind, KINDS)
-        has_placebo = bool(self._record.pretrend_comparisons)
+        has_earlier = bool(self._record.pretrend_comparisons)
         if self._record.options.means_only:
             of_means = [name for name in known if name in _OF_MEANS]
             if hypothesis in set(known) - set(of_means):
                 self._need_distribution(f"test({hypothesis!r})")
             known = of_means
         if hypothesis is None:
-            return [*known, "pretrend"] if has_placebo else list(known)
+            return [*known, "pretrend"] if has_earlier else list(known)
         check_choice("hypothesis", hypothesis, [*known, "pretrend"])
-        if hypothesis == "pretrend" and not has_placebo:
+        if hypothesis == "pretrend" and not has_earlier:
             if self._record.weights:
                 raise DrdidError(
                     "With synthetic weights the pre-trend test backdates the policy, which needs a "
                     "cohort with three periods before treatment."
                 )
-            if any(map(self._record.is_placebo, self._record.outside)):
+            if any(map(self._record.precedes_treatment, self._record.outside)):
                 raise DrdidError(
                     "This window leaves out the periods before treatment, which the pre-trend test "
                     "needs. Test the whole result, or start the window at a negative event time."

@@ -430,7 +430,7 @@ class Effects(BaseResult):
                 kind,
             ),
             "pretrend": lambda: hypotheses.no_pretrend(
-                self._record.placebos(), kind, self._record.map
+                self._record.pretrend_averages(), kind, self._record.map
             ),
         }
         return frames.verdicts({name: tests[name]() for name in names})

@@ -32,6 +32,6 @@ def key_names(by: By) -> tuple[str, ...]:
     return keys
 
 
-def shows_placebos(keys: Sequence[str]) -> bool:
+def keeps_earlier_periods(keys: Sequence[str]) -> bool:
     """Whether the keys keep earlier periods apart, which are no part of an average effect."""
     return "event" in keys or {"cohort", "period"} <= set(keys)

@@ -243,7 +243,7 @@ class JointEffects(BaseResult, Generic[Margin]):
         verdicts = {}
         for name in self._test_names(hypothesis, kind, ["no_effect"]):
             mixtures = [mixture for _, mixture in self._record.groups(by)]
-            mixtures = self._record.placebos() if name == "pretrend" else mixtures
+            mixtures = self._record.pretrend_averages() if name == "pretrend" else mixtures
             largest = hypotheses.LargestPoint()
             parts = (part for each in mixtures for part in self._evidence(each, kind, largest))
             verdicts[name] = verdict(parts, kind)

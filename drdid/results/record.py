@@ -19,13 +19,20 @@ from drdid.parallel.workers import Workers
 from drdid.reading.calendar import Calendar
 from drdid.reading.cohorts import UNEVEN
 from drdid.release import __version__
-from drdid.results.grouping import GROUPINGS, SUBGROUPINGS, By, Keys, key_names, shows_placebos
+from drdid.results.grouping import (
+    GROUPINGS,
+    SUBGROUPINGS,
+    By,
+    Keys,
+    keeps_earlier_periods,
+    key_names,
+)
 from drdid.study import Grid
 
 T = TypeVar("T")
 # Each further curve raises the pre-trend test's critical value, and a long study's single periods
 # are too noisy to repay that. So neighbouring periods are averaged until about so many are left.
-_MOST_PLACEBO_CURVES = 100
+_MOST_PRETREND_CURVES = 100
 
 
 @dataclass(frozen=True)
@@ -124,7 +131,7 @@ class Record:
     correlations
         For each of the `groupings`, the treated rows' own (groups, pairs, 2) rank correlations.
     outside
-        In a window, all the placebo comparisons of its cohorts.
+        In a window, all the pre-treatment comparisons of its cohorts.
     for_readers, details
         The notes for a paper's table; and every note's place, whether it warns, and its text.
     release
@@ -154,14 +161,16 @@ class Record:
         """`function` of each task, such as each row of a table, on the caller's cores."""
         return Workers(self.n_jobs, progress=False).in_threads(function, tasks)
 
-    def is_placebo(self, comparison: ComparisonEstimate) -> bool:
+    def precedes_treatment(self, comparison: ComparisonEstimate) -> bool:
         """Whether a comparison is of two untreated periods."""
         return comparison.event < -self.options.anticipation and not comparison.is_reference
 
     @property
     def pretrend_comparisons(self) -> list[ComparisonEstimate]:
         """Those that test the trends before treatment: under synthetic weights, the backdated."""
-        return list(self.backdated if self.weights else filter(self.is_placebo, self.comparisons))
+        return list(
+            self.backdated if self.weights else filter(self.precedes_treatment, self.comparisons)
+        )
 
     def mixture(self, members: Sequence[ComparisonEstimate]) -> Mixture:
         """Their average; under placebo draws if they rest on too few clusters for any others."""
@@ -177,7 +186,7 @@ class Record:
         names, chosen = key_names(by), self.comparisons
         if "subgroup" in names and not self.design.subgroups:
             raise DrdidError("This fit has no subgroups. Refit with subgroup= naming a column.")
-        if not shows_placebos(names):  # Only a window of earlier periods averages those.
+        if not keeps_earlier_periods(names):  # Only a window of earlier periods averages those.
             others = tuple(comparison for comparison in chosen if not comparison.is_reference)
             chosen = tuple(comparison for comparison in chosen if comparison.event >= 0) or others
         groups: dict[tuple[int, ...], list[ComparisonEstimate]] = {}
@@ -223,7 +232,7 @@ class Record:
             return "subgroup"
         return "event" if len(self.comparisons) > 1 else None
 
-    def placebos(self) -> list[Mixture]:
+    def pretrend_averages(self) -> list[Mixture]:
         """Each comparison before treatment, and the averages of those by event time.
 
         The first see cohorts that drift opposite ways; the second, a drift that all share. All keep
@@ -237,7 +246,7 @@ class Record:
                 run = (comparison.event + self.options.anticipation) // run_length
                 by_event.setdefault(run, []).append(comparison)
                 by_cohort.setdefault((*comparison.name[:-1], run), []).append(comparison)
-            if len(by_event) + len(by_cohort) <= _MOST_PLACEBO_CURVES:
+            if len(by_event) + len(by_cohort) <= _MOST_PRETREND_CURVES:
                 break
         shared = [part for part in by_event.values() if part[0].name[:-1] != part[-1].name[:-1]]
         groups = shared + list(by_cohort.values())

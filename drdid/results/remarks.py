@@ -22,6 +22,7 @@ _VERY_FEW = 6
 _UNEQUAL_TIMING = 0.1
 # The largest of even 10,000 normal t-ratios passes this in under 1% of samples.
 _LARGEST_USUAL_CRITICAL = 5.0
+_TOO_WIDE = "An interval wider than the range of"
 
 
 def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
@@ -64,10 +65,7 @@ def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
     if _lacks_limits(contrast) or any(
         not part.is_placebo and min(part.clusters) < _VERY_FEW and part.correction for part in parts
     ):
-        yield (
-            f"An interval wider than the range of {name!r} allows, as with few clusters, is "
-            "NaN, or '·' in tables."
-        )
+        yield (f"{_TOO_WIDE} {name!r} allows, as with few clusters, is NaN, or '·' in tables.")
 
 
 def plain_mean_effect(record: Record) -> float:
@@ -126,12 +124,17 @@ def unequal_timing(subgroups: Sequence[Mixture]) -> str | None:
     )
 
 
+def for_table(notes: Sequence[str], *, lacks_an_interval: bool) -> list[str]:
+    """A result's `notes`, but for that on missing intervals if the table has none missing."""
+    return [note for note in notes if lacks_an_interval or not note.startswith(_TOO_WIDE)]
+
+
 def for_readers(record: Record, notes: Sequence[str]) -> list[str]:
     """Of a result's `notes`, what a paper needs: the sample, and how to read the numbers."""
     if record.for_readers is None:
         return list(notes)
     reading = (
-        note for note in notes if note not in record.notes and not note.startswith("An interval")
+        note for note in notes if note not in record.notes and not note.startswith(_TOO_WIDE)
     )
     return [*record.for_readers, *map(first_sentence, reading)]
 

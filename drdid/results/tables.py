@@ -18,7 +18,7 @@ from drdid.results.effects import Effects
 from drdid.results.frames import EFFECT, MARK, QUANTILES, as_points
 from drdid.results.grouping import By
 from drdid.results.joint_effects import JointEffects
-from drdid.results.remarks import for_readers
+from drdid.results.remarks import for_readers, for_table
 
 AnyEffects: TypeAlias = "Effects | JointEffects[Effects]"
 _DIAGNOSTIC = ("Quantile band", "Plain mean DiD", "Plain triple difference")
@@ -106,7 +106,10 @@ def table(
         [" and ".join(row_names) for row_names in names],
         list(map(_described, results)),
     )
-    header, notes = _annotations(titles, described, [fit.notes for fit in results])
+    # A base period and a mass point have no interval either, but their effect is zero.
+    lacks_an_interval = bool((frame["conf_low"].isna() & frame["estimate"].ne(0)).any())
+    remarks = [for_table(fit.notes, lacks_an_interval=lacks_an_interval) for fit in results]
+    header, notes = _annotations(titles, described, remarks)
     brief = [{k: v for k, v in lines.items() if k not in _DIAGNOSTIC} for lines in described]
     shared, rest = _annotations(
         titles, brief, [for_readers(fit._record, fit.notes) for fit in results]

@@ -1,4 +1,4 @@
-"""Find the earlier steps in a study's bias, whatever base its placebos were measured from."""
+"""Find the earlier steps in a study's bias, whatever base its pre-treatment effects have."""
 
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
@@ -14,7 +14,7 @@ from drdid.results.record import Record
 
 
 class Step(NamedTuple):
-    """A placebo or, under a fixed base, that and the one before it; and its `length` in time."""
+    """A pre-treatment effect, less the one before it under a fixed base; and its `length`."""
 
     contrasts: list[Contrast]
     length: float

@@ -62,7 +62,7 @@ def test_organ_donations():
     pooled = point("Rate ~ 1", data, design, **PLAIN, base="all")
     assert pooled.att().estimate.item() == pytest.approx(-0.022459, abs=1e-6)
     fit = drdid("Rate ~ 1", data, **design)
-    assert fit.inference == "placebo" and "like shocks" in " ".join(str(fit.summary()).split())
+    assert fit.inference == "placebo" and "shocks as large" in " ".join(str(fit.summary()).split())
     assert fit.tidy(by="event").notna().all(axis=None) and fit.test().notna().all(axis=None)
     assert 0.01 < fit.att().std_error.item() < 0.05
 

@@ -127,9 +127,9 @@ def test_a_minimum_wage_is_seen_where_no_treated_row_is_left(stores):
 
 
 def test_the_quantile_band_is_inverted_only_near_heavy_mass_points(fit):
-    assert "inverted" not in str(fit.summary())
+    assert "Quantile band" not in str(fit.summary())
     zeros = drdid("y ~ 1", datasets.simulate(outcome="zeros"), **PANEL)
-    assert "inverted near mass points" in str(zeros.summary())
+    assert "wide near the values that many rows share" in str(zeros.summary())
     top = zeros.qte([0.9]).iloc[0]
     assert top.band_high - top.estimate == pytest.approx(top.estimate - top.band_low)
     counts = drdid("y ~ 1", datasets.simulate(outcome="count"), **PANEL)
@@ -256,3 +256,19 @@ def test_a_users_function_gets_the_whole_distribution():
 def test_questions_that_cannot_be_answered(call, message):
     with pytest.raises(DrdidError, match=message):
         call(drdid("y ~ 1", smooth_panel(), **PANEL, draws=20))
+
+
+def test_clusters_that_hold_both_groups_count_once():
+    rng = np.random.default_rng(0)
+    state, group, post = np.indices((8, 2, 2)).reshape(3, -1).repeat(50, axis=1)
+    shocks = rng.normal(size=(8, 2, 2))
+    data = {"state": state, "group": group, "post": post}
+    data["y"] = shocks[state, group, post] + rng.normal(size=len(state))
+    options = {"link": "identity", "rearrange": False, "cluster": "state"}
+    effect = drdid("y ~ 1", data, group="group", time="post", **options).att().iloc[0]
+    # With equal states this is a one-sample t-test of their own differences in differences.
+    means = data["y"].reshape(8, 2, 2, 50).mean(axis=3)
+    expected = stats.ttest_1samp(np.diff(np.diff(means, axis=1), axis=2).ravel(), 0)
+    np.testing.assert_allclose(
+        effect[["conf_low", "conf_high"]].astype(float), expected.confidence_interval(), rtol=0.02
+    )

@@ -84,12 +84,26 @@ def test_legends_stand_outside_the_data(staggered, kind, own_axes):
 
 
 def test_what_bands_and_events_rest_on_is_shown(fit, long_study):
-    assert any("extended" in text.get_text() for text in long_study.plot().get_legend().texts)
+    assert any("Extrapolated" in text.get_text() for text in long_study.plot().get_legend().texts)
     counts = [text.get_text() for text in long_study.plot("event").texts]
     assert counts[0] == "125" and "375" in counts
     ax = fit.plot("quantiles")
     assert fit.quantiles([0.9]).band_high.max() > ax.get_ylim()[1] > fit.qte([0.9]).treated.item()
     assert any(line.get_marker() == "^" for line in ax.lines)
+
+
+def test_an_event_without_an_interval_is_hollow_and_no_bar_reaches_the_counts():
+    data = datasets.simulate_staggered(units=60, periods=4, cohorts=(2, 4))
+    first = data.loc[data.cohort == 2, "id"].min()
+    controls = data.loc[data.cohort == 0, "id"].unique()[:8]  # Too few for placebo inference.
+    data = data[(data.id == first) | (data.cohort == 4) | data.id.isin(controls)]
+    fit = drdid("y ~ 1", data, cohort="cohort", time="period", id="id", draws=100)
+    effects, ax = fit.att(by="event"), fit.plot("event")
+    (hollow,) = (line for line in ax.lines if line.get_markerfacecolor() == "white")
+    assert hollow.get_xdata().tolist() == effects.event[effects.conf_low.isna()].tolist() != []
+    ax.figure.canvas.draw()
+    lowest = ax.transData.transform((0, effects.conf_low.min()))[1]
+    assert all(text.get_window_extent().y1 < lowest for text in ax.texts)
 
 
 def test_the_summary_shows_the_frames_numbers(fit):

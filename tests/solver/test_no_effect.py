@@ -170,9 +170,9 @@ def test_unit_dummies_warn_and_are_not_advised(formula):
 
 
 def test_the_default_penalty_is_named_and_a_number_still_is(stores):
-    for penalty in ("auto", 1):
+    for penalty, words in (("auto", "chosen from the data"), (1, "1")):
         summary = point("fte ~ owned", stores, CK, penalty=penalty).summary()
-        assert f"penalty {penalty}," in " ".join(str(summary).split())
+        assert f"penalty {words}," in " ".join(str(summary).split())
 
 
 def test_a_covariate_that_is_constant_among_the_treated_does_not_blow_up_the_draws():

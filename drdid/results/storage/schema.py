@@ -105,6 +105,7 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             Key("subgroup", default=0),
             Key("stratum", default=0),
             Key("arm", default=0),
+            Key("shared_clusters", default=0.0),
             Key("treated_clusters", default=None),
             Key("covariates", default=None),
             Key("placebo", default=None),

@@ -1,7 +1,7 @@
-"""Placebo laws: a fake policy for random units of real data, so that every true effect is zero.
+"""A fake policy for random units of real data, so that every true effect is zero.
 
     pip install ".[benchmarks]"
-    python benchmarks/placebo.py
+    python benchmarks/fake_policies.py
 
 Each law is fitted with the defaults. *Width* is the median 95% interval over 3.92 standard
 deviations of the estimate, so 1 is ideal. For power, the laws are fitted again with a shift added
@@ -24,12 +24,12 @@ PLAIN = {"link": "identity", "rearrange": False, "draws": 0}
 
 def fit_law(name, seed, shift=0.0, spike=0.0, covariates=None, **options):
     study = STUDIES[name]
-    data = study.placebo(seed)
+    data = study.with_fake_policy(seed)
     treated = (data["cohort"] > 0) & (data["time"] >= data["cohort"])
     low, median = data["y"][treated].quantile([max(0.5 - spike, 0), 0.5], interpolation="lower")
     heaped = treated & data["y"].between(low, median)
     data["y"] = data["y"].mask(heaped, median) + shift * treated
-    if (shift or spike) and not study.options:  # Power needs no placebo periods.
+    if (shift or spike) and not study.options:  # Power needs no earlier periods.
         data = data[data["time"] >= data.loc[data["cohort"] > 0, "cohort"].min() - 1]
     return drdid(
         f"y ~ {covariates or study.covariates}",
