@@ -2,9 +2,9 @@
 
     python benchmarks/synthetic.py
 
-The data are `datasets.simulate_states` with 40 donors, rounded and counted to save time. The truth
-is the effect on the treated rows themselves. With the reference data, fake policies on Dube's
-(2019) incomes follow. *Width* is the median interval over 3.92 standard deviations of the error.
+The data are `datasets.simulate_states` with 40 donors. The truth is the effect on the treated rows
+themselves. With the reference data, fake policies on Dube's (2019) incomes follow. *Width* is the
+median interval over 3.92 standard deviations of the error.
 """
 
 import os
@@ -16,7 +16,7 @@ from simulation import arguments, band_covers, covers, replicate, show
 
 from drdid import datasets, drdid
 
-COLUMNS = {"cohort": "cohort", "time": "year", "cluster": "state", "frequency": "n", "n_jobs": 1}
+COLUMNS = {"cohort": "cohort", "time": "year", "cluster": "state", "n_jobs": 1}
 DESIGNS = {
     **{f"drift, {n} treated": {"treated": n, "drift": 0.012} for n in (1, 3, 10, 20)},
     **{f"parallel, {n} treated": {"treated": n} for n in (1, 10)},
@@ -25,22 +25,20 @@ DESIGNS = {
 LEVELS, TERMS = np.arange(10, 91) / 100, ["mean", "q0.1", "q0.5", "q0.9"]
 
 
-def plain_errors(data, truth):
+def plain_errors(data, truth, **options):
     others = {"default": {}, "all": {"base": "all"}}
     fits = {
-        n: drdid("y ~ 1", data, **COLUMNS, **o, draws=0, events=(0, 9)) for n, o in others.items()
+        name: drdid("y ~ 1", data, **COLUMNS, **options, **base, draws=0, events=(0, 9))
+        for name, base in others.items()
     }
     return {name: fit.att().estimate.item() - truth for name, fit in fits.items()}
 
 
 def measure(seed, **design):
-    people = datasets.simulate_states(**design, people=600, seed=seed)
-    hit = people[(people.cohort > 0) & (people.year >= people.cohort)]
+    data = datasets.simulate_states(**design, people=600, seed=seed)
+    hit = data[(data.cohort > 0) & (data.year >= data.cohort)]
     quantiles = np.quantile(hit.y, LEVELS) - np.quantile(hit.y_untreated, LEVELS)
     truth = np.append((hit.y - hit.y_untreated).mean(), quantiles[[0, 40, 80]])
-    rounded = people[["state", "year", "cohort"]].assign(y=(people.y * 40).round() / 40)
-    data = rounded.value_counts().rename("n").reset_index()
-    data["y"] += np.random.default_rng(seed).uniform(-1 / 80, 1 / 80, len(data))
     fit = drdid("y ~ 1", data, **COLUMNS, control="synthetic", events=(0, 9), seed=seed + 10**6)
     tidy = fit.tidy([0.1, 0.5, 0.9])
     row = plain_errors(data, truth[0]) | {"band": band_covers(fit.qte(LEVELS), quantiles)}
@@ -57,9 +55,10 @@ def fake_policy(seed, incomes, treated):
     rng = np.random.default_rng(seed)
     chosen = rng.choice(incomes.state.unique(), treated, replace=False)
     data = incomes.assign(cohort=2003 * incomes.state.isin(chosen))
-    fit = drdid("y ~ 1", data, **COLUMNS, control="synthetic", events=(0, 1), seed=seed + 10**6)
+    options = {"frequency": "n", "control": "synthetic", "events": (0, 1), "seed": seed + 10**6}
+    fit = drdid("y ~ 1", data, **COLUMNS, **options)
     effect = fit.att()
-    return plain_errors(data, 0.0) | {
+    return plain_errors(data, 0.0, frequency="n") | {
         "mean": effect.estimate.item(),
         "covers": covers(effect, 0, "conf")[0],
     }

@@ -45,7 +45,7 @@ def run(
     store: Callable[[FittedComparison], T],
 ) -> tuple[T, ...]:
     """What `store` keeps of each comparison, all under one set of weights or multipliers."""
-    comparisons, stored = study.comparisons, []
+    comparisons, stored = study.comparisons, {}
     with workers.running(len(comparisons) * (1 + plan.refits * options.draws)):
         job = _Job.of(study, options, plan, entropy, store)
         results: Iterable[tuple[T, Notes]]
@@ -54,15 +54,19 @@ def run(
         elif _threads_share(study, options):
             results = map_tasks(job.whole, comparisons)
         elif len(comparisons) >= _MANY_COMPARISONS:
+            # The comparisons of a period share their controls, so a batch of them has few cells.
+            comparisons = tuple(sorted(comparisons, key=lambda c: (c.subgroup, c.period)))
             batches = [comparisons[at] for at in slices(len(comparisons), _MANY_COMPARISONS // 4)]
             results = chain.from_iterable(workers.map(_Job.batch, job, batches, long=True))
         else:
             results = map(job.whole, comparisons)
-        for kept, remarks in results:
-            stored.append(kept)
-            notes.absorb(remarks)
+        for comparison, result in zip(comparisons, results, strict=True):
+            stored[id(comparison)] = result
             workers.advance(1)
-    return tuple(stored)
+    kept, remarks = zip(*(stored[id(comparison)] for comparison in study.comparisons), strict=True)
+    for each in remarks:
+        notes.absorb(each)
+    return kept
 
 
 def _threads_share(study: Study, options: Options) -> bool:
