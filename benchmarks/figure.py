@@ -44,7 +44,7 @@ def main(output, *paths):
             ax.scatter(width, coverage, s=26, color=colour, marker=marker, alpha=0.75, label=name)
         design, _, coverage, width = min(found, key=lambda point: point[2])
         ax.annotate(
-            design, (width, coverage), (7, -3), textcoords="offset points", fontsize="small"
+            design, (width, coverage), (7, -11), textcoords="offset points", fontsize="small"
         )
         ax.axhline(95, color="0.5", linewidth=0.8, zorder=0)
         ax.axvline(1, color="0.5", linewidth=0.8, zorder=0)

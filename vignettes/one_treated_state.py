@@ -26,7 +26,7 @@ fit.plot("paths").figure.savefig("donors.png", dpi=150)
 # ## What the distribution shows
 #
 # One number a quarter has no distribution, so that takes data on people. In this simulation one
-# state's law raises low wages by about 0.2 log points, and high wages by much less.
+# state's law raises low wages by about a fifth, and high wages by much less.
 
 # %%
 people = datasets.simulate_states(treated=1, periods=6, cohorts=[5], people=1500, effect=0.12)

@@ -21,7 +21,8 @@ print(fit.summary())
 
 # %% [markdown]
 # The counterfactual is the distribution that New Jersey's restaurants would have had without the
-# rise. Where the treated curve lies to its right, employment grew.
+# rise. Where the treated curve lies to its right, employment grew. The estimates are largest at the
+# big restaurants, which a mean cannot show, though 79 controls leave wide intervals.
 
 # %%
 fit.plot().figure.savefig("quickstart.png", dpi=150)

@@ -19,7 +19,7 @@ print(fit.summary(levels=0.95, labels={"l_homicide": "Log homicide rate"}))
 # %% [markdown]
 # As in Callaway and Sant'Anna's estimator, each cohort is compared in each year with the states
 # that never adopt, starting from its last untreated year. Homicide rose by about a tenth, though
-# the interval allows anything from 2 to 21 log points.
+# the interval allows anything from 0.02 to 0.21 in logs.
 #
 # ## What the distribution shows
 #

@@ -19,11 +19,11 @@ print(fit.summary(levels=0.95))
 
 # %% [markdown]
 # With a row for each state and year this is the synthetic difference in differences of Arkhangelsky
-# and others (2021). The count rose by about 0.3 log points against the synthetic Texas. Small
+# and others (2021). The log count rose by about 0.3 against the synthetic Texas. Small
 # states' counts are erratic, and they stand for Texas's own shocks, so the interval is wide.
 #
-# The weights were chosen to fit the shaded years, so the close fit there is no evidence. The
-# pre-trend test in the summary is: it moves the policy back, and fits the weights again.
+# The weights were chosen to fit the shaded years, so the close fit there is no evidence. For that,
+# see the summary's pre-trend test, which moves the policy back and fits the weights again.
 
 # %%
 fit.plot("paths").figure.savefig("paths.png", dpi=150)

@@ -142,7 +142,8 @@ def lay_out(
         key.append(f"{MARK} The {100 * frame['level'].iloc[0]:.10g}% interval leaves out zero.")
     if any(EXTRAPOLATED in cell for panel in panels for row in panel.rows for cell in row.cells):
         key.append(f"{EXTRAPOLATED} Extrapolated beyond the comparison groups' rows.")
-    if any(panel.compact for panel in panels) and frame["std_error"].notna().any():
+    has_others = bool(quantiles) or frame["level"].nunique() > 1
+    if has_others and any(panel.compact for panel in panels) and frame["std_error"].notna().any():
         notes = ["The events' other intervals are left out; summary(by='event') has all.", *notes]
     return Page(style.caption, header, panels, " ".join(key), list(notes), list(for_readers))
 
