@@ -57,7 +57,7 @@ class JointEffects(BaseResult, Generic[Margin]):
 
     @property
     def core(self) -> dict[str, tuple[Any, Any]]:
-        """The core of each outcome."""
+        """The ends of each outcome's common support."""
         return {name: self[name].core for name in self.outcomes}
 
     @cached_property
