@@ -46,6 +46,7 @@ def main(output, *paths):
         ax.annotate(
             design, (width, coverage), (7, -11), textcoords="offset points", fontsize="small"
         )
+        ax.margins(y=0.1)
         ax.axhline(95, color="0.5", linewidth=0.8, zorder=0)
         ax.axvline(1, color="0.5", linewidth=0.8, zorder=0)
         ax.set_title(TITLES.get(path.stem, path.stem), loc="left")

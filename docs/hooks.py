@@ -72,6 +72,12 @@ def _run(path):
     return "\n\n".join(parts)
 
 
+def _shown(cell):
+    if not isinstance(cell, float):
+        return str(cell)
+    return f"{cell:.0f}" if abs(cell) >= 1000 else f"{cell:.3g}"
+
+
 def _outputs(source, names):
     *statements, last = ast.parse(source).body
     printed, value = io.StringIO(), None
@@ -82,12 +88,12 @@ def _outputs(source, names):
             value = eval(compile(ast.Expression(last.value), "cell", "eval"), names)
         else:
             exec(compile(ast.Module([last], []), "cell", "exec"), names)
-    for message in dict.fromkeys(str(own.message) for own in warned):
+    for message in dict.fromkeys(str(each.message) for each in warned):
         yield f"!!! warning\n\n    {message}"
     if printed.getvalue().strip():
         yield _verbatim(printed.getvalue())
     if isinstance(value, pd.DataFrame):
-        yield value.to_markdown(index=False, floatfmt=".3g")
+        yield value.map(_shown).to_markdown(index=False, disable_numparse=True)
     for number in pyplot.get_fignums():
         image = io.BytesIO()
         pyplot.figure(number).savefig(image, format="png", dpi=110)

@@ -39,10 +39,11 @@ fit.plot("bins", edges=[-1, 0, *np.arange(2.75, 17)]).figure.savefig("bins.png",
 # %% [markdown]
 # ## For whom?
 #
-# The test looks at the mean and the five usual quantiles, so it can miss a gap between those.
+# At the 0.3 quantile the young gain more. The test looks only at the mean and the five usual
+# quantiles, so it misses that gap.
 
 # %%
-print(fit.compare("young", "older", q=[0.5, 0.75]))
+print(fit.compare("young", "older", q=[0.3, 0.5]))
 print(fit.test("equal_effects"))
 fit.plot("qte", by="subgroup").figure.savefig("subgroups.png", dpi=150)
 

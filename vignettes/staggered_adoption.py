@@ -41,17 +41,19 @@ fit.att(by="cohort")[["cohort", "estimate", "conf_low", "conf_high"]]
 # ## A pre-trend that means cannot show
 #
 # In this simulation the treated cohorts' outcomes fan out over time, treated or not. Their means
-# still move in parallel with the controls', so an event study of means has nothing to find.
+# still move in parallel with the controls', so the usual event study has nothing to find.
 
 # %%
 fanning = datasets.simulate_staggered(units=4000, spread_trend=0.25, seed=1)
-suspect = drdid("y ~ 1", fanning, cohort="cohort", time="period", id="id")
-suspect.att(by="event").query("event < 0")[["event", "estimate", "p_value"]]
+columns = {"cohort": "cohort", "time": "period", "id": "id"}
+means = drdid("y ~ 1", fanning, **columns, link="identity", rearrange=False)
+means.att(by="event").query("event < 0")[["event", "estimate", "p_value"]]
 
 # %% [markdown]
 # The test of the whole distribution rejects, and the heat map shows why: in the periods before
 # treatment, mass leaves the middle for both tails.
 
 # %%
+suspect = drdid("y ~ 1", fanning, **columns)
 print(suspect.test("pretrend"))
 suspect.plot("heatmap").figure.savefig("pretrend.png", dpi=150)

@@ -20,7 +20,8 @@ print(fit.summary(quantiles=[], levels=0.95))
 
 # %% [markdown]
 # The outcome is the log rate among Black women, a row for each state, age group and year. With the
-# identity link the estimate is the plain triple difference of the eight means in the summary.
+# identity link the estimate is the plain triple difference of the eight means in the summary. The
+# rate fell by about 0.3 in logs, but with five treated states the interval reaches zero.
 #
 # ## What the distribution shows
 #
