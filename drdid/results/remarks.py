@@ -65,7 +65,7 @@ def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
     if _lacks_limits(contrast) or any(
         not part.is_placebo and min(part.clusters) < _VERY_FEW and part.correction for part in parts
     ):
-        yield (f"{_TOO_WIDE} {name!r} allows, as with few clusters, is NaN, or '·' in tables.")
+        yield f"{_TOO_WIDE} {name!r} allows, as with few clusters, is NaN, or '·' in tables."
 
 
 def plain_mean_effect(record: Record) -> float:
@@ -125,7 +125,7 @@ def unequal_timing(subgroups: Sequence[Mixture]) -> str | None:
 
 
 def for_table(notes: Sequence[str], *, lacks_an_interval: bool) -> list[str]:
-    """A result's `notes`, but for that on missing intervals if the table has none missing."""
+    """A result's `notes`, without the one on missing intervals unless the table lacks one."""
     return [note for note in notes if lacks_an_interval or not note.startswith(_TOO_WIDE)]
 
 

@@ -41,7 +41,7 @@ def placebo_obstacle(comparison: Comparison) -> str | None:
             f"{both}, and there are {number}; add controls, or name the policy's level with "
             "cluster="
         )
-    if np.isin(comparison.target.clusters[0], comparison.sides[Side.CONTROL_AFTER].clusters).any():
+    if comparison.shared_clusters > 0:
         return "some cluster has both treated and control rows; cluster at the policy's own level"
     return None
 
