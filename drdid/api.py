@@ -11,12 +11,13 @@ from typing import Literal, ParamSpec, TypeVar
 
 import numpy as np
 
+from drdid.caching import Memo
 from drdid.design.building import build_study, check_size
 from drdid.design.comparisons import list_comparisons, within_events
 from drdid.design.synthetic.single_rows import for_means, has_single_rows
 from drdid.design.thresholds import Thresholds, make_grids
 from drdid.draws.plan import make_plan
-from drdid.draws.run import run
+from drdid.draws.run import run, starting_early
 from drdid.draws.seeds import entropy_of
 from drdid.errors import DrdidError, DrdidWarning
 from drdid.estimates.storing import store_estimate
@@ -24,6 +25,7 @@ from drdid.inference.diagnostics import check_clusters, check_core
 from drdid.notes import Notes
 from drdid.options import NOT_OFFERED, Options, Roles, check_events
 from drdid.parallel.blas import one_blas_thread
+from drdid.parallel.collector import no_collection
 from drdid.parallel.workers import Workers
 from drdid.reading.sample import read_sample
 from drdid.report.table import Table
@@ -242,7 +244,7 @@ def drdid(
     events = check_events(events)
     workers, entropy, notes = Workers(n_jobs, progress), entropy_of(seed), Notes()
 
-    with one_blas_thread():
+    with one_blas_thread(), Memo().in_use():
         with _READING:
             sample = read_sample(
                 formula,
@@ -259,9 +261,12 @@ def drdid(
             thresholds = 2  # The means come from the rows.
         grids = make_grids(sample, thresholds)
         check_size(sample, grids, options, events)
-        specs = list_comparisons(sample, options, notes)
-        wanted, others = within_events(specs, events)
-        study = build_study(sample, wanted, grids, options, notes, others)
+        wanted, others = within_events(list_comparisons(sample, options, notes), events)
+        with (
+            starting_early(workers, len(wanted), has_covariates=bool(sample.terms)),
+            no_collection(),
+        ):
+            study = build_study(sample, wanted, grids, options, notes, others)
         plan = make_plan(study, options, roles, notes)
         check_clusters(study, options, plan, roles, notes)
         check_core(study, options, notes)

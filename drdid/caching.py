@@ -1,11 +1,13 @@
-"""A cached property without a lock.
-
-Python 3.11's holds one lock for all instances of a class, so threads that work on different
-comparisons would wait for each other. This is what 3.12 has.
-"""
+"""Keep what has been worked out: on an object for good, or in a `Memo` while there is room."""
 
 import sys
-from typing import TYPE_CHECKING, Any
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import wraps
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 if TYPE_CHECKING or sys.version_info >= (3, 12):
     from functools import cached_property as cached_property
@@ -13,9 +15,77 @@ else:
     import functools
 
     class cached_property(functools.cached_property):
-        """Two threads may both compute a value, and then both get the first that is stored."""
+        """As in Python 3.12, without the one lock for all instances that threads would wait for.
+
+        Two threads may both compute a value, and then both get the first that is stored.
+        """
 
         def __get__(self, instance: object, owner: type | None = None) -> Any:
             if instance is None:
                 return self
             return instance.__dict__.setdefault(self.attrname, self.func(instance))
+
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+# Room for the drawn CDFs and ranks of the base cells of some fifty cohorts.
+_MOST_BYTES = 100_000_000
+# What an entry takes besides its arrays.
+_ENTRY_BYTES = 2_000
+_in_use: ContextVar["Memo | None"] = ContextVar("memo", default=None)
+
+
+class Memo:
+    """The latest results of the `shared` functions. Another process receives it empty."""
+
+    def __init__(self) -> None:
+        self._entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
+        self._bytes, self._lock = 0, threading.Lock()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Memo, ()
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """A context in which this thread's calls of shared functions go through the memo."""
+        token = _in_use.set(self)
+        try:
+            yield
+        finally:
+            _in_use.reset(token)
+
+    def result(self, function: Callable[..., Any], arguments: tuple[Hashable, ...]) -> Any:
+        """That of an earlier call, or else a new one, which displaces the longest unused."""
+        key = function, arguments
+        with self._lock:
+            if (entry := self._entries.get(key)) is not None:
+                self._entries.move_to_end(key)
+                return entry[0]
+        value = function(*arguments)
+        entry = value, _ENTRY_BYTES + _bytes_of(value) + _bytes_of(arguments)
+        with self._lock:
+            if self._entries.setdefault(key, entry) is entry:
+                self._bytes += entry[1]
+            while self._bytes > _MOST_BYTES:
+                self._bytes -= self._entries.popitem(last=False)[1][1]
+        return value
+
+
+def shared(function: Function) -> Function:
+    """Mark a function of cells, whose result serves all the comparisons that have those cells.
+
+    It must depend on its positional arguments alone, and no caller may change its result. Then it
+    makes no difference to any digit whether a `Memo` is in use, or what is still in it.
+    """
+
+    @wraps(function)
+    def through_memo(*arguments: Hashable) -> Any:
+        memo = _in_use.get()
+        return function(*arguments) if memo is None else memo.result(function, arguments)
+
+    return cast(Function, through_memo)
+
+
+def _bytes_of(value: object) -> int:
+    if isinstance(value, tuple):
+        return sum(map(_bytes_of, value))
+    return getattr(value, "nbytes", 0)

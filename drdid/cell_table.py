@@ -11,12 +11,13 @@ It is all that the later stages know of a design. For the two-by-two it is
 
 from dataclasses import dataclass
 from enum import IntEnum, StrEnum
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from drdid.arrays import Bools, Ints
-from drdid.caching import cached_property
+from drdid.caching import cached_property, shared
 
 
 class Side(IntEnum):
@@ -35,6 +36,7 @@ class Side(IntEnum):
     INELIGIBLE_TREATED_AFTER = 7
 
 
+_SIDES = tuple(Side)
 CONTROL_SIDES = (Side.CONTROL_BEFORE, Side.CONTROL_AFTER)
 TREATED_SIDES = (Side.TREATED_BEFORE, Side.TREATED_AFTER)
 # Each side's sign in the plain double or triple difference.
@@ -43,7 +45,7 @@ SIGNS = np.array([1.0, -1.0, -1.0, 1.0, -1.0, 1.0, 1.0, -1.0])
 
 def untreated_sides(n_sides: int) -> list[Side]:
     """All but the target's, among four or eight."""
-    return [Side(side) for side in range(n_sides) if side != Side.TREATED_AFTER]
+    return [*_SIDES[: Side.TREATED_AFTER], *_SIDES[Side.TREATED_AFTER + 1 : n_sides]]
 
 
 def in_treated_places(side: int) -> bool:
@@ -63,7 +65,10 @@ class Block(StrEnum):
     @property
     def part(self) -> int:
         """The part of a formula that is its basis."""
-        return list(Block).index(Block.TIME if self is Block.PLACE_TREND else self)
+        return _BLOCKS.index(Block.TIME if self is Block.PLACE_TREND else self)
+
+
+_BLOCKS = tuple(Block)
 
 
 class Trend(NamedTuple):
@@ -134,18 +139,18 @@ class CellTable:
         """All but the target's."""
         return untreated_sides(len(self.all_sides))
 
-    @property
+    @cached_property
     def control_sides(self) -> list[Side]:
         """Those outside the treated group."""
         return [side for side in self.all_sides if not in_treated_places(side)]
 
     def cells_on(self, *sides: Side) -> tuple[int, ...]:
         """The cells on any of these sides."""
-        return tuple(cell for cell, side in enumerate(self.sides) if side in sides)
+        return _cells_on(self.sides, sides)
 
     def blocks_in(self, cells: tuple[int, ...]) -> Ints:
         """The blocks that enter any of these cells."""
-        return np.flatnonzero(self.enters[list(cells)].any(axis=0))
+        return _blocks_in(self, cells)
 
     @cached_property
     def untreated(self) -> tuple[int, ...]:
@@ -187,3 +192,13 @@ class CellTable:
             unshifted = ~self.enters[:, self.of_kind(Block.GROUP)].any(axis=1)
             absorbs[self.of_kind(Block.LEVEL)] = unshifted
         return absorbs
+
+
+@lru_cache
+def _cells_on(side_of_cell: tuple[Side | None, ...], sides: tuple[Side, ...]) -> tuple[int, ...]:
+    return tuple(cell for cell, side in enumerate(side_of_cell) if side in sides)
+
+
+@shared
+def _blocks_in(table: CellTable, cells: tuple[int, ...]) -> Ints:
+    return np.flatnonzero(table.enters[list(cells)].any(axis=0))

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from drdid.arrays import Floats, Ints
-from drdid.caching import cached_property
+from drdid.arrays import Floats, Ints, increments
+from drdid.caching import cached_property, shared
 from drdid.parallel.slabs import SLAB, slices
 
 # Totals by cluster repay their cost from about 8 rows a cluster. They are kept for every cell, so
@@ -145,6 +145,8 @@ class Cell:
     @cached_property
     def clusters(self) -> tuple[Ints, Ints]:
         """The (G,) clusters present, and each row's position among them."""
+        if (self.cluster == self.cluster[0]).all():
+            return self.cluster[:1].astype(np.intp), np.zeros(len(self.cluster), np.int32)
         if self.cluster.max() > 4 * len(self.cluster):
             clusters, position = np.unique(self.cluster, return_inverse=True)
             return clusters, position
@@ -165,8 +167,15 @@ class Cell:
     @cached_property
     def has_large_clusters(self) -> bool:
         """Whether sums by cluster are much cheaper than sums over rows."""
-        most = min(len(self.weights) // _ROWS_A_CLUSTER, _MOST_CLUSTERS)
-        return len(np.unique(self.cluster[: 2 * most])) <= most and len(self.clusters[0]) <= most
+        return self.has_at_most(min(len(self.weights) // _ROWS_A_CLUSTER, _MOST_CLUSTERS))
+
+    def has_at_most(self, n_clusters: int) -> bool:
+        """Whether it has no more clusters. Where they are many, its first rows show that."""
+        return self._first_clusters <= n_clusters and len(self.clusters[0]) <= n_clusters
+
+    @cached_property
+    def _first_clusters(self) -> int:
+        return len(set(self.cluster[: 2 * _MOST_CLUSTERS].tolist()))
 
     @cached_property
     def by_cluster(self) -> sparse.csr_array:
@@ -208,29 +217,45 @@ class CellOutcome:
         order = slice(None) if (values[1:] >= values[:-1]).all() else np.argsort(values)
         bins = np.empty(len(values), np.int32)
         ascending = values[order]
-        ends = np.append(0, ascending.searchsorted(thresholds, "right"))
-        bins[order] = np.repeat(np.arange(len(thresholds), dtype=np.int32), np.diff(ends))
-        starts = np.flatnonzero(np.append(True, ascending[1:] != ascending[:-1]))
+        in_bins = increments(ascending.searchsorted(thresholds, "right"))
+        bins[order] = np.arange(len(thresholds), dtype=np.int32).repeat(in_bins)
+        (edges,) = np.concatenate([[True], ascending[1:] != ascending[:-1], [True]]).nonzero()
+        starts = edges[:-1]
 
         def summed(weights: Floats | Ints) -> Floats:
             ordered = weights[order].astype(float, copy=False)
             return ordered if len(starts) == len(ordered) else np.add.reduceat(ordered, starts)
 
-        rows = np.diff(np.append(starts, len(values))).astype(float)
+        rows = (edges[1:] - starts).astype(float)
         equal = cell.frequency is None and cell.weights.min() == cell.weights.max()
         rows = rows if cell.frequency is None else summed(cell.frequency)
         distinct = Distinct(ascending[starts], rows, rows if equal else summed(cell.weights))
         return cls(cell, values, bins, len(thresholds), distinct)
 
     @cached_property
+    def bin_counts(self) -> Ints:
+        """(K,): the observations in each bin."""
+        return np.bincount(self.bins, self.cell.frequency, self.n_bins).astype(np.int64)
+
+    @cached_property
+    def filled(self) -> Ints:
+        """The bins that have any."""
+        return self.bin_counts.nonzero()[0]
+
+    @cached_property
     def counts(self) -> Ints:
         """(K,): the observations at or below each threshold."""
-        return np.bincount(self.bins, self.cell.frequency, self.n_bins).cumsum().astype(np.int64)
+        return self.bin_counts.cumsum()
 
     @cached_property
     def below(self) -> Floats:
         """(K,): the weight at or below each threshold."""
         return np.bincount(self.bins, self.cell.weights, self.n_bins).cumsum(dtype=float)
+
+    @cached_property
+    def cdf(self) -> Floats:
+        """(K, 1): the same as a share."""
+        return np.asarray(self.below[:, None] / self.below[-1])
 
     @cached_property
     def mean(self) -> float:
@@ -254,7 +279,8 @@ class CellOutcome:
             return self.below[:, None]
         return np.cumsum(self.cell.table(self.bins, self.n_bins) @ self.cell.terms, axis=0)
 
-    @cached_property
+    @property
+    @shared
     def cluster_below(self) -> Floats:
         """(G, K): each cluster's weight at or below each threshold."""
         clusters, position = self.cell.clusters

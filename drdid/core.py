@@ -1,11 +1,13 @@
 """Find the core: the thresholds at which the untreated cells have rows enough to fit the model."""
 
 from collections.abc import Iterable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from drdid.arrays import Ints
+from drdid.caching import shared
 from drdid.cell_table import CellTable, in_treated_places
 from drdid.cells import CellOutcome
 
@@ -30,25 +32,23 @@ def find_core(table: CellTable, outcomes: Sequence[CellOutcome], *, with_treated
     move = table.base_move
 
     def fewest(cells: Iterable[int]) -> Ints:
-        return np.asarray(np.min([rows_a_side(outcomes[cell].counts) for cell in cells], axis=0))
+        return reduce(np.minimum, (_rows_a_side(outcomes[cell]) for cell in cells))
 
-    rows = np.sum(
-        [
-            fewest(of_group)
-            for of_group in zip(
-                *(c for t in move.control_trends for c in (t.before, t.after)), strict=True
-            )
-        ],
-        axis=0,
-    )
+    groups = zip(*(c for t in move.control_trends for c in (t.before, t.after)), strict=True)
+    rows: Ints = reduce(np.add, map(fewest, groups))
     if with_treated:
         treated = filter(in_treated_places, table.untreated_sides)
         rows = np.minimum(rows, fewest(table.cells_on(*treated)))
     needed = min(CORE_ROWS, int(rows.max()))
-    inside = np.flatnonzero(rows[:-1] >= needed)
+    inside = (rows[:-1] >= needed).nonzero()[0]
     return Core((int(inside[0]), int(inside[-1])), needed)
 
 
 def rows_a_side(counts: Ints) -> Ints:
     """From (K,) counts at or below: the rows on the thinner side of each threshold."""
     return np.asarray(np.minimum(counts, counts[-1] - counts))
+
+
+@shared
+def _rows_a_side(outcome: CellOutcome) -> Ints:
+    return rows_a_side(outcome.counts)

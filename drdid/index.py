@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints
-from drdid.caching import cached_property
+from drdid.caching import cached_property, shared
 from drdid.cell_table import Block, CellTable
 from drdid.cells import Cell
 
@@ -79,6 +79,11 @@ class Index:
         """The coefficients of the target, which results show. The others are nuisance."""
         return np.flatnonzero(self.enters[self.table.target])
 
+    @property
+    def to_intercepts(self) -> Floats:
+        """With as many fitted cells as blocks: turns the cells' indexes into the intercepts."""
+        return _inverse_design(self.table, self.fitted)
+
     def of_kind(self, kind: Block) -> Bools:
         """(p,): which coefficients are in a block of that kind."""
         return self.table.of_kind(kind)[self.block]
@@ -118,3 +123,8 @@ class Index:
     @cached_property
     def _multiplies(self) -> Floats:
         return np.equal.outer(np.arange(self.n_columns), self.column).astype(float)
+
+
+@shared
+def _inverse_design(table: CellTable, fitted: tuple[int, ...]) -> Floats:
+    return np.linalg.inv(table.enters[list(fitted)][:, table.blocks_in(fitted)].astype(float))

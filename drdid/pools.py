@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
-from drdid.caching import cached_property
+from drdid.arrays import Floats, Ints, are_equal
+from drdid.caching import cached_property, shared
 from drdid.cells import Cell, Distinct
 
 
@@ -19,12 +19,12 @@ class Pool:
 
     cells: tuple[Cell, ...]
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The number of observations."""
         return sum(cell.size for cell in self.cells)
 
-    @property
+    @cached_property
     def total(self) -> float:
         """The total weight."""
         return sum(cell.total for cell in self.cells)
@@ -35,9 +35,11 @@ class Pool:
         least, most = np.stack([cell.extremes for cell in self.cells], axis=1)
         return np.array([least.min(axis=0), most.max(axis=0)])
 
-    @property
+    @cached_property
     def summary(self) -> Floats:
         """(2, Q): the weighted means and variances of the terms."""
+        if len(self.cells) == 1:
+            return self.cells[0].summary
         shares = np.array([cell.total for cell in self.cells]) / self.total
         means, variances = np.stack([cell.summary for cell in self.cells], axis=1)
         mean = shares @ means
@@ -61,8 +63,14 @@ class Pool:
 
     def locate(self, clusters: Ints) -> tuple[Ints, Floats]:
         """The positions of some clusters among the G, and 1 for each that is there, else 0."""
+        if are_equal(clusters, self.clusters):
+            return self._everywhere
         position = np.minimum(self.clusters.searchsorted(clusters), len(self.clusters) - 1)
         return position, 1.0 * (self.clusters[position] == clusters)
+
+    @cached_property
+    def _everywhere(self) -> tuple[Ints, Floats]:
+        return np.arange(len(self.clusters)), np.ones(len(self.clusters))
 
     @cached_property
     def cluster_totals(self) -> Floats:
@@ -86,6 +94,12 @@ class Pool:
         totals, copies = self.cluster_totals, self.cells[0].copies
         each = totals if copies is None else totals / copies[self.clusters]
         return float(totals.sum() ** 2 / (totals @ each))
+
+
+@shared
+def pool_of(cells: tuple[Cell, ...]) -> Pool:
+    """The one pool of those cells."""
+    return Pool(cells)
 
 
 def merged(samples: Sequence[Distinct]) -> Distinct:

@@ -3,10 +3,8 @@
 Shapes are those of `cells` and `index`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-
-import numpy as np
 
 from drdid.arrays import Floats, Ints
 from drdid.caching import cached_property
@@ -14,7 +12,7 @@ from drdid.cell_table import CellTable, Side, in_treated_places, untreated_sides
 from drdid.cells import Cell, CellOutcome
 from drdid.core import CORE_ROWS
 from drdid.index import Index
-from drdid.pools import Pool
+from drdid.pools import Pool, pool_of
 from drdid.synthetic_control import SyntheticControl
 
 # From this many rows for each column of the bases, the link's curvature hardly reaches the draws.
@@ -59,6 +57,10 @@ class OutcomeData:
         """The outcome in the target cell."""
         return self.by_cell[self.table.target]
 
+    def in_cells(self, cells: Iterable[int]) -> tuple[CellOutcome, ...]:
+        """The outcome in some cells."""
+        return tuple(map(self.by_cell.__getitem__, cells))
+
     @property
     def carried(self) -> bool:
         """Whether the treated group is too thin for a group shift, so that its rows are carried."""
@@ -67,7 +69,7 @@ class OutcomeData:
     @property
     def rows_per_column(self) -> float:
         """The rows of the smallest side for each column of the bases, counting ten at least."""
-        return float(self.counts[:, -1].min() / max(self.index.n_columns, 10))
+        return float(min(self.counts[:, -1].tolist()) / max(self.index.n_columns, 10))
 
     @property
     def work_per_threshold(self) -> int:
@@ -154,7 +156,7 @@ class Comparison:
 
     def pool(self, cells: Sequence[int]) -> Pool:
         """Some of its cells, taken together."""
-        return Pool(tuple(self.cells[cell] for cell in cells))
+        return pool_of(tuple(self.cells[cell] for cell in cells))
 
     @cached_property
     def effective_clusters(self) -> tuple[float, float]:
@@ -169,12 +171,12 @@ class Comparison:
         )
         return control, treated
 
-    @property
+    @cached_property
     def shared_clusters(self) -> float:
         """The share of the treated rows' weight that lies in clusters with control rows too."""
         treated = self.sides[Side.TREATED_AFTER]
         is_shared = self.sides[Side.CONTROL_AFTER].locate(treated.clusters)[1]
-        return float(np.average(is_shared, weights=treated.cluster_totals))
+        return float(is_shared @ treated.cluster_totals / treated.cluster_totals.sum())
 
     def working_copy(self) -> "Comparison":
         """A copy to fit, so that the columns which it makes are freed with it."""
@@ -184,7 +186,7 @@ class Comparison:
         return replace(self, outcomes=outcomes, dependence=copies.get(id(self.dependence)))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Grid:
     """The thresholds of one outcome, shared by all comparisons.
 
@@ -215,6 +217,11 @@ class Grid:
     step: float
     refined: bool
 
+    @property
+    def rounding(self) -> float:
+        """A distance between outcomes that is only rounding."""
+        return 1e-12 * max(map(abs, self.extent))
+
 
 @dataclass(frozen=True)
 class Study:
@@ -233,10 +240,15 @@ def is_small_group(rows: float) -> bool:
 
 def is_small_sample(counts: Ints) -> bool:
     """From each side's counts: whether some untreated side has only a few dozen rows."""
-    return bool(counts[untreated_sides(len(counts)), -1].min() < SMALL_SAMPLE_ROWS)
+    return _fewest_rows(counts, untreated_sides(len(counts))) < SMALL_SAMPLE_ROWS
 
 
 def has_small_treated_group(counts: Ints) -> bool:
     """The same for the treated group's untreated rows, from each side's counts."""
-    sides = list(filter(in_treated_places, untreated_sides(len(counts))))
-    return is_small_group(counts[sides, -1].min())
+    sides = filter(in_treated_places, untreated_sides(len(counts)))
+    return is_small_group(_fewest_rows(counts, sides))
+
+
+def _fewest_rows(counts: Ints, sides: Iterable[int]) -> int:
+    sizes: list[int] = counts[:, -1].tolist()
+    return min(sizes[side] for side in sides)

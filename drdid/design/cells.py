@@ -67,7 +67,7 @@ class Terms:
 
     def summaries(self, sides: Sequence[Pool]) -> Floats:
         """(2, sides, distinct terms): their means in their own units, and their variances."""
-        both = np.stack([side.summary for side in sides], axis=1)
+        both = np.array([side.summary for side in sides]).transpose(1, 0, 2)
         both[0] += self.origin
         return both[:, :, self.distinct]
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from drdid.arrays import Floats
+from drdid.caching import shared
 from drdid.cell_table import CONTROL_SIDES, TREATED_SIDES, Side, untreated_sides
 from drdid.cells import CellOutcome, Distinct
 from drdid.mass_points import ends_in_a_cap
@@ -24,8 +25,7 @@ def identified_range(
     outcome: Outcome, sides: Sequence[Sequence[CellOutcome]], names: Sequence[str], notes: Notes
 ) -> tuple[float, float]:
     """The floor and cap within which the counterfactual is identified, from each side's cells."""
-    ends = (merged([_ends(cell.distinct) for cell in side]).rows for side in sides)
-    if not any(ends_in_a_cap(rows[::-1]) or ends_in_a_cap(rows) for rows in ends):
+    if not any(_has_floor_or_cap(tuple(side)) for side in sides):
         return -np.inf, np.inf
     tallies = [merged([cell.distinct for cell in side])[:2] for side in sides]
     mirrored = [(-values[::-1], rows[::-1]) for values, rows in tallies]
@@ -33,6 +33,12 @@ def identified_range(
         -_cap(outcome, mirrored, names, -1, notes),
         _cap(outcome, tallies, names, 1, notes),
     )
+
+
+@shared
+def _has_floor_or_cap(side: tuple[CellOutcome, ...]) -> bool:
+    rows = merged([_ends(cell.distinct) for cell in side]).rows
+    return ends_in_a_cap(rows[::-1]) or ends_in_a_cap(rows)
 
 
 def _ends(sample: Distinct) -> Distinct:

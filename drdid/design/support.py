@@ -19,7 +19,7 @@ from drdid.design.spec import ComparisonSpec
 from drdid.index import Index
 from drdid.notes import Notes, count, listing
 from drdid.options import Options
-from drdid.pools import Pool
+from drdid.pools import Pool, pool_of
 from drdid.reading.frame import Column
 from drdid.reading.sample import Sample
 from drdid.reading.terms import Basis
@@ -51,7 +51,8 @@ class Layout:
         """The cells of each side, pooled."""
         on = self.spec.table.cells_on
         return tuple(
-            Pool(tuple(self.cells[cell] for cell in on(side))) for side in self.spec.table.all_sides
+            pool_of(tuple(self.cells[cell] for cell in on(side)))
+            for side in self.spec.table.all_sides
         )
 
     def treated_share(self, chosen: Bools) -> float:
@@ -126,6 +127,8 @@ def check_support(
     notes: Notes,
 ) -> None:
     """Warn of treated rows whose counterfactual is not identified, or is far extrapolated."""
+    if not sample.terms:
+        return
     parts = {kind: part for kind, part in parts.items() if kind is not Block.EFFECT}
     lost = np.any([bases[kind].stray for kind in parts], axis=0)
     if index.unidentified.any():

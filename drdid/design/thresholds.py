@@ -141,8 +141,8 @@ def _spaced(length: Floats, number: int) -> Ints:
 def note_coarseness(grid: Grid, data: OutcomeData, notes: Notes) -> None:
     """Say so if many different outcomes of the treated group fall between two thresholds."""
     for outcome in (data.by_cell[cell] for cell in data.table.cells_on(*TREATED_SIDES)):
-        rows, total = np.diff(outcome.counts, prepend=0), outcome.counts[-1]
-        for crowded in np.flatnonzero(rows > _COARSE_SHARE * total + _COARSE_ROWS):
+        most = _COARSE_SHARE * outcome.cell.size + _COARSE_ROWS
+        for crowded in (outcome.bin_counts > most).nonzero()[0]:
             edges = grid.thresholds[max(crowded - 1, 0) : crowded + 1]
             ends = outcome.distinct.values.searchsorted(edges, "right")
             if np.diff(ends, prepend=0)[-1] > 1:

@@ -23,6 +23,8 @@ def check_convergence(
 
 
 def _check_status(status: Ints, name: str, stage: str, options: Options, notes: Notes) -> None:
+    if not status.any():  # All converged.
+        return
     axis = 1 if stage == "threshold" else 0
     if separated := int((status == newton.SEPARATED).any(axis=axis).sum()):
         notes.warn(

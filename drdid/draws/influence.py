@@ -1,12 +1,16 @@
 """The first-order change in one outcome's fit when the weights change (section 5 of the paper)."""
 
 from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from drdid.arrays import Floats, Ints
+from drdid.draws import cell_changes
 from drdid.draws.fits import mixed
-from drdid.draws.multipliers import CdfChange, Perturbation, grown
+from drdid.draws.multipliers import Multipliers
+from drdid.draws.perturbation import Perturbation
 from drdid.parallel.slabs import slices, sum_slabs
 from drdid.solver import counterfactual
 from drdid.solver.algebra import scaled_inverse, solve_partialled
@@ -16,12 +20,26 @@ from drdid.solver.likelihood import make_likelihood
 from drdid.solver.marginal import Fit
 from drdid.solver.means import row_means
 from drdid.solver.model import Model
-from drdid.solver.newton import CONVERGED, Need
-from drdid.solver.observed import Observed, RowMean
+from drdid.solver.newton import Need
+from drdid.solver.observed import Observed
 from drdid.solver.separation import Separation
 
 # Inverting Hessians makes several copies of them, so it is done 16 MB at a time.
 _MOST_INVERTED = 2_000_000
+
+
+class Linearised(NamedTuple):
+    """One outcome under the multipliers. Shapes are those of a `Fit`.
+
+    The two changes have a column for each of the perturbations' draws or directions, and the
+    offset's has a row for each of the model's `aligned` thresholds.
+    """
+
+    coefficient_change: Floats
+    offset_change: Floats
+    treated: Floats
+    counterfactual: Floats
+    row_means: Floats
 
 
 def linearise(
@@ -29,57 +47,69 @@ def linearise(
     estimate: Fit,
     perturbations: Sequence[Perturbation],
     prior_draws: Floats | None,
+    multipliers: Multipliers,
     to_draws: Floats | None,
-) -> Fit:
-    """The changes in the coefficients and both CDFs, and the row means, under each draw.
+) -> Linearised:
+    """Both CDFs and the row means under the `multipliers`, and the changes behind them.
 
     The cells' own and fitted CDFs are linearised. Carrying rows is not smooth, so it is done
-    again in each draw. `to_draws` is that of `DrawnFits`.
+    again in each draw. `to_draws` mixes the `perturbations` into the multipliers, if they differ.
     """
-    index, target = model.index, model.table.target
-    observed = Observed.of(model.data, [perturbation.weights for perturbation in perturbations])
-    moves = [p.cdf(outcome) for p, outcome in zip(perturbations, model.data.by_cell, strict=True)]
     if model.is_saturated and not model.tails:
-        change = _saturated_change(model, observed, moves)
+        change = _saturated_change(model, perturbations)
     else:
-        change = _coefficient_change(model, estimate, perturbations, observed, moves, prior_draws)
+        change = _coefficient_change(model, estimate, perturbations, prior_draws)
 
     predicted, span = dict(estimate.predicted), slice(model.span[0], model.span[1] + 1)
     for cell, over in model.predictions.items():
-        loading = index.untreated_loading(cell)
+        loading = model.index.untreated_loading(cell)
         slopes = loading @ estimate.coefficients[:, span, 0]
         gradient, by_rows = _mean_change(
             model, slopes, predicted[cell][span, 0], over, perturbations
         )
         move = np.zeros((len(change), change.shape[2]))
         move[span] = by_rows + ((gradient.T @ loading)[:, None] @ change[span])[:, 0]
-        predicted[cell] = predicted[cell] + mixed(move, to_draws)
+        predicted[cell] = mixed(move, to_draws)
+        predicted[cell] += estimate.predicted[cell]
 
-    def mean(wanted: RowMean) -> Floats:
-        change = perturbations[wanted.cell].row_mean(wanted, moves[wanted.cell].growth)
-        return wanted.estimate + mixed(change, to_draws)
-
-    def drawn_cdf(cell: int) -> Floats:
-        """The controls' draws are made only if rows are carried along their ranks."""
-        is_treated = cell == target or any(cell == move.treated for move in model.table.moves)
-        if not (is_treated or model.by_rank.size):
-            return observed.cdfs[cell]
-        return observed.cdfs[cell] + mixed(moves[cell].cdf, to_draws)
-
-    drawn = Observed(
-        list(map(drawn_cdf, range(len(moves)))),
-        grown(observed.totals, mixed(np.array([move.growth for move in moves]), to_draws)),
-        mean,
-    )
-    cdf = counterfactual.combine(model, drawn, predicted) - estimate.counterfactual
-    return Fit(
-        coefficients=change.transpose(1, 0, 2),
-        treated=drawn.cdfs[target] - estimate.treated,
+    drawn = _observed(model, multipliers, perturbations[0].float32)
+    cdf = counterfactual.combine(model, drawn, predicted)
+    return Linearised(
+        coefficient_change=change.transpose(1, 0, 2),
+        offset_change=_offset_change(model, estimate, change, cdf, perturbations),
+        treated=drawn.cdfs[model.table.target],
         counterfactual=cdf,
-        offset=_offset_change(model, estimate, change, cdf, perturbations),
-        status=np.full((len(cdf), 1), CONVERGED),
         row_means=row_means(model, drawn),
     )
+
+
+def _observed(model: Model, multipliers: Multipliers, float32: bool) -> Observed:
+    """The cells' own rows under the multipliers.
+
+    The controls' CDFs are drawn only if rows are carried along their ranks.
+    """
+    outcomes, table = model.data.by_cell, model.table
+    treated = table.target, *(move.treated for move in table.moves)
+    cdfs = [
+        cell_changes.drawn_cdf(multipliers, outcome, float32)
+        if cell in treated or model.by_rank.size
+        else outcome.cdf
+        for cell, outcome in enumerate(outcomes)
+    ]
+    growth = np.array([cell_changes.growth(multipliers, outcome.cell) for outcome in outcomes])
+    return Observed(
+        cdfs=cdfs,
+        totals=cell_changes.grown(model.observed.totals, growth),
+        mean=partial(cell_changes.drawn_mean, multipliers),
+        ranks=lambda cell: cell_changes.drawn_ranks(multipliers, outcomes[cell], float32),
+    )
+
+
+def _cdf_changes(model: Model, perturbations: Sequence[Perturbation]) -> Floats:
+    """(fitted cells, K, B): the change in each one's own CDF."""
+    multipliers, float32 = perturbations[0].multipliers, perturbations[0].float32
+    outcomes = (model.data.by_cell[cell] for cell in model.index.fitted)
+    return np.array([cell_changes.cdf_change(multipliers, y, float32) for y in outcomes])
 
 
 def _mean_change(
@@ -110,52 +140,49 @@ def _mean_change(
 def _offset_change(
     model: Model, estimate: Fit, change: Floats, cdf: Floats, perturbations: Sequence[Perturbation]
 ) -> Floats:
-    """(K, B): the offsets make up what the coefficients leave of the change in the `cdf`."""
-    result, at, target = np.zeros(cdf.shape), model.aligned, model.table.target
-    if at.size:
-        loading = model.index.untreated_loading(target)
-        slopes = loading @ estimate.coefficients[:, at, 0]
-        slopes[0] += estimate.offset[at, 0]
-        mean = estimate.counterfactual[at, 0]
-        gradient, by_rows = _mean_change(model, slopes, mean, target, perturbations)
-        rest = cdf[at] - by_rows - np.einsum("pk,kpb->kb", loading.T @ gradient, change[at])
-        result[at] = rest / np.where(gradient[0] > 1e-12, gradient[0], np.inf)[:, None]
-    return result
+    """(aligned, B): the offsets make up what the coefficients leave of the drawn `cdf`."""
+    at, target = model.aligned, model.table.target
+    if not at.size:
+        return cdf[:0]
+    loading = model.index.untreated_loading(target)
+    slopes = loading @ estimate.coefficients[:, at, 0]
+    slopes[0] += estimate.offset[at, 0]
+    mean = estimate.counterfactual[at]
+    gradient, by_rows = _mean_change(model, slopes, mean[:, 0], target, perturbations)
+    rest = cdf[at] - mean - by_rows - np.einsum("pk,kpb->kb", loading.T @ gradient, change[at])
+    return np.asarray(rest / np.where(gradient[0] > 1e-12, gradient[0], np.inf)[:, None])
 
 
-def _saturated_change(model: Model, observed: Observed, moves: Sequence[CdfChange]) -> Floats:
+def _saturated_change(model: Model, perturbations: Sequence[Perturbation]) -> Floats:
     """(K, p, B): the closed form b = `enters`⁻¹ Λ⁻¹(F) moves by `enters`⁻¹ dF / Λ'."""
-    fitted = list(model.index.fitted)
-    at = np.clip(np.arange(len(model.grid.thresholds)), *model.fitted[[0, -1]])
-    shares = np.array([observed.cdfs[cell][at] for cell in fitted]).clip(1e-13, 1 - 1e-13)
-    index_changes = np.array([moves[cell].cdf[at] for cell in fitted])
-    index_changes /= model.link.density(model.link.inverse(shares))
-    to_coefficients = np.linalg.inv(1.0 * model.index.enters[fitted])
-    return np.tensordot(to_coefficients, index_changes, 1).transpose(1, 0, 2)
+    low, high = model.fitted[0], model.fitted[-1]
+    shares = np.array([model.data.by_cell[cell].cdf[low : high + 1] for cell in model.index.fitted])
+    slopes = model.link.density(model.link.inverse(shares.clip(1e-13, 1 - 1e-13)))
+    changes = _cdf_changes(model, perturbations)
+    changes[:, low : high + 1] /= slopes
+    changes[:, :low], changes[:, high:] = changes[:, low, None], changes[:, high, None]
+    return np.asarray(model.index.to_intercepts @ changes.transpose(1, 0, 2))
 
 
 def _coefficient_change(
     model: Model,
     estimate: Fit,
     perturbations: Sequence[Perturbation],
-    observed: Observed,
-    moves: Sequence[CdfChange],
     prior_draws: Floats | None,
 ) -> Floats:
     """(K, p, B): the inverse Hessian times the change in the penalised score."""
     coefficients, core = estimate.coefficients[:, :, 0], model.fitted
-    separation = Separation.of(model, observed.cdfs)
+    separation = Separation.of(model, model.observed.cdfs)
     if model.index.has_covariates:
         change = _score_change(separation, estimate, perturbations)
     else:
-        change = _share_score_change(separation, coefficients, observed, moves)
+        change = _share_score_change(separation, coefficients, perturbations)
     within = slice(core[0], core[-1] + 1)
     if prior_draws is not None and model.shrinkage.prior_spread.size:
         change[within] += model.penalty @ model.shrinkage.prior_mean(prior_draws)
 
     def curvature_at(at: Ints) -> Floats:
-        weights = [perturbation.weights for perturbation in perturbations]
-        likelihood = make_likelihood(separation, weights, observed.cdfs)
+        likelihood = make_likelihood(separation, model.weights, model.observed.cdfs)
         gradient, curvature = likelihood.derivatives(
             model.assembly, coefficients[:, at], at, 0 * at, Need.EXACT
         )
@@ -182,20 +209,21 @@ def _coefficient_change(
 
 
 def _share_score_change(
-    separation: Separation, coefficients: Floats, observed: Observed, moves: Sequence[CdfChange]
+    separation: Separation, coefficients: Floats, perturbations: Sequence[Perturbation]
 ) -> Floats:
     """(K, p, B) without covariates, where a cell's score is W (F s₁ + (1 - F) s₀).
 
     W is its weight, F its CDF, and s₁ and s₀ the scores of a row below and above the threshold.
     """
     index, link = separation.model.index, separation.model.link
-    fitted = list(index.fitted)
+    fitted, observed = list(index.fitted), separation.model.observed
     design = 1.0 * index.enters[fitted]
     cell_index = (design @ coefficients)[:, :, None]
     below, above = (link.score(cell_index, np.array(side)) for side in (True, False))
     shares = np.array([observed.cdfs[cell] for cell in fitted])
-    by_cell = (below - above) * np.array([moves[cell].cdf for cell in fitted])
-    growth = np.array([moves[cell].growth for cell in fitted])[:, None]
+    by_cell = (below - above) * _cdf_changes(separation.model, perturbations)
+    multipliers = perturbations[0].multipliers
+    growth = np.array([[cell_changes.growth(multipliers, index.cells[cell])] for cell in fitted])
     by_cell += (shares * below + (1 - shares) * above) * growth
     by_cell *= observed.totals[fitted, None] * ~separation.cell_dropped[fitted]
     return np.tensordot(design.T, by_cell, 1).transpose(1, 0, 2)

@@ -6,20 +6,25 @@ from itertools import combinations
 import numpy as np
 
 from drdid.arrays import Floats
-from drdid.draws.fits import AnyFit, DrawnFits, mixed, without_nuisance
-from drdid.draws.influence import linearise
-from drdid.draws.multipliers import Directions, Multipliers, Perturbation, grown
+from drdid.draws.cell_changes import grown, growth
+from drdid.draws.fits import DrawnFits, without_nuisance
+from drdid.draws.influence import Linearised, linearise
+from drdid.draws.multipliers import Directions, Multipliers, one_by_one
 from drdid.draws.pair_influence import linearise_pair
+from drdid.draws.perturbation import Perturbation
 from drdid.draws.second_order import second_order_term
 from drdid.solver.comparison import Estimator
-from drdid.solver.weights import weigh
+from drdid.solver.dependence import PairFit
+from drdid.solver.marginal import Fit
+from drdid.solver.model import Model
+from drdid.solver.newton import CONVERGED
 
 
 def few_directions(estimator: Estimator, multipliers: Multipliers) -> Directions | None:
     """The normal draws that a comparison's draws follow, if they have low rank."""
     n_prior = max(model.shrinkage.prior_spread.shape[1] for model in estimator.models)
     buckets = multipliers.used_by(estimator.comparison.cells)
-    used = np.append(buckets, len(multipliers.normal) + np.arange(n_prior))
+    used = np.concatenate([buckets, len(multipliers.normal) + np.arange(n_prior)])
     return multipliers.directions(used)
 
 
@@ -36,17 +41,16 @@ def linearised(
     Given `directions`, the algebra is done once for each of them and not for each draw. If
     `fully_linear`, the carrying of the tails is taken as linear too.
     """
-    comparison, estimate, to_draws = estimator.comparison, estimator.estimate, None
+    comparison, estimate = estimator.comparison, estimator.estimate
+    along, to_draws = multipliers, None
     if directions is not None:
-        to_draws, rank = directions.to_draws, len(directions.used)
-        buckets = directions.used[directions.used < len(multipliers.normal)]
-        multipliers = multipliers.one_by_one(buckets, rank)
-        prior_draws = np.eye(rank - len(buckets), rank, len(buckets))
-    weights = weigh(comparison.cells, comparison.table)
+        along, to_draws = one_by_one(multipliers, directions), directions.to_draws
+        prior_draws = along.prior
     float32 = all(model.float32 for model in estimator.models)
-    perturbations = [Perturbation(multipliers, of_cell, float32) for of_cell in weights]
+    perturbations = [Perturbation(along, w, float32) for w in estimator.models[0].weights]
+    drawn_under = (along, None) if fully_linear else (multipliers, to_draws)
     changes = [
-        linearise(model, outcome, perturbations, prior_draws, None if fully_linear else to_draws)
+        linearise(model, outcome, perturbations, prior_draws, *drawn_under)
         for model, outcome in zip(estimator.models, estimate.outcomes, strict=True)
     ]
     pair_changes = [
@@ -62,22 +66,33 @@ def linearised(
     second_order_terms = tuple(
         None
         if fully_linear
-        else second_order_term(model, fit.coefficients, change.coefficients, to_draws)
+        else second_order_term(model, fit.coefficients, change.coefficient_change, to_draws)
         for model, fit, change in zip(estimator.models, estimate.outcomes, changes, strict=True)
     )
     return DrawnFits(
-        outcomes=tuple(
-            map(without_nuisance, map(_add, changes, estimate.outcomes), estimator.models)
-        ),
-        pairs=tuple(map(_add, pair_changes, estimate.pairs)),
-        size=grown(estimate.size, mixed(perturbations[comparison.table.target].growth(), to_draws)),
+        outcomes=tuple(map(_outcome, changes, estimate.outcomes, estimator.models)),
+        pairs=tuple(map(_pair, pair_changes, estimate.pairs)),
+        size=grown(estimate.size, growth(multipliers, comparison.target)),
         directions=directions,
         fully_linear=fully_linear,
         second_order_terms=second_order_terms,
     )
 
 
-def _add(change: AnyFit, estimate: AnyFit) -> AnyFit:
+def _outcome(drawn: Linearised, estimate: Fit, model: Model) -> Fit:
+    change = drawn.coefficient_change
+    fit = Fit(
+        coefficients=np.add(change, estimate.coefficients, out=change),
+        treated=drawn.treated,
+        counterfactual=drawn.counterfactual,
+        offset=estimate.offset,
+        status=np.full(estimate.status.shape, CONVERGED),
+        row_means=drawn.row_means,
+    )
+    return without_nuisance(fit, model)
+
+
+def _pair(change: PairFit, estimate: PairFit) -> PairFit:
     return replace(
         change,
         coefficients=np.add(change.coefficients, estimate.coefficients, out=change.coefficients),

@@ -11,7 +11,8 @@ import numpy as np
 from scipy import special
 
 from drdid.arrays import Bools, Floats, Ints
-from drdid.draws.multipliers import Perturbation
+from drdid.draws.influence import Linearised
+from drdid.draws.perturbation import Perturbation
 from drdid.parallel.slabs import sum_slabs
 from drdid.solver.assembly import row_sums
 from drdid.solver.cluster_sums import rows_by_cluster
@@ -109,13 +110,13 @@ class _Cell:
             )
         return terms
 
-    def margin_change(self, side: int, changes: Sequence[Fit]) -> Floats:
+    def margin_change(self, side: int, changes: Sequence[Linearised]) -> Floats:
         """(pairs, q, B): the change in one outcome's coefficients on this cell's columns."""
         positions = self._model.axes[side].positions[:-1]
         loading = self._designs[side].untreated_loading(self._cell)
-        change = loading @ changes[side].coefficients[:, positions].transpose(1, 0, 2)
+        change = loading @ changes[side].coefficient_change[:, positions].transpose(1, 0, 2)
         if self._cell == self._model.index.table.target:
-            change[:, 0] += changes[side].offset[positions]
+            change[:, 0] += changes[side].offset_change
         return change[self.at[side]]
 
 
@@ -123,7 +124,7 @@ def linearise_pair(
     model: PairModel,
     estimate: PairFit,
     margins: Sequence[Fit],
-    changes: Sequence[Fit],
+    changes: Sequence[Linearised],
     perturbations: Sequence[Perturbation],
 ) -> PairFit:
     """The changes in the coefficients and both joint CDFs, given those of the marginals."""
@@ -191,7 +192,7 @@ def _treated_change(model: PairModel, estimate: PairFit, perturbation: Perturbat
     return np.asarray(interior - estimate.treated * below[-1, -1])
 
 
-def _score_change(cell: _Cell, changes: Sequence[Fit]) -> tuple[list[Floats], Floats]:
+def _score_change(cell: _Cell, changes: Sequence[Linearised]) -> tuple[list[Floats], Floats]:
     """A cell's `row_sums`, and the (pairs, p, B) change in its score."""
     perturbation = cell.perturbation
     # With few clusters, the pass that gives the derivatives can sum each one's scores as well.

@@ -1,13 +1,15 @@
 """Estimate every comparison and draw, handing each on as soon as it is done."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from drdid.arrays import Ints
+from drdid.caching import Memo
 from drdid.draws.bootstrap import Bootstrap, refitted
 from drdid.draws.convergence import check_convergence
 from drdid.draws.fits import DrawnFits, FittedComparison
@@ -18,6 +20,7 @@ from drdid.draws.plan import Plan
 from drdid.memory import working_numbers
 from drdid.notes import Notes
 from drdid.options import Options
+from drdid.parallel.collector import no_collection
 from drdid.parallel.slabs import map_tasks, slices
 from drdid.parallel.workers import Workers
 from drdid.solver.comparison import Estimator, around_largest, estimate
@@ -31,7 +34,7 @@ _SHARED_COMPARISONS, _SHARED_PATTERNS = 6, 100
 # Each thread holds a comparison's working arrays. Past 400 MB of them, one comparison is at work.
 _MOST_SHARED_NUMBERS = 50_000_000
 # Such small comparisons take some milliseconds each. So many repay starting a process for each
-# core, and a batch of a quarter of that repays sending it its cells.
+# core, and a batch of half of that repays sending it its cells.
 _MANY_COMPARISONS = 500
 
 
@@ -45,18 +48,17 @@ def run(
     store: Callable[[FittedComparison], T],
 ) -> tuple[T, ...]:
     """What `store` keeps of each comparison, all under one set of weights or multipliers."""
-    comparisons, stored = study.comparisons, {}
+    # The comparisons of a period share their controls, so in this order few cells are at work.
+    comparisons, stored = sorted(study.comparisons, key=lambda c: (c.subgroup, c.period)), {}
     with workers.running(len(comparisons) * (1 + plan.refits * options.draws)):
         job = _Job.of(study, options, plan, entropy, store)
         results: Iterable[tuple[T, Notes]]
         if plan.refits:
-            results = job.refit(study, entropy, workers)
+            results = job.refit(study, comparisons, entropy, workers)
         elif _threads_share(study, options):
             results = map_tasks(job.whole, comparisons)
         elif len(comparisons) >= _MANY_COMPARISONS:
-            # The comparisons of a period share their controls, so a batch of them has few cells.
-            comparisons = tuple(sorted(comparisons, key=lambda c: (c.subgroup, c.period)))
-            batches = [comparisons[at] for at in slices(len(comparisons), _MANY_COMPARISONS // 4)]
+            batches = [comparisons[at] for at in slices(len(comparisons), _MANY_COMPARISONS // 2)]
             results = chain.from_iterable(workers.map(_Job.batch, job, batches, long=True))
         else:
             results = map(job.whole, comparisons)
@@ -67,6 +69,14 @@ def run(
     for each in remarks:
         notes.absorb(each)
     return kept
+
+
+def starting_early(
+    workers: Workers, n_comparisons: int, *, has_covariates: bool
+) -> AbstractContextManager[None]:
+    """A context in which to build a study, while any processes that `run` will need start up."""
+    needs_processes = n_comparisons >= _MANY_COMPARISONS and not has_covariates
+    return workers.starting(__name__) if needs_processes else nullcontext()
 
 
 def _threads_share(study: Study, options: Options) -> bool:
@@ -95,6 +105,7 @@ class _Job(Generic[T]):
     copies: Ints
     expansions: Sequence[Expansions]
     store: Callable[[FittedComparison], T]
+    memo: Memo = field(default_factory=Memo)
 
     @classmethod
     def of(
@@ -118,21 +129,25 @@ class _Job(Generic[T]):
         return cls(study.grids, options, plan, multipliers, copies, expansions, store)
 
     def batch(self, comparisons: Sequence[Comparison]) -> list[tuple[T, Notes]]:
-        return list(map(self.whole, comparisons))
+        with no_collection():
+            return list(map(self.whole, comparisons))
 
     def whole(self, comparison: Comparison) -> tuple[T, Notes]:
         """One comparison whose draws need no refit. Its working arrays are then freed."""
-        estimator, notes = self._estimate(comparison)
-        draws = None
-        if self.plan.inference == "placebo":
-            draws = self._placebo_draws(estimator)
-        elif self.options.draws:
-            draws = self._linear_draws(estimator)
-        return self._finish(estimator, draws, notes)
+        with self.memo.in_use():
+            estimator, notes = self._estimate(comparison)
+            draws = None
+            if self.plan.inference == "placebo":
+                draws = self._placebo_draws(estimator)
+            elif self.options.draws:
+                draws = self._linear_draws(estimator)
+            return self._finish(estimator, draws, notes)
 
-    def refit(self, study: Study, entropy: int, workers: Workers) -> Iterator[tuple[T, Notes]]:
+    def refit(
+        self, study: Study, comparisons: Sequence[Comparison], entropy: int, workers: Workers
+    ) -> Iterator[tuple[T, Notes]]:
         """All comparisons under each set of weights."""
-        estimators, notes = zip(*map(self._estimate, study.comparisons), strict=True)
+        estimators, notes = zip(*map(self._estimate, comparisons), strict=True)
         multinomial = self.plan.inference == "empirical"
         bootstrap = Bootstrap(estimators, study.n_clusters, multinomial, entropy, study.copies)
         draws = refitted(bootstrap, self.options.draws, self.plan, workers)

@@ -19,7 +19,7 @@ def coefficient_process(
     """The target's coefficients in the covariates' own units; if `coarse`, rounded for packing."""
     model = estimator.models[outcome]
     index, core = model.index, slice(model.fitted[0], model.fitted[-1] + 1)
-    to_units = index.to_units[np.ix_(index.reported, index.reported)]
+    to_units = index.to_units[index.reported[:, None], index.reported]
     point = estimator.estimate.outcomes[outcome].coefficients[index.reported, core]
     estimate = np.where(_is_infinite(model), np.nan, to_units @ point[:, :, 0])
     spread: Floats = np.full(estimate.shape, np.nan)
@@ -29,7 +29,7 @@ def coefficient_process(
         spread, largest = _deviations(to_units, changes, draws, np.isnan(estimate), float32=coarse)
     if coarse:  # Only the quantiles of the largest deviations are used.
         spread, largest = rounded(spread, 15), rounded(np.sort(largest), 8)
-    blocks = tuple(model.table.blocks[block].value for block in index.block[index.reported])
+    blocks = tuple(model.table.blocks[at].value for at in index.block[index.reported].tolist())
     terms = tuple(index.terms[at] for at in index.reported)
     return Coefficients(blocks, terms, model.fitted, estimate, spread, largest)
 
@@ -52,13 +52,14 @@ def _deviations(
     """The `spread` and `largest` of `Coefficients`, from (p, m, B or D) whitened `changes`."""
     kind, n_draws = np.float32 if float32 else np.float64, len(draws.size)
     units = np.abs(to_units).max(axis=1, keepdims=True)  # Single precision has a short range.
-    changes = np.tensordot((to_units / units).astype(kind), changes.astype(kind, copy=False), 1)
-    to_draws = draws.to_draws if changes.shape[2] < n_draws else None
-    if to_draws is None:
+    flat = changes.astype(kind, order="C", copy=False).reshape(len(changes), -1)
+    changes = ((to_units / units).astype(kind) @ flat).reshape(changes.shape)
+    to_draws: Floats | None = None
+    if draws.directions is None or changes.shape[2] == n_draws:
         squares = np.einsum("pkb,pkb->pk", changes, changes)
     else:
-        to_draws = to_draws.astype(kind)
-        squares = np.einsum("pkd,pkd->pk", mixed(changes, to_draws @ to_draws.T), changes)
+        to_draws = draws.directions.to_draws.astype(kind)
+        squares = np.einsum("pkd,pkd->pk", mixed(changes, draws.directions.products), changes)
     spread = np.where(infinite, np.nan, np.sqrt(squares / n_draws))
     changes *= 1 / np.where(spread > 0, spread, np.inf)[:, :, None]
     largest = np.empty((len(changes), n_draws))

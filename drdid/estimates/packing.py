@@ -5,21 +5,22 @@ The loadings on those, and what they leave, are rounded to a step that is tiny b
 own spread. Estimates are never rounded.
 """
 
+import math
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
 from drdid.arrays import Floats, Ints, Precision
+from drdid.caching import shared
 from drdid.draws.multipliers import Directions
+from drdid.estimates.jumps import Jumps
 
 # Steps in one standard deviation. The error adds 0.002% to a variance.
 STEPS = 64
 # Loadings add up, so they are rounded more finely.
 _FINER = 16
 _LARGEST = np.iinfo(np.int16).max
-# A CDF's jumps are whole multiples of this, which leaves room in 16 bits for a jump of two.
-_JUMP = 2.0**-14
 # Draws of a CDF that move by less than this do not move.
 _ROUNDING = 1e-13
 
@@ -63,61 +64,6 @@ class Packed:
         return np.asarray(errors)
 
 
-@dataclass(frozen=True)
-class Jumps:
-    """(1 + B, K) draws of the CDF of a few rows, which is flat at most thresholds.
-
-    Attributes
-    ----------
-    estimate : (K,)
-    counts : (B,)
-        How often each draw's distance from the estimate changes.
-    positions, sizes : (sum of the counts,)
-        The threshold of each change, and its size in units of 2⁻¹⁴.
-    """
-
-    estimate: Floats
-    counts: Ints
-    positions: Ints
-    sizes: Ints
-
-    @classmethod
-    def of(cls, estimate: Floats, draws: Floats) -> "Jumps | None":
-        """From (K, B) draws, if they are in range and jump, but at under a tenth of the grid."""
-        changes = np.subtract(draws.T, estimate, out=np.empty(draws.T.shape, np.float32))
-        np.rint(np.multiply(changes, 1 / _JUMP, out=changes), out=changes)
-        changes[:, 1:] -= changes[:, :-1].copy()
-        draw, positions = np.divmod(np.flatnonzero(changes != 0), len(estimate))
-        sizes = changes[draw, positions]
-        if (
-            not 0 < 10 * len(sizes) <= changes.size
-            or np.abs(sizes).max(initial=len(estimate)) > _LARGEST
-        ):
-            return None
-        counts = np.bincount(draw, minlength=len(changes))
-        return cls(estimate, *(part.astype(np.int16) for part in (counts, positions, sizes)))
-
-    @property
-    def n_draws(self) -> int:
-        """B."""
-        return len(self.counts)
-
-    def errors(self, precision: Precision) -> Floats:
-        """See `drawn_errors`. Each run between two jumps is repeated, which beats summing them."""
-        size, ends = len(self.estimate), self.counts.cumsum()
-        starts = np.append(
-            0, np.repeat(size * np.arange(self.n_draws), self.counts) + self.positions
-        )
-        levels = np.append(0, self.sizes.cumsum())
-        runs = np.repeat(
-            (levels * _JUMP).astype(precision), np.diff(starts, append=size * len(ends))
-        )
-        by_draw = runs.reshape(-1, size)
-        if levels[ends].any():  # A draw that does not end at the estimate would shift the next.
-            by_draw -= (levels[ends - self.counts] * _JUMP)[:, None]
-        return by_draw
-
-
 Stored: TypeAlias = Floats | Packed | Jumps
 
 
@@ -155,13 +101,18 @@ class Packer:
     def along(self, estimate: Floats, moved: Floats) -> Packed:
         """Pack an (m,) estimate and its (m, D) values after a unit move in the first directions."""
         normal, changes = self._directions.normal, moved.T - estimate.ravel()
-        changes = changes if np.abs(changes).max(initial=0.0) >= _ROUNDING else changes[:0]
+        if np.abs(changes).max() < _ROUNDING:
+            return self.fixed(estimate)
         step = (np.sqrt((changes**2).sum(axis=0)) / STEPS).astype(np.float32)
         loadings = np.rint(changes * (_FINER / np.maximum(step, 1e-30))).astype(np.int16)
-        rest = np.arange(0), np.empty((0, normal.shape[1]), np.int16)
-        return Packed(
-            estimate, step, normal, self._directions.used[: len(changes)], loadings, *rest
-        )
+        used = self._directions.used[: len(changes)]
+        return Packed(estimate, step, normal, used, loadings, *_no_rest(normal.shape[1]))
+
+    def fixed(self, estimate: Floats) -> Packed:
+        """Pack an estimate that all the draws equal."""
+        normal, (step, loadings) = self._directions.normal, _no_loadings(estimate.size)
+        uneven, rest = _no_rest(normal.shape[1])
+        return Packed(estimate, step, normal, uneven, loadings, uneven, rest)
 
     def unrelated(self, terms: Floats, step: Floats) -> Packed:
         """Pack (m, B) terms that are zero in the estimate and follow no direction.
@@ -175,7 +126,7 @@ class Packer:
         steps = np.subtract(draws, estimate.reshape(-1, 1), out=np.empty(draws.shape, np.float32))
         largest, directions = np.abs(steps).max(axis=1), self._directions
         if largest.max() < _ROUNDING:  # As for a treated group of one cluster.
-            return self.along(estimate, draws[:, :0])
+            return self.fixed(estimate)
         if spread is None:
             spread = np.sqrt(np.einsum("mb,mb->m", steps, steps) / steps.shape[1])
         step = np.maximum(spread / STEPS, largest * (2 * _FINER / _LARGEST))
@@ -183,21 +134,36 @@ class Packer:
         loadings = np.rint(directions.least_squares @ steps.T * _FINER).clip(-_LARGEST, _LARGEST)
         steps -= (loadings.T / _FINER) @ directions.normal[directions.used]
         # The loadings' own rounding leaves a step here and there, which is not worth a row.
-        uneven = np.flatnonzero(np.abs(steps).max(axis=1) > 1)
+        uneven = (np.abs(steps).max(axis=1) > 1).nonzero()[0]
         rest = np.rint(steps[uneven]).astype(np.int16)
         parts = directions.normal, directions.used, loadings.astype(np.int16), uneven, rest
         return Packed(estimate, step.astype(np.float32), *parts)
 
 
+@shared
+def _no_loadings(size: int) -> tuple[Floats, Ints]:
+    return np.zeros(size, np.float32), np.empty((0, size), np.int16)
+
+
+@shared
+def _no_rest(n_draws: int) -> tuple[Ints, Ints]:
+    return np.arange(0), np.empty((0, n_draws), np.int16)
+
+
 def rounded(values: Floats, bits: int) -> Floats:
     """Single floats with so many `bits` of precision, which leaves the rest zero to compress."""
-    fraction, exponent = np.frexp(values.astype(np.float32))
-    return np.asarray(np.ldexp(np.rint(fraction * 2**bits), exponent - bits), dtype=np.float32)
+    dropped = 24 - bits
+    patterns = values.astype(np.float32).view(np.uint32) + np.uint32(1 << (dropped - 1))
+    return np.asarray(patterns >> dropped << dropped).view(np.float32)
 
 
 def coarse(draws: Floats) -> Floats:
     """(1 + B,) numbers, with the draws rounded to about a step. The zero bits compress."""
-    if len(draws) < 3 or not (spread := draws[1:].std()) > 1e-9 * abs(draws[0]):
+    errors = draws[1:] - draws[0]
+    spread = math.sqrt(errors @ errors / max(len(errors), 1))
+    if len(draws) < 3 or not spread > 1e-9 * abs(draws[0]):
         return draws
-    step = 2.0 ** np.floor(np.log2(spread / STEPS))
-    return np.append(draws[0], np.rint(draws[1:] / step) * step)
+    step = 2.0 ** math.floor(math.log2(spread / STEPS))
+    result = np.rint(draws / step) * step
+    result[0] = draws[0]
+    return np.asarray(result)

@@ -16,7 +16,8 @@ from drdid.estimates.comparison import (
     PairEstimate,
     RowMeans,
 )
-from drdid.estimates.packing import Jumps, Packed, Packer, Stored, coarse
+from drdid.estimates.jumps import Jumps
+from drdid.estimates.packing import Packed, Packer, Stored, coarse
 from drdid.mass_points import may_hold_a_quantile
 from drdid.solver.comparison import Estimator
 from drdid.solver.shape import BinSample
@@ -45,7 +46,7 @@ class _Store:
             cohort=comparison.cohort,
             base=comparison.base,
             period=comparison.period,
-            size=self._coarse(np.append(estimate.size, self.draws.size if self.draws else [])),
+            size=self._coarse(self._size),
             clusters=comparison.effective_clusters,
             outcomes=tuple(map(self._outcome, range(len(estimate.outcomes)))),
             pairs=tuple(map(self._pair, range(len(estimate.pairs)))),
@@ -79,11 +80,15 @@ class _Store:
             outcomes.append(drawn)
         return replace(
             stored,
-            size=np.append(self.estimator.estimate.size, self.draws.size),
+            size=self._size,
             outcomes=tuple(outcomes),
             pairs=tuple(map(self._pair, range(len(stored.pairs)))),
             placebo=self.draws.placebo,
         )
+
+    @property
+    def _size(self) -> Floats:
+        return np.concatenate([self.estimator.estimate.size, self.draws.size if self.draws else []])
 
     @cached_property
     def _packer(self) -> Packer | None:
@@ -109,10 +114,10 @@ class _Store:
     def _pack(self, estimate: Floats, draws: Floats) -> Stored:
         assert self._packer
         assert self.draws
+        if not draws.strides[1]:  # One column, repeated: a distribution that is taken as it is.
+            return self._packer.fixed(estimate)
         if self.draws.fully_linear:
             return self._packer.along(estimate, draws)
-        if not draws.strides[1]:  # One column, repeated: a distribution that is taken as it is.
-            return self._packer.along(estimate, draws[:, :0])
         n_rows = self.estimator.comparison.target.size
         jumps = (
             Jumps.of(estimate, draws) if estimate.ndim == 1 and 20 * n_rows < len(draws) else None
@@ -124,7 +129,7 @@ class _Store:
 
     def _mean_errors(self, at: int) -> Floats | None:
         errors = self.draws.mean_errors if self.draws else ()
-        return self._coarse(np.append(0.0, errors[at]))[1:] if errors else None
+        return self._coarse(np.concatenate([[0.0], errors[at]]))[1:] if errors else None
 
     def _outcome(self, at: int) -> OutcomeEstimate:
         model, changes, draws = self.estimator.models[at], self.estimator.changes, self.draws
@@ -165,7 +170,7 @@ class _Store:
             drawn = self.draws.outcomes[at].row_means
             if self.draws.fully_linear:
                 drawn = means + mixed(drawn - means, self.draws.to_draws)
-            means = np.hstack([means, drawn])
+            means = np.concatenate([means, drawn], axis=1)
         treated, untreated = map(self._coarse, means[[0, 0]] if self._is_reference else means)
         return RowMeans(treated, untreated, None if model.plain_mean else model.mean_limits)
 
@@ -210,12 +215,12 @@ def _side_means(comparison: Comparison, outcome: int) -> Floats:
 
     controls, *corrections = zip(*(move.trends for move in moves), strict=True)
     treated = [Trend(1, (move.treated,), (data.table.target,)) for move in moves]
-    return np.ravel([before_and_after(list(each)) for each in (controls, treated, *corrections)])
+    return np.concatenate(
+        [before_and_after(list(each)) for each in (controls, treated, *corrections)]
+    )
 
 
 def _has_ties(data: OutcomeData) -> bool:
-    outcomes, fewest = (
-        [data.by_cell[c] for c in data.table.cells_on(*Side)],
-        data.counts[:, -1].min(),
-    )
+    outcomes = data.in_cells(data.table.cells_on(*data.table.all_sides))
+    fewest = min(data.counts[:, -1].tolist())
     return any(may_hold_a_quantile(y.most_tied, y.cell.size, fewest) for y in outcomes)

@@ -70,8 +70,13 @@ class Distribution:
 
     def mean(self) -> Floats:
         """(1 + B,)."""
-        on_grid = self.shape.mean(self.cdf) + (0.0 if self.shift is None else self.shift)
-        return on_grid + self.mean_correction
+        return (
+            self._mean_on_grid + (0.0 if self.shift is None else self.shift) + self.mean_correction
+        )
+
+    @cached_property
+    def _mean_on_grid(self) -> Floats:
+        return self.shape.mean(self.cdf)
 
     def at(self, points: Floats) -> Curve:
         """The CDF at any increasing points."""

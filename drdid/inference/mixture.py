@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,27 +9,17 @@ from drdid.arrays import Bools, Floats, Ints, Precision
 from drdid.caching import cached_property
 from drdid.cell_table import Side, in_treated_places
 from drdid.core import CORE_ROWS
-from drdid.estimates.comparison import ComparisonEstimate, Draws, OutcomeEstimate, RowMeans
-from drdid.estimates.packing import drawn_errors
-from drdid.inference.contrast import Contrast, Distribution, rearranged
+from drdid.estimates.comparison import ComparisonEstimate, OutcomeEstimate
+from drdid.inference.averaging import Average, Averaging, Part
+from drdid.inference.contrast import Contrast, Distribution
 from drdid.inference.correction import Correction, pooled_clusters, pooled_size
 from drdid.inference.extrapolation import Extrapolation
 from drdid.options import Options
-from drdid.solver.shape import Shape, by_parts
 from drdid.study import Grid, has_small_treated_group, is_small_sample
 
 # A CDF's draws are trusted where each cell behind it has enough rows on each side: a tenth of
 # those at its median, from the core's 5 up to 20, by when a count's skewness has faded.
 _BAND_SHARE, _MOST_BAND_ROWS = 0.1, 20
-
-
-class _Mixed(NamedTuple):
-    """The fields of a `Distribution` that come from averaging."""
-
-    raw: Floats
-    cdf: Floats
-    shape: Shape
-    mean_correction: Floats | float
 
 
 @dataclass(frozen=True)
@@ -165,7 +154,7 @@ class Mixture:
         """Mix one outcome's CDFs. Quantiles are taken only afterwards."""
         parts = [comparison.outcomes[outcome] for comparison in self.comparisons]
         extrapolated = self.extrapolation(outcome)
-        mixed = [self._mixed(parts, is_treated) for is_treated in (True, False)]
+        mixed = [self._averaged(parts, is_treated) for is_treated in (True, False)]
         regular = self.regular([part.counts for part in parts], mixed[1].raw[0])
         regular = regular[0], regular[1] & ~extrapolated.thresholds
         treated, counterfactual = (
@@ -221,103 +210,36 @@ class Mixture:
         )
         return max(floors), min(caps)
 
-    def _mixed(self, parts: Sequence[OutcomeEstimate], is_treated: bool) -> _Mixed:
-        """The average of the treated or of the counterfactual distributions.
+    def _averaged(self, outcomes: Sequence[OutcomeEstimate], is_treated: bool) -> Average:
+        """The average of the treated or of the counterfactual distributions."""
+        parts = list(map(_treated if is_treated else self._counterfactual, outcomes))
+        averaging = Averaging(parts, self.shares, self._precision)
+        return averaging.average(rearrange=self.options.rearrange)
 
-        Each part is its estimate plus the errors of its draws, which are summed apart.
-        """
-        sides = [part.treated if is_treated else part.counterfactual for part in parts]
-        estimates, means = [], []
-        totals: list[Floats | None] = [None, None]
-        for part, side, share in zip(parts, sides, self.shares, strict=True):
-            raw = drawn_errors(side.stored, self._precision)
-            estimate, errors = self._reported(part, side, raw, is_treated)
-            estimates.append(estimate)
-            means.append(_mean(estimate, errors, side.shape, part.row_means, is_treated))
-            totals = [_add(*each, share[1:]) for each in zip(totals, (raw, errors), strict=True)]
-        raw, cdf = (
-            self._with_estimates(np.array(each), total)
-            for each, total in zip(
-                ([side.estimate for side in sides], estimates), totals, strict=True
-            )
-        )
-        cdf = rearranged(cdf) if self.options.rearrange else cdf
-        shape = Shape.mixture(
-            [side.shape for side in sides], np.array(estimates) * self.shares[:, :1]
-        )
-        correction: Floats | float = 0.0
-        if any(part.row_means is not None for part in parts):
-            correction = sum(map(np.multiply, self.shares, means)) - shape.mean(cdf)
-        size = self.shares.shape[1], cdf.shape[1]
-        return _Mixed(np.broadcast_to(raw, size), np.broadcast_to(cdf, size), shape, correction)
-
-    def _with_estimates(self, estimates: Floats, errors: Floats | None) -> Floats:
-        """(1 + B, K), or one row if nothing moves: from (parts, K) estimates and summed errors."""
-        is_fixed = errors is None and not np.ptp(self.shares, axis=1).any()
-        total = (self.shares[:, :1] if is_fixed else self.shares).T @ estimates
-        total[:, np.abs(estimates - 1).max(axis=0) < 1e-14] = 1.0
-        if errors is not None:
-            total[1:] += errors
-        return total
-
-    def _reported(
-        self, part: OutcomeEstimate, side: Draws, errors: Floats | None, is_treated: bool
-    ) -> tuple[Floats, Floats | None]:
-        """One distribution's (K,) estimate and (B, K) errors, as they enter the average.
+    def _counterfactual(self, outcome: OutcomeEstimate) -> Part:
+        """As it enters the average.
 
         With the identity link a small cohort's counterfactual leaves [0, 1] by as much as the
         trend, so clipping it alone would lose the trend. It is rearranged only in the average.
         """
-        centre = side.estimate
-        if not is_treated:
-            centre = centre if part.refined is None else part.refined
-            if part.second_order_term is not None:
-                term = drawn_errors(part.second_order_term, self._precision)
-                errors = errors if term is None else term if errors is None else errors + term
-            if not self.options.rearrange or (
-                self._is_linear and has_small_treated_group(part.counts)
-            ):
-                return centre, errors
-        estimate = np.sort(centre.clip(0, 1))
-        if errors is None:
-            return estimate, None
-        draws = errors + centre.astype(errors.dtype)
-        np.clip(draws, 0, 1, out=draws)
-        draws.sort(axis=1)
-        draws -= estimate.astype(errors.dtype)
-        return estimate, draws
+        rows, is_late = (
+            outcome.row_means,
+            self._is_linear and has_small_treated_group(outcome.counts),
+        )
+        return Part(
+            draws=outcome.counterfactual,
+            refined=outcome.refined,
+            second_order_term=outcome.second_order_term,
+            is_rearranged=self.options.rearrange and not is_late,
+            row_means=rows.counterfactual if rows else None,
+            limits=rows.limits if rows else None,
+        )
 
 
-def _add(total: Floats | None, errors: Floats | None, shares: Floats) -> Floats | None:
-    """`total`, in place, plus (B, K) `errors` times (B,) `shares`."""
-    if errors is None:
-        return total
-    weighted = errors * shares.astype(errors.dtype)[:, None]
-    return weighted if total is None else np.add(total, weighted, out=total)
-
-
-def _mean(
-    estimate: Floats,
-    errors: Floats | None,
-    shape: Shape,
-    from_rows: RowMeans | None,
-    is_treated: bool,
-) -> Floats:
-    """(1 + B,) or (1,): one part's mean, from any rows that it kept and else from the grid."""
-    bin_means = shape.bin_means(shape.values)
-    mean = np.array([np.diff(estimate, prepend=0.0) @ bin_means])
-    if from_rows is not None:
-        rows = from_rows.treated if is_treated else from_rows.counterfactual
-        if from_rows.limits is None:
-            if len(rows) > 1:
-                return rows
-            mean = rows
-        elif len(rows) > 1:
-            mean, bin_means = (
-                mean + (rows - rows[0]),
-                shape.bin_means(shape.values.clip(*from_rows.limits)),
-            )
-    return mean if errors is None else mean + np.append(0.0, by_parts(errors, bin_means))
+def _treated(outcome: OutcomeEstimate) -> Part:
+    rows = outcome.row_means
+    row_means, limits = (rows.treated, rows.limits) if rows else (None, None)
+    return Part(outcome.treated, None, None, True, row_means, limits)
 
 
 def _enough(most: float) -> float:
@@ -328,5 +250,5 @@ def _enough(most: float) -> float:
 def _fitted(comparison: ComparisonEstimate) -> Floats:
     """(rows - coefficients) / (rows - 1) in the cells that pin the time and the group shift."""
     rows = comparison.outcomes[0].counts[[Side.CONTROL_AFTER, Side.TREATED_BEFORE], -1]
-    sizes = np.max([outcome.parameters for outcome in comparison.outcomes], axis=0)
+    sizes = np.array([outcome.parameters for outcome in comparison.outcomes]).max(axis=0)
     return np.asarray(np.maximum(1 - (sizes - 1) / np.maximum(rows - 1, 1), 0.5))

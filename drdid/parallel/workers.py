@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from typing import Any, TypeVar
 
 import joblib
@@ -11,6 +12,7 @@ import joblib
 from drdid.errors import DrdidError
 from drdid.options import is_whole
 from drdid.parallel.blas import one_blas_thread
+from drdid.parallel.parcels import Parcel
 from drdid.parallel.slabs import Mapper, sharing
 
 T = TypeVar("T")
@@ -72,6 +74,35 @@ class Workers:
         Unless the caller says otherwise, a `long` job runs in a process per core, and any other
         runs here, since it would be over before the processes had started.
         """
+        calls = (joblib.delayed(_call)(function, shared, Parcel(task)) for task in tasks)
+        parallel = self._parallel(long)
+        if not parallel.return_generator:
+            yield from (result.content for result in parallel(calls))
+            return
+        results = parallel(calls)
+        try:
+            for result in results:
+                yield result.content
+        except GeneratorExit:  # Closing would have joblib warn of the tasks that it cancels.
+            with suppress(KeyboardInterrupt):
+                results.throw(KeyboardInterrupt)
+            raise
+
+    @contextmanager
+    def starting(self, module: str) -> Iterator[None]:
+        """A context during which the workers of a long job start, and import a `module`."""
+        parallel = self._parallel(long=True)
+        if not parallel.return_generator:
+            yield
+            return
+        n_workers = joblib.effective_n_jobs(parallel.n_jobs)
+        started = parallel(joblib.delayed(_import)(module) for _ in range(n_workers))
+        try:
+            yield
+        finally:
+            list(started)
+
+    def _parallel(self, long: bool) -> Any:
         try:
             backends = {
                 k: joblib.parallel.get_active_backend(k)[0] for k in ("threads", "processes")
@@ -81,23 +112,18 @@ class Workers:
         configured = backends["threads"] is backends.get("processes", backends["threads"])
         n_jobs = self._n_jobs or (-1 if long or configured else 1)
         prefer = "processes" if long else "threads"
-        calls = (joblib.delayed(_call)(function, shared, task) for task in tasks)
         if not backends[prefer].supports_return_generator:
-            yield from joblib.Parallel(n_jobs)(calls)
-            return
-        results = joblib.Parallel(n_jobs, prefer=prefer, return_as="generator")(calls)
-        try:
-            for result in results:  # noqa: UP028 (`yield from` would close it)
-                yield result
-        except GeneratorExit:  # Closing would have joblib warn of the tasks that it cancels.
-            with suppress(KeyboardInterrupt):
-                results.throw(KeyboardInterrupt)
-            raise
+            return joblib.Parallel(n_jobs)
+        return joblib.Parallel(n_jobs, prefer=prefer, return_as="generator")
 
 
-def _call(function: Callable[[Any, Any], T], shared: object, task: object) -> T:
+def _import(module: str) -> None:
+    import_module(module)
+
+
+def _call(function: Callable[[Any, Any], T], shared: object, task: Parcel[Any]) -> Parcel[T]:
     with one_blas_thread():
-        return function(shared, task)
+        return Parcel(function(shared, task.content))
 
 
 def _bar(steps: int, progress: bool | None) -> Any:

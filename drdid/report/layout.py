@@ -5,7 +5,7 @@ import re
 import textwrap
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,8 @@ MARK, EXTRAPOLATED = "†", "‡"
 WIDEST_LABEL = 24
 # Titles hold the user's names, so a panel of dependence is told by this column.
 _DEPENDENCE_COLUMN = "Difference"
+# One row of the frame.
+_Cell: TypeAlias = dict[Hashable, Any]
 
 
 @dataclass(frozen=True)
@@ -109,9 +111,12 @@ def lay_out(
     panels, digits = [], _shared_digits(frame, style)
     for title, panel_rows in frame.groupby("panel", sort=False):
         columns = sorted(panel_rows["column"].unique(), key=lambda column: column != "Mean")
+        by_label: dict[Hashable, list[_Cell]] = {}
+        for cell in panel_rows.to_dict("records"):
+            by_label.setdefault(cell["row"], []).append(cell)
         blocks = [
             (_rows(str(label), block, columns, style, digits[title, label]), block)
-            for label, block in panel_rows.groupby("row", sort=False)
+            for label, block in by_label.items()
         ]
         if (
             style.compact
@@ -149,11 +154,11 @@ def lay_out(
 
 
 def _compact(
-    rows: list[Row], block: pd.DataFrame, columns: list[str], inferred: bool, style: Style
+    rows: list[Row], block: list[_Cell], columns: list[str], inferred: bool, style: Style
 ) -> Row:
     """The estimates, with the first one's uncertainty beside it."""
-    first = block[block["level"] == block["level"].iloc[0]].set_index("column")
-    away = (first["conf_low"] > 0) | (first["conf_high"] < 0)
+    first = (cell for cell in block if cell["level"] == block[0]["level"])
+    away = {cell["column"]: cell["conf_low"] > 0 or cell["conf_high"] < 0 for cell in first}
     names = [name for at, name in enumerate(columns) if not (inferred and at == 1)]
     cells = [
         cell + MARK * bool(away[name] and not style.stars)
@@ -170,11 +175,12 @@ def _shared_digits(frame: pd.DataFrame, style: Style) -> dict[Hashable, int]:
     for _, part in frame.groupby(is_dependence):
         needed: dict[Hashable, int] = {}
         for title, panel in part.groupby("panel"):
-            rows = {(title, label): block for label, block in panel.groupby("row")}
-            needed |= {
-                key: _digits(block if title == "Effects" else panel, style)
-                for key, block in rows.items()
-            }
+            if title == "Effects":
+                needed |= {(title, row): _digits(b, style) for row, b in panel.groupby("row")}
+            else:
+                needed |= dict.fromkeys(
+                    ((title, row) for row in panel["row"]), _digits(panel, style)
+                )
         most = max(needed.values())
         digits |= {key: most if most - places <= 2 else places for key, places in needed.items()}
     return digits
@@ -193,24 +199,24 @@ def _digits(block: pd.DataFrame, style: Style) -> int:
 
 
 def _rows(
-    label: str, block: pd.DataFrame, columns: list[str], style: Style, places: int
+    label: str, block: list[_Cell], columns: list[str], style: Style, places: int
 ) -> list[Row]:
-    by_level: dict[float, dict[str, Any]] = {}
-    for cell in block.to_dict("records"):
+    by_level: dict[float, dict[str, _Cell]] = {}
+    for cell in block:
         by_level.setdefault(cell["level"], {})[cell["column"]] = cell
-    inferred = block["std_error"].notna().any()
+    inferred = any(not math.isnan(cell["std_error"]) for cell in block)
 
     def number(value: float) -> str:
         return UNKNOWN if math.isnan(value) else f"{round(value, places) + 0.0:.{places}f}"
 
-    def estimate(cell: dict[str, Any]) -> str:
+    def estimate(cell: _Cell) -> str:
         if inferred and math.isnan(cell["std_error"]):
             return UNKNOWN
         stars = sum(cell["p_value"] < cut for cut in (0.1, 0.05, 0.01)) if style.stars else 0
         is_marked = bool(cell.get("extrapolated"))  # A table pickled by 0.1.0 has no such column.
         return number(cell["estimate"]) + "*" * stars + EXTRAPOLATED * is_marked
 
-    def uncertainty(cell: dict[str, Any]) -> str:
+    def uncertainty(cell: _Cell) -> str:
         shown = ["std_error"] if style.std_errors else ["conf_low", "conf_high"]
         return f"({', '.join(number(cell[name]) for name in shown)})"
 

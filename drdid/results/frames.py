@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from pandas.api.types import is_list_like
 
 from drdid.arrays import Floats
 from drdid.errors import DrdidError
@@ -24,12 +25,29 @@ QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 def long_frame(
     blocks: Iterable[tuple[Mapping[str, Any], Mapping[str, Floats]]], columns: Sequence[str]
 ) -> pd.DataFrame:
-    """Stack blocks of (keys, numbers). A column that a block lacks is NaN."""
-    frames = []
-    for keys, numbers in blocks:
-        missing = np.full(len(numbers[columns[0]]), np.nan)
-        frames.append(pd.DataFrame({**keys, **{c: numbers.get(c, missing) for c in columns}}))
-    return pd.concat(frames, ignore_index=True)
+    """Stack blocks of (keys, numbers). All have the same keys; a column that one lacks is NaN."""
+    keys, numbers = zip(*blocks, strict=True)
+    sizes = [len(block[columns[0]]) for block in numbers]
+    frame: dict[str, Any] = {
+        name: _stacked([block[name] for block in keys], sizes) for name in keys[0]
+    }
+    for name in columns:
+        both = zip(numbers, sizes, strict=True)
+        frame[name] = np.concatenate(
+            [block[name] if name in block else np.full(size, np.nan) for block, size in both]
+        )
+    return pd.DataFrame(frame)
+
+
+def _stacked(values: Sequence[Any], sizes: list[int]) -> "pd.Series[Any]":
+    """One key's column, from each block's value or values."""
+    first = pd.Series(values[0], index=range(sizes[0]))
+    if is_list_like(values[0]) and all(value is values[0] for value in values):
+        return first.take(np.tile(first.index, len(sizes))).reset_index(drop=True)
+    if not is_list_like(values[0]) and all(type(value) is type(values[0]) for value in values):
+        return pd.Series(values, dtype=first.dtype).repeat(sizes).reset_index(drop=True)
+    both = zip(values, sizes, strict=True)
+    return pd.concat([pd.Series(value, index=range(n)) for value, n in both], ignore_index=True)
 
 
 def labelled(values: Floats, labels: Sequence[Label] | None) -> Any:

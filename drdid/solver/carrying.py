@@ -34,22 +34,25 @@ def extended(modelled: Floats, observed: Floats, span: tuple[int, int]) -> Float
 def between(cdf: Floats, places: Floats, draw: Ints) -> Floats:
     """A CDF at some `places` in each `draw`, on a scale where threshold k stands at k + 1."""
     size, n_draws = cdf.shape
-    places = np.clip(places, 0, size)
+    if n_draws == 1 or not cdf.strides[1]:  # One column serves every draw.
+        at_edges = np.concatenate([[0.0], cdf[:, 0]])
+        return np.asarray(np.interp(places, np.arange(size + 1.0), at_edges))
+    places = places.clip(0, size)
     lower = np.minimum(places.astype(np.intp), size - 1)
     at, share = lower * n_draws + draw, places - lower
     return np.asarray(cdf.take(at - n_draws) * ((1 - share) * (lower > 0)) + cdf.take(at) * share)
 
 
-def carry(treated: Floats, counts: Ints, before: Ranks, ranks: Floats) -> Floats:
+def carry(treated: Floats, filled: Ints, before: Ranks, ranks: Floats) -> Floats:
     """(m, B): the `treated` CDF where the controls of its period have these `ranks`.
 
     Distances are counted in thresholds, so that a transformation of the outcome changes nothing.
-    Only ranks among the treated rows, whose `counts` are given, need be looked up.
+    Only ranks among the treated rows, in the `filled` bins, need be looked up.
     """
-    filled = np.flatnonzero(np.diff(counts, prepend=0))
-    lowest, highest = before.at(np.array([filled[0], filled[-1] + 1.0]))
-    cdf: Floats = (ranks >= highest).astype(float)
-    among = np.flatnonzero((ranks > lowest) & (ranks < highest))
+    inside = ranks < before.at_edges[filled[-1] + 1]
+    cdf: Floats = (~inside).astype(float)
+    inside &= ranks > before.at_edges[filled[0]]
+    (among,) = inside.ravel().nonzero()
     draw = among % ranks.shape[1]
     cdf.put(among, between(treated, before.places(ranks.take(among), draw), draw))
     return cdf

@@ -76,7 +76,7 @@ class Estimator:
     def bin_samples(self) -> list[BinSample]:
         """How the estimate of each counterfactual lies within the bins of the grid."""
         if self.changes is not None:
-            return [self.changes.bin_sample(weigh(self.comparison.cells, self.comparison.table))]
+            return [self.changes.bin_sample(self.models[0].weights)]
         return [
             refined.sample if refined else counterfactual.bin_sample(model)
             for model, refined in zip(self.models, self.refined, strict=True)
@@ -96,7 +96,6 @@ def estimate(
 
     A long study has `expansions` for each outcome.
     """
-    weights = weigh(comparison.cells, comparison.table)
     models, outcomes, refined, changes = [], [], [], None
     for at, (data, grid) in enumerate(zip(comparison.outcomes, grids, strict=True)):
         ridge, fine = _refine(data, grid, options)
@@ -105,7 +104,7 @@ def estimate(
         model = replace(model, refined=fine, float32=float32 and data.index.has_covariates)
         if options.method == "cic":
             changes = ChangesInChanges(data, grid.thresholds)
-            outcome = _fit_changes(changes, model, weights)
+            outcome = _fit_changes(changes, model, model.weights)
         else:
             model, outcome = marginal.estimate(model, notes, expansions[at] if expansions else None)
         models.append(model)
@@ -117,7 +116,7 @@ def estimate(
             make_pair_model(two, index, options.ridge) for two in combinations(axes, 2)
         )
     pairs = tuple(
-        fit_pair(model, weights, margins)
+        fit_pair(model, models[0].weights, margins)
         for model, margins in zip(pair_models, combinations(outcomes, 2), strict=False)
     )
     size = np.array([comparison.target.total])
@@ -152,7 +151,7 @@ def _refine(
     if not grid.refined or (not options.needs_core and has_small_treated_group(data.counts)):
         return None, None
     model = make_model(*refinement.at_every_value(data, grid), options, Notes(), joint=False)
-    fit = marginal.fit(model, weigh(model.index.cells, model.table))
+    fit = marginal.fit(model, model.weights)
     if (fit.status != CONVERGED).any():  # The fit on the grid stands instead, and reports itself.
         return None, None
     return model.shrinkage, refinement.on_grid(model, fit, grid)

@@ -2,22 +2,25 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
-from drdid.arrays import Bools, Floats, Ints
+from drdid.arrays import Bools, Floats, Ints, increments
+from drdid.caching import shared
 from drdid.cell_table import Move, Trend
-from drdid.cells import Distinct
+from drdid.cells import CellOutcome, Distinct
 from drdid.parallel.slabs import sum_slabs
 from drdid.pools import merged
 from drdid.solver import carrying
 from drdid.solver.model import Model
 from drdid.solver.newton import ESTIMATE_TOLERANCE, Need, maximise, problems
-from drdid.solver.observed import Observed, group_shares
+from drdid.solver.observed import Observed, average, group_shares
 from drdid.solver.ranks import Ranks
 from drdid.solver.separation import is_one_sided
 from drdid.solver.shape import ROUNDING, BinSample, Shape
 from drdid.solver.weights import Weights, of_draws, weighted_sum
+from drdid.study import Grid
 
 # An index at which every link gives exactly 0 or 1.
 _CERTAIN = 1e6
@@ -31,7 +34,7 @@ def predict(model: Model, coefficients: Floats, weights: Sequence[Weights]) -> d
     within = coefficients[:, low : high + 1].reshape(len(coefficients), -1)
     _, draw = problems(np.arange(low, high + 1), coefficients.shape[2])
 
-    def average(cell: int, over: int) -> Floats:
+    def averaged(cell: int, over: int) -> Floats:
         columns, slopes, total = (
             array.astype(model.precision, copy=False)
             for array in (
@@ -50,7 +53,7 @@ def predict(model: Model, coefficients: Floats, weights: Sequence[Weights]) -> d
         cdf[low : high + 1] = sums.reshape(-1, coefficients.shape[2]) / total.sum(0, float)
         return np.where(np.abs(cdf - 1) < 1e-13, 1.0, cdf)
 
-    return {cell: average(cell, over) for cell, over in model.predictions.items()}
+    return {cell: averaged(cell, over) for cell, over in model.predictions.items()}
 
 
 def combine(model: Model, observed: Observed, predicted: Mapping[int, Floats]) -> Floats:
@@ -61,8 +64,8 @@ def combine(model: Model, observed: Observed, predicted: Mapping[int, Floats]) -
     """
     moves, shares, cdf = model.table.moves, model.move_shares, predicted.get(model.table.target)
     if cdf is not None and model.calibrated:
-        fitted = np.tensordot(shares, [predicted[move.treated] for move in moves], 1)
-        seen = np.tensordot(shares, [observed.cdfs[move.treated] for move in moves], 1)
+        fitted = average(shares, [predicted[move.treated] for move in moves])
+        seen = average(shares, [observed.cdfs[move.treated] for move in moves])
         cdf = carrying.odds_shifted(cdf, fitted, seen)
 
     earlier = observed.cdfs[model.table.base_move.treated]
@@ -72,18 +75,19 @@ def combine(model: Model, observed: Observed, predicted: Mapping[int, Floats]) -
         (lower, upper), by_rank = model.outer_positions, model.by_rank
         cdf = np.ones(earlier.shape) if cdf is None else cdf.copy()
         if by_rank.size:
-            cdf[by_rank] = sum(
-                map(np.multiply, shares, _carried(model, observed, predicted, by_rank))
-            )
+            cdf[by_rank] = average(shares, _carried(model, observed, predicted, by_rank))
         # The outermost rows stay outermost, so that sorting cannot bring the scale into the core.
-        below, above = (_moved_by_value(model, observed, tail) for tail in range(2))
-        within = cdf[len(lower) : len(cdf) - 1 - len(upper)]
-        cdf[lower] = np.minimum(below, within.min(axis=0))
-        cdf[upper] = np.maximum(above, within.max(axis=0))
+        first, last = len(lower), len(cdf) - 1 - len(upper)
+        if lower.size:
+            cdf[:first] = np.minimum(_moved_by_value(model, observed, 0), cdf[first:last].min(0))
+        if upper.size:
+            cdf[last:-1] = np.maximum(_moved_by_value(model, observed, 1), cdf[first:last].max(0))
     else:
         cdf = cdf.copy()
     distance = cdf - earlier
-    np.copyto(cdf, earlier, where=np.abs(distance, out=distance) < ROUNDING)
+    is_rounding = (np.abs(distance, out=distance) < ROUNDING) & (distance > 0)
+    if is_rounding.any():
+        np.copyto(cdf, earlier, where=is_rounding)
     cdf[-1] = 1.0
     return cdf
 
@@ -91,13 +95,13 @@ def combine(model: Model, observed: Observed, predicted: Mapping[int, Floats]) -
 def _moved_by_value(model: Model, observed: Observed, which: int) -> Floats:
     """(m, B): the CDF of the outermost treated rows, moved, in the lower or the upper tail."""
     positions = model.outer_positions[which]
-    cdfs = (
+    cdfs = [
         tail.cdf(
             model.grid, positions, observed.cdfs[tail.move.treated], tail.shift_errors(observed)
         )
         for tail in model.outermost[which]
-    )
-    return np.asarray(sum(map(np.multiply, model.move_shares, cdfs)))
+    ]
+    return average(model.move_shares, cdfs)
 
 
 def _carried(
@@ -111,9 +115,7 @@ def _carried(
         def ranks(trend: Trend, cells: tuple[int, ...], move: Move = move) -> Ranks:
             # One group's later ranks are the same for every move.
             if (key := cells if len(cells) == 1 else (cells, move)) not in known:
-                known[key] = _mixture_ranks(
-                    model, observed, predicted, cells, group_shares(move, trend, observed.totals)
-                )
+                known[key] = _mixture_ranks(model, observed, predicted, cells, move, trend)
             return known[key]
 
         controls, treated = move.trends[0], observed.cdfs[move.treated]
@@ -131,9 +133,9 @@ def _carried(
                 places = start.places(end.at_each(places, draw), draw)
             reached = later.at_each(places, draw).reshape(len(tails), -1)
         else:
-            reached = later.at(tails + 1.0)
-        counts = model.data.by_cell[move.treated].counts
-        results.append(carrying.carry(treated, counts, ranks(controls, move.before), reached))
+            reached = later.at_edges[tails + 1]
+        filled = model.data.by_cell[move.treated].filled
+        results.append(carrying.carry(treated, filled, ranks(controls, move.before), reached))
     return results
 
 
@@ -142,17 +144,18 @@ def _mixture_ranks(
     observed: Observed,
     predicted: Mapping[int, Floats],
     cells: Sequence[int],
-    shares: Floats,
+    move: Move,
+    trend: Trend,
 ) -> Ranks:
-    """The ranks in a mixture of some cells, at the treated rows' covariates."""
-
-    def mixture(cdfs: list[Floats]) -> Floats:
-        return cdfs[0] if len(cdfs) == 1 else np.asarray(sum(map(np.multiply, shares, cdfs)))
-
-    cdf = mixture([observed.cdfs[cell] for cell in cells])
+    """The ranks in the mixture of a trend's earlier or later cells, at the treated covariates."""
+    if len(cells) == 1 and cells[0] not in predicted:
+        return observed.ranks(cells[0])
+    shares = group_shares(move, trend, observed.totals)
+    cdf = average(shares, [observed.cdfs[cell] for cell in cells])
     if cells[0] in predicted:
-        cdf = carrying.extended(mixture([predicted[cell] for cell in cells]), cdf, model.span)
-    return Ranks(cdf, np.sum([model.data.by_cell[cell].counts for cell in cells], axis=0))
+        fitted = average(shares, [predicted[cell] for cell in cells])
+        cdf = carrying.extended(fitted, cdf, model.span)
+    return Ranks(cdf, model.data.in_cells(cells))
 
 
 def offsets(model: Model, coefficients: Floats, cdf: Floats, weights: Weights) -> Floats:
@@ -161,6 +164,8 @@ def offsets(model: Model, coefficients: Floats, cdf: Floats, weights: Weights) -
     They are zero but at the model's `aligned` thresholds.
     """
     index, result = model.index, np.zeros(cdf.shape)
+    if not model.aligned.size:
+        return result
     threshold, draw = problems(model.aligned, cdf.shape[1])
     certain = is_one_sided(cdf[threshold, draw])
     result[threshold, draw] = _CERTAIN * certain * np.sign(cdf[threshold, draw] - 0.5)
@@ -196,7 +201,7 @@ def bin_sample(model: Model) -> BinSample:
     """
     by_cell, move, thresholds = model.data.by_cell, model.table.base_move, model.grid.thresholds
     values, _, weights = by_cell[move.treated].distinct
-    filled = np.diff(by_cell[move.treated].counts, prepend=0) > 0
+    filled = by_cell[move.treated].bin_counts > 0
     added, inside = [(values[:0], weights[:0])], (-np.inf, np.inf)
     if model.carries:
         lower, upper = model.outer_positions
@@ -207,23 +212,42 @@ def bin_sample(model: Model) -> BinSample:
             earlier, cell = by_cell[tail.move.treated].distinct, by_cell[tail.move.treated].cell
             landed = tail.sign * tail.landed(tail.sign * earlier.values)
             outside = landed > inside[1] if tail.sign > 0 else landed <= inside[0]
-            added.append(
-                (landed[outside], earlier.weights[outside] * cell.total / earlier.weights.sum())
-            )
-            filled[thresholds.searchsorted(landed[outside])] = True
-    for cells in (move.after, move.before) if not filled.all() else ():
-        controls = merged([_in_bins(by_cell[c].distinct, thresholds, ~filled) for c in cells])
-        reached = np.diff(controls.values.searchsorted(thresholds, "right"), prepend=0) > 0
-        shape = Shape(thresholds[reached], controls.values, controls.weights).thinned(
-            _POINTS_PER_BIN
-        )
-        added.append((shape.values, shape.weights))
-        filled |= reached
+            if outside.any():
+                scale = cell.total / by_cell[tail.move.treated].distinct_total
+                added.append((landed[outside], earlier.weights[outside] * scale))
+                filled[thresholds.searchsorted(landed[outside])] = True
+    for cells in (move.after, move.before):
+        if filled.all():
+            break
+        # Where most bins are empty, the controls' values in all of them serve other cohorts too.
+        bins = tuple((~filled).nonzero()[0].tolist()) if 2 * filled.sum() > len(filled) else None
+        controls = _thinned(model.data.in_cells(cells), model.grid, bins)
+        wanted = ~filled[controls.bins]
+        added.append((controls.values[wanted], controls.weights[wanted]))
+        filled[controls.bins] = True
     added_values, added_weights = map(np.concatenate, zip(*added, strict=True))
     return BinSample(thresholds, values, weights, added_values, added_weights, inside)
 
 
+class _Binned(NamedTuple):
+    values: Floats
+    weights: Floats
+    bins: Ints
+
+
+@shared
+def _thinned(
+    outcomes: tuple[CellOutcome, ...], grid: Grid, bins: tuple[int, ...] | None
+) -> _Binned:
+    """The values of some cells in some `bins` or in all, cut to a few quantiles in each."""
+    wanted = np.zeros(len(grid.thresholds), dtype=bool)
+    wanted[slice(None) if bins is None else list(bins)] = True
+    values, _, weights = merged([_in_bins(y.distinct, grid.thresholds, wanted) for y in outcomes])
+    reached = wanted & (sum(outcome.bin_counts for outcome in outcomes) > 0)
+    shape = Shape(grid.thresholds[reached], values, weights).thinned(_POINTS_PER_BIN)
+    return _Binned(shape.values, shape.weights, grid.thresholds.searchsorted(shape.values))
+
+
 def _in_bins(sample: Distinct, thresholds: Floats, wanted: Bools) -> Distinct:
-    sizes = np.diff(sample.values.searchsorted(thresholds, "right"), prepend=0)
-    inside = np.flatnonzero(np.repeat(wanted, sizes))
+    (inside,) = wanted.repeat(increments(sample.values.searchsorted(thresholds, "right"))).nonzero()
     return Distinct(*(array[inside] for array in sample))

@@ -25,7 +25,7 @@ from drdid.solver.newton import (
 from drdid.solver.observed import Observed
 from drdid.solver.separation import Separation
 from drdid.solver.starts import from_shares
-from drdid.solver.weights import Weights, weigh
+from drdid.solver.weights import Weights
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Fit:
 
 def estimate(model: Model, notes: Notes, expansions: Expansions | None = None) -> tuple[Model, Fit]:
     """The point estimate, and the model with any linear tail that slopes wrongly mended."""
-    weights = weigh(model.index.cells, model.table)
+    weights = model.weights
     result = fit(model, weights, expansions=expansions)
     upward = [linear_tails.slopes_upward(model, tail, result.coefficients) for tail in model.tails]
     if all(upward):
@@ -109,8 +109,9 @@ def fit(
         curvature = _fit_core(
             separation, likelihood, coefficients, status, prior_mean, estimate is None
         )
-    low, high = model.fitted[[0, -1]]
-    coefficients[:, :low], coefficients[:, high:] = coefficients[:, [low]], coefficients[:, [high]]
+    low, high = model.fitted[0], model.fitted[-1]
+    coefficients[:, :low] = coefficients[:, low, None]
+    coefficients[:, high:] = coefficients[:, high, None]
     for tail in model.tails:
         tolerance = ESTIMATE_TOLERANCE if estimate is None else DRAW_TOLERANCE
         status[tail.anchor] = linear_tails.fit_tail(

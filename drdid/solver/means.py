@@ -31,14 +31,15 @@ def row_means(model: Model, observed: Observed) -> Floats:
     data, means = model.data, np.zeros((2, observed.totals.shape[1]))
     for tails, limit in zip(model.outermost, model.mean_limits, strict=True):
         sign = tails[0].sign
-        means[0] += sign * observed.mean(excess(data, model.table.target, sign * limit, sign))
+        means[0] += sign * observed.mean(excess(data.target, sign * limit, sign))
         for tail, share in zip(tails, model.move_shares, strict=True):
             # The rows that land beyond the limit, by their weights and by the error in their shift.
-            landed = tail.landed(tail.values)
-            beyond = landed > sign * limit
-            rows, cell = tail.rows[beyond], tail.move.treated
-            distance = RowMean.of(data, cell, rows, landed[beyond] - sign * limit)
-            mass = RowMean.of(data, cell, rows, np.ones(len(rows))).estimate
+            landed = tail.landings
+            if not (beyond := landed > sign * limit).any():
+                continue
+            rows, cell = tail.rows[beyond], data.by_cell[tail.move.treated].cell
+            distance = RowMean.of(cell, rows, landed[beyond] - sign * limit)
+            mass = cell.weights[rows].sum() / cell.total
             means[1] += (
                 sign * share * (observed.mean(distance) + mass * tail.shift_errors(observed))
             )
@@ -66,7 +67,7 @@ def _within_bins(model: Model) -> Iterator[tuple[int, float, RowMean]]:
         outcome, (low, high) = data.by_cell[cell], model.mean_limits or (-np.inf, np.inf)
         centres = np.bincount(shape.bins, shape.within * shape.values.clip(low, high))
         distances = outcome.values.clip(low, high) - centres[outcome.bins]
-        return RowMean.of(data, cell, slice(None), ratio[outcome.bins] * distances)
+        return RowMean.of(outcome.cell, slice(None), ratio[outcome.bins] * distances)
 
     values, _, weights = data.target.distinct
     treated = BinSample(sample.thresholds, values, weights).shape
@@ -94,7 +95,7 @@ class _LeastSquares:
 
     treated: RowMean
     predicted: RowMean
-    influence: tuple[RowMean, ...]
+    influence: dict[int, RowMean]
     totals: Floats
 
     @classmethod
@@ -128,7 +129,7 @@ class _LeastSquares:
         inverse = scaled_inverse(np.asarray(gram)[:, :, 0] + model.penalty)
         coefficients, loading = inverse @ moments[:, 0], index.untreated_loading(target)
         target_row = index.columns[target] @ index.cells[target].totals / totals[target] @ loading
-        influence = []
+        influence = {}
         for cell in index.fitted:
             residuals = (
                 data.by_cell[cell].values
@@ -138,11 +139,13 @@ class _LeastSquares:
             leverage = (
                 by_row(cell, index.loading(cell) @ inverse @ target_row) * scale * totals[cell]
             )
-            influence.append(RowMean.of(data, cell, slice(None), leverage * residuals))
+            influence[cell] = RowMean.of(index.cells[cell], slice(None), leverage * residuals)
         return cls(
-            RowMean.of(data, target, slice(None), data.target.values),
-            RowMean.of(data, target, slice(None), origin + by_row(target, loading @ coefficients)),
-            tuple(influence),
+            RowMean.of(index.cells[target], slice(None), data.target.values),
+            RowMean.of(
+                index.cells[target], slice(None), origin + by_row(target, loading @ coefficients)
+            ),
+            influence,
             totals,
         )
 
@@ -151,6 +154,7 @@ class _LeastSquares:
         growth = observed.totals / self.totals[:, None]
         growth /= np.average(growth, axis=0, weights=self.totals)
         change = sum(
-            observed.mean(part) + part.estimate * (growth[part.cell] - 1) for part in self.influence
+            observed.mean(part) + part.estimate * (growth[cell] - 1)
+            for cell, part in self.influence.items()
         )
         return np.array([observed.mean(self.treated), observed.mean(self.predicted) + change])

@@ -14,9 +14,11 @@ from drdid.solver import shrinkage
 from drdid.solver.algebra import Diagonal
 from drdid.solver.assembly import Assembly
 from drdid.solver.links import LINKS, Link
+from drdid.solver.observed import Observed
 from drdid.solver.outermost import Tail, find_tails
 from drdid.solver.shape import BinSample
 from drdid.solver.shrinkage import Shrinkage
+from drdid.solver.weights import Weights, weigh
 from drdid.study import Grid, OutcomeData
 
 # The rows beyond r₀, and between it and the edge, that Algorithm 1 of the paper asks for.
@@ -107,6 +109,16 @@ class Model:
         return not self.index.has_covariates and self.index.n_coefficients == len(self.index.fitted)
 
     @cached_property
+    def weights(self) -> list[Weights]:
+        """Each cell's, in the estimate."""
+        return weigh(self.index.cells, self.table)
+
+    @property
+    def observed(self) -> Observed:
+        """The cells' own rows, in the estimate."""
+        return Observed.of(self.data, self.weights)
+
+    @cached_property
     def assembly(self) -> Assembly:
         """Places the fitted cells' sums among the coefficients."""
         return Assembly(self.index.enters[list(self.index.fitted)], self.index.column)
@@ -128,8 +140,8 @@ class Model:
     @cached_property
     def span(self) -> tuple[int, int]:
         """The first and last threshold that has coefficients: the core and any linear tails."""
-        positions = np.concatenate([self.fitted, *(tail.positions for tail in self.tails)])
-        return int(positions.min()), int(positions.max())
+        parts = self.fitted, *(tail.positions for tail in self.tails)
+        return int(min(part[0] for part in parts)), int(max(part[-1] for part in parts))
 
     @property
     def carries(self) -> bool:

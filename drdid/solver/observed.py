@@ -6,51 +6,69 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from drdid.arrays import Floats, Ints
+from drdid.caching import shared
 from drdid.cell_table import Move, Trend
+from drdid.cells import Cell, CellOutcome
+from drdid.solver.ranks import Ranks
 from drdid.solver.weights import Weights
 from drdid.study import OutcomeData
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RowMean:
     """The mean over a `cell` of something that has these `values` in some `rows`, and is else 0."""
 
-    cell: int
+    cell: Cell
     rows: Ints | slice
     values: Floats
     estimate: float
 
     @classmethod
-    def of(cls, data: OutcomeData, cell: int, rows: Ints | slice, values: Floats) -> "RowMean":
+    def of(cls, cell: Cell, rows: Ints | slice, values: Floats) -> "RowMean":
         """With its estimate."""
-        weights, total = data.index.cells[cell].weights, data.index.cells[cell].total
-        return cls(cell, rows, values, float(weights[rows] @ values / total))
+        return cls(cell, rows, values, float(cell.weights[rows] @ values) / cell.total)
+
+    @property
+    def nbytes(self) -> int:
+        """What its arrays take."""
+        return 2 * self.values.nbytes
 
 
 @dataclass(frozen=True)
 class Observed:
     """Each cell's own (K, B) CDF, their (cells, B) total weights, and the (B,) `mean` of rows.
 
-    `known` keeps what has been worked out from them.
+    `ranks` gives those in a cell's own CDF. `known` keeps what has been worked out from them all.
     """
 
     cdfs: Sequence[Floats]
     totals: Floats
     mean: Callable[[RowMean], Floats]
+    ranks: Callable[[int], Ranks]
     known: dict[int, Floats] = field(default_factory=dict)
 
     @classmethod
     def of(cls, data: OutcomeData, weights: Sequence[Weights]) -> "Observed":
         """Those of one outcome."""
+        cdfs = [w.cdf(outcome) for w, outcome in zip(weights, data.by_cell, strict=True)]
+        by_cell = {of_cell.cell: of_cell for of_cell in weights}
 
         def mean(wanted: RowMean) -> Floats:
-            of_cell = weights[wanted.cell]
+            of_cell = by_cell[wanted.cell]
             if of_cell.drawn is None:
                 return np.array([wanted.estimate])
             return wanted.values @ of_cell.drawn[wanted.rows] * (of_cell.scale / of_cell.total)
 
-        cdfs = [w.cdf(outcome) for w, outcome in zip(weights, data.by_cell, strict=True)]
-        return cls(cdfs, np.array([w.total for w in weights]), mean)
+        def ranks(cell: int) -> Ranks:
+            outcome = data.by_cell[cell]
+            return _ranks(outcome) if weights[cell].drawn is None else Ranks(cdfs[cell], (outcome,))
+
+        return cls(cdfs, np.array([w.total for w in weights]), mean, ranks)
+
+
+@shared
+def _ranks(outcome: CellOutcome) -> Ranks:
+    return Ranks(outcome.cdf, (outcome,))
 
 
 def group_shares(move: Move, trend: Trend, totals: Floats) -> Floats:
@@ -63,3 +81,8 @@ def group_shares(move: Move, trend: Trend, totals: Floats) -> Floats:
         return np.ones((1, totals.shape[1]))
     sizes = totals[list(move.before)] + totals[list(move.after)]
     return np.asarray(sizes / sizes.sum(axis=0))
+
+
+def average(shares: Floats, parts: Sequence[Floats]) -> Floats:
+    """The sum of the `parts` times their `shares`, which add up to one. A single one is itself."""
+    return parts[0] if len(parts) == 1 else np.asarray(sum(map(np.multiply, shares, parts)))

@@ -10,20 +10,24 @@ The lower tail is the upper tail of -y, so the values of a `Tail` are all times 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from drdid.arrays import Floats, Ints
+from drdid.caching import cached_property, shared
 from drdid.cell_table import Move, Trend
 from drdid.cells import CellOutcome, Distinct
 from drdid.core import CORE_ROWS
 from drdid.pools import merged
 from drdid.solver.carrying import between
-from drdid.solver.observed import Observed, RowMean, group_shares
+from drdid.solver.observed import Observed, RowMean, average, group_shares
 from drdid.study import Grid, OutcomeData
 
 # Further in, neighbouring rows are close, and one shift for all would blur the usual quantiles.
 _MOST_OUTERMOST = 0.05
+# The outermost rows are mostly among so many values, so those are looked at first.
+_FIRST_VALUES = 128
 
 
 @dataclass(frozen=True)
@@ -56,14 +60,15 @@ class _OuterMean:
         cls, data: OutcomeData, move: Move, trend: Trend, share: float, sign: int
     ) -> "_OuterMean":
         shares = _shares(data, move, trend)
-        start, end = (
-            _cut(_mixture(data, cells, shares, sign, (share, 4 * CORE_ROWS)), share)
+        (start, before), (end, after) = (
+            _beyond_cut(data.in_cells(cells), shares, sign, share)
             for cells in (trend.before, trend.after)
         )
-        before = tuple(excess(data, cell, start, sign) for cell in trend.before)
-        after = tuple(excess(data, cell, end, sign) for cell in trend.after)
-        change = shares @ [a.estimate - b.estimate for b, a in zip(before, after, strict=True)]
-        return cls(trend, share, start, end, before, after, float(change))
+        change = sum(
+            part * (a.estimate - b.estimate)
+            for part, b, a in zip(shares, before, after, strict=True)
+        )
+        return cls(trend, share, start, end, before, after, change)
 
     @property
     def change(self) -> float:
@@ -71,11 +76,9 @@ class _OuterMean:
 
     def errors(self, move: Move, observed: Observed) -> Floats:
         """(B,): how far each draw's change is from the estimate's."""
-        before, after = (
-            list(map(observed.mean, e)) for e in (self.excess_before, self.excess_after)
-        )
-        shares = group_shares(move, self.trend, observed.totals)
-        change = (shares * np.subtract(after, before)).sum(axis=0)
+        both = zip(self.excess_before, self.excess_after, strict=True)
+        changes = [observed.mean(after) - observed.mean(before) for before, after in both]
+        change = average(group_shares(move, self.trend, observed.totals), changes)
         return np.asarray(self.trend.sign * (change - self.excess_change) / self.share)
 
 
@@ -114,11 +117,16 @@ class Tail:
         moved, is_outer = values + self.shift, values > self.start
         return np.where(is_outer, moved.clip(self.end, self.limit), np.minimum(moved, self.end))
 
+    @cached_property
+    def landings(self) -> Floats:
+        """(n,): where its own `rows` go."""
+        return np.asarray(np.minimum(np.maximum(self.values + self.shift, self.end), self.limit))
+
     def shift_errors(self, observed: Observed) -> Floats:
         """(B,): how far each draw's shift is from the estimate's."""
         if id(self) not in observed.known:
             errors = [mean.errors(self.move, observed) for mean in self.means]
-            observed.known[id(self)] = np.sum(errors, axis=0)
+            observed.known[id(self)] = reduce(np.add, errors)
         return observed.known[id(self)]
 
     def corrections(self, observed: Observed, step: float) -> Floats:
@@ -131,7 +139,7 @@ class Tail:
         if not self.rows.size:  # The treated CDF is flat out here.
             return np.full((len(positions), len(errors)), float(self.sign > 0))
         # A row that lands on a threshold, but for rounding, is at or below it.
-        points = grid.thresholds[positions, None] + 1e-12 * np.abs(grid.extent).max()
+        points = grid.thresholds[positions, None] + grid.rounding
         origins = self.sign * points - self.shift - _on_lattice(errors, grid.step)
         places = self.places[self.values.searchsorted(origins)]
         return between(treated, places, np.arange(treated.shape[1]))
@@ -147,20 +155,23 @@ def find_tails(data: OutcomeData, grid: Grid, sign: int) -> list[Tail]:
     base, (low, high) = data.table.base_move, data.core
     shares: list[float] = []
     for trend in base.trends:
-        counts = np.sum([data.by_cell[cell].counts for cell in trend.after], axis=0)
-        n_rows = int(_MOST_OUTERMOST * counts[-1])
+        later = data.in_cells(trend.after)
+        size = sum(outcome.cell.size for outcome in later)
+        n_rows = int(_MOST_OUTERMOST * size)
         if not shares:
-            n_rows = min(n_rows, counts[-1] - counts[high] if sign > 0 else counts[low])
-        n_rows = int(max(n_rows, min(CORE_ROWS, max(counts[-1] // 4, 1))))
-        later = _mixture(data, trend.after, _shares(data, base, trend), sign, (0.0, n_rows))
-        shares.append(_share_of_rows(later, n_rows))
+            below = sum(int(outcome.counts[high if sign > 0 else low]) for outcome in later)
+            n_rows = min(n_rows, size - below if sign > 0 else below)
+        n_rows = max(n_rows, min(CORE_ROWS, max(size // 4, 1)))
+        shares.append(_share_of_rows(later, _shares(data, base, trend), sign, n_rows))
     shares[1:] = [1.0 if data.carried else max(shares[1:], default=0.0)] * (len(shares) - 1)
     return [_tail(data, grid, move, shares, sign) for move in data.table.moves]
 
 
-def _shares(data: OutcomeData, move: Move, trend: Trend) -> Floats:
+def _shares(data: OutcomeData, move: Move, trend: Trend) -> tuple[float, ...]:
+    if len(trend.before) == 1:
+        return (1.0,)
     totals = np.array([[cell.total] for cell in data.index.cells])
-    return group_shares(move, trend, totals)[:, 0]
+    return tuple(group_shares(move, trend, totals)[:, 0].tolist())
 
 
 def _tail(data: OutcomeData, grid: Grid, move: Move, shares: Sequence[float], sign: int) -> Tail:
@@ -170,17 +181,12 @@ def _tail(data: OutcomeData, grid: Grid, move: Move, shares: Sequence[float], si
     )
 
     def rounded(shift: float) -> float:
-        is_real = abs(shift) > 1e-12 * np.abs(grid.extent).max()
-        return float(_on_lattice(np.array(shift), grid.step) * is_real)
+        is_real = abs(shift) > grid.rounding
+        return float(_on_lattice(np.array(shift), grid.step)) if is_real else 0.0
 
     start, limit = controls.start, max(sign * extreme for extreme in grid.extent)
     end = min(controls.end + rounded(sum(mean.change for mean in corrections)), limit)
-    treated = data.by_cell[move.treated]
-    rows = np.flatnonzero(sign * treated.values > start)
-    rows = rows[np.argsort(sign * treated.values[rows])]
-    values = sign * treated.values[rows]
-    beyond = np.append(treated.cell.weights[rows][::-1].cumsum()[::-1], 0.0)
-    places = _places(treated, treated.below[-1] - beyond if sign > 0 else beyond)
+    rows, values, places = _rows_beyond(data.by_cell[move.treated], start, sign)
     return Tail(
         move=move,
         sign=sign,
@@ -195,47 +201,64 @@ def _tail(data: OutcomeData, grid: Grid, move: Move, shares: Sequence[float], si
     )
 
 
-def excess(data: OutcomeData, cell: int, cut: float, sign: int) -> RowMean:
+@shared
+def _rows_beyond(treated: CellOutcome, start: float, sign: int) -> tuple[Ints, Floats, Floats]:
+    """The `rows`, `values` and `places` of a `Tail`."""
+    (rows,) = (sign * treated.values > start).nonzero()
+    rows = rows[(sign * treated.values[rows]).argsort()]
+    beyond = np.concatenate([treated.cell.weights[rows[::-1]].cumsum()[::-1], [0.0]])
+    places = _places(treated, treated.below[-1] - beyond if sign > 0 else beyond)
+    return rows, sign * treated.values[rows], places
+
+
+@shared
+def excess(outcome: CellOutcome, cut: float, sign: int) -> RowMean:
     """E(sign × y - cut)⁺ in one cell."""
-    outcome = data.by_cell[cell]
-    rows = np.flatnonzero(outcome.values > cut if sign > 0 else outcome.values < -cut)
-    return RowMean.of(data, cell, rows, sign * outcome.values[rows] - cut)
+    (rows,) = (outcome.values > cut if sign > 0 else outcome.values < -cut).nonzero()
+    return RowMean.of(outcome.cell, rows, sign * outcome.values[rows] - cut)
 
 
-def _mixture(
-    data: OutcomeData, cells: Sequence[int], shares: Floats, sign: int, least: tuple[float, int]
+@shared
+def _outer_sample(
+    outcomes: tuple[CellOutcome, ...], shares: tuple[float, ...], sign: int, n_values: int
 ) -> Distinct:
-    """Values of a mixture of cells from the outermost in, with cumulative rows and shares.
-
-    They go on until they have the `least` share and rows, or a little further.
-    """
-    parts, (share_wanted, rows_wanted) = [], least
-    for cell, share in zip(cells, shares, strict=True):
-        values, rows, weights = (array[::-sign] for array in data.by_cell[cell].distinct)
-        total, end = data.by_cell[cell].distinct_total, rows_wanted + 2
-        while end < len(values) and weights[: end - 1].sum() <= 1.01 * share_wanted * total / share:
-            end *= 2
-        parts.append(Distinct(-sign * values[:end], rows[:end], weights[:end] * (share / total)))
-    values, rows, weights = merged(parts)
+    """A mixture's outermost `n_values`, from the outside in, with cumulative rows and shares."""
+    parts = []
+    for outcome, share in zip(outcomes, shares, strict=True):
+        values, rows, weights = (array[::-sign][:n_values] for array in outcome.distinct)
+        parts.append(Distinct(-sign * values, rows, weights * (share / outcome.distinct_total)))
+    values, rows, weights = (array[:n_values] for array in merged(parts))
     return Distinct(-values, rows.cumsum(), weights.cumsum())
 
 
-def _share_of_rows(sample: Distinct, n_rows: float) -> float:
-    """The share of the outermost so many rows."""
-    rows, weights = (np.append(0.0, a[: int(n_rows)]) for a in (sample.rows, sample.weights))
+@shared
+def _share_of_rows(
+    outcomes: tuple[CellOutcome, ...], shares: tuple[float, ...], sign: int, n_rows: int
+) -> float:
+    """The share of a mixture's outermost so many rows."""
+    sample = _outer_sample(outcomes, shares, sign, max(n_rows, _FIRST_VALUES))
+    rows, weights = (np.concatenate([[0.0], array]) for array in (sample.rows, sample.weights))
     return float(np.interp(n_rows, rows, weights))
 
 
-def _cut(sample: Distinct, share: float) -> float:
-    """The first value that the outermost `share` of the weight does not use up."""
-    at = int(sample.weights.searchsorted(share * (1 + 1e-9), "right"))
-    return float(sample.values[min(at, len(sample.values) - 1)])
+def _beyond_cut(
+    outcomes: tuple[CellOutcome, ...], shares: tuple[float, ...], sign: int, share: float
+) -> tuple[float, tuple[RowMean, ...]]:
+    """The first value that a mixture's outermost `share` does not use up, and each `excess`."""
+    n_values = _FIRST_VALUES
+    while True:
+        sample = _outer_sample(outcomes, shares, sign, n_values)
+        at = int(sample.weights.searchsorted(share * (1 + 1e-9), "right"))
+        if at < n_values:
+            cut = float(sample.values[min(at, len(sample.values) - 1)])
+            return cut, tuple(excess(outcome, cut, sign) for outcome in outcomes)
+        n_values *= 8
 
 
 def _places(outcome: CellOutcome, below: Floats) -> Floats:
     """Where a cell has these weights `below`, on a scale that has threshold k at k + 1."""
-    knots, slack = np.append(0.0, outcome.below), 1e-12 * outcome.below[-1]
-    filled = np.flatnonzero(np.diff(outcome.counts, prepend=0))
+    knots, filled = np.concatenate([[0.0], outcome.below]), outcome.filled
+    slack = 1e-12 * knots[-1]
     bins = filled[np.minimum(knots[filled + 1].searchsorted(below - slack), len(filled) - 1)]
     inside = (below - knots[bins]) / np.maximum(knots[bins + 1] - knots[bins], 1e-300)
     return np.asarray(bins + np.where(knots[bins + 1] - below <= slack, 1.0, inside.clip(0, 1)))

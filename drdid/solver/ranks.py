@@ -5,14 +5,15 @@ at once. `moved_values` interpolates it between single rows. `step_ranks` does n
 which gives Athey and Imbens's plug-in formula and their bounds.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from drdid.arrays import Floats, Ints
-from drdid.parallel.slabs import slices
+from drdid.caching import cached_property, shared
+from drdid.cells import CellOutcome
+from drdid.solver.searching import bisect
 from drdid.solver.shape import REACHED
-
-# Offsets that keep 256 draws apart in one sorted array, and leave a tiny difference its digits.
-_APART = 4.0 * np.arange(-128, 128)
 
 
 def mid_ranks(values: Floats, weights: Floats) -> Floats:
@@ -71,73 +72,95 @@ def step_ranks(cdf: Floats, ranks: Floats, *, reaching: bool) -> Ints:
     return np.column_stack([np.searchsorted(*draw) for draw in zip(cdf.T, shifted.T, strict=True)])
 
 
+class _Knots(NamedTuple):
+    """The `places` of the first and the last row in each bin, and of two more points on each side.
+
+    A knot's rank lies at a `share` of the way from a `column` of -1, 0, the CDF, 1 and 2 to the
+    next. `passed` holds the last knot before each column.
+    """
+
+    places: Floats
+    column: Ints
+    share: Floats
+    passed: Ints
+
+
+@shared
+def _knots(outcomes: tuple[CellOutcome, ...]) -> _Knots:
+    rows = np.sum([outcome.bin_counts for outcome in outcomes], axis=0)
+    (bins,), size = rows.nonzero(), len(rows)
+    half = 0.5 / rows[bins]
+    inner = np.unique(np.concatenate([bins + half, bins + 1 - half]))
+    first, last = bins[0], bins[-1] + 1
+    places = np.concatenate([[first - size, first], inner, [last, last + size]])
+    column = np.concatenate([[0, 1], inner.astype(np.intp) + 1, [size + 2] * 2])
+    passed = column.searchsorted(np.arange(size + 4)) - 1
+    passed[:2] = 0, 1
+    return _Knots(places, column, np.concatenate([[0, 0], inner % 1, [0, 1]]), passed)
+
+
 class Ranks:
     """A cell's ranks in each draw, as a line through the first and the last row in each bin.
 
     Rows are spread evenly over their bin, so tied ones take any rank in their range, and a value
     between two rows has a rank between theirs. Beyond the rows, ranks run on at one rate in every
-    cell. `counts` holds the cell's rows at or below each threshold.
+    cell. The (K, B) `cdf` is that of the rows of some `outcomes`. Threshold k has place k + 1.
     """
 
-    def __init__(self, cdf: Floats, counts: Ints) -> None:
-        rows, (size, n_draws) = np.diff(counts, prepend=0), cdf.shape
-        bins = np.flatnonzero(rows)
-        half = 0.5 / rows[bins]
-        inner = np.unique(np.concatenate([bins + half, bins + 1 - half]))
-        first, last = bins[0], bins[-1] + 1
-        self._knots = np.concatenate([[first - size, first], inner, [last, last + size]])
-        # Each knot's rank lies between two columns of -1, 0, the CDF, 1 and 2.
-        self._column = np.concatenate([[0, 1], inner.astype(np.intp) + 1, [size + 2] * 2])
-        self._share = np.concatenate([[0, 0], inner % 1, [0, 1]])
+    def __init__(self, cdf: Floats, outcomes: tuple[CellOutcome, ...]) -> None:
+        self._knots, (size, n_draws) = _knots(outcomes), cdf.shape
         table = np.empty((n_draws, size + 4))
         table[:, :2], table[:, -2:] = (-1, 0), (1, 2)
-        np.clip(cdf.T, 0.0, 1.0, out=table[:, 2:-2])
+        cdf.T.clip(0.0, 1.0, out=table[:, 2:-2])
         table.sort(axis=1)
         table += 1e-12 * np.arange(size + 4)  # A draw may give a row no weight.
         self._table = table
 
+    @property
+    def nbytes(self) -> int:
+        """What it takes with its ranks `at_edges`."""
+        return 2 * self._table.nbytes
+
     def _rank(self, knot: Ints, draw: Ints) -> Floats:
-        table, share = self._table, self._share.take(knot)
-        at = draw * table.shape[1] + self._column.take(knot)
+        table, share = self._table, self._knots.share.take(knot)
+        at = draw * table.shape[1] + self._knots.column.take(knot)
         return np.asarray(table.take(at) * (1 - share) + table.take(at + 1) * share)
 
-    def at(self, places: Floats) -> Floats:
-        """(m, B): the ranks at (m,) places."""
-        position = np.interp(places, self._knots, np.arange(len(self._knots)))
-        knot = np.minimum(position.astype(np.intp), len(self._knots) - 2)
+    def _locate(self, places: Floats) -> tuple[Ints, Floats]:
+        """The knot before each place, and the share of the way from there to the next."""
+        knots = self._knots.places
+        position = np.interp(places, knots, np.arange(len(knots)))
+        knot = np.minimum(position.astype(np.intp), len(knots) - 2)
+        return knot, position - knot
+
+    @cached_property
+    def at_edges(self) -> Floats:
+        """(K + 1, B): the ranks at the places 0 to K."""
+        knot, along = self._locate(np.arange(self._table.shape[1] - 3.0))
         # The line between two knots mixes four columns of the table.
-        knots, along = np.column_stack([knot, knot + 1]), (position - knot)[:, None]
-        on_line, share = np.hstack([1 - along, along]), self._share[knots]
-        weights = np.hstack([on_line * (1 - share), on_line * share])
-        columns = np.hstack([self._column[knots], self._column[knots] + 1])
-        return np.asarray((weights[:, None] @ self._table.T[columns])[:, 0])
+        knots, on_line = np.array([knot, knot + 1]), np.array([1 - along, along])
+        share, column = self._knots.share[knots], self._knots.column[knots]
+        weights = np.concatenate([on_line * (1 - share), on_line * share]).T
+        rows = np.ascontiguousarray(self._table.T)[np.concatenate([column, column + 1]).T]
+        return np.asarray((weights[:, None].copy() @ rows)[:, 0])
 
     def at_each(self, places: Floats, draw: Ints) -> Floats:
         """The ranks at some `places` in each `draw`."""
-        position = np.interp(places, self._knots, np.arange(len(self._knots)))
-        knot = np.minimum(position.astype(np.intp), len(self._knots) - 2)
+        knot, along = self._locate(places)
         lower = self._rank(knot, draw)
-        return np.asarray(lower + (position - knot) * (self._rank(knot + 1, draw) - lower))
+        return np.asarray(lower + along * (self._rank(knot + 1, draw) - lower))
 
     def places(self, ranks: Floats, draw: Ints) -> Floats:
         """The inverse, for some `ranks` in each `draw`.
 
-        One search finds each rank's column, which holds at most two knots.
+        Bisection finds each rank's column, which holds at most two knots.
         """
-        (n_draws, size), columns = self._table.shape, np.empty(len(ranks), dtype=np.intp)
-        for part in slices(n_draws, len(_APART)):
-            wanted = np.flatnonzero((draw >= part.start) & (draw < part.stop))
-            among, table = draw[wanted] - part.start, self._table[part]
-            ordered = (table + _APART[: len(table), None]).ravel()
-            found = ordered.searchsorted(ranks[wanted] + _APART[among], "right")
-            columns[wanted] = found - 1 - size * among
-        last = len(self._knots) - 2
-        passed = self._column.searchsorted(np.arange(size)) - 1
-        passed[:2] = 0, 1
-        knot = passed.take(columns)
+        width = self._table.shape[1]
+        column = bisect(self._table.ravel()[1:], draw * width, width - 1, ranks)
+        knots, knot = self._knots.places, self._knots.passed.take(column)
         for _ in range(2):
-            knot += self._rank(np.minimum(knot + 1, last), draw) <= ranks
-        knot = knot.clip(0, last)
-        lower = self._rank(knot, draw)
-        share = np.clip((ranks - lower) / (self._rank(knot + 1, draw) - lower), 0.0, 1.0)
-        return np.asarray(self._knots.take(knot) + share * np.diff(self._knots).take(knot))
+            knot += self._rank(np.minimum(knot + 1, len(knots) - 2), draw) <= ranks
+        knot = np.minimum(knot, len(knots) - 2)
+        lower, place = self._rank(knot, draw), knots.take(knot)
+        share = ((ranks - lower) / (self._rank(knot + 1, draw) - lower)).clip(0.0, 1.0)
+        return np.asarray(place + share * (knots.take(knot + 1) - place))

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Floats, Ints, increments
 from drdid.caching import cached_property
+from drdid.solver.searching import counts_below, search
 
 # A CDF within this distance of q has reached q; sums of weights are no more exact.
 REACHED = 1e-11
@@ -35,26 +36,25 @@ class Shape:
     @classmethod
     def of(cls, thresholds: Floats, values: Floats, weights: Floats) -> "Shape":
         """The shape of a sample. A bin without a value holds its threshold."""
-        if weights.min() == weights.max():
-            values, counts = np.unique(values, return_counts=True)
-            weights = counts.astype(float)
-        else:
-            values, position = np.unique(values, return_inverse=True)
-            weights = np.bincount(position, weights).astype(float)
-        ends = np.searchsorted(values, thresholds, side="right")
-        empty = np.diff(ends, prepend=0) == 0
-        return cls(
-            thresholds,
-            np.insert(values, ends[empty], thresholds[empty]),
-            np.insert(weights, ends[empty], 1.0),
-        )
+        order, is_equal = values.argsort(kind="stable"), (weights == weights[0]).all()
+        values, is_first = values[order], np.ones(len(values), dtype=bool)
+        np.not_equal(values[1:], values[:-1], out=is_first[1:])
+        weights = np.ones(len(values)) if is_equal else weights[order]
+        if not is_first.all():
+            values, weights = values[is_first], np.add.reduceat(weights, is_first.nonzero()[0])
+        ends = values.searchsorted(thresholds, "right")
+        if (empty := increments(ends) == 0).any():
+            values = np.concatenate([values, thresholds[empty]])
+            order = values.argsort(kind="stable")
+            values, weights = values[order], np.concatenate([weights, empty[empty]])[order]
+        return cls(thresholds, values, weights)
 
     @classmethod
     def mixture(cls, shapes: Sequence["Shape"], cdfs: Floats) -> "Shape":
         """The shape of a mixture, given each part's CDF times its share."""
         if len(shapes) == 1:
             return shapes[0]
-        masses = np.abs(np.diff(cdfs, prepend=0.0))
+        masses = np.abs(increments(cdfs))
         masses[:, masses.max(axis=0) < ROUNDING] = 1.0
         weights = np.concatenate(
             [s.within * m[s.bins] for s, m in zip(shapes, masses, strict=True)]
@@ -65,7 +65,12 @@ class Shape:
     @cached_property
     def bins(self) -> Ints:
         """(V,): the bin of each value."""
-        return np.searchsorted(self.thresholds, self.values)
+        return np.arange(len(self._ends)).repeat(increments(self._ends))
+
+    @cached_property
+    def _ends(self) -> Ints:
+        """(K,): the number of values at or below each threshold."""
+        return self.values.searchsorted(self.thresholds, "right")
 
     @cached_property
     def within(self) -> Floats:
@@ -75,8 +80,8 @@ class Shape:
     @cached_property
     def _ladder(self) -> Floats:
         """(V,): the bin, plus the share of that bin at or below the value."""
-        ladder = np.clip(np.cumsum(self.within), self.bins, self.bins + 1)
-        ladder[np.flatnonzero(np.diff(self.bins, append=-1))] = np.arange(len(self.thresholds)) + 1
+        ladder = np.minimum(np.maximum(self.within.cumsum(), self.bins), self.bins + 1)
+        ladder[self._ends - 1] = np.arange(len(self.thresholds)) + 1
         return np.asarray(ladder)
 
     def thinned(self, most: int) -> "Shape":
@@ -92,16 +97,21 @@ class Shape:
 
     def masses(self, cdf: Floats) -> Floats:
         """(..., V): the probability of each value."""
-        return np.asarray(np.diff(cdf, prepend=0.0)[..., self.bins] * self.within)
+        return np.asarray(increments(cdf)[..., self.bins] * self.within)
 
     def expectation(self, cdf: Floats, function: Floats) -> Floats:
         """(D,): the expectations of a `function` given at the (V,) values."""
         by_bin = self.bin_means(function)
-        return np.asarray(np.diff(cdf[0], prepend=0.0) @ by_bin + by_parts(cdf - cdf[0], by_bin))
+        return np.asarray(increments(cdf[0]) @ by_bin + by_parts(cdf - cdf[0], by_bin))
 
     def bin_means(self, function: Floats) -> Floats:
         """(K,): the mean within each bin of a `function` given at the (V,) values."""
         return np.asarray(np.bincount(self.bins, self.within * function))
+
+    @cached_property
+    def centres(self) -> Floats:
+        """(K,): the mean within each bin."""
+        return self.bin_means(self.values)
 
     def mean(self, cdf: Floats) -> Floats:
         """(D,): the means."""
@@ -122,17 +132,19 @@ class Shape:
     def quantiles(self, cdf: Floats, levels: Floats) -> Floats:
         """(D, m): the smallest value at which each CDF reaches each level, else the largest."""
         target = np.maximum(levels - REACHED, 0.5 * levels)
-        (n_draws, size), order = cdf.shape, np.argsort(target)
+        n_draws, size = cdf.shape
         # A level's bin is the number of thresholds at which the CDF has not yet reached it.
-        passed = target[order].searchsorted(np.maximum.accumulate(cdf[:, :-1], axis=1), "right")
-        passed += np.arange(n_draws)[:, None] * (len(order) + 1)
-        counts = np.bincount(passed.ravel(), minlength=n_draws * (len(order) + 1))
-        bins = counts.reshape(n_draws, -1).cumsum(axis=1)[:, np.argsort(order)]
-        at = bins + size * np.arange(n_draws)[:, None]
-        lower, upper = cdf.take(at - 1) * (bins > 0), cdf.take(at)
-        share = np.clip((target - lower) / np.maximum(upper - lower, 1e-300), 1e-12, 1.0)
-        position = np.maximum(bins + share, np.nextafter(bins, np.inf))
-        return np.asarray(self.values[np.searchsorted(self._ladder, position)])
+        bins = counts_below(np.maximum.accumulate(cdf[:, :-1], axis=1), target)
+        padded = np.zeros((n_draws, size + 1))
+        padded[:, 1:] = cdf
+        at = bins + (size + 1) * np.arange(n_draws)[:, None]
+        lower, mass = padded.take(at), padded.ravel()[1:].take(at)
+        mass -= lower
+        share = np.subtract(target, lower, out=lower)
+        share /= np.maximum(mass, 1e-300, out=mass)
+        # The least share that still shows when it is added to a bin's number.
+        share.clip(max(1e-12, size * np.finfo(float).eps), 1.0, out=share)
+        return self.values.take(search(self._ladder, np.add(share, bins, out=share)))
 
 
 def by_parts(errors: Floats, bin_means: Floats) -> Floats:
@@ -161,6 +173,6 @@ class BinSample:
     def shape(self) -> Shape:
         """The shape itself."""
         counted = slice(*self.values.searchsorted(self.inside, "right"))
-        values = np.append(self.values[counted], self.added_values)
-        weights = np.append(self.weights[counted], self.added_weights)
+        values = np.concatenate([self.values[counted], self.added_values])
+        weights = np.concatenate([self.weights[counted], self.added_weights])
         return Shape.of(self.thresholds, values, weights)

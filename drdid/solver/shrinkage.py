@@ -52,6 +52,8 @@ class Shrinkage:
 
 def fixed(index: Index, penalty: float) -> Shrinkage:
     """A given ridge. Without one, directions that the data cannot see are pinned at zero."""
+    if not index.has_covariates:
+        return Shrinkage(index.unidentified, index.unidentified[:, :0], (1.0, 1.0), penalty > 0)
     ridge = np.where(index.of_kind(Block.LEVEL), LEVEL_PENALTY_SHARE, 1.0) * ~index.is_intercept
     time, group = (float(max(index.basis_size(kind), 1)) for kind in (Block.TIME, Block.GROUP))
     matrix = np.diag(penalty * ridge) if penalty else index.unidentified

@@ -20,11 +20,13 @@ def from_shares(model: Model, cdfs: Sequence[Floats]) -> Floats:
     rows = np.array([index.cells[cell].size for cell in fitted])[:, None, None]
     if model.link.name != "identity":
         shares = np.where(is_one_sided(shares), shares.clip(0.25 / rows, 1 - 0.25 / rows), shares)
-    indexes, design = model.link.inverse(shares), 1.0 * index.enters[fitted][:, index.is_intercept]
+    indexes = model.link.inverse(shares)
     coefficients = np.zeros((index.n_coefficients, *shares.shape[1:]))
-    if design.shape[0] == design.shape[1]:
-        coefficients[index.is_intercept] = np.tensordot(np.linalg.inv(design), indexes, 1)
+    if np.count_nonzero(index.is_intercept) == len(fitted):
+        intercepts = index.to_intercepts @ indexes.reshape(len(fitted), -1)
+        coefficients[index.is_intercept] = intercepts.reshape(indexes.shape)
         return coefficients
+    design = 1.0 * index.enters[fitted][:, index.is_intercept]
     totals = np.array([index.cells[cell].total for cell in fitted])[:, None, None]
     weighted = design.T * (totals * model.link.density(indexes)).T[:, :, None]
     solution = np.linalg.solve(weighted @ design, weighted @ indexes.T[..., None])

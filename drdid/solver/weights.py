@@ -54,7 +54,7 @@ class Weights:
     def cdf(self, outcome: CellOutcome) -> Floats:
         """(K, B): the cell's own CDF of an outcome."""
         if self.drawn is None:
-            return np.asarray(outcome.below[:, None] / outcome.below[-1])
+            return outcome.cdf
         if outcome not in self.known_cdfs:
             below = cumulate([outcome.bins], [outcome.n_bins], self.drawn)
             self.known_cdfs[outcome] = below / below[-1]
@@ -75,8 +75,8 @@ def weigh(
             for c, rows in zip(cells, drawn, strict=True)
         ]
     )
-    untreated = list(table.untreated)
-    scale = sum(cells[cell].size for cell in untreated) / totals[untreated].sum(axis=0)
+    n_rows = sum(cells[cell].size for cell in table.untreated)
+    scale = n_rows / totals.take(table.untreated, axis=0).sum(axis=0)
     known_cdfs = {} if known_cdfs is None else known_cdfs
     return [
         Weights(cell, rows, scale, total, known_cdfs)

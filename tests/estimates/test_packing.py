@@ -10,7 +10,8 @@ from helpers import STATES, states
 from drdid import datasets, drdid
 from drdid.draws import plan
 from drdid.draws.multipliers import Directions
-from drdid.estimates.packing import STEPS, Jumps, Packer, unpacked
+from drdid.estimates.jumps import Jumps
+from drdid.estimates.packing import STEPS, Packer, unpacked
 
 DATA = states()
 OPTIONS = STATES | {"weights": "w", "inference": "multiplier", "draws": 120}

@@ -1,12 +1,12 @@
 """The clusters of a comparison, and how the controls' errors are rescaled to the treated ones."""
 
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import reduce
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
-from drdid.caching import cached_property
+from drdid.arrays import Floats, Ints, are_equal
+from drdid.caching import cached_property, shared
 from drdid.cell_table import Side
 from drdid.draws.multipliers import Directions, Multipliers
 from drdid.draws.placebo.variances import Variances, fit_variances, level_factors
@@ -15,10 +15,48 @@ from drdid.solver.weights import sum_by
 from drdid.study import Comparison
 
 
+@dataclass(frozen=True, eq=False)
+class Controls:
+    """The control clusters that are seen on all of the controls' `sides`."""
+
+    sides: tuple[Pool, ...]
+
+    @cached_property
+    def clusters(self) -> Ints:
+        """(G,)."""
+
+        def common(first: Ints, second: Ints) -> Ints:
+            return first if are_equal(first, second) else np.intersect1d(first, second, True)
+
+        return reduce(common, (side.clusters for side in self.sides))
+
+    @cached_property
+    def shares(self) -> Floats:
+        """(G,): each one's share of their later weight."""
+        after = self.sides[Side.CONTROL_AFTER]
+        totals = after.cluster_totals[after.locate(self.clusters)[0]]
+        return np.asarray(totals / totals.sum())
+
+
+@shared
+def _controls(sides: tuple[Pool, ...]) -> Controls:
+    return Controls(sides)
+
+
+def controls_of(comparison: Comparison) -> Controls:
+    """Those of a comparison."""
+    return _controls(tuple(comparison.sides[side] for side in comparison.table.control_sides))
+
+
 def control_clusters(comparison: Comparison) -> Ints:
-    """The control clusters that are seen on all of the controls' sides."""
-    each = (comparison.sides[side].clusters for side in comparison.table.control_sides)
-    return reduce(partial(np.intersect1d, assume_unique=True), each)
+    """(G,): their numbers."""
+    return controls_of(comparison).clusters
+
+
+@shared
+def is_sized_by_rows(controls: Pool) -> bool:
+    """Whether size is effective rows. Where those vary by under a tenth, it is weight."""
+    return bool(controls.cluster_rows.std() > 0.1 * controls.cluster_rows.mean())
 
 
 @dataclass(frozen=True)
@@ -69,9 +107,7 @@ class Clusters:
     @cached_property
     def control_shares(self) -> Floats:
         """(G,): each control cluster's share of their later weight."""
-        after = self.comparison.sides[Side.CONTROL_AFTER]
-        totals = after.cluster_totals[after.locate(self.controls)[0]]
-        return np.asarray(totals / totals.sum())
+        return controls_of(self.comparison).shares
 
     @cached_property
     def treated_shares(self) -> Floats:
@@ -86,7 +122,7 @@ class Clusters:
         """
         comparison, moves = self.comparison, self.comparison.table.moves
         later_controls = comparison.sides[Side.CONTROL_AFTER]
-        by_rows = self._sized_by_rows(later_controls)
+        by_rows = is_sized_by_rows(later_controls)
 
         def sizes(pool: Pool, clusters: Ints) -> Floats:
             position, is_there = pool.locate(clusters)
@@ -94,9 +130,11 @@ class Clusters:
 
         def inverse(clusters: Ints, later: Pool, earlier: list[tuple[int, ...]]) -> Floats:
             after = sizes(later, clusters)
-            after = np.where(after > 0, after, np.inf)  # A place may have no ineligible rows.
-            before = np.sum([sizes(comparison.pool(cells), clusters) for cells in earlier], axis=0)
-            return np.asarray(1 / after + 1 / np.where(before > 0, before, after))
+            before = reduce(np.add, (sizes(comparison.pool(cells), clusters) for cells in earlier))
+            if not (after.all() and before.all()):  # A place may have no ineligible rows.
+                after = np.where(after > 0, after, np.inf)
+                before = np.where(before > 0, before, after)
+            return np.asarray(1 / after + 1 / before)
 
         controls = inverse(self.controls, later_controls, [move.before for move in moves])
         treated = inverse(self.treated.clusters, self.treated, [(move.treated,) for move in moves])
@@ -109,12 +147,8 @@ class Clusters:
                 total += inverse(
                     clusters, comparison.pool(trends[0].after), [t.before for t in trends]
                 )
-        return controls / controls.mean(), treated / controls.mean()
-
-    @staticmethod
-    def _sized_by_rows(controls: Pool) -> bool:
-        """Whether size is effective rows. Where those vary by under a tenth, it is weight."""
-        return bool(controls.cluster_rows.std() > 0.1 * controls.cluster_rows.mean())
+        mean = controls.sum() / len(controls)
+        return controls / mean, treated / mean
 
     @cached_property
     def _kept(self) -> Floats:
@@ -145,9 +179,8 @@ class Clusters:
         standardised, treated = squares / variances.controls, variances.treated
         if ranks is not None:
             factors = level_factors(standardised, *ranks)
-            treated = (
-                treated * factors / np.average(factors, weights=treated * self.treated_shares**2)
-            )
+            weights = treated * self.treated_shares**2
+            treated = treated * factors * (weights.sum() / (weights @ factors))
         errors = errors * (1 / np.sqrt(kept * variances.controls * standardised.sum()))[:, None]
         used, position = self._buckets
         signed = sum_by(position, len(used), errors * self.multipliers.sign[self.controls, None])
@@ -164,8 +197,9 @@ class Clusters:
     @cached_property
     def _buckets(self) -> tuple[Ints, Ints]:
         """Those of the controls, and each control's position among them."""
-        used, position = np.unique(self.multipliers.bucket[self.controls], return_inverse=True)
-        return used, position
+        buckets = self.multipliers.bucket[self.controls]
+        (used,) = np.bincount(buckets).nonzero()
+        return used, used.searchsorted(buckets)
 
     @cached_property
     def _copies(self) -> Ints:
@@ -179,7 +213,7 @@ class Clusters:
     @cached_property
     def directions(self) -> Directions | None:
         """The rows of the study's normal draws in which a `total` is linear, if they are few."""
-        copies = np.append(0, 1 + self._copies)
+        copies = np.concatenate([[0], 1 + self._copies])
         used = (copies[:, None] * len(self.multipliers.normal) + self._buckets[0]).ravel()
         return self.multipliers.directions(used, of_copies=True)
 
@@ -215,7 +249,7 @@ class Clusters:
         scales = self._scales(errors) if shares is None else np.sqrt(errors.treated) * shares
         errors = errors if shares is None else replace(errors, control=0.0)
         if self.is_by_direction:
-            return np.hstack([s * errors.loadings.T for s in (np.sqrt(errors.control), *scales)])
+            return np.concatenate([s * errors.loadings for s in (errors.control**0.5, *scales)]).T
         normal = np.sqrt(errors.control) * self.multipliers.normal[errors.buckets].astype(float)
         for scale, copy in zip(scales, self._copies, strict=True):
             normal += scale * self.multipliers.of_copy(int(copy), errors.buckets)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Floats, Ints, increments
 from drdid.cell_table import Side, in_treated_places
 from drdid.cells import CellOutcome
 from drdid.draws.placebo.clusters import Clusters, Errors
@@ -14,6 +14,7 @@ from drdid.solver.carrying import odds_shifted
 from drdid.solver.cluster_sums import fitted_by_cluster
 from drdid.solver.marginal import Fit
 from drdid.solver.model import Model
+from drdid.solver.observed import average
 from drdid.solver.pair_model import PairModel
 from drdid.solver.weights import cumulate
 
@@ -43,7 +44,7 @@ def curve_errors(clusters: Clusters, estimate: Fit, gaps: Gaps) -> tuple[Floats,
     the rest of each curve are rescaled apart.
     """
     ranks = np.sort(estimate.counterfactual[:, 0] + estimate.treated[:, 0]).clip(0, 2) / 2
-    masses, variance = np.diff(ranks, prepend=0.0), ranks * (1 - ranks)
+    masses, variance = increments(ranks), ranks * (1 - ranks)
 
     def split(curves: Floats) -> tuple[Errors, Floats]:
         errors = _at_ranks(curves, (gaps.seen + gaps.expected) / 2, ranks)
@@ -55,7 +56,7 @@ def curve_errors(clusters: Clusters, estimate: Fit, gaps: Gaps) -> tuple[Floats,
     shifts = clusters.total(leading)
     if gaps.of_places is not None:  # Shocks to places cancel only if the shares are equal.
         shifts += clusters.total(split(gaps.of_places)[0], clusters.excess_shares)
-    return variance[:, None] * shifts + np.reshape(gaps.noise, (-1, 1)) * clusters.total(
+    return variance[:, None] * shifts + np.asarray(gaps.noise).reshape(-1, 1) * clusters.total(
         others
     ), leading
 
@@ -104,8 +105,8 @@ def _along_trend(clusters: Clusters, model: Model, estimate: Fit, at: int) -> Ga
     for trend in trends:
         cdf, origin, weight = _in_period(clusters, model, estimate, trend.before)
         moved.append(shifted(model, cdf, origin, target))
-        weights.append(np.broadcast_to(weight[:, None], cdf.shape))
-    return Gaps(seen, np.average(moved, axis=0, weights=weights))
+        weights.append(weight[:, None])
+    return Gaps(seen, average(np.array(weights) / sum(weights), moved))
 
 
 def shifted(model: Model, cdf: Floats, origin: Floats, target: Floats) -> Floats:
@@ -121,14 +122,18 @@ def _in_period(
     """Each control's CDF, that of all the `cells` at its covariates and group, and its weight."""
     pool, index = clusters.comparison.pool(cells), model.index
     below = pool.by_cluster(model.data.by_cell[cell].cluster_below for cell in cells)
-    pooled = np.sum([model.data.by_cell[cell].below for cell in cells], axis=0) / pool.total
+    pooled = np.asarray(sum(model.data.by_cell[cell].below for cell in cells)) / pool.total
     if index.has_covariates or len(cells) > 1:
         sums = pool.by_cluster(fitted_by_cluster(model, estimate, c, 1)[:, 0] for c in cells)
         fitted, mean = sums / pool.cluster_totals[:, None], sums.sum(axis=0) / pool.total
         pooled = shifted(model, pooled, mean, fitted)
     at, is_there = pool.locate(clusters.controls)
-    cdfs = below[at] / below[at, -1:]
-    return cdfs, np.broadcast_to(pooled, below.shape)[at], pool.cluster_totals[at] * is_there
+    cdfs = below.take(at, axis=0)
+    return (
+        cdfs / cdfs[:, -1:],
+        pooled if pooled.ndim == 1 else pooled[at],
+        pool.cluster_totals[at] * is_there,
+    )
 
 
 def _at_ranks(errors: Floats, cdfs: Floats, ranks: Floats) -> Floats:

@@ -7,10 +7,10 @@ import numpy as np
 
 from drdid.arrays import Floats, Ints
 from drdid.caching import cached_property
-from drdid.draws.placebo.clusters import Clusters, Errors
+from drdid.draws.placebo.clusters import Clusters, Errors, is_sized_by_rows
 from drdid.draws.placebo.curves import Gaps, dependence_gaps, joint_cdfs_of, shifted
 from drdid.draws.placebo.variances import Variances, fit_variances
-from drdid.pools import Pool
+from drdid.pools import pool_of
 from drdid.solver.model import Model
 from drdid.solver.pair_model import PairModel
 from drdid.synthetic_control import SyntheticControl, cluster_means
@@ -87,8 +87,8 @@ class Donors(Clusters):
 
     def _variances(self, squares: Floats, df: float) -> tuple[Variances, float]:
         weights, period = self.control.weights, self.comparison.period
-        later, treated = Pool((self.control.donors[period][0].cell,)), self.treated
-        by_rows = self._sized_by_rows(later)
+        later, treated = pool_of((self.control.donors[period][0].cell,)), self.treated
+        by_rows = is_sized_by_rows(later)
         donors, ours = (
             1 / (p.cluster_rows if by_rows else p.cluster_totals) for p in (later, treated)
         )

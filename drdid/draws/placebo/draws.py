@@ -11,12 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from drdid.arrays import Floats, Ints
+from drdid.caching import shared
 from drdid.cell_table import TREATED_SIDES, Side
 from drdid.draws.fits import AnyFit, DrawnFits
 from drdid.draws.multipliers import Multipliers
 from drdid.draws.placebo import curves, points
 from drdid.draws.placebo.clusters import Clusters, Errors, control_clusters
 from drdid.draws.placebo.donors import Donors
+from drdid.pools import Pool
 from drdid.solver.comparison import Estimator
 from drdid.study import Comparison
 
@@ -67,7 +69,11 @@ def placebo_draws(
     """
     comparison = estimator.comparison
     kind = Donors if comparison.synthetic else Clusters
-    as_curves = not (means_only if comparison.synthetic else _has_point_clusters(comparison))
+    as_curves = not (
+        means_only
+        if comparison.synthetic
+        else _has_point_clusters(comparison.sides[Side.CONTROL_AFTER])
+    )
     is_linear = packed and as_curves and not estimator.pair_models
     clusters = kind(comparison, multipliers, all_treated, along_directions=is_linear)
     drawn = _curves if as_curves else _means if comparison.synthetic else _points
@@ -129,13 +135,14 @@ def _points(estimator: Estimator, clusters: Clusters) -> _Drawn:
         landed, mean, scaling = points.moved_points(
             clusters, model, estimator.bin_samples[at].shape, cdf
         )
-        moved = points.cdf_of([landed], [len(outcome.treated)], weights)
-        drawn.cdfs.append(moved + (outcome.counterfactual - cdf))  # Around the grid's estimate.
+        moved = points.cdf_of(landed, len(cdf), weights)
+        # The draws are stored around the estimate on the grid.
+        drawn.cdfs.append(moved + (outcome.counterfactual - cdf) if refined else moved)
         drawn.mean_errors.append(mean)
         drawn.scalings.append(scaling)
         bins.append(np.searchsorted(model.grid.joint, landed))
     for pair_model, two in zip(estimator.pair_models, combinations(bins, 2), strict=True):
-        table = points.cdf_of(two, pair_model.shape, weights)
+        table = points.joint_cdf_of(two, pair_model.shape, weights)
         drawn.joint_cdfs.append(table[:-1, :-1].reshape(-1, table.shape[2]))
     return drawn
 
@@ -154,9 +161,9 @@ def _means(estimator: Estimator, clusters: Clusters) -> _Drawn:
     return drawn
 
 
-def _has_point_clusters(comparison: Comparison) -> bool:
+@shared
+def _has_point_clusters(controls: Pool) -> bool:
     """Whether a typical control cluster has a row or two in a period, and so no CDF of its own."""
-    controls = comparison.sides[Side.CONTROL_AFTER]
     rows = (np.bincount(cell.clusters[1], cell.frequency).astype(float) for cell in controls.cells)
     return bool(np.median(controls.by_cluster(rows)) <= MOST_ROWS_OF_A_POINT)
 

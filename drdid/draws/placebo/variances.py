@@ -17,6 +17,8 @@ _SIZE_SHARES = special.expit(np.linspace(-6, 6, 19))[:, None]
 # band about three times too much. This share costs degrees of freedom, and the rest widens the
 # variance as Student's t would a 95% interval.
 _SHARE_IN_DF = 1 / 3
+# The values of κ in `level_factors`, out to three of its prior standard deviations.
+_SLOPES = np.linspace(-3, 3, 13)
 
 
 class Variances(NamedTuple):
@@ -39,9 +41,9 @@ def fit_variances(
     treated_shape = 1 - _SIZE_SHARES + _SIZE_SHARES * treated_inverse_sizes
 
     # Given λ, σ² = mean(error² / shape), and the normal log-likelihood is -df/2 Σ log(σ² shape).
-    sigma_squared = (squares / control_shape).mean(axis=1, keepdims=True)
+    sigma_squared = (squares / control_shape).sum(axis=1, keepdims=True) / len(squares)
     log_controls = np.log(sigma_squared * control_shape)
-    posterior = special.softmax(-0.5 * df * log_controls.sum(axis=1))
+    posterior = _posterior(-0.5 * df * log_controls.sum(axis=1))
     controls = np.exp(posterior @ log_controls)
     treated = np.exp(posterior @ np.log(sigma_squared * treated_shape))
 
@@ -62,9 +64,11 @@ def level_factors(squares: Floats, control_ranks: Floats, treated_ranks: Floats)
     Low rates, or large counts, are often the noisier. κ is its posterior mean, given the controls'
     standardised squared errors and a standard normal prior.
     """
-    slopes = np.linspace(-3, 3, 13)
-    log_shape = slopes[:, None] * (control_ranks - control_ranks.mean())
-    log_likelihood = -0.5 * len(squares) * np.log((squares / np.exp(log_shape)).mean(axis=1))
-    return np.asarray(
-        np.exp(special.softmax(log_likelihood - slopes**2 / 2) @ slopes * treated_ranks)
-    )
+    log_shape = _SLOPES[:, None] * (control_ranks - control_ranks.sum() / len(squares))
+    log_likelihood = -0.5 * len(squares) * np.log(np.exp(-log_shape) @ squares)
+    return np.asarray(np.exp(_posterior(log_likelihood - _SLOPES**2 / 2) @ _SLOPES * treated_ranks))
+
+
+def _posterior(log_density: Floats) -> Floats:
+    density = np.exp(log_density - log_density.max())
+    return np.asarray(density / density.sum())

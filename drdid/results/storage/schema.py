@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from drdid.estimates import comparison as estimates
-from drdid.estimates.packing import Jumps, Packed
+from drdid.estimates.jumps import Jumps
+from drdid.estimates.packing import Packed
 from drdid.options import Options
 from drdid.results.record import CohortWeights, Design, Record, Usage
 from drdid.solver.shape import BinSample

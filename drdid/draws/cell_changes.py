@@ -1,0 +1,105 @@
+"""How multipliers move a cell's own weight, CDF and means, which no model or comparison affects.
+
+Weights are shares of the cell here. Where `float32`, sums over buckets are in single precision.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from drdid.arrays import Floats, Ints
+from drdid.caching import shared
+from drdid.cells import Cell, CellOutcome
+from drdid.draws.multipliers import Multipliers
+from drdid.solver.observed import RowMean
+from drdid.solver.ranks import Ranks
+
+# A dense table is the faster until it has this many entries for each row that goes into it.
+_DENSE_ENTRIES = 20
+# With no more clusters, each one's influence on the CDF is found once, for any multipliers.
+_FEW_CLUSTERS = 256
+
+
+def grown(total: Floats, growth: Floats) -> Floats:
+    """A total weight after a linear change, which must leave it positive."""
+    return np.asarray(total * np.maximum(1 + growth, 0.01))
+
+
+def of_clusters(multipliers: Multipliers, cell: Cell) -> Floats:
+    """(G, B): the multipliers of the cell's clusters."""
+    clusters = cell.clusters[0]
+    normal = multipliers.normal[multipliers.bucket[clusters]]
+    return np.asarray(normal * multipliers.sign[clusters, None])
+
+
+def in_buckets(multipliers: Multipliers, cell: Cell) -> tuple[Ints, Floats, Floats]:
+    """Each row's position among the cell's buckets, its signed share, and those buckets' draws."""
+    bucket, normal = multipliers.bucket[cell.cluster], multipliers.normal
+    present = np.bincount(bucket, minlength=len(normal)) > 0
+    signed = cell.weights / cell.total * multipliers.sign[cell.cluster]
+    position = (np.cumsum(present) - 1).astype(np.int32)[bucket]
+    return position, signed, normal if present.all() else normal[present]
+
+
+def _change_in_sum(multipliers: Multipliers, clusters: Ints, terms: Floats) -> Floats:
+    """(B,): the change in a sum of `terms`, each of which belongs to one of the `clusters`."""
+    sums = np.bincount(multipliers.bucket[clusters], terms * multipliers.sign[clusters])
+    (used,) = sums.nonzero()
+    return np.asarray(sums[used] @ multipliers.normal[used])
+
+
+@shared
+def growth(multipliers: Multipliers, cell: Cell) -> Floats:
+    """(B,): the relative change in the cell's total weight."""
+    return _change_in_sum(multipliers, cell.cluster, cell.weights) / cell.total
+
+
+@shared
+def drawn_mean(multipliers: Multipliers, wanted: RowMean) -> Floats:
+    """(B,): a mean of rows."""
+    cell, rows = wanted.cell, wanted.rows
+    change = _change_in_sum(multipliers, cell.cluster[rows], cell.weights[rows] * wanted.values)
+    return change / cell.total + wanted.estimate * (1 - growth(multipliers, cell))
+
+
+def table_change(
+    multipliers: Multipliers, cell: Cell, category: Ints, n_categories: int, float32: bool
+) -> Floats:
+    """(categories, B): the change in the weight of the rows in each."""
+    bucket, signed, normal = in_buckets(multipliers, cell)
+    if n_categories * len(normal) > _DENSE_ENTRIES * max(len(bucket), 1000):
+        shape = n_categories, len(normal)
+        return np.asarray(sparse.coo_array((signed, (category, bucket)), shape) @ normal)
+    position = category.astype(np.intp) * len(normal) + bucket
+    masses = np.bincount(position, signed, n_categories * len(normal)).reshape(n_categories, -1)
+    return np.asarray((masses.astype(np.float32) if float32 else masses) @ normal, dtype=float)
+
+
+@shared
+def _influence(outcome: CellOutcome) -> Floats:
+    """(K, G): the change in the CDF as each cluster's weights grow."""
+    below = outcome.cluster_below.T / outcome.cell.total
+    return np.asarray(below - outcome.cdf * below[-1])
+
+
+@shared
+def cdf_change(multipliers: Multipliers, outcome: CellOutcome, float32: bool) -> Floats:
+    """(K, B): the change in the cell's own CDF."""
+    cell = outcome.cell
+    if cell.has_at_most(_FEW_CLUSTERS):
+        return _influence(outcome) @ of_clusters(multipliers, cell)
+    below = table_change(multipliers, cell, outcome.bins, outcome.n_bins, float32).cumsum(axis=0)
+    return np.asarray(below - outcome.cdf * below[-1])
+
+
+@shared
+def drawn_cdf(multipliers: Multipliers, outcome: CellOutcome, float32: bool) -> Floats:
+    """(K, B): the cell's own CDF. That of a single cluster is one column, repeated."""
+    if outcome.cell.has_at_most(1):
+        return np.broadcast_to(outcome.cdf, (outcome.n_bins, multipliers.normal.shape[1]))
+    return outcome.cdf + cdf_change(multipliers, outcome, float32)
+
+
+@shared
+def drawn_ranks(multipliers: Multipliers, outcome: CellOutcome, float32: bool) -> Ranks:
+    """The ranks in the `drawn_cdf`."""
+    return Ranks(drawn_cdf(multipliers, outcome, float32), (outcome,))

@@ -1,0 +1,130 @@
+"""Hold the draws of a step function as its few jumps, and sum many of them in that form."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from drdid.arrays import Bools, Floats, Ints, Precision, increments
+
+_LARGEST = np.iinfo(np.int16).max
+# A CDF's jumps are whole multiples of this, which leaves room in 16 bits for a jump of two.
+_JUMP = 2.0**-14
+# Whole multiples of this, times jumps, add up without rounding, so that flat parts stay flat.
+_SHARE = 2.0**-38
+
+
+@dataclass(frozen=True)
+class Jumps:
+    """(1 + B, K) draws of the CDF of a few rows, which is flat at most thresholds.
+
+    Attributes
+    ----------
+    estimate : (K,)
+    counts : (B,)
+        How often each draw's distance from the estimate changes.
+    positions, sizes : (sum of the counts,)
+        The threshold of each change, and its size in units of 2⁻¹⁴.
+    """
+
+    estimate: Floats
+    counts: Ints
+    positions: Ints
+    sizes: Ints
+
+    @classmethod
+    def of(cls, estimate: Floats, draws: Floats) -> "Jumps | None":
+        """From (K, B) draws, if they are in range and jump, but at under a tenth of the grid."""
+        (size, n_draws), moves = draws.shape, np.ones_like(draws, dtype=bool)
+        np.not_equal(draws[1:], draws[:-1], out=moves[1:])
+        moves[1:][estimate[1:] != estimate[:-1]] = True
+        moves[0] = draws[0] != estimate[0]
+        if moves.flags.c_contiguous:
+            positions, draw = np.divmod(moves.ravel().nonzero()[0], n_draws)
+            flat = np.sort(draw * size + positions)
+        else:
+            (flat,) = moves.T.ravel().nonzero()
+        draw = flat // size
+        positions = flat - draw * size
+        levels = np.rint((draws[positions, draw] - estimate[positions]) / _JUMP)
+        sizes = levels.copy()
+        sizes[1:] -= levels[:-1] * (draw[1:] == draw[:-1])
+        (kept,) = sizes.nonzero()
+        draw, positions, sizes = draw[kept], positions[kept], sizes[kept]
+        if not 0 < 10 * len(sizes) <= draws.size or np.abs(sizes).max(initial=size) > _LARGEST:
+            return None
+        counts = np.bincount(draw, minlength=n_draws)
+        return cls(estimate, *(part.astype(np.int16) for part in (counts, positions, sizes)))
+
+    @property
+    def n_draws(self) -> int:
+        """B."""
+        return len(self.counts)
+
+    def errors(self, precision: Precision) -> Floats:
+        """See `drawn_errors`. Each run between two jumps is repeated, which beats summing them."""
+        size, ends = len(self.estimate), self.counts.cumsum()
+        starts = np.append(
+            0, np.repeat(size * np.arange(self.n_draws), self.counts) + self.positions
+        )
+        levels = np.append(0, self.sizes.cumsum())
+        runs = np.repeat(
+            (levels * _JUMP).astype(precision), np.diff(starts, append=size * len(ends))
+        )
+        by_draw = runs.reshape(-1, size)
+        if levels[ends].any():  # A draw that does not end at the estimate would shift the next.
+            by_draw -= (levels[ends - self.counts] * _JUMP)[:, None]
+        return by_draw
+
+
+@dataclass(frozen=True)
+class StackedJumps:
+    """The jumps of several CDFs, end to end.
+
+    Attributes
+    ----------
+    estimates : (parts, K)
+    counts : (parts, B)
+    entries : (jumps,)
+        Each jump's place among the `estimates`, flattened.
+    sizes : (jumps,)
+        As probabilities.
+    """
+
+    estimates: Floats
+    counts: Ints
+    entries: Ints
+    sizes: Floats
+
+    @classmethod
+    def of(cls, parts: Sequence[Jumps]) -> "StackedJumps":
+        """From CDFs on one grid, under the same draws."""
+        estimates = np.array([part.estimate for part in parts])
+        counts = np.array([part.counts for part in parts], dtype=np.intp)
+        starts = np.arange(0, estimates.size, estimates.shape[1]).repeat(counts.sum(axis=1))
+        entries = starts + np.concatenate([part.positions for part in parts])
+        sizes = np.concatenate([part.sizes for part in parts]) * _JUMP
+        return cls(estimates, counts, entries, sizes)
+
+    def are_cdfs(self) -> Bools:
+        """(parts,): whether the estimate and all its draws go from 0 to 1 and never fall."""
+        masses = increments(self.estimates)
+        is_cdf = (masses.min(axis=1) >= 0) & (self.estimates[:, -1] == 1)
+        falling = self.entries[masses.take(self.entries) + self.sizes < 0]
+        is_cdf[falling // masses.shape[1]] = False
+        levels = np.concatenate([[0.0], self.sizes.cumsum()])[self.counts.cumsum()]
+        return np.asarray(is_cdf & ~increments(levels).reshape(self.counts.shape).any(axis=1))
+
+    def errors(self, shares: Floats, values: Floats) -> tuple[Floats, Floats]:
+        """The (B, K) errors in their sum under (parts, B) `shares`, and the (B,) ones in its mean.
+
+        `values` holds the (parts, K) mean of each bin. Every draw with a share must end at one.
+        """
+        (n_parts, size), n_draws = self.estimates.shape, shares.shape[1]
+        counts = self.counts.ravel()
+        moved = self.sizes * (np.rint(shares / _SHARE) * _SHARE).ravel().repeat(counts)
+        draw = np.tile(np.arange(n_draws), n_parts).repeat(counts)
+        masses = np.bincount(draw * size + self.entries % size, moved, n_draws * size)
+        distances = (values - values[:, -1:]).take(self.entries)
+        means = np.bincount(draw, moved * distances, n_draws).astype(float, copy=False)
+        return masses.reshape(n_draws, size).cumsum(axis=1, dtype=float), means
