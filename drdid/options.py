@@ -37,9 +37,9 @@ class Options:
     """How to estimate. The fields are the arguments of `drdid` with the same names.
 
     There are exceptions. A fit is `means_only` if it has synthetic weights on single rows. And
-    three fields let saved results keep the standard errors that they had: `smooth_quantiles` is off
-    in format 1, and before release 0.2.0 `drawn_roughness` (see `inference.quantiles`) is 1 and
-    `unpack_float32` is off.
+    four fields let saved results keep the standard errors that they had: `smooth_quantiles` is off
+    in format 1; before release 0.2.0 `drawn_roughness` (see `inference.quantiles`) is 1 and
+    `unpack_float32` is off; and `sum_jumps` is off before format 6.
     """
 
     link: str = "logit"
@@ -52,6 +52,7 @@ class Options:
     smooth_quantiles: bool = True
     drawn_roughness: float = 0.5
     unpack_float32: bool = True
+    sum_jumps: bool = True
     base: str = "previous"
     anticipation: int = 0
     means_only: bool = False

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from drdid.arrays import Bools, Floats, Ints
+from drdid.caching import shared
 from drdid.cell_table import Block, CellTable
 from drdid.cells import Cell
 from drdid.index import Index
@@ -95,9 +96,11 @@ def make_index(
     bases: Mapping[Block, Whitened],
 ) -> Index:
     """The index of the blocks that enter the `fitted` cells, each on the basis of its kind."""
+    if (n_terms := cells[table.target].source.shape[1]) == 1:
+        return replace(_of_intercepts(table, fitted), cells=cells)
     blocks = table.blocks_in(fitted)
     by_block = [bases[table.blocks[block]] for block in blocks]
-    mapping: list[Floats] = [np.eye(1, cells[table.target].source.shape[1])]
+    mapping: list[Floats] = [np.eye(1, n_terms)]
     columns_of = {}
     for basis in by_block:
         if id(basis) not in columns_of:
@@ -120,6 +123,15 @@ def make_index(
         return index
     to_units = block_diag(*(basis.to_units for basis in by_block))
     return replace(index, unidentified=_unidentified(index), to_units=to_units)
+
+
+@shared
+def _of_intercepts(table: CellTable, fitted: tuple[int, ...]) -> Index:
+    """The index of a study without covariates, in which only the cells vary."""
+    block = table.blocks_in(fitted)
+    size, terms = len(block), ("Intercept",) * len(block)
+    square = np.zeros((size, size)), np.eye(size)
+    return Index(table, (), fitted, np.ones((1, 1)), np.zeros_like(block), block, *square, terms)
 
 
 def _unidentified(index: Index) -> Floats:

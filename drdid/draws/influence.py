@@ -74,6 +74,12 @@ def linearise(
 
     drawn = _observed(model, multipliers, perturbations[0].float32)
     cdf = counterfactual.combine(model, drawn, predicted)
+    base, point = model.table.base_move.treated, estimate.counterfactual
+    (unchanged, _) = ((point == model.data.by_cell[base].cdf) & (point > 0) & (point < 1)).nonzero()
+    if unchanged.size:
+        cdf[unchanged] = counterfactual.without_rounding(
+            cdf[unchanged], drawn.cdfs[base][unchanged]
+        )
     return Linearised(
         coefficient_change=change.transpose(1, 0, 2),
         offset_change=_offset_change(model, estimate, change, cdf, perturbations),

@@ -16,10 +16,12 @@ from drdid.caching import shared
 from drdid.draws.multipliers import Directions
 from drdid.estimates.jumps import Jumps
 
-# Steps in one standard deviation. The error adds 0.002% to a variance.
-STEPS = 64
+# Steps in one standard deviation. The error adds 0.008% to a variance.
+STEPS = 32
 # Loadings add up, so they are rounded more finely.
 _FINER = 16
+# A step need not be exact, so it has few enough digits to compress.
+_STEP_BITS = 8
 _LARGEST = np.iinfo(np.int16).max
 # Draws of a CDF that move by less than this do not move.
 _ROUNDING = 1e-13
@@ -103,7 +105,8 @@ class Packer:
         normal, changes = self._directions.normal, moved.T - estimate.ravel()
         if np.abs(changes).max() < _ROUNDING:
             return self.fixed(estimate)
-        step = (np.sqrt((changes**2).sum(axis=0)) / STEPS).astype(np.float32)
+        # With no rest to keep small, steps can be longer: a standard error is then off by 0.1%.
+        step = rounded(np.sqrt(np.einsum("dm,dm->m", changes, changes)) * (2 / STEPS), _STEP_BITS)
         loadings = np.rint(changes * (_FINER / np.maximum(step, 1e-30))).astype(np.int16)
         used = self._directions.used[: len(changes)]
         return Packed(estimate, step, normal, used, loadings, *_no_rest(normal.shape[1]))
@@ -117,9 +120,9 @@ class Packer:
     def unrelated(self, terms: Floats, step: Floats) -> Packed:
         """Pack (m, B) terms that are zero in the estimate and follow no direction.
 
-        They are small corrections, so four times the `step` of what they correct serves.
+        They are small corrections, so twice the `step` of what they correct serves.
         """
-        return Packer.plain(terms.shape[1])(np.zeros(len(terms)), terms, 4 * STEPS * step)
+        return Packer.plain(terms.shape[1])(np.zeros(len(terms)), terms, 2 * STEPS * step)
 
     def __call__(self, estimate: Floats, draws: Floats, spread: Floats | None = None) -> Packed:
         """Pack a (...) estimate and its (m, B) draws, in steps of their own or a given `spread`."""
@@ -129,7 +132,7 @@ class Packer:
             return self.fixed(estimate)
         if spread is None:
             spread = np.sqrt(np.einsum("mb,mb->m", steps, steps) / steps.shape[1])
-        step = np.maximum(spread / STEPS, largest * (2 * _FINER / _LARGEST))
+        step = rounded(np.maximum(spread / STEPS, largest * (2 * _FINER / _LARGEST)), _STEP_BITS)
         steps *= (1 / np.maximum(step, 1e-30))[:, None]
         loadings = np.rint(directions.least_squares @ steps.T * _FINER).clip(-_LARGEST, _LARGEST)
         steps -= (loadings.T / _FINER) @ directions.normal[directions.used]
@@ -137,7 +140,7 @@ class Packer:
         uneven = (np.abs(steps).max(axis=1) > 1).nonzero()[0]
         rest = np.rint(steps[uneven]).astype(np.int16)
         parts = directions.normal, directions.used, loadings.astype(np.int16), uneven, rest
-        return Packed(estimate, step.astype(np.float32), *parts)
+        return Packed(estimate, step, *parts)
 
 
 @shared
@@ -164,6 +167,6 @@ def coarse(draws: Floats) -> Floats:
     if len(draws) < 3 or not spread > 1e-9 * abs(draws[0]):
         return draws
     step = 2.0 ** math.floor(math.log2(spread / STEPS))
-    result = np.rint(draws / step) * step
+    result = np.maximum(np.rint(draws / step) * step, draws.min())  # A weight stays positive.
     result[0] = draws[0]
     return np.asarray(result)

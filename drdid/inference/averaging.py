@@ -41,7 +41,7 @@ class Part(NamedTuple):
     limits: tuple[float, float] | None
 
     @property
-    def has_drawn_row_means(self) -> bool:
+    def hjumps_row_means(self) -> bool:
         """Whether the rows give their part of the mean in every draw."""
         return self.row_means is not None and len(self.row_means) > 1
 
@@ -59,31 +59,35 @@ class Average(NamedTuple):
 class _Errors:
     """Sums of the parts' errors times their shares. None stands for zero.
 
-    The (B, K) errors in the CDF are split into those that are reported `as_drawn`, and for the
-    other parts those that are `raw` and `reported`. `mean` is (B,).
+    The (B, K) errors in the CDF are split into those of summed `jumps`, and for the other
+    parts those that are `raw` and `reported`. `mean` is (B,).
     """
 
     mean: Floats
-    as_drawn: Floats | None = None
+    jumps: Floats | None = None
     raw: Floats | None = None
     reported: Floats | None = None
 
 
 @dataclass(frozen=True)
 class Averaging:
-    """Some `parts` with their (parts, 1 + B) `shares`; packed ones are read in `precision`."""
+    """Some `parts` with their (parts, 1 + B) `shares`.
+
+    Packed draws are read in `precision`. If `sum_jumps`, step functions are not unpacked at all.
+    """
 
     parts: Sequence[Part]
     shares: Floats
     precision: Precision
+    sum_jumps: bool
 
     def average(self, *, rearrange: bool) -> Average:
         """The result, of which the reported CDF is sorted once more if asked."""
         errors, shapes = self._errors(), [part.draws.shape for part in self.parts]
-        raw = cdf = self._with_estimates(self._raw_estimates, errors.as_drawn, errors.raw)
+        raw = cdf = self._with_estimates(self._raw_estimates, errors.jumps, errors.raw)
         is_raw = errors.reported is None and (self._estimates == self._raw_estimates).all()
         if not is_raw:
-            cdf = self._with_estimates(self._estimates, errors.as_drawn, errors.reported)
+            cdf = self._with_estimates(self._estimates, errors.jumps, errors.reported)
         if rearrange:  # In place, for raw draws too if they are an average of CDFs already.
             are_cdfs = all(part.is_rearranged for part in self.parts)
             cdf = cdf.copy() if is_raw and not are_cdfs else cdf
@@ -120,7 +124,7 @@ class Averaging:
     def _errors(self) -> _Errors:
         errors, shares = _Errors(np.zeros(self.shares.shape[1] - 1)), self.shares[:, 1:]
         for part, share in zip(self.parts, shares, strict=True):
-            if part.row_means is not None and part.has_drawn_row_means:
+            if part.row_means is not None and part.hjumps_row_means:
                 errors.mean += share * (part.row_means[1:] - part.row_means[0])
         rest = ~self._add_jumps(errors)
         for part, share, estimate in compress(
@@ -130,11 +134,9 @@ class Averaging:
             if (reported := self._reported(part, raw, estimate)) is None:
                 continue
             errors.mean += share * by_parts(reported, _drawn_centres(part))
-            if reported is raw:
-                errors.as_drawn = _add(errors.as_drawn, reported, share)
-            else:
-                errors.reported = _add(errors.reported, reported, share)
-                errors.raw = errors.raw if raw is None else _add(errors.raw, raw, share)
+            if raw is not None:
+                errors.raw = _add(errors.raw, raw.copy() if raw is reported else raw, share)
+            errors.reported = _add(errors.reported, reported, share)
         return errors
 
     def _add_jumps(self, errors: _Errors) -> Bools:
@@ -147,12 +149,12 @@ class Averaging:
             and part.refined is None
             and part.second_order_term is None
         }
-        if jumps:
+        if jumps and self.sum_jumps:
             stacked, at = StackedJumps.of(list(jumps.values())), np.array(list(jumps))
             is_added[at] = stacked.are_cdfs()
             shares = self.shares[at, 1:] * is_added[at, None]
             centres = np.array([_drawn_centres(self.parts[each]) for each in jumps])
-            errors.as_drawn, mean = stacked.errors(shares, centres)
+            errors.jumps, mean = stacked.errors(shares, centres)
             errors.mean += mean
         return is_added
 
@@ -187,7 +189,7 @@ def _centre(part: Part) -> Floats:
 def _drawn_centres(part: Part) -> Floats:
     """(K,): each bin's mean, less what the rows' own draws cover."""
     shape = part.draws.shape
-    if not part.has_drawn_row_means:
+    if not part.hjumps_row_means:
         return shape.centres
     if part.limits is None:
         return 0 * shape.centres

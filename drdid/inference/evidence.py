@@ -95,7 +95,7 @@ def joint_verdict(parts: Sequence[Mapping[View, Floats]], kind: str, direction: 
     for part in parts:
         for view, statistic in part.items():
             totals[view].append(statistic)
-    if not totals:
+    if not totals or any(np.isnan(each).any() for each in totals.values()):
         return np.nan, np.nan
     sides = 1 if direction else 2
     statistics = [

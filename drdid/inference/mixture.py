@@ -213,7 +213,7 @@ class Mixture:
     def _averaged(self, outcomes: Sequence[OutcomeEstimate], is_treated: bool) -> Average:
         """The average of the treated or of the counterfactual distributions."""
         parts = list(map(_treated if is_treated else self._counterfactual, outcomes))
-        averaging = Averaging(parts, self.shares, self._precision)
+        averaging = Averaging(parts, self.shares, self._precision, self.options.sum_jumps)
         return averaging.average(rearrange=self.options.rearrange)
 
     def _counterfactual(self, outcome: OutcomeEstimate) -> Part:

@@ -68,12 +68,11 @@ def combine(model: Model, observed: Observed, predicted: Mapping[int, Floats]) -
         seen = average(shares, [observed.cdfs[move.treated] for move in moves])
         cdf = carrying.odds_shifted(cdf, fitted, seen)
 
-    earlier = observed.cdfs[model.table.base_move.treated]
     if cdf is None or model.carries:
         # The tails are not rescaled to meet the core. The gap is mostly a row or two that
         # crossed the edge, and spreading it over a whole tail would add noise to the mean.
         (lower, upper), by_rank = model.outer_positions, model.by_rank
-        cdf = np.ones(earlier.shape) if cdf is None else cdf.copy()
+        cdf = np.ones(observed.cdfs[model.table.target].shape) if cdf is None else cdf.copy()
         if by_rank.size:
             cdf[by_rank] = average(shares, _carried(model, observed, predicted, by_rank))
         # The outermost rows stay outermost, so that sorting cannot bring the scale into the core.
@@ -84,12 +83,13 @@ def combine(model: Model, observed: Observed, predicted: Mapping[int, Floats]) -
             cdf[last:-1] = np.maximum(_moved_by_value(model, observed, 1), cdf[first:last].max(0))
     else:
         cdf = cdf.copy()
-    distance = cdf - earlier
-    is_rounding = (np.abs(distance, out=distance) < ROUNDING) & (distance > 0)
-    if is_rounding.any():
-        np.copyto(cdf, earlier, where=is_rounding)
     cdf[-1] = 1.0
     return cdf
+
+
+def without_rounding(cdf: Floats, earlier: Floats) -> Floats:
+    """A counterfactual that is exactly the treated group's `earlier` CDF where nothing changed."""
+    return np.where(np.abs(cdf - earlier) < ROUNDING, earlier, cdf)
 
 
 def _moved_by_value(model: Model, observed: Observed, which: int) -> Floats:

@@ -120,6 +120,8 @@ def fit(
 
     predicted = counterfactual.predict(model, coefficients, weights)
     cdf = counterfactual.combine(model, observed, predicted)
+    earlier = observed.cdfs[model.table.base_move.treated]
+    cdf[:-1] = counterfactual.without_rounding(cdf[:-1], earlier[:-1])
     return Fit(
         coefficients=coefficients,
         treated=observed.cdfs[target],

@@ -11,7 +11,7 @@ from drdid import datasets, drdid
 from drdid.draws import plan
 from drdid.draws.multipliers import Directions
 from drdid.estimates.jumps import Jumps
-from drdid.estimates.packing import STEPS, Packer, unpacked
+from drdid.estimates.packing import STEPS, Packer, coarse, unpacked
 
 DATA = states()
 OPTIONS = STATES | {"weights": "w", "inference": "multiplier", "draws": 120}
@@ -67,3 +67,11 @@ def test_packing_leaves_the_errors_of_cohorts_of_one_unit_alone(monkeypatch):
     monkeypatch.setattr(plan, "_MOST_UNPACKED", 0)
     packed = drdid("y ~ 1", data, **options).tidy(by="cell")
     np.testing.assert_allclose(packed.std_error, whole.std_error, rtol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_drawn_weight_of_a_single_cluster_is_never_rounded_to_zero(seed):
+    rng = np.random.default_rng(seed)
+    sizes = rng.lognormal() * np.append(1.0, np.maximum(1 + rng.normal(size=200), 0.01))
+    assert coarse(sizes).min() > 0 and coarse(sizes)[0] == sizes[0]
+    np.testing.assert_allclose(coarse(sizes), sizes, atol=sizes.std() / STEPS)

@@ -1,20 +1,23 @@
 """A tree of plain values, dates and arrays as one zip file. Reading one runs no code from it."""
 
-import hashlib
 import io
 import json
 import math
+import re
 import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache
+from types import SimpleNamespace
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
 from drdid.errors import DrdidError
+from drdid.parallel.slabs import slices
+from drdid.parallel.workers import Workers
+from drdid.results.storage.members import Encoded, Member, Members, deflated, numbers_in
 
 DOCUMENT = "record.json"
 # Each is far above what the largest benchmark saves, and below what would exhaust a machine.
@@ -23,79 +26,47 @@ MOST_DOCUMENT_BYTES = 100_000_000
 MOST_NESTING = 32
 # Draws pack to a half or so. A large file that packs far better is not made of them.
 MOST_RATIO, _ANY_RATIO_UP_TO = 100, 200_000_000
-# A member takes further arrays up to so many numbers, which keeps its working copies small.
-_MEMBER_SIZE = 250_000
+# So many members are encoded together, a few MB each, before they are written.
+_AT_ONCE = 32
+# The member and the kind in an array's node, as `pack` writes it.
+_ARRAY = re.compile(rb'{"array":\[(\d+),"([^"]+)"')
+_NOT_NESTING = bytes(set(range(256)) - set(b'"[]{}'))
 
 
 class TooLarge(DrdidError):
     """An archive passes a limit."""
 
 
-def pack(tree: dict[str, Any]) -> bytes:
-    """The bytes of a file. An array that occurs several times is stored once."""
-    members, buffer = _Members(), io.BytesIO()
-    document = json.dumps(_flatten(tree, "", members), allow_nan=False, separators=(",", ":"))
-    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr(DOCUMENT, document)
-        for number, member in enumerate(members.all):
-            numbers = np.concatenate(member.arrays, axis=None)
-            with archive.open(f"{number}.npy", "w", force_zip64=numbers.nbytes > 2**30) as file:
-                np.save(file, _planes(numbers), allow_pickle=False)
+def pack(document: dict[str, Any], members: Sequence[Member], workers: Workers) -> bytes:
+    """The bytes of a file, from its JSON and the members that `flattened` has filled."""
+    index = json.dumps(document, allow_nan=False, check_circular=False, separators=(",", ":"))
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        _write(archive, DOCUMENT, Encoded(index.encode(), deflated(index.encode())))
+        for some in (members[at] for at in slices(len(members), _AT_ONCE)):
+            for member, encoded in zip(some, workers.in_threads(Member.encoded, some), strict=True):
+                _write(archive, f"{member.number}.npy", encoded)
     return buffer.getvalue()
 
 
-@dataclass
-class _Member:
-    """Arrays of one type, laid end to end."""
-
-    number: int
-    arrays: list[Any] = field(default_factory=list)
-    size: int = 0
-
-
-class _Members:
-    """Gives each array a place, after the others of its key and type, which compress alike."""
-
-    def __init__(self) -> None:
-        self.all: list[_Member] = []
-        self._filling: dict[tuple[str, str], _Member] = {}
-        self._nodes: dict[object, dict[str, Any]] = {}
-
-    def node(self, array: Any, key: str) -> dict[str, Any]:
-        if id(array) not in self._nodes:
-            kind = array.dtype.newbyteorder("<").str
-            content = kind, array.shape, hashlib.sha256(array.tobytes()).digest()
-            if content not in self._nodes:
-                self._nodes[content] = self._add(array, key, kind)
-            self._nodes[id(array)] = self._nodes[content]
-        return self._nodes[id(array)]
-
-    def _add(self, array: Any, key: str, kind: str) -> dict[str, Any]:
-        member = self._filling.get((key, kind))
-        if member is None or member.size > _MEMBER_SIZE:
-            member = self._filling[key, kind] = _Member(len(self.all))
-            self.all.append(member)
-        node = {"array": [member.number, kind, member.size, *array.shape]}
-        member.arrays.append(array)
-        member.size += array.size
-        return node
+def _write(archive: zipfile.ZipFile, name: str, member: Encoded) -> None:
+    file: Any
+    with archive.open(name, "w", force_zip64=len(member.content) > 2**30) as file:
+        # zipfile takes no stream that is deflated already. If it ever ignores this stand-in for its
+        # compressor, it deflates the content itself, and the file is as good.
+        file._compressor = SimpleNamespace(compress=lambda _: b"", flush=lambda: member.deflated)
+        file.write(member.content)
 
 
-def _planes(array: Any) -> Any:
-    """The numbers' first bytes, then their second, and so on, which compresses better."""
-    little = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
-    return np.moveaxis(little[..., None].view(np.uint8), -1, 0).copy()
-
-
-def _flatten(value: Any, key: str, members: _Members) -> Any:
+def flattened(value: Any, key: str, members: Members) -> Any:
+    """The JSON of the value of some `key`. Its arrays go among the `members`."""
     if value is None or type(value) in (int, str, bool):
         return value
-    if isinstance(value, dict):
-        return {name: _flatten(item, name, members) for name, item in value.items()}
-    if isinstance(value, tuple | list):
-        return [_flatten(item, key, members) for item in value]
     if isinstance(value, np.ndarray):
         return members.node(value, key)
+    if isinstance(value, tuple | list):
+        return [flattened(item, key, members) for item in value]
+    if type(value) is float and math.isfinite(value):
+        return value
     if isinstance(value, pd.Timestamp):
         zone = getattr(value.tz, "key", None) or getattr(value.tz, "zone", None)
         return {"timestamp": value.isoformat(), "zone": zone, "unit": value.unit}
@@ -110,31 +81,34 @@ def _flatten(value: Any, key: str, members: _Members) -> Any:
 def opened(file: IO[bytes], most_bytes: float | None) -> Iterator[tuple[Any, Callable[[Any], Any]]]:
     """A file's JSON, and a function that gives any node of it its arrays, dates and tuples.
 
-    Limits are checked first, and no array is read until it is asked for.
+    Limits are checked first, and a member cannot raise an error until it is asked for.
     """
     with zipfile.ZipFile(file) as archive:
         if most_bytes is not None:
             _check_size(archive, most_bytes)
-        try:
-            document = json.loads(_read(archive, DOCUMENT))
-            _check_nesting(document, MOST_NESTING)
-        except RecursionError:
-            raise TooLarge(f"it is nested deeper than the limit of {MOST_NESTING} levels") from None
+        index = _read(archive, DOCUMENT)
+        _check_nesting(index)
+        document = json.loads(index.decode("utf-8-sig"))
 
         @cache
-        def array(name: str, planes: str | None) -> Any:
-            values = _array(_read(archive, name))
-            return np.moveaxis(values, 0, -1).copy().view(planes)[..., 0] if planes else values
+        def member(name: str, kind: str | None) -> Any:
+            return numbers_in(_read(archive, name), kind)
+
+        def read_ahead(named: tuple[bytes, bytes]) -> None:
+            with suppress(Exception):
+                member(f"{int(named[0])}.npy", named[1].decode())
 
         @cache
-        def part(member: int, kind: str, start: int, *shape: int) -> Any:
-            return array(f"{member}.npy", kind)[start : start + math.prod(shape)].reshape(shape)
+        def part(number: int, kind: str, start: int, *shape: int) -> Any:
+            return member(f"{number}.npy", kind)[start : start + math.prod(shape)].reshape(shape)
 
         def of_node(node: dict[str, Any]) -> Any:
             """Up to version 4, each array was a member by itself."""
             where = node["array"]
-            return array(where, node.get("planes")) if isinstance(where, str) else part(*where)
+            return member(where, node.get("planes")) if isinstance(where, str) else part(*where)
 
+        kinds = dict(_ARRAY.findall(index))
+        Workers(None, progress=False).in_threads(read_ahead, list(kinds.items()))
         yield document, lambda node: _rebuild(node, of_node)
 
 
@@ -153,13 +127,13 @@ def _check_size(archive: zipfile.ZipFile, most_bytes: float) -> None:
         raise TooLarge(f"its index has {size:,} bytes, past the limit of {MOST_DOCUMENT_BYTES:,}")
 
 
-def _check_nesting(node: Any, room: int) -> None:
-    if isinstance(node, dict | list):
-        if not room:
-            raise RecursionError
-        for item in node.values() if isinstance(node, dict) else node:
-            if isinstance(item, dict | list):
-                _check_nesting(item, room - 1)
+def _check_nesting(index: bytes) -> None:
+    """Count the brackets outside strings, before a parser recurses into them."""
+    marks = index.replace(b"\\\\", b"").replace(b'\\"', b"").translate(None, _NOT_NESTING)
+    brackets = np.frombuffer(b"".join(marks.replace(b'""', b"").split(b'"')[::2]), np.uint8)
+    steps = np.where((brackets == ord("[")) | (brackets == ord("{")), np.int8(1), np.int8(-1))
+    if steps.cumsum(dtype=np.int32).max(initial=0) > MOST_NESTING:
+        raise TooLarge(f"it is nested deeper than the limit of {MOST_NESTING} levels")
 
 
 def _read(archive: zipfile.ZipFile, name: str) -> bytes:
@@ -171,21 +145,9 @@ def _read(archive: zipfile.ZipFile, name: str) -> bytes:
         return member.read(info.file_size + 1)
 
 
-def _array(content: bytes) -> Any:
-    """The numbers of an .npy file, whose header may claim no more than are there."""
-    stream, npy = io.BytesIO(content), np.lib.format
-    read = (
-        npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
-    )
-    shape, _, kind = read(stream)
-    if kind.kind not in "fiub" or math.prod(shape) * kind.itemsize != len(content) - stream.tell():
-        raise ValueError(shape, kind)
-    return np.load(io.BytesIO(content), allow_pickle=False)
-
-
 def _rebuild(node: Any, array: Any) -> Any:
     if isinstance(node, list):
-        return tuple(_rebuild(item, array) for item in node)
+        return tuple([_rebuild(item, array) for item in node])
     if not isinstance(node, dict):
         return node
     if "number" in node:

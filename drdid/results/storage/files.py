@@ -10,20 +10,27 @@ from typing import IO
 
 from drdid.errors import DrdidError
 from drdid.notes import first_sentence
+from drdid.parallel.collector import no_collection
+from drdid.parallel.workers import Workers
 from drdid.results.record import Record
 from drdid.results.storage import archive, schema
-from drdid.results.storage.migrations import migrate
+from drdid.results.storage.members import Members
+from drdid.results.storage.migrations import SAME_TREE_SINCE, migrate
 
 FORMAT = "drdid result"
-VERSION = 5
+VERSION = 6
 
 
+@no_collection()
 def encode(record: Record) -> bytes:
     """The bytes of a saved file."""
-    tree = schema.to_tree(record, "record")
-    return archive.pack({"format": FORMAT, "version": VERSION, "record": tree})
+    members = Members(schema.MARKS)
+    tree = schema.to_tree(record, "record", lambda item, key: archive.flattened(item, key, members))
+    document = {"format": FORMAT, "version": VERSION, "record": tree}
+    return archive.pack(document, members.all, Workers(record.n_jobs, progress=False))
 
 
+@no_collection()
 def decode(file: IO[bytes], source: str, most_bytes: float | None) -> Record:
     """The record in a saved file, which `source` names in errors."""
     try:
@@ -31,9 +38,11 @@ def decode(file: IO[bytes], source: str, most_bytes: float | None) -> Record:
             if document["format"] != FORMAT or document["version"] < 1:
                 raise ValueError(document["format"])
             if (version := document["version"]) <= VERSION:
-                tree = document["record"]
-                tree = rebuilt(schema.known_part(tree, "record") if version >= 3 else tree)
-                record = schema.from_tree(migrate(tree, version), "record")
+                tree, plain = document["record"], rebuilt
+                if version < SAME_TREE_SINCE:
+                    tree = rebuilt(schema.known_part(tree, "record") if version >= 3 else tree)
+                    tree, plain = migrate(tree, version), lambda value: value
+                record = schema.from_tree(tree, "record", plain)
                 if not isinstance(record, Record):
                     raise TypeError(record)
                 return record

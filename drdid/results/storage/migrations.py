@@ -70,5 +70,6 @@ def _from_3(record: Any) -> None:
             fit.setdefault("periods_used", tuple(sorted({*range(base * uses_all), base, period})))
 
 
-# Version 5 changed only how arrays lie in the zip file, and added a way to hold draws.
 _STEPS = (_from_1, _from_2, _from_3)
+# Versions 5 and 6 changed only how arrays lie in the zip file, and added a way to hold draws.
+SAME_TREE_SINCE = len(_STEPS) + 1

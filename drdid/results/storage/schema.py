@@ -6,6 +6,7 @@ version. Any other change does.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ from drdid.estimates.jumps import Jumps
 from drdid.estimates.packing import Packed
 from drdid.options import Options
 from drdid.results.record import CohortWeights, Design, Record, Usage
+from drdid.results.storage.members import DIFFERENCED, FOLDED
 from drdid.solver.shape import BinSample
 from drdid.study import Grid
 
@@ -84,6 +86,7 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             *_plain("link method penalty tails rearrange inference draws smooth_quantiles"),
             Key("drawn_roughness", default=1.0),
             Key("unpack_float32", default=False),
+            Key("sum_jumps", default=False),
             Key("base", default="previous"),
             Key("anticipation", default=0),
             Key("means_only", default=False),
@@ -154,19 +157,27 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
 }
 
 
-def to_tree(value: Any, name: str | None) -> Any:
-    """An object of the given name as dictionaries. A key at its default is left out."""
-    if name is None or value is None or isinstance(value, np.ndarray):
-        return value
+# Loadings and counts run along the thresholds, and what the loadings leave is near zero.
+MARKS = {"loadings": DIFFERENCED, "counts": DIFFERENCED, "rest": FOLDED}
+
+
+def to_tree(value: Any, name: str, plain: Callable[[Any, str], Any]) -> Any:
+    """The JSON of an object of that name, given that of a key's `plain` value.
+
+    A key at its default is left out.
+    """
     if isinstance(value, tuple):
-        return [to_tree(item, name) for item in value]
-    name = "jumps" if isinstance(value, Jumps) else name
-    items = {key: getattr(value, key.attribute or key.name) for key in OBJECTS[name][1]}
-    return {
-        key.name: to_tree(item, key.holds)
-        for key, item in items.items()
-        if type(item) is not type(key.default) or item != key.default
-    }
+        return [to_tree(item, name, plain) for item in value]
+    node = {}
+    for key in OBJECTS["jumps" if isinstance(value, Jumps) else name][1]:
+        item = getattr(value, key.attribute or key.name)
+        if type(item) is type(key.default) and item == key.default:
+            continue
+        if key.holds is None or item is None or isinstance(item, np.ndarray):
+            node[key.name] = plain(item, key.name)
+        else:
+            node[key.name] = to_tree(item, key.holds, plain)
+    return node
 
 
 def _kind(node: dict[str, Any], name: str) -> tuple[type, list[Key]]:
@@ -185,18 +196,19 @@ def known_part(node: Any, name: str | None) -> Any:
     return known or node  # Draws may be an array in place of their object.
 
 
-def from_tree(node: Any, name: str | None) -> Any:
-    """The inverse of `to_tree`."""
-    if name is None or node is None or isinstance(node, np.ndarray):
-        return node
-    if isinstance(node, tuple):
-        return tuple(from_tree(item, name) for item in node)
-    kind, keys = _kind(node, name)
-    return kind(
-        **{
-            key.attribute or key.name: from_tree(node[key.name], key.holds)
-            if key.name in node or key.default is _REQUIRED
-            else key.default
-            for key in keys
-        }
-    )
+def from_tree(node: Any, name: str, plain: Callable[[Any], Any]) -> Any:
+    """The inverse of `to_tree`, which passes over the keys that this release does not know."""
+    if isinstance(node, list | tuple):
+        return tuple([from_tree(item, name, plain) for item in node])
+    if not isinstance(node, dict) or (name == "packed" and "estimate" not in node):
+        return plain(node)
+    (kind, keys), attributes = _kind(node, name), {}
+    for key in keys:
+        if key.default is not _REQUIRED and key.name not in node:
+            value = key.default
+        elif key.holds is None:
+            value = plain(node[key.name])
+        else:
+            value = from_tree(node[key.name], key.holds, plain)
+        attributes[key.attribute or key.name] = value
+    return kind(**attributes)
