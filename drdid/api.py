@@ -16,8 +16,9 @@ from drdid.design.building import build_study, check_size
 from drdid.design.comparisons import list_comparisons, within_events
 from drdid.design.synthetic.single_rows import for_means, has_single_rows
 from drdid.design.thresholds import Thresholds, make_grids
+from drdid.draws.division import starting_early
 from drdid.draws.plan import make_plan
-from drdid.draws.run import run, starting_early
+from drdid.draws.run import run
 from drdid.draws.seeds import entropy_of
 from drdid.errors import DrdidError, DrdidWarning
 from drdid.estimates.storing import store_estimate
@@ -263,7 +264,9 @@ def drdid(
         check_size(sample, grids, options, events)
         wanted, others = within_events(list_comparisons(sample, options, notes), events)
         with (
-            starting_early(workers, len(wanted), has_covariates=bool(sample.terms)),
+            starting_early(
+                workers, len(wanted), len(sample.weights), has_covariates=bool(sample.terms)
+            ),
             no_collection(),
         ):
             study = build_study(sample, wanted, grids, options, notes, others)

@@ -19,6 +19,8 @@ from drdid.parallel.slabs import SLAB, slices
 _ROWS_A_CLUSTER, _MOST_CLUSTERS, _MOST_TOTALS = 8, 256, 1_000_000
 # A sparse product costs about as much as 25 dense ones, so it pays below a fifth of the terms.
 _MOST_NONZERO = 0.2
+# With those that are extreme in a term, so many patterns show how far a cell's columns reach.
+_FIRST_PATTERNS = 500
 
 
 class Nonzeros(NamedTuple):
@@ -120,10 +122,22 @@ class Cell:
         return np.array(np.divmod(pairs, size)), sparse.csr_array(products)
 
     @cached_property
+    def _extreme_patterns(self) -> Ints:
+        """(2, Q): a pattern with the least, and one with the most, of each term."""
+        terms = self.terms.T.copy()
+        return np.array([terms.argmin(axis=1), terms.argmax(axis=1)])
+
+    @cached_property
     def extremes(self) -> Floats:
         """(2, Q): the least and the most of each term."""
-        terms = self.terms.T.copy()
-        return np.array([terms.min(axis=1), terms.max(axis=1)])
+        rows = self.examples[self._extreme_patterns]
+        return np.asarray(self.source[rows, np.arange(self.source.shape[1])])
+
+    @property
+    def outlying_terms(self) -> Floats:
+        """(any, Q): the terms of the first patterns, and of those that are extreme in some term."""
+        rows = self.examples[:_FIRST_PATTERNS], self.examples[self._extreme_patterns.ravel()]
+        return self.source.take(np.concatenate(rows), axis=0)
 
     @cached_property
     def root(self) -> Floats:

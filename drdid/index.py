@@ -3,6 +3,7 @@
 Shapes are those of `cells`, with q for the columns of the bases and p for the coefficients.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -99,17 +100,17 @@ class Index:
         return tuple(cell for cell in self.fitted if sides[cell] is not None and cell != target)
 
     @cached_property
-    def columns(self) -> tuple[Floats, ...]:
+    def columns(self) -> Mapping[int, Floats]:
         """The (q, R) bases in each cell."""
-        return tuple(self.mapping @ cell.terms.T for cell in self.cells)
+        return _Columns(self.mapping, self.cells)
 
     @cached_property
     def max_index_change(self) -> Floats:
-        """(p,): the most that a unit change in each coefficient moves the index of a fitted row."""
+        """(p,): about the most that a unit change in a coefficient moves a fitted row's index."""
         if not self.has_covariates:
             return np.ones(self.n_coefficients)
-        largest = [np.abs(self.columns[cell]).max(axis=1) for cell in self.fitted]
-        return np.asarray(np.max(largest, axis=0)[self.column])
+        terms = np.concatenate([self.cells[cell].outlying_terms for cell in self.fitted])
+        return np.asarray(np.abs(self.mapping @ terms.T).max(axis=1)[self.column])
 
     def loading(self, cell: int) -> Floats:
         """(q, p): turns coefficients into those of `columns` in one cell."""
@@ -123,6 +124,16 @@ class Index:
     @cached_property
     def _multiplies(self) -> Floats:
         return np.equal.outer(np.arange(self.n_columns), self.column).astype(float)
+
+
+class _Columns(dict[int, Floats]):
+    """Each cell's are made when they are first asked for."""
+
+    def __init__(self, mapping: Floats, cells: tuple[Cell, ...]) -> None:
+        self._mapping, self._cells = mapping, cells
+
+    def __missing__(self, cell: int) -> Floats:
+        return self.setdefault(cell, self._mapping @ self._cells[cell].terms.T)
 
 
 @shared

@@ -1,7 +1,6 @@
 """Estimate every comparison and draw, handing each on as soon as it is done."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Generic, TypeVar
@@ -12,30 +11,22 @@ from drdid.arrays import Ints
 from drdid.caching import Memo
 from drdid.draws.bootstrap import Bootstrap, refitted
 from drdid.draws.convergence import check_convergence
+from drdid.draws.division import SHARED_COMPARISONS, batches_of, suits_processes, suits_threads
 from drdid.draws.fits import DrawnFits, FittedComparison
 from drdid.draws.linear import few_directions, linearised
 from drdid.draws.multipliers import Multipliers
 from drdid.draws.placebo.draws import placebo_draws, separate_errors
 from drdid.draws.plan import Plan
-from drdid.memory import working_numbers
 from drdid.notes import Notes
 from drdid.options import Options
 from drdid.parallel.collector import no_collection
-from drdid.parallel.slabs import map_tasks, slices
+from drdid.parallel.slabs import map_tasks
 from drdid.parallel.workers import Workers
 from drdid.solver.comparison import Estimator, around_largest, estimate
 from drdid.solver.expansions import Expansions
 from drdid.study import Comparison, Grid, Study
 
 T = TypeVar("T")
-# From this many comparisons on, threads share them, and not the rows of each. With fewer distinct
-# covariate rows in one, its work is in small steps, and threads would only wait for each other.
-_SHARED_COMPARISONS, _SHARED_PATTERNS = 6, 100
-# Each thread holds a comparison's working arrays. Past 400 MB of them, one comparison is at work.
-_MOST_SHARED_NUMBERS = 50_000_000
-# Such small comparisons take some milliseconds each. So many repay starting a process for each
-# core, and a batch of half of that repays sending it its cells.
-_MANY_COMPARISONS = 500
 
 
 def run(
@@ -55,11 +46,11 @@ def run(
         results: Iterable[tuple[T, Notes]]
         if plan.refits:
             results = job.refit(study, comparisons, entropy, workers)
-        elif _threads_share(study, options):
-            results = map_tasks(job.whole, comparisons)
-        elif len(comparisons) >= _MANY_COMPARISONS:
-            batches = [comparisons[at] for at in slices(len(comparisons), _MANY_COMPARISONS // 2)]
+        elif suits_processes(study, options):
+            batches = [comparisons[at] for at in batches_of(len(comparisons), workers.count)]
             results = chain.from_iterable(workers.map(_Job.batch, job, batches, long=True))
+        elif suits_threads(study, options):
+            results = map_tasks(job.whole, comparisons)
         else:
             results = map(job.whole, comparisons)
         for comparison, result in zip(comparisons, results, strict=True):
@@ -69,26 +60,6 @@ def run(
     for each in remarks:
         notes.absorb(each)
     return kept
-
-
-def starting_early(
-    workers: Workers, n_comparisons: int, *, has_covariates: bool
-) -> AbstractContextManager[None]:
-    """A context in which to build a study, while any processes that `run` will need start up."""
-    needs_processes = n_comparisons >= _MANY_COMPARISONS and not has_covariates
-    return workers.starting(__name__) if needs_processes else nullcontext()
-
-
-def _threads_share(study: Study, options: Options) -> bool:
-    outcomes = zip(study.grids, study.comparisons[0].outcomes, strict=True)
-    numbers = (
-        working_numbers(len(g.thresholds), y.index.n_coefficients, options.draws)
-        for g, y in outcomes
-    )
-    if sum(numbers) > _MOST_SHARED_NUMBERS:
-        return False
-    patterns = np.mean([sum(cell.n_patterns for cell in c.cells) for c in study.comparisons])
-    return bool(len(study.comparisons) >= _SHARED_COMPARISONS and patterns >= _SHARED_PATTERNS)
 
 
 @dataclass(frozen=True)
@@ -124,7 +95,7 @@ class _Job(Generic[T]):
         copies, multipliers = np.unique(np.concatenate([np.arange(0), *clusters])), None
         if plan.inference == "multiplier" or copies.size:
             multipliers = Multipliers.draw(study, options.draws, entropy, len(copies))
-        is_shared = plan.float32 and len(study.comparisons) >= _SHARED_COMPARISONS
+        is_shared = plan.float32 and len(study.comparisons) >= SHARED_COMPARISONS
         expansions = around_largest(study, options) if is_shared else ()
         return cls(study.grids, options, plan, multipliers, copies, expansions, store)
 

@@ -37,6 +37,11 @@ def slices(length: int, step: int) -> list[slice]:
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
+def even_slices(length: int, most: int) -> list[slice]:
+    """The same number of `slices`, of about equal length."""
+    return slices(length, -(-length // max(-(-length // max(most, 1)), 1)))
+
+
 def map_tasks(function: Callable[[Any], T], tasks: Sequence[Any]) -> Iterable[T]:
     """`function` of each task, in order."""
     return (_mapper.get() if len(tasks) > 1 else map)(function, tasks)

@@ -32,6 +32,12 @@ class Workers:
         self._progress = progress
         self._bar: Any = None
 
+    @property
+    def count(self) -> int:
+        """The number that the caller asks for, on this machine."""
+        wanted = self._n_jobs or -1
+        return int(wanted if wanted > 0 else max(joblib.cpu_count() + 1 + wanted, 1))
+
     @contextmanager
     def running(self, steps: int) -> Iterator[None]:
         """Hold the progress bar, and the threads that share the slabs of a single fit."""
@@ -52,10 +58,8 @@ class Workers:
 
     @contextmanager
     def _threads(self) -> Iterator[Mapper]:
-        cores = joblib.cpu_count()
-        wanted = self._n_jobs or -1
-        threads = min(wanted, cores) if wanted > 0 else cores + 1 + wanted
-        pool = ThreadPoolExecutor(max(threads, 1))
+        threads = min(self.count, joblib.cpu_count())
+        pool = ThreadPoolExecutor(threads)
         try:
             with one_blas_thread():
                 yield pool.map if threads > 1 else map
@@ -95,8 +99,7 @@ class Workers:
         if not parallel.return_generator:
             yield
             return
-        n_workers = joblib.effective_n_jobs(parallel.n_jobs)
-        started = parallel(joblib.delayed(_import)(module) for _ in range(n_workers))
+        started = parallel(joblib.delayed(_import)(module) for _ in range(self.count))
         try:
             yield
         finally:

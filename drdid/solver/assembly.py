@@ -33,6 +33,22 @@ def unpacked(entries: Floats) -> Floats:
     return entries.T.take(_places(int((2 * len(entries)) ** 0.5)), axis=1)
 
 
+def as_square(entries: Floats) -> Floats:
+    """The same as (..., q, q, m), from (..., q(q + 1)/2, m)."""
+    return entries.take(_places(int((2 * entries.shape[-2]) ** 0.5)), axis=-2)
+
+
+def packed(matrices: Floats) -> Floats:
+    """The inverse of `unpacked`."""
+    first, second = _pairs(matrices.shape[1])
+    return matrices[:, first, second].T
+
+
+def diagonal(entries: Floats) -> Floats:
+    """(q, m): the diagonals of packed matrices."""
+    return entries.take(_places(int((2 * len(entries)) ** 0.5)).diagonal(), axis=0)
+
+
 def turning(turn: Floats) -> Floats:
     """The matrix that takes the distinct entries of any symmetric H to those of turn' H turn."""
     (row, column), (first, second) = _pairs(turn.shape[0]), _pairs(turn.shape[1])
@@ -54,10 +70,10 @@ def products(columns: Floats, weighted: Floats) -> Floats:
 
 def from_term_products(sums: Floats, pairs: Ints, mapping: Floats) -> Floats:
     """Sums of the columns' `products`, from the (pairs, m) sums of some (2, pairs) of terms."""
-    size, (first, second) = mapping.shape[1], _pairs(len(mapping))
+    size = mapping.shape[1]
     square = np.zeros((sums.shape[1], size, size))
     square[:, pairs[0], pairs[1]] = square[:, pairs[1], pairs[0]] = sums.T
-    return np.asarray((mapping @ square @ mapping.T)[:, first, second].T)
+    return packed(mapping @ square @ mapping.T)
 
 
 def row_sums(columns: Floats, score: Floats, curvature: Floats | None) -> list[Floats]:
@@ -86,6 +102,11 @@ class Assembly:
             (np.ones(len(source), np.float32), (first * self.size + second, source)),
             shape=(self.size**2, n_cells * n_pairs),
         )
+
+    @property
+    def nbytes(self) -> int:
+        """About what its matrices take."""
+        return int(self._to_gradient.nbytes + 8 * self._to_curvature.nnz + 4 * self.size**2)
 
     def __call__(self, sums: Sequence[Sequence[Floats]]) -> tuple[Floats, Floats | None]:
         """The (p, m) gradient and, if they include it, (p, p, m) curvature from cells' sums."""

@@ -4,14 +4,17 @@ The penalty ties a comparison's cells together, so their fits cannot be shared. 
 can, and give each logit a first Newton step that reads no row. Most then need one pass more.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from drdid.arrays import Floats
-from drdid.caching import cached_property
+from drdid.caching import cached_property, shared
 from drdid.cell_table import Block
 from drdid.cells import CellOutcome
-from drdid.parallel.slabs import sum_slabs
-from drdid.solver.assembly import anchored, penalise, row_sums, turning, unpacked
+from drdid.solver.assembly import anchored, penalise, turning, unpacked
+from drdid.solver.clustered_rows import ClusteredRows
+from drdid.solver.large_cells import LARGE_PATTERNS, ExactSums, LargeCell, RowSample
 from drdid.solver.model import Model
 from drdid.solver.newton import ascent
 from drdid.solver.separation import Separation
@@ -20,6 +23,21 @@ from drdid.solver.separation import Separation
 _MOST_INDEX_VARIANCE = 9.0
 # A cell's expansion grows with the square of the columns, and its turning with the fourth power.
 _MOST_COLUMNS = 32
+# With so many rows for each cluster and column, the clusters' expansions take no more room than
+# a few copies of the rows.
+_ROWS_A_SUM = 16
+
+
+@dataclass(frozen=True)
+class _Expansion:
+    """The (q, K) b and the packed H for which a cell's log-likelihood is near b'c - c'Hc/2.
+
+    A large cell has a sample of its rows as well, and its sums by cluster.
+    """
+
+    linear: Floats
+    curvature: Floats
+    large: tuple[RowSample, ExactSums] | None
 
 
 class Expansions:
@@ -28,9 +46,9 @@ class Expansions:
     def __init__(self, model: Model, coefficients: Floats) -> None:
         index = model.index
         level = index.untreated_loading(model.table.target) * index.of_kind(Block.LEVEL)
-        self._mapping, self._slopes, self._link = index.mapping, level @ coefficients, model.link
+        self.mapping, self._slopes, self._link = index.mapping, level @ coefficients, model.link
         self._variance = (self._slopes[1:] ** 2).sum(axis=0)
-        self._by_cell: dict[CellOutcome, tuple[Floats, Floats]] = {}
+        self._by_cell: dict[CellOutcome, _Expansion] = {}
 
     @staticmethod
     def suit(link: str, n_columns: int) -> bool:
@@ -39,51 +57,99 @@ class Expansions:
 
     @cached_property
     def _inverse(self) -> Floats:
-        return np.linalg.pinv(self._mapping.T)
+        return np.linalg.pinv(self.mapping.T)
 
-    def first_step(self, coefficients: Floats, separation: Separation, scale: float) -> None:
-        """Replace (p, K, 1) `coefficients` where it can, for a model whose weights have `scale`."""
-        model = separation.model
-        index, at = model.index, model.fitted[~separation.unbounded[model.fitted, 0]]
-        if not self.suit(model.link.name, index.n_columns) or not at.size:
-            return
-        # Each comparison whitens its columns on its own rows, which turns them.
+    def turned_to(self, model: Model) -> "Turned | None":
+        """The same on a model's own columns, if it can use them."""
+        index = model.index
+        if not self.suit(model.link.name, index.n_columns):
+            return None
         turn = self._inverse @ index.mapping.T
-        spanned = np.allclose(turn.T @ self._mapping, index.mapping, rtol=1e-6, atol=1e-9)
+        spanned = np.allclose(turn.T @ self.mapping, index.mapping, rtol=1e-6, atol=1e-9)
         if self._variance.max() > _MOST_INDEX_VARIANCE or not spanned:
+            return None
+        return Turned(self, model, turn, turning(turn).astype(np.float32))
+
+    @shared
+    def rows(self, outcome: CellOutcome) -> ClusteredRows:
+        """A cell's, by cluster if it `is_by_cluster`."""
+        return ClusteredRows.of(outcome.cell, self.mapping, by_cluster=is_by_cluster(outcome))
+
+    def of(self, outcome: CellOutcome) -> _Expansion:
+        """That of one cell."""
+        if outcome not in self._by_cell:
+            self._by_cell[outcome] = self._expand(outcome)
+        return self._by_cell[outcome]
+
+    def _expand(self, outcome: CellOutcome) -> _Expansion:
+        cell, slopes, rows = outcome.cell, self._slopes.copy(), self.rows(outcome)
+        share = outcome.cdf[:, 0].clip(0.25 / cell.size, 1 - 0.25 / cell.size)
+        # The cell's own intercepts, by Zeger, Liang and Albert's (1988) stretch.
+        slopes[0] = self._link.inverse(share) * np.sqrt(1 + 0.35 * self._variance)
+        slopes[0] -= self.mapping[1:] @ cell.summary[0] @ slopes[1:]
+        observed = self.mapping @ outcome.moments.T
+
+        sums = ExactSums.of(rows, slopes)
+        if _is_large(outcome):
+            # Its fits lie nearer to its own than to the typical one, so it takes a step toward
+            # that, under a row's worth of ridge, unless the index would move by over one.
+            ridge = cell.total / cell.size * np.eye(len(slopes))
+            gradient = (observed - sums.fitted.sum(axis=0)).T[:, :, None]
+            step = np.linalg.solve(unpacked(sums.curvatures.sum(axis=0)) + ridge, gradient)[
+                ..., 0
+            ].T
+            sums = ExactSums.of(rows, slopes + step * ((step**2).sum(axis=0) < 1))
+        curvature, linear = sums.curvatures.sum(axis=0), observed - sums.fitted.sum(axis=0)
+        linear += np.einsum("kij,jk->ik", unpacked(curvature), sums.slopes)
+        large = (RowSample.of(rows), sums) if _is_large(outcome) else None
+        return _Expansion(linear, curvature, large)
+
+
+def is_by_cluster(outcome: CellOutcome) -> bool:
+    """Whether a cell is large, and its clusters are few enough for each to have an expansion."""
+    if not _is_large(outcome) or (moments := outcome.cluster_moments) is None:
+        return False
+    return len(moments) * len(moments.T) <= len(outcome.values) // _ROWS_A_SUM
+
+
+def _is_large(outcome: CellOutcome) -> bool:
+    """Whether a cell has many distinct rows, which hardly repeat."""
+    cell = outcome.cell
+    return cell.n_patterns >= max(LARGE_PATTERNS, len(cell.weights) / 2)
+
+
+@dataclass(frozen=True)
+class Turned:
+    """The `expansions` for one `model`, which has whitened its columns on its own rows.
+
+    `turn` takes its slopes to the expansions', and `turn_pairs` their packed Hessians to its own.
+    """
+
+    expansions: Expansions
+    model: Model
+    turn: Floats
+    turn_pairs: Floats
+
+    def first_step(self, coefficients: Floats, separation: Separation) -> None:
+        """Replace (p, K, 1) `coefficients` where it can."""
+        model, scale = self.model, np.float32(self.model.weights[0].scale[0])
+        at, sums = model.fitted[~separation.unbounded[model.fitted, 0]], []
+        if not at.size:
             return
-        sums, turn_pairs = [], turning(turn).astype(np.float32)
-        for cell in index.fitted:
-            linear, curvature = self._of(model.data.by_cell[cell])
-            weight = np.float32(scale) * ~separation.cell_dropped[cell, at, 0]
-            sums.append([turn.T @ linear[:, at] * weight, turn_pairs @ curvature[:, at] * weight])
+        for cell in model.index.fitted:
+            of_cell = self.expansions.of(model.data.by_cell[cell])
+            weight = scale * ~separation.cell_dropped[cell, at, 0]
+            linear, curvature = of_cell.linear[:, at], of_cell.curvature[:, at]
+            sums.append([self.turn.T @ linear * weight, self.turn_pairs @ curvature * weight])
         gradient, total = model.assembly(sums)
         assert total is not None
         penalise(gradient, total, model.penalty, 0 * gradient)
         anchored(gradient, total, separation.anchor_ridge(at, 0 * at), -coefficients[:, at, 0])
         coefficients[:, at, 0] = ascent(total, gradient, model.diagonal)
 
-    def _of(self, outcome: CellOutcome) -> tuple[Floats, Floats]:
-        """The b and the packed H for which the log-likelihood is near b'c - c'Hc/2."""
-        if outcome not in self._by_cell:
-            cell, slopes = outcome.cell, self._slopes.copy()
-            columns = (self._mapping @ cell.terms.T).astype(np.float32)
-            share = (outcome.below / outcome.below[-1]).clip(0.25 / cell.size, 1 - 0.25 / cell.size)
-            # The cell's own intercepts, by Zeger, Liang and Albert's (1988) stretch.
-            slopes[0] = self._link.inverse(share) * np.sqrt(1 + 0.35 * self._variance)
-            slopes[0] -= self._mapping[1:] @ cell.summary[0] @ slopes[1:]
-            float32_slopes, weights = (
-                slopes.astype(np.float32),
-                cell.totals.astype(np.float32)[:, None],
-            )
-
-            def slab(rows: slice) -> list[Floats]:
-                probability = self._link.cdf_of_product(columns[:, rows].T, float32_slopes)
-                weighted = probability * weights[rows]
-                return row_sums(columns[:, rows], weighted, weighted * (1 - probability))
-
-            fitted, curvature = sum_slabs(slab, cell.n_patterns, slopes.shape[1])
-            linear = self._mapping @ outcome.moments.T - fitted
-            linear += np.einsum("kij,jk->ik", unpacked(curvature), slopes)
-            self._by_cell[outcome] = linear, curvature
-        return self._by_cell[outcome]
+    def large_cell(self, cell: int) -> LargeCell | None:
+        """The quicker sums of one of the model's cells, if it is large."""
+        outcome = self.model.data.by_cell[cell]
+        if (large := self.expansions.of(outcome).large) is None:
+            return None
+        return LargeCell(self.expansions.rows(outcome), *large, self.model.weights[0].scale[0])

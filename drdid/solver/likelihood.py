@@ -13,6 +13,8 @@ from drdid.arrays import Floats, Ints
 from drdid.caching import cached_property
 from drdid.parallel.slabs import sum_slabs
 from drdid.solver.assembly import Assembly, from_term_products, products
+from drdid.solver.expansions import Turned, is_by_cluster
+from drdid.solver.large_cells import LargeCell
 from drdid.solver.links import Link, Logit
 from drdid.solver.newton import Need
 from drdid.solver.separation import Separation
@@ -31,11 +33,17 @@ class Likelihood(Protocol):
 
 
 def make_likelihood(
-    separation: Separation, weights: Sequence[Weights], cdfs: Sequence[Floats]
+    separation: Separation,
+    weights: Sequence[Weights],
+    cdfs: Sequence[Floats],
+    turned: Turned | None = None,
 ) -> Likelihood:
-    """That of a model, given each cell's weights and its (K, B) CDF under them."""
+    """That of a model, given each cell's weights and its (K, B) CDF under them.
+
+    For an estimate it may use a study's `turned` expansions.
+    """
     if separation.model.index.has_covariates:
-        return RowLikelihood(separation, weights)
+        return RowLikelihood(separation, weights, turned)
     return ShareLikelihood(separation, weights, cdfs)
 
 
@@ -66,10 +74,25 @@ class ShareLikelihood:
 class RowLikelihood:
     """With covariates each cell is summed over its distinct rows, a slab at a time."""
 
-    def __init__(self, separation: Separation, weights: Sequence[Weights]) -> None:
+    def __init__(
+        self, separation: Separation, weights: Sequence[Weights], turned: Turned | None
+    ) -> None:
         model, self._dropped = separation.model, separation.cell_dropped
         kind = _LogitCell if isinstance(model.link, Logit) else _Cell
-        self._cells = {cell: kind(separation, cell, weights[cell]) for cell in model.index.fitted}
+        self._cells = {
+            cell: _LargeLogitCell(separation, cell, turned, large)
+            if turned and (large := turned.large_cell(cell))
+            else kind(separation, cell, weights[cell])
+            for cell in model.index.fitted
+        }
+
+    def by_cluster(self, coefficients: Floats) -> dict[int, Floats]:
+        """`fitted_by_cluster` at the (p, K) solution, for the cells whose steps have summed it."""
+        return {
+            cell: likelihood.by_cluster(likelihood.loading @ coefficients)
+            for cell, likelihood in self._cells.items()
+            if isinstance(likelihood, _LargeLogitCell) and likelihood.is_by_cluster
+        }
 
     def derivatives(
         self, assembly: Assembly, coefficients: Floats, threshold: Ints, draw: Ints, need: Need
@@ -97,11 +120,18 @@ class _Cell:
 
     def __init__(self, separation: Separation, cell: int, weights: Weights) -> None:
         index = separation.model.index
-        self.loading, self._columns = index.loading(cell), index.columns[cell]
+        self.loading, self._index, self._position = index.loading(cell), index, cell
         self._link: Link = separation.model.link
         self._outcome, self._mapping = separation.model.data.by_cell[cell], index.mapping
         self._weights, self._cell = weights, weights.cell
-        self._tally = Tally(weights, [self._outcome.bins], [self._outcome.n_bins])
+
+    @property
+    def _columns(self) -> Floats:
+        return self._index.columns[self._position]
+
+    @cached_property
+    def _tally(self) -> Tally:
+        return Tally(self._weights, [self._outcome.bins], [self._outcome.n_bins])
 
     def sums(
         self, slopes: Floats, width: int, threshold: Ints, draw: Ints, need: Need
@@ -182,3 +212,31 @@ class _LogitCell(_Cell):
         gradient = self._moments[:width].take(threshold * total.shape[1] + draw, axis=1)
         gradient -= expected
         return [gradient, *curvature]
+
+
+class _LargeLogitCell(_LogitCell):
+    """The same for an estimate, which takes its steps in single precision through a `LargeCell`."""
+
+    def __init__(self, separation: Separation, cell: int, turned: Turned, large: LargeCell) -> None:
+        super().__init__(separation, cell, separation.model.weights[cell])
+        self._turned, self._large, self._scale = turned, large, float(self._weights.scale[0])
+        self.is_by_cluster = is_by_cluster(self._outcome)
+
+    def sums(
+        self, slopes: Floats, width: int, threshold: Ints, draw: Ints, need: Need
+    ) -> list[Floats]:
+        if need is not Need.FLOAT32:
+            return super().sums(slopes, width, threshold, draw, need)
+        turn = self._turned.turn
+        fitted, curvature = self._large.sums(turn @ slopes, threshold)
+        gradient = self._moments.take(threshold, axis=1) - self._scale * turn.T @ fitted
+        return [gradient, self._turned.turn_pairs @ (self._scale * curvature)]
+
+    def by_cluster(self, slopes: Floats) -> Floats:
+        """(G, q, K) at (q, K) `slopes`, which beyond the fitted thresholds are the last's."""
+        turn, at = self._turned.turn, self._turned.model.fitted
+        assert self._outcome.cluster_moments is not None
+        moments = self._outcome.cluster_moments[:, at].transpose(0, 2, 1)
+        observed = self._turned.expansions.mapping @ moments
+        fitted = turn.T @ self._large.by_cluster(turn @ slopes[:, at], at, observed)
+        return np.asarray(fitted.take(np.arange(slopes.shape[1]) - at[0], axis=2, mode="clip"))

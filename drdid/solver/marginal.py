@@ -10,7 +10,7 @@ from drdid.notes import Notes
 from drdid.solver import counterfactual, linear_tails
 from drdid.solver.assembly import anchored, penalise
 from drdid.solver.expansions import Expansions
-from drdid.solver.likelihood import Likelihood, make_likelihood
+from drdid.solver.likelihood import Likelihood, RowLikelihood, make_likelihood
 from drdid.solver.means import row_means
 from drdid.solver.model import Model
 from drdid.solver.newton import (
@@ -99,12 +99,13 @@ def fit(
         coefficients = np.repeat(estimate.coefficients, weights[target].n_draws, axis=2)
     guess = coefficients.copy() if estimate is None else estimate.coefficients
 
+    turned = None if expansions is None else expansions.turned_to(model)
     if model.tails or not model.is_saturated:
         separation = Separation.of(model, observed.cdfs)
-        likelihood = make_likelihood(separation, weights, observed.cdfs)
+        likelihood = make_likelihood(separation, weights, observed.cdfs, turned)
     if not model.is_saturated:
-        if expansions is not None:
-            expansions.first_step(coefficients, separation, float(weights[target].scale[0]))
+        if turned:
+            turned.first_step(coefficients, separation)
         prior_mean = None if prior_draws is None else model.shrinkage.prior_mean(prior_draws)
         curvature = _fit_core(
             separation, likelihood, coefficients, status, prior_mean, estimate is None
@@ -118,6 +119,9 @@ def fit(
             tail, separation, likelihood, observed.cdfs, guess, coefficients, tolerance
         )
 
+    by_cluster = {}
+    if turned and isinstance(likelihood, RowLikelihood):
+        by_cluster = likelihood.by_cluster(coefficients[:, :, 0])
     predicted = counterfactual.predict(model, coefficients, weights)
     cdf = counterfactual.combine(model, observed, predicted)
     earlier = observed.cdfs[model.table.base_move.treated]
@@ -131,6 +135,7 @@ def fit(
         row_means=row_means(model, observed),
         curvature=curvature,
         predicted=predicted if estimate is None else {},
+        by_cluster=by_cluster,
     )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drdid.arrays import Floats, Ints, Precision
-from drdid.caching import cached_property
+from drdid.caching import cached_property, shared
 from drdid.cell_table import Block, CellTable
 from drdid.index import Index
 from drdid.notes import Notes
@@ -121,7 +121,10 @@ class Model:
     @cached_property
     def assembly(self) -> Assembly:
         """Places the fitted cells' sums among the coefficients."""
-        return Assembly(self.index.enters[list(self.index.fitted)], self.index.column)
+        index = self.index
+        return _assembly(
+            self.table, index.fitted, *(tuple(a.tolist()) for a in (index.block, index.column))
+        )
 
     @cached_property
     def diagonal(self) -> Diagonal:
@@ -201,6 +204,13 @@ class Model:
             if self.calibrated:
                 wanted[move.treated] = move.treated
         return wanted
+
+
+@shared
+def _assembly(
+    table: CellTable, fitted: tuple[int, ...], block: tuple[int, ...], column: tuple[int, ...]
+) -> Assembly:
+    return Assembly(table.enters[list(fitted)][:, list(block)], np.array(column))
 
 
 def make_model(

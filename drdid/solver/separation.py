@@ -48,17 +48,16 @@ class Separation:
         """From each cell's (K, B) CDF."""
         index, table, shares = model.index, model.table, np.array(cdfs)
         one_sided = is_one_sided(shares) & (model.link.name != "identity")
-        absorbs = table.absorbs & np.isin(np.arange(len(shares)), index.fitted)
+        cells = range(len(shares))
+        absorbs = table.absorbs & np.array([cell in index.fitted for cell in cells])
         cell_dropped = np.zeros(shares.shape, dtype=bool)
         block_dropped = np.zeros((len(absorbs), *shares.shape[1:]), dtype=bool)
-        at = np.intersect1d(
-            np.flatnonzero(one_sided[absorbs.any(axis=0)].any(axis=(0, 2))), model.fitted
-        )
+        at = model.fitted[one_sided[absorbs.any(axis=0)].any(axis=(0, 2))[model.fitted]]
         if at.size:
             both = _dropped(absorbs, one_sided[:, at], shares[:, at] > 0.5)
             cell_dropped[:, at], block_dropped[:, at] = both
         # A linear tail is fitted on the compared cells that the core's edge was fitted on.
-        compared = np.isin(np.arange(len(shares)), index.compared)[:, None, None]
+        compared = np.array([cell in index.compared for cell in cells])[:, None, None]
         for tail in model.tails:
             cell_dropped[:, tail.positions] = cell_dropped[:, [tail.edge]] | ~compared
 

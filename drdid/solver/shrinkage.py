@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drdid.arrays import Floats, Ints
+from drdid.caching import shared
 from drdid.cell_table import Block
+from drdid.cells import CellOutcome
 from drdid.index import Index
 from drdid.solver.links import Link
 from drdid.solver.pilot import Pilot, PilotModel, inverse
@@ -170,17 +172,23 @@ def _fingerprint(data: OutcomeData) -> Floats:
     It turns with the whitened columns. Prior means that are turned by it give the same draws
     whatever the reference levels and the order of the terms.
     """
-    index, sums = data.index, []
-    size = index.n_columns
-    n_classes = 2 * size + 61
-    for outcome in (data.by_cell[cell] for cell in index.compared):
-        cell = outcome.cell
-        if (moments := outcome.cluster_moments) is None:
-            classes = (cell.cluster + size * outcome.bins) % n_classes
-            sums.append(cell.table(classes, n_classes) @ cell.terms)
-        else:
-            classes = (cell.clusters[0][:, None] + size * np.arange(outcome.n_bins)) % n_classes
-            by_bin = np.diff(moments, axis=1, prepend=0.0).reshape(classes.size, -1)
-            sums.append(sum_by(classes.ravel(), n_classes, by_bin))
-    mixing = np.random.default_rng(0).standard_normal((len(sums) * n_classes, size))
-    return np.asarray(index.mapping @ np.vstack(sums).T @ mixing)
+    index = data.index
+    sums = np.vstack([_class_sums(y, index.n_columns) for y in data.in_cells(index.compared)])
+    return np.asarray(index.mapping @ sums.T @ _mixing(len(sums), index.n_columns))
+
+
+@shared
+def _class_sums(outcome: CellOutcome, size: int) -> Floats:
+    """(classes, Q): the terms' sums within arbitrary classes of a cell's rows."""
+    cell, n_classes = outcome.cell, 2 * size + 61
+    if (moments := outcome.cluster_moments) is None:
+        classes = (cell.cluster + size * outcome.bins) % n_classes
+        return np.asarray(cell.table(classes, n_classes) @ cell.terms)
+    classes = (cell.clusters[0][:, None] + size * np.arange(outcome.n_bins)) % n_classes
+    by_bin = np.diff(moments, axis=1, prepend=0.0).reshape(classes.size, -1)
+    return sum_by(classes.ravel(), n_classes, by_bin)
+
+
+@shared
+def _mixing(n_sums: int, size: int) -> Floats:
+    return np.random.default_rng(0).standard_normal((n_sums, size))

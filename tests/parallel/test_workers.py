@@ -16,7 +16,7 @@ from helpers import CK, PANEL, STATES, assert_same, smooth_panel, states
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from drdid import drdid
-from drdid.draws import run
+from drdid.draws import division
 from drdid.draws.bootstrap import Bootstrap
 from drdid.errors import DrdidError
 from drdid.parallel import workers
@@ -41,7 +41,7 @@ def test_the_same_multiplier_draws_on_any_number_of_threads():
 def test_comparisons_in_other_processes_give_the_same_result(monkeypatch):
     options = STATES | {"thresholds": 15, "draws": 100}
     here = drdid("y ~ d", states(), **options, n_jobs=1)
-    monkeypatch.setattr(run, "_MANY_COMPARISONS", 8)
+    monkeypatch.setattr(division, "_MANY_COMPARISONS", 8)
     shared = drdid("y ~ d", states(), **options, n_jobs=2)
     assert_same(shared, here, 0)
     assert shared.notes == here.notes
@@ -69,7 +69,7 @@ def test_dask_runs_the_draws_and_gets_the_data_once(monkeypatch):
             shared = refit()
             executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
             assert sum(executed.values()) > 0 and sent == [Bootstrap]
-            monkeypatch.setattr(run, "_MANY_COMPARISONS", 8)
+            monkeypatch.setattr(division, "_MANY_COMPARISONS", 8)
             long_study = drdid("y ~ d", states(), **options)
         assert client.run(lambda dask_worker: dask_worker.state.executed_count) != executed
     assert_same(long_study, drdid("y ~ d", states(), **options, n_jobs=1), 0)

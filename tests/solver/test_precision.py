@@ -6,7 +6,7 @@ from helpers import STATES, states
 
 from drdid import drdid
 from drdid.solver import precision
-from drdid.solver.expansions import Expansions
+from drdid.solver.expansions import Turned
 
 OPTIONS = STATES | {"weights": "w", "inference": "multiplier", "thresholds": 30, "draws": 120}
 
@@ -58,7 +58,7 @@ def test_single_precision_moves_no_number_that_matters(formula, options, monkeyp
     ],
 )
 def test_the_shared_first_step_changes_no_estimate(formula, options, monkeypatch):
-    started, first_step = [], Expansions.first_step
+    started, first_step = [], Turned.first_step
 
     def watched(self, coefficients, *arguments):
         before = coefficients.copy()
@@ -66,9 +66,9 @@ def test_the_shared_first_step_changes_no_estimate(formula, options, monkeypatch
         started.append((coefficients != before).any())
 
     monkeypatch.setattr(precision, "_MOST_EXACT_WORK", 0)
-    monkeypatch.setattr(Expansions, "first_step", watched)
+    monkeypatch.setattr(Turned, "first_step", watched)
     shared = drdid(formula, survey(), **OPTIONS, **options).cdf(by="cell")
-    monkeypatch.setattr(Expansions, "first_step", lambda *_: None)
+    monkeypatch.setattr(Turned, "first_step", lambda *_: None)
     alone = drdid(formula, survey(), **OPTIONS, **options).cdf(by="cell")
     assert any(started)
     assert (abs(shared.estimate - alone.estimate) / alone.std_error).max() < 0.02

@@ -1,0 +1,65 @@
+"""Divide a study's comparisons among threads or processes. No result depends on the choice."""
+
+from contextlib import AbstractContextManager, nullcontext
+
+import numpy as np
+
+from drdid.memory import working_numbers
+from drdid.options import Options
+from drdid.parallel.slabs import even_slices
+from drdid.parallel.workers import Workers
+from drdid.solver.precision import solving_work
+from drdid.study import Study
+
+# From this many comparisons on, threads share them, and not the rows of each. With fewer distinct
+# covariate rows in one, its work is in small steps, and threads would only wait for each other.
+SHARED_COMPARISONS, _SHARED_PATTERNS = 6, 100
+# Each worker holds a comparison's working arrays. Past 400 MB of them, one comparison is at work.
+_MOST_SHARED_NUMBERS = 50_000_000
+# Processes never wait for each other, but take a second to start and must be sent their cells.
+# So many comparisons repay that, however small; and a fifth as many do if they have this work, in
+# units of 10 to 30 ns, which takes a survey of about so many rows.
+_MANY_COMPARISONS, _LONG_WORK, _LONG_ROWS = 500, 100_000_000, 200_000
+# In a batch of so many, most of what a cell's comparisons share is worked out only once.
+_BATCH = 250
+
+
+def suits_processes(study: Study, options: Options) -> bool:
+    """Whether batches of comparisons should go to a process for each core."""
+    if len(study.comparisons) >= _MANY_COMPARISONS:
+        return True
+    if 5 * len(study.comparisons) < _MANY_COMPARISONS or not _several_fit(study, options):
+        return False
+    return sum(solving_work(study, comparison) for comparison in study.comparisons) > _LONG_WORK
+
+
+def starting_early(
+    workers: Workers, n_comparisons: int, n_rows: int, *, has_covariates: bool
+) -> AbstractContextManager[None]:
+    """A context in which to build a study, while the processes that it is likely to need start."""
+    is_likely = (
+        n_comparisons * (5 if has_covariates and n_rows > _LONG_ROWS else 1) >= _MANY_COMPARISONS
+    )
+    return workers.starting("drdid.draws.run") if is_likely else nullcontext()
+
+
+def batches_of(n_comparisons: int, n_workers: int) -> list[slice]:
+    """Runs of comparisons, as many for each worker."""
+    rounds = -(-n_comparisons // (n_workers * _BATCH))
+    return even_slices(n_comparisons, -(-n_comparisons // (rounds * n_workers)))
+
+
+def suits_threads(study: Study, options: Options) -> bool:
+    """Whether threads should share the comparisons."""
+    patterns = np.mean([sum(cell.n_patterns for cell in c.cells) for c in study.comparisons])
+    is_enough = len(study.comparisons) >= SHARED_COMPARISONS and patterns >= _SHARED_PATTERNS
+    return bool(is_enough) and _several_fit(study, options)
+
+
+def _several_fit(study: Study, options: Options) -> bool:
+    outcomes = zip(study.grids, study.comparisons[0].outcomes, strict=True)
+    numbers = (
+        working_numbers(len(grid.thresholds), data.index.n_coefficients, options.draws)
+        for grid, data in outcomes
+    )
+    return sum(numbers) <= _MOST_SHARED_NUMBERS
