@@ -8,18 +8,18 @@ from collections.abc import Sequence
 from math import prod
 
 import numpy as np
-from scipy import special
 
 from drdid.arrays import Bools, Floats, Ints
 from drdid.draws.influence import Linearised
 from drdid.draws.perturbation import Perturbation
 from drdid.parallel.slabs import sum_slabs
 from drdid.solver.assembly import row_sums
+from drdid.solver.bivariate_normal import normal_cdf
 from drdid.solver.cluster_sums import rows_by_cluster
 from drdid.solver.dependence import PairFit
 from drdid.solver.marginal import Fit
 from drdid.solver.newton import CONVERGED
-from drdid.solver.pair_model import PairModel
+from drdid.solver.pair_model import PairModel, slab_width
 from drdid.solver.quadrants import Quadrants
 from drdid.solver.tally import Tally
 
@@ -88,26 +88,28 @@ class _Cell:
         return list(zip(sides, (both, only_first, only_second, neither), strict=True))
 
     def below(self, rows: Ints, which: slice) -> list[Bools]:
-        return [bins[rows, None] <= at[which] for bins, at in zip(self._bins, self.at, strict=True)]
+        both = zip(self._bins, self.at, strict=True)
+        return [bins[rows, None] <= at[which].astype(bins.dtype) for bins, at in both]
 
     def margin_terms(self, rows: slice, quadrants: Quadrants) -> list[tuple[Floats, ...]]:
         """For each outcome, three derivatives in its index and its columns.
 
         They are those of its marginal CDF, the joint CDF, and the log of the joint's slope in u.
         """
-        rho, stretch = np.tanh(quadrants.u), np.cosh(quadrants.u)
+        # With ρ = tanh u, these are 1 / √(1 - ρ²) and ρ times that.
+        growth = np.exp(quadrants.u) / 2
+        shrinkage = 0.25 / growth
+        cosh, sinh = growth + shrinkage, growth - shrinkage
         scores = (quadrants.h, quadrants.k)
         terms: list[tuple[Floats, ...]] = []
-        for side, index in enumerate(self._indexes(rows)):
-            score, other = scores[side], scores[1 - side]
-            density = self._at(self._model.axes[side].model.link.density(index), self.at[side])
-            density[np.abs(score) > 7.5] = 0.0  # The probability was clipped there.
-            joint = density * special.ndtr((other - rho * score) * stretch)
-            score_change = density * (2 * np.pi) ** 0.5 * np.exp(0.5 * score**2)
-            log_slope = score_change * (rho * other - score) * stretch**2
-            terms.append(
-                (density, joint, log_slope, self._designs[side].columns[self._cell][:, rows])
-            )
+        for side, (axis, index) in enumerate(
+            zip(self._model.axes, self._indexes(rows), strict=True)
+        ):
+            score, other, by_threshold = scores[side], scores[1 - side], axis.derivatives(index)
+            density, score_change = (self._at(array, self.at[side]) for array in by_threshold)
+            joint = density * normal_cdf(other * cosh - score * sinh)
+            log_slope = score_change * cosh * (other * sinh - score * cosh)
+            terms.append((density, joint, log_slope, axis.model.index.columns[self._cell][:, rows]))
         return terms
 
     def margin_change(self, side: int, changes: Sequence[Linearised]) -> Floats:
@@ -171,7 +173,9 @@ def linearise_pair(
     if perturbation.cell.n_patterns > 1:
         by_rows = perturbation.pattern_sums(fitted_residuals, cell.size, cell.columns[:1])
         counterfactual += by_rows[:, 0] / perturbation.size
-    gradients = sum_slabs(sensitivities, len(cell.tally.total), 2 * cell.size)
+    gradients = sum_slabs(
+        sensitivities, len(cell.tally.total), slab_width(cell.size, perturbation.precision)
+    )
     for gradient, move in zip(gradients, moves, strict=True):
         counterfactual += np.einsum("qm,mqb->mb", gradient, move)
     return PairFit(
@@ -224,7 +228,9 @@ def _score_change(cell: _Cell, changes: Sequence[Linearised]) -> tuple[list[Floa
             sums.append(rows_by_cluster(perturbation.cell, rows, columns, score))
         return sums
 
-    sums = sum_slabs(derivatives, len(cell.tally.total), cell.size * cell.columns.itemsize // 4)
+    sums = sum_slabs(
+        derivatives, len(cell.tally.total), slab_width(cell.size, perturbation.precision)
+    )
     if by_cluster:
         change = perturbation.of_cluster_sums(sums.pop() / perturbation.weights.scale)
     elif cell.has_few_patterns:

@@ -35,15 +35,8 @@ class Jumps:
     @classmethod
     def of(cls, estimate: Floats, draws: Floats) -> "Jumps | None":
         """From (K, B) draws, if they are in range and jump, but at under a tenth of the grid."""
-        (size, n_draws), moves = draws.shape, np.ones_like(draws, dtype=bool)
-        np.not_equal(draws[1:], draws[:-1], out=moves[1:])
-        moves[1:][estimate[1:] != estimate[:-1]] = True
-        moves[0] = draws[0] != estimate[0]
-        if moves.flags.c_contiguous:
-            positions, draw = np.divmod(moves.ravel().nonzero()[0], n_draws)
-            flat = np.sort(draw * size + positions)
-        else:
-            (flat,) = moves.T.ravel().nonzero()
+        size, n_draws = draws.shape
+        flat = _changing(draws, estimate)
         draw = flat // size
         positions = flat - draw * size
         levels = np.rint((draws[positions, draw] - estimate[positions]) / _JUMP)
@@ -75,6 +68,22 @@ class Jumps:
         if levels[ends].any():  # A draw that does not end at the estimate would shift the next.
             by_draw -= (levels[ends - self.counts] * _JUMP)[:, None]
         return by_draw
+
+
+def _changing(draws: Floats, estimate: Floats) -> Ints:
+    """Where a draw or the estimate changes, as positions in the (B, K) draws flattened."""
+    (size, n_draws), is_by_draw = draws.shape, draws.flags.f_contiguous
+    values, lag = draws.ravel("F" if is_by_draw else "C"), 1 if is_by_draw else n_draws
+    changes = np.empty(values.size, dtype=bool)
+    np.not_equal(values[lag:], values[:-lag], out=changes[lag:])
+    by_threshold = changes.reshape(draws.shape, order="F" if is_by_draw else "C")
+    by_threshold[0] = draws[0] != estimate[0]
+    by_threshold[(estimate[1:] != estimate[:-1]).nonzero()[0] + 1] = True
+    (flat,) = changes.nonzero()
+    if is_by_draw:
+        return flat
+    positions = flat // n_draws
+    return np.sort((flat - positions * n_draws) * size + positions)
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from drdid.arrays import Floats
+from drdid.solver.links import Logit
 
 # Beyond this, ρ is within 5e-9 of ±1 and is held there.
 LARGEST_U = 10.0
 # The largest |u| that each number of nodes integrates to 5e-12.
 _NODES = {2: 0.025, 3: 0.12, 4: 0.25, 6: 0.6, 8: 0.95, 12: 1.55, 20: 2.75, 32: 4.5, 64: LARGEST_U}
-_LIMITS = np.array(list(_NODES.values()))
+_COUNTS, _LIMITS = np.array(list(_NODES)), np.array(list(_NODES.values()))
 
 
 @cache
@@ -36,6 +37,13 @@ def bivariate_cdf(h: ArrayLike, k: ArrayLike, rho: ArrayLike) -> Floats:
     return np.asarray(np.clip(special.ndtr(first) * special.ndtr(second) + extra, 0.0, 1.0))
 
 
+def normal_cdf(values: Floats) -> Floats:
+    """Φ. In single precision it is Page's (1977) logistic, five times as fast and within 0.0002."""
+    if values.dtype != np.float32:
+        return np.asarray(special.ndtr(values))
+    return Logit.survival(values * (-1.5976 - 0.070566 * values * values))
+
+
 def exponents(h: Floats, k: Floats) -> tuple[Floats, Floats]:
     """-(h + k)²/8 and -(h - k)²/8, through which h and k enter the density."""
     along, across = h + k, h - k
@@ -50,8 +58,9 @@ def excess(along: Floats, across: Floats, u: Floats) -> Floats:
     tiers = np.searchsorted(_LIMITS[:-1], np.maximum(u.max(axis=0), -u.min(axis=0)))
     if u.dtype == np.float32:
         tiers = np.maximum(tiers - 2, 0)  # Single precision has no use for the last digits.
-    if tiers.size and tiers.min() == tiers.max():
-        return _integrate(along, across, u, int(tiers[0]))
+    # Sorting the columns by their rule costs as much as one more node for them all.
+    if tiers.size and _COUNTS[tiers.max()] <= _COUNTS[tiers].mean() + 1:
+        return _integrate(along, across, u, int(tiers.max()))
     result = np.empty_like(u)
     for tier in np.unique(tiers):
         in_tier = np.flatnonzero(tiers == tier)

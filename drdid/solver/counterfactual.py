@@ -95,12 +95,7 @@ def without_rounding(cdf: Floats, earlier: Floats) -> Floats:
 def _moved_by_value(model: Model, observed: Observed, which: int) -> Floats:
     """(m, B): the CDF of the outermost treated rows, moved, in the lower or the upper tail."""
     positions = model.outer_positions[which]
-    cdfs = [
-        tail.cdf(
-            model.grid, positions, observed.cdfs[tail.move.treated], tail.shift_errors(observed)
-        )
-        for tail in model.outermost[which]
-    ]
+    cdfs = [tail.cdf(model.grid, positions, observed) for tail in model.outermost[which]]
     return average(model.move_shares, cdfs)
 
 

@@ -18,7 +18,7 @@ from drdid.solver.newton import (
     nearly_maximise,
     problems,
 )
-from drdid.solver.pair_model import PairModel
+from drdid.solver.pair_model import PairModel, slab_width
 from drdid.solver.quadrants import Quadrants
 from drdid.solver.tally import Tally
 from drdid.solver.weights import Weights, cumulate, of_draws, weighted_sum
@@ -161,7 +161,7 @@ class _CellLikelihood:
                     curvature += weighted * (row_score - log_slope)
             return row_sums(columns, score, None if need is Need.GRADIENT else curvature)
 
-        return sum_slabs(slab, self._columns.shape[1], len(draw) * slopes.itemsize // 2)
+        return sum_slabs(slab, self._columns.shape[1], slab_width(len(draw), precision))
 
 
 def _average(
@@ -182,5 +182,5 @@ def _average(
         u = model.index.columns[target][:, rows].T @ slopes
         return [weighted_sum(of_draws(total[rows], draw), Quadrants(first, second, u).joint())]
 
-    sums = sum_slabs(slab, len(total), 2 * len(draw))[0]
+    sums = sum_slabs(slab, len(total), slab_width(len(draw), np.float64))[0]
     return np.asarray(sums.reshape(-1, n_draws) / total.sum(axis=0))

@@ -31,12 +31,14 @@ def row_means(model: Model, observed: Observed) -> Floats:
     data, means = model.data, np.zeros((2, observed.totals.shape[1]))
     for tails, limit in zip(model.outermost, model.mean_limits, strict=True):
         sign = tails[0].sign
-        means[0] += sign * observed.mean(excess(data.target, sign * limit, sign))
+        if sign * data.target.distinct.values[-(sign > 0)] > sign * limit:
+            means[0] += sign * observed.mean(excess(data.target, sign * limit, sign))
         for tail, share in zip(tails, model.move_shares, strict=True):
             # The rows that land beyond the limit, by their weights and by the error in their shift.
-            landed = tail.landings
-            if not (beyond := landed > sign * limit).any():
+            if not tail.rows.size or tail.landings[-1] <= sign * limit:
                 continue
+            landed = tail.landings
+            beyond = landed > sign * limit
             rows, cell = tail.rows[beyond], data.by_cell[tail.move.treated].cell
             distance = RowMean.of(cell, rows, landed[beyond] - sign * limit)
             mass = cell.weights[rows].sum() / cell.total

@@ -98,7 +98,7 @@ class Tail:
         The treated rows beyond `start`, from the innermost out.
     places : (n + 1,)
         Where the treated cell's CDF stands inside each of them and outside the last, on a scale
-        that has threshold k at k + 1.
+        that has threshold k at k + 1. Without rows it is empty.
     """
 
     move: Move
@@ -134,13 +134,16 @@ class Tail:
         changes = (mean.change + mean.errors(self.move, observed) for mean in self.means[1:])
         return _on_lattice(self.sign * np.sum(list(changes), axis=0), step)
 
-    def cdf(self, grid: Grid, positions: Ints, treated: Floats, errors: Floats) -> Floats:
-        """(m, B): the counterfactual at some thresholds, given the earlier `treated` CDF."""
+    def cdf(self, grid: Grid, positions: Ints, observed: Observed) -> Floats:
+        """(m, B): the counterfactual at some thresholds."""
+        treated = observed.cdfs[self.move.treated]
         if not self.rows.size:  # The treated CDF is flat out here.
-            return np.full((len(positions), len(errors)), float(self.sign > 0))
+            return np.full((len(positions), treated.shape[1]), float(self.sign > 0))
         # A row that lands on a threshold, but for rounding, is at or below it.
         points = grid.thresholds[positions, None] + grid.rounding
-        origins = self.sign * points - self.shift - _on_lattice(errors, grid.step)
+        origins = (
+            self.sign * points - self.shift - _on_lattice(self.shift_errors(observed), grid.step)
+        )
         places = self.places[self.values.searchsorted(origins)]
         return between(treated, places, np.arange(treated.shape[1]))
 
@@ -205,6 +208,8 @@ def _tail(data: OutcomeData, grid: Grid, move: Move, shares: Sequence[float], si
 def _rows_beyond(treated: CellOutcome, start: float, sign: int) -> tuple[Ints, Floats, Floats]:
     """The `rows`, `values` and `places` of a `Tail`."""
     (rows,) = (sign * treated.values > start).nonzero()
+    if not rows.size:
+        return rows, treated.values[:0], treated.values[:0]
     rows = rows[(sign * treated.values[rows]).argsort()]
     beyond = np.concatenate([treated.cell.weights[rows[::-1]].cumsum()[::-1], [0.0]])
     places = _places(treated, treated.below[-1] - beyond if sign > 0 else beyond)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Floats, Ints, Precision
 from drdid.caching import cached_property
 from drdid.cell_table import Block
 from drdid.cells import Cell
@@ -54,6 +54,12 @@ class Axis:
         """The probability at an index, and its standard normal quantile."""
         probability = np.clip(self.model.link.cdf(index), 1e-14, 1 - 1e-14)
         return probability, special.ndtri(probability)
+
+    def derivatives(self, index: Floats) -> tuple[Floats, Floats]:
+        """Those of the two `scores` in the index; zero where the probability was clipped."""
+        score = self.scores(index)[1]
+        density = self.model.link.density(index) * (np.abs(score) <= 7.5)
+        return density, density * (2 * np.pi) ** 0.5 * np.exp(0.5 * score**2)
 
 
 @dataclass(frozen=True)
@@ -112,6 +118,14 @@ class PairModel:
     def assembly(self) -> Assembly:
         """Places cell sums among the coefficients."""
         return Assembly(self.index.enters[list(self.index.fitted)], self.index.column)
+
+
+def slab_width(n_pairs: int, precision: Precision) -> int:
+    """What a row counts for in a slab, which holds a dozen arrays at once.
+
+    Single precision is for large fits, whose threads gain most from long steps.
+    """
+    return n_pairs // 2 if precision is np.float32 else 2 * n_pairs
 
 
 def make_pair_model(axes: tuple[Axis, Axis], index: Index, penalty: float) -> PairModel:

@@ -104,10 +104,12 @@ class PilotModel:
 def _overlaps(clusters: Sequence[Ints]) -> Iterator[tuple[int, int, Ints | slice, Ints | slice]]:
     for one, other in combinations_with_replacement(range(len(clusters)), 2):
         first, second = clusters[one], clusters[other]
-        at = np.minimum(second.searchsorted(first), len(second) - 1)
-        if (found := second[at] == first).all() and len(first) == len(second):
+        if np.array_equal(first, second):
             yield one, other, slice(None), slice(None)
-        elif found.any():
+            continue
+        position = np.full(max(first[-1], second[-1]) + 1, -1, np.int32)
+        position[second] = np.arange(len(second))
+        if (found := (at := position[first]) >= 0).any():
             yield one, other, np.flatnonzero(found), at[found]
 
 

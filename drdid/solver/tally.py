@@ -47,7 +47,8 @@ class Tally:
     def sides(self, rows: slice, thresholds: Sequence[Ints], draw: Ints) -> list[Side]:
         """The observed sides for a slab of patterns, as arrays that broadcast to (rows, m)."""
         if self._cell.pattern is None:
-            below = [b[rows, None] <= at for b, at in zip(self._bins, thresholds, strict=True)]
+            both = zip(self._bins, thresholds, strict=True)
+            below = [bins[rows, None] <= at.astype(bins.dtype) for bins, at in both]
             return [(below, of_draws(self._weights.rows[rows], draw))]
         table = self._table[rows].reshape(rows.stop - rows.start, -1)
         shape: Sequence[int] = (*self._shape, self._weights.n_draws)
