@@ -28,7 +28,7 @@ else:
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # Room for the drawn CDFs and ranks of the base cells of some fifty cohorts.
-_MOST_BYTES = 100_000_000
+MEMO_BYTES = 100_000_000
 # What an entry takes besides its arrays.
 _ENTRY_BYTES = 2_000
 _in_use: ContextVar["Memo | None"] = ContextVar("memo", default=None)
@@ -65,7 +65,7 @@ class Memo:
         with self._lock:
             if self._entries.setdefault(key, entry) is entry:
                 self._bytes += entry[1]
-            while self._bytes > _MOST_BYTES:
+            while self._bytes > MEMO_BYTES:
                 self._bytes -= self._entries.popitem(last=False)[1][1]
         return value
 

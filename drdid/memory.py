@@ -5,6 +5,7 @@ from collections.abc import Sequence, Sized
 from contextlib import suppress
 from pathlib import Path
 
+from drdid.caching import MEMO_BYTES
 from drdid.errors import DrdidError
 from drdid.notes import count
 
@@ -84,6 +85,8 @@ def check_fit(
         + working_numbers(n_thresholds, size, n_draws)
         for n_thresholds, kept, size in zip(thresholds, reported, fitted, strict=True)
     )
+    # Each comparison brings about one cell, whose drawn CDF and ranks wait in a `Memo`.
+    numbers += min(3 * n_comparisons * sum(thresholds) * n_draws, MEMO_BYTES // 8)
     _check(
         numbers + _NUMBERS_A_ROW * n_rows,
         f"It has {count(n_comparisons, 'comparison')}, {max(thresholds):,} thresholds, {n_draws:,} "

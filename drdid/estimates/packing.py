@@ -105,8 +105,8 @@ class Packer:
         normal, changes = self._directions.normal, moved.T - estimate.ravel()
         if np.abs(changes).max() < _ROUNDING:
             return self.fixed(estimate)
-        # With no rest to keep small, steps can be longer: a standard error is then off by 0.1%.
-        step = rounded(np.sqrt(np.einsum("dm,dm->m", changes, changes)) * (2 / STEPS), _STEP_BITS)
+        # With no rest to keep small, steps can be longer: a standard error is then off by 0.2%.
+        step = rounded(np.sqrt(np.einsum("dm,dm->m", changes, changes)) * (4 / STEPS), _STEP_BITS)
         loadings = np.rint(changes * (_FINER / np.maximum(step, 1e-30))).astype(np.int16)
         used = self._directions.used[: len(changes)]
         return Packed(estimate, step, normal, used, loadings, *_no_rest(normal.shape[1]))
@@ -160,13 +160,18 @@ def rounded(values: Floats, bits: int) -> Floats:
     return np.asarray(patterns >> dropped << dropped).view(np.float32)
 
 
-def coarse(draws: Floats) -> Floats:
-    """(1 + B,) numbers, with the draws rounded to about a step. The zero bits compress."""
+def coarse(draws: Floats, *, of_weight: bool = False) -> Floats:
+    """(1 + B,) numbers, with the draws rounded to about a step. The zero bits compress.
+
+    Draws `of_weight` enter ratios, so they keep that many digits however small they are.
+    """
     errors = draws[1:] - draws[0]
     spread = math.sqrt(errors @ errors / max(len(errors), 1))
     if len(draws) < 3 or not spread > 1e-9 * abs(draws[0]):
         return draws
-    step = 2.0 ** math.floor(math.log2(spread / STEPS))
-    result = np.maximum(np.rint(draws / step) * step, draws.min())  # A weight stays positive.
+    step: Floats | float = 2.0 ** math.floor(math.log2(spread / STEPS))
+    if of_weight:
+        step = np.ldexp(step, np.frexp(draws)[1] - math.frexp(draws[0])[1])
+    result = np.rint(draws / step) * step
     result[0] = draws[0]
     return np.asarray(result)

@@ -46,7 +46,7 @@ class _Store:
             cohort=comparison.cohort,
             base=comparison.base,
             period=comparison.period,
-            size=self._coarse(self._size),
+            size=coarse(self._size, of_weight=True) if self.packed else self._size,
             clusters=comparison.effective_clusters,
             outcomes=tuple(map(self._outcome, range(len(estimate.outcomes)))),
             pairs=tuple(map(self._pair, range(len(estimate.pairs)))),

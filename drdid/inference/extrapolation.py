@@ -99,6 +99,9 @@ def _unsupported(parts: Sequence[OutcomeEstimate]) -> tuple[Bools, Bools]:
     sizes, positions = below[:, :, -1:], np.arange(below.shape[2])
     few = np.clip(sizes / 20, CORE_ROWS, 2 * CORE_ROWS)
     is_large = sizes.min(axis=1) >= SMALL_SAMPLE_ROWS
+    if not is_large.any():
+        nowhere = np.zeros(below[:, 0].shape, dtype=bool)
+        return nowhere, nowhere
     first, last = np.array([part.core for part in parts]).T[:, :, None, None]
 
     def lacking(rows: Ints, beyond_core: Bools) -> Bools:

@@ -134,7 +134,10 @@ class Shape:
         target = np.maximum(levels - REACHED, 0.5 * levels)
         n_draws, size = cdf.shape
         # A level's bin is the number of thresholds at which the CDF has not yet reached it.
-        bins = counts_below(np.maximum.accumulate(cdf[:, :-1], axis=1), target)
+        reached = cdf[:, :-1]
+        if not (reached[:, 1:] >= reached[:, :-1]).all():
+            reached = np.maximum.accumulate(reached, axis=1)
+        bins = counts_below(reached, target)
         padded = np.zeros((n_draws, size + 1))
         padded[:, 1:] = cdf
         at = bins + (size + 1) * np.arange(n_draws)[:, None]

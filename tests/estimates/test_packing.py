@@ -73,5 +73,6 @@ def test_packing_leaves_the_errors_of_cohorts_of_one_unit_alone(monkeypatch):
 def test_the_drawn_weight_of_a_single_cluster_is_never_rounded_to_zero(seed):
     rng = np.random.default_rng(seed)
     sizes = rng.lognormal() * np.append(1.0, np.maximum(1 + rng.normal(size=200), 0.01))
-    assert coarse(sizes).min() > 0 and coarse(sizes)[0] == sizes[0]
-    np.testing.assert_allclose(coarse(sizes), sizes, atol=sizes.std() / STEPS)
+    packed = coarse(sizes, of_weight=True)
+    assert packed[0] == sizes[0] and len(set(packed)) < len(set(sizes))
+    np.testing.assert_allclose(packed, sizes, rtol=1 / STEPS)

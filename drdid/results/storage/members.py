@@ -4,8 +4,9 @@ import hashlib
 import io
 import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from drdid.arrays import increments
 
 # A member takes further arrays up to so many numbers, which keeps its working copies small.
 _MEMBER_SIZE = 250_000
+# So many bytes show whether a longer run of them would compress.
+_GLANCE = 4_000
 # Marks on a type of integers: they are folded, so that small ones of either sign have a high byte
 # of zero; and what is folded is each one less the one before.
 FOLDED, DIFFERENCED = "z", "dz"
@@ -45,15 +48,27 @@ class Member:
         planes = numbers.astype(dtype, copy=False)[:, None].view(np.uint8).T
         np.save(file := io.BytesIO(), np.ascontiguousarray(planes), allow_pickle=False)
         content = file.getvalue()
+        cuts = range(len(content) - numbers.nbytes, len(content), max(len(numbers), _GLANCE))[1:]
         # Rounded draws repeat nothing but runs, and not looking for more takes half the time.
-        return Encoded(content, deflated(content, runs_only=bool(mark) and numbers.itemsize == 2))
+        runs_only = bool(mark) and numbers.itemsize == 2
+        return Encoded(content, deflated(content, cuts, runs_only=runs_only))
 
 
-def deflated(content: bytes, *, runs_only: bool = False) -> bytes:
-    """As a zip file holds it."""
+def deflated(content: bytes, cuts: Sequence[int] = (), *, runs_only: bool = False) -> bytes:
+    """As a zip file holds it. A piece between the `cuts` that looks like noise is only copied."""
+    view = memoryview(content)
+    blocks: list[bytes] = []
     strategy = zlib.Z_RLE if runs_only else zlib.Z_DEFAULT_STRATEGY
-    compressor = zlib.compressobj(1, zlib.DEFLATED, -zlib.MAX_WBITS, strategy=strategy)
-    return compressor.compress(content) + compressor.flush()
+    for start, end in pairwise([0, *cuts, len(content)]):
+        piece = view[start:end]
+        glance = piece[len(piece) // 2 :][:_GLANCE]
+        is_noise = len(glance) == _GLANCE and len(zlib.compress(glance, 1)) > _GLANCE
+        compressor = zlib.compressobj(
+            0 if is_noise else 1, wbits=-zlib.MAX_WBITS, strategy=strategy
+        )
+        ending = zlib.Z_FINISH if end == len(content) else zlib.Z_SYNC_FLUSH
+        blocks += compressor.compress(piece), compressor.flush(ending)
+    return b"".join(blocks)
 
 
 class Members:
