@@ -1,6 +1,7 @@
 """A logit's exact sums over a cell's rows, cluster by cluster and in single precision."""
 
 from dataclasses import dataclass
+from itertools import pairwise, starmap
 
 import numpy as np
 
@@ -19,11 +20,13 @@ class ClusteredRows:
     """A cell's (n, q) `columns` in single precision, and the same `weighted`, in (G,) `groups`.
 
     Each group is a cluster if those are few and large. Otherwise there is one, of all patterns.
+    `totals` holds each one's (G, q) Σ w x, in double precision.
     """
 
     columns: Floats
     weighted: Floats
     groups: list[slice]
+    totals: Floats
 
     @classmethod
     def of(cls, cell: Cell, mapping: Floats, *, by_cluster: bool) -> "ClusteredRows":
@@ -32,9 +35,10 @@ class ClusteredRows:
         if by_cluster:
             table = cell.by_cluster
             examples, weights, ends = examples[table.indices], table.data, table.indptr
-        columns = (cell.source.take(examples, axis=0) @ mapping.T).astype(np.float32)
-        groups = list(map(slice, ends[:-1].tolist(), ends[1:].tolist()))
-        return cls(columns, columns * weights.astype(np.float32)[:, None], groups)
+        columns = cell.source.take(examples, axis=0) @ mapping.T
+        weighted, groups = columns * weights[:, None], list(starmap(slice, pairwise(ends.tolist())))
+        totals = np.array([weights[group] @ columns[group] for group in groups])
+        return cls(columns.astype(np.float32), weighted.astype(np.float32), groups, totals)
 
     @property
     def nbytes(self) -> int:
@@ -46,7 +50,9 @@ class ClusteredRows:
 
         The second is only for the `curved` ones among the m.
         """
-        negated, fitted = (-slopes).astype(np.float32), np.zeros((len(self.groups), *slopes.shape))
+        # Near one, single precision loses the digits that matter, so 1 - Λ is summed there.
+        is_upper, fitted = slopes[0] > 0, np.zeros((len(self.groups), *slopes.shape))
+        negated = np.where(is_upper, slopes, -slopes).astype(np.float32)
         n_pairs, n_curved = len(slopes) * (len(slopes) + 1) // 2, negated[0, curved].size
         curvatures = np.zeros((len(self.groups), n_pairs, n_curved), np.float32)
         most_rows = _SLABS * SLAB // max(slopes.shape[1], n_pairs * bool(n_curved))
@@ -58,7 +64,7 @@ class ClusteredRows:
                 if n_curved:
                     some = probability[:, curved]
                     curvature += _curvature(columns[rows].T, weighted[rows].T, some * (1 - some))
-        return fitted, curvatures
+        return np.where(is_upper, self.totals[:, :, None] - fitted, fitted), curvatures
 
 
 def _curvature(columns: Floats, weighted: Floats, densities: Floats) -> Floats:

@@ -14,7 +14,7 @@ from drdid.cell_table import Block
 from drdid.cells import CellOutcome
 from drdid.solver.assembly import anchored, penalise, turning, unpacked
 from drdid.solver.clustered_rows import ClusteredRows
-from drdid.solver.large_cells import LARGE_PATTERNS, ExactSums, LargeCell, RowSample
+from drdid.solver.large_cells import LARGE_PATTERNS, ExactSums, LargeCell, RowSample, Sampled
 from drdid.solver.model import Model
 from drdid.solver.newton import ascent
 from drdid.solver.separation import Separation
@@ -23,6 +23,8 @@ from drdid.solver.separation import Separation
 _MOST_INDEX_VARIANCE = 9.0
 # A cell's expansion grows with the square of the columns, and its turning with the fourth power.
 _MOST_COLUMNS = 32
+# A direction with less information than so many rows have rests on rows that a sample may miss.
+_FEWEST_ROWS = 30
 # With so many rows for each cluster and column, the clusters' expansions take no more room than
 # a few copies of the rows.
 _ROWS_A_SUM = 16
@@ -37,16 +39,21 @@ class _Expansion:
 
     linear: Floats
     curvature: Floats
-    large: tuple[RowSample, ExactSums] | None
+    large: Sampled | None
 
 
 class Expansions:
-    """Those around the level slopes among the (p, K) `coefficients` of a typical `model`."""
+    """Those around the level slopes among the (p, K) `coefficients` of a typical `model`.
+
+    At a threshold whose slopes are not typical of other fits, they are around zero.
+    """
 
     def __init__(self, model: Model, coefficients: Floats) -> None:
         index = model.index
         level = index.untreated_loading(model.table.target) * index.of_kind(Block.LEVEL)
         self.mapping, self._slopes, self._link = index.mapping, level @ coefficients, model.link
+        self.is_typical = (self._slopes[1:] ** 2).sum(axis=0) <= _MOST_INDEX_VARIANCE
+        self._slopes *= self.is_typical
         self._variance = (self._slopes[1:] ** 2).sum(axis=0)
         self._by_cell: dict[CellOutcome, _Expansion] = {}
 
@@ -66,7 +73,7 @@ class Expansions:
             return None
         turn = self._inverse @ index.mapping.T
         spanned = np.allclose(turn.T @ self.mapping, index.mapping, rtol=1e-6, atol=1e-9)
-        if self._variance.max() > _MOST_INDEX_VARIANCE or not spanned:
+        if not (spanned and self.is_typical.any()):
             return None
         return Turned(self, model, turn, turning(turn).astype(np.float32))
 
@@ -89,20 +96,31 @@ class Expansions:
         slopes[0] -= self.mapping[1:] @ cell.summary[0] @ slopes[1:]
         observed = self.mapping @ outcome.moments.T
 
-        sums = ExactSums.of(rows, slopes)
+        sums, large = ExactSums.of(rows, slopes), None
         if _is_large(outcome):
-            # Its fits lie nearer to its own than to the typical one, so it takes a step toward
-            # that, under a row's worth of ridge, unless the index would move by over one.
-            ridge = cell.total / cell.size * np.eye(len(slopes))
-            gradient = (observed - sums.fitted.sum(axis=0)).T[:, :, None]
-            step = np.linalg.solve(unpacked(sums.curvatures.sum(axis=0)) + ridge, gradient)[
-                ..., 0
-            ].T
-            sums = ExactSums.of(rows, slopes + step * ((step**2).sum(axis=0) < 1))
+            large = self._sampled(rows, sums, observed, cell.total / cell.size)
+            sums = large.sums
         curvature, linear = sums.curvatures.sum(axis=0), observed - sums.fitted.sum(axis=0)
         linear += np.einsum("kij,jk->ik", unpacked(curvature), sums.slopes)
-        large = (RowSample.of(rows), sums) if _is_large(outcome) else None
         return _Expansion(linear, curvature, large)
+
+    def _sampled(
+        self, rows: ClusteredRows, sums: ExactSums, observed: Floats, row: float
+    ) -> Sampled:
+        """A large cell's fits lie nearer to its own than to the typical one, so it steps there.
+
+        The step has a ridge of the weight of one `row`. It is not taken if the index would move
+        by over one, nor where a few rows decide the fit, and there no sample is trusted.
+        """
+        curvature = unpacked(sums.curvatures.sum(axis=0)) + row * np.eye(len(observed))
+        inverse = np.linalg.inv(curvature)
+        step = np.einsum("kij,jk->ik", inverse, observed - sums.fitted.sum(axis=0))
+        is_near = self.is_typical & ((step**2).sum(axis=0) < 1)
+        is_near &= np.linalg.eigvalsh(curvature)[:, 0] > _FEWEST_ROWS * row
+        unexplained = is_near / np.einsum("kii,kii->ik", curvature, inverse)
+        return Sampled(
+            RowSample.of(rows), ExactSums.of(rows, sums.slopes + step * is_near), unexplained
+        )
 
 
 def is_by_cluster(outcome: CellOutcome) -> bool:
@@ -133,7 +151,8 @@ class Turned:
     def first_step(self, coefficients: Floats, separation: Separation) -> None:
         """Replace (p, K, 1) `coefficients` where it can."""
         model, scale = self.model, np.float32(self.model.weights[0].scale[0])
-        at, sums = model.fitted[~separation.unbounded[model.fitted, 0]], []
+        is_usable = self.expansions.is_typical & ~separation.unbounded[:, 0]
+        at, sums = model.fitted[is_usable[model.fitted]], []
         if not at.size:
             return
         for cell in model.index.fitted:
@@ -152,4 +171,5 @@ class Turned:
         outcome = self.model.data.by_cell[cell]
         if (large := self.expansions.of(outcome).large) is None:
             return None
-        return LargeCell(self.expansions.rows(outcome), *large, self.model.weights[0].scale[0])
+        rows, scale = self.expansions.rows(outcome), self.model.weights[0].scale[0]
+        return LargeCell(rows, large, scale)

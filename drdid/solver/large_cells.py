@@ -9,6 +9,7 @@ Columns are those of the study's `Expansions`, and weights are the cell's own.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +24,12 @@ LARGE_PATTERNS = 3 * _SAMPLE_ROWS
 # The most that sampling may add in any column: to the gradient, in its own standard errors, and to
 # the curvature, as a share of it.
 _GRADIENT_ERROR, _CURVATURE_ERROR = 0.004, 0.02
+# The sample must itself hold this share of the curvature.
+_LEAST_SEEN = 0.5
 # A remainder is divided among the clusters by weight, if it is under this share of their spread.
 _MOST_DIVIDED = 0.1
+# A solution further than this from the last sums here was found some other way.
+_LAST_STEP = 0.1
 
 
 @dataclass(frozen=True)
@@ -86,19 +91,31 @@ class ExactSums:
         return cls(slopes, *rows.sums(slopes, slice(None)))
 
 
+class Sampled(NamedTuple):
+    """What a large cell keeps for all its fits.
+
+    `unexplained` holds the (q, K) share of each column's information that no other column has,
+    against which errors are measured. It is zero at a threshold where no sample is trusted.
+    """
+
+    sample: RowSample
+    sums: ExactSums
+    unexplained: Floats
+
+
 class LargeCell:
     """The sums of one such cell in one fit, whose weights have mean one if times `scale`.
 
-    At each threshold they are reckoned from the last point at which all the rows were read.
+    At each threshold a sum is reckoned from the last point at which all the rows gave it.
     """
 
-    def __init__(
-        self, rows: ClusteredRows, sample: RowSample, expanded: ExactSums, scale: float
-    ) -> None:
-        self._rows, self._sample, self._expanded, self._scale = rows, sample, expanded, scale
-        self._slopes, self._fitted = expanded.slopes.copy(), expanded.fitted.copy()
-        self._curvature = expanded.curvatures.sum(axis=0, dtype=float)
-        self._probabilities = sample.probabilities(expanded.slopes)
+    def __init__(self, rows: ClusteredRows, expanded: Sampled, scale: float) -> None:
+        self._rows, self._scale = rows, scale
+        self._sample, self._expanded, self._unexplained = expanded
+        self._slopes, self._fitted = self._expanded.slopes.copy(), self._expanded.fitted.copy()
+        self._curvature = self._expanded.curvatures.sum(axis=0, dtype=float)
+        self._probabilities = self._sample.probabilities(self._slopes)
+        self._densities = _density(self._probabilities)
         self._latest = self._slopes.copy(), self._fitted.sum(axis=0), self._curvature.copy()
 
     def sums(self, slopes: Floats, at: Ints) -> tuple[Floats, Floats]:
@@ -111,8 +128,9 @@ class LargeCell:
             )
             fitted[:, read], curvature[:, needs_curvature] = by_group.sum(axis=0), exact.sum(axis=0)
             self._slopes[:, at[read]], self._fitted[:, :, at[read]] = slopes[:, read], by_group
-            self._curvature[:, at[read]] = curvature[:, read]
             self._probabilities[at[read]] = probabilities[read]
+            self._curvature[:, at[needs_curvature]] = curvature[:, needs_curvature]
+            self._densities[at[needs_curvature]] = _density(probabilities[needs_curvature])
         for kept, latest in zip(self._latest, (slopes, fitted, curvature), strict=True):
             kept[:, at] = latest
         return fitted, curvature
@@ -122,19 +140,22 @@ class LargeCell:
     ) -> tuple[Floats, Floats, Bools, Bools]:
         """The two sums by way of the sample, and the (m,) at which each needs all the rows."""
         sample, step, start = self._sample, slopes - self._slopes[:, at], self._probabilities[at]
-        start_density, curvature = start * (1 - start), self._curvature[:, at]
+        start_density, curvature = self._densities[at], self._curvature[:, at]
         remainder = probabilities - start
         remainder -= start_density * (step.T.astype(np.float32) @ sample.columns)
         fitted = self._fitted[:, :, at].sum(axis=0) + _times(curvature, step)
         fitted += np.dot(sample.weighted, remainder.T)
-        change = probabilities * (1 - probabilities) - start_density
+        density, squares = _density(probabilities), sample.weighted * sample.columns
+        change = density - start_density
         curvature += np.dot(sample.products, change.T)
 
-        information = diagonal(curvature)
+        information = diagonal(curvature) * self._unexplained[:, at]
         gradient_error = sample.std_error(sample.weighted, remainder)
-        is_fitted = self._scale * gradient_error**2 <= _GRADIENT_ERROR**2 * information
-        curvature_error = sample.std_error(sample.weighted * sample.columns, change)
-        is_curved = curvature_error <= _CURVATURE_ERROR * information
+        is_fitted = self._scale * gradient_error**2 < _GRADIENT_ERROR**2 * information
+        curvature_error = sample.std_error(squares, change)
+        is_curved = curvature_error < _CURVATURE_ERROR * information
+        # A sample that misses the few rows that matter would show no error either.
+        is_curved &= np.dot(squares, density.T) >= _LEAST_SEEN * diagonal(curvature)
         return fitted, curvature, ~np.all(is_fitted, axis=0), ~np.all(is_curved, axis=0)
 
     def by_cluster(self, slopes: Floats, at: Ints, observed: Floats) -> Floats:
@@ -147,9 +168,14 @@ class LargeCell:
         weights = np.array([self._rows.weighted[group, 0].sum() for group in self._rows.groups])
         fitted += (weights / weights.sum())[:, None, None] * remainder
         is_small = np.abs(remainder) <= _MOST_DIVIDED * np.linalg.norm(observed - fitted, axis=0)
+        is_small &= (np.abs(slopes - latest) < _LAST_STEP) & (self._unexplained[:, at] > 0)
         if (read := np.flatnonzero(~is_small.all(axis=0))).size:
             fitted[:, :, read] = self._rows.sums(slopes[:, read], read[:0])[0]
         return np.asarray(fitted)
+
+
+def _density(probabilities: Floats) -> Floats:
+    return probabilities * (1 - probabilities)
 
 
 def _times(curvature: Floats, step: Floats) -> Floats:

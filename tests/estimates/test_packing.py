@@ -1,6 +1,7 @@
 """Packed draws are smaller, and all but the same."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,9 @@ from helpers import STATES, states
 from drdid import datasets, drdid
 from drdid.draws import plan
 from drdid.draws.multipliers import Directions
-from drdid.estimates.jumps import Jumps
+from drdid.estimates.jumps import Jumps, StackedJumps
 from drdid.estimates.packing import STEPS, Packer, coarse, unpacked
+from drdid.results.loading import result_of
 
 DATA = states()
 OPTIONS = STATES | {"weights": "w", "inference": "multiplier", "draws": 120}
@@ -76,3 +78,37 @@ def test_the_drawn_weight_of_a_single_cluster_is_never_rounded_to_zero(seed):
     packed = coarse(sizes, of_weight=True)
     assert packed[0] == sizes[0] and len(set(packed)) < len(set(sizes))
     np.testing.assert_allclose(packed, sizes, rtol=1 / STEPS)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_stacked_jumps_sum_as_their_arrays_do(seed):
+    rng, grid = np.random.default_rng(seed), np.append(np.linspace(-3, 3, 99), np.inf)
+    cdfs = (rng.normal(size=(5, 31, 1, 2)) <= grid[:, None]).mean(axis=3)
+    cdfs[3, 7, 80], cdfs[4, 9, -1] = 0.25, 0.5  # One draw falls, and one does not end at one.
+    cdfs[3, 7, 79] = 1.0
+    layouts = (np.ascontiguousarray, np.asfortranarray)
+    parts = [Jumps.of(cdf[0], layouts[at % 2](cdf[1:].T)) for at, cdf in enumerate(cdfs)]
+    stacked = StackedJumps.of(parts)
+    assert stacked.are_cdfs().tolist() == [True, True, True, False, False]
+    shares, values = rng.random((5, 30)) * stacked.are_cdfs()[:, None], rng.normal(size=(5, 100))
+    errors, means = stacked.errors(shares, values)
+    whole = (cdfs[:, 1:] - cdfs[:, :1]) * shares[:, :, None]
+    np.testing.assert_allclose(errors, whole.sum(axis=0), atol=1e-10)
+    np.testing.assert_allclose(
+        means, np.einsum("pbk,pk->b", np.diff(whole, prepend=0), values), atol=1e-9
+    )
+    assert not errors[:, -1].any()
+
+
+def test_summing_jumps_changes_no_table(monkeypatch):
+    data = datasets.simulate_staggered(units=80, periods=4, cohorts=(3, 4))
+    data = data[
+        (data.groupby(["cohort", "period"]).cumcount() < data.cohort - 1) | (data.cohort == 0)
+    ]
+    monkeypatch.setattr(plan, "_MOST_UNPACKED", 0)
+    options = {"cohort": "cohort", "time": "period", "id": "id", "inference": "multiplier"}
+    fit = drdid("y ~ 1", data, **options, draws=100)
+    record = fit._record
+    assert any(isinstance(c.outcomes[0].counterfactual.stored, Jumps) for c in record.comparisons)
+    unpacking = result_of(replace(record, options=replace(record.options, sum_jumps=False)))
+    pd.testing.assert_frame_equal(fit.tidy(by="event"), unpacking.tidy(by="event"), rtol=1e-4)

@@ -170,3 +170,12 @@ def test_any_joblib_configuration(config):
     with joblib.parallel_config(**config):
         shared = refit()
     assert_same(shared, refit(n_jobs=1), 0)
+
+
+def test_a_worker_starts_without_pandas_and_the_package_still_has_its_names():
+    code = (
+        "import sys, drdid.draws.run, drdid.estimates.storing; assert 'pandas' not in sys.modules;"
+    )
+    code += "assert set(drdid.__all__) <= set(dir(drdid)) and not hasattr(drdid, 'absent');"
+    code += "from drdid import *; assert callable(drdid) and datasets.card_krueger and errors"
+    subprocess.run([sys.executable, "-c", code], check=True)

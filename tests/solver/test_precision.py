@@ -2,17 +2,22 @@
 
 import numpy as np
 import pytest
-from helpers import STATES, states
+from helpers import STATES, assert_same, states
+from scipy import special
 
 from drdid import drdid
+from drdid.draws import division
 from drdid.solver import precision
+from drdid.solver.bivariate_normal import normal_cdf
+from drdid.solver.clustered_rows import ClusteredRows
 from drdid.solver.expansions import Turned
+from drdid.solver.large_cells import LargeCell
 
 OPTIONS = STATES | {"weights": "w", "inference": "multiplier", "thresholds": 30, "draws": 120}
 
 
-def survey():
-    data, rng = states(20_000), np.random.default_rng(1)
+def survey(rows=20_000, **design):
+    data, rng = states(rows, **design), np.random.default_rng(1)
     data["heavy"] = rng.lognormal(0, 1.5, len(data))
     data["rare"] = (rng.random(len(data)) < 0.005).astype(int)
     data["far"] = 1e6 + data.x
@@ -20,6 +25,8 @@ def survey():
         strong=data.y + 4 * data.x,
         skewed=data.y + 0.3 * data.heavy,
         lifted=data.y + 3 * data.rare,
+        unlike=data.x + np.sin(data.state) + (data.cohort > 0),
+        drifting=lambda d: d.y + 0.15 * d.year * d.unlike,
     )
 
 
@@ -72,3 +79,56 @@ def test_the_shared_first_step_changes_no_estimate(formula, options, monkeypatch
     alone = drdid(formula, survey(), **OPTIONS, **options).cdf(by="cell")
     assert any(started)
     assert (abs(shared.estimate - alone.estimate) / alone.std_error).max() < 0.02
+
+
+def large_controls():
+    """Six comparisons, whose control cells have some 7,000 distinct rows each."""
+    data = survey(84_000, years=4, cohorts=(3, 4))
+    return data[(data.cohort == 0) | (data.index % 5 == 0)]
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ d + x", {"inference": "placebo", "cluster": "county"}),
+        ("y ~ d + x", {"cluster": None}),
+        ("skewed ~ np.log(heavy) + np.sqrt(heavy)", {}),
+        ("lifted ~ rare + x", {}),
+        ("drifting ~ unlike + d", {}),
+    ],
+)
+def test_a_sample_of_a_large_cell_moves_no_number_that_matters(formula, options, monkeypatch):
+    data, asked, read = large_controls().assign(county=lambda d: d.state * 2 + d.index % 2), [], []
+    sums, all_rows = LargeCell.sums, ClusteredRows.sums
+
+    def effects(most_exact_work):
+        monkeypatch.setattr(precision, "_MOST_EXACT_WORK", most_exact_work)
+        return drdid(formula, data, **(OPTIONS | {"thresholds": 15} | options)).dte(by="cell")
+
+    def counted(log, function):
+        def counting(self, slopes, at):
+            log.append(0 if isinstance(at, slice) else slopes.shape[1])
+            return function(self, slopes, at)
+
+        return counting
+
+    monkeypatch.setattr(LargeCell, "sums", counted(asked, sums))
+    monkeypatch.setattr(ClusteredRows, "sums", counted(read, all_rows))
+    exact, fast = effects(np.inf), effects(0)
+    assert sum(read) < sum(asked)
+    assert (abs(fast.estimate - exact.estimate) / exact.std_error).max() < 0.02
+    np.testing.assert_allclose(fast.std_error, exact.std_error, rtol=0.02)
+
+
+def test_large_cells_give_the_same_digits_in_other_processes(monkeypatch):
+    monkeypatch.setattr(precision, "_MOST_EXACT_WORK", 0)
+    here = drdid("y ~ x", large_controls(), **OPTIONS, n_jobs=1)
+    monkeypatch.setattr(division, "_MANY_COMPARISONS", 6)
+    assert_same(drdid("y ~ x", large_controls(), **OPTIONS, n_jobs=2), here, 0)
+
+
+def test_the_normal_cdf_in_single_precision():
+    values = np.linspace(-40, 40, 8001)
+    np.testing.assert_allclose(
+        normal_cdf(values.astype(np.float32)), special.ndtr(values), atol=2e-4
+    )

@@ -1,0 +1,47 @@
+"""Arrays come back from a file's members as they went in."""
+
+import io
+import json
+import zipfile
+import zlib
+
+import numpy as np
+import pytest
+
+from drdid.parallel.workers import Workers
+from drdid.results.storage import archive
+from drdid.results.storage.members import DIFFERENCED, FOLDED, Members, deflated
+
+
+def round_trip(values):
+    members = Members({"folded": FOLDED, "differenced": DIFFERENCED})
+    document = {key: archive.flattened(value, key, members) for key, value in values.items()}
+    file = io.BytesIO(archive.pack(document, members.all, Workers(None, progress=False)))
+    assert zipfile.ZipFile(file).testzip() is None
+    with archive.opened(file, archive.MOST_BYTES) as (read, rebuilt):
+        return {key: rebuilt(node) for key, node in read.items()}
+
+
+@pytest.mark.parametrize("key", ["folded", "differenced", "plain"])
+@pytest.mark.parametrize("kind", [np.int8, np.int16, np.int64, np.uint8])
+def test_integers_survive_at_their_extremes(key, kind):
+    least, most = np.iinfo(kind).min, np.iinfo(kind).max
+    noise = np.random.default_rng(0).integers(least, most, (90, 100), kind, endpoint=True)
+    arrays = [np.array([least, most, 0, least, least, most], kind), noise.T, noise[:0], noise // 50]
+    for restored, array in zip(round_trip({key: arrays})[key], arrays, strict=True):
+        np.testing.assert_array_equal(restored, array, strict=True)
+
+
+def test_noise_is_copied_and_the_rest_deflated_in_one_stream():
+    content = bytes(50_000) + np.random.default_rng(0).bytes(50_000) + b"ab" * 25_000
+    stream = deflated(content, [50_000, 100_000])
+    assert zlib.decompress(stream, -zlib.MAX_WBITS) == content and len(stream) < 51_500
+
+
+@pytest.mark.parametrize(
+    "text", ["[" * 50, '\\"' + "{" * 50, "\\", '""[' * 50, '{"array":[0,"<f8"']
+)
+def test_brackets_in_a_users_text_are_not_nesting(text):
+    assert round_trip({"notes": [text, "[" * 50, text]})["notes"] == (text, "[" * 50, text)
+    with pytest.raises(archive.TooLarge):
+        round_trip({"notes": [text, json.loads("[" * 40 + "]" * 40)]})

@@ -1,0 +1,72 @@
+"""Sharing work among comparisons changes no digit, and holds only so much."""
+
+import gc
+import pickle
+from contextlib import nullcontext
+
+import numpy as np
+import pytest
+from helpers import STATES, assert_same, states
+
+from drdid import caching, drdid
+from drdid.caching import Memo, shared
+from drdid.parallel.collector import no_collection
+from drdid.parallel.parcels import Parcel
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ 1", {"inference": "multiplier"}),
+        ("y ~ d", {"inference": "placebo", "control": "not_yet"}),
+        ("y ~ 1", {"cluster": None, "base": "all"}),
+    ],
+)
+def test_a_fit_is_the_same_without_the_memo(formula, options, monkeypatch):
+    def fit():
+        data = states(1500, n_states=36, years=4, cohorts=(3, 4))
+        return drdid(formula, data, **(STATES | {"thresholds": 12, "draws": 100} | options))
+
+    remembering = fit()
+    monkeypatch.setattr(Memo, "in_use", lambda _: nullcontext())
+    assert_same(remembering, fit(), 0)
+
+
+def test_a_memo_drops_what_was_longest_unused_and_travels_empty(monkeypatch):
+    made, memo = [], Memo()
+
+    @shared
+    def array(name):
+        made.append(name)
+        return np.zeros(10_000)
+
+    monkeypatch.setattr(caching, "MEMO_BYTES", 200_000)  # Room for two.
+    with memo.in_use():
+        for name in "abacab":
+            array(name)
+    with pickle.loads(pickle.dumps(memo)).in_use():
+        array("b")
+    array("b")
+    assert "".join(made) == "abcbbb"
+
+
+def test_a_parcel_shows_joblib_only_its_large_arrays():
+    large, small = np.random.default_rng(0).random((400, 400)), np.arange(5)
+    parcel = Parcel([small, large, large.T, small])
+    assert [each.nbytes for each in parcel.__reduce__()[1][1]] == [large.nbytes] * 2
+    opened = pickle.loads(pickle.dumps(parcel)).content
+    assert all(map(np.array_equal, opened, parcel.content)) and opened[0] is opened[3]
+
+
+@pytest.mark.parametrize("was_enabled", [True, False])
+def test_the_collector_is_left_as_it_was_found(was_enabled):
+    (gc.enable if was_enabled else gc.disable)()
+    try:
+        with pytest.raises(KeyError), no_collection():
+            with no_collection():
+                pass
+            assert not gc.isenabled()
+            raise KeyError
+        assert gc.isenabled() == was_enabled
+    finally:
+        gc.enable()
