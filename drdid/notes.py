@@ -92,7 +92,7 @@ def show(value: object) -> str:
     if isinstance(value, str):
         return repr(value)
     if isinstance(value, float):
-        return f"{value:.12g}"
+        return f"{value + 0.0:.12g}"  # The sum turns minus zero into zero.
     return re.sub(r" 00:00:00([-+]\d\d:\d\d)?$", "", str(value))
 
 

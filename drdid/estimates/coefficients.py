@@ -28,7 +28,7 @@ def coefficient_process(
         changes = draws.outcomes[outcome].coefficients[:, core] - point
         spread, largest = _deviations(to_units, changes, draws, np.isnan(estimate), float32=coarse)
     if coarse:  # Only the quantiles of the largest deviations are used.
-        spread, largest = rounded(spread, 15), rounded(np.sort(largest), 8)
+        spread, largest = rounded(spread, 15), rounded(np.sort(largest), 8).astype(np.float16)
     blocks = tuple(model.table.blocks[at].value for at in index.block[index.reported].tolist())
     terms = tuple(index.terms[at] for at in index.reported)
     return Coefficients(blocks, terms, model.fitted, estimate, spread, largest)

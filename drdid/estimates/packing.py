@@ -22,7 +22,7 @@ STEPS = 32
 _FINER = 16
 # A step need not be exact, so it has few enough digits to compress.
 _STEP_BITS = 8
-_LARGEST = np.iinfo(np.int16).max
+_LARGEST, _BYTE = np.iinfo(np.int16).max, np.iinfo(np.int8).max
 # Draws of a CDF that move by less than this do not move.
 _ROUNDING = 1e-13
 
@@ -137,8 +137,9 @@ class Packer:
         loadings = np.rint(directions.least_squares @ steps.T * _FINER).clip(-_LARGEST, _LARGEST)
         steps -= (loadings.T / _FINER) @ directions.normal[directions.used]
         # The loadings' own rounding leaves a step here and there, which is not worth a row.
-        uneven = (np.abs(steps).max(axis=1) > 1).nonzero()[0]
-        rest = np.rint(steps[uneven]).astype(np.int16)
+        left = np.abs(steps).max(axis=1)
+        (uneven,) = (left > 1).nonzero()
+        rest = np.rint(steps[uneven]).astype(np.int8 if left.max() < _BYTE else np.int16)
         parts = directions.normal, directions.used, loadings.astype(np.int16), uneven, rest
         return Packed(estimate, step, *parts)
 

@@ -50,7 +50,7 @@ class Member:
         content = file.getvalue()
         cuts = range(len(content) - numbers.nbytes, len(content), max(len(numbers), _GLANCE))[1:]
         # Rounded draws repeat nothing but runs, and not looking for more takes half the time.
-        runs_only = bool(mark) and numbers.itemsize == 2
+        runs_only = bool(mark) and numbers.itemsize <= 2
         return Encoded(content, deflated(content, cuts, runs_only=runs_only))
 
 

@@ -1,0 +1,62 @@
+"""How far single precision, and the samples of large cells, move a fit from the exact one.
+
+python benchmarks/precision.py
+"""
+
+import warnings
+from unittest import mock
+
+import numpy as np
+from national import DESIGN, national
+from simulation import show
+
+from drdid import drdid
+from drdid.solver import precision
+
+FORMULAS = {
+    "Ordinary": "y ~ age + sex + education + x",
+    "Strong": "strong ~ x + sex",
+    "Heavy-tailed": "skewed ~ heavy + x",
+    "Rare": "lifted ~ rare + x",
+    "Unlike between states, with a growing slope": "drifting ~ unlike + race",
+}
+
+
+def survey(seed):
+    data, rng = national(400_000, cohorts=3, years=6, seed=seed), np.random.default_rng(seed)
+    of_state = rng.normal(size=50)[data.state]
+    return data.assign(
+        heavy=rng.lognormal(0, 1.5, len(data)),
+        rare=1 * (rng.random(len(data)) < 0.002),
+        unlike=data.x * (1 + 0.3 * np.abs(of_state)) + of_state + 0.7 * (data.cohort > 0),
+        strong=data.y + 0.8 * data.x,
+        skewed=lambda d: d.y + 0.1 * d.heavy,
+        lifted=lambda d: d.y + 0.9 * d.rare,
+        drifting=lambda d: d.y + (0.15 + 0.04 * d.year) * d.unlike,
+    )
+
+
+def largest_errors(formula, data):
+    fast = drdid(formula, data, **DESIGN)
+    with mock.patch.object(precision, "_MOST_EXACT_WORK", np.inf):
+        exact = drdid(formula, data, **DESIGN)
+    tables = {
+        "tidy": lambda fit: fit.tidy(by="event"),
+        "dte": lambda fit: fit.dte(by="cell"),
+        "coef": lambda fit: fit.coef(),
+    }
+    row = {}
+    for name, table in tables.items():
+        ours, theirs = table(fast), table(exact)
+        moved = (ours.estimate - theirs.estimate).abs() / theirs.std_error
+        ratio = (ours.std_error / theirs.std_error - 1).abs()
+        row[f"{name}: estimate, s.e."] = f"{moved.max():.3f}"
+        row[f"{name}: s.e., %"] = f"{100 * ratio.max():.1f}"
+    return row
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    data = survey(seed=11)
+    rows = [{"Covariates": name} | largest_errors(f, data) for name, f in FORMULAS.items()]
+    show("The largest difference from the exact fit, over 15 comparisons", rows)
