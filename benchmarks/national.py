@@ -48,7 +48,8 @@ def national(rows=1_000_000, cohorts=12, years=15, seed=0):
 def measured(data, right, runs):
     fits = []
     seconds = best(lambda: fits.append(drdid(f"y ~ {right}", data, **DESIGN)), runs)
-    peak = peak_gigabytes(lambda: drdid(f"y ~ {right}", data, **DESIGN))
+    # On one core, since the memory of other processes would not be seen.
+    peak = peak_gigabytes(lambda: drdid(f"y ~ {right}", data, **DESIGN, n_jobs=1))
     return seconds, {
         "drdid, s": f"{seconds:.3g}",
         "Peak GB beyond the frame": f"{peak:.2f}",
@@ -60,7 +61,7 @@ def survey_tables():
     data, rows = national(), []
     events = data.assign(event=np.where(data.cohort > 0, data.year - data.cohort, -1))
     for name, right in COVARIATES.items():
-        seconds, row = measured(data, right, 3 if right == "1" else 1)
+        seconds, row = measured(data, right, 3 if right == "1" else 2)
         formula = f"y ~ i(event, ref=-1) + {right} | state + year"
         options = {"weights": "weight", "vcov": {"CRV1": "state"}}
         theirs = peer("pyfixest", lambda m, f=formula, o=options: m.feols(f, events, **o))

@@ -192,12 +192,15 @@ class Model:
 
     @cached_property
     def predictions(self) -> dict[int, int]:
-        """The cells whose fitted CDF is needed, each with the treated cell to average it over."""
+        """The cells whose fitted CDF is needed, each with the treated cell to average it over.
+
+        The controls' are needed only for their ranks.
+        """
         target, wanted = self.table.target, {}
         if not self.data.carried:
             wanted[target] = target
         for move in self.table.moves:
-            if self.carries and self.index.has_covariates:
+            if self.index.has_covariates and self.by_rank.size:
                 for trend in move.trends[: 1 if self.data.carried else None]:
                     wanted |= dict.fromkeys(trend.before, move.treated)
                     wanted |= dict.fromkeys(trend.after, target)
