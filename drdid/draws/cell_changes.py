@@ -50,6 +50,8 @@ def _change_in_sum(multipliers: Multipliers, clusters: Ints, terms: Floats) -> F
 @shared
 def growth(multipliers: Multipliers, cell: Cell) -> Floats:
     """(B,): the relative change in the cell's total weight."""
+    if cell.has_at_most(_FEW_CLUSTERS):
+        return _change_in_sum(multipliers, cell.clusters[0], cell.cluster_totals) / cell.total
     return _change_in_sum(multipliers, cell.cluster, cell.weights) / cell.total
 
 
