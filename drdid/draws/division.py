@@ -1,6 +1,7 @@
 """Divide a study's comparisons among threads or processes. No result depends on the choice."""
 
 from contextlib import AbstractContextManager, nullcontext
+from math import ceil
 
 import numpy as np
 
@@ -22,6 +23,8 @@ _MOST_SHARED_NUMBERS = 50_000_000
 _MANY_COMPARISONS, _LONG_WORK, _LONG_ROWS = 500, 100_000_000, 200_000
 # In a batch of so many, most of what a cell's comparisons share is worked out only once.
 _BATCH = 250
+# The progress bar moves only when a batch ends, so none has more work than takes half a minute.
+_BATCH_WORK = 1_500_000_000
 
 
 def suits_processes(study: Study, options: Options) -> bool:
@@ -30,7 +33,11 @@ def suits_processes(study: Study, options: Options) -> bool:
         return True
     if 5 * len(study.comparisons) < _MANY_COMPARISONS or not _several_fit(study, options):
         return False
-    return sum(solving_work(study, comparison) for comparison in study.comparisons) > _LONG_WORK
+    return _work(study) > _LONG_WORK
+
+
+def _work(study: Study) -> int:
+    return sum(solving_work(study, comparison) for comparison in study.comparisons)
 
 
 def starting_early(
@@ -43,10 +50,11 @@ def starting_early(
     return workers.starting("drdid.draws.run") if is_likely else nullcontext()
 
 
-def batches_of(n_comparisons: int, n_workers: int) -> list[slice]:
-    """Runs of comparisons, as many for each worker."""
-    rounds = -(-n_comparisons // (n_workers * _BATCH))
-    return even_slices(n_comparisons, -(-n_comparisons // (rounds * n_workers)))
+def batches_of(study: Study, n_workers: int) -> list[slice]:
+    """Runs of its comparisons, as many for each worker."""
+    n_comparisons = len(study.comparisons)
+    rounds = ceil(max(n_comparisons / _BATCH, _work(study) / _BATCH_WORK) / n_workers)
+    return even_slices(n_comparisons, ceil(n_comparisons / (rounds * n_workers)))
 
 
 def suits_threads(study: Study, options: Options) -> bool:

@@ -47,7 +47,7 @@ def run(
         if plan.refits:
             results = job.refit(study, comparisons, entropy, workers)
         elif suits_processes(study, options):
-            batches = [comparisons[at] for at in batches_of(len(comparisons), workers.count)]
+            batches = [comparisons[at] for at in batches_of(study, workers.count)]
             results = chain.from_iterable(workers.map(_Job.batch, job, batches, long=True))
         elif suits_threads(study, options):
             results = map_tasks(job.whole, comparisons)

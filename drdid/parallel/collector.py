@@ -1,30 +1,23 @@
 """Pause Python's collector of cycles while a million small objects are made that have none."""
 
 import gc
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
-_LOCK = threading.Lock()
-_users, _was_enabled = 0, False
+from drdid.parallel.settings import ProcessSetting
+
+
+def _pause(undo: ExitStack) -> None:
+    if gc.isenabled():
+        undo.callback(gc.enable)
+    gc.disable()
+
+
+_PAUSE = ProcessSetting(_pause)
 
 
 @contextmanager
 def no_collection() -> Iterator[None]:
-    """A context without collections, each of which would look through all those objects again.
-
-    The pause is the whole process's, so the last thread to leave restores what the first found.
-    """
-    global _users, _was_enabled
-    with _LOCK:
-        if not _users:
-            _was_enabled = gc.isenabled()
-            gc.disable()
-        _users += 1
-    try:
+    """A context without collections, each of which would look through all those objects again."""
+    with _PAUSE.changed():
         yield
-    finally:
-        with _LOCK:
-            _users -= 1
-            if not _users and _was_enabled:
-                gc.enable()

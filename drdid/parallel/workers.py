@@ -1,6 +1,7 @@
 """Share work among threads, processes or machines, and show its progress."""
 
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -18,6 +19,8 @@ from drdid.parallel.slabs import Mapper, sharing
 T = TypeVar("T")
 # Seconds. A shorter fit is over before a bar would help.
 PROGRESS_DELAY = 2.0
+# Seconds between two looks at the bar, whose clock shows whole ones.
+_TICK = 0.5
 # Fewer rows of a table are made before threads would have started.
 _THREADED_TASKS = 8
 
@@ -41,15 +44,13 @@ class Workers:
     @contextmanager
     def running(self, steps: int) -> Iterator[None]:
         """Hold the progress bar, and the threads that share the slabs of a single fit."""
-        with _bar(steps, self._progress) as self._bar, self._threads() as threaded:
-
-            def mapper(function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
-                for result in threaded(function, tasks):
-                    self.advance(0)
-                    yield result
-
-            with sharing(mapper):
-                yield
+        with (
+            _bar(steps, self._progress) as self._bar,
+            self._threads() as threaded,
+            _ticking(self._bar),
+            sharing(threaded),
+        ):
+            yield
 
     def in_threads(self, function: Callable[[Any], T], tasks: Sequence[Any]) -> list[T]:
         """`function` of each task, for work that is mostly large steps of numpy."""
@@ -67,7 +68,7 @@ class Workers:
             pool.shutdown(wait=False, cancel_futures=True)
 
     def advance(self, steps: int) -> None:
-        """Move the progress bar, or with 0 just let it appear."""
+        """Move the progress bar."""
         self._bar.update(steps)
 
     def map(
@@ -127,6 +128,26 @@ def _import(module: str) -> None:
 def _call(function: Callable[[Any, Any], T], shared: object, task: Parcel[Any]) -> Parcel[T]:
     with one_blas_thread():
         return Parcel(function(shared, task.content))
+
+
+@contextmanager
+def _ticking(bar: Any) -> Iterator[None]:
+    """Let the bar appear, and its clock run, while a single step takes long."""
+    done = threading.Event()
+
+    def tick() -> None:
+        while not done.wait(_TICK):
+            bar.update(0)
+
+    clock = threading.Thread(target=tick, daemon=True)
+    if not bar.disable:
+        clock.start()
+    try:
+        yield
+    finally:
+        done.set()
+        if clock.is_alive():
+            clock.join()
 
 
 def _bar(steps: int, progress: bool | None) -> Any:

@@ -5,6 +5,7 @@ import pickle
 import signal
 import subprocess
 import sys
+import time
 import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -179,3 +180,14 @@ def test_a_worker_starts_without_pandas_and_the_package_still_has_its_names():
     code += "assert set(drdid.__all__) <= set(dir(drdid)) and not hasattr(drdid, 'absent');"
     code += "from drdid import *; assert callable(drdid) and datasets.card_krueger and errors"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_bar_appears_while_its_first_step_is_under_way(monkeypatch):
+    monkeypatch.setattr(workers, "PROGRESS_DELAY", 0.01)
+    monkeypatch.setattr(workers, "_TICK", 0.01)
+    monkeypatch.setattr(sys, "stderr", shown := io.StringIO())
+    with workers.Workers(1, progress=True).running(10):
+        for _ in range(1000):
+            if not shown.getvalue():
+                time.sleep(0.01)
+        assert "drdid:   0%" in shown.getvalue()
