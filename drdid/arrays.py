@@ -13,7 +13,7 @@ Numbers = TypeVar("Numbers", bound=NDArray[Any])
 
 
 def increments(cumulative: Numbers) -> Numbers:
-    """The inverse of a cumulative sum along the last axis, in a tenth of `np.diff`'s overhead."""
+    """The inverse of a cumulative sum along the last axis, without `np.diff`'s overhead."""
     steps = cumulative.copy()
     steps[..., 1:] -= cumulative[..., :-1]
     return steps

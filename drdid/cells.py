@@ -181,9 +181,14 @@ class Cell:
     @cached_property
     def has_large_clusters(self) -> bool:
         """Whether sums by cluster are much cheaper than sums over rows."""
-        return self.has_at_most(min(len(self.weights) // _ROWS_A_CLUSTER, _MOST_CLUSTERS))
+        return self.has_at_most_clusters(min(len(self.weights) // _ROWS_A_CLUSTER, _MOST_CLUSTERS))
 
-    def has_at_most(self, n_clusters: int) -> bool:
+    @property
+    def has_few_clusters(self) -> bool:
+        """Whether totals by cluster are small enough to keep."""
+        return self.has_at_most_clusters(_MOST_CLUSTERS)
+
+    def has_at_most_clusters(self, n_clusters: int) -> bool:
         """Whether it has no more clusters. Where they are many, its first rows show that."""
         return self._first_clusters <= n_clusters and len(self.clusters[0]) <= n_clusters
 

@@ -15,8 +15,6 @@ from drdid.solver.ranks import Ranks
 
 # A dense table is the faster until it has this many entries for each row that goes into it.
 _DENSE_ENTRIES = 20
-# With no more clusters, each one's influence on the CDF is found once, for any multipliers.
-_FEW_CLUSTERS = 256
 
 
 def grown(total: Floats, growth: Floats) -> Floats:
@@ -50,7 +48,7 @@ def _change_in_sum(multipliers: Multipliers, clusters: Ints, terms: Floats) -> F
 @shared
 def growth(multipliers: Multipliers, cell: Cell) -> Floats:
     """(B,): the relative change in the cell's total weight."""
-    if cell.has_at_most(_FEW_CLUSTERS):
+    if cell.has_few_clusters:
         return _change_in_sum(multipliers, cell.clusters[0], cell.cluster_totals) / cell.total
     return _change_in_sum(multipliers, cell.cluster, cell.weights) / cell.total
 
@@ -85,9 +83,9 @@ def _influence(outcome: CellOutcome) -> Floats:
 
 @shared
 def cdf_change(multipliers: Multipliers, outcome: CellOutcome, float32: bool) -> Floats:
-    """(K, B): the change in the cell's own CDF."""
+    """(K, B): the change in the cell's own CDF; with few clusters, from each one's influence."""
     cell = outcome.cell
-    if cell.has_at_most(_FEW_CLUSTERS):
+    if cell.has_few_clusters:
         return _influence(outcome) @ of_clusters(multipliers, cell)
     below = table_change(multipliers, cell, outcome.bins, outcome.n_bins, float32).cumsum(axis=0)
     return np.asarray(below - outcome.cdf * below[-1])
@@ -96,7 +94,7 @@ def cdf_change(multipliers: Multipliers, outcome: CellOutcome, float32: bool) ->
 @shared
 def drawn_cdf(multipliers: Multipliers, outcome: CellOutcome, float32: bool) -> Floats:
     """(K, B): the cell's own CDF. That of a single cluster is one column, repeated."""
-    if outcome.cell.has_at_most(1):
+    if outcome.cell.has_at_most_clusters(1):
         return np.broadcast_to(outcome.cdf, (outcome.n_bins, multipliers.normal.shape[1]))
     return outcome.cdf + cdf_change(multipliers, outcome, float32)
 

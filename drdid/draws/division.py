@@ -18,9 +18,10 @@ SHARED_COMPARISONS, _SHARED_PATTERNS = 6, 100
 # Each worker holds a comparison's working arrays. Past 400 MB of them, one comparison is at work.
 _MOST_SHARED_NUMBERS = 50_000_000
 # Processes never wait for each other, but take a second to start and must be sent their cells.
-# So many comparisons repay that, however small; and a fifth as many do if they have this work, in
-# units of 10 to 30 ns, which takes a survey of about so many rows.
-_MANY_COMPARISONS, _LONG_WORK, _LONG_ROWS = 500, 100_000_000, 200_000
+# So many comparisons repay that, however small they are.
+_MANY_COMPARISONS = 500
+# So many do if they have this work, in units of 10 to 30 ns, as a survey of about so many rows has.
+_MANY_LARGE_COMPARISONS, _LONG_WORK, _LONG_ROWS = 100, 100_000_000, 200_000
 # In a batch of so many, most of what a cell's comparisons share is worked out only once.
 _BATCH = 250
 # The progress bar moves only when a batch ends, so none has more work than takes half a minute.
@@ -31,7 +32,9 @@ def suits_processes(study: Study, options: Options) -> bool:
     """Whether batches of comparisons should go to a process for each core."""
     if len(study.comparisons) >= _MANY_COMPARISONS:
         return True
-    if 5 * len(study.comparisons) < _MANY_COMPARISONS or not _several_fit(study, options):
+    if len(study.comparisons) < _MANY_LARGE_COMPARISONS or not _memory_holds_several(
+        study, options
+    ):
         return False
     return _work(study) > _LONG_WORK
 
@@ -44,10 +47,10 @@ def starting_early(
     workers: Workers, n_comparisons: int, n_rows: int, *, has_covariates: bool
 ) -> AbstractContextManager[None]:
     """A context in which to build a study, while the processes that it is likely to need start."""
-    is_likely = (
-        n_comparisons * (5 if has_covariates and n_rows > _LONG_ROWS else 1) >= _MANY_COMPARISONS
+    fewest = (
+        _MANY_LARGE_COMPARISONS if has_covariates and n_rows > _LONG_ROWS else _MANY_COMPARISONS
     )
-    return workers.starting("drdid.draws.run") if is_likely else nullcontext()
+    return workers.starting("drdid.draws.run") if n_comparisons >= fewest else nullcontext()
 
 
 def batches_of(study: Study, n_workers: int) -> list[slice]:
@@ -61,10 +64,10 @@ def suits_threads(study: Study, options: Options) -> bool:
     """Whether threads should share the comparisons."""
     patterns = np.mean([sum(cell.n_patterns for cell in c.cells) for c in study.comparisons])
     is_enough = len(study.comparisons) >= SHARED_COMPARISONS and patterns >= _SHARED_PATTERNS
-    return bool(is_enough) and _several_fit(study, options)
+    return bool(is_enough) and _memory_holds_several(study, options)
 
 
-def _several_fit(study: Study, options: Options) -> bool:
+def _memory_holds_several(study: Study, options: Options) -> bool:
     outcomes = zip(study.grids, study.comparisons[0].outcomes, strict=True)
     numbers = (
         working_numbers(len(grid.thresholds), data.index.n_coefficients, options.draws)

@@ -74,6 +74,7 @@ def linearise(
 
     drawn = _observed(model, multipliers, perturbations[0].float32)
     cdf = counterfactual.combine(model, drawn, predicted)
+    # Where the estimate did not change, the solver's rounding must not pass for sampling error.
     base, point = model.table.base_move.treated, estimate.counterfactual
     (unchanged, _) = ((point == model.data.by_cell[base].cdf) & (point > 0) & (point < 1)).nonzero()
     if unchanged.size:

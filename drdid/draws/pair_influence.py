@@ -96,10 +96,10 @@ class _Cell:
 
         They are those of its marginal CDF, the joint CDF, and the log of the joint's slope in u.
         """
-        # With ρ = tanh u, these are 1 / √(1 - ρ²) and ρ times that.
-        growth = np.exp(quadrants.u) / 2
-        shrinkage = 0.25 / growth
-        cosh, sinh = growth + shrinkage, growth - shrinkage
+        # With ρ = tanh u, cosh u is 1 / √(1 - ρ²) and sinh u is ρ times that.
+        half_exp = np.exp(quadrants.u) / 2
+        half_inverse = 0.25 / half_exp
+        cosh, sinh = half_exp + half_inverse, half_exp - half_inverse
         scores = (quadrants.h, quadrants.k)
         terms: list[tuple[Floats, ...]] = []
         for side, (axis, index) in enumerate(

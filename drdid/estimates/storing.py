@@ -21,7 +21,7 @@ from drdid.estimates.packing import Packed, Packer, Stored, coarse
 from drdid.mass_points import may_hold_a_quantile
 from drdid.solver.comparison import Estimator
 from drdid.solver.shape import BinSample
-from drdid.solver.weights import cumulate, weigh
+from drdid.solver.weights import cumulate
 from drdid.study import Comparison, OutcomeData
 
 
@@ -139,7 +139,7 @@ class _Store:
         sample = treated_sample if self._is_reference else self.estimator.bin_samples[at]
         refined = None if self._is_reference else self.estimator.refined[at]
         if changes is not None and changes.has_ties and not self._is_reference:
-            scaled = weigh(model.index.cells, model.table)
+            scaled = model.weights
             cdf = changes.counterfactual(scaled, upper=True).T
             other_bound = Draws(cdf, changes.bin_sample(scaled, upper=True))
         treated, untreated = self._stored("outcomes", at, [len(thresholds)])

@@ -41,7 +41,7 @@ class Part(NamedTuple):
     limits: tuple[float, float] | None
 
     @property
-    def hjumps_row_means(self) -> bool:
+    def has_drawn_row_means(self) -> bool:
         """Whether the rows give their part of the mean in every draw."""
         return self.row_means is not None and len(self.row_means) > 1
 
@@ -124,7 +124,7 @@ class Averaging:
     def _errors(self) -> _Errors:
         errors, shares = _Errors(np.zeros(self.shares.shape[1] - 1)), self.shares[:, 1:]
         for part, share in zip(self.parts, shares, strict=True):
-            if part.row_means is not None and part.hjumps_row_means:
+            if part.row_means is not None and part.has_drawn_row_means:
                 errors.mean += share * (part.row_means[1:] - part.row_means[0])
         rest = ~self._add_jumps(errors)
         for part, share, estimate in compress(
@@ -189,7 +189,7 @@ def _centre(part: Part) -> Floats:
 def _drawn_centres(part: Part) -> Floats:
     """(K,): each bin's mean, less what the rows' own draws cover."""
     shape = part.draws.shape
-    if not part.hjumps_row_means:
+    if not part.has_drawn_row_means:
         return shape.centres
     if part.limits is None:
         return 0 * shape.centres

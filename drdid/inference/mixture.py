@@ -222,15 +222,13 @@ class Mixture:
         With the identity link a small cohort's counterfactual leaves [0, 1] by as much as the
         trend, so clipping it alone would lose the trend. It is rearranged only in the average.
         """
-        rows, is_late = (
-            outcome.row_means,
-            self._is_linear and has_small_treated_group(outcome.counts),
-        )
+        rows = outcome.row_means
+        only_in_average = self._is_linear and has_small_treated_group(outcome.counts)
         return Part(
             draws=outcome.counterfactual,
             refined=outcome.refined,
             second_order_term=outcome.second_order_term,
-            is_rearranged=self.options.rearrange and not is_late,
+            is_rearranged=self.options.rearrange and not only_in_average,
             row_means=rows.counterfactual if rows else None,
             limits=rows.limits if rows else None,
         )

@@ -1,7 +1,7 @@
 """Send very many small arrays to another process at once.
 
 joblib looks at each array in Python, to see whether it should be mapped into memory, and for a
-long study that takes nearly as long as fitting it. So it is shown only the large ones.
+long study that takes seconds. So it is shown only the large ones.
 """
 
 import pickle

@@ -38,7 +38,7 @@ def bivariate_cdf(h: ArrayLike, k: ArrayLike, rho: ArrayLike) -> Floats:
 
 
 def normal_cdf(values: Floats) -> Floats:
-    """Φ. In single precision it is Page's (1977) logistic, five times as fast and within 0.0002."""
+    """Φ. In single precision it is Page's (1977) logistic, which is faster and within 0.0002."""
     if values.dtype != np.float32:
         return np.asarray(special.ndtr(values))
     return Logit.survival(values * (-1.5976 - 0.070566 * values * values))

@@ -66,7 +66,7 @@ class RowSample:
         return Logit.survival(-slopes.T.astype(np.float32) @ self.columns)
 
     def std_error(self, factors: Floats, values: Floats) -> Floats:
-        """(q, m): that of the sums of (q, r) `factors` times (m, r) `values`, which are lost."""
+        """(q, m): that of sums of (q, r) `factors` times (m, r) `values`, which it overwrites."""
         variances = np.dot(self.left_out * factors**2, np.square(values, out=values).T)
         return np.asarray(np.sqrt(variances))
 
@@ -151,12 +151,17 @@ class LargeCell:
 
         information = diagonal(curvature) * self._unexplained[:, at]
         gradient_error = sample.std_error(sample.weighted, remainder)
-        is_fitted = self._scale * gradient_error**2 < _GRADIENT_ERROR**2 * information
+        is_gradient_precise = self._scale * gradient_error**2 < _GRADIENT_ERROR**2 * information
         curvature_error = sample.std_error(squares, change)
-        is_curved = curvature_error < _CURVATURE_ERROR * information
+        is_curvature_precise = curvature_error < _CURVATURE_ERROR * information
         # A sample that misses the few rows that matter would show no error either.
-        is_curved &= np.dot(squares, density.T) >= _LEAST_SEEN * diagonal(curvature)
-        return fitted, curvature, ~np.all(is_fitted, axis=0), ~np.all(is_curved, axis=0)
+        is_curvature_precise &= np.dot(squares, density.T) >= _LEAST_SEEN * diagonal(curvature)
+        return (
+            fitted,
+            curvature,
+            ~np.all(is_gradient_precise, axis=0),
+            ~np.all(is_curvature_precise, axis=0),
+        )
 
     def by_cluster(self, slopes: Floats, at: Ints, observed: Floats) -> Floats:
         """(G, q, m): each cluster's Σ w x Λ at the solution, given its `observed` Σ w x I."""

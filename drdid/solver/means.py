@@ -31,7 +31,8 @@ def row_means(model: Model, observed: Observed) -> Floats:
     data, means = model.data, np.zeros((2, observed.totals.shape[1]))
     for tails, limit in zip(model.outermost, model.mean_limits, strict=True):
         sign = tails[0].sign
-        if sign * data.target.distinct.values[-(sign > 0)] > sign * limit:
+        outermost = data.target.distinct.values[-1 if sign > 0 else 0]
+        if sign * outermost > sign * limit:
             means[0] += sign * observed.mean(excess(data.target, sign * limit, sign))
         for tail, share in zip(tails, model.move_shares, strict=True):
             # The rows that land beyond the limit, by their weights and by the error in their shift.
@@ -81,7 +82,7 @@ def _within_bins(model: Model) -> Iterator[tuple[int, float, RowMean]]:
             parts = group_shares(move, trend, totals)[:, 0]
             terms += [(trend.sign, trend.after, parts), (-trend.sign, trend.before, parts)]
         for sign, cells, parts in terms:
-            cdfs = [data.by_cell[cell].below / data.by_cell[cell].below[-1] for cell in cells]
+            cdfs = [data.by_cell[cell].cdf[:, 0] for cell in cells]
             ratio = slope(cdf) / (parts @ list(map(slope, cdfs)))
             for cell, part in zip(cells, parts, strict=True):
                 yield 1, sign * share * part, residuals(cell, sample.shape, ratio)

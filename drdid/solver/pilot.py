@@ -65,7 +65,7 @@ class PilotModel:
 
     def at(self, threshold: int) -> Pilot:
         """One scoring step from the fit without covariates, which no separation can send off."""
-        shares = np.array([y.below[threshold] / y.below[-1] for y in self._outcomes])
+        shares = np.array([y.cdf[threshold, 0] for y in self._outcomes])
         shares = shares.clip(1e-6, 1 - 1e-6)
         densities = self.link.density(self.link.inverse(shares))
         precisions = densities**2 / (shares * (1 - shares))

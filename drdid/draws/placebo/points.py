@@ -28,6 +28,7 @@ def moved_points(
     """
     of_places = _residuals(clusters, model, 1) if model.table.base_move.corrections else None
     residuals = _residuals(clusters, model, 0) - (0.0 if of_places is None else of_places)
+    # Ranks only divide the variance among the treated clusters, so a single one needs none.
     ranks = _ranks(clusters, model) if len(clusters.treated.clusters) > 1 else None
     errors = clusters.rescale(residuals[:, None], residuals**2, ranks=ranks)
     earlier = model.data.by_cell[model.table.base_move.treated]

@@ -39,9 +39,10 @@ class TooLarge(DrdidError):
 
 def pack(document: dict[str, Any], members: Sequence[Member], workers: Workers) -> bytes:
     """The bytes of a file, from its JSON and the members that `flattened` has filled."""
-    index = json.dumps(document, allow_nan=False, check_circular=False, separators=(",", ":"))
+    text = json.dumps(document, allow_nan=False, check_circular=False, separators=(",", ":"))
+    index = text.encode()
     with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-        _write(archive, DOCUMENT, Encoded(index.encode(), deflated(index.encode())))
+        _write(archive, DOCUMENT, Encoded(index, deflated(index)))
         for some in (members[at] for at in slices(len(members), _AT_ONCE)):
             for member, encoded in zip(some, workers.in_threads(Member.encoded, some), strict=True):
                 _write(archive, f"{member.number}.npy", encoded)
