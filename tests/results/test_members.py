@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from drdid.parallel.workers import Workers
-from drdid.results.storage import archive
-from drdid.results.storage.members import DIFFERENCED, FOLDED, Members, deflated
+from drdid.results.storage import archive, zipping
+from drdid.results.storage.members import DIFFERENCED, FOLDED, Members
 
 
 def round_trip(values):
@@ -32,10 +32,11 @@ def test_integers_survive_at_their_extremes(key, kind):
         np.testing.assert_array_equal(restored, array, strict=True)
 
 
-def test_noise_is_copied_and_the_rest_deflated_in_one_stream():
-    content = bytes(50_000) + np.random.default_rng(0).bytes(50_000) + b"ab" * 25_000
-    stream = deflated(content, [50_000, 100_000])
-    assert zlib.decompress(stream, -zlib.MAX_WBITS) == content and len(stream) < 51_500
+def test_files_work_where_isal_is_not_installed(monkeypatch):
+    monkeypatch.setattr(zipping, "compress", zlib.compress)
+    monkeypatch.setattr(zipping, "decompressobj", zlib.decompressobj)
+    noise = np.random.default_rng(0).normal(size=(300, 100))
+    np.testing.assert_array_equal(round_trip({"plain": noise})["plain"], noise, strict=True)
 
 
 @pytest.mark.parametrize(

@@ -3,12 +3,10 @@
 import io
 import json
 import math
-import re
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
-from types import SimpleNamespace
 from typing import IO, Any
 
 import numpy as np
@@ -17,7 +15,8 @@ import pandas as pd
 from drdid.errors import DrdidError
 from drdid.parallel.slabs import slices
 from drdid.parallel.workers import Workers
-from drdid.results.storage.members import Encoded, Member, Members, deflated, numbers_in
+from drdid.results.storage.members import Member, Members, numbers_in
+from drdid.results.storage.zipping import Deflated, read_member, write_member
 
 DOCUMENT = "record.json"
 # Each is far above what the largest benchmark saves, and below what would exhaust a machine.
@@ -26,10 +25,9 @@ MOST_DOCUMENT_BYTES = 100_000_000
 MOST_NESTING = 32
 # Draws pack to a half or so. A large file that packs far better is not made of them.
 MOST_RATIO, _ANY_RATIO_UP_TO = 100, 200_000_000
-# So many members are encoded together, a few MB each, before they are written.
+# So many members are deflated together, a few MB each, before they are written.
 _AT_ONCE = 32
-# The member and the kind in an array's node, as `pack` writes it.
-_ARRAY = re.compile(rb'{"array":\[(\d+),"([^"]+)"')
+_AS_IS = frozenset({int, str, bool, type(None)})
 _NOT_NESTING = bytes(set(range(256)) - set(b'"[]{}'))
 
 
@@ -39,35 +37,26 @@ class TooLarge(DrdidError):
 
 def pack(document: dict[str, Any], members: Sequence[Member], workers: Workers) -> bytes:
     """The bytes of a file, from its JSON and the members that `flattened` has filled."""
+    document = document | {"kinds": [member.kind for member in members]}
     text = json.dumps(document, allow_nan=False, check_circular=False, separators=(",", ":"))
-    index = text.encode()
     with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-        _write(archive, DOCUMENT, Encoded(index, deflated(index)))
+        write_member(archive, DOCUMENT, Deflated.of(text.encode()))
         for some in (members[at] for at in slices(len(members), _AT_ONCE)):
-            for member, encoded in zip(some, workers.in_threads(Member.encoded, some), strict=True):
-                _write(archive, f"{member.number}.npy", encoded)
+            streams = workers.in_threads(lambda member: Deflated.of(member.content()), some)
+            for member, deflated in zip(some, streams, strict=True):
+                write_member(archive, f"{member.number}.npy", deflated)
     return buffer.getvalue()
-
-
-def _write(archive: zipfile.ZipFile, name: str, member: Encoded) -> None:
-    file: Any
-    with archive.open(name, "w", force_zip64=len(member.content) > 2**30) as file:
-        # zipfile takes no stream that is deflated already. If it ever ignores this stand-in for its
-        # compressor, it deflates the content itself, and the file is as good.
-        file._compressor = SimpleNamespace(compress=lambda _: b"", flush=lambda: member.deflated)
-        file.write(member.content)
 
 
 def flattened(value: Any, key: str, members: Members) -> Any:
     """The JSON of the value of some `key`. Its arrays go among the `members`."""
-    if value is None or type(value) in (int, str, bool):
-        return value
     if isinstance(value, np.ndarray):
         return members.node(value, key)
-    if isinstance(value, tuple | list):
-        return [flattened(item, key, members) for item in value]
-    if type(value) is float and math.isfinite(value):
+    if type(value) in _AS_IS or (type(value) is float and math.isfinite(value)):
         return value
+    if isinstance(value, tuple | list):
+        is_plain = _AS_IS.issuperset(map(type, value))
+        return value if is_plain else [flattened(item, key, members) for item in value]
     if isinstance(value, pd.Timestamp):
         zone = getattr(value.tz, "key", None) or getattr(value.tz, "zone", None)
         return {"timestamp": value.isoformat(), "zone": zone, "unit": value.unit}
@@ -87,30 +76,35 @@ def opened(file: IO[bytes], most_bytes: float | None) -> Iterator[tuple[Any, Cal
     with zipfile.ZipFile(file) as archive:
         if most_bytes is not None:
             _check_size(archive, most_bytes)
-        index = _read(archive, DOCUMENT)
+        index = read_member(archive, DOCUMENT)
         _check_nesting(index)
         document = json.loads(index.decode("utf-8-sig"))
+        kinds = document.pop("kinds", ())
 
         @cache
         def member(name: str, kind: str | None) -> Any:
-            return numbers_in(_read(archive, name), kind)
+            return numbers_in(read_member(archive, name), kind)
 
-        def read_ahead(named: tuple[bytes, bytes]) -> None:
+        def read_ahead(number: int) -> None:
             with suppress(Exception):
-                member(f"{int(named[0])}.npy", named[1].decode())
+                member(f"{number}.npy", kinds[number])
 
         @cache
         def part(number: int, kind: str, start: int, *shape: int) -> Any:
             return member(f"{number}.npy", kind)[start : start + math.prod(shape)].reshape(shape)
 
-        def of_node(node: dict[str, Any]) -> Any:
-            """Up to version 4, each array was a member by itself."""
-            where = node["array"]
-            return member(where, node.get("planes")) if isinstance(where, str) else part(*where)
+        def rebuilt(node: Any) -> Any:
+            if type(node) is list:
+                return tuple(node if _AS_IS.issuperset(map(type, node)) else map(rebuilt, node))
+            if type(node) is not dict:
+                return node
+            if (where := node.get("array")) is None:
+                return _value(node, rebuilt)
+            # Up to version 4, each array was a member by itself.
+            return member(where, node.get("planes")) if type(where) is str else part(*where)
 
-        kinds = dict(_ARRAY.findall(index))
-        Workers(None, progress=False).in_threads(read_ahead, list(kinds.items()))
-        yield document, lambda node: _rebuild(node, of_node)
+        Workers(None, progress=False).in_threads(read_ahead, range(len(kinds)))
+        yield document, rebuilt
 
 
 def _check_size(archive: zipfile.ZipFile, most_bytes: float) -> None:
@@ -137,27 +131,12 @@ def _check_nesting(index: bytes) -> None:
         raise TooLarge(f"it is nested deeper than the limit of {MOST_NESTING} levels")
 
 
-def _read(archive: zipfile.ZipFile, name: str) -> bytes:
-    """A member, of which no more is unpacked than it declares."""
-    info = archive.getinfo(name)
-    if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-        raise ValueError(info.compress_type)
-    with archive.open(info) as member:
-        return member.read(info.file_size + 1)
-
-
-def _rebuild(node: Any, array: Any) -> Any:
-    if isinstance(node, list):
-        return tuple([_rebuild(item, array) for item in node])
-    if not isinstance(node, dict):
-        return node
+def _value(node: dict[str, Any], rebuilt: Callable[[Any], Any]) -> Any:
     if "number" in node:
         return float(node["number"])
-    if "array" in node:
-        return array(node)
     if "timestamp" in node:
         moment: Any = pd.Timestamp(node["timestamp"]).as_unit(node["unit"])
         return moment.tz_convert(node["zone"]) if node["zone"] else moment
     if node.keys() >= {"period", "frequency"}:
         return pd.Period(ordinal=node["period"], freq=node["frequency"])
-    return {key: _rebuild(item, array) for key, item in node.items()}
+    return {key: rebuilt(item) for key, item in node.items()}

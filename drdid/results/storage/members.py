@@ -3,11 +3,9 @@
 import hashlib
 import io
 import math
-import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,18 +13,9 @@ from drdid.arrays import increments
 
 # A member takes further arrays up to so many numbers, which keeps its working copies small.
 _MEMBER_SIZE = 250_000
-# So many bytes show whether a longer run of them would compress.
-_GLANCE = 4_000
 # Marks on a type of integers: they are folded, so that small ones of either sign have a high byte
 # of zero; and what is folded is each one less the one before.
 FOLDED, DIFFERENCED = "z", "dz"
-
-
-class Encoded(NamedTuple):
-    """The `content` of an .npy file, and the same as a `deflated` stream."""
-
-    content: bytes
-    deflated: bytes
 
 
 @dataclass
@@ -38,8 +27,8 @@ class Member:
     arrays: list[Any] = field(default_factory=list)
     size: int = 0
 
-    def encoded(self) -> Encoded:
-        """The numbers' first bytes, then their second, and so on."""
+    def content(self) -> bytes:
+        """An .npy file of the numbers' first bytes, then their second, and so on."""
         dtype, _, mark = self.kind.partition(" ")
         numbers = np.concatenate(self.arrays, axis=None, dtype=dtype)
         if mark:
@@ -47,28 +36,7 @@ class Member:
             numbers = (numbers << 1) ^ (numbers >> (8 * numbers.itemsize - 1))
         planes = numbers.astype(dtype, copy=False)[:, None].view(np.uint8).T
         np.save(file := io.BytesIO(), np.ascontiguousarray(planes), allow_pickle=False)
-        content = file.getvalue()
-        cuts = range(len(content) - numbers.nbytes, len(content), max(len(numbers), _GLANCE))[1:]
-        # Rounded draws repeat nothing but runs, and not looking for more takes half the time.
-        runs_only = bool(mark) and numbers.itemsize <= 2
-        return Encoded(content, deflated(content, cuts, runs_only=runs_only))
-
-
-def deflated(content: bytes, cuts: Sequence[int] = (), *, runs_only: bool = False) -> bytes:
-    """As a zip file holds it. A piece between the `cuts` that looks like noise is only copied."""
-    view = memoryview(content)
-    blocks: list[bytes] = []
-    strategy = zlib.Z_RLE if runs_only else zlib.Z_DEFAULT_STRATEGY
-    for start, end in pairwise([0, *cuts, len(content)]):
-        piece = view[start:end]
-        glance = piece[len(piece) // 2 :][:_GLANCE]
-        is_noise = len(glance) == _GLANCE and len(zlib.compress(glance, 1)) > _GLANCE
-        compressor = zlib.compressobj(
-            0 if is_noise else 1, wbits=-zlib.MAX_WBITS, strategy=strategy
-        )
-        ending = zlib.Z_FINISH if end == len(content) else zlib.Z_SYNC_FLUSH
-        blocks += compressor.compress(piece), compressor.flush(ending)
-    return b"".join(blocks)
+        return file.getvalue()
 
 
 class Members:
@@ -84,12 +52,10 @@ class Members:
         self._nodes: dict[object, dict[str, Any]] = {}
 
     def node(self, array: Any, key: str) -> dict[str, Any]:
-        """Its JSON. The array must live until the members are encoded."""
+        """Its JSON. The array must live until the members are written."""
         if (node := self._nodes.get(id(array))) is None:
-            digest = (
-                hashlib.sha256(np.ascontiguousarray(array).data).digest() if array.size else b""
-            )
-            if (node := self._nodes.get(content := (array.dtype, array.shape, digest))) is None:
+            content = array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
+            if (node := self._nodes.get(content)) is None:
                 node = self._nodes[content] = self._add(array, key)
             self._nodes[id(array)] = node
         return node
@@ -122,8 +88,10 @@ def numbers_in(content: bytes, kind: str | None) -> Any:
         return numbers
     if mark not in (FOLDED, DIFFERENCED):
         raise ValueError(kind)
-    numbers = (joined.view(dtype.replace("i", "u"))[..., 0] >> 1).astype(dtype) ^ -(numbers & 1)
-    return numbers.cumsum(dtype=numbers.dtype) if mark == DIFFERENCED else numbers
+    signs, unsigned = -(numbers & 1), numbers.view(dtype.replace("i", "u"))
+    unsigned >>= 1
+    numbers ^= signs
+    return numbers.cumsum(dtype=dtype, out=numbers) if mark == DIFFERENCED else numbers
 
 
 def _array(content: bytes) -> Any:
