@@ -77,6 +77,9 @@ def whiten(
 
 def _independent(root: Floats, spread: Floats, varies: Bools) -> list[int]:
     """The columns that add something to those before them, by Gram-Schmidt."""
+    # The root is triangular, so if none is left out its diagonal holds what each column adds.
+    if varies.all() and (np.abs(root.diagonal()) > COLLINEAR * spread).all():
+        return list(range(len(varies)))
     kept: list[int] = []
     span = np.empty(root.shape[::-1])
     for term in map(int, np.flatnonzero(varies)):
@@ -141,6 +144,7 @@ def _unidentified(index: Index) -> Floats:
         cell, enters = index.cells[at], index.enters[at]
         root = (cell.root @ index.mapping.T)[:, index.column[enters]]
         products[np.ix_(enters, enters)] += root.T @ root / cell.total
-    size, directions = np.linalg.eigh(products)
-    null = directions[:, size < 1e-11 * size[-1]]
+    sizes = np.linalg.eigvalsh(products)
+    n_null = np.count_nonzero(sizes < 1e-11 * sizes[-1])
+    null = np.linalg.eigh(products)[1][:, :n_null] if n_null else products[:, :0]
     return np.asarray(null @ null.T)

@@ -14,7 +14,7 @@ from drdid.design.spec import AS_SAMPLED, ComparisonSpec, Reweighting, Synthetic
 from drdid.memory import check_terms
 from drdid.pools import Pool
 from drdid.reading.sample import Sample
-from drdid.reading.terms import GLANCE
+from drdid.reading.terms import GLANCE, Basis
 from drdid.synthetic_control import SyntheticControl
 
 # A refit tabulates patterns by thresholds by draws, which past this many outgrows the rows.
@@ -47,8 +47,7 @@ class Terms:
     def of(cls, sample: Sample) -> "Terms":
         """Those of a sample."""
         bases = [basis for basis in sample.bases.values() if basis.terms]
-        keys = [b.values if b.pattern is None else b.pattern[None].astype(float) for b in bases]
-        pattern, examples = _patterns(keys, len(sample.weights))
+        pattern, examples = _patterns(bases, len(sample.weights))
         shape = len(sample.weights[examples]), 1 + sum(len(basis.terms) for basis in bases)
         check_terms(*shape)
         source = np.ones(shape)
@@ -72,10 +71,26 @@ class Terms:
         return both[:, :, self.distinct]
 
 
-def _patterns(bases: Sequence[Floats], n_rows: int) -> tuple[Ints | None, Ints | slice]:
-    """Number the distinct rows of (terms, rows) `bases`, with an example of each, if worth it."""
+def _patterns(bases: Sequence[Basis], n_rows: int) -> tuple[Ints | None, Ints | slice]:
+    """Number the distinct rows of some `bases`, with an example of each, if that is worth it."""
     if not bases:
         return np.zeros(n_rows, dtype=np.int32), slice(1)
+    if len(bases) == 1 and (pattern := bases[0].pattern) is not None:
+        return _with_examples(pattern, bases[0].values.shape[1])
+    keys = [b.values if b.pattern is None else b.pattern[None].astype(float) for b in bases]
+    return _equal_rows(keys, n_rows)
+
+
+def _with_examples(pattern: Ints, n_patterns: int) -> tuple[Ints | None, Ints | slice]:
+    if n_patterns > min(_MOST_PATTERNS, len(pattern) // 4):
+        return None, slice(None)
+    examples = np.empty(n_patterns, dtype=np.intp)
+    examples[pattern] = np.arange(len(pattern))
+    return pattern.astype(np.int32), examples
+
+
+def _equal_rows(bases: Sequence[Floats], n_rows: int) -> tuple[Ints | None, Ints | slice]:
+    """The same for (terms, rows) values, by way of a random combination of them."""
     if any(len(pd.unique(term)) > 0.95 * GLANCE for basis in bases for term in basis[:, :GLANCE]):
         return None, slice(None)
     rng, key = np.random.default_rng(0), np.zeros(n_rows)
@@ -85,16 +100,13 @@ def _patterns(bases: Sequence[Floats], n_rows: int) -> tuple[Ints | None, Ints |
         factors = rng.uniform(1, 2, len(basis)) / np.where(sizes > 0, sizes, 1.0)
         for part in parts:  # BLAS might round equal rows differently.
             key[part] += np.multiply(basis[:, part], factors[:, None], order="C").sum(axis=0)
-    pattern, distinct = pd.factorize(key, use_na_sentinel=False)
-    if len(distinct) > min(_MOST_PATTERNS, n_rows // 4):
-        return None, slice(None)
-    examples = np.empty(len(distinct), dtype=np.intp)
-    examples[pattern] = np.arange(n_rows)
-    for basis in bases:
+    codes, distinct = pd.factorize(key, use_na_sentinel=False)
+    pattern, examples = _with_examples(codes, len(distinct))
+    for basis in bases if pattern is not None else ():
         rows = np.ascontiguousarray(basis.T[examples])
-        if not all(np.array_equal(rows.take(pattern[p], axis=0), basis.T[p]) for p in parts):
+        if not all(np.array_equal(rows.take(codes[p], axis=0), basis.T[p]) for p in parts):
             return None, slice(None)  # Two different rows had one key.
-    return pattern.astype(np.int32), examples
+    return pattern, examples
 
 
 class CellMaker:

@@ -11,9 +11,9 @@ from drdid.draws import cell_changes
 from drdid.draws.fits import mixed
 from drdid.draws.multipliers import Multipliers
 from drdid.draws.perturbation import Perturbation
-from drdid.parallel.slabs import slices, sum_slabs
+from drdid.parallel.slabs import sum_slabs
 from drdid.solver import counterfactual
-from drdid.solver.algebra import scaled_inverse, solve_partialled
+from drdid.solver.algebra import scaled_inverse, solve_partialled, solve_semidefinite
 from drdid.solver.assembly import anchored, penalise
 from drdid.solver.cluster_sums import fitted_by_cluster
 from drdid.solver.likelihood import make_likelihood
@@ -23,9 +23,6 @@ from drdid.solver.model import Model
 from drdid.solver.newton import Need
 from drdid.solver.observed import Observed
 from drdid.solver.separation import Separation
-
-# Inverting Hessians makes several copies of them, so it is done 16 MB at a time.
-_MOST_INVERTED = 2_000_000
 
 
 class Linearised(NamedTuple):
@@ -68,7 +65,8 @@ def linearise(
             model, slopes, predicted[cell][span, 0], over, perturbations
         )
         move = np.zeros((len(change), change.shape[2]))
-        move[span] = by_rows + ((gradient.T @ loading)[:, None] @ change[span])[:, 0]
+        in_coefficients = (gradient.T @ loading).astype(change.dtype)
+        move[span] = by_rows + (in_coefficients[:, None] @ change[span])[:, 0]
         predicted[cell] = mixed(move, to_draws)
         predicted[cell] += estimate.predicted[cell]
 
@@ -186,7 +184,8 @@ def _coefficient_change(
         change = _share_score_change(separation, coefficients, perturbations)
     within = slice(core[0], core[-1] + 1)
     if prior_draws is not None and model.shrinkage.prior_spread.size:
-        change[within] += model.penalty @ model.shrinkage.prior_mean(prior_draws)
+        of_prior = model.penalty @ model.shrinkage.prior_mean(prior_draws)
+        change[within] += of_prior.astype(change.dtype)
 
     def curvature_at(at: Ints) -> Floats:
         likelihood = make_likelihood(separation, model.weights, model.observed.cdfs)
@@ -202,8 +201,7 @@ def _coefficient_change(
     if model.diagonal.n_blocks > 1:
         change[within] = solve_partialled(curvature, change[within], model.diagonal)
     else:
-        for part in slices(len(curvature), _MOST_INVERTED // curvature[0].size):
-            change[within][part] = scaled_inverse(curvature[part]) @ change[within][part]
+        change[within] = solve_semidefinite(curvature, change[within])
     anchor_scores = [change[tail.anchor].copy() for tail in model.tails]
     change[: core[0]], change[core[-1] :] = change[core[0]], change[core[-1]]
     for tail, score in zip(model.tails, anchor_scores, strict=True):
@@ -265,11 +263,10 @@ def _score_change(
         return perturbation.sums(scores, len(positions), by_row.T)
 
     n_draws = perturbations[0].multipliers.normal.shape[1]
-    change = np.zeros((index.n_coefficients, len(positions), n_draws))
+    change = np.zeros((index.n_coefficients, len(positions), n_draws), model.precision)
     for cell in index.fitted:
-        sums = of_cell(cell)
-        sums[separation.cell_dropped[cell, :, 0]] = 0.0
-        sums = np.ascontiguousarray(sums.transpose(1, 0, 2))
+        sums = np.ascontiguousarray(of_cell(cell).transpose(1, 0, 2), model.precision)
+        sums[:, separation.cell_dropped[cell, :, 0]] = 0.0
         for coefficient in np.flatnonzero(index.enters[cell]):
             change[coefficient] += sums[index.column[coefficient]]
     return change.transpose(1, 0, 2)

@@ -82,7 +82,7 @@ def linearised(
 def _outcome(drawn: Linearised, estimate: Fit, model: Model) -> Fit:
     change = drawn.coefficient_change
     fit = Fit(
-        coefficients=np.add(change, estimate.coefficients, out=change),
+        coefficients=np.add(change, estimate.coefficients.astype(change.dtype), out=change),
         treated=drawn.treated,
         counterfactual=drawn.counterfactual,
         offset=estimate.offset,

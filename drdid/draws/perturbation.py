@@ -76,7 +76,9 @@ class Perturbation:
 
     def of_cluster_sums(self, sums: Floats) -> Floats:
         """(m, q, B): the change in the total of (G, q, m) sums under the cell's own weights."""
-        return np.tensordot(sums.transpose(2, 1, 0), self._of_clusters, 1)
+        by_cluster = sums.astype(self.precision, copy=False).reshape(len(sums), -1)
+        changes = by_cluster.T @ self._of_clusters.astype(self.precision, copy=False)
+        return changes.reshape(*sums.shape[1:], -1).transpose(1, 0, 2)
 
     def sums(self, values: RowValues, n_values: int, columns: Floats) -> Floats:
         """(m, q, B): the change in the weighted sums of m quantities times (q, R) `columns`."""

@@ -12,6 +12,10 @@ from drdid.solver.comparison import Estimator
 from drdid.solver.model import Model
 from drdid.solver.separation import Separation
 
+# A large study takes each coefficient's band from half of its draws, but from no fewer than these.
+# They leave about 3% of noise in the critical value, where 500 leave 2%.
+_FEWEST_BAND_DRAWS = 250
+
 
 def coefficient_process(
     estimator: Estimator, outcome: int, draws: DrawnFits | None, *, coarse: bool
@@ -25,8 +29,9 @@ def coefficient_process(
     spread: Floats = np.full(estimate.shape, np.nan)
     largest: Floats = np.zeros((len(estimate), len(draws.size) if draws else 0))
     if draws and not draws.placebo:
-        changes = draws.outcomes[outcome].coefficients[:, core] - point
-        spread, largest = _deviations(to_units, changes, draws, np.isnan(estimate), float32=coarse)
+        drawn = draws.outcomes[outcome].coefficients[:, core]
+        changes = drawn - point.astype(drawn.dtype)
+        spread, largest = _deviations(to_units, changes, draws, np.isnan(estimate), coarse=coarse)
     if coarse:  # Only the quantiles of the largest deviations are used.
         spread, largest = rounded(spread, 15), rounded(np.sort(largest), 8).astype(np.float16)
     blocks = tuple(model.table.blocks[at].value for at in index.block[index.reported].tolist())
@@ -47,23 +52,24 @@ def _is_infinite(model: Model) -> Bools:
 
 
 def _deviations(
-    to_units: Floats, changes: Floats, draws: DrawnFits, infinite: Bools, *, float32: bool
+    to_units: Floats, changes: Floats, draws: DrawnFits, infinite: Bools, *, coarse: bool
 ) -> tuple[Floats, Floats]:
     """The `spread` and `largest` of `Coefficients`, from (p, m, B or D) whitened `changes`."""
-    kind, n_draws = np.float32 if float32 else np.float64, len(draws.size)
+    kind, n_draws = np.float32 if coarse else np.float64, len(draws.size)
+    in_band = min(max(n_draws // 2, _FEWEST_BAND_DRAWS), n_draws) if coarse else n_draws
     units = np.abs(to_units).max(axis=1, keepdims=True)  # Single precision has a short range.
     flat = changes.astype(kind, order="C", copy=False).reshape(len(changes), -1)
     changes = ((to_units / units).astype(kind) @ flat).reshape(changes.shape)
     to_draws: Floats | None = None
     if draws.directions is None or changes.shape[2] == n_draws:
-        squares = np.einsum("pkb,pkb->pk", changes, changes)
+        squares, changes = np.einsum("pkb,pkb->pk", changes, changes), changes[:, :, :in_band]
     else:
-        to_draws = draws.directions.to_draws.astype(kind)
+        to_draws = draws.directions.to_draws[:, :in_band].astype(kind)
         squares = np.einsum("pkd,pkd->pk", mixed(changes, draws.directions.products), changes)
     spread = np.where(infinite, np.nan, np.sqrt(squares / n_draws))
     changes *= 1 / np.where(spread > 0, spread, np.inf)[:, :, None]
-    largest = np.empty((len(changes), n_draws))
-    for part in slices(len(changes), 4 * SLAB // n_draws // changes.shape[1]):
+    largest = np.empty((len(changes), in_band), kind)
+    for part in slices(len(changes), 4 * SLAB // in_band // changes.shape[1]):
         deviations = mixed(changes[part], to_draws)
         largest[part] = np.abs(deviations, out=deviations).max(axis=1)
     return spread * units, largest

@@ -21,7 +21,7 @@ class Coefficients:
     positions : (m,)
     estimate, spread : (p, m)
         `spread` is the root mean square deviation of the draws. Infinite estimates are NaN.
-    largest : (p, B)
+    largest : (p, B or fewer)
         Each draw's largest deviation over the thresholds, in units of `spread`.
     """
 

@@ -1,18 +1,23 @@
-"""Send very many small arrays to another process at once.
+"""Send very many arrays to another process at once.
 
-joblib looks at each array in Python, to see whether it should be mapped into memory, and for a
-long study that takes seconds. So it is shown only the large ones.
+joblib maps an array of over a megabyte into the workers' memory, and sends any other down a pipe.
+It looks at each in Python to decide, which for a long study takes seconds. So it is shown only the
+large ones, and one block that holds all those of middling size.
 """
 
 import pickle
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
 
 from drdid.parallel.collector import no_collection
 
 T = TypeVar("T")
-# joblib's own limit, above which it sends an array just once.
-_LARGE_BYTES = 1_000_000
+# Up to the first size an array is quicker to copy than to place. The second is joblib's own limit,
+# above which it sends an array just once.
+_SMALL_BYTES, _LARGE_BYTES = 8_000, 1_000_000
+_ALIGNMENT = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,18 +27,43 @@ class Parcel(Generic[T]):
     content: T
 
     def __reduce__(self) -> tuple[Any, ...]:
-        large: list[object] = []
+        apart: list[pickle.PickleBuffer] = []
 
         def is_small(buffer: pickle.PickleBuffer) -> bool:
-            view = memoryview(buffer)
-            if view.nbytes > _LARGE_BYTES:
-                large.append(view.obj)
-            return view.nbytes <= _LARGE_BYTES
+            if memoryview(buffer).nbytes <= _SMALL_BYTES:
+                return True
+            apart.append(buffer)
+            return False
 
         with no_collection():
-            return _opened, (pickle.dumps(self.content, 5, buffer_callback=is_small), large)
+            return _opened, (pickle.dumps(self.content, 5, buffer_callback=is_small), _laid(apart))
 
 
-def _opened(packed: bytes, large: list[Any]) -> Parcel[Any]:
+class _Arrays(NamedTuple):
+    """For each array its slice of the `block`, or if it is large the array itself."""
+
+    places: list[Any]
+    block: Any
+
+
+def _laid(buffers: list[pickle.PickleBuffer]) -> _Arrays:
+    places: list[Any] = []
+    size = 0
+    for view in (memoryview(buffer) for buffer in buffers):
+        if view.nbytes > _LARGE_BYTES:
+            places.append(view.obj)
+        else:
+            places.append(slice(size, size + view.nbytes))
+            size += -(-view.nbytes // _ALIGNMENT) * _ALIGNMENT
+    block = np.zeros(size, np.uint8)
+    for place, buffer in zip(places, buffers, strict=True):
+        if isinstance(place, slice):
+            block.data[place] = buffer.raw()
+    return _Arrays(places, block)
+
+
+def _opened(packed: bytes, arrays: _Arrays) -> Parcel[Any]:
+    block = arrays.block.data
+    buffers = (block[place] if isinstance(place, slice) else place for place in arrays.places)
     with no_collection():
-        return Parcel(pickle.loads(packed, buffers=large))
+        return Parcel(pickle.loads(packed, buffers=buffers))

@@ -93,11 +93,14 @@ def _distinct_rows(frame: pd.DataFrame, names: list[str]) -> tuple[pd.DataFrame,
     pattern, most = np.zeros(len(frame), dtype=np.intp), len(frame) // 4
     if any(frame[name].iloc[:GLANCE].nunique() > 0.95 * GLANCE for name in names):
         return frame, None
+    size = 1
     for name in names:
         codes, levels = pd.factorize(frame[name])
-        pattern, distinct = pd.factorize(pattern * len(levels) + codes)
-        if len(distinct) > most:
-            return frame, None
+        pattern, size = pattern * len(levels) + codes, size * len(levels)
+        if size > most or name == names[-1]:  # Number only the combinations that occur.
+            pattern, distinct = pd.factorize(pattern)
+            if (size := len(distinct)) > most:
+                return frame, None
     examples = np.empty(pattern.max() + 1, dtype=np.intp)
     examples[pattern] = np.arange(len(frame))
     return frame.iloc[examples].reset_index(drop=True), pattern

@@ -4,8 +4,12 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 
 from drdid.arrays import Floats
+
+# From so many coefficients on, a call of LAPACK for each system beats numpy's loop over them all.
+_CHOLESKY_SIZE = 16
 
 
 class Diagonal(NamedTuple):
@@ -21,11 +25,12 @@ class Diagonal(NamedTuple):
 def solve(matrices: Floats, vectors: Floats, diagonal: Diagonal) -> Floats:
     """(p, m) solutions of (p, p, m) systems. A singular one spoils only its own."""
     size, n_problems = vectors.shape
-    if size > 32 and diagonal.n_blocks > 1:
-        return solve_partialled(matrices.transpose(2, 0, 1), vectors.T[:, :, None], diagonal)[
-            ..., 0
-        ].T
-    if size > 32 or n_problems < 8 * size:
+    if size > 32 or (size >= _CHOLESKY_SIZE and n_problems < 8 * size):
+        by_problem = matrices.transpose(2, 0, 1), vectors.T[:, :, None]
+        if size > 32 and diagonal.n_blocks > 1:
+            return solve_partialled(*by_problem, diagonal)[:, :, 0].T
+        return _by_cholesky(*by_problem)[0][:, :, 0].T
+    if n_problems < 8 * size:
         with suppress(np.linalg.LinAlgError):
             return np.linalg.solve(matrices.transpose(2, 0, 1), vectors.T[:, :, None])[:, :, 0].T
     # L D L', a column at a time for all problems: several times faster than LAPACK on each.
@@ -43,6 +48,32 @@ def solve(matrices: Floats, vectors: Floats, diagonal: Diagonal) -> Floats:
     for j in range(size - 2, -1, -1):
         solution[j] -= np.einsum("im,im->m", lower[j, j + 1 : size], solution[j + 1 :])
     return solution
+
+
+def solve_semidefinite(matrices: Floats, right: Floats) -> Floats:
+    """(m, p, r) solutions of (m, p, p) systems, in the precision of the `right` sides.
+
+    One that is nearly singular in that precision takes its pseudo-inverse, in double.
+    """
+    if matrices.shape[1] < _CHOLESKY_SIZE:
+        return scaled_inverse(matrices.astype(float)).astype(right.dtype, copy=False) @ right
+    solutions, pivots = _by_cholesky(matrices, right)
+    least = np.finfo(right.dtype).eps ** 0.5 * np.einsum("mii->mi", matrices)
+    for at in np.flatnonzero(~(pivots > least).all(axis=1)):
+        solutions[at] = scaled_inverse(matrices[at].astype(float)) @ right[at]
+    return solutions
+
+
+def _by_cholesky(matrices: Floats, right: Floats) -> tuple[Floats, Floats]:
+    """The (m, p, r) solutions and the (m, p) pivots; NaN where a matrix is not definite."""
+    factor_and_solve = get_lapack_funcs("posv", dtype=right.dtype)
+    solutions, roots = np.empty(right.shape, right.dtype), np.empty(right.shape[:2])
+    for at, (matrix, sides) in enumerate(zip(matrices, right, strict=True)):
+        factor, solutions[at], failure = factor_and_solve(matrix.T, sides, True)
+        roots[at] = factor.diagonal()
+        if failure:
+            solutions[at] = roots[at] = np.nan
+    return solutions, roots**2
 
 
 def solve_partialled(matrices: Floats, right: Floats, diagonal: Diagonal) -> Floats:
@@ -70,7 +101,7 @@ def solve_partialled(matrices: Floats, right: Floats, diagonal: Diagonal) -> Flo
     if right.shape[2] == 1:
         first = solve(schur.transpose(1, 2, 0), reduced[..., 0].T, Diagonal()).T[..., None]
     else:
-        first = scaled_inverse(schur) @ reduced
+        first = solve_semidefinite(schur, reduced)
     last -= partial @ first
     return np.concatenate([first, last], axis=1)
 

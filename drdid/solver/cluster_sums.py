@@ -21,9 +21,10 @@ def sums_by_cluster(cell: Cell, values: PatternValues, n_values: int, columns: F
     table, everything = cell.by_cluster, slice(0, n_values)
     if table.shape[0] * table.shape[1] <= 8 * table.nnz:  # Clusters share their patterns.
         dense = table.toarray().astype(columns.dtype, copy=False)
+        by_column = np.ascontiguousarray(columns)
 
         def slab(part: slice) -> list[Floats]:
-            weighted = dense[:, None, part] * columns[:, part]
+            weighted = dense[:, None, part] * by_column[:, part]
             return [weighted.reshape(-1, weighted.shape[2]) @ values(part, everything)]
 
         width = max(n_values, len(dense) * len(columns)) * columns.itemsize // 8
@@ -70,14 +71,17 @@ def fitted_by_cluster(model: Model, estimate: Fit, cell: int, width: int) -> Flo
     known = estimate.by_cluster.get(cell)
     if known is None or known.shape[1] < width:
         by_row = np.ascontiguousarray(model.index.columns[cell].T, model.precision)
-        slopes = model.index.loading(cell) @ estimate.coefficients[:, :, 0]
+        low, high = model.span
+        slopes = model.index.loading(cell) @ estimate.coefficients[:, low : high + 1, 0]
         slopes = slopes.astype(model.precision)
 
         def probabilities(patterns: Ints | slice, which: slice) -> Floats:
             rows = by_row[patterns] if isinstance(patterns, slice) else by_row.take(patterns, 0)
             return model.link.cdf_of_product(rows, slopes[:, which])
 
-        known = estimate.by_cluster[cell] = sums_by_cluster(
+        sums = sums_by_cluster(
             model.index.cells[cell], probabilities, slopes.shape[1], by_row.T[:width]
         )
+        nearest = np.arange(len(estimate.treated)) - low
+        known = estimate.by_cluster[cell] = sums.take(nearest, axis=2, mode="clip")
     return known[:, :width]
