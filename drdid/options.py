@@ -37,9 +37,10 @@ class Options:
     """How to estimate. The fields are the arguments of `drdid` with the same names.
 
     There are exceptions. A fit is `means_only` if it has synthetic weights on single rows. And
-    four fields let saved results keep the standard errors that they had: `smooth_quantiles` is off
+    five fields let saved results keep the standard errors that they had: `smooth_quantiles` is off
     in format 1; before release 0.2.0 `drawn_roughness` (see `inference.quantiles`) is 1 and
-    `unpack_float32` is off; and `sum_jumps` is off before format 6.
+    `unpack_float32` is off; `sum_jumps` is off before format 6; and `jump_slack` (see
+    `estimates.jumps`) is 0 in a file that lacks it.
     """
 
     link: str = "logit"
@@ -53,6 +54,7 @@ class Options:
     drawn_roughness: float = 0.5
     unpack_float32: bool = True
     sum_jumps: bool = True
+    jump_slack: int = 1
     base: str = "previous"
     anticipation: int = 0
     means_only: bool = False

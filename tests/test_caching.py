@@ -50,10 +50,13 @@ def test_a_memo_drops_what_was_longest_unused_and_travels_empty(monkeypatch):
     assert "".join(made) == "abcbbb"
 
 
-def test_a_parcel_shows_joblib_only_its_large_arrays():
+def test_a_parcel_shows_joblib_only_its_large_arrays_and_one_block():
     large, small = np.random.default_rng(0).random((400, 400)), np.arange(5)
-    parcel = Parcel([small, large, large.T, small])
-    assert [each.nbytes for each in parcel.__reduce__()[1][1]] == [large.nbytes] * 2
+    middling = np.arange(3001, dtype=np.int32), np.asfortranarray(large[:50, :40])
+    parcel = Parcel([small, large, large.T, small, *middling])
+    places, block = parcel.__reduce__()[1][1]
+    assert [each.nbytes for each in places[:2]] == [large.nbytes] * 2
+    assert 0 <= block.nbytes - sum(each.nbytes for each in middling) < 128
     opened = pickle.loads(pickle.dumps(parcel)).content
     assert all(map(np.array_equal, opened, parcel.content)) and opened[0] is opened[3]
 

@@ -94,14 +94,15 @@ class StackedJumps:
     ----------
     estimates : (parts, K)
     counts : (parts, B)
-    entries : (jumps,)
-        Each jump's place among the `estimates`, flattened.
+    positions, entries : (jumps,)
+        Each jump's threshold, and its place among the `estimates`, flattened.
     sizes : (jumps,)
         As probabilities.
     """
 
     estimates: Floats
     counts: Ints
+    positions: Ints
     entries: Ints
     sizes: Floats
 
@@ -110,18 +111,21 @@ class StackedJumps:
         """From CDFs on one grid, under the same draws."""
         estimates = np.array([part.estimate for part in parts])
         counts = np.array([part.counts for part in parts], dtype=np.intp)
+        positions = np.concatenate([part.positions for part in parts], dtype=np.intp)
         starts = np.arange(0, estimates.size, estimates.shape[1]).repeat(counts.sum(axis=1))
-        entries = starts + np.concatenate([part.positions for part in parts])
         sizes = np.concatenate([part.sizes for part in parts]) * _JUMP
-        return cls(estimates, counts, entries, sizes)
+        return cls(estimates, counts, positions, starts + positions, sizes)
 
-    def are_cdfs(self) -> Bools:
-        """(parts,): whether the estimate and all its draws go from 0 to 1 and never fall."""
+    def are_cdfs(self, slack: int = 0) -> Bools:
+        """(parts,): whether the estimate and all its draws go from 0 to 1 and never fall.
+
+        A fall of no more than `slack` units of a jump's size is taken for rounding.
+        """
         masses = increments(self.estimates)
         is_cdf = (masses.min(axis=1) >= 0) & (self.estimates[:, -1] == 1)
-        falling = self.entries[masses.take(self.entries) + self.sizes < 0]
+        falling = self.entries[masses.take(self.entries) + self.sizes < -slack * _JUMP]
         is_cdf[falling // masses.shape[1]] = False
-        levels = np.concatenate([[0.0], self.sizes.cumsum()])[self.counts.cumsum()]
+        levels = np.concatenate([[0.0], self.sizes.cumsum()]).take(self.counts.cumsum())
         return np.asarray(is_cdf & ~increments(levels).reshape(self.counts.shape).any(axis=1))
 
     def errors(self, shares: Floats, values: Floats) -> tuple[Floats, Floats]:
@@ -129,11 +133,11 @@ class StackedJumps:
 
         `values` holds the (parts, K) mean of each bin. Every draw with a share must end at one.
         """
-        (n_parts, size), n_draws = self.estimates.shape, shares.shape[1]
-        counts = self.counts.ravel()
-        moved = self.sizes * (np.rint(shares / _SHARE) * _SHARE).ravel().repeat(counts)
-        draw = np.tile(np.arange(n_draws), n_parts).repeat(counts)
-        masses = np.bincount(draw * size + self.entries % size, moved, n_draws * size)
-        distances = (values - values[:, -1:]).take(self.entries)
-        means = np.bincount(draw, moved * distances, n_draws).astype(float, copy=False)
-        return masses.reshape(n_draws, size).cumsum(axis=1, dtype=float), means
+        size, n_draws = self.estimates.shape[1], shares.shape[1]
+        moved = (np.rint(shares / _SHARE) * _SHARE).ravel().repeat(self.counts.ravel())
+        moved *= self.sizes
+        draw = np.tile(np.arange(n_draws), len(shares)).repeat(self.counts.ravel())
+        masses = np.bincount(draw * size + self.positions, moved, n_draws * size)
+        moved *= (values - values[:, -1:]).take(self.entries)
+        means = np.bincount(draw, moved, n_draws).astype(float, copy=False)
+        return masses.cumsum(dtype=float).reshape(n_draws, size), means

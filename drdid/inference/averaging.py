@@ -15,6 +15,7 @@ from drdid.caching import cached_property
 from drdid.estimates.comparison import Draws
 from drdid.estimates.jumps import Jumps, StackedJumps
 from drdid.estimates.packing import Stored, drawn_errors
+from drdid.options import Options
 from drdid.solver.shape import Shape, by_parts
 
 
@@ -52,7 +53,7 @@ class Average(NamedTuple):
     raw: Floats
     cdf: Floats
     shape: Shape
-    mean_correction: Floats | float
+    row_mean: Floats | None
 
 
 @dataclass
@@ -73,33 +74,37 @@ class _Errors:
 class Averaging:
     """Some `parts` with their (parts, 1 + B) `shares`.
 
-    Packed draws are read in `precision`. If `sum_jumps`, step functions are not unpacked at all.
+    The `options` say how packed draws are read, and whether the average is sorted once more.
     """
 
     parts: Sequence[Part]
     shares: Floats
-    precision: Precision
-    sum_jumps: bool
+    options: Options
 
-    def average(self, *, rearrange: bool) -> Average:
-        """The result, of which the reported CDF is sorted once more if asked."""
+    def average(self) -> Average:
+        """The result."""
         errors, shapes = self._errors(), [part.draws.shape for part in self.parts]
         raw = cdf = self._with_estimates(self._raw_estimates, errors.jumps, errors.raw)
         is_raw = errors.reported is None and (self._estimates == self._raw_estimates).all()
         if not is_raw:
             cdf = self._with_estimates(self._estimates, errors.jumps, errors.reported)
-        if rearrange:  # In place, for raw draws too if they are an average of CDFs already.
+        if (
+            self.options.rearrange
+        ):  # In place, for raw draws too if they are an average of CDFs already.
             are_cdfs = all(part.is_rearranged for part in self.parts)
             cdf = cdf.copy() if is_raw and not are_cdfs else cdf
             cdf.clip(0.0, 1.0, out=cdf).sort(axis=1)
         shape = Shape.mixture(shapes, self._estimates * self.shares[:, :1])
-        correction: Floats | float = 0.0
+        means = None
         if any(part.row_means is not None for part in self.parts):
             means = self._means() @ self.shares
             means[1:] += errors.mean
-            correction = means - shape.mean(cdf)
         size = self.shares.shape[1], cdf.shape[1]
-        return Average(np.broadcast_to(raw, size), np.broadcast_to(cdf, size), shape, correction)
+        return Average(np.broadcast_to(raw, size), np.broadcast_to(cdf, size), shape, means)
+
+    @property
+    def _precision(self) -> Precision:
+        return np.float32 if self.options.unpack_float32 else np.float64
 
     @cached_property
     def _raw_estimates(self) -> Floats:
@@ -130,7 +135,7 @@ class Averaging:
         for part, share, estimate in compress(
             zip(self.parts, shares, self._estimates, strict=True), rest
         ):
-            raw = drawn_errors(part.draws.stored, self.precision)
+            raw = drawn_errors(part.draws.stored, self._precision)
             if (reported := self._reported(part, raw, estimate)) is None:
                 continue
             errors.mean += share * by_parts(reported, _drawn_centres(part))
@@ -149,9 +154,9 @@ class Averaging:
             and part.refined is None
             and part.second_order_term is None
         }
-        if jumps and self.sum_jumps:
+        if jumps and self.options.sum_jumps:
             stacked, at = StackedJumps.of(list(jumps.values())), np.array(list(jumps))
-            is_added[at] = stacked.are_cdfs()
+            is_added[at] = stacked.are_cdfs(self.options.jump_slack)
             shares = self.shares[at, 1:] * is_added[at, None]
             centres = np.array([_drawn_centres(self.parts[each]) for each in jumps])
             errors.jumps, mean = stacked.errors(shares, centres)
@@ -161,7 +166,7 @@ class Averaging:
     def _reported(self, part: Part, errors: Floats | None, estimate: Floats) -> Floats | None:
         """A part's (B, K) errors as they enter the average."""
         if part.second_order_term is not None:
-            term = drawn_errors(part.second_order_term, self.precision)
+            term = drawn_errors(part.second_order_term, self._precision)
             errors = errors if term is None else term if errors is None else errors + term
         if errors is None or not part.is_rearranged:
             return errors

@@ -34,8 +34,8 @@ class Distribution:
         Whether it is taken as known, as the treated distribution is under placebo inference.
     shift : (1 + B,) or None
         For placebo draws of single rows, what each draw's values lack of its error.
-    mean_correction : (1 + B,) or 0
-        What the mean on the grid lacks of that of the rows.
+    row_mean : (1 + B,) or None
+        The mean, if the rows give it more exactly than the grid.
     supported : (K,) or True
         Where it is not extrapolated.
     """
@@ -50,7 +50,7 @@ class Distribution:
     rows: float | None = None
     exact: bool = False
     shift: Floats | None = None
-    mean_correction: Floats | float = 0.0
+    row_mean: Floats | None = None
     supported: Bools | bool = True
 
     @cached_property
@@ -70,9 +70,8 @@ class Distribution:
 
     def mean(self) -> Floats:
         """(1 + B,)."""
-        return (
-            self._mean_on_grid + (0.0 if self.shift is None else self.shift) + self.mean_correction
-        )
+        mean = self._mean_on_grid if self.row_mean is None else self.row_mean
+        return mean if self.shift is None else mean + self.shift
 
     @cached_property
     def _mean_on_grid(self) -> Floats:
@@ -111,7 +110,7 @@ class Distribution:
         inside = (thresholds >= floor) & (thresholds < cap)
         raw, cdf = (np.where(inside, draws, thresholds >= cap) for draws in (self.raw, self.cdf))
         raw[:, -1] = cdf[:, -1] = 1.0
-        return replace(self, raw=raw, cdf=cdf, regular=self.regular & inside, mean_correction=0.0)
+        return replace(self, raw=raw, cdf=cdf, regular=self.regular & inside, row_mean=None)
 
     def _certain(self, points: Floats) -> Bools:
         (low, high), (floor, cap) = self.extent, self.closed

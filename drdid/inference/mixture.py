@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drdid.arrays import Bools, Floats, Ints, Precision
+from drdid.arrays import Bools, Floats, Ints
 from drdid.caching import cached_property
 from drdid.cell_table import Side, in_treated_places
 from drdid.core import CORE_ROWS
@@ -41,13 +41,16 @@ class Mixture:
         sizes = np.array([comparison.size for comparison in self.comparisons])
         return np.asarray(sizes / sizes.sum(axis=0))
 
-    def average(self, parts: Sequence[Floats | Ints], *, draws: bool = True) -> Floats:
+    def average(self, parts: Sequence[Floats | Ints] | Floats, *, draws: bool = True) -> Floats:
         """The weighted mean of one array per comparison: (1 + B, ...) `draws`, or fixed values."""
         if len(parts) == 1:
             return np.asarray(parts[0], dtype=float)
-        total = np.zeros(parts[0].shape)
-        for part, share in zip(parts, self.shares, strict=True):
-            total += (part.T * share).T if draws else part * share[0]
+        if draws:
+            total = np.zeros(parts[0].shape)
+            for part, share in zip(parts, self.shares, strict=True):
+                total += (part.T * share).T
+        else:
+            total = np.einsum("p,p...->...", self.shares[:, 0], np.asarray(parts))
         total[np.abs(total - 1) < 1e-14] = 1.0
         return total
 
@@ -92,7 +95,7 @@ class Mixture:
             return self._placebo_correction(averaged=True)
         if not self.options.draws or min(self.clusters) < 1 + 1e-9:
             return None
-        fitted = self.average([_fitted(comparison) for comparison in self.comparisons], draws=False)
+        fitted = self.average(_fitted(self.comparisons), draws=False)
         shared = float(self.shares[:, 0] @ np.array([c.shared_clusters for c in self.comparisons]))
         correction = Correction.of(np.array(self.clusters), fitted, shared, self.options.inference)
         return correction.with_draws(self.options.draws)
@@ -114,10 +117,6 @@ class Mixture:
         return scale, "linear" if self._is_linear else scale
 
     @property
-    def _precision(self) -> Precision:
-        return np.float32 if self.options.unpack_float32 else np.float64
-
-    @property
     def _is_linear(self) -> bool:
         return self.options.link == "identity" and self.options.method != "cic"
 
@@ -128,7 +127,8 @@ class Mixture:
         ones, where those were or where they are carried. Its model needs the controls' earlier
         rows too, and any ineligible ones, unless every sample is small and so mostly carried.
         """
-        shares = [(part.T / part.reshape(len(part), -1)[:, -1]).T for part in counts]
+        below = np.array(counts)
+        shares = (below.T / below.reshape(*below.shape[:2], -1)[:, :, -1].T).T
         cdfs = np.stack([*self.average(shares, draws=False), counterfactual])
         sides = (np.minimum(cdfs, 1 - cdfs).T * [*self.rows, self.rows[Side.TREATED_BEFORE]]).T
         untreated = np.minimum(
@@ -166,7 +166,7 @@ class Mixture:
                 scale=scale,
                 extent=self.grids[outcome].extent,
                 closed=self.grids[outcome].closed,
-                mean_correction=side.mean_correction,
+                row_mean=side.row_mean,
             )
             for side, side_regular, scale in zip(mixed, regular, self.scales, strict=True)
         )
@@ -213,8 +213,7 @@ class Mixture:
     def _averaged(self, outcomes: Sequence[OutcomeEstimate], is_treated: bool) -> Average:
         """The average of the treated or of the counterfactual distributions."""
         parts = list(map(_treated if is_treated else self._counterfactual, outcomes))
-        averaging = Averaging(parts, self.shares, self._precision, self.options.sum_jumps)
-        return averaging.average(rearrange=self.options.rearrange)
+        return Averaging(parts, self.shares, self.options).average()
 
     def _counterfactual(self, outcome: OutcomeEstimate) -> Part:
         """As it enters the average.
@@ -245,8 +244,9 @@ def _enough(most: float) -> float:
     return float(np.clip(most, 1, np.clip(most * _BAND_SHARE, CORE_ROWS, _MOST_BAND_ROWS)))
 
 
-def _fitted(comparison: ComparisonEstimate) -> Floats:
-    """(rows - coefficients) / (rows - 1) in the cells that pin the time and the group shift."""
-    rows = comparison.outcomes[0].counts[[Side.CONTROL_AFTER, Side.TREATED_BEFORE], -1]
-    sizes = np.array([outcome.parameters for outcome in comparison.outcomes]).max(axis=0)
+def _fitted(comparisons: Sequence[ComparisonEstimate]) -> Floats:
+    """(rows - coefficients) / (rows - 1) in the cells that pin each one's time and group shift."""
+    rows = np.array([comparison.outcomes[0].counts[:, -1] for comparison in comparisons])
+    rows = rows[:, [Side.CONTROL_AFTER, Side.TREATED_BEFORE]]
+    sizes = np.array([[y.parameters for y in c.outcomes] for c in comparisons]).max(axis=1)
     return np.asarray(np.maximum(1 - (sizes - 1) / np.maximum(rows - 1, 1), 0.5))

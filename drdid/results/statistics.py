@@ -154,7 +154,7 @@ def _censored_effect(statistic: str | Function, contrast: Contrast, line: float)
         both.append(
             evaluate(
                 statistic,
-                replace(side, shape=shape, cdf=cdf, shift=None, mean_correction=0.0),
+                replace(side, shape=shape, cdf=cdf, shift=None, row_mean=None),
                 line,
             )[0]
         )

@@ -11,6 +11,7 @@ from drdid.errors import DrdidError
 from drdid.notes import listing, show
 from drdid.options import is_whole
 from drdid.parallel.blas import one_blas_thread
+from drdid.parallel.collector import no_collection
 from drdid.report.table import Style, Table
 from drdid.results.base import BaseResult
 from drdid.results.description import describe, differences
@@ -26,6 +27,7 @@ _MEASURES = {"kendall": "Kendall's τ", "spearman": "Spearman's ρ"}
 
 
 @one_blas_thread()
+@no_collection()
 def table(
     fits: BaseResult | Sequence[BaseResult] | Mapping[str, BaseResult],
     *,

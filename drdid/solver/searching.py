@@ -3,10 +3,13 @@
 import numpy as np
 
 from drdid.arrays import Floats, Ints
+from drdid.parallel.slabs import even_slices
 
-# Bisecting for one point costs about as much as counting so many entries.
+# Bisecting for one point costs about as much as passing so many entries.
 _BISECTION_COST = 3
-# With so many slots for each entry of a table, about one point in ten needs a second look.
+# So many CDFs are laid end to end, which rounds them by 1e-13: nothing beside a level of 1e-6.
+_ROWS_AT_ONCE, _LEAST_LEVEL = 256, 1e-6
+# With so many slots for each entry of a table, at most one point in ten needs a second look.
 _SLOTS = 4
 
 
@@ -19,16 +22,27 @@ def bisect(table: Floats, starts: Ints, length: int, points: Floats) -> Ints:
     return at - starts + (table.take(at) < points)
 
 
-def counts_below(rows: Floats, points: Floats) -> Ints:
-    """(D, m): how many entries of each of the (D, K) sorted `rows` are below each point."""
-    (n_rows, size), order = rows.shape, points.argsort()
-    if _BISECTION_COST * len(points) < size:
-        starts = size * np.arange(n_rows)[:, None]
-        return bisect(rows.ravel(), starts.repeat(len(points), axis=1), size, points)
-    passed = points[order].searchsorted(rows, "right")
-    passed += np.arange(n_rows)[:, None] * (len(order) + 1)
-    counts = np.bincount(passed.ravel(), minlength=n_rows * (len(order) + 1))
-    return counts.reshape(n_rows, -1).cumsum(axis=1).take(order.argsort(), axis=1)
+def suits_interpolation(cdfs: Floats, levels: Floats) -> bool:
+    """Whether sorted (D, K) `cdfs` go from 0 to 1, and passing all their entries would repay."""
+    is_quicker = len(cdfs) == 1 or _BISECTION_COST * len(levels) >= cdfs.shape[1]
+    return bool(
+        is_quicker
+        and ((levels > _LEAST_LEVEL) & (levels < 1)).all()
+        and ((cdfs[:, 0] >= 0) & (cdfs[:, -1] == 1)).all()
+    )
+
+
+def interpolate_rows(cdfs: Floats, levels: Floats) -> Floats:
+    """(D, m): where the line through 0 and each row's K entries, at 0 to K, meets each level."""
+    if len(cdfs) > _ROWS_AT_ONCE:
+        parts = even_slices(len(cdfs), _ROWS_AT_ONCE)
+        return np.concatenate([interpolate_rows(cdfs[part], levels) for part in parts])
+    apart, knots = 2.0 * np.arange(len(cdfs))[:, None], np.empty((len(cdfs), cdfs.shape[1] + 1))
+    knots[:, :1] = apart
+    np.add(cdfs, apart, out=knots[:, 1:])
+    places = np.empty_like(knots)
+    places[:] = np.arange(knots.shape[1])
+    return np.asarray(np.interp(levels + apart, knots.ravel(), places.ravel()))
 
 
 def search(table: Floats, points: Floats) -> Ints:
@@ -39,7 +53,7 @@ def search(table: Floats, points: Floats) -> Ints:
     """
     if points.size < _SLOTS * max(len(table), 250):
         return table.searchsorted(points)
-    scale = 2.0 ** np.ceil(np.log2(_SLOTS * len(table) / table[-1]))
+    scale = 2.0 ** np.ceil(np.log2(max(_SLOTS * len(table), points.size / 16) / table[-1]))
     in_slot = np.bincount((table * scale).astype(np.intp))
     found = (in_slot.cumsum() - in_slot).take((points * scale).astype(np.intp), mode="clip")
     (short,) = (table.take(found) < points).ravel().nonzero()

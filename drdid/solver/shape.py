@@ -7,7 +7,7 @@ import numpy as np
 
 from drdid.arrays import Floats, Ints, increments
 from drdid.caching import cached_property
-from drdid.solver.searching import counts_below, search
+from drdid.solver.searching import bisect, interpolate_rows, search, suits_interpolation
 
 # A CDF within this distance of q has reached q; sums of weights are no more exact.
 REACHED = 1e-11
@@ -132,22 +132,23 @@ class Shape:
     def quantiles(self, cdf: Floats, levels: Floats) -> Floats:
         """(D, m): the smallest value at which each CDF reaches each level, else the largest."""
         target = np.maximum(levels - REACHED, 0.5 * levels)
-        n_draws, size = cdf.shape
-        # A level's bin is the number of thresholds at which the CDF has not yet reached it.
-        reached = cdf[:, :-1]
-        if not (reached[:, 1:] >= reached[:, :-1]).all():
-            reached = np.maximum.accumulate(reached, axis=1)
-        bins = counts_below(reached, target)
-        padded = np.zeros((n_draws, size + 1))
-        padded[:, 1:] = cdf
-        at = bins + (size + 1) * np.arange(n_draws)[:, None]
-        lower, mass = padded.take(at), padded.ravel()[1:].take(at)
-        mass -= lower
-        share = np.subtract(target, lower, out=lower)
-        share /= np.maximum(mass, 1e-300, out=mass)
-        # The least share that still shows when it is added to a bin's number.
-        share.clip(max(1e-12, size * np.finfo(float).eps), 1.0, out=share)
-        return self.values.take(search(self._ladder, np.add(share, bins, out=share)))
+        return self.values.take(search(self._ladder, _places(cdf, target)))
+
+
+def _places(cdf: Floats, levels: Floats) -> Floats:
+    """(D, m): where (D, K) CDFs first reach the levels, with threshold k at k + 1."""
+    (n_draws, size), never_falls = cdf.shape, (cdf[:, 1:] >= cdf[:, :-1]).all()
+    if never_falls and suits_interpolation(cdf, levels):
+        return interpolate_rows(cdf, levels)
+    # A level's bin is the number of thresholds at which the CDF has not yet reached it.
+    cdf, starts = np.ascontiguousarray(cdf), size * np.arange(n_draws)[:, None]
+    reached = cdf if never_falls else np.maximum.accumulate(cdf, axis=1)
+    bins = bisect(reached.ravel(), starts.repeat(len(levels), axis=1), size, levels)
+    bins = np.minimum(bins, size - 1)
+    lower = cdf.take(starts + bins - 1) * (bins > 0)
+    share = (levels - lower) / np.maximum(cdf.take(starts + bins) - lower, 1e-300)
+    # The least share that still shows when it is added to a bin's number.
+    return np.asarray(bins + share.clip(max(1e-12, size * np.finfo(float).eps), 1.0))
 
 
 def by_parts(errors: Floats, bin_means: Floats) -> Floats:

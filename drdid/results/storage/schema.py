@@ -87,6 +87,7 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             Key("drawn_roughness", default=1.0),
             Key("unpack_float32", default=False),
             Key("sum_jumps", default=False),
+            Key("jump_slack", default=0),
             Key("base", default="previous"),
             Key("anticipation", default=0),
             Key("means_only", default=False),
