@@ -142,7 +142,7 @@ def note_coarseness(grid: Grid, data: OutcomeData, notes: Notes) -> None:
     """Say so if many different outcomes of the treated group fall between two thresholds."""
     for outcome in (data.by_cell[cell] for cell in data.table.cells_on(*TREATED_SIDES)):
         most = _COARSE_SHARE * outcome.cell.size + _COARSE_ROWS
-        for crowded in (outcome.bin_counts > most).nonzero()[0]:
+        for crowded in (outcome.bin_counts > most).nonzero()[0] if outcome.cell.size > most else ():
             edges = grid.thresholds[max(crowded - 1, 0) : crowded + 1]
             ends = outcome.distinct.values.searchsorted(edges, "right")
             if np.diff(ends, prepend=0)[-1] > 1:

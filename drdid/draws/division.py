@@ -15,6 +15,8 @@ from drdid.study import Study
 # From this many comparisons on, threads share them, and not the rows of each. With fewer distinct
 # covariate rows in one, its work is in small steps, and threads would only wait for each other.
 SHARED_COMPARISONS, _SHARED_PATTERNS = 6, 100
+# Small steps are quicker by a seventh if so many comparisons take each, while its code is cached.
+_IN_STEP = 6
 # Each worker holds a comparison's working arrays. Past 400 MB of them, one comparison is at work.
 _MOST_SHARED_NUMBERS = 50_000_000
 # Processes never wait for each other, but take a second to start and must be sent their cells.
@@ -34,9 +36,7 @@ def suits_processes(study: Study, options: Options) -> bool:
     """Whether batches of comparisons should go to a process for each core."""
     if len(study.comparisons) >= _MANY_COMPARISONS:
         return True
-    if len(study.comparisons) < _MANY_LARGE_COMPARISONS or not _memory_holds_several(
-        study, options
-    ):
+    if len(study.comparisons) < _MANY_LARGE_COMPARISONS or not _memory_holds(study, options, 1):
         return False
     return _work(study) > _LONG_WORK
 
@@ -67,15 +67,25 @@ def batches_of(study: Study, n_workers: int) -> list[slice]:
 
 def suits_threads(study: Study, options: Options) -> bool:
     """Whether threads should share the comparisons."""
+    is_enough = len(study.comparisons) >= SHARED_COMPARISONS and not _has_small_steps(study)
+    return is_enough and _memory_holds(study, options, 1)
+
+
+def n_in_step(study: Study, options: Options) -> int:
+    """How many comparisons should go through each stage before any goes on to the next."""
+    return _IN_STEP if _has_small_steps(study) and _memory_holds(study, options, _IN_STEP) else 1
+
+
+def _has_small_steps(study: Study) -> bool:
     patterns = np.mean([sum(cell.n_patterns for cell in c.cells) for c in study.comparisons])
-    is_enough = len(study.comparisons) >= SHARED_COMPARISONS and patterns >= _SHARED_PATTERNS
-    return bool(is_enough) and _memory_holds_several(study, options)
+    return bool(patterns < _SHARED_PATTERNS)
 
 
-def _memory_holds_several(study: Study, options: Options) -> bool:
+def _memory_holds(study: Study, options: Options, n_comparisons: int) -> bool:
+    """Whether every worker may have so many at work."""
     outcomes = zip(study.grids, study.comparisons[0].outcomes, strict=True)
     numbers = (
         working_numbers(len(grid.thresholds), data.index.n_coefficients, options.draws)
         for grid, data in outcomes
     )
-    return sum(numbers) <= _MOST_SHARED_NUMBERS
+    return n_comparisons * sum(numbers) <= _MOST_SHARED_NUMBERS

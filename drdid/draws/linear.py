@@ -23,7 +23,11 @@ from drdid.solver.newton import CONVERGED
 def few_directions(estimator: Estimator, multipliers: Multipliers) -> Directions | None:
     """The normal draws that a comparison's draws follow, if they have low rank."""
     n_prior = max(model.shrinkage.prior_spread.shape[1] for model in estimator.models)
-    buckets = multipliers.used_by(estimator.comparison.cells)
+    cells, (model, *others) = estimator.comparison.cells, estimator.models
+    if model.is_saturated and not (model.tails or others):
+        # Only the cells' CDFs count, and that of a single cluster does not move.
+        cells = tuple(cell for cell in cells if not cell.has_at_most_clusters(1)) or cells
+    buckets = multipliers.used_by(cells)
     used = np.concatenate([buckets, len(multipliers.normal) + np.arange(n_prior)])
     return multipliers.directions(used)
 

@@ -11,7 +11,13 @@ from drdid.arrays import Ints
 from drdid.caching import Memo
 from drdid.draws.bootstrap import Bootstrap, refitted
 from drdid.draws.convergence import check_convergence
-from drdid.draws.division import SHARED_COMPARISONS, batches_of, suits_processes, suits_threads
+from drdid.draws.division import (
+    SHARED_COMPARISONS,
+    batches_of,
+    n_in_step,
+    suits_processes,
+    suits_threads,
+)
 from drdid.draws.fits import DrawnFits, FittedComparison
 from drdid.draws.linear import few_directions, linearised
 from drdid.draws.multipliers import Multipliers
@@ -20,7 +26,7 @@ from drdid.draws.plan import Plan
 from drdid.notes import Notes
 from drdid.options import Options
 from drdid.parallel.collector import no_collection
-from drdid.parallel.slabs import map_tasks
+from drdid.parallel.slabs import map_tasks, slices
 from drdid.parallel.workers import Workers
 from drdid.solver.comparison import Estimator, around_largest, estimate
 from drdid.solver.expansions import Expansions
@@ -49,10 +55,9 @@ def run(
         elif suits_processes(study, options):
             batches = [comparisons[at] for at in batches_of(study, workers.count)]
             results = chain.from_iterable(workers.map(_Job.batch, job, batches, long=True))
-        elif suits_threads(study, options):
-            results = map_tasks(job.whole, comparisons)
         else:
-            results = map(job.whole, comparisons)
+            mapper = map_tasks if suits_threads(study, options) else map
+            results = chain.from_iterable(mapper(job.whole, job.in_steps(comparisons)))
         for comparison, result in zip(comparisons, results, strict=True):
             stored[id(comparison)] = result
             workers.advance(1)
@@ -66,7 +71,8 @@ def run(
 class _Job(Generic[T]):
     """What all the comparisons of a study share.
 
-    `copies` holds the `separate_errors` of those with placebo draws.
+    `copies` holds the `separate_errors` of those with placebo draws. `n_in_step` comparisons go
+    through each stage together.
     """
 
     grids: tuple[Grid, ...]
@@ -76,6 +82,7 @@ class _Job(Generic[T]):
     copies: Ints
     expansions: Sequence[Expansions]
     store: Callable[[FittedComparison], T]
+    n_in_step: int
     memo: Memo = field(default_factory=Memo)
 
     @classmethod
@@ -97,22 +104,23 @@ class _Job(Generic[T]):
             multipliers = Multipliers.draw(study, options.draws, entropy, len(copies))
         is_shared = plan.float32 and len(study.comparisons) >= SHARED_COMPARISONS
         expansions = around_largest(study, options) if is_shared else ()
-        return cls(study.grids, options, plan, multipliers, copies, expansions, store)
+        in_step = n_in_step(study, options)
+        return cls(study.grids, options, plan, multipliers, copies, expansions, store, in_step)
+
+    def in_steps(self, comparisons: Sequence[Comparison]) -> list[Sequence[Comparison]]:
+        return [comparisons[at] for at in slices(len(comparisons), self.n_in_step)]
 
     def batch(self, comparisons: Sequence[Comparison]) -> list[tuple[T, Notes]]:
         with no_collection():
-            return list(map(self.whole, comparisons))
+            return list(chain.from_iterable(map(self.whole, self.in_steps(comparisons))))
 
-    def whole(self, comparison: Comparison) -> tuple[T, Notes]:
-        """One comparison whose draws need no refit. Its working arrays are then freed."""
+    def whole(self, comparisons: Sequence[Comparison]) -> list[tuple[T, Notes]]:
+        """Some comparisons whose draws need no refit. Their working arrays are then freed."""
         with self.memo.in_use():
-            estimator, notes = self._estimate(comparison)
-            draws = None
-            if self.plan.inference == "placebo":
-                draws = self._placebo_draws(estimator)
-            elif self.options.draws:
-                draws = self._linear_draws(estimator)
-            return self._finish(estimator, draws, notes)
+            estimators, notes = zip(*map(self._estimate, comparisons), strict=True)
+            draws = list(map(self._draws, estimators))
+            fallbacks = list(map(self._fallback, estimators))
+            return list(map(self._finish, estimators, draws, fallbacks, notes))
 
     def refit(
         self, study: Study, comparisons: Sequence[Comparison], entropy: int, workers: Workers
@@ -122,7 +130,7 @@ class _Job(Generic[T]):
         multinomial = self.plan.inference == "empirical"
         bootstrap = Bootstrap(estimators, study.n_clusters, multinomial, entropy, study.copies)
         draws = refitted(bootstrap, self.options.draws, self.plan, workers)
-        return map(self._finish, estimators, draws, notes)
+        return map(self._finish, estimators, draws, map(self._fallback, estimators), notes)
 
     def _estimate(self, comparison: Comparison) -> tuple[Estimator, Notes]:
         notes, comparison = Notes().within(comparison.place), comparison.working_copy()
@@ -130,6 +138,15 @@ class _Job(Generic[T]):
             comparison, self.grids, self.options, notes, self.expansions, float32=self.plan.float32
         )
         return estimator, notes
+
+    def _draws(self, estimator: Estimator) -> DrawnFits | None:
+        if self.plan.inference == "placebo":
+            return self._placebo_draws(estimator)
+        return self._linear_draws(estimator) if self.options.draws else None
+
+    def _fallback(self, estimator: Estimator) -> DrawnFits | None:
+        has_fallback = estimator.comparison.name in self.plan.placebo_fallback
+        return self._placebo_draws(estimator) if has_fallback else None
 
     def _linear_draws(self, estimator: Estimator) -> DrawnFits:
         multipliers = self.multipliers
@@ -155,9 +172,11 @@ class _Job(Generic[T]):
         )
 
     def _finish(
-        self, estimator: Estimator, draws: DrawnFits | None, notes: Notes
+        self,
+        estimator: Estimator,
+        draws: DrawnFits | None,
+        fallback: DrawnFits | None,
+        notes: Notes,
     ) -> tuple[T, Notes]:
         check_convergence(estimator, draws, self.options, notes)
-        has_fallback = estimator.comparison.name in self.plan.placebo_fallback
-        fallback = self._placebo_draws(estimator) if has_fallback else None
         return self.store(FittedComparison(estimator, draws, fallback)), notes

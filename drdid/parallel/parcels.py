@@ -5,6 +5,8 @@ It looks at each in Python to decide, which for a long study takes seconds. So i
 large ones, and one block that holds all those of middling size.
 """
 
+import copyreg
+import io
 import pickle
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -28,15 +30,18 @@ class Parcel(Generic[T]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         apart: list[pickle.PickleBuffer] = []
-
-        def is_small(buffer: pickle.PickleBuffer) -> bool:
-            if memoryview(buffer).nbytes <= _SMALL_BYTES:
-                return True
-            apart.append(buffer)
-            return False
-
+        pickler = pickle.Pickler(file := io.BytesIO(), 5, buffer_callback=apart.append)
+        pickler.dispatch_table = {**copyreg.dispatch_table, np.ndarray: _reduce_array}
         with no_collection():
-            return _opened, (pickle.dumps(self.content, 5, buffer_callback=is_small), _laid(apart))
+            pickler.dump(self.content)
+        return _opened, (file.getvalue(), _laid(apart))
+
+
+def _reduce_array(array: Any) -> Any:
+    """A small one goes into the pickle, in half the time of numpy's own way."""
+    if array.nbytes <= _SMALL_BYTES and array.flags.c_contiguous and array.dtype.kind in "fiub":
+        return np.ndarray, (array.shape, array.dtype, bytearray(array.tobytes()))
+    return array.__reduce_ex__(5)
 
 
 class _Arrays(NamedTuple):
