@@ -263,16 +263,13 @@ def drdid(
         grids = make_grids(sample, thresholds)
         check_size(sample, grids, options, events)
         wanted, others = within_events(list_comparisons(sample, options, notes), events)
-        with (
-            starting_early(
-                workers, len(wanted), len(sample.weights), has_covariates=bool(sample.terms)
-            ),
-            no_collection(),
-        ):
+        n_rows, has_covariates = len(sample.weights), bool(sample.terms)
+        starting = starting_early(workers, len(wanted), n_rows, has_covariates=has_covariates)
+        with starting, no_collection():
             study = build_study(sample, wanted, grids, options, notes, others)
-        plan = make_plan(study, options, roles, notes)
-        check_clusters(study, options, plan, roles, notes)
-        check_core(study, options, notes)
+            plan = make_plan(study, options, roles, notes)
+            check_clusters(study, options, plan, roles, notes)
+            check_core(study, options, notes)
         store = partial(store_estimate, packed=plan.packed)
         estimates = run(study, options, plan, entropy, workers, notes, store)
         options = replace(options, inference=plan.inference) if draws else options

@@ -2,6 +2,7 @@
 
 import gc
 import pickle
+import weakref
 from contextlib import nullcontext
 
 import numpy as np
@@ -10,6 +11,7 @@ from helpers import STATES, assert_same, states
 
 from drdid import caching, drdid
 from drdid.caching import Memo, shared
+from drdid.inference.contrast import Contrast
 from drdid.parallel.collector import no_collection
 from drdid.parallel.parcels import Parcel
 
@@ -73,3 +75,18 @@ def test_the_collector_is_left_as_it_was_found(was_enabled):
         assert gc.isenabled() == was_enabled
     finally:
         gc.enable()
+
+
+def test_draws_are_freed_without_waiting_for_the_collector():
+    def n_contrasts():
+        return sum(type(each) is Contrast for each in gc.get_objects())
+
+    with no_collection():
+        fit, before = drdid("y ~ 1", states(), **STATES, draws=20), n_contrasts()
+        assert fit.test("pretrend").p_value.notna().all()
+        assert n_contrasts() == before + 1  # That of the average effect is kept.
+        fit.summary()
+        loaded = pickle.loads(pickle.dumps(fit))
+        held = [weakref.ref(each._record) for each in (fit, loaded)]
+        del fit, loaded
+        assert [each() for each in held] == [None, None]

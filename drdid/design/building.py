@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, reduce
 from itertools import chain, starmap
 
 import numpy as np
@@ -179,7 +179,7 @@ def _build(
         [[by_cell[cell] for cell in table.cells_on(side)] for side in table.all_sides]
         for by_cell in by_outcome
     ]
-    counts = [np.array([sum(y.counts for y in side) for side in sides]) for sides in by_side]
+    counts = [np.array([_counts(side) for side in sides]) for sides in by_side]
     cores, carried = zip(
         *(_core(*each, spec, options) for each in zip(by_outcome, counts, grids, strict=True)),
         strict=True,
@@ -218,6 +218,10 @@ def _build(
         periods_used=spec.periods_used,
         synthetic=make_cell.synthetic_control(spec.synthetic) if spec.synthetic else None,
     )
+
+
+def _counts(side: Sequence[CellOutcome]) -> Ints:
+    return reduce(np.add, [outcome.counts for outcome in side])
 
 
 def _refuse_empty_sides(spec: ComparisonSpec, frequency: Ints | None) -> None:
@@ -310,7 +314,7 @@ def _can_refine(grid: Grid, outcomes: Iterable[OutcomeData], options: Options) -
 def _reach_every_core(grid: Grid, outcomes: Sequence[OutcomeData]) -> Grid:
     """Give the joint grid a threshold inside each comparison's core."""
     joint = grid.joint
-    for low, high in (outcome.core for outcome in outcomes):
+    for low, high in dict.fromkeys(outcome.core for outcome in outcomes):
         if not ((joint >= low) & (joint <= high)).any():
             joint = np.union1d(joint, [(low + high) // 2])
     return replace(grid, joint=joint)

@@ -66,6 +66,8 @@ class Terms:
 
     def summaries(self, sides: Sequence[Pool]) -> Floats:
         """(2, sides, distinct terms): their means in their own units, and their variances."""
+        if not self.distinct:
+            return np.empty((2, len(sides), 0))
         both = np.array([side.summary for side in sides]).transpose(1, 0, 2)
         both[0] += self.origin
         return both[:, :, self.distinct]

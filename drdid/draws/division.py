@@ -25,7 +25,7 @@ _MANY_COMPARISONS = 500
 # So many do if they have this work, in units of 10 to 30 ns, as a survey of about so many rows has.
 _MANY_LARGE_COMPARISONS, _LONG_WORK, _LONG_ROWS = 100, 100_000_000, 200_000
 # In a batch of so many, most of what a cell's comparisons share is worked out only once.
-_BATCH = 250
+_BATCH = 500
 # The share of a batch that is kept back for whichever worker is free first.
 _LAST_BATCH = 0.25
 # The progress bar moves only when a batch ends, so none has more work than takes half a minute.

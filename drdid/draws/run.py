@@ -1,6 +1,7 @@
 """Estimate every comparison and draw, handing each on as soon as it is done."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Generic, TypeVar
@@ -47,12 +48,14 @@ def run(
     """What `store` keeps of each comparison, all under one set of weights or multipliers."""
     # The comparisons of a period share their controls, so in this order few cells are at work.
     comparisons, stored = sorted(study.comparisons, key=lambda c: (c.subgroup, c.period)), {}
-    with workers.running(len(comparisons) * (1 + plan.refits * options.draws)):
+    steps = len(comparisons) * (1 + plan.refits * options.draws)
+    in_processes = not plan.refits and suits_processes(study, options)
+    with workers.running(steps), no_collection() if in_processes else nullcontext():
         job = _Job.of(study, options, plan, entropy, store)
         results: Iterable[tuple[T, Notes]]
         if plan.refits:
             results = job.refit(study, comparisons, entropy, workers)
-        elif suits_processes(study, options):
+        elif in_processes:
             batches = [comparisons[at] for at in batches_of(study, workers.count)]
             results = chain.from_iterable(workers.map(_Job.batch, job, batches, long=True))
         else:

@@ -156,11 +156,14 @@ class Contrast:
         (floor, cap), (low, high) = self.identified_range, self.treated.extent
         return np.asarray(((points < floor) | (points >= cap)) & (points >= low) & (points < high))
 
-    @cached_property
+    @property
     def censored(self) -> "Contrast":
         """The contrast with the same floor and cap on both sides."""
-        if not self.is_censored:
-            return self
+        # One that kept itself would hold its draws until Python next looked for cycles.
+        return self._censored if self.is_censored else self
+
+    @cached_property
+    def _censored(self) -> "Contrast":
         treated, counterfactual = (side.censored(*self.identified_range) for side in self.sides)
         return replace(self, treated=treated, counterfactual=counterfactual)
 

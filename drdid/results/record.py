@@ -252,10 +252,14 @@ class Record:
         groups = shared + list(by_cohort.values())
         return [Mixture(tuple(members), self.options, self.grids) for members in groups]
 
-    @cached_property
+    @property
     def margins(self) -> list["Record"]:
         """The record of each outcome by itself."""
-        return list(map(self._only, range(len(self.grids)))) if len(self.grids) > 1 else [self]
+        return self._margins if len(self.grids) > 1 else [self]
+
+    @cached_property
+    def _margins(self) -> list["Record"]:
+        return list(map(self._only, range(len(self.grids))))
 
     def _only(self, outcome: int) -> "Record":
         def narrowed(comparison: ComparisonEstimate) -> ComparisonEstimate:

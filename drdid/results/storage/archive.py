@@ -6,7 +6,7 @@ import math
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from typing import IO, Any
 
 import numpy as np
@@ -93,18 +93,12 @@ def opened(file: IO[bytes], most_bytes: float | None) -> Iterator[tuple[Any, Cal
         def part(number: int, kind: str, start: int, *shape: int) -> Any:
             return member(f"{number}.npy", kind)[start : start + math.prod(shape)].reshape(shape)
 
-        def rebuilt(node: Any) -> Any:
-            if type(node) is list:
-                return tuple(node if _AS_IS.issuperset(map(type, node)) else map(rebuilt, node))
-            if type(node) is not dict:
-                return node
-            if (where := node.get("array")) is None:
-                return _value(node, rebuilt)
-            # Up to version 4, each array was a member by itself.
-            return member(where, node.get("planes")) if type(where) is str else part(*where)
+        def array(where: Any, planes: str | None) -> Any:
+            """Up to version 4, each array was a member by itself."""
+            return member(where, planes) if type(where) is str else part(*where)
 
         Workers(None, progress=False).in_threads(read_ahead, range(len(kinds)))
-        yield document, rebuilt
+        yield document, partial(_rebuilt, array)
 
 
 def _check_size(archive: zipfile.ZipFile, most_bytes: float) -> None:
@@ -131,7 +125,14 @@ def _check_nesting(index: bytes) -> None:
         raise TooLarge(f"it is nested deeper than the limit of {MOST_NESTING} levels")
 
 
-def _value(node: dict[str, Any], rebuilt: Callable[[Any], Any]) -> Any:
+def _rebuilt(array: Callable[[Any, str | None], Any], node: Any) -> Any:
+    if type(node) is list:
+        is_plain = _AS_IS.issuperset(map(type, node))
+        return tuple(node if is_plain else [_rebuilt(array, item) for item in node])
+    if type(node) is not dict:
+        return node
+    if "array" in node:
+        return array(node["array"], node.get("planes"))
     if "number" in node:
         return float(node["number"])
     if "timestamp" in node:
@@ -139,4 +140,4 @@ def _value(node: dict[str, Any], rebuilt: Callable[[Any], Any]) -> Any:
         return moment.tz_convert(node["zone"]) if node["zone"] else moment
     if node.keys() >= {"period", "frequency"}:
         return pd.Period(ordinal=node["period"], freq=node["frequency"])
-    return {key: rebuilt(item) for key, item in node.items()}
+    return {key: _rebuilt(array, item) for key, item in node.items()}
