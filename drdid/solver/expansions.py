@@ -18,6 +18,8 @@ from drdid.solver.large_cells import LARGE_PATTERNS, ExactSums, LargeCell, RowSa
 from drdid.solver.model import Model
 from drdid.solver.newton import ascent
 from drdid.solver.separation import Separation
+from drdid.solver.small_cells import SmallCell
+from drdid.solver.starts import stretch
 
 # Slopes that give the index a standard deviation over 3 may be separated, and suit no other fit.
 _MOST_INDEX_VARIANCE = 9.0
@@ -54,7 +56,6 @@ class Expansions:
         self.mapping, self._slopes, self._link = index.mapping, level @ coefficients, model.link
         self.is_typical = (self._slopes[1:] ** 2).sum(axis=0) <= _MOST_INDEX_VARIANCE
         self._slopes *= self.is_typical
-        self._variance = (self._slopes[1:] ** 2).sum(axis=0)
         self._by_cell: dict[CellOutcome, _Expansion] = {}
 
     @staticmethod
@@ -79,8 +80,13 @@ class Expansions:
 
     @shared
     def rows(self, outcome: CellOutcome) -> ClusteredRows:
-        """A cell's, by cluster if it `is_by_cluster`."""
-        return ClusteredRows.of(outcome.cell, self.mapping, by_cluster=is_by_cluster(outcome))
+        """A cell's, by cluster if each has an expansion."""
+        return ClusteredRows.of(outcome.cell, self.mapping, by_cluster=_is_by_cluster(outcome))
+
+    @shared
+    def small_cell(self, outcome: CellOutcome) -> SmallCell | None:
+        """A cell's rows with their products, if they are few enough."""
+        return None if _is_large(outcome) else SmallCell.of(outcome, self.mapping)
 
     def of(self, outcome: CellOutcome) -> _Expansion:
         """That of one cell."""
@@ -89,19 +95,23 @@ class Expansions:
         return self._by_cell[outcome]
 
     def _expand(self, outcome: CellOutcome) -> _Expansion:
-        cell, slopes, rows = outcome.cell, self._slopes.copy(), self.rows(outcome)
+        slopes: Floats = self._slopes.copy()
+        cell = outcome.cell
         share = outcome.cdf[:, 0].clip(0.25 / cell.size, 1 - 0.25 / cell.size)
-        # The cell's own intercepts, by Zeger, Liang and Albert's (1988) stretch.
-        slopes[0] = self._link.inverse(share) * np.sqrt(1 + 0.35 * self._variance)
+        slopes[0] = self._link.inverse(share) * stretch(slopes[1:])  # The cell's own intercepts.
         slopes[0] -= self.mapping[1:] @ cell.summary[0] @ slopes[1:]
         observed = self.mapping @ outcome.moments.T
 
-        sums, large = ExactSums.of(rows, slopes), None
-        if _is_large(outcome):
-            large = self._sampled(rows, sums, observed, cell.total / cell.size)
-            sums = large.sums
-        curvature, linear = sums.curvatures.sum(axis=0), observed - sums.fitted.sum(axis=0)
-        linear += np.einsum("kij,jk->ik", unpacked(curvature), sums.slopes)
+        large = None
+        if small := self.small_cell(outcome):
+            fitted, curvature = small.sums(slopes, np.arange(slopes.shape[1]))
+        else:
+            sums = ExactSums.of(rows := self.rows(outcome), slopes)
+            if _is_large(outcome):
+                large = self._sampled(rows, sums, observed, cell.total / cell.size)
+                sums = large.sums
+            slopes, fitted, curvature = sums.slopes, sums.fitted.sum(0), sums.curvatures.sum(0)
+        linear = observed - fitted + np.einsum("kij,jk->ik", unpacked(curvature), slopes)
         return _Expansion(linear, curvature, large)
 
     def _sampled(
@@ -123,7 +133,7 @@ class Expansions:
         )
 
 
-def is_by_cluster(outcome: CellOutcome) -> bool:
+def _is_by_cluster(outcome: CellOutcome) -> bool:
     """Whether a cell is large, and its clusters are few enough for each to have an expansion."""
     if not _is_large(outcome) or (moments := outcome.cluster_moments) is None:
         return False
@@ -166,10 +176,10 @@ class Turned:
         anchored(gradient, total, separation.anchor_ridge(at, 0 * at), -coefficients[:, at, 0])
         coefficients[:, at, 0] = ascent(total, gradient, model.diagonal)
 
-    def large_cell(self, cell: int) -> LargeCell | None:
-        """The quicker sums of one of the model's cells, if it is large."""
+    def quick_cell(self, cell: int) -> LargeCell | SmallCell | None:
+        """The quicker sums of one of the model's cells, if it is large or small enough."""
         outcome = self.model.data.by_cell[cell]
         if (large := self.expansions.of(outcome).large) is None:
-            return None
+            return self.expansions.small_cell(outcome)
         rows, scale = self.expansions.rows(outcome), self.model.weights[0].scale[0]
-        return LargeCell(rows, large, scale)
+        return LargeCell(rows, large, scale, is_by_cluster=_is_by_cluster(outcome))

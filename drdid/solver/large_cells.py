@@ -23,7 +23,7 @@ _SAMPLE_ROWS = 1_200
 LARGE_PATTERNS = 3 * _SAMPLE_ROWS
 # The most that sampling may add in any column: to the gradient, in its own standard errors, and to
 # the curvature, as a share of it.
-_GRADIENT_ERROR, _CURVATURE_ERROR = 0.004, 0.02
+_GRADIENT_ERROR, _CURVATURE_ERROR = 0.004, 0.004
 # The sample must itself hold this share of the curvature.
 _LEAST_SEEN = 0.5
 # A remainder is divided among the clusters by weight, if it is under this share of their spread.
@@ -109,8 +109,10 @@ class LargeCell:
     At each threshold a sum is reckoned from the last point at which all the rows gave it.
     """
 
-    def __init__(self, rows: ClusteredRows, expanded: Sampled, scale: float) -> None:
-        self._rows, self._scale = rows, scale
+    def __init__(
+        self, rows: ClusteredRows, expanded: Sampled, scale: float, *, is_by_cluster: bool
+    ) -> None:
+        self._rows, self._scale, self.is_by_cluster = rows, scale, is_by_cluster
         self._sample, self._expanded, self._unexplained = expanded
         self._slopes, self._fitted = self._expanded.slopes.copy(), self._expanded.fitted.copy()
         self._curvature = self._expanded.curvatures.sum(axis=0, dtype=float)

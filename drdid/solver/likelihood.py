@@ -13,11 +13,12 @@ from drdid.arrays import Floats, Ints
 from drdid.caching import cached_property
 from drdid.parallel.slabs import sum_slabs
 from drdid.solver.assembly import Assembly, from_term_products, products
-from drdid.solver.expansions import Turned, is_by_cluster
+from drdid.solver.expansions import Turned
 from drdid.solver.large_cells import LargeCell
 from drdid.solver.links import Link, Logit
 from drdid.solver.newton import Need
 from drdid.solver.separation import Separation
+from drdid.solver.small_cells import SmallCell
 from drdid.solver.tally import Tally
 from drdid.solver.weights import Weights, of_draws
 
@@ -80,18 +81,18 @@ class RowLikelihood:
         model, self._dropped = separation.model, separation.cell_dropped
         kind = _LogitCell if isinstance(model.link, Logit) else _Cell
         self._cells = {
-            cell: _LargeLogitCell(separation, cell, turned, large)
-            if turned and (large := turned.large_cell(cell))
+            cell: _QuickLogitCell(separation, cell, turned, quick)
+            if turned and (quick := turned.quick_cell(cell))
             else kind(separation, cell, weights[cell])
             for cell in model.index.fitted
         }
 
     def by_cluster(self, coefficients: Floats) -> dict[int, Floats]:
-        """`fitted_by_cluster` at the (p, K) solution, for the cells whose steps have summed it."""
+        """`fitted_by_cluster` at the (p, K) solution, for the cells that give it quickly."""
         return {
             cell: likelihood.by_cluster(likelihood.loading @ coefficients)
             for cell, likelihood in self._cells.items()
-            if isinstance(likelihood, _LargeLogitCell) and likelihood.is_by_cluster
+            if isinstance(likelihood, _QuickLogitCell) and likelihood.is_by_cluster
         }
 
     def derivatives(
@@ -214,13 +215,15 @@ class _LogitCell(_Cell):
         return [gradient, *curvature]
 
 
-class _LargeLogitCell(_LogitCell):
-    """The same for an estimate, which takes its steps in single precision through a `LargeCell`."""
+class _QuickLogitCell(_LogitCell):
+    """The same for an estimate, which takes its steps in single precision on shared columns."""
 
-    def __init__(self, separation: Separation, cell: int, turned: Turned, large: LargeCell) -> None:
+    def __init__(
+        self, separation: Separation, cell: int, turned: Turned, quick: LargeCell | SmallCell
+    ) -> None:
         super().__init__(separation, cell, separation.model.weights[cell])
-        self._turned, self._large, self._scale = turned, large, float(self._weights.scale[0])
-        self.is_by_cluster = is_by_cluster(self._outcome)
+        self._turned, self._quick, self._scale = turned, quick, float(self._weights.scale[0])
+        self.is_by_cluster = quick.is_by_cluster
 
     def sums(
         self, slopes: Floats, width: int, threshold: Ints, draw: Ints, need: Need
@@ -228,7 +231,7 @@ class _LargeLogitCell(_LogitCell):
         if need is not Need.FLOAT32:
             return super().sums(slopes, width, threshold, draw, need)
         turn = self._turned.turn
-        fitted, curvature = self._large.sums(turn @ slopes, threshold)
+        fitted, curvature = self._quick.sums(turn @ slopes, threshold)
         gradient = self._moments.take(threshold, axis=1) - self._scale * turn.T @ fitted
         return [gradient, self._turned.turn_pairs @ (self._scale * curvature)]
 
@@ -238,5 +241,5 @@ class _LargeLogitCell(_LogitCell):
         assert self._outcome.cluster_moments is not None
         moments = self._outcome.cluster_moments[:, at].transpose(0, 2, 1)
         observed = self._turned.expansions.mapping @ moments
-        fitted = turn.T @ self._large.by_cluster(turn @ slopes[:, at], at, observed)
+        fitted = turn.T @ self._quick.by_cluster(turn @ slopes[:, at], at, observed)
         return np.asarray(fitted.take(np.arange(slopes.shape[1]) - at[0], axis=2, mode="clip"))

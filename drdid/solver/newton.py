@@ -40,7 +40,7 @@ ESTIMATE_TOLERANCE = 1e-10
 DRAW_TOLERANCE = 3e-7
 # In single precision: the error that may be left, in standard errors of the coefficients, and the
 # longest last step, whose Hessian then serves for the standard errors.
-_NEAR_ERROR, _NEAR_LENGTH = 0.003, 0.025
+_NEAR_ERROR, _NEAR_LENGTH = 0.003, 0.005
 # A gain in log-likelihood below this is rounding.
 _NO_GAIN = 1e-9
 

@@ -1,0 +1,88 @@
+"""A logit's sums over a cell of few distinct rows, whose products are kept for all its fits.
+
+Columns are those of the study's `Expansions`, and weights are the cell's own.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drdid.arrays import Floats, Ints
+from drdid.cells import CellOutcome
+from drdid.solver.assembly import products
+from drdid.solver.links import Logit
+
+# Neither the products nor the columns by cluster may take more than 4 MB.
+_MOST_KEPT = 1_000_000
+# The columns by cluster are mostly zeros, which pays until under an eighth of them are not.
+_LEAST_FILLED = 1 / 8
+
+
+@dataclass(frozen=True)
+class SmallCell:
+    """All in single precision, for R distinct rows.
+
+    Attributes
+    ----------
+    columns, weighted : (R, q), (q, R)
+    products : (pairs, R)
+        Of each of the one with each of the other.
+    in_clusters : (G q, R) or None
+        The columns times each cluster's weights, if clusters are few and share their rows.
+    totals : (G or 1, q)
+        Σ w x in each of those, in double precision.
+    """
+
+    columns: Floats
+    weighted: Floats
+    products: Floats
+    in_clusters: Floats | None
+    totals: Floats
+
+    @classmethod
+    def of(cls, outcome: CellOutcome, mapping: Floats) -> "SmallCell | None":
+        """With the columns that a (q, Q) `mapping` makes of the terms, if there is room."""
+        cell, width = outcome.cell, len(mapping)
+        if cell.n_patterns * width * (width + 1) // 2 > _MOST_KEPT:
+            return None
+        exact = mapping @ cell.terms.T
+        columns, weighted = exact.astype(np.float32), (exact * cell.totals).astype(np.float32)
+        in_clusters, totals = None, (exact @ cell.totals)[None]
+        if outcome.cluster_moments is not None:
+            size = np.prod(cell.by_cluster.shape)
+            if size * width <= _MOST_KEPT and cell.by_cluster.nnz >= _LEAST_FILLED * size:
+                weights = cell.by_cluster.toarray()
+                in_clusters = (weights.astype(np.float32)[:, None] * columns).reshape(
+                    -1, len(exact.T)
+                )
+                totals = weights @ exact.T
+        return cls(columns.T.copy(), weighted, products(columns, weighted), in_clusters, totals)
+
+    @property
+    def nbytes(self) -> int:
+        """What its arrays take."""
+        return sum(array.nbytes for array in vars(self).values() if array is not None)
+
+    @property
+    def is_by_cluster(self) -> bool:
+        """Whether it can give sums `by_cluster`."""
+        return self.in_clusters is not None
+
+    def sums(self, slopes: Floats, at: Ints) -> tuple[Floats, Floats]:
+        """As in `LargeCell`."""
+        tails = self._tails(slopes)
+        fitted = np.dot(self.weighted, tails)
+        tails *= 1 - tails
+        whole = self.totals.sum(axis=0)[:, None]
+        return np.where(slopes[0] > 0, whole - fitted, fitted), np.dot(self.products, tails)
+
+    def by_cluster(self, slopes: Floats, at: Ints, observed: Floats) -> Floats:
+        """As in `LargeCell`."""
+        assert self.in_clusters is not None
+        fitted = np.dot(self.in_clusters, self._tails(slopes)).reshape(observed.shape)
+        return np.asarray(np.where(slopes[0] > 0, self.totals[:, :, None] - fitted, fitted))
+
+    def _tails(self, slopes: Floats) -> Floats:
+        """(R, m): Λ or, where the intercept is positive, 1 - Λ, which keeps its digits there."""
+        negated = np.where(slopes[0] > 0, slopes, -slopes).astype(np.float32)
+        return Logit.survival(self.columns @ negated)
