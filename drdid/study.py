@@ -57,6 +57,11 @@ class OutcomeData:
         """The outcome in the target cell."""
         return self.by_cell[self.table.target]
 
+    @property
+    def fitted_cells(self) -> tuple[CellOutcome, ...]:
+        """The outcome in the cells that the index is fitted on."""
+        return self.in_cells(self.index.fitted)
+
     def in_cells(self, cells: Iterable[int]) -> tuple[CellOutcome, ...]:
         """The outcome in some cells."""
         return tuple(map(self.by_cell.__getitem__, cells))

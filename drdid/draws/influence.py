@@ -113,7 +113,7 @@ def _observed(model: Model, multipliers: Multipliers, float32: bool) -> Observed
 def _cdf_changes(model: Model, perturbations: Sequence[Perturbation]) -> Floats:
     """(fitted cells, K, B): the change in each one's own CDF."""
     multipliers, float32 = perturbations[0].multipliers, perturbations[0].float32
-    outcomes = (model.data.by_cell[cell] for cell in model.index.fitted)
+    outcomes = model.data.fitted_cells
     return np.array([cell_changes.cdf_change(multipliers, y, float32) for y in outcomes])
 
 

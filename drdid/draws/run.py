@@ -1,10 +1,11 @@
 """Estimate every comparison and draw, handing each on as soon as it is done."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from itertools import chain
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -30,7 +31,7 @@ from drdid.parallel.collector import no_collection
 from drdid.parallel.slabs import map_tasks, slices
 from drdid.parallel.workers import Workers
 from drdid.solver.comparison import Estimator, around_largest, estimate
-from drdid.solver.expansions import Expansions
+from drdid.solver.expansions import Expansions, is_large
 from drdid.study import Comparison, Grid, Study
 
 T = TypeVar("T")
@@ -57,7 +58,8 @@ def run(
             results = job.refit(study, comparisons, entropy, workers)
         elif in_processes:
             batches = [comparisons[at] for at in batches_of(study, workers.count)]
-            results = chain.from_iterable(workers.map(_Job.batch, job, batches, long=True))
+            tasks, job = _with_expansions(batches, job.expansions), replace(job, expansions=())
+            results = chain.from_iterable(workers.map(_Job.batch, job, tasks, long=True))
         else:
             mapper = map_tasks if suits_threads(study, options) else map
             results = chain.from_iterable(mapper(job.whole, job.in_steps(comparisons)))
@@ -68,6 +70,26 @@ def run(
     for each in remarks:
         notes.absorb(each)
     return kept
+
+
+class _Batch(NamedTuple):
+    """Comparisons for one worker, with each outcome's expansions."""
+
+    comparisons: Sequence[Comparison]
+    expansions: Sequence[Expansions]
+
+
+def _with_expansions(
+    batches: Sequence[Sequence[Comparison]], expansions: Sequence[Expansions]
+) -> list[_Batch]:
+    """The large cells that several batches share are expanded here, and so only once."""
+    by_outcome = []
+    for at, of_outcome in enumerate(expansions):
+        cells = [{y for c in batch for y in c.outcomes[at].fitted_cells} for batch in batches]
+        common = [y for y, n in Counter(chain(*cells)).items() if n > 1 and is_large(y)]
+        list(map_tasks(of_outcome.of, common))
+        by_outcome.append(list(map(of_outcome.only, cells)))
+    return [_Batch(batch, [each[at] for each in by_outcome]) for at, batch in enumerate(batches)]
 
 
 @dataclass(frozen=True)
@@ -113,9 +135,10 @@ class _Job(Generic[T]):
     def in_steps(self, comparisons: Sequence[Comparison]) -> list[Sequence[Comparison]]:
         return [comparisons[at] for at in slices(len(comparisons), self.n_in_step)]
 
-    def batch(self, comparisons: Sequence[Comparison]) -> list[tuple[T, Notes]]:
+    def batch(self, batch: _Batch) -> list[tuple[T, Notes]]:
+        job = replace(self, expansions=batch.expansions)
         with no_collection():
-            return list(chain.from_iterable(map(self.whole, self.in_steps(comparisons))))
+            return list(chain.from_iterable(map(job.whole, job.in_steps(batch.comparisons))))
 
     def whole(self, comparisons: Sequence[Comparison]) -> list[tuple[T, Notes]]:
         """Some comparisons whose draws need no refit. Their working arrays are then freed."""

@@ -4,6 +4,8 @@ The penalty ties a comparison's cells together, so their fits cannot be shared. 
 can, and give each logit a first Newton step that reads no row. Most then need one pass more.
 """
 
+from collections.abc import Iterable
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -86,13 +88,19 @@ class Expansions:
     @shared
     def small_cell(self, outcome: CellOutcome) -> SmallCell | None:
         """A cell's rows with their products, if they are few enough."""
-        return None if _is_large(outcome) else SmallCell.of(outcome, self.mapping)
+        return None if is_large(outcome) else SmallCell.of(outcome, self.mapping)
 
     def of(self, outcome: CellOutcome) -> _Expansion:
         """That of one cell."""
         if outcome not in self._by_cell:
             self._by_cell[outcome] = self._expand(outcome)
         return self._by_cell[outcome]
+
+    def only(self, outcomes: Iterable[CellOutcome]) -> "Expansions":
+        """A copy to send along with some cells, which has no other cell's expansion."""
+        some = copy(self)
+        some._by_cell = {y: self._by_cell[y] for y in outcomes if y in self._by_cell}
+        return some
 
     def _expand(self, outcome: CellOutcome) -> _Expansion:
         slopes: Floats = self._slopes.copy()
@@ -107,7 +115,7 @@ class Expansions:
             fitted, curvature = small.sums(slopes, np.arange(slopes.shape[1]))
         else:
             sums = ExactSums.of(rows := self.rows(outcome), slopes)
-            if _is_large(outcome):
+            if is_large(outcome):
                 large = self._sampled(rows, sums, observed, cell.total / cell.size)
                 sums = large.sums
             slopes, fitted, curvature = sums.slopes, sums.fitted.sum(0), sums.curvatures.sum(0)
@@ -135,12 +143,12 @@ class Expansions:
 
 def _is_by_cluster(outcome: CellOutcome) -> bool:
     """Whether a cell is large, and its clusters are few enough for each to have an expansion."""
-    if not _is_large(outcome) or (moments := outcome.cluster_moments) is None:
+    if not is_large(outcome) or (moments := outcome.cluster_moments) is None:
         return False
     return len(moments) * len(moments.T) <= len(outcome.values) // _ROWS_A_SUM
 
 
-def _is_large(outcome: CellOutcome) -> bool:
+def is_large(outcome: CellOutcome) -> bool:
     """Whether a cell has many distinct rows, which hardly repeat."""
     cell = outcome.cell
     return cell.n_patterns >= max(LARGE_PATTERNS, len(cell.weights) / 2)

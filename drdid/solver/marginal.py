@@ -24,7 +24,7 @@ from drdid.solver.newton import (
 )
 from drdid.solver.observed import Observed
 from drdid.solver.separation import Separation
-from drdid.solver.starts import from_discriminant, from_shares
+from drdid.solver.starts import from_discriminant, from_shares, suits_discriminant
 from drdid.solver.weights import Weights
 
 
@@ -106,7 +106,7 @@ def fit(
     if not model.is_saturated:
         if turned:
             turned.first_step(coefficients, separation)
-        elif model.float32 and model.link.name == "logit" and estimate is None:
+        elif estimate is None and suits_discriminant(model):
             # Where a coefficient would be infinite it is held at its start, which must not change.
             is_free = ~(separation.unbounded | separation.block_dropped.any(axis=0))
             np.copyto(coefficients, from_discriminant(model), where=is_free)

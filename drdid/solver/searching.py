@@ -48,10 +48,10 @@ def interpolate_rows(cdfs: Floats, levels: Floats) -> Floats:
 def search(table: Floats, points: Floats) -> Ints:
     """`table.searchsorted(points)`, for entries and points from 0 to the table's last.
 
-    If the points outnumber the entries, most are found through an evenly spaced index (Chen and
+    If the points are many, most are found through an evenly spaced index (Chen and
     Asau 1974). Its spacing is a power of two, so that finding a slot rounds nothing.
     """
-    if points.size < _SLOTS * max(len(table), 250):
+    if points.size < max(len(table) / _SLOTS, 1000):
         return table.searchsorted(points)
     scale = 2.0 ** np.ceil(np.log2(max(_SLOTS * len(table), points.size / 16) / table[-1]))
     in_slot = np.bincount((table * scale).astype(np.intp))

@@ -23,6 +23,11 @@ def from_shares(model: Model, cdfs: Sequence[Floats]) -> Floats:
     return _with_indexes(model, _indexes(model, cdfs))
 
 
+def suits_discriminant(model: Model) -> bool:
+    """Whether it is a logit with slopes, and with a ridge, so that any start leads to one fit."""
+    return model.link.name == "logit" and model.index.has_covariates and model.shrinkage.has_ridge
+
+
 def from_discriminant(model: Model) -> Floats:
     """(p, K, 1): the same for a logit's estimate, with the level slopes of Fisher's discriminant.
 
@@ -31,7 +36,7 @@ def from_discriminant(model: Model) -> Floats:
     """
     index = model.index
     level = np.flatnonzero(index.of_kind(Block.LEVEL) & ~index.is_intercept)
-    mapping, outcomes = index.mapping[index.column[level]], model.data.in_cells(index.fitted)
+    mapping, outcomes = index.mapping[index.column[level]], model.data.fitted_cells
     roots = np.vstack([y.cell.root[1:] for y in outcomes]) @ mapping.T
     covariances = mapping @ np.sum([y.moments - y.cdf * y.moments[-1] for y in outcomes], axis=0).T
     variance = sum(y.cell.total * y.cdf[:, 0] * (1 - y.cdf[:, 0]) for y in outcomes)
