@@ -21,7 +21,6 @@ from drdid.solver.model import Model
 from drdid.solver.newton import ascent
 from drdid.solver.separation import Separation
 from drdid.solver.small_cells import SmallCell
-from drdid.solver.starts import stretch
 
 # Slopes that give the index a standard deviation over 3 may be separated, and suit no other fit.
 _MOST_INDEX_VARIANCE = 9.0
@@ -58,6 +57,7 @@ class Expansions:
         self.mapping, self._slopes, self._link = index.mapping, level @ coefficients, model.link
         self.is_typical = (self._slopes[1:] ** 2).sum(axis=0) <= _MOST_INDEX_VARIANCE
         self._slopes *= self.is_typical
+        self._variance = (self._slopes[1:] ** 2).sum(axis=0)
         self._by_cell: dict[CellOutcome, _Expansion] = {}
 
     @staticmethod
@@ -106,7 +106,8 @@ class Expansions:
         slopes: Floats = self._slopes.copy()
         cell = outcome.cell
         share = outcome.cdf[:, 0].clip(0.25 / cell.size, 1 - 0.25 / cell.size)
-        slopes[0] = self._link.inverse(share) * stretch(slopes[1:])  # The cell's own intercepts.
+        # The cell's own intercepts, by Zeger, Liang and Albert's (1988) stretch.
+        slopes[0] = self._link.inverse(share) * np.sqrt(1 + 0.35 * self._variance)
         slopes[0] -= self.mapping[1:] @ cell.summary[0] @ slopes[1:]
         observed = self.mapping @ outcome.moments.T
 

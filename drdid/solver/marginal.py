@@ -24,7 +24,7 @@ from drdid.solver.newton import (
 )
 from drdid.solver.observed import Observed
 from drdid.solver.separation import Separation
-from drdid.solver.starts import from_discriminant, from_shares, suits_discriminant
+from drdid.solver.starts import from_knots, from_shares, suits_knots
 from drdid.solver.weights import Weights
 
 
@@ -106,13 +106,15 @@ def fit(
     if not model.is_saturated:
         if turned:
             turned.first_step(coefficients, separation)
-        elif estimate is None and suits_discriminant(model):
-            # Where a coefficient would be infinite it is held at its start, which must not change.
-            is_free = ~(separation.unbounded | separation.block_dropped.any(axis=0))
-            np.copyto(coefficients, from_discriminant(model), where=is_free)
         prior_mean = None if prior_draws is None else model.shrinkage.prior_mean(prior_draws)
         curvature = _fit_core(
-            separation, likelihood, coefficients, status, prior_mean, estimate is None
+            separation,
+            likelihood,
+            coefficients,
+            status,
+            prior_mean,
+            is_estimate=estimate is None,
+            is_close=bool(turned),
         )
     low, high = model.fitted[0], model.fitted[-1]
     coefficients[:, :low] = coefficients[:, low, None]
@@ -149,9 +151,14 @@ def _fit_core(
     coefficients: Floats,
     status: Ints,
     prior_mean: Floats | None,
+    *,
     is_estimate: bool,
+    is_close: bool,
 ) -> Floats | None:
-    """Solve in place, and for an estimate give the curvature of the last step."""
+    """Solve in place, and for an estimate give the curvature of the last step.
+
+    The `coefficients` are where to start, and `is_close` if they have taken a first step.
+    """
     model = separation.model
     threshold, draw = problems(model.fitted, status.shape[1])
     start, anchor_ridge = coefficients[:, threshold, draw], separation.anchor_ridge(threshold, draw)
@@ -171,12 +178,15 @@ def _fit_core(
             kept[which] = curvature.transpose(2, 0, 1)
         return gradient, curvature
 
+    initial = start
+    if is_estimate and not is_close and suits_knots(model):
+        initial = from_knots(model, derivatives, start)
     if model.float32:
-        solved = nearly_maximise(derivatives, start, model.index.max_index_change, model.diagonal)
+        solved = nearly_maximise(derivatives, initial, model.index.max_index_change, model.diagonal)
     else:
         solved = maximise(
             derivatives,
-            start,
+            initial,
             model.index.max_index_change,
             ESTIMATE_TOLERANCE if is_estimate else DRAW_TOLERANCE,
             float32_first=model.index.has_covariates,
