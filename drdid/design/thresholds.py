@@ -13,7 +13,7 @@ from drdid.mass_points import is_heap
 from drdid.notes import Notes, listing
 from drdid.options import is_whole
 from drdid.reading.sample import Sample
-from drdid.reading.terms import Outcome
+from drdid.reading.terms import GLANCE, Outcome
 from drdid.study import Grid, OutcomeData
 
 Choice: TypeAlias = int | str | ArrayLike | None
@@ -96,9 +96,13 @@ def _grid(outcome: Outcome, choice: Choice, importance: Floats, frequency: Ints 
 def _step(values: Floats) -> float:
     """The smallest gap between some distinct values, if every gap is a whole multiple of it."""
     gaps = np.diff(values)
-    multiples = gaps / gaps.min()
-    is_lattice = multiples.max() < 1e9 and np.allclose(multiples, multiples.round(), 0, 1e-4)
-    return float(gaps.min()) if is_lattice else 0.0
+    step = float(gaps.min())
+
+    def are_multiples(some: Floats) -> bool:
+        multiples = some / step
+        return bool(multiples.max() < 1e9) and np.allclose(multiples, multiples.round(), 0, 1e-4)
+
+    return step if are_multiples(gaps[:GLANCE]) and are_multiples(gaps) else 0.0
 
 
 def _closed(outcome: Outcome, counts: Ints) -> tuple[bool, bool]:
@@ -132,10 +136,8 @@ def _spaced(length: Floats, number: int) -> Ints:
     while steps.max() > 1:
         full = steps >= 1
         steps = np.where(full, 1.0, steps * (number - full.sum()) / max(steps[~full].sum(), 1e-300))
-    reached = np.floor(np.cumsum(steps) + 1e-7)
-    reached[:-1] = np.minimum(reached[:-1], number - 1)
-    reached[-1] = number
-    return np.flatnonzero(np.diff(reached, prepend=0))
+    first_past = np.cumsum(steps).searchsorted(np.arange(1, number) - 1e-7)
+    return np.union1d(np.minimum(first_past, len(length) - 1), [len(length) - 1])
 
 
 def note_coarseness(grid: Grid, data: OutcomeData, notes: Notes) -> None:

@@ -98,7 +98,7 @@ def estimate(
     """
     models, outcomes, refined, changes = [], [], [], None
     for at, (data, grid) in enumerate(zip(comparison.outcomes, grids, strict=True)):
-        ridge, fine = _refine(data, grid, options)
+        ridge, fine, near = _refine(data, grid, options)
         refined.append(fine)
         model = make_model(data, grid, options, notes, joint=len(grids) > 1, ridge=ridge)
         model = replace(model, refined=fine, float32=float32 and data.index.has_covariates)
@@ -106,7 +106,8 @@ def estimate(
             changes = ChangesInChanges(data, grid.thresholds)
             outcome = _fit_changes(changes, model, model.weights)
         else:
-            model, outcome = marginal.estimate(model, notes, expansions[at] if expansions else None)
+            of_outcome = expansions[at] if expansions else None
+            model, outcome = marginal.estimate(model, notes, of_outcome, near)
         models.append(model)
         outcomes.append(outcome)
     pair_models: tuple[PairModel, ...] = ()
@@ -143,18 +144,20 @@ def around_largest(study: Study, options: Options) -> list[Expansions]:
 
 def _refine(
     data: OutcomeData, grid: Grid, options: Options
-) -> tuple[Shrinkage | None, Refined | None]:
-    """The estimate at every value, and its ridge, which the fits on the grid then share.
+) -> tuple[Shrinkage | None, Refined | None, Floats | None]:
+    """The ridge, the estimate at every value, and its (p, K) coefficients on the grid.
 
+    The fits on the grid share that ridge, and start from those coefficients.
     With the identity link a small cohort is rearranged only as part of an average, on the grid.
     """
     if not grid.refined or (not options.needs_core and has_small_treated_group(data.counts)):
-        return None, None
+        return None, None, None
     model = make_model(*refinement.at_every_value(data, grid), options, Notes(), joint=False)
     fit = marginal.fit(model, model.weights)
     if (fit.status != CONVERGED).any():  # The fit on the grid stands instead, and reports itself.
-        return None, None
-    return model.shrinkage, refinement.on_grid(model, fit, grid)
+        return None, None, None
+    at = np.maximum(model.grid.thresholds.searchsorted(grid.thresholds, "right") - 1, 0)
+    return model.shrinkage, refinement.on_grid(model, fit, grid), fit.coefficients[:, at, 0]
 
 
 def _fit_changes(changes: ChangesInChanges, model: Model, weights: Sequence[Weights]) -> Fit:

@@ -63,10 +63,12 @@ class Fit:
     by_cluster: dict[int, Floats] = field(default_factory=dict)
 
 
-def estimate(model: Model, notes: Notes, expansions: Expansions | None = None) -> tuple[Model, Fit]:
+def estimate(
+    model: Model, notes: Notes, expansions: Expansions | None = None, near: Floats | None = None
+) -> tuple[Model, Fit]:
     """The point estimate, and the model with any linear tail that slopes wrongly mended."""
     weights = model.weights
-    result = fit(model, weights, expansions=expansions)
+    result = fit(model, weights, expansions=expansions, near=near)
     upward = [linear_tails.slopes_upward(model, tail, result.coefficients) for tail in model.tails]
     if all(upward):
         return model, result
@@ -85,11 +87,13 @@ def fit(
     estimate: Fit | None = None,
     prior_draws: Floats | None = None,
     expansions: Expansions | None = None,
+    near: Floats | None = None,
 ) -> Fit:
     """Fit every threshold under every column of `weights`, starting at the `estimate` if any.
 
     On the core this maximises the log-likelihood less (c - m)'P(c - m)/2, for coefficients c and
     the model's penalty P. The prior mean m is zero, or comes from standard normal `prior_draws`.
+    An estimate starts from any (p, K) coefficients that are known to be `near` it.
     """
     observed, target = Observed.of(model.data, weights), model.table.target
     status, curvature = np.full(observed.cdfs[target].shape, CONVERGED), None
@@ -106,15 +110,10 @@ def fit(
     if not model.is_saturated:
         if turned:
             turned.first_step(coefficients, separation)
+            near = coefficients[:, :, 0]
         prior_mean = None if prior_draws is None else model.shrinkage.prior_mean(prior_draws)
         curvature = _fit_core(
-            separation,
-            likelihood,
-            coefficients,
-            status,
-            prior_mean,
-            is_estimate=estimate is None,
-            is_close=bool(turned),
+            separation, likelihood, coefficients, status, prior_mean, near, estimate is None
         )
     low, high = model.fitted[0], model.fitted[-1]
     coefficients[:, :low] = coefficients[:, low, None]
@@ -151,14 +150,10 @@ def _fit_core(
     coefficients: Floats,
     status: Ints,
     prior_mean: Floats | None,
-    *,
+    near: Floats | None,
     is_estimate: bool,
-    is_close: bool,
 ) -> Floats | None:
-    """Solve in place, and for an estimate give the curvature of the last step.
-
-    The `coefficients` are where to start, and `is_close` if they have taken a first step.
-    """
+    """Solve in place, and for an estimate give the curvature of the last step."""
     model = separation.model
     threshold, draw = problems(model.fitted, status.shape[1])
     start, anchor_ridge = coefficients[:, threshold, draw], separation.anchor_ridge(threshold, draw)
@@ -178,8 +173,8 @@ def _fit_core(
             kept[which] = curvature.transpose(2, 0, 1)
         return gradient, curvature
 
-    initial = start
-    if is_estimate and not is_close and suits_knots(model):
+    initial = start if near is None else near[:, threshold]
+    if is_estimate and near is None and suits_knots(model):
         initial = from_knots(model, derivatives, start)
     if model.float32:
         solved = nearly_maximise(derivatives, initial, model.index.max_index_change, model.diagonal)

@@ -41,6 +41,8 @@ DRAW_TOLERANCE = 3e-7
 # In single precision: the error that may be left, in standard errors of the coefficients, and the
 # longest last step, whose Hessian then serves for the standard errors.
 _NEAR_ERROR, _NEAR_LENGTH = 0.003, 0.005
+# The error in the index that a starting point may have, and the rounds of steps allowed for it.
+_ROUGH_ERROR, _ROUGH_ROUNDS = 0.01, 3
 # A gain in log-likelihood below this is rounding.
 _NO_GAIN = 1e-9
 
@@ -107,6 +109,18 @@ def nearly_maximise(
     for ended in newton.iterate(point, rest, Need.EXACT, DRAW_TOLERANCE):
         status[ended.which] = np.where(ended.converged, CONVERGED, SEPARATED)
     return point, status
+
+
+def roughly_maximise(
+    derivatives: Derivatives, start: Floats, max_index_change: Floats, diagonal: Diagonal
+) -> Floats:
+    """(p, m) points near the solutions, to start from; the `start` where none is soon found."""
+    newton = _Newton(derivatives, max_index_change, diagonal)
+    point, is_near = start.copy(), np.zeros(start.shape[1], dtype=bool)
+    for _ in range(_ROUGH_ROUNDS):
+        for ended in newton.iterate(point, np.flatnonzero(~is_near), Need.FLOAT32, _ROUGH_ERROR):
+            is_near[ended.which[ended.converged]] = True
+    return np.where(is_near, point, start)
 
 
 class _Ended(NamedTuple):

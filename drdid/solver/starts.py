@@ -6,7 +6,7 @@ import numpy as np
 
 from drdid.arrays import Floats, Ints
 from drdid.solver.model import Model
-from drdid.solver.newton import CONVERGED, Derivatives, Need, nearly_maximise
+from drdid.solver.newton import Derivatives, Need, roughly_maximise
 from drdid.solver.separation import is_one_sided
 
 # Knots are at most so many thresholds apart, and there are at least so many of them.
@@ -59,8 +59,6 @@ def from_knots(model: Model, derivatives: Derivatives, start: Floats) -> Floats:
     def at_knots(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:
         return derivatives(point, knots[which], need)
 
-    solved, status = nearly_maximise(
-        at_knots, start[:, knots], model.index.max_index_change, model.diagonal
-    )
-    ways = np.where(status == CONVERGED, solved - start[:, knots], 0.0)
+    first = start[:, knots]
+    ways = roughly_maximise(at_knots, first, model.index.max_index_change, model.diagonal) - first
     return np.asarray(start + [np.interp(everywhere, knots, way) for way in ways])
