@@ -144,8 +144,10 @@ class Tail:
         origins = (
             self.sign * points - self.shift - _on_lattice(self.shift_errors(observed), grid.step)
         )
-        places = self.places[self.values.searchsorted(origins)]
-        return between(treated, places, np.arange(treated.shape[1]))
+        passed, draws = self.values.searchsorted(origins), np.arange(treated.shape[1])
+        if not treated.strides[1]:  # One column serves every draw, so each row is looked up once.
+            return between(treated, self.places, draws).take(passed)
+        return between(treated, self.places[passed], draws)
 
 
 def find_tails(data: OutcomeData, grid: Grid, sign: int) -> list[Tail]:

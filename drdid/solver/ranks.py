@@ -76,13 +76,12 @@ class _Knots(NamedTuple):
     """The `places` of the first and the last row in each bin, and of two more points on each side.
 
     A knot's rank lies at a `share` of the way from a `column` of -1, 0, the CDF, 1 and 2 to the
-    next. `passed` holds the last knot before each column.
+    next.
     """
 
     places: Floats
     column: Ints
     share: Floats
-    passed: Ints
 
 
 @shared
@@ -94,9 +93,7 @@ def _knots(outcomes: tuple[CellOutcome, ...]) -> _Knots:
     first, last = bins[0], bins[-1] + 1
     places = np.concatenate([[first - size, first], inner, [last, last + size]])
     column = np.concatenate([[0, 1], inner.astype(np.intp) + 1, [size + 2] * 2])
-    passed = column.searchsorted(np.arange(size + 4)) - 1
-    passed[:2] = 0, 1
-    return _Knots(places, column, np.concatenate([[0, 0], inner % 1, [0, 1]]), passed)
+    return _Knots(places, column, np.concatenate([[0, 0], inner % 1, [0, 1]]))
 
 
 class Ranks:
@@ -108,59 +105,51 @@ class Ranks:
     """
 
     def __init__(self, cdf: Floats, outcomes: tuple[CellOutcome, ...]) -> None:
-        self._knots, (size, n_draws) = _knots(outcomes), cdf.shape
+        (self._places, column, share), (size, n_draws) = _knots(outcomes), cdf.shape
         table = np.empty((n_draws, size + 4))
         table[:, :2], table[:, -2:] = (-1, 0), (1, 2)
         cdf.T.clip(0.0, 1.0, out=table[:, 2:-2])
         table.sort(axis=1)
         table += 1e-12 * np.arange(size + 4)  # A draw may give a row no weight.
-        self._table = table
+        self._size, self._at_knots = size, _mixed_columns(table, column, share)
 
     @property
     def nbytes(self) -> int:
         """What it takes with its ranks `at_edges`."""
-        return 2 * self._table.nbytes
-
-    def _rank(self, knot: Ints, draw: Ints) -> Floats:
-        table, share = self._table, self._knots.share.take(knot)
-        at = draw * table.shape[1] + self._knots.column.take(knot)
-        return np.asarray(table.take(at) * (1 - share) + table.take(at + 1) * share)
+        return int(self._at_knots.nbytes + 8 * len(self._at_knots) * self._size)
 
     def _locate(self, places: Floats) -> tuple[Ints, Floats]:
         """The knot before each place, and the share of the way from there to the next."""
-        knots = self._knots.places
-        position = np.interp(places, knots, np.arange(len(knots)))
-        knot = np.minimum(position.astype(np.intp), len(knots) - 2)
+        position = np.interp(places, self._places, np.arange(len(self._places)))
+        knot = np.minimum(position.astype(np.intp), len(self._places) - 2)
         return knot, position - knot
 
     @cached_property
     def at_edges(self) -> Floats:
         """(K + 1, B): the ranks at the places 0 to K."""
-        knot, along = self._locate(np.arange(self._table.shape[1] - 3.0))
-        # The line between two knots mixes four columns of the table.
-        knots, on_line = np.array([knot, knot + 1]), np.array([1 - along, along])
-        share, column = self._knots.share[knots], self._knots.column[knots]
-        weights = np.concatenate([on_line * (1 - share), on_line * share]).T
-        rows = np.ascontiguousarray(self._table.T)[np.concatenate([column, column + 1]).T]
-        return np.asarray((weights[:, None].copy() @ rows)[:, 0])
+        knot, along = self._locate(np.arange(self._size + 1.0))
+        return np.ascontiguousarray(_mixed_columns(self._at_knots, knot, along).T)
 
     def at_each(self, places: Floats, draw: Ints) -> Floats:
         """The ranks at some `places` in each `draw`."""
         knot, along = self._locate(places)
-        lower = self._rank(knot, draw)
-        return np.asarray(lower + along * (self._rank(knot + 1, draw) - lower))
+        at = draw * len(self._places) + knot
+        lower = self._at_knots.take(at)
+        return np.asarray(lower + along * (self._at_knots.take(at + 1) - lower))
 
     def places(self, ranks: Floats, draw: Ints) -> Floats:
-        """The inverse, for some `ranks` in each `draw`.
+        """The inverse, for some `ranks` in each `draw`."""
+        table, starts = self._at_knots.ravel(), draw * len(self._places)
+        knot = bisect(table[1:], starts, len(self._places) - 2, ranks)
+        lower, upper = table.take(starts + knot), table[1:].take(starts + knot)
+        share = ((ranks - lower) / (upper - lower)).clip(0.0, 1.0)
+        place = self._places.take(knot)
+        return np.asarray(place + share * (self._places[1:].take(knot) - place))
 
-        Bisection finds each rank's column, which holds at most two knots.
-        """
-        width = self._table.shape[1]
-        column = bisect(self._table.ravel()[1:], draw * width, width - 1, ranks)
-        knots, knot = self._knots.places, self._knots.passed.take(column)
-        for _ in range(2):
-            knot += self._rank(np.minimum(knot + 1, len(knots) - 2), draw) <= ranks
-        knot = np.minimum(knot, len(knots) - 2)
-        lower, place = self._rank(knot, draw), knots.take(knot)
-        share = ((ranks - lower) / (self._rank(knot + 1, draw) - lower)).clip(0.0, 1.0)
-        return np.asarray(place + share * (knots.take(knot + 1) - place))
+
+def _mixed_columns(table: Floats, column: Ints, share: Floats) -> Floats:
+    """(B, m): each of m columns of a `table`, moved a `share` of the way to the next."""
+    mixed = table.take(column, axis=1)
+    mixed *= 1 - share
+    mixed += table.take(column + 1, axis=1) * share
+    return mixed
