@@ -11,6 +11,7 @@ from drdid.caching import cached_property
 from drdid.draws.placebo.draws import TOO_FEW_TO_RESAMPLE
 from drdid.errors import DrdidError
 from drdid.estimates.comparison import ComparisonEstimate
+from drdid.estimates.jumps import Jumps
 from drdid.inference.contrast import Contrast
 from drdid.inference.mixture import Mixture
 from drdid.notes import Label
@@ -214,7 +215,12 @@ class Record:
     def contrasts(self, by: By) -> list[Contrast]:
         """The first outcome's contrast in each of those groups. They are kept once made."""
         if (names := key_names(by)) not in self._contrasts:
-            self._contrasts[names] = self.map(lambda group: group[1].contrast(0), self.groups(by))
+            # Jumps are summed in many small steps, during which threads only wait for each other.
+            has_jumps = isinstance(self.comparisons[0].outcomes[0].counterfactual.stored, Jumps)
+            mapper = map if has_jumps else self.map
+            self._contrasts[names] = list(
+                mapper(lambda group: group[1].contrast(0), self.groups(by))
+            )
         return self._contrasts[names]
 
     @cached_property
