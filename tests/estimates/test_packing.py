@@ -100,6 +100,14 @@ def test_stacked_jumps_sum_as_their_arrays_do(seed):
     assert not errors[:, -1].any()
 
 
+def test_rounding_a_jump_does_not_make_a_cdf_fall():
+    estimate, draws = np.repeat([0.0, 1 / 3, 1.0], [50, 1, 49]), np.zeros((100, 30))
+    draws[60:] = 1.0
+    stacked = StackedJumps.of([Jumps.of(estimate, draws), Jumps.of(estimate, 1.001 * draws)])
+    assert stacked.are_cdfs(slack=1).tolist() == [True, False]
+    assert not stacked.are_cdfs().any()
+
+
 def test_summing_jumps_changes_no_table(monkeypatch):
     data = datasets.simulate_staggered(units=80, periods=4, cohorts=(3, 4))
     data = data[

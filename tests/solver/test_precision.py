@@ -7,7 +7,7 @@ from scipy import special
 
 from drdid import drdid
 from drdid.draws import division
-from drdid.solver import precision
+from drdid.solver import marginal, precision
 from drdid.solver.bivariate_normal import normal_cdf
 from drdid.solver.clustered_rows import ClusteredRows
 from drdid.solver.expansions import Turned
@@ -79,6 +79,33 @@ def test_the_shared_first_step_changes_no_estimate(formula, options, monkeypatch
     alone = drdid(formula, survey(), **OPTIONS, **options).cdf(by="cell")
     assert any(started)
     assert (abs(shared.estimate - alone.estimate) / alone.std_error).max() < 0.02
+
+
+@pytest.mark.parametrize("formula", ["y ~ C(d) + x + unlike", "lifted ~ rare + C(d) + I(x > 0)"])
+def test_single_precision_keeps_every_coefficient_too(formula, monkeypatch):
+    def coefficients(most_exact_work):
+        monkeypatch.setattr(precision, "_MOST_EXACT_WORK", most_exact_work)
+        return drdid(formula, survey(), **OPTIONS).coef()
+
+    exact, fast = coefficients(np.inf), coefficients(0)
+    assert (abs(fast.estimate - exact.estimate) / exact.std_error).max() < 0.02
+    np.testing.assert_allclose(fast.std_error, exact.std_error, rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("formula", "link"),
+    [("strong ~ x + d", "logit"), ("skewed ~ heavy", "logit"), ("lifted ~ rare + x", "probit")],
+)
+def test_starting_from_knots_changes_no_estimate(formula, link, monkeypatch):
+    data = survey(4_000).assign(group=lambda d: d.cohort > 0, post=lambda d: d.year > d.year.min())
+
+    def coefficients(suits):
+        monkeypatch.setattr(marginal, "suits_knots", lambda _: suits)
+        return drdid(formula, data, group="group", time="post", link=link, draws=0).coef().estimate
+
+    from_knots, from_shares = coefficients(True), coefficients(False)
+    assert not from_knots.equals(from_shares)
+    np.testing.assert_allclose(from_knots, from_shares, atol=1e-7)
 
 
 def large_controls():
