@@ -53,13 +53,15 @@ def make_grids(sample: Sample, thresholds: Thresholds) -> list[Grid]:
 def _grid(outcome: Outcome, choice: Choice, importance: Floats, frequency: Ints | None) -> Grid:
     """Automatic thresholds depend on ranks alone, so a transformation carries them along."""
     order = np.argsort(outcome.values)
-    values = outcome.values[order]
-    starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
-    shares, counts = importance[order] / importance.sum(), np.diff(starts, append=len(order))
-    if len(starts) < len(values):
-        values, shares = values[starts], np.add.reduceat(shares, starts)
-    if frequency is not None:
-        counts = np.add.reduceat(frequency[order], starts)
+    values, shares = outcome.values.take(order), importance.take(order)
+    shares /= importance.sum()
+    counts = np.ones(len(order), np.intp) if frequency is None else frequency.take(order)
+    if not (is_new := values[1:] != values[:-1]).all():
+        starts = np.flatnonzero(np.append(True, is_new))
+        values, shares, counts = (
+            values[starts],
+            *(np.add.reduceat(a, starts) for a in (shares, counts)),
+        )
     if choice is None:
         choice = len(values) if len(values) <= 2 * AUTOMATIC_COUNT else AUTOMATIC_COUNT
     if isinstance(choice, str) and choice == "all":
@@ -79,14 +81,15 @@ def _grid(outcome: Outcome, choice: Choice, importance: Floats, frequency: Ints 
     if thresholds[-1] < values[-1]:
         thresholds = np.append(thresholds, values[-1])
     sizes = np.diff(values.searchsorted(thresholds, "right"), prepend=0)
-    by_bin = np.bincount(np.repeat(np.arange(len(sizes)), sizes), shares, len(sizes))
+    by_bin = np.zeros(len(sizes))
+    by_bin[sizes > 0] = np.add.reduceat(shares, (sizes.cumsum() - sizes)[sizes > 0])
     if np.count_nonzero(by_bin) == 1:
         raise DrdidError(
             f"No threshold splits the outcome {outcome.name!r}, which runs from {values[0]:g} to "
             f"{values[-1]:g}. Give thresholds inside that range, or leave them automatic."
         )
     joint, extent = (
-        _spaced(by_bin.astype(float), JOINT_COUNT),
+        _spaced(by_bin, JOINT_COUNT),
         (values[0].item(), values[-1].item()),
     )
     closed = _closed(outcome, counts)
