@@ -58,10 +58,8 @@ def _grid(outcome: Outcome, choice: Choice, importance: Floats, frequency: Ints 
     counts = np.ones(len(order), np.intp) if frequency is None else frequency.take(order)
     if not (is_new := values[1:] != values[:-1]).all():
         starts = np.flatnonzero(np.append(True, is_new))
-        values, shares, counts = (
-            values[starts],
-            *(np.add.reduceat(a, starts) for a in (shares, counts)),
-        )
+        shares, counts = np.add.reduceat(shares, starts), np.add.reduceat(counts, starts)
+        values = values[starts]
     if choice is None:
         choice = len(values) if len(values) <= 2 * AUTOMATIC_COUNT else AUTOMATIC_COUNT
     if isinstance(choice, str) and choice == "all":
@@ -147,7 +145,9 @@ def note_coarseness(grid: Grid, data: OutcomeData, notes: Notes) -> None:
     """Say so if many different outcomes of the treated group fall between two thresholds."""
     for outcome in (data.by_cell[cell] for cell in data.table.cells_on(*TREATED_SIDES)):
         most = _COARSE_SHARE * outcome.cell.size + _COARSE_ROWS
-        for crowded in (outcome.bin_counts > most).nonzero()[0] if outcome.cell.size > most else ():
+        if outcome.cell.size <= most:
+            continue
+        for crowded in (outcome.bin_counts > most).nonzero()[0]:
             edges = grid.thresholds[max(crowded - 1, 0) : crowded + 1]
             ends = outcome.distinct.values.searchsorted(edges, "right")
             if np.diff(ends, prepend=0)[-1] > 1:

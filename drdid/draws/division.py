@@ -15,7 +15,7 @@ from drdid.study import Study
 # From this many comparisons on, threads share them, and not the rows of each. With fewer distinct
 # covariate rows in one, its work is in small steps, and threads would only wait for each other.
 SHARED_COMPARISONS, _SHARED_PATTERNS = 6, 100
-# Small steps are quicker by a seventh if so many comparisons take each, while its code is cached.
+# Small steps are quicker by a tenth if so many comparisons take each, while its code is cached.
 _IN_STEP = 6
 # Each worker holds a comparison's working arrays. Past 400 MB of them, one comparison is at work.
 _MOST_SHARED_NUMBERS = 50_000_000

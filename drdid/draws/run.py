@@ -1,6 +1,5 @@
 """Estimate every comparison and draw, handing each on as soon as it is done."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
@@ -31,7 +30,7 @@ from drdid.parallel.collector import no_collection
 from drdid.parallel.slabs import map_tasks, slices
 from drdid.parallel.workers import Workers
 from drdid.solver.comparison import Estimator, around_largest, estimate
-from drdid.solver.expansions import Expansions, is_large
+from drdid.solver.expansions import Expansions
 from drdid.study import Comparison, Grid, Study
 
 T = TypeVar("T")
@@ -82,13 +81,12 @@ class _Batch(NamedTuple):
 def _with_expansions(
     batches: Sequence[Sequence[Comparison]], expansions: Sequence[Expansions]
 ) -> list[_Batch]:
-    """The large cells that several batches share are expanded here, and so only once."""
-    by_outcome = []
-    for at, of_outcome in enumerate(expansions):
-        cells = [{y for c in batch for y in c.outcomes[at].fitted_cells} for batch in batches]
-        common = [y for y, n in Counter(chain(*cells)).items() if n > 1 and is_large(y)]
-        list(map_tasks(of_outcome.of, common))
-        by_outcome.append(list(map(of_outcome.only, cells)))
+    by_outcome = [
+        of_outcome.for_batches(
+            [{y for c in b for y in c.outcomes[at].fitted_cells} for b in batches]
+        )
+        for at, of_outcome in enumerate(expansions)
+    ]
     return [_Batch(batch, [each[at] for each in by_outcome]) for at, batch in enumerate(batches)]
 
 

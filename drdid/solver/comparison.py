@@ -147,8 +147,8 @@ def _refine(
 ) -> tuple[Shrinkage | None, Refined | None, Floats | None]:
     """The ridge, the estimate at every value, and its (p, K) coefficients on the grid.
 
-    The fits on the grid share that ridge, and start from those coefficients.
-    With the identity link a small cohort is rearranged only as part of an average, on the grid.
+    The fits on the grid share that ridge, and start from those coefficients. With the identity link
+    a small cohort is rearranged only as part of an average, on the grid.
     """
     if not grid.refined or (not options.needs_core and has_small_treated_group(data.counts)):
         return None, None, None

@@ -4,9 +4,11 @@ The penalty ties a comparison's cells together, so their fits cannot be shared. 
 can, and give each logit a first Newton step that reads no row. Most then need one pass more.
 """
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Sequence, Set
 from copy import copy
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from drdid.arrays import Floats
 from drdid.caching import cached_property, shared
 from drdid.cell_table import Block
 from drdid.cells import CellOutcome
+from drdid.parallel.slabs import map_tasks
 from drdid.solver.assembly import anchored, penalise, turning, unpacked
 from drdid.solver.clustered_rows import ClusteredRows
 from drdid.solver.large_cells import LARGE_PATTERNS, ExactSums, LargeCell, RowSample, Sampled
@@ -88,7 +91,7 @@ class Expansions:
     @shared
     def small_cell(self, outcome: CellOutcome) -> SmallCell | None:
         """A cell's rows with their products, if they are few enough."""
-        return None if is_large(outcome) else SmallCell.of(outcome, self.mapping)
+        return None if _is_large(outcome) else SmallCell.of(outcome, self.mapping)
 
     def of(self, outcome: CellOutcome) -> _Expansion:
         """That of one cell."""
@@ -96,11 +99,15 @@ class Expansions:
             self._by_cell[outcome] = self._expand(outcome)
         return self._by_cell[outcome]
 
-    def only(self, outcomes: Iterable[CellOutcome]) -> "Expansions":
-        """A copy to send along with some cells, which has no other cell's expansion."""
-        some = copy(self)
-        some._by_cell = {y: self._by_cell[y] for y in outcomes if y in self._by_cell}
-        return some
+    def for_batches(self, batches: Sequence[Set[CellOutcome]]) -> list["Expansions"]:
+        """A copy for each batch of cells. The large cells that several share are expanded here."""
+        if self.suit(self._link.name, len(self.mapping)) and self.is_typical.any():
+            uses = Counter(chain(*batches))
+            list(map_tasks(self.of, [y for y in uses if uses[y] > 1 and _is_large(y)]))
+        copies = [copy(self) for _ in batches]
+        for each, cells in zip(copies, batches, strict=True):
+            each._by_cell = {y: self._by_cell[y] for y in cells & self._by_cell.keys()}
+        return copies
 
     def _expand(self, outcome: CellOutcome) -> _Expansion:
         slopes: Floats = self._slopes.copy()
@@ -116,7 +123,7 @@ class Expansions:
             fitted, curvature = small.sums(slopes, np.arange(slopes.shape[1]))
         else:
             sums = ExactSums.of(rows := self.rows(outcome), slopes)
-            if is_large(outcome):
+            if _is_large(outcome):
                 large = self._sampled(rows, sums, observed, cell.total / cell.size)
                 sums = large.sums
             slopes, fitted, curvature = sums.slopes, sums.fitted.sum(0), sums.curvatures.sum(0)
@@ -144,12 +151,12 @@ class Expansions:
 
 def _is_by_cluster(outcome: CellOutcome) -> bool:
     """Whether a cell is large, and its clusters are few enough for each to have an expansion."""
-    if not is_large(outcome) or (moments := outcome.cluster_moments) is None:
+    if not _is_large(outcome) or (moments := outcome.cluster_moments) is None:
         return False
     return len(moments) * len(moments.T) <= len(outcome.values) // _ROWS_A_SUM
 
 
-def is_large(outcome: CellOutcome) -> bool:
+def _is_large(outcome: CellOutcome) -> bool:
     """Whether a cell has many distinct rows, which hardly repeat."""
     cell = outcome.cell
     return cell.n_patterns >= max(LARGE_PATTERNS, len(cell.weights) / 2)
