@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence, Sized
 from contextlib import suppress
+from math import comb
 from pathlib import Path
 
 from drdid.caching import MEMO_BYTES
@@ -13,6 +14,8 @@ from drdid.notes import count
 _COPIES = 3
 # A row's checked columns, its bin, its cell's order and their working copies, as measured.
 _NUMBERS_A_ROW = 16
+# One draw of a pair of outcomes on their joint grid, with its working copies, as measured.
+_NUMBERS_A_PAIR = 25_000
 
 # Each is several times what a study of 600 months and 50 cohorts has. Cells are counted in a table
 # of periods², and a comparison takes a millisecond or more.
@@ -71,10 +74,11 @@ def check_fit(
     n_comparisons: int,
     n_draws: int,
     n_rows: int,
+    n_basis_values: int,
     *,
     refits: bool,
 ) -> None:
-    """Count the rows, and the arrays that grow with thresholds times draws or coefficients.
+    """Count the rows, the bases, and the arrays that grow with thresholds times draws or coefficients.
 
     Every comparison holds its packed draws or, if they are `refits`, whole ones with the `reported`
     coefficients. The one at work has draws of all that are `fitted`.
@@ -87,8 +91,9 @@ def check_fit(
     )
     # Each comparison brings about one cell, whose drawn CDF and ranks wait in a `Memo`.
     numbers += min(3 * n_comparisons * sum(thresholds) * n_draws, MEMO_BYTES // 8)
+    numbers += comb(len(thresholds), 2) * n_draws * _NUMBERS_A_PAIR
     _check(
-        numbers + _NUMBERS_A_ROW * n_rows,
+        numbers + _NUMBERS_A_ROW * n_rows + _COPIES * n_basis_values,
         f"It has {count(n_comparisons, 'comparison')}, {max(thresholds):,} thresholds, {n_draws:,} "
         f"draws and {max(fitted):,} coefficients: use events= or longer periods, fewer thresholds "
         "(thresholds=100) or draws, or shorter time and group bases ('y ~ x | 1 | 1').",

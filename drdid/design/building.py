@@ -161,7 +161,10 @@ def _check_memory(
     thresholds = [len(grid.thresholds) for grid in grids]
     refits = options.inference in ("bayesian", "empirical") or options.method == "cic"
     n_rows = len(sample.timing.start)
-    check_fit(thresholds, reported, fitted, n_comparisons, options.draws, n_rows, refits=refits)
+    n_values = sum(basis.values.size for basis in sample.bases.values())
+    check_fit(
+        thresholds, reported, fitted, n_comparisons, options.draws, n_rows, n_values, refits=refits
+    )
 
 
 def _build(
