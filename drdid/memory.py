@@ -78,7 +78,7 @@ def check_fit(
     *,
     refits: bool,
 ) -> None:
-    """Count the rows, the bases, and the arrays that grow with thresholds times draws or coefficients.
+    """Count the rows, the bases, and what grows with thresholds times draws or coefficients.
 
     Every comparison holds its packed draws or, if they are `refits`, whole ones with the `reported`
     coefficients. The one at work has draws of all that are `fitted`.
