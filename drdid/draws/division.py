@@ -1,13 +1,13 @@
 """Divide a study's comparisons among threads or processes. No result depends on the choice."""
 
 from contextlib import AbstractContextManager, nullcontext
-from itertools import pairwise, starmap
 from math import ceil
 
 import numpy as np
 
 from drdid.memory import working_numbers
 from drdid.options import Options
+from drdid.parallel.slabs import even_slices
 from drdid.parallel.workers import Workers
 from drdid.solver.precision import solving_work
 from drdid.study import Study
@@ -26,8 +26,6 @@ _MANY_COMPARISONS = 500
 _MANY_LARGE_COMPARISONS, _LONG_WORK, _LONG_ROWS = 100, 100_000_000, 200_000
 # In a batch of so many, most of what a cell's comparisons share is worked out only once.
 _BATCH = 500
-# The share of a batch that is kept back for whichever worker is free first.
-_LAST_BATCH = 0.25
 # The progress bar moves only when a batch ends, so none has more work than takes half a minute.
 _BATCH_WORK = 1_500_000_000
 
@@ -56,13 +54,10 @@ def starting_early(
 
 
 def batches_of(study: Study, n_workers: int) -> list[slice]:
-    """Runs of its comparisons. The last are short, so that the workers end together."""
+    """Runs of its comparisons, as many for each worker."""
     n_comparisons = len(study.comparisons)
     rounds = ceil(max(n_comparisons / _BATCH, _work(study) / _BATCH_WORK) / n_workers)
-    last = [1 - _LAST_BATCH, _LAST_BATCH] if n_workers > 1 else [1.0]
-    ends = np.repeat([1.0] * (rounds - 1) + last, n_workers).cumsum()
-    edges = np.unique(np.rint(np.append(0, ends) * (n_comparisons / ends[-1])).astype(int))
-    return list(starmap(slice, pairwise(edges.tolist())))
+    return even_slices(n_comparisons, ceil(n_comparisons / (rounds * n_workers)))
 
 
 def suits_threads(study: Study, options: Options) -> bool:
