@@ -88,9 +88,8 @@ class Averaging:
         is_raw = errors.reported is None and (self._estimates == self._raw_estimates).all()
         if not is_raw:
             cdf = self._with_estimates(self._estimates, errors.jumps, errors.reported)
-        if (
-            self.options.rearrange
-        ):  # In place, for raw draws too if they are an average of CDFs already.
+        if self.options.rearrange:
+            # Sorted in place, and so the raw draws too if they are an average of CDFs already.
             are_cdfs = all(part.is_rearranged for part in self.parts)
             cdf = cdf.copy() if is_raw and not are_cdfs else cdf
             cdf.clip(0.0, 1.0, out=cdf).sort(axis=1)

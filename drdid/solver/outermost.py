@@ -145,7 +145,7 @@ class Tail:
             self.sign * points - self.shift - _on_lattice(self.shift_errors(observed), grid.step)
         )
         passed, draws = self.values.searchsorted(origins), np.arange(treated.shape[1])
-        if not treated.strides[1]:  # One column serves every draw, so each row is looked up once.
+        if not treated.strides[1]:  # Every draw has the same CDF, so each row is looked up once.
             return between(treated, self.places, draws).take(passed)
         return between(treated, self.places[passed], draws)
 

@@ -14,7 +14,7 @@ from drdid.solver.links import Logit
 
 # Neither the products nor the columns by cluster may take more than 4 MB.
 _MOST_KEPT = 1_000_000
-# The columns by cluster are mostly zeros, which pays until under an eighth of them are not.
+# A dense table of clusters by distinct rows repays its zeros if this share of it is filled.
 _LEAST_FILLED = 1 / 8
 
 

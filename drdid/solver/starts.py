@@ -9,7 +9,7 @@ from drdid.solver.model import Model
 from drdid.solver.newton import Derivatives, Need, roughly_maximise
 from drdid.solver.separation import is_one_sided
 
-# Knots are at most so many thresholds apart, and there are at least so many of them.
+# Knots are the thresholds that are solved first: one in so many, but no fewer than so many.
 _KNOT_SPACING, _FEWEST_KNOTS = 16, 12
 # With fewer rows times thresholds, the calls for the knots would cost more than they save.
 _LEAST_KNOT_WORK = 50_000
@@ -48,9 +48,9 @@ def suits_knots(model: Model) -> bool:
 
 
 def from_knots(model: Model, derivatives: Derivatives, start: Floats) -> Floats:
-    """(p, m): the `start` of an estimate, plus its way to the fit at a few knots, interpolated.
+    """(p, m): starting values, by interpolating how far a few knots' fits lie from `start`.
 
-    Neighbouring thresholds have much the same slopes, so most then take two steps and not five.
+    Neighbouring thresholds have much the same slopes, so most then take only two or three steps.
     """
     everywhere = np.arange(start.shape[1])
     n_knots = max(len(everywhere) // _KNOT_SPACING, _FEWEST_KNOTS)
@@ -60,5 +60,6 @@ def from_knots(model: Model, derivatives: Derivatives, start: Floats) -> Floats:
         return derivatives(point, knots[which], need)
 
     first = start[:, knots]
-    ways = roughly_maximise(at_knots, first, model.index.max_index_change, model.diagonal) - first
-    return np.asarray(start + [np.interp(everywhere, knots, way) for way in ways])
+    solved = roughly_maximise(at_knots, first, model.index.max_index_change, model.diagonal)
+    changes = solved - first
+    return np.asarray(start + [np.interp(everywhere, knots, row) for row in changes])
