@@ -26,6 +26,7 @@ else:
             return instance.__dict__.setdefault(self.attrname, self.func(instance))
 
 
+T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
 # Room for the drawn CDFs and ranks of the base cells of some fifty cohorts.
 MEMO_BYTES = 100_000_000
@@ -53,15 +54,14 @@ class Memo:
         finally:
             _in_use.reset(token)
 
-    def result(self, function: Callable[..., Any], arguments: tuple[Hashable, ...]) -> Any:
-        """That of an earlier call, or else a new one, which displaces the longest unused."""
-        key = function, arguments
+    def result(self, key: Hashable, function: Callable[..., Any], *arguments: Any) -> Any:
+        """That of an earlier call with this `key`, or a new one, which displaces the oldest."""
         with self._lock:
             if (entry := self._entries.get(key)) is not None:
                 self._entries.move_to_end(key)
                 return entry[0]
         value = function(*arguments)
-        entry = value, _ENTRY_BYTES + _bytes_of(value) + _bytes_of(arguments)
+        entry = value, _ENTRY_BYTES + _bytes_of(value) + _bytes_of(key)
         with self._lock:
             if self._entries.setdefault(key, entry) is entry:
                 self._bytes += entry[1]
@@ -79,13 +79,21 @@ def shared(function: Function) -> Function:
 
     @wraps(function)
     def through_memo(*arguments: Hashable) -> Any:
-        memo = _in_use.get()
-        return function(*arguments) if memo is None else memo.result(function, arguments)
+        if (memo := _in_use.get()) is None:
+            return function(*arguments)
+        return memo.result((function, *arguments), function, *arguments)
 
     return cast(Function, through_memo)
+
+
+def shared_by(causes: tuple[Hashable, ...], function: Callable[..., T], *arguments: Any) -> T:
+    """A call whose result depends on its arguments only through some `causes`; see `shared`."""
+    if (memo := _in_use.get()) is None:
+        return function(*arguments)
+    return cast(T, memo.result((function, *causes), function, *arguments))
 
 
 def _bytes_of(value: object) -> int:
     if isinstance(value, tuple):
         return sum(map(_bytes_of, value))
-    return getattr(value, "nbytes", 0)
+    return len(value) if isinstance(value, bytes) else getattr(value, "nbytes", 0)

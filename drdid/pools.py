@@ -68,6 +68,13 @@ class Pool:
         position = np.minimum(self.clusters.searchsorted(clusters), len(self.clusters) - 1)
         return position, 1.0 * (self.clusters[position] == clusters)
 
+    def of_clusters(self, values: Floats, clusters: Ints) -> Floats:
+        """Of the (G,) `values`, those of some clusters; 0 for any that is not there."""
+        if are_equal(clusters, self.clusters):
+            return values
+        position, is_there = self.locate(clusters)
+        return np.asarray(values[position] * is_there)
+
     @cached_property
     def _everywhere(self) -> tuple[Ints, Floats]:
         return np.arange(len(self.clusters)), np.ones(len(self.clusters))

@@ -222,7 +222,7 @@ class Grid:
     step: float
     refined: bool
 
-    @property
+    @cached_property
     def rounding(self) -> float:
         """A distance between outcomes that is only rounding."""
         return 1e-12 * max(map(abs, self.extent))

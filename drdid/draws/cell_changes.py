@@ -6,15 +6,18 @@ Weights are shares of the cell here. Where `float32`, sums over buckets are in s
 import numpy as np
 from scipy import sparse
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Floats, Ints, repeated
 from drdid.caching import shared
 from drdid.cells import Cell, CellOutcome
 from drdid.draws.multipliers import Multipliers
+from drdid.solver.links import Link
 from drdid.solver.observed import RowMean
 from drdid.solver.ranks import Ranks
 
 # A dense table is the faster until it has this many entries for each row that goes into it.
 _DENSE_ENTRIES = 20
+# So few terms of a sum do not repay adding up those of one bucket first.
+_FEW_TERMS = 8
 
 
 def grown(total: Floats, growth: Floats) -> Floats:
@@ -40,9 +43,12 @@ def in_buckets(multipliers: Multipliers, cell: Cell) -> tuple[Ints, Floats, Floa
 
 def _change_in_sum(multipliers: Multipliers, clusters: Ints, terms: Floats) -> Floats:
     """(B,): the change in a sum of `terms`, each of which belongs to one of the `clusters`."""
-    sums = np.bincount(multipliers.bucket[clusters], terms * multipliers.sign[clusters])
-    (used,) = sums.nonzero()
-    return np.asarray(sums[used] @ multipliers.normal[used])
+    buckets, sums = multipliers.bucket.take(clusters), terms * multipliers.sign.take(clusters)
+    if len(sums) > _FEW_TERMS:
+        sums = np.bincount(buckets, sums).astype(float, copy=False)
+        (buckets,) = sums.nonzero()
+        sums = sums[buckets]
+    return np.asarray(np.dot(sums, multipliers.normal.take(buckets, axis=0)))
 
 
 @shared
@@ -57,6 +63,8 @@ def growth(multipliers: Multipliers, cell: Cell) -> Floats:
 def drawn_mean(multipliers: Multipliers, wanted: RowMean) -> Floats:
     """(B,): a mean of rows."""
     cell, rows = wanted.cell, wanted.rows
+    if cell.has_at_most_clusters(1):
+        return np.full(multipliers.normal.shape[1], wanted.estimate)
     change = _change_in_sum(multipliers, cell.cluster[rows], cell.weights[rows] * wanted.values)
     return change / cell.total + wanted.estimate * (1 - growth(multipliers, cell))
 
@@ -95,7 +103,7 @@ def cdf_change(multipliers: Multipliers, outcome: CellOutcome, float32: bool) ->
 def drawn_cdf(multipliers: Multipliers, outcome: CellOutcome, float32: bool) -> Floats:
     """(K, B): the cell's own CDF. That of a single cluster is one column, repeated."""
     if outcome.cell.has_at_most_clusters(1):
-        return np.broadcast_to(outcome.cdf, (outcome.n_bins, multipliers.normal.shape[1]))
+        return repeated(outcome.cdf, multipliers.normal.shape[1])
     return outcome.cdf + cdf_change(multipliers, outcome, float32)
 
 
@@ -103,3 +111,12 @@ def drawn_cdf(multipliers: Multipliers, outcome: CellOutcome, float32: bool) -> 
 def drawn_ranks(multipliers: Multipliers, outcome: CellOutcome, float32: bool) -> Ranks:
     """The ranks in the `drawn_cdf`."""
     return Ranks(drawn_cdf(multipliers, outcome, float32), (outcome,))
+
+
+@shared
+def index_change(
+    multipliers: Multipliers, outcome: CellOutcome, link: Link, float32: bool
+) -> Floats:
+    """(K, B): the change in Λ⁻¹ of the cell's own CDF, which is dF / Λ'."""
+    slopes = link.density(link.inverse(outcome.cdf.clip(1e-13, 1 - 1e-13)))
+    return np.asarray(cdf_change(multipliers, outcome, float32) / slopes)

@@ -1,11 +1,11 @@
 """A comparison's fits under all the draws, however they were made."""
 
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from drdid.arrays import Floats
+from drdid.arrays import Floats, Ints, increments
 from drdid.draws.multipliers import Directions
 from drdid.solver.comparison import Estimator, Fits
 from drdid.solver.dependence import PairFit
@@ -13,6 +13,26 @@ from drdid.solver.marginal import Fit
 from drdid.solver.model import Model
 
 AnyFit = TypeVar("AnyFit", Fit, PairFit)
+
+
+class LandedRows(NamedTuple):
+    """Draws of a CDF, as the (n, B) `bins` in which rows of some (n,) `weights` land.
+
+    Their errors are measured from the (K,) `centre`, which is the estimate or a refined one.
+    """
+
+    bins: Ints
+    weights: Floats
+    centre: Floats
+
+    def around(self, estimate: Floats) -> Floats:
+        """(K, B): the draws of a (K, 1) `estimate`, made as runs between their steps."""
+        (n_rows, n_draws), order, size = self.bins.shape, self.bins.argsort(axis=0), len(estimate)
+        levels, edges = np.zeros((n_draws, n_rows + 1)), np.full((n_draws, n_rows + 1), size)
+        levels[:, 1:] = (self.weights[order].cumsum(axis=0) / self.weights.sum()).round(12).T
+        edges[:, :-1] = self.bins[order, np.arange(n_draws)].T
+        cdfs = levels.repeat(increments(edges).ravel()).reshape(n_draws, size).T
+        return np.asarray(cdfs + (estimate - self.centre[:, None]))
 
 
 @dataclass(frozen=True)
@@ -28,6 +48,8 @@ class DrawnFits(Fits):
         For linear draws, each outcome's (K, B) term or None.
     placebo, mean_errors
         For placebo draws, as in `estimates.comparison`.
+    landed
+        For placebo draws of single rows, what stands for each outcome's counterfactual.
     """
 
     directions: Directions | None = None
@@ -35,6 +57,7 @@ class DrawnFits(Fits):
     second_order_terms: tuple[Floats | None, ...] = ()
     placebo: tuple[float, float, int] | None = None
     mean_errors: tuple[Floats, ...] = ()
+    landed: tuple[LandedRows, ...] = ()
 
     @property
     def to_draws(self) -> Floats | None:

@@ -74,7 +74,9 @@ def linearise(
     cdf = counterfactual.combine(model, drawn, predicted)
     # Where the estimate did not change, the solver's rounding must not pass for sampling error.
     base, point = model.table.base_move.treated, estimate.counterfactual
-    (unchanged, _) = ((point == model.data.by_cell[base].cdf) & (point > 0) & (point < 1)).nonzero()
+    earlier = model.data.by_cell[base]
+    inside = slice(earlier.filled[0], earlier.filled[-1])  # Where its CDF is neither 0 nor 1.
+    unchanged = inside.start + (point[inside] == earlier.cdf[inside]).nonzero()[0]
     if unchanged.size:
         cdf[unchanged] = counterfactual.without_rounding(
             cdf[unchanged], drawn.cdfs[base][unchanged]
@@ -161,12 +163,16 @@ def _offset_change(
 def _saturated_change(model: Model, perturbations: Sequence[Perturbation]) -> Floats:
     """(K, p, B): the closed form b = `enters`⁻¹ Λ⁻¹(F) moves by `enters`⁻¹ dF / Λ'."""
     low, high = model.fitted[0], model.fitted[-1]
-    shares = np.array([model.data.by_cell[cell].cdf[low : high + 1] for cell in model.index.fitted])
-    slopes = model.link.density(model.link.inverse(shares.clip(1e-13, 1 - 1e-13)))
-    changes = _cdf_changes(model, perturbations)
-    changes[:, low : high + 1] /= slopes
+    multipliers, float32 = perturbations[0].multipliers, perturbations[0].float32
+    changes = np.array(
+        [
+            cell_changes.index_change(multipliers, outcome, model.link, float32)
+            for outcome in model.data.fitted_cells
+        ]
+    )
     changes[:, :low], changes[:, high:] = changes[:, low, None], changes[:, high, None]
-    return np.asarray(model.index.to_intercepts @ changes.transpose(1, 0, 2))
+    intercepts = model.index.to_intercepts @ changes.reshape(len(changes), -1)
+    return np.asarray(intercepts.reshape(changes.shape).transpose(1, 0, 2))
 
 
 def _coefficient_change(

@@ -122,7 +122,7 @@ class Multipliers:
         """Some rows of one copy."""
         if self.with_copies is None:
             return self.copy(number)[buckets]
-        return self.with_copies[(1 + number) * len(self.normal) + buckets]
+        return self.with_copies[(1 + number) * len(self.normal) :].take(buckets, axis=0)
 
     def used_by(self, cells: Sequence[Cell]) -> Ints:
         """The buckets that hold rows of these cells."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints, Precision, increments
+from drdid.draws.fits import LandedRows
 
 _LARGEST = np.iinfo(np.int16).max
 # A CDF's jumps are whole multiples of this, which leaves room in 16 bits for a jump of two.
@@ -35,19 +36,44 @@ class Jumps:
     @classmethod
     def of(cls, estimate: Floats, draws: Floats) -> "Jumps | None":
         """From (K, B) draws, if they are in range and jump, but at under a tenth of the grid."""
-        size, n_draws = draws.shape
-        flat = _changing(draws, estimate)
-        draw = flat // size
-        positions = flat - draw * size
-        levels = np.rint((draws[positions, draw] - estimate[positions]) / _JUMP)
+        draw, positions, values = _changing(draws, estimate)
+        levels = np.rint((values - estimate.take(positions)) / _JUMP)
+        return cls._from_levels(estimate, draws.shape[1], draw, positions, levels)
+
+    @classmethod
+    def of_rows(cls, estimate: Floats, rows: LandedRows) -> "Jumps | None":
+        """The same from the bins in which a few `rows` land, without making the draws."""
+        (n_rows, n_draws), masses = rows.bins.shape, increments(rows.centre)
+        (steps,) = masses.nonzero()
+        signed = np.concatenate([rows.weights / rows.weights.sum(), -masses[steps]])
+        # Each draw's changes in order of position. The low bits say which change each is.
+        keys = np.empty((n_draws, len(signed)), np.intp)
+        keys[:, :n_rows], keys[:, n_rows:] = rows.bins.T, steps
+        keys <<= 32
+        keys += np.arange(len(signed))
+        keys.sort(axis=1)
+        levels = np.rint(signed.take(keys & 0xFFFFFFFF).cumsum(axis=1) / _JUMP)
+        keys >>= 32
+        is_last = np.ones(keys.shape, dtype=bool)
+        np.not_equal(keys[:, :-1], keys[:, 1:], out=is_last[:, :-1])
+        (at,) = is_last.ravel().nonzero()
+        draw = at // len(signed)
+        return cls._from_levels(estimate, n_draws, draw, keys.take(at), levels.take(at))
+
+    @classmethod
+    def _from_levels(
+        cls, estimate: Floats, n_draws: int, draw: Ints, positions: Ints, levels: Floats
+    ) -> "Jumps | None":
+        """From each `draw`'s distance from the estimate, in order, wherever that may change."""
         sizes = levels.copy()
         sizes[1:] -= levels[:-1] * (draw[1:] == draw[:-1])
-        (kept,) = sizes.nonzero()
-        draw, positions, sizes = draw[kept], positions[kept], sizes[kept]
-        if not 0 < 10 * len(sizes) <= draws.size or np.abs(sizes).max(initial=size) > _LARGEST:
+        (kept,) = (sizes != 0).nonzero()
+        if not 0 < 10 * len(kept) <= len(estimate) * n_draws:
             return None
-        counts = np.bincount(draw, minlength=n_draws)
-        return cls(estimate, *(part.astype(np.int16) for part in (counts, positions, sizes)))
+        if max(np.abs(sizes).max(), len(estimate)) > _LARGEST:
+            return None
+        parts = np.bincount(draw.take(kept), None, n_draws), positions.take(kept), sizes.take(kept)
+        return cls(estimate, *(part.astype(np.int16) for part in parts))
 
     @property
     def n_draws(self) -> int:
@@ -70,20 +96,16 @@ class Jumps:
         return by_draw
 
 
-def _changing(draws: Floats, estimate: Floats) -> Ints:
-    """Where a draw or the estimate changes, as positions in the (B, K) draws flattened."""
-    (size, n_draws), is_by_draw = draws.shape, draws.flags.f_contiguous
-    values, lag = draws.ravel("F" if is_by_draw else "C"), 1 if is_by_draw else n_draws
-    changes = np.empty(values.size, dtype=bool)
-    np.not_equal(values[lag:], values[:-lag], out=changes[lag:])
-    by_threshold = changes.reshape(draws.shape, order="F" if is_by_draw else "C")
-    by_threshold[0] = draws[0] != estimate[0]
-    by_threshold[(estimate[1:] != estimate[:-1]).nonzero()[0] + 1] = True
-    (flat,) = changes.nonzero()
-    if is_by_draw:
-        return flat
-    positions = flat // n_draws
-    return np.sort((flat - positions * n_draws) * size + positions)
+def _changing(draws: Floats, estimate: Floats) -> tuple[Ints, Ints, Floats]:
+    """The draw, position and value wherever (K, B) `draws` or their estimate change, in order."""
+    changes = np.empty(draws.shape, dtype=bool)
+    np.not_equal(draws[1:], draws[:-1], out=changes[1:])
+    np.not_equal(draws[0], estimate[0], out=changes[0])
+    changes[1:][estimate[1:] != estimate[:-1]] = True
+    (flat,) = changes.T.ravel().nonzero()
+    draw = flat // len(estimate)
+    positions = flat - draw * len(estimate)
+    return draw, positions, draws.take(positions * draws.shape[1] + draw)
 
 
 @dataclass(frozen=True)

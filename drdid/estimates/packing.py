@@ -98,7 +98,7 @@ class Packer:
     @classmethod
     def plain(cls, n_draws: int) -> "Packer":
         """One for draws that follow no directions."""
-        return cls(Directions(np.empty((0, n_draws), np.float32), np.arange(0)))
+        return cls(_no_directions(n_draws))
 
     def along(self, estimate: Floats, moved: Floats) -> Packed:
         """Pack an (m,) estimate and its (m, D) values after a unit move in the first directions."""
@@ -145,6 +145,11 @@ class Packer:
 
 
 @shared
+def _no_directions(n_draws: int) -> Directions:
+    return Directions(np.empty((0, n_draws), np.float32), np.arange(0))
+
+
+@shared
 def _no_loadings(size: int) -> tuple[Floats, Ints]:
     return np.zeros(size, np.float32), np.empty((0, size), np.int16)
 
@@ -157,8 +162,10 @@ def _no_rest(n_draws: int) -> tuple[Ints, Ints]:
 def rounded(values: Floats, bits: int) -> Floats:
     """Single floats with so many `bits` of precision, which leaves the rest zero to compress."""
     dropped = 24 - bits
-    patterns = values.astype(np.float32).view(np.uint32) + np.uint32(1 << (dropped - 1))
-    return np.asarray(patterns >> dropped << dropped).view(np.float32)
+    patterns = values.astype(np.float32).view(np.int32)
+    patterns += 1 << (dropped - 1)
+    patterns &= -1 << dropped
+    return patterns.view(np.float32)
 
 
 def coarse(draws: Floats, *, of_weight: bool = False) -> Floats:
@@ -166,9 +173,10 @@ def coarse(draws: Floats, *, of_weight: bool = False) -> Floats:
 
     Draws `of_weight` enter ratios, so they keep that many digits however small they are.
     """
+    if len(draws) < 3:
+        return draws
     errors = draws[1:] - draws[0]
-    spread = math.sqrt(errors @ errors / max(len(errors), 1))
-    if len(draws) < 3 or not spread > 1e-9 * abs(draws[0]):
+    if not (spread := math.sqrt(errors.dot(errors) / len(errors))) > 1e-9 * abs(draws[0]):
         return draws
     step: Floats | float = 2.0 ** math.floor(math.log2(spread / STEPS))
     if of_weight:

@@ -1,6 +1,8 @@
 """Reduce a comparison's fits to what a result keeps."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -107,21 +109,27 @@ class _Store:
         sides = [fit.treated for fit in fits], [fit.counterfactual for fit in fits]
         if self._is_reference:
             sides = sides[0], sides[0]
-        if self._packer and self.draws:
-            return [self._pack(estimate.reshape(shape), draws) for estimate, draws in sides]
-        return [np.ascontiguousarray(np.hstack(side).T).reshape(-1, *shape) for side in sides]
+        elif kind == "outcomes" and self.draws and self.draws.landed:
+            landed, estimate = self.draws.landed[at], fits[0].counterfactual
+            if self._suits_jumps(shape) and (jumps := Jumps.of_rows(estimate[:, 0], landed)):
+                return [self._side(sides[0], shape), jumps]
+            sides[1][1] = landed.around(estimate)
+        return [self._side(side, shape) for side in sides]
 
-    def _pack(self, estimate: Floats, draws: Floats) -> Stored:
-        assert self._packer
-        assert self.draws
+    def _suits_jumps(self, shape: list[int]) -> bool:
+        n_rows = self.estimator.comparison.target.size
+        return self.packed and len(shape) == 1 and 20 * n_rows < shape[0]
+
+    def _side(self, columns: list[Floats], shape: list[int]) -> Stored:
+        """From the estimate's column, and any draws'."""
+        if not (self._packer and self.draws):
+            return np.ascontiguousarray(np.hstack(columns).T).reshape(-1, *shape)
+        estimate, draws = columns[0].reshape(shape), columns[1]
         if not draws.strides[1]:  # One column, repeated: a distribution that is taken as it is.
             return self._packer.fixed(estimate)
         if self.draws.fully_linear:
             return self._packer.along(estimate, draws)
-        n_rows = self.estimator.comparison.target.size
-        jumps = (
-            Jumps.of(estimate, draws) if estimate.ndim == 1 and 20 * n_rows < len(draws) else None
-        )
+        jumps = Jumps.of(estimate, draws) if self._suits_jumps(shape) else None
         return jumps or self._packer(estimate, draws)
 
     def _coarse(self, draws: Floats) -> Floats:
@@ -205,19 +213,19 @@ def _side_means(comparison: Comparison, outcome: int) -> Floats:
         )
 
     def mean(cells: tuple[int, ...]) -> float:
-        outcomes = [data.by_cell[cell] for cell in cells]
+        if len(outcomes := data.in_cells(cells)) == 1:
+            return outcomes[0].mean
         return sum(y.mean * y.cell.total for y in outcomes) / sum(y.cell.total for y in outcomes)
 
     moves = data.table.moves
 
-    def before_and_after(trends: list[Trend]) -> list[float]:
+    def before_and_after(trends: Sequence[Trend]) -> list[float]:
         return [sum(mean(trend.before) for trend in trends) / len(moves), mean(trends[0].after)]
 
     controls, *corrections = zip(*(move.trends for move in moves), strict=True)
     treated = [Trend(1, (move.treated,), (data.table.target,)) for move in moves]
-    return np.concatenate(
-        [before_and_after(list(each)) for each in (controls, treated, *corrections)]
-    )
+    by_group = map(before_and_after, (controls, treated, *corrections))
+    return np.array(list(chain.from_iterable(by_group)))
 
 
 def _has_ties(data: OutcomeData) -> bool:

@@ -49,10 +49,9 @@ def carry(treated: Floats, filled: Ints, before: Ranks, ranks: Floats) -> Floats
     Distances are counted in thresholds, so that a transformation of the outcome changes nothing.
     Only ranks among the treated rows, in the `filled` bins, need be looked up.
     """
-    inside = ranks < before.at_edges[filled[-1] + 1]
-    cdf: Floats = (~inside).astype(float)
-    inside &= ranks > before.at_edges[filled[0]]
-    (among,) = inside.ravel().nonzero()
+    is_past = ranks >= before.at_edges[filled[-1] + 1]
+    cdf: Floats = is_past.astype(float)
+    (among,) = ((ranks > before.at_edges[filled[0]]) & ~is_past).ravel().nonzero()
     draw = among % ranks.shape[1]
     cdf.put(among, between(treated, before.places(ranks.take(among), draw), draw))
     return cdf

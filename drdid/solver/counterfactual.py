@@ -30,6 +30,8 @@ _POINTS_PER_BIN = 8
 
 def predict(model: Model, coefficients: Floats, weights: Sequence[Weights]) -> dict[int, Floats]:
     """(K, B) for each of the model's `predictions`: the treated rows' mean fitted probability."""
+    if not model.predictions:
+        return {}
     index, (low, high) = model.index, model.span
     within = coefficients[:, low : high + 1].reshape(len(coefficients), -1)
     _, draw = problems(np.arange(low, high + 1), coefficients.shape[2])
@@ -72,11 +74,12 @@ def combine(model: Model, observed: Observed, predicted: Mapping[int, Floats]) -
         # The tails are not rescaled to meet the core. The gap is mostly a row or two that
         # crossed the edge, and spreading it over a whole tail would add noise to the mean.
         (lower, upper), by_rank = model.outer_positions, model.by_rank
-        cdf = np.ones(observed.cdfs[model.table.target].shape) if cdf is None else cdf.copy()
-        if by_rank.size:
-            cdf[by_rank] = average(shares, _carried(model, observed, predicted, by_rank))
-        # The outermost rows stay outermost, so that sorting cannot bring the scale into the core.
+        cdf = np.empty(observed.cdfs[model.table.target].shape) if cdf is None else cdf.copy()
         first, last = len(lower), len(cdf) - 1 - len(upper)
+        if by_rank.size:
+            at = slice(first, last) if len(by_rank) == last - first else by_rank
+            cdf[at] = average(shares, _carried(model, observed, predicted, at))
+        # The outermost rows stay outermost, so that sorting cannot bring the scale into the core.
         if lower.size:
             cdf[:first] = np.minimum(_moved_by_value(model, observed, 0), cdf[first:last].min(0))
         if upper.size:
@@ -93,14 +96,14 @@ def without_rounding(cdf: Floats, earlier: Floats) -> Floats:
 
 
 def _moved_by_value(model: Model, observed: Observed, which: int) -> Floats:
-    """(m, B): the CDF of the outermost treated rows, moved, in the lower or the upper tail."""
+    """(m, B) or (1, 1): the CDF of the outermost treated rows, moved, in either tail."""
     positions = model.outer_positions[which]
     cdfs = [tail.cdf(model.grid, positions, observed) for tail in model.outermost[which]]
     return average(model.move_shares, cdfs)
 
 
 def _carried(
-    model: Model, observed: Observed, predicted: Mapping[int, Floats], tails: Ints
+    model: Model, observed: Observed, predicted: Mapping[int, Floats], tails: Ints | slice
 ) -> list[Floats]:
     """(m, B) for each move: the CDF of its treated rows, moved by rank, at the `tails`."""
     results = []
@@ -116,7 +119,7 @@ def _carried(
         controls, treated = move.trends[0], observed.cdfs[move.treated]
         later = ranks(controls, move.after)
         if move.corrections:  # The changes are undone, from the last to the first.
-            position, draw = problems(tails, treated.shape[1])
+            position, draw = problems(model.by_rank, treated.shape[1])
             places, thresholds = position + 1.0, model.grid.thresholds
             if model.data.carried:  # So few rows have no ranks to go by, only a mean.
                 values = thresholds[position] - tail.corrections(observed, model.grid.step)[draw]
@@ -126,9 +129,9 @@ def _carried(
                     ranks(trend, cells) for cells in (trend.before, trend.after)[:: trend.sign]
                 )
                 places = start.places(end.at_each(places, draw), draw)
-            reached = later.at_each(places, draw).reshape(len(tails), -1)
+            reached = later.at_each(places, draw).reshape(-1, treated.shape[1])
         else:
-            reached = later.at_edges[tails + 1]
+            reached = later.at_edges[1:][tails]
         filled = model.data.by_cell[move.treated].filled
         results.append(carrying.carry(treated, filled, ranks(controls, move.before), reached))
     return results

@@ -98,7 +98,7 @@ def fit(
     observed, target = Observed.of(model.data, weights), model.table.target
     status, curvature = np.full(observed.cdfs[target].shape, CONVERGED), None
     if estimate is None or model.is_saturated:
-        coefficients = from_shares(model, observed.cdfs)
+        coefficients = from_shares(model, weights)
     else:
         coefficients = np.repeat(estimate.coefficients, weights[target].n_draws, axis=2)
     guess = coefficients.copy() if estimate is None else estimate.coefficients

@@ -115,7 +115,8 @@ class Tail:
     def landed(self, values: Floats) -> Floats:
         """Where rows go under the shift, each staying on its own side of the controls' c."""
         moved, is_outer = values + self.shift, values > self.start
-        return np.where(is_outer, moved.clip(self.end, self.limit), np.minimum(moved, self.end))
+        outer = np.minimum(np.maximum(moved, self.end), self.limit)
+        return np.asarray(np.where(is_outer, outer, np.minimum(moved, self.end)))
 
     @cached_property
     def landings(self) -> Floats:
@@ -135,10 +136,10 @@ class Tail:
         return _on_lattice(self.sign * np.sum(list(changes), axis=0), step)
 
     def cdf(self, grid: Grid, positions: Ints, observed: Observed) -> Floats:
-        """(m, B): the counterfactual at some thresholds."""
+        """(m, B): the counterfactual at some thresholds; (1, 1) if no row lies out here."""
         treated = observed.cdfs[self.move.treated]
-        if not self.rows.size:  # The treated CDF is flat out here.
-            return np.full((len(positions), treated.shape[1]), float(self.sign > 0))
+        if not self.rows.size:
+            return np.array([[float(self.sign > 0)]])
         # A row that lands on a threshold, but for rounding, is at or below it.
         points = grid.thresholds[positions, None] + grid.rounding
         origins = (
@@ -186,10 +187,11 @@ def _tail(data: OutcomeData, grid: Grid, move: Move, shares: Sequence[float], si
     )
 
     def rounded(shift: float) -> float:
-        is_real = abs(shift) > grid.rounding
-        return float(_on_lattice(np.array(shift), grid.step)) if is_real else 0.0
+        if abs(shift) <= grid.rounding:
+            return 0.0
+        return round(shift / grid.step) * grid.step if grid.step else shift
 
-    start, limit = controls.start, max(sign * extreme for extreme in grid.extent)
+    start, limit = controls.start, sign * grid.extent[sign > 0]
     end = min(controls.end + rounded(sum(mean.change for mean in corrections)), limit)
     rows, values, places = _rows_beyond(data.by_cell[move.treated], start, sign)
     return Tail(

@@ -5,6 +5,7 @@ at once. `moved_values` interpolates it between single rows. `step_ranks` does n
 which gives Athey and Imbens's plug-in formula and their bounds.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,10 @@ from drdid.caching import cached_property, shared
 from drdid.cells import CellOutcome
 from drdid.solver.searching import bisect
 from drdid.solver.shape import REACHED
+
+# Among more units than this, one's own part in the change at its rank is too small to repay
+# leaving each out in turn, whose cost grows with their square.
+_MOST_LEFT_OUT = 400
 
 
 def mid_ranks(values: Floats, weights: Floats) -> Floats:
@@ -35,35 +40,66 @@ def moved_values(values: Floats, before: Floats, after: Floats, weights: Floats)
     return np.asarray(values + np.interp(values, levels, changes))
 
 
-def moved_by_the_others(before: Floats, after: Floats, weights: Floats) -> Floats:
-    """`moved_values` of each of three or more units, among all the units but itself."""
-    size = len(before)
-    unit, apart = np.arange(size), 2.0 * np.arange(size)[:, None]
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The (G,) `values` of three or more units in one period, to leave each out in turn."""
 
-    def without_each(values: Floats) -> tuple[Ints, Floats]:
-        """(units, units - 1): the others in order of their values, and their mid-ranks."""
-        order = np.tile(np.argsort(values, kind="stable"), (size, 1))
-        others = order[order != unit[:, None]].reshape(size, -1)
-        below = weights[others].cumsum(axis=1)
-        return others, (below - weights[others] / 2) / below[:, -1:]
+    values: Floats
+    weights: Floats
 
-    (earlier, ranks), (later, later_ranks) = without_each(before), without_each(after)
-    ranks = ranks.clip(later_ranks[:, :1], later_ranks[:, -1:])
-    landed = np.interp((ranks + apart).ravel(), (later_ranks + apart).ravel(), after[later].ravel())
-    levels, level = np.unique(before, return_inverse=True)
-    at = (unit[:, None] * len(levels) + level[earlier]).ravel()
-    sums, counts = (
-        np.bincount(at, w, size * len(levels)).reshape(size, -1) for w in (landed, None)
-    )
-    changes = sums / np.maximum(counts, 1) - levels
-    # A unit that is alone at its level lies between the two next to it, or beyond one.
-    step = counts[unit, level] == 0
-    lower, upper = level - step, level + step
-    lower, upper = np.where(lower < 0, upper, lower), np.where(upper == len(levels), lower, upper)
-    share = (before - levels[lower]) / np.where(
-        upper > lower, levels[upper] - levels[lower], np.inf
-    )
-    return np.asarray(before + (1 - share) * changes[unit, lower] + share * changes[unit, upper])
+    @property
+    def are_few(self) -> bool:
+        """Whether leaving each out repays."""
+        return len(self.values) <= _MOST_LEFT_OUT
+
+    @property
+    def nbytes(self) -> int:
+        """What it takes with all that it keeps."""
+        return 4 * self.values.nbytes * (len(self.values) if self.are_few else 1)
+
+    @cached_property
+    def others(self) -> Ints:
+        """(G, G - 1): for each unit, the others in order of their values."""
+        order = np.tile(self.values.argsort(kind="stable"), (len(self.values), 1))
+        return np.reshape(order[order != np.arange(len(order))[:, None]], (len(order), -1))
+
+    @cached_property
+    def other_values(self) -> Floats:
+        """(G, G - 1)."""
+        return self.values[self.others]
+
+    @cached_property
+    def ranks(self) -> Floats:
+        """(G, G - 1): their mid-ranks, plus two for each row, so that one search serves all."""
+        weights = self.weights[self.others]
+        below = weights.cumsum(axis=1)
+        return np.asarray((below - weights / 2) / below[:, -1:] + 2 * np.indices(below.shape)[0])
+
+    @cached_property
+    def readings(self) -> Floats:
+        """(G, G - 1): each one's weight in the change that is read off at the unit's own value.
+
+        It is the mean over those that tie with the unit. If none does, the unit lies between the
+        two values next to its own, or beyond one.
+        """
+        gaps = self.other_values - self.values[:, None]
+        below = np.where(gaps <= 0, -gaps, np.inf).min(axis=1, keepdims=True)
+        above = np.where(gaps > 0, gaps, np.inf).min(axis=1, keepdims=True)
+        share_below = 1 / (1 + below / above)
+        parts = (gaps == -below, share_below), (gaps == above, 1 - share_below)
+        return np.asarray(
+            sum(at * share / np.maximum(at.sum(axis=1, keepdims=True), 1) for at, share in parts)
+        )
+
+
+def moved_by_the_others(before: Units, after: Units) -> Floats:
+    """`moved_values` of each unit, among all the units but itself if they are few."""
+    if not before.are_few:
+        return moved_values(before.values, before.values, after.values, after.weights)
+    ranks = np.minimum(np.maximum(before.ranks, after.ranks[:, :1]), after.ranks[:, -1:])
+    changes = np.interp(ranks, after.ranks.ravel(), after.other_values.ravel())
+    changes -= before.other_values
+    return np.asarray(before.values + (changes * before.readings).sum(axis=1))
 
 
 def step_ranks(cdf: Floats, ranks: Floats, *, reaching: bool) -> Ints:

@@ -117,6 +117,11 @@ class Shape:
         """(D,): the means."""
         return self.expectation(cdf, self.values)
 
+    def nearest_bins(self, points: Floats) -> Ints:
+        """The bin of the value that is nearest each point."""
+        firsts = self._ends[:-1]
+        return ((self.values[firsts - 1] + self.values[firsts]) / 2).searchsorted(points)
+
     def locate(self, points: Floats) -> Floats:
         """The position of each point on a scale where threshold k stands at k + 1."""
         return np.append(0.0, self._ladder)[np.searchsorted(self.values, points, side="right")]

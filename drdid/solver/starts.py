@@ -5,9 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from drdid.arrays import Floats, Ints
+from drdid.caching import shared
+from drdid.cells import CellOutcome
+from drdid.solver.links import Link
 from drdid.solver.model import Model
 from drdid.solver.newton import Derivatives, Need, roughly_maximise
 from drdid.solver.separation import is_one_sided
+from drdid.solver.weights import Weights
 
 # Knots are the thresholds that are solved first: one in so many, but no fewer than so many.
 _KNOT_SPACING, _FEWEST_KNOTS = 16, 12
@@ -15,19 +19,24 @@ _KNOT_SPACING, _FEWEST_KNOTS = 16, 12
 _LEAST_KNOT_WORK = 50_000
 
 
-def from_shares(model: Model, cdfs: Sequence[Floats]) -> Floats:
+def from_shares(model: Model, weights: Sequence[Weights]) -> Floats:
     """(p, K, B): the intercepts b that solve `enters` b = Λ⁻¹(F) over the fitted cells.
 
     With as many cells as blocks, that is the fit without covariates. With more it is solved by
-    Berkson's weighted least squares. An empty side counts as a quarter of a row.
+    Berkson's weighted least squares.
     """
     index, fitted = model.index, list(model.index.fitted)
-    shares = np.array([cdfs[cell] for cell in fitted])
-    rows = np.array([index.cells[cell].size for cell in fitted])[:, None, None]
-    if model.link.name != "identity":
-        shares = np.where(is_one_sided(shares), shares.clip(0.25 / rows, 1 - 0.25 / rows), shares)
-    indexes = model.link.inverse(shares)
-    coefficients = np.zeros((index.n_coefficients, *shares.shape[1:]))
+    indexes = np.array(
+        [
+            _estimated_index(outcome, model.link)
+            if weights[cell].drawn is None
+            else _index(weights[cell].cdf(outcome), outcome.cell.size, model.link)
+            for cell, outcome in zip(fitted, model.data.fitted_cells, strict=True)
+        ]
+    )
+    if model.is_saturated:
+        return (index.to_intercepts @ indexes.reshape(len(fitted), -1)).reshape(indexes.shape)
+    coefficients = np.zeros((index.n_coefficients, *indexes.shape[1:]))
     if np.count_nonzero(index.is_intercept) == len(fitted):
         intercepts = index.to_intercepts @ indexes.reshape(len(fitted), -1)
         coefficients[index.is_intercept] = intercepts.reshape(indexes.shape)
@@ -38,6 +47,18 @@ def from_shares(model: Model, cdfs: Sequence[Floats]) -> Floats:
     solution = np.linalg.solve(weighted @ design, weighted @ indexes.T[..., None])
     coefficients[index.is_intercept] = solution[..., 0].T
     return coefficients
+
+
+def _index(cdf: Floats, n_rows: int, link: Link) -> Floats:
+    """Λ⁻¹ of a cell's (K, B) CDF. An empty side counts as a quarter of a row."""
+    if link.name != "identity":
+        cdf = np.where(is_one_sided(cdf), cdf.clip(0.25 / n_rows, 1 - 0.25 / n_rows), cdf)
+    return link.inverse(cdf)
+
+
+@shared
+def _estimated_index(outcome: CellOutcome, link: Link) -> Floats:
+    return _index(outcome.cdf, outcome.cell.size, link)
 
 
 def suits_knots(model: Model) -> bool:

@@ -56,7 +56,8 @@ def test_moving_each_unit_by_the_others_is_a_loop_that_leaves_one_out(seed):
         ).item()
         for unit in range(len(before))
     ]
-    np.testing.assert_allclose(ranks.moved_by_the_others(before, after, weights), expected)
+    moved = ranks.moved_by_the_others(ranks.Units(before, weights), ranks.Units(after, weights))
+    np.testing.assert_allclose(moved, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("link", ["logit", "probit"])

@@ -1,7 +1,9 @@
 """The clusters of a comparison, and how the controls' errors are rescaled to the treated ones."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,30 +19,37 @@ from drdid.study import Comparison
 
 @dataclass(frozen=True, eq=False)
 class Controls:
-    """The control clusters that are seen on all of the controls' `sides`."""
+    """The (G,) control `clusters` that are seen on all their sides, and their later `shares`."""
 
-    sides: tuple[Pool, ...]
+    clusters: Ints
+    shares: Floats
 
-    @cached_property
-    def clusters(self) -> Ints:
-        """(G,)."""
-
-        def common(first: Ints, second: Ints) -> Ints:
-            return first if are_equal(first, second) else np.intersect1d(first, second, True)
-
-        return reduce(common, (side.clusters for side in self.sides))
+    @property
+    def nbytes(self) -> int:
+        """What it takes with all that it keeps."""
+        return 4 * self.shares.nbytes
 
     @cached_property
-    def shares(self) -> Floats:
-        """(G,): each one's share of their later weight."""
-        after = self.sides[Side.CONTROL_AFTER]
-        totals = after.cluster_totals[after.locate(self.clusters)[0]]
-        return np.asarray(totals / totals.sum())
+    def kept(self) -> Floats:
+        """(G,): the variance of a cluster's gap from the controls' average, over its own."""
+        return np.asarray(1 - 2 * self.shares + self.shares @ self.shares)
 
 
 @shared
 def _controls(sides: tuple[Pool, ...]) -> Controls:
-    return Controls(sides)
+    after, clusters = sides[Side.CONTROL_AFTER], sides[0].clusters
+    for side in sides[1:]:
+        if not are_equal(clusters, side.clusters):
+            clusters = np.intersect1d(clusters, side.clusters, assume_unique=True)
+    totals = after.of_clusters(after.cluster_totals, clusters)
+    return _equal_controls(clusters.astype(np.intp).tobytes(), totals.tobytes())
+
+
+@shared
+def _equal_controls(clusters: bytes, totals: bytes) -> Controls:
+    """One object for all the periods of a balanced panel, so that they share what it leads to."""
+    weights = np.frombuffer(totals)
+    return Controls(np.frombuffer(clusters, np.intp), weights / weights.sum())
 
 
 def controls_of(comparison: Comparison) -> Controls:
@@ -95,19 +104,19 @@ class Clusters:
     along_directions: bool = False
 
     @cached_property
+    def seen(self) -> Controls:
+        """The controls that are seen on every side."""
+        return controls_of(self.comparison)
+
+    @cached_property
     def controls(self) -> Ints:
         """(G,)."""
-        return control_clusters(self.comparison)
+        return self.seen.clusters
 
     @property
     def treated(self) -> Pool:
         """The target cell."""
         return self.comparison.sides[Side.TREATED_AFTER]
-
-    @cached_property
-    def control_shares(self) -> Floats:
-        """(G,): each control cluster's share of their later weight."""
-        return controls_of(self.comparison).shares
 
     @cached_property
     def treated_shares(self) -> Floats:
@@ -125,13 +134,12 @@ class Clusters:
         by_rows = is_sized_by_rows(later_controls)
 
         def sizes(pool: Pool, clusters: Ints) -> Floats:
-            position, is_there = pool.locate(clusters)
-            return (pool.cluster_rows if by_rows else pool.cluster_totals)[position] * is_there
+            return pool.of_clusters(pool.cluster_rows if by_rows else pool.cluster_totals, clusters)
 
         def inverse(clusters: Ints, later: Pool, earlier: list[tuple[int, ...]]) -> Floats:
             after = sizes(later, clusters)
             before = reduce(np.add, (sizes(comparison.pool(cells), clusters) for cells in earlier))
-            if not (after.all() and before.all()):  # A place may have no ineligible rows.
+            if np.count_nonzero(after * before) < len(after):  # A place may lack ineligible rows.
                 after = np.where(after > 0, after, np.inf)
                 before = np.where(before > 0, before, after)
             return np.asarray(1 / after + 1 / before)
@@ -152,14 +160,13 @@ class Clusters:
 
     @cached_property
     def _kept(self) -> Floats:
-        """(G,): the variance of a cluster's gap from the controls' average, over its own."""
-        shares = self.control_shares
-        return np.asarray(1 - 2 * shares + shares @ shares)
+        """(G,): the variance of each control's error, over that of its own shock."""
+        return self.seen.kept
 
     def _variances(self, squares: Floats, df: float) -> tuple[Variances, float]:
         """Those of the clusters' errors, and that of the controls' average."""
         variances = fit_variances(squares, df, *self._inverse_sizes, self.treated_shares)
-        return variances, float(self.control_shares**2 @ variances.controls)
+        return variances, float(self.seen.shares**2 @ variances.controls)
 
     def rescale(
         self,
@@ -177,14 +184,15 @@ class Clusters:
         squares = np.maximum(norms / kept, 1e-200)
         variances, of_average = self._variances(squares, df)
         standardised, treated = squares / variances.controls, variances.treated
+        total = standardised.sum()
         if ranks is not None:
             factors = level_factors(standardised, *ranks)
             weights = treated * self.treated_shares**2
             treated = treated * factors * (weights.sum() / (weights @ factors))
-        errors = errors * (1 / np.sqrt(kept * variances.controls * standardised.sum()))[:, None]
-        used, position = self._buckets
-        signed = sum_by(position, len(used), errors * self.multipliers.sign[self.controls, None])
-        fourth_moment = (n_controls + 2) * (standardised @ standardised) / standardised.sum() ** 2
+        used, position, signs = self._buckets
+        scales = signs / np.sqrt(kept * variances.controls * total)
+        signed = sum_by(position, len(used), errors * scales[:, None])
+        fourth_moment = (n_controls + 2) * (standardised @ standardised) / total**2
         return Errors(
             loadings=signed,
             buckets=used,
@@ -195,11 +203,8 @@ class Clusters:
         )
 
     @cached_property
-    def _buckets(self) -> tuple[Ints, Ints]:
-        """Those of the controls, and each control's position among them."""
-        buckets = self.multipliers.bucket[self.controls]
-        (used,) = np.bincount(buckets).nonzero()
-        return used, used.searchsorted(buckets)
+    def _buckets(self) -> "_Buckets":
+        return _buckets(self.multipliers, self.controls.astype(np.intp, copy=False).tobytes())
 
     @cached_property
     def _copies(self) -> Ints:
@@ -214,7 +219,7 @@ class Clusters:
     def directions(self) -> Directions | None:
         """The rows of the study's normal draws in which a `total` is linear, if they are few."""
         copies = np.concatenate([[0], 1 + self._copies])
-        used = (copies[:, None] * len(self.multipliers.normal) + self._buckets[0]).ravel()
+        used = (copies[:, None] * len(self.multipliers.normal) + self._buckets.used).ravel()
         return self.multipliers.directions(used, of_copies=True)
 
     @property
@@ -225,12 +230,12 @@ class Clusters:
     def of_treated(self, errors: Errors, cluster: int) -> Floats:
         """(m, B): one treated cluster's standardised error, the same in all its comparisons."""
         copy = int(self.all_treated.searchsorted(cluster))
-        return np.asarray(errors.loadings.T @ self.multipliers.of_copy(copy, errors.buckets))
+        return _drawn(errors, self.multipliers.of_copy(copy, errors.buckets))
 
     def of_controls(self, errors: Errors) -> Floats:
         """(m, B): the error of the controls' average."""
-        normal = self.multipliers.normal[errors.buckets]
-        return np.asarray(np.sqrt(errors.control) * errors.loadings.T @ normal)
+        normal = self.multipliers.normal.take(errors.buckets, axis=0)
+        return _drawn(errors, normal) * math.sqrt(errors.control)
 
     @cached_property
     def excess_shares(self) -> Floats:
@@ -238,8 +243,8 @@ class Clusters:
         if len(self.comparison.sides) <= Side.INELIGIBLE_TREATED_AFTER:
             return 0 * self.treated_shares
         others = self.comparison.sides[Side.INELIGIBLE_TREATED_AFTER]
-        at, is_there = others.locate(self.treated.clusters)
-        return np.asarray(self.treated_shares - is_there * others.cluster_totals[at] / others.total)
+        totals = others.of_clusters(others.cluster_totals, self.treated.clusters)
+        return np.asarray(self.treated_shares - totals / others.total)
 
     def total(self, errors: Errors, shares: Floats | None = None) -> Floats:
         """(m, B or D): the error of the whole treated cell, and that of the controls' average.
@@ -254,3 +259,23 @@ class Clusters:
         for scale, copy in zip(scales, self._copies, strict=True):
             normal += scale * self.multipliers.of_copy(int(copy), errors.buckets)
         return np.asarray(errors.loadings.T @ normal)
+
+
+class _Buckets(NamedTuple):
+    """The buckets that are `used` by some clusters; and each one's `position` there, and sign."""
+
+    used: Ints
+    position: Ints
+    signs: Floats
+
+
+@shared
+def _buckets(multipliers: Multipliers, clusters: bytes) -> _Buckets:
+    numbers = np.frombuffer(clusters, np.intp)
+    used, position = np.unique(multipliers.bucket[numbers], return_inverse=True)
+    return _Buckets(used.astype(np.intp), position, multipliers.sign[numbers])
+
+
+def _drawn(errors: Errors, normal: Floats) -> Floats:
+    """(m, B): standardised errors, under the `normal` draws of their buckets."""
+    return (errors.loadings.T.astype(normal.dtype) @ normal).astype(float)

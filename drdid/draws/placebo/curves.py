@@ -127,12 +127,12 @@ def _in_period(
         sums = pool.by_cluster(fitted_by_cluster(model, estimate, c, 1)[:, 0] for c in cells)
         fitted, mean = sums / pool.cluster_totals[:, None], sums.sum(axis=0) / pool.total
         pooled = shifted(model, pooled, mean, fitted)
-    at, is_there = pool.locate(clusters.controls)
+    at, _ = pool.locate(clusters.controls)
     cdfs = below.take(at, axis=0)
     return (
         cdfs / cdfs[:, -1:],
         pooled if pooled.ndim == 1 else pooled[at],
-        pool.cluster_totals[at] * is_there,
+        pool.of_clusters(pool.cluster_totals, clusters.controls),
     )
 
 
@@ -176,7 +176,7 @@ def dependence_errors(clusters: Clusters, model: PairModel) -> Floats:
         tables = pool.by_cluster(joint_cdfs_of(model, outcomes) for outcomes in by_cell)
         tables = tables[pool.locate(clusters.controls)[0]]
         tables /= tables[:, -1:, -1:]
-        pooled = np.tensordot(clusters.control_shares, tables, 1)
+        pooled = np.tensordot(clusters.seen.shares, tables, 1)
         return dependence_gaps(tables - pooled, pooled)
 
     trends = model.index.table.base_move.control_trends

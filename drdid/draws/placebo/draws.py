@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Floats, Ints, repeated
 from drdid.caching import shared
 from drdid.cell_table import TREATED_SIDES, Side
-from drdid.draws.fits import AnyFit, DrawnFits
+from drdid.draws.fits import AnyFit, DrawnFits, LandedRows
 from drdid.draws.multipliers import Multipliers
 from drdid.draws.placebo import curves, points
 from drdid.draws.placebo.clusters import Clusters, Errors, control_clusters
@@ -77,11 +77,11 @@ def placebo_draws(
     is_linear = packed and as_curves and not estimator.pair_models
     clusters = kind(comparison, multipliers, all_treated, along_directions=is_linear)
     drawn = _curves if as_curves else _means if comparison.synthetic else _points
-    cdfs, joint_cdfs, mean_errors, scalings = drawn(estimator, clusters)
+    cdfs, joint_cdfs, mean_errors, scalings, landed = drawn(estimator, clusters)
     return DrawnFits(
         tuple(map(_under, estimator.estimate.outcomes, cdfs)),
         tuple(map(_under, estimator.estimate.pairs, joint_cdfs)),
-        np.repeat(estimator.estimate.size, multipliers.normal.shape[1]),
+        estimator.estimate.size.repeat(multipliers.normal.shape[1]),
         directions=clusters.directions if as_curves else None,
         fully_linear=clusters.is_by_direction,
         placebo=(
@@ -90,6 +90,7 @@ def placebo_draws(
             len(clusters.treated.clusters),
         ),
         mean_errors=tuple(mean_errors),
+        landed=tuple(landed),
     )
 
 
@@ -100,10 +101,11 @@ class _Drawn(NamedTuple):
     joint_cdfs: list[Floats]
     mean_errors: list[Floats]
     scalings: list[Errors]
+    landed: list[LandedRows]
 
 
 def _curves(estimator: Estimator, clusters: Clusters) -> _Drawn:
-    drawn, estimate = _Drawn([], [], [], []), estimator.estimate
+    drawn, estimate = _Drawn([], [], [], [], []), estimator.estimate
     for at, (model, outcome) in enumerate(zip(estimator.models, estimate.outcomes, strict=True)):
         if isinstance(clusters, Donors):
             gaps = clusters.gaps(at, model)
@@ -125,24 +127,24 @@ def _curves(estimator: Estimator, clusters: Clusters) -> _Drawn:
 
 
 def _points(estimator: Estimator, clusters: Clusters) -> _Drawn:
-    drawn, comparison, bins = _Drawn([], [], [], []), estimator.comparison, []
+    drawn, comparison = _Drawn([], [], [], [], []), estimator.comparison
     weights = comparison.cells[comparison.table.base_move.treated].weights
     for at, (model, outcome) in enumerate(
         zip(estimator.models, estimator.estimate.outcomes, strict=True)
     ):
         refined = estimator.refined[at]
         cdf = refined.cdf[:, None] if refined else outcome.counterfactual
-        landed, mean, scaling = points.moved_points(
+        bins, mean, scaling = points.moved_points(
             clusters, model, estimator.bin_samples[at].shape, cdf
         )
-        moved = points.cdf_of(landed, len(cdf), weights)
-        # The draws are stored around the estimate on the grid.
-        drawn.cdfs.append(moved + (outcome.counterfactual - cdf) if refined else moved)
+        drawn.landed.append(LandedRows(bins, weights, cdf[:, 0]))
+        drawn.cdfs.append(repeated(outcome.counterfactual, len(mean)))
         drawn.mean_errors.append(mean)
         drawn.scalings.append(scaling)
-        bins.append(np.searchsorted(model.grid.joint, landed))
-    for pair_model, two in zip(estimator.pair_models, combinations(bins, 2), strict=True):
-        table = points.joint_cdf_of(two, pair_model.shape, weights)
+    for pair_model, two in zip(estimator.pair_models, combinations(drawn.landed, 2), strict=True):
+        both = zip(pair_model.axes, two, strict=True)
+        joint_bins = [axis.positions.searchsorted(rows.bins) for axis, rows in both]
+        table = points.joint_cdf_of(joint_bins, pair_model.shape, weights)
         drawn.joint_cdfs.append(table[:-1, :-1].reshape(-1, table.shape[2]))
     return drawn
 
@@ -150,14 +152,12 @@ def _points(estimator: Estimator, clusters: Clusters) -> _Drawn:
 def _means(estimator: Estimator, clusters: Clusters) -> _Drawn:
     """For synthetic weights on single rows, where only the means move."""
     assert isinstance(clusters, Donors)
-    drawn = _Drawn([], [], [], [])
+    drawn = _Drawn([], [], [], [], [])
     for at, outcome in enumerate(estimator.estimate.outcomes):
         effects = clusters.mean_errors(at)
         drawn.scalings.append(clusters.rescale(effects[:, None], effects**2))
         drawn.mean_errors.append(errors := clusters.total(drawn.scalings[-1])[0])
-        drawn.cdfs.append(
-            np.broadcast_to(outcome.counterfactual, (len(outcome.treated), len(errors)))
-        )
+        drawn.cdfs.append(repeated(outcome.counterfactual, len(errors)))
     return drawn
 
 
@@ -169,5 +169,5 @@ def _has_point_clusters(controls: Pool) -> bool:
 
 
 def _under(estimate: AnyFit, cdf: Floats) -> AnyFit:
-    treated = np.broadcast_to(estimate.treated, cdf.shape)
+    treated = repeated(estimate.treated, cdf.shape[1])
     return replace(estimate, treated=treated, counterfactual=cdf, status=0 * estimate.status)

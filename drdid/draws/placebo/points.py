@@ -1,22 +1,19 @@
 """Clusters of a row or two, such as a state's yearly rate: errors are in the outcome's units."""
 
 from collections.abc import Sequence
+from functools import reduce
 from math import prod
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints, increments
+from drdid.arrays import Floats, Ints, are_equal
 from drdid.caching import shared
 from drdid.cells import CellOutcome
-from drdid.draws.placebo.clusters import Clusters, Controls, Errors, controls_of
+from drdid.draws.placebo.clusters import Clusters, Controls, Errors
 from drdid.pools import pool_of
 from drdid.solver.model import Model
-from drdid.solver.ranks import mid_ranks, moved_by_the_others, moved_values
+from drdid.solver.ranks import Units, mid_ranks, moved_by_the_others
 from drdid.solver.shape import Shape
-
-# Among more controls than this, one's own part in the change at its rank is too small to repay
-# leaving each out in turn, whose cost grows with their square.
-_MOST_LEFT_OUT = 400
 
 
 def moved_points(
@@ -33,35 +30,25 @@ def moved_points(
     errors = clusters.rescale(residuals[:, None], residuals**2, ranks=ranks)
     earlier = model.data.by_cell[model.table.base_move.treated]
     ids, position = earlier.cell.clusters
-    at, is_there = clusters.treated.locate(ids)
 
     def of_rows(errors: Errors) -> Floats:
-        variance = np.where(
-            is_there, errors.treated[at], errors.treated.sum() / len(errors.treated)
-        )
+        variance = errors.treated
+        if not are_equal(ids, clusters.treated.clusters):  # One that has left takes the average.
+            at, is_there = clusters.treated.locate(ids)
+            variance = np.where(is_there, variance[at], variance.mean())
         independent = np.concatenate([clusters.of_treated(errors, cluster) for cluster in ids])
-        return np.asarray((np.sqrt(variance)[:, None] * independent)[position])
+        return np.asarray((np.sqrt(variance)[:, None] * independent).take(position, axis=0))
 
     moves = clusters.of_controls(errors) + of_rows(errors)
     if of_places is not None:  # Only the places' average shock is taken out of each row.
         shocks = of_rows(clusters.rescale(of_places[:, None], of_places**2))
         moves += shocks - earlier.cell.weights @ shocks / earlier.cell.total
-    values = shape.quantiles(np.sort(cdf.T.clip(0, 1)), _mid_ranks(earlier))[0][:, None] + moves
-    nearest = ((shape.values[1:] + shape.values[:-1]) / 2).searchsorted(values)
-    return shape.bins[nearest], earlier.cell.weights @ moves / earlier.cell.total, errors
-
-
-def cdf_of(bins: Ints, n_bins: int, weights: Floats) -> Floats:
-    """(K, B): the CDF of rows that land in these (n, B) `bins`, as runs between their steps."""
-    (n_rows, n_draws), order = bins.shape, bins.argsort(axis=0)
-    levels, edges = np.zeros((n_draws, n_rows + 1)), np.full((n_draws, n_rows + 1), n_bins)
-    levels[:, 1:] = (weights[order].cumsum(axis=0) / weights.sum()).round(12).T
-    edges[:, :-1] = bins[order, np.arange(n_draws)].T
-    return levels.repeat(increments(edges).ravel()).reshape(n_draws, n_bins).T
+    values = shape.quantiles(np.sort(cdf.T.clip(0, 1)), _mid_ranks(earlier)).T + moves
+    return shape.nearest_bins(values), earlier.cell.weights @ moves / earlier.cell.total, errors
 
 
 def joint_cdf_of(bins: Sequence[Ints], shape: Sequence[int], weights: Floats) -> Floats:
-    """(*shape, B): the same for two outcomes."""
+    """(*shape, B): the joint CDF of rows that land in these (n, B) `bins` of two outcomes."""
     n_draws = bins[0].shape[1]
     position = np.ravel_multi_index(tuple(bins), shape) * n_draws + np.arange(n_draws)
     rows = np.repeat(weights / weights.sum(), n_draws)
@@ -92,13 +79,14 @@ def _ranks(clusters: Clusters, model: Model) -> tuple[Floats, Floats]:
 
 def _residuals(clusters: Clusters, model: Model, at: int) -> Floats:
     """(G,): each control's later outcome less its counterfactual, in one of the moves' trends."""
-    controls, in_cells = controls_of(clusters.comparison), model.data.in_cells
+    controls, in_cells = clusters.seen, model.data.in_cells
     by_rank = model.link.name != "identity" and not at
     errors = [
         _errors(controls, in_cells(trend.before), in_cells(trend.after), by_rank)
         for trend in (move.trends[at] for move in model.table.moves)
     ]
-    return np.asarray(sum(error for error, _ in errors) / sum(seen for _, seen in errors))
+    sums, numbers = (reduce(np.add, part) for part in zip(*errors, strict=True))
+    return np.asarray(sums / numbers)
 
 
 @shared
@@ -109,16 +97,26 @@ def _errors(
     by_rank: bool,
 ) -> tuple[Floats, Floats]:
     """(G,) each: the residuals over one trend, and 1 where a control has one, else 0."""
-    (earlier, is_there), (later, _) = (
-        _cluster_means(y, controls.clusters) for y in (before, after)
-    )
-    both, errors = is_there > 0, np.zeros(len(later))
-    earlier, later, weights = earlier[both], later[both], controls.shares[both]
-    if by_rank and len(earlier) >= 3:
-        errors[both] = later - _left_out_in_turn(earlier, later, weights)
-    else:
-        errors[both] = later - earlier - np.average(later - earlier, weights=weights)
+    is_there = pool_of(tuple(outcome.cell for outcome in before)).locate(controls.clusters)[1]
+    if np.count_nonzero(is_there) == len(is_there):
+        return _unit_errors(_units(before, controls), _units(after, controls), by_rank), is_there
+    both, errors = is_there > 0, np.zeros(len(is_there))
+    present = Controls(controls.clusters[both], controls.shares[both])
+    errors[both] = _unit_errors(_units(before, present), _units(after, present), by_rank)
     return errors, is_there
+
+
+def _unit_errors(before: Units, after: Units, by_rank: bool) -> Floats:
+    """Each one's later value, less its earlier one moved as the others at its rank were."""
+    earlier, later, weights = before.values, after.values, after.weights
+    if not by_rank or len(later) < 3:
+        return np.asarray(later - earlier - np.average(later - earlier, weights=weights))
+    return later - moved_by_the_others(before, after)
+
+
+@shared
+def _units(outcomes: tuple[CellOutcome, ...], controls: Controls) -> Units:
+    return Units(_cluster_means(outcomes, controls.clusters)[0], controls.shares)
 
 
 def _cluster_means(outcomes: tuple[CellOutcome, ...], wanted: Ints) -> tuple[Floats, Floats]:
@@ -133,10 +131,3 @@ def _all_cluster_means(outcomes: tuple[CellOutcome, ...]) -> Floats:
         np.bincount(y.cell.clusters[1], y.cell.weights * y.values).astype(float) for y in outcomes
     )
     return sums / pool.cluster_totals
-
-
-def _left_out_in_turn(before: Floats, after: Floats, weights: Floats) -> Floats:
-    """Each unit's earlier outcome, moved by the other units' change at its rank."""
-    if len(before) > _MOST_LEFT_OUT:
-        return moved_values(before, before, after, weights)
-    return moved_by_the_others(before, after, weights)

@@ -37,13 +37,17 @@ def fit_variances(
     treated_shares: Floats,
 ) -> Variances:
     """From the controls' squared errors, each with `df` degrees of freedom, averaging over λ."""
+    inverse_sizes = np.concatenate([control_inverse_sizes, treated_inverse_sizes])
+    if np.abs(inverse_sizes - 1).max() < 1e-12:  # As in a balanced panel: λ makes no difference.
+        equal = 0 * inverse_sizes + squares.sum() / len(squares)
+        return Variances(equal[: len(squares)], equal[len(squares) :], len(squares) - 1.0)
     control_shape = 1 - _SIZE_SHARES + _SIZE_SHARES * control_inverse_sizes
     treated_shape = 1 - _SIZE_SHARES + _SIZE_SHARES * treated_inverse_sizes
 
     # Given λ, σ² = mean(error² / shape), and the normal log-likelihood is -df/2 Σ log(σ² shape).
     sigma_squared = (squares / control_shape).sum(axis=1, keepdims=True) / len(squares)
     log_controls = np.log(sigma_squared * control_shape)
-    posterior = special.softmax(-0.5 * df * log_controls.sum(axis=1))
+    posterior = _posterior(-0.5 * df * log_controls.sum(axis=1))
     controls = np.exp(posterior @ log_controls)
     treated = np.exp(posterior @ np.log(sigma_squared * treated_shape))
 
@@ -66,6 +70,10 @@ def level_factors(squares: Floats, control_ranks: Floats, treated_ranks: Floats)
     """
     log_shape = _SLOPES[:, None] * (control_ranks - control_ranks.sum() / len(squares))
     log_likelihood = -0.5 * len(squares) * np.log(np.exp(-log_shape) @ squares)
-    return np.asarray(
-        np.exp(special.softmax(log_likelihood - _SLOPES**2 / 2) @ _SLOPES * treated_ranks)
-    )
+    return np.asarray(np.exp(_posterior(log_likelihood - _SLOPES**2 / 2) @ _SLOPES * treated_ranks))
+
+
+def _posterior(log_densities: Floats) -> Floats:
+    """Their softmax, without scipy's checks, which would take longer than it does."""
+    densities = np.exp(log_densities - log_densities.max())
+    return np.asarray(densities / densities.sum())
