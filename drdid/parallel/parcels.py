@@ -9,6 +9,7 @@ import copyreg
 import io
 import pickle
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -31,16 +32,21 @@ class Parcel(Generic[T]):
     def __reduce__(self) -> tuple[Any, ...]:
         apart: list[pickle.PickleBuffer] = []
         pickler = pickle.Pickler(file := io.BytesIO(), 5, buffer_callback=apart.append)
-        pickler.dispatch_table = {**copyreg.dispatch_table, np.ndarray: _reduce_array}
+        pickler.dispatch_table = {**copyreg.dispatch_table, np.ndarray: partial(_reduced, {})}
         with no_collection():
             pickler.dump(self.content)
         return _opened, (file.getvalue(), _laid(apart))
 
 
-def _reduce_array(array: Any) -> Any:
-    """A small one goes into the pickle, in half the time of numpy's own way."""
+def _reduced(known: dict[bytes, bytearray], array: Any) -> Any:
+    """A small array goes into the pickle, in half the time of numpy's own way.
+
+    Equal ones go once, and then share their memory. Nothing that is sent is changed afterwards.
+    """
     if array.nbytes <= _SMALL_BYTES and array.flags.c_contiguous and array.dtype.kind in "fiub":
-        return np.ndarray, (array.shape, array.dtype, bytearray(array.tobytes()))
+        if (memory := known.get(content := array.tobytes())) is None:
+            memory = known[content] = bytearray(content)
+        return np.ndarray, (array.shape, array.dtype, memory)
     return array.__reduce_ex__(5)
 
 

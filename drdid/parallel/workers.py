@@ -46,7 +46,7 @@ class Workers:
         """Hold the progress bar, and the threads that share the slabs of a single fit."""
         with (
             _bar(steps, self._progress) as self._bar,
-            self._threads() as threaded,
+            self.threads() as threaded,
             _ticking(self._bar),
             sharing(threaded),
         ):
@@ -54,11 +54,12 @@ class Workers:
 
     def in_threads(self, function: Callable[[Any], T], tasks: Sequence[Any]) -> list[T]:
         """`function` of each task, for work that is mostly large steps of numpy."""
-        with self._threads() as threaded:
+        with self.threads() as threaded:
             return list((threaded if len(tasks) >= _THREADED_TASKS else map)(function, tasks))
 
     @contextmanager
-    def _threads(self) -> Iterator[Mapper]:
+    def threads(self) -> Iterator[Mapper]:
+        """A context with an ordered map that shares its tasks among the caller's cores."""
         threads = min(self.count, joblib.cpu_count())
         pool = ThreadPoolExecutor(threads)
         try:

@@ -9,17 +9,17 @@ import numpy as np
 import pytest
 
 from drdid.parallel.workers import Workers
-from drdid.results.storage import archive, zipping
+from drdid.results.storage import archive, members, zipping
 from drdid.results.storage.members import DIFFERENCED, FOLDED, Members
 
 
 def round_trip(values):
-    members = Members({"folded": FOLDED, "differenced": DIFFERENCED})
-    document = {key: archive.flattened(value, key, members) for key, value in values.items()}
-    file = io.BytesIO(archive.pack(document, members.all, Workers(None, progress=False)))
+    kept = Members({"folded": FOLDED, "differenced": DIFFERENCED})
+    document = {key: archive.flattened(kept, [value], key)[0] for key, value in values.items()}
+    file = io.BytesIO(archive.pack(document, kept.all, Workers(None, progress=False)))
     assert zipfile.ZipFile(file).testzip() is None
     with archive.opened(file, archive.MOST_BYTES) as (read, rebuilt):
-        return {key: rebuilt(node) for key, node in read.items()}
+        return {key: rebuilt([node])[0] for key, node in read.items()}
 
 
 @pytest.mark.parametrize("key", ["folded", "differenced", "plain"])
@@ -30,6 +30,18 @@ def test_integers_survive_at_their_extremes(key, kind):
     arrays = [np.array([least, most, 0, least, least, most], kind), noise.T, noise[:0], noise // 50]
     for restored, array in zip(round_trip({key: arrays})[key], arrays, strict=True):
         np.testing.assert_array_equal(restored, array, strict=True)
+
+
+def test_arrays_with_one_checksum_stay_apart(monkeypatch):
+    monkeypatch.setattr(members, "crc32", lambda _: 0)
+    arrays = [np.arange(3.0), np.ones(3), np.arange(3.0), np.zeros(3), -np.zeros(3)]
+    restored = round_trip({"plain": arrays})["plain"]
+    assert [each.tobytes() for each in restored] == [each.tobytes() for each in arrays]
+
+
+def test_values_of_mixed_kinds_keep_their_order():
+    values = (1, (2.5, None, (-np.inf, "a")), (), 0.5, np.inf, ((True,), 3), "b")
+    assert round_trip({"plain": values})["plain"] == values
 
 
 def test_files_work_where_isal_is_not_installed(monkeypatch):

@@ -15,6 +15,7 @@ import pandas as pd
 from drdid.errors import DrdidError
 from drdid.parallel.slabs import slices
 from drdid.parallel.workers import Workers
+from drdid.results.storage.columns import Column, as_dicts, by_kind, within_lists
 from drdid.results.storage.members import Member, Members, numbers_in
 from drdid.results.storage.zipping import Deflated, read_member, write_member
 
@@ -25,7 +26,7 @@ MOST_DOCUMENT_BYTES = 100_000_000
 MOST_NESTING = 32
 # Draws pack to a half or so. A large file that packs far better is not made of them.
 MOST_RATIO, _ANY_RATIO_UP_TO = 100, 200_000_000
-# So many members are deflated together, a few MB each, before they are written.
+# No more members than this, of a few MB each, wait to be written.
 _AT_ONCE = 32
 _AS_IS = frozenset({int, str, bool, type(None)})
 _NOT_NESTING = bytes(set(range(256)) - set(b'"[]{}'))
@@ -39,24 +40,34 @@ def pack(document: dict[str, Any], members: Sequence[Member], workers: Workers) 
     """The bytes of a file, from its JSON and the members that `flattened` has filled."""
     document = document | {"kinds": [member.kind for member in members]}
     text = json.dumps(document, allow_nan=False, check_circular=False, separators=(",", ":"))
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+    with (
+        zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive,
+        workers.threads() as threaded,
+    ):
         write_member(archive, DOCUMENT, Deflated.of(text.encode()))
         for some in (members[at] for at in slices(len(members), _AT_ONCE)):
-            streams = workers.in_threads(lambda member: Deflated.of(member.content()), some)
+            streams = threaded(lambda member: Deflated.of(member.content()), some)
             for member, deflated in zip(some, streams, strict=True):
                 write_member(archive, f"{member.number}.npy", deflated)
     return buffer.getvalue()
 
 
-def flattened(value: Any, key: str, members: Members) -> Any:
-    """The JSON of the value of some `key`. Its arrays go among the `members`."""
-    if isinstance(value, np.ndarray):
-        return members.node(value, key)
-    if type(value) in _AS_IS or (type(value) is float and math.isfinite(value)):
-        return value
-    if isinstance(value, tuple | list):
-        is_plain = _AS_IS.issuperset(map(type, value))
-        return value if is_plain else [flattened(item, key, members) for item in value]
+def flattened(members: Members, column: Column, key: str) -> Column:
+    """The JSON of each value of some `key`. Its arrays go among the `members`."""
+
+    def convert(kind: type, values: Column) -> Column:
+        if kind in _AS_IS or (issubclass(kind, float) and all(map(math.isfinite, values))):
+            return values
+        if issubclass(kind, np.ndarray):
+            return [members.node(array, key) for array in values]
+        if issubclass(kind, tuple | list):
+            return within_lists(values, lambda items: flattened(members, items, key))
+        return list(map(_as_json, values))
+
+    return by_kind(column, type, convert)
+
+
+def _as_json(value: Any) -> Any:
     if isinstance(value, pd.Timestamp):
         zone = getattr(value.tz, "key", None) or getattr(value.tz, "zone", None)
         return {"timestamp": value.isoformat(), "zone": zone, "unit": value.unit}
@@ -68,8 +79,10 @@ def flattened(value: Any, key: str, members: Members) -> Any:
 
 
 @contextmanager
-def opened(file: IO[bytes], most_bytes: float | None) -> Iterator[tuple[Any, Callable[[Any], Any]]]:
-    """A file's JSON, and a function that gives any node of it its arrays, dates and tuples.
+def opened(
+    file: IO[bytes], most_bytes: float | None
+) -> Iterator[tuple[Any, Callable[[Column], Column]]]:
+    """A file's JSON, and a function that gives any nodes of it their arrays, dates and tuples.
 
     Limits are checked first, and a member cannot raise an error until it is asked for.
     """
@@ -125,19 +138,27 @@ def _check_nesting(index: bytes) -> None:
         raise TooLarge(f"it is nested deeper than the limit of {MOST_NESTING} levels")
 
 
-def _rebuilt(array: Callable[[Any, str | None], Any], node: Any) -> Any:
-    if type(node) is list:
-        is_plain = _AS_IS.issuperset(map(type, node))
-        return tuple(node if is_plain else [_rebuilt(array, item) for item in node])
-    if type(node) is not dict:
-        return node
-    if "array" in node:
-        return array(node["array"], node.get("planes"))
-    if "number" in node:
-        return float(node["number"])
-    if "timestamp" in node:
-        moment: Any = pd.Timestamp(node["timestamp"]).as_unit(node["unit"])
-        return moment.tz_convert(node["zone"]) if node["zone"] else moment
-    if node.keys() >= {"period", "frequency"}:
-        return pd.Period(ordinal=node["period"], freq=node["frequency"])
-    return {key: _rebuilt(array, item) for key, item in node.items()}
+def _rebuilt(array: Callable[[Any, str | None], Any], nodes: Column) -> Column:
+    def of_type(kind: type, values: Column) -> Column:
+        if kind is list:
+            return within_lists(values, partial(_rebuilt, array))
+        return by_kind(values, tuple, with_keys) if kind is dict else values
+
+    def with_keys(keys: tuple[str, ...], values: Column) -> Column:
+        if "array" in keys:
+            return [array(node["array"], node.get("planes")) for node in values]
+        if "number" in keys:
+            return [float(node["number"]) for node in values]
+        if "timestamp" in keys:
+            return list(map(_timestamp, values))
+        if "period" in keys and "frequency" in keys:
+            return [pd.Period(ordinal=node["period"], freq=node["frequency"]) for node in values]
+        columns = {key: _rebuilt(array, [node[key] for node in values]) for key in keys}
+        return as_dicts(columns, len(values))
+
+    return by_kind(nodes, type, of_type)
+
+
+def _timestamp(node: dict[str, Any]) -> Any:
+    moment: Any = pd.Timestamp(node["timestamp"]).as_unit(node["unit"])
+    return moment.tz_convert(node["zone"]) if node["zone"] else moment

@@ -5,6 +5,7 @@ import os
 import stat
 import uuid
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -25,7 +26,7 @@ VERSION = 6
 def encode(record: Record) -> bytes:
     """The bytes of a saved file."""
     members = Members(schema.MARKS)
-    tree = schema.to_tree(record, "record", lambda item, key: archive.flattened(item, key, members))
+    (tree,) = schema.to_trees([record], schema.RECORD, partial(archive.flattened, members))
     document = {"format": FORMAT, "version": VERSION, "record": tree}
     return archive.pack(document, members.all, Workers(record.n_jobs, progress=False))
 
@@ -40,9 +41,9 @@ def decode(file: IO[bytes], source: str, most_bytes: float | None) -> Record:
             if (version := document["version"]) <= VERSION:
                 tree, plain = document["record"], rebuilt
                 if version < SAME_TREE_SINCE:
-                    tree = rebuilt(schema.known_part(tree, "record") if version >= 3 else tree)
-                    tree, plain = migrate(tree, version), lambda value: value
-                record = schema.from_tree(tree, "record", plain)
+                    (tree,) = rebuilt([schema.known_part(tree, "record") if version >= 3 else tree])
+                    tree, plain = migrate(tree, version), lambda values: values
+                (record,) = schema.from_trees([tree], "record", plain)
                 if not isinstance(record, Record):
                     raise TypeError(record)
                 return record

@@ -1,6 +1,5 @@
 """Lay a file's arrays end to end in a few members, in a form that compresses well."""
 
-import hashlib
 import io
 import math
 from collections.abc import Mapping
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from drdid.arrays import increments
+from drdid.results.storage.zipping import crc32
 
 # A member takes further arrays up to so many numbers, which keeps its working copies small.
 _MEMBER_SIZE = 250_000
@@ -20,7 +20,7 @@ FOLDED, DIFFERENCED = "z", "dz"
 
 @dataclass
 class Member:
-    """Arrays of one type. Its `kind` is that type, and any mark."""
+    """Contiguous arrays of one type. Its `kind` is that type, and any mark."""
 
     number: int
     kind: str
@@ -30,7 +30,8 @@ class Member:
     def content(self) -> bytes:
         """An .npy file of the numbers' first bytes, then their second, and so on."""
         dtype, _, mark = self.kind.partition(" ")
-        numbers = np.concatenate(self.arrays, axis=None, dtype=dtype)
+        # numpy would let other threads in at each array, and then wait for them.
+        numbers = np.frombuffer(b"".join(self.arrays), self.arrays[0].dtype)
         if mark:
             numbers = increments(numbers) if mark == DIFFERENCED else numbers
             numbers = (numbers << 1) ^ (numbers >> (8 * numbers.itemsize - 1))
@@ -49,16 +50,21 @@ class Members:
         self.all: list[Member] = []
         self._marks = marks
         self._filling: dict[tuple[str, object], Member] = {}
-        self._nodes: dict[object, dict[str, Any]] = {}
+        self._nodes: dict[int, dict[str, Any]] = {}
+        self._by_checksum: dict[object, tuple[Any, dict[str, Any]]] = {}
 
     def node(self, array: Any, key: str) -> dict[str, Any]:
         """Its JSON. The array must live until the members are written."""
         if (node := self._nodes.get(id(array))) is None:
-            content = array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
-            if (node := self._nodes.get(content)) is None:
-                node = self._nodes[content] = self._add(array, key)
-            self._nodes[id(array)] = node
+            node = self._nodes[id(array)] = self._of_content(np.asarray(array, order="C"), key)
         return node
+
+    def _of_content(self, array: Any, key: str) -> dict[str, Any]:
+        checksum = array.dtype, array.shape, crc32(array)
+        known = self._by_checksum.get(checksum)
+        if known is None or known[0].tobytes() != array.tobytes():
+            known = self._by_checksum[checksum] = array, self._add(array, key)
+        return known[1]
 
     def _add(self, array: Any, key: str) -> dict[str, Any]:
         member = self._filling.get((key, array.dtype))

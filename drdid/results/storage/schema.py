@@ -6,17 +6,17 @@ version. Any other change does.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
+from operator import attrgetter, itemgetter
 from typing import Any
-
-import numpy as np
 
 from drdid.estimates import comparison as estimates
 from drdid.estimates.jumps import Jumps
 from drdid.estimates.packing import Packed
 from drdid.options import Options
 from drdid.results.record import CohortWeights, Design, Record, Usage
+from drdid.results.storage.columns import Column, as_dicts, by_kind, within_lists
 from drdid.results.storage.members import DIFFERENCED, FOLDED
 from drdid.solver.shape import BinSample
 from drdid.study import Grid
@@ -156,33 +156,36 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
         [Key("treated", "packed"), Key("counterfactual", "packed"), Key("counts")],
     ),
 }
-
+_KEYS = dict(OBJECTS.values())
+RECORD = Key("record", "record")
 
 # Loadings and counts run along the thresholds, and what the loadings leave is near zero.
 MARKS = {"loadings": DIFFERENCED, "counts": DIFFERENCED, "rest": FOLDED}
 
 
-def to_tree(value: Any, name: str, plain: Callable[[Any, str], Any]) -> Any:
-    """The JSON of an object of that name, given that of a key's `plain` value.
+def to_trees(column: Column, key: Key, plain: Callable[[Column, str], Column]) -> Column:
+    """The JSON of each of a `key`'s values, given a function for `plain` ones.
 
-    A key at its default is left out.
+    A key that is at its default in all the objects is left out.
     """
-    if isinstance(value, tuple):
-        return [to_tree(item, name, plain) for item in value]
-    node = {}
-    for key in OBJECTS["jumps" if isinstance(value, Jumps) else name][1]:
-        item = getattr(value, key.attribute or key.name)
-        if type(item) is type(key.default) and item == key.default:
-            continue
-        if key.holds is None or item is None or isinstance(item, np.ndarray):
-            node[key.name] = plain(item, key.name)
-        else:
-            node[key.name] = to_tree(item, key.holds, plain)
-    return node
+
+    def convert(kind: type, values: Column) -> Column:
+        if issubclass(kind, tuple):
+            return within_lists(values, lambda items: to_trees(items, key, plain))
+        if kind not in _KEYS:
+            return plain(values, key.name)
+        columns = {}
+        for inner in _KEYS[kind]:
+            items = list(map(attrgetter(inner.attribute or inner.name), values))
+            if not all(type(x) is type(inner.default) and x == inner.default for x in items):
+                columns[inner.name] = to_trees(items, inner, plain)
+        return as_dicts(columns, len(values))
+
+    return plain(column, key.name) if key.holds is None else by_kind(column, type, convert)
 
 
-def _kind(node: dict[str, Any], name: str) -> tuple[type, list[Key]]:
-    return OBJECTS["jumps" if name == "packed" and "loadings" not in node else name]
+def _kind(names: Container[str], name: str) -> tuple[type, list[Key]]:
+    return OBJECTS["jumps" if name == "packed" and "loadings" not in names else name]
 
 
 def known_part(node: Any, name: str | None) -> Any:
@@ -197,19 +200,26 @@ def known_part(node: Any, name: str | None) -> Any:
     return known or node  # Draws may be an array in place of their object.
 
 
-def from_tree(node: Any, name: str, plain: Callable[[Any], Any]) -> Any:
-    """The inverse of `to_tree`, which passes over the keys that this release does not know."""
-    if isinstance(node, list | tuple):
-        return tuple([from_tree(item, name, plain) for item in node])
-    if not isinstance(node, dict) or (name == "packed" and "estimate" not in node):
-        return plain(node)
-    (kind, keys), attributes = _kind(node, name), {}
-    for key in keys:
-        if key.default is not _REQUIRED and key.name not in node:
-            value = key.default
-        elif key.holds is None:
-            value = plain(node[key.name])
-        else:
-            value = from_tree(node[key.name], key.holds, plain)
-        attributes[key.attribute or key.name] = value
-    return kind(**attributes)
+def from_trees(nodes: Column, name: str | None, plain: Callable[[Column], Column]) -> Column:
+    """Objects of that name, or `plain` values. Keys that this release does not know are skipped."""
+    if name is None:
+        return plain(nodes)
+
+    def of_type(kind: type, values: Column) -> Column:
+        if kind in (list, tuple):
+            return within_lists(values, lambda items: from_trees(items, name, plain))
+        return by_kind(values, tuple, with_keys) if kind is dict else plain(values)
+
+    def with_keys(names: tuple[str, ...], values: Column) -> Column:
+        if name == "packed" and "estimate" not in names:
+            return plain(values)
+        kind, keys = _kind(names, name)
+        given = {
+            key.attribute or key.name: [key.default] * len(values)
+            if key.default is not _REQUIRED and key.name not in names
+            else from_trees(list(map(itemgetter(key.name), values)), key.holds, plain)
+            for key in keys
+        }
+        return [kind(**attributes) for attributes in as_dicts(given, len(values))]
+
+    return by_kind(nodes, type, of_type)

@@ -9,9 +9,11 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 try:
-    from isal.isal_zlib import compress, decompressobj
+    from isal.isal_zlib import compress, crc32, decompressobj
 except ImportError:
-    from zlib import compress, decompressobj  # type: ignore[assignment]
+    from zlib import compress, crc32, decompressobj  # type: ignore[assignment]
+
+__all__ = ["Deflated", "crc32", "read_member", "write_member"]
 
 # A window of 2¹⁵ bytes and no header, as a zip file has it.
 _RAW_STREAM = -15
