@@ -67,13 +67,17 @@ def solve_semidefinite(matrices: Floats, right: Floats) -> Floats:
 def _by_cholesky(matrices: Floats, right: Floats) -> tuple[Floats, Floats]:
     """The (m, p, r) solutions and the (m, p) pivots; NaN where a matrix is not definite."""
     factor_and_solve = get_lapack_funcs("posv", dtype=right.dtype)
-    solutions, roots = np.empty(right.shape, right.dtype), np.empty(right.shape[:2])
-    for at, (matrix, sides) in enumerate(zip(matrices, right, strict=True)):
-        factor, solutions[at], failure = factor_and_solve(matrix.T, sides, True)
-        roots[at] = factor.diagonal()
-        if failure:
-            solutions[at] = roots[at] = np.nan
-    return solutions, roots**2
+    # Copies in Fortran's order, which LAPACK overwrites with its factors and solutions.
+    factors = np.array(matrices, right.dtype, order="C")
+    solutions = np.array(right.transpose(0, 2, 1), order="C")
+    both = zip(factors.transpose(0, 2, 1), solutions.transpose(0, 2, 1), strict=True)
+    results = [factor_and_solve(matrix, sides, True, True, True) for matrix, sides in both]
+    assert all(part.base is not None for result in results[:1] for part in result[:2]), "copied"
+    failed = [result[2] != 0 for result in results]
+    pivots = np.einsum("mii->mi", factors).astype(float) ** 2
+    if any(failed):
+        solutions[failed] = pivots[failed] = np.nan
+    return solutions.transpose(0, 2, 1), pivots
 
 
 def solve_partialled(matrices: Floats, right: Floats, diagonal: Diagonal) -> Floats:

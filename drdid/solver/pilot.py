@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, repeat
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Floats, Ints, are_equal
 from drdid.caching import cached_property
 from drdid.cells import CellOutcome
 from drdid.solver.algebra import pseudo_inverse, regular_inverse
@@ -16,7 +16,7 @@ from drdid.study import OutcomeData
 
 @dataclass(frozen=True)
 class Pilot:
-    """Unpenalised (p,) slopes at one threshold, their information and clustered covariance.
+    """Unpenalised (m, p) slopes at m thresholds, their information and clustered covariance.
 
     The `inverse_information` is None if that is singular.
     """
@@ -26,14 +26,14 @@ class Pilot:
     inverse_information: Floats | None
     covariance: Floats
 
-    def profiled(self, wanted: Ints) -> Floats:
-        """The information on some coefficients when all the others are free."""
+    def profiled(self, wanted: slice) -> Floats:
+        """(m, k, k): the information on some coefficients when all the others are free."""
         if self.inverse_information is not None:
-            return np.linalg.inv(self.inverse_information[np.ix_(wanted, wanted)])
-        others = np.delete(np.arange(len(self.slopes)), wanted)
-        cross = self.information[np.ix_(wanted, others)]
-        rest = inverse(self.information[np.ix_(others, others)])
-        return np.asarray(self.information[np.ix_(wanted, wanted)] - cross @ rest @ cross.T)
+            return np.linalg.inv(self.inverse_information[:, wanted, wanted])
+        others = np.delete(np.arange(self.slopes.shape[1]), wanted)
+        cross = self.information[:, wanted, others]
+        rest = inverse(self.information[:, others[:, None], others])
+        return np.asarray(self.information[:, wanted, wanted] - cross @ rest @ _transposed(cross))
 
 
 @dataclass(frozen=True)
@@ -51,49 +51,49 @@ class PilotModel:
         return [self.data.by_cell[cell] for cell in self.cells]
 
     @cached_property
-    def _loadings(self) -> list[Floats]:
-        """(Q, p) for each cell: from the coefficients to those of the study's terms."""
-        index = self.data.index
-        return [index.mapping.T @ index.loading(cell)[:, self.coefficients] for cell in self.cells]
+    def _loadings(self) -> Floats:
+        """(cells, Q, p): from the coefficients to those of the study's terms."""
+        index, wanted = self.data.index, self.coefficients
+        enters = index.enters[list(self.cells)][:, None, wanted]
+        return np.asarray(index.mapping.T[:, index.column[wanted]] * enters)
 
     @cached_property
     def grams(self) -> Floats:
         """(cells, p, p): X'WX in each."""
-        both = zip(self._outcomes, self._loadings, strict=True)
-        roots = np.array([outcome.cell.root @ loading for outcome, loading in both])
-        return np.asarray(roots.transpose(0, 2, 1) @ roots * self.scale)
+        roots = np.array([outcome.cell.root for outcome in self._outcomes]) @ self._loadings
+        return np.asarray(_transposed(roots) @ roots * self.scale)
 
-    def at(self, threshold: int) -> Pilot:
+    def at(self, thresholds: Ints) -> Pilot:
         """One scoring step from the fit without covariates, which no separation can send off."""
-        shares = np.array([y.cdf[threshold, 0] for y in self._outcomes])
-        shares = shares.clip(1e-6, 1 - 1e-6)
+        shares = np.array([y.cdf[thresholds, 0] for y in self._outcomes]).clip(1e-6, 1 - 1e-6)
         densities = self.link.density(self.link.inverse(shares))
         precisions = densities**2 / (shares * (1 - shares))
-        information = np.tensordot(precisions, self.grams, 1)
+        information = np.tensordot(precisions.T, self.grams, 1)
         regular = regular_inverse(information)
         bread = inverse(information) if regular is None else regular
 
         # A row's score is its terms times factor × (1 if below - share - density × its index).
-        factors = precisions / densities * self.scale
-        each = list(zip(self._outcomes, self._loadings, shares, densities, factors, strict=True))
-        slopes = bread @ sum(
-            factor * (outcome.moments[threshold] - share * outcome.moments[-1]) @ loading
-            for outcome, loading, share, _, factor in each
-        )
-        scores = []
-        for outcome, loading, share, density, factor in each:
-            line = density * loading @ slopes
-            line[0] += share
-            scores.append(factor * _residual_sums(outcome, threshold, line))
+        loadings = self._loadings[:, None] * (precisions / densities * self.scale)[..., None, None]
+        moments = np.array([y.moments[np.append(thresholds, -1)] for y in self._outcomes])
+        centred = moments[:, :-1] - shares[..., None] * moments[:, -1:]
+        slopes = (bread @ _transposed((centred[:, :, None] @ loadings).sum(axis=0)))[..., 0]
+        lines = densities[..., None] * (slopes @ _transposed(self._loadings))
+        lines[..., 0] += shares
 
-        meat = np.zeros(information.shape)
-        for one, other, first, second in self._shared_clusters:
-            products = scores[one][first].T @ scores[other][second]
-            part = self._loadings[one].T @ products @ self._loadings[other]
-            meat += part if one == other else part + part.T
+        products = np.array(list(map(self._score_products, thresholds, lines.swapaxes(0, 1))))
+        stacked = np.concatenate(loadings, axis=1)
         rows = sum(outcome.cell.size for outcome in self._outcomes)
-        covariance = bread @ meat @ bread * rows / max(rows - len(slopes), 1)
-        return Pilot(slopes, information, regular, covariance)
+        sandwich = bread @ (_transposed(stacked) @ products @ stacked) @ bread
+        return Pilot(slopes, information, regular, sandwich * rows / max(rows - len(slopes.T), 1))
+
+    def _score_products(self, threshold: int, lines: Floats) -> Floats:
+        """(cells Q, cells Q): the sums over clusters of the products of their `_residual_sums`."""
+        sums = list(map(_residual_sums, self._outcomes, repeat(threshold), lines))
+        products = np.zeros(lines.shape * 2)
+        for one, other, first, second in self._shared_clusters:
+            part = sums[one][first].T @ sums[other][second]
+            products[one, :, other], products[other, :, one] = part, part.T
+        return products.reshape(lines.size, -1)
 
     @cached_property
     def _shared_clusters(self) -> list[tuple[int, int, Ints | slice, Ints | slice]]:
@@ -104,7 +104,7 @@ class PilotModel:
 def _overlaps(clusters: Sequence[Ints]) -> Iterator[tuple[int, int, Ints | slice, Ints | slice]]:
     for one, other in combinations_with_replacement(range(len(clusters)), 2):
         first, second = clusters[one], clusters[other]
-        if np.array_equal(first, second):
+        if are_equal(first, second):
             yield one, other, slice(None), slice(None)
             continue
         position = np.full(max(first[-1], second[-1]) + 1, -1, np.int32)
@@ -126,6 +126,10 @@ def _residual_sums(outcome: CellOutcome, threshold: int, line: Floats) -> Floats
     return np.asarray(
         sums if cell.copies is None else sums / cell.copies[cell.clusters[0], None] ** 0.5
     )
+
+
+def _transposed(matrices: Floats) -> Floats:
+    return matrices.swapaxes(-1, -2)
 
 
 def inverse(matrix: Floats) -> Floats:

@@ -1,6 +1,5 @@
 """The ridge on the slopes: a number given by the caller, or one chosen from the data."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -78,20 +77,20 @@ def automatic(data: OutcomeData, link: Link) -> Shrinkage:
     target_mean = index.columns[table.target] @ target.shares[:, 0]
     target_row = target_mean @ index.untreated_loading(table.target)[:, piloted]
     imbalance = inverse(model.grams.sum(axis=0)) @ target_row
-    pilots = trend_pilots = [model.at(threshold) for threshold in _central(data)]
+    pilot = trend_pilot = model.at(_central(data))
     # Where the groups share slopes, a gap between them would pass for a trend in the controls.
-    shares_slopes = not np.isin(index.column, index.column[index.of_kind(Block.GROUP)]).all()
+    shares_slopes = len(set(index.column[index.of_kind(Block.GROUP)].tolist())) < index.n_columns
     if shares_slopes and not data.carried:
         controls = replace(model, cells=table.cells_on(*table.control_sides))
-        trend_pilots = [controls.at(threshold) for threshold in _central(data)]
+        trend_pilot = controls.at(_central(data))
 
     penalty, sizes = light.penalty.copy(), {Block.TIME: 1.0, Block.GROUP: 1.0}
     prior_spread, fingerprint = np.zeros((len(penalty), len(index.reported))), _fingerprint(data)
     has_slope = ~index.is_intercept & ~index.of_kind(Block.EFFECT)
-    for block in np.unique(index.block[piloted][has_slope[piloted]]):
-        kind, slopes = table.blocks[block], np.flatnonzero((index.block == block) & has_slope)
-        among_piloted, square = piloted.searchsorted(slopes), np.ix_(slopes, slopes)
-        prior = _Prior.of(trend_pilots if kind is Block.TIME else pilots, among_piloted)
+    for block in dict.fromkeys(index.block[piloted][has_slope[piloted]].tolist()):
+        kind, (slopes,) = table.blocks[block], ((index.block == block) & has_slope).nonzero()
+        among_piloted, square = _run(piloted.searchsorted(slopes)), (_run(slopes),) * 2
+        prior = _Prior.of(trend_pilot if kind is Block.TIME else pilot, among_piloted)
         if prior is None:
             continue  # The data cannot see these slopes, so they keep the light ridge.
         direction = imbalance[among_piloted]
@@ -100,7 +99,7 @@ def automatic(data: OutcomeData, link: Link) -> Shrinkage:
         if table.in_counterfactual[block]:
             left, _, right = np.linalg.svd(fingerprint[index.column[slopes], : len(slopes)])
             rotated = np.sqrt(prior.signal + prior.doubt) * left @ right
-            prior_spread[np.ix_(slopes, index.reported.searchsorted(slopes))] = rotated
+            prior_spread[slopes, _run(index.reported.searchsorted(slopes))] = rotated
             shrunk = np.linalg.solve(prior.information + penalty[square], prior.information)
             sizes[kind] = 1 + float(np.trace(shrunk))
 
@@ -117,7 +116,7 @@ def automatic(data: OutcomeData, link: Link) -> Shrinkage:
 
 @dataclass(frozen=True)
 class _Prior:
-    """What the pilots say of one block's k slopes.
+    """What a pilot says of one block's k slopes.
 
     Attributes
     ----------
@@ -136,21 +135,20 @@ class _Prior:
     information: Floats
 
     @classmethod
-    def of(cls, pilots: Sequence[Pilot], wanted: Ints) -> "_Prior | None":
+    def of(cls, pilot: Pilot, wanted: slice) -> "_Prior | None":
         """By the method of moments, with the precisions H as weights.
 
         mean square = Σ b'Hb / Σ tr H, and noise = Σ tr(H Var b) / Σ tr H. The signal is their
         difference, and has a standard error of √(2/k) × noise.
         """
-        precisions = np.array([pilot.profiled(wanted) for pilot in pilots])
+        precisions = pilot.profiled(wanted)
         total = np.einsum("kii", precisions).sum()
-        if total < 1e-9 * np.trace(pilots[0].information):
+        if total < 1e-9 * np.trace(pilot.information[0]):
             return None
-        slopes = np.array([pilot.slopes[wanted] for pilot in pilots])
-        covariances = [pilot.covariance[np.ix_(wanted, wanted)] for pilot in pilots]
+        slopes, covariances = pilot.slopes[:, wanted], pilot.covariance[:, wanted, wanted]
         mean_square = np.einsum("ki,kij,kj", slopes, precisions, slopes) / total
         noise = np.sum(precisions * covariances) / total
-        signal, doubt = max(mean_square - noise, 0.0), np.sqrt(2 / len(wanted)) * abs(noise)
+        signal, doubt = max(mean_square - noise, 0.0), np.sqrt(2 / len(slopes.T)) * abs(noise)
         return cls(mean_square, signal, doubt, precisions.mean(axis=0))
 
     def ridge(self, spared: Floats, least: float) -> Floats:
@@ -159,6 +157,11 @@ class _Prior:
         variances = allowed, max(_SPARED_VARIANCE * self.mean_square, allowed)
         elsewhere, along = (max(1 / max(variance, 1e-13), least) for variance in variances)
         return elsewhere * np.eye(len(spared)) + (along - elsewhere) * np.outer(spared, spared)
+
+
+def _run(positions: Ints) -> slice:
+    """Some consecutive positions, such as those of a block's slopes."""
+    return slice(positions[0], positions[-1] + 1)
 
 
 def _central(data: OutcomeData) -> Ints:

@@ -6,7 +6,9 @@ import math
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import cache, partial
+from functools import cache, lru_cache, partial
+from itertools import starmap
+from operator import itemgetter
 from typing import IO, Any
 
 import numpy as np
@@ -15,7 +17,14 @@ import pandas as pd
 from drdid.errors import DrdidError
 from drdid.parallel.slabs import slices
 from drdid.parallel.workers import Workers
-from drdid.results.storage.columns import Column, as_dicts, by_kind, within_lists
+from drdid.results.storage.columns import (
+    Column,
+    as_dicts,
+    by_kind,
+    json_list,
+    json_objects,
+    within_lists,
+)
 from drdid.results.storage.members import Member, Members, numbers_in
 from drdid.results.storage.zipping import Deflated, read_member, write_member
 
@@ -28,7 +37,8 @@ MOST_NESTING = 32
 MOST_RATIO, _ANY_RATIO_UP_TO = 100, 200_000_000
 # No more members than this, of a few MB each, wait to be written.
 _AT_ONCE = 32
-_AS_IS = frozenset({int, str, bool, type(None)})
+_OFTEN_REPEATED = frozenset({int, str, bool, type(None)})
+_cached_json = lru_cache(maxsize=1024, typed=True)(json.dumps)
 _NOT_NESTING = bytes(set(range(256)) - set(b'"[]{}'))
 
 
@@ -36,10 +46,10 @@ class TooLarge(DrdidError):
     """An archive passes a limit."""
 
 
-def pack(document: dict[str, Any], members: Sequence[Member], workers: Workers) -> bytes:
-    """The bytes of a file, from its JSON and the members that `flattened` has filled."""
-    document = document | {"kinds": [member.kind for member in members]}
-    text = json.dumps(document, allow_nan=False, check_circular=False, separators=(",", ":"))
+def pack(document: dict[str, str], members: Sequence[Member], workers: Workers) -> bytes:
+    """The bytes of a file, from each key's JSON and the members that `flattened` has filled."""
+    document = document | {"kinds": json.dumps([member.kind for member in members])}
+    (text,) = json_objects({key: [value] for key, value in document.items()})
     with (
         zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive,
         workers.threads() as threaded,
@@ -56,13 +66,15 @@ def flattened(members: Members, column: Column, key: str) -> Column:
     """The JSON of each value of some `key`. Its arrays go among the `members`."""
 
     def convert(kind: type, values: Column) -> Column:
-        if kind in _AS_IS or (issubclass(kind, float) and all(map(math.isfinite, values))):
-            return values
         if issubclass(kind, np.ndarray):
-            return [members.node(array, key) for array in values]
+            return [members.json(array, key) for array in values]
         if issubclass(kind, tuple | list):
-            return within_lists(values, lambda items: flattened(members, items, key))
-        return list(map(_as_json, values))
+            return within_lists(values, lambda items: flattened(members, items, key), json_list)
+        if issubclass(kind, float) and all(map(math.isfinite, values)):
+            return list(map(float.__repr__, values))
+        if kind in _OFTEN_REPEATED:
+            return list(map(_cached_json, values))
+        return [json.dumps(_as_json(value)) for value in values]
 
     return by_kind(column, type, convert)
 
@@ -95,23 +107,29 @@ def opened(
         kinds = document.pop("kinds", ())
 
         @cache
-        def member(name: str, kind: str | None) -> Any:
-            return numbers_in(read_member(archive, name), kind)
+        def member(number: int, kind: str) -> Any:
+            return numbers_in(read_member(archive, f"{number}.npy"), kind)
 
         def read_ahead(number: int) -> None:
             with suppress(Exception):
-                member(f"{number}.npy", kinds[number])
+                member(number, kinds[number])
 
         @cache
         def part(number: int, kind: str, start: int, *shape: int) -> Any:
-            return member(f"{number}.npy", kind)[start : start + math.prod(shape)].reshape(shape)
+            numbers = member(number, kind)[start : start + math.prod(shape)]
+            return numbers if (len(numbers),) == shape else numbers.reshape(shape)
 
-        def array(where: Any, planes: str | None) -> Any:
-            """Up to version 4, each array was a member by itself."""
-            return member(where, planes) if type(where) is str else part(*where)
+        @cache
+        def whole(name: str, planes: str | None) -> Any:
+            return numbers_in(read_member(archive, name), planes)
+
+        def arrays(nodes: Column) -> Column:
+            if type(nodes[0]["array"]) is str:  # Up to version 4, each was a member by itself.
+                return [whole(node["array"], node.get("planes")) for node in nodes]
+            return list(starmap(part, map(itemgetter("array"), nodes)))
 
         Workers(None, progress=False).in_threads(read_ahead, range(len(kinds)))
-        yield document, partial(_rebuilt, array)
+        yield document, partial(_rebuilt, arrays)
 
 
 def _check_size(archive: zipfile.ZipFile, most_bytes: float) -> None:
@@ -138,22 +156,22 @@ def _check_nesting(index: bytes) -> None:
         raise TooLarge(f"it is nested deeper than the limit of {MOST_NESTING} levels")
 
 
-def _rebuilt(array: Callable[[Any, str | None], Any], nodes: Column) -> Column:
+def _rebuilt(arrays: Callable[[Column], Column], nodes: Column) -> Column:
     def of_type(kind: type, values: Column) -> Column:
         if kind is list:
-            return within_lists(values, partial(_rebuilt, array))
+            return within_lists(values, partial(_rebuilt, arrays))
         return by_kind(values, tuple, with_keys) if kind is dict else values
 
     def with_keys(keys: tuple[str, ...], values: Column) -> Column:
         if "array" in keys:
-            return [array(node["array"], node.get("planes")) for node in values]
+            return arrays(values)
         if "number" in keys:
             return [float(node["number"]) for node in values]
         if "timestamp" in keys:
             return list(map(_timestamp, values))
         if "period" in keys and "frequency" in keys:
             return [pd.Period(ordinal=node["period"], freq=node["frequency"]) for node in values]
-        columns = {key: _rebuilt(array, [node[key] for node in values]) for key in keys}
+        columns = {key: _rebuilt(arrays, [node[key] for node in values]) for key in keys}
         return as_dicts(columns, len(values))
 
     return by_kind(nodes, type, of_type)

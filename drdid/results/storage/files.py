@@ -1,6 +1,7 @@
 """Write a record to bytes or to a file, and read it back."""
 
 import errno
+import json
 import os
 import stat
 import uuid
@@ -26,8 +27,8 @@ VERSION = 6
 def encode(record: Record) -> bytes:
     """The bytes of a saved file."""
     members = Members(schema.MARKS)
-    (tree,) = schema.to_trees([record], schema.RECORD, partial(archive.flattened, members))
-    document = {"format": FORMAT, "version": VERSION, "record": tree}
+    (text,) = schema.to_json([record], schema.RECORD, partial(archive.flattened, members))
+    document = {"format": json.dumps(FORMAT), "version": str(VERSION), "record": text}
     return archive.pack(document, members.all, Workers(record.n_jobs, progress=False))
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from drdid.arrays import increments
+from drdid.results.storage.columns import json_list
 from drdid.results.storage.zipping import crc32
 
 # A member takes further arrays up to so many numbers, which keeps its working copies small.
@@ -50,23 +51,23 @@ class Members:
         self.all: list[Member] = []
         self._marks = marks
         self._filling: dict[tuple[str, object], Member] = {}
-        self._nodes: dict[int, dict[str, Any]] = {}
-        self._by_checksum: dict[object, tuple[Any, dict[str, Any]]] = {}
+        self._by_id: dict[int, str] = {}
+        self._by_checksum: dict[object, tuple[Any, str]] = {}
 
-    def node(self, array: Any, key: str) -> dict[str, Any]:
+    def json(self, array: Any, key: str) -> str:
         """Its JSON. The array must live until the members are written."""
-        if (node := self._nodes.get(id(array))) is None:
-            node = self._nodes[id(array)] = self._of_content(np.asarray(array, order="C"), key)
-        return node
+        if (text := self._by_id.get(id(array))) is None:
+            text = self._by_id[id(array)] = self._of_content(np.asarray(array, order="C"), key)
+        return text
 
-    def _of_content(self, array: Any, key: str) -> dict[str, Any]:
+    def _of_content(self, array: Any, key: str) -> str:
         checksum = array.dtype, array.shape, crc32(array)
         known = self._by_checksum.get(checksum)
         if known is None or known[0].tobytes() != array.tobytes():
             known = self._by_checksum[checksum] = array, self._add(array, key)
         return known[1]
 
-    def _add(self, array: Any, key: str) -> dict[str, Any]:
+    def _add(self, array: Any, key: str) -> str:
         member = self._filling.get((key, array.dtype))
         if member is None or member.size > _MEMBER_SIZE:
             kind = array.dtype.newbyteorder("<").str
@@ -74,10 +75,10 @@ class Members:
                 kind += f" {self._marks[key]}"
             member = self._filling[key, array.dtype] = Member(len(self.all), kind)
             self.all.append(member)
-        node = {"array": [member.number, member.kind, member.size, *array.shape]}
+        where = [member.number, f'"{member.kind}"', member.size, *array.shape]
         member.arrays.append(array)
         member.size += array.size
-        return node
+        return f'{{"array":{json_list(map(str, where))}}}'
 
 
 def numbers_in(content: bytes, kind: str | None) -> Any:

@@ -16,7 +16,14 @@ from drdid.estimates.jumps import Jumps
 from drdid.estimates.packing import Packed
 from drdid.options import Options
 from drdid.results.record import CohortWeights, Design, Record, Usage
-from drdid.results.storage.columns import Column, as_dicts, by_kind, within_lists
+from drdid.results.storage.columns import (
+    Column,
+    as_dicts,
+    by_kind,
+    json_list,
+    json_objects,
+    within_lists,
+)
 from drdid.results.storage.members import DIFFERENCED, FOLDED
 from drdid.solver.shape import BinSample
 from drdid.study import Grid
@@ -163,7 +170,7 @@ RECORD = Key("record", "record")
 MARKS = {"loadings": DIFFERENCED, "counts": DIFFERENCED, "rest": FOLDED}
 
 
-def to_trees(column: Column, key: Key, plain: Callable[[Column, str], Column]) -> Column:
+def to_json(column: Column, key: Key, plain: Callable[[Column, str], Column]) -> Column:
     """The JSON of each of a `key`'s values, given a function for `plain` ones.
 
     A key that is at its default in all the objects is left out.
@@ -171,15 +178,15 @@ def to_trees(column: Column, key: Key, plain: Callable[[Column, str], Column]) -
 
     def convert(kind: type, values: Column) -> Column:
         if issubclass(kind, tuple):
-            return within_lists(values, lambda items: to_trees(items, key, plain))
+            return within_lists(values, lambda items: to_json(items, key, plain), json_list)
         if kind not in _KEYS:
             return plain(values, key.name)
         columns = {}
         for inner in _KEYS[kind]:
             items = list(map(attrgetter(inner.attribute or inner.name), values))
             if not all(type(x) is type(inner.default) and x == inner.default for x in items):
-                columns[inner.name] = to_trees(items, inner, plain)
-        return as_dicts(columns, len(values))
+                columns[inner.name] = to_json(items, inner, plain)
+        return json_objects(columns)
 
     return plain(column, key.name) if key.holds is None else by_kind(column, type, convert)
 
