@@ -23,6 +23,7 @@ from drdid.solver.model import Model
 from drdid.solver.newton import Need
 from drdid.solver.observed import Observed
 from drdid.solver.separation import Separation
+from drdid.solver.tally import at_or_below
 
 
 class Linearised(NamedTuple):
@@ -245,7 +246,7 @@ def _score_change(
 ) -> Floats:
     """(K, p, B) with covariates."""
     coefficients = estimate.coefficients[:, :, 0]
-    model, positions = separation.model, np.arange(coefficients.shape[1], dtype=np.int32)
+    model, positions = separation.model, np.arange(coefficients.shape[1])
     index, link = model.index, model.link
 
     def of_cell(cell: int) -> Floats:
@@ -261,7 +262,7 @@ def _score_change(
         slopes = (index.loading(cell) @ coefficients).astype(precision)
 
         def scores(rows: Ints, patterns: Ints, which: slice) -> Floats:
-            below = outcome.bins[rows, None] <= positions[which]
+            below = at_or_below(outcome.bins[rows], positions[which], len(positions))
             return link.score_of_product(by_row.take(patterns, axis=0), slopes[:, which], below)
 
         if perturbation.cell.nonzeros is not None:

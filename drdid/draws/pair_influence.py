@@ -21,7 +21,7 @@ from drdid.solver.marginal import Fit
 from drdid.solver.newton import CONVERGED
 from drdid.solver.pair_model import PairModel, slab_width
 from drdid.solver.quadrants import Quadrants
-from drdid.solver.tally import Tally
+from drdid.solver.tally import Tally, at_or_below
 
 
 class _Cell:
@@ -88,8 +88,8 @@ class _Cell:
         return list(zip(sides, (both, only_first, only_second, neither), strict=True))
 
     def below(self, rows: Ints, which: slice) -> list[Bools]:
-        both = zip(self._bins, self.at, strict=True)
-        return [bins[rows, None] <= at[which].astype(bins.dtype) for bins, at in both]
+        each = zip(self._bins, self.at, self._model.shape, strict=True)
+        return [at_or_below(bins[rows], at[which], n_bins) for bins, at, n_bins in each]
 
     def margin_terms(self, rows: slice, quadrants: Quadrants) -> list[tuple[Floats, ...]]:
         """For each outcome, three derivatives in its index and its columns.
@@ -97,7 +97,7 @@ class _Cell:
         They are those of its marginal CDF, the joint CDF, and the log of the joint's slope in u.
         """
         # With ρ = tanh u, cosh u is 1 / √(1 - ρ²) and sinh u is ρ times that.
-        half_exp = np.exp(quadrants.u) / 2
+        half_exp = quadrants.terms.exp_u / 2
         half_inverse = 0.25 / half_exp
         cosh, sinh = half_exp + half_inverse, half_exp - half_inverse
         scores = (quadrants.h, quadrants.k)

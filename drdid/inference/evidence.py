@@ -57,10 +57,10 @@ class Evidence:
         """The same ratios for their largest and for their integral, as far as `kind` asks."""
         return {view: self for view in (View.POINTS, View.INTEGRAL) if view.counts_in(kind)}
 
-    def summed_up(self, view: View, direction: int) -> Floats:
-        """(1 + N,): the largest ratio or their mean square, in the data and in normal draws."""
+    def summed_up(self, view: View, direction: int, normal: Floats) -> Floats:
+        """(1 + N,): the largest ratio or their mean square, in the data and in `normal` draws."""
         ratios = np.empty((len(self.ratios), 1 + NORMAL_DRAWS), np.float32)
-        ratios[:, 0], ratios[:, 1:] = self.ratios, as_normal(self.draws).T
+        ratios[:, 0], ratios[:, 1:] = self.ratios, normal.T
         if np.any(self.centre):
             ratios[:, 1:] += np.reshape(self.centre, (-1, 1))
         ratios = np.maximum(direction * ratios, 0.0) if direction else np.abs(ratios, out=ratios)
@@ -76,7 +76,14 @@ def on_normal_scale(ratios: Floats, correction: Correction) -> Floats:
 
 def summed_up(part: Mapping[View, Evidence], direction: int = 0) -> dict[View, Floats]:
     """All that a test needs of one part: each view's statistic, in the data and in normal draws."""
-    return {view: e.summed_up(view, direction) for view, e in part.items() if e.ratios.size}
+    if not (part := {view: evidence for view, evidence in part.items() if evidence.ratios.size}):
+        return {}
+    ends = np.cumsum([len(evidence.ratios) for evidence in part.values()])
+    normal = as_normal(np.hstack([evidence.draws for evidence in part.values()], dtype=np.float32))
+    return {
+        view: evidence.summed_up(view, direction, draws)
+        for (view, evidence), draws in zip(part.items(), np.hsplit(normal, ends[:-1]), strict=True)
+    }
 
 
 @one_blas_thread()

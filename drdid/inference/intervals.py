@@ -53,7 +53,7 @@ def as_normal(deviations: Floats) -> Floats:
     A refitted draw at a threshold that few rows cross has a long tail that the t-ratio lacks, and
     the largest of many such draws would make a band far too wide.
     """
-    return (deviations.T.astype(np.float32) @ _mixing(len(deviations))).T
+    return (deviations.T.astype(np.float32, copy=False) @ _mixing(len(deviations))).T
 
 
 @lru_cache(maxsize=2)

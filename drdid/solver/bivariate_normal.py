@@ -6,6 +6,7 @@ every correlation, with more nodes as |u| grows. scipy's routines are several ti
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,8 +24,10 @@ _COUNTS, _LIMITS = np.array(list(_NODES)), np.array(list(_NODES.values()))
 
 @cache
 def _rule(tier: int) -> list[tuple[float, float]]:
+    """The nodes from -1 up to 0, each of which stands for its mirror image too, with weights."""
     nodes, weights = np.polynomial.legendre.leggauss(list(_NODES)[tier])
-    return list(zip(((nodes + 1) / 2).tolist(), weights.tolist(), strict=True))
+    both = zip(nodes.round(15).tolist(), weights.tolist(), strict=True)
+    return [(node, weight) for node, weight in both if node <= 0]
 
 
 def bivariate_cdf(h: ArrayLike, k: ArrayLike, rho: ArrayLike) -> Floats:
@@ -32,8 +35,8 @@ def bivariate_cdf(h: ArrayLike, k: ArrayLike, rho: ArrayLike) -> Floats:
     first, second, correlation = np.broadcast_arrays(np.clip(h, -40, 40), np.clip(k, -40, 40), rho)
     with np.errstate(divide="ignore"):
         u = np.clip(np.arctanh(correlation), -LARGEST_U, LARGEST_U)
-    along, across = exponents(first.reshape(1, -1), second.reshape(1, -1))
-    extra = excess(along, across, u.reshape(1, -1)).reshape(u.shape)
+    terms = Terms.of(first.reshape(1, -1), second.reshape(1, -1), u.reshape(1, -1))
+    extra = excess(terms).reshape(u.shape)
     return np.asarray(np.clip(special.ndtr(first) * special.ndtr(second) + extra, 0.0, 1.0))
 
 
@@ -44,64 +47,87 @@ def normal_cdf(values: Floats) -> Floats:
     return Logit.survival(values * (-1.5976 - 0.070566 * values * values))
 
 
-def exponents(h: Floats, k: Floats) -> tuple[Floats, Floats]:
-    """-(h + k)²/8 and -(h - k)²/8, through which h and k enter the density."""
-    along, across = h + k, h - k
-    for term in (along, across):
-        term *= term
-        term *= -0.125
-    return along, across
+class Terms(NamedTuple):
+    """(rows, m) arrays of which the density is made: -(h + k)²/8, -(h - k)²/8, u and exp(u)."""
+
+    along: Floats
+    across: Floats
+    u: Floats
+    exp_u: Floats
+
+    @classmethod
+    def of(cls, h: Floats, k: Floats, u: Floats) -> "Terms":
+        """For Φ₂(h, k; tanh u)."""
+        along, across = h + k, h - k
+        for term in (along, across):
+            term *= term
+            term *= -0.125
+        return cls(along, across, u, np.exp(u))
+
+    def density(self, root: Floats) -> Floats:
+        """π times the derivative of Φ₂ in u, at the u whose exponential is `root`.
+
+        It is exp((1 + g)(along / g + across)) × root / (1 + g), for g = root².
+        """
+        growth = root * root
+        value = self.along / growth
+        value += self.across
+        growth += 1.0
+        value *= growth
+        np.exp(value, out=value)
+        value *= root
+        value /= growth
+        return value
 
 
-def excess(along: Floats, across: Floats, u: Floats) -> Floats:
-    """Φ₂ less the product of its margins, for (rows, m) arrays. A column shares one rule."""
+def excess(terms: Terms) -> Floats:
+    """Φ₂ less the product of its margins. A column shares one rule."""
+    u = terms.u
     tiers = np.searchsorted(_LIMITS[:-1], np.maximum(u.max(axis=0), -u.min(axis=0)))
     if u.dtype == np.float32:
         tiers = np.maximum(tiers - 2, 0)  # Single precision has no use for the last digits.
     # Sorting the columns by their rule costs as much as one more node for them all.
     if tiers.size and _COUNTS[tiers.max()] <= _COUNTS[tiers].mean() + 1:
-        return _integrate(along, across, u, int(tiers.max()))
+        return _integrate(terms, int(tiers.max()))
     result = np.empty_like(u)
     for tier in np.unique(tiers):
         in_tier = np.flatnonzero(tiers == tier)
-        first, second, third = (array.take(in_tier, axis=1) for array in (along, across, u))
-        result[:, in_tier] = _integrate(first, second, third, int(tier))
+        some = Terms(*(array.take(in_tier, axis=1) for array in terms))
+        result[:, in_tier] = _integrate(some, int(tier))
     return result
 
 
-def _integrate(along: Floats, across: Floats, u: Floats, tier: int) -> Floats:
-    total = np.zeros_like(u)
-    growth, term, spare = np.empty_like(u), np.empty_like(u), np.empty_like(u)
+def _integrate(terms: Terms, tier: int) -> Floats:
+    total = np.zeros_like(terms.u)
     for node, weight in _rule(tier):
-        np.multiply(u, node, out=term)
-        np.exp(np.add(term, term, out=growth), out=growth)
-        term += np.divide(along, growth, out=spare)
-        term += np.multiply(across, growth, out=spare)
-        np.exp(term, out=term)
-        growth += 1.0
-        term *= weight
-        total += np.divide(term, growth, out=term)
-    total *= np.exp(along + across)
-    total *= u
-    total *= 0.5 / np.pi
+        if node:
+            root = np.exp(terms.u * ((1 + node) / 2))
+            value = terms.density(root)
+            value += terms.density(np.divide(terms.exp_u, root, out=root))
+        else:
+            value = terms.density(np.sqrt(terms.exp_u))
+        value *= weight / (2 * np.pi)
+        total += value
+    total *= terms.u
     return total
 
 
-def slope(along: Floats, across: Floats, u: Floats) -> tuple[Floats, Floats]:
+def slope(terms: Terms) -> tuple[Floats, Floats]:
     """The derivative of Φ₂ in u, and the derivative of the logarithm of that."""
-    growth = np.exp(2 * u)
-    falling, rising = along / growth, across * growth
-    growth += 1.0
-    value = np.exp(u + along + across + falling + rising) / growth
-    return value / np.pi, 2 * (1 / growth - falling + rising) - 1
+    growth = terms.exp_u**2
+    log_slope = 2 * (1 / (1 + growth) - terms.along / growth + terms.across * growth) - 1
+    return terms.density(terms.exp_u) / np.pi, log_slope
 
 
 def implied_correlation(joint: Floats, first: Floats, second: Floats) -> Floats:
     """The ρ at which Φ₂ gives the probability `joint` from these marginal probabilities."""
     h, k = (special.ndtri(np.clip(p, 1e-12, 1 - 1e-12)) for p in (first, second))
-    along, across = exponents(h.reshape(1, -1), k.reshape(1, -1))
     target = (joint - first * second).reshape(1, -1)
     u = np.zeros_like(target)
     for halving in range(22):
-        u += np.sign(target - excess(along, across, u)) * 2.0 / 2**halving
+        u += (
+            np.sign(target - excess(Terms.of(h.reshape(1, -1), k.reshape(1, -1), u)))
+            * 2.0
+            / 2**halving
+        )
     return np.asarray(np.tanh(u).reshape(joint.shape))

@@ -23,7 +23,7 @@ _SAMPLE_ROWS = 1_200
 LARGE_PATTERNS = 3 * _SAMPLE_ROWS
 # The most that sampling may add in any column: to the gradient, in its own standard errors, and to
 # the curvature, as a share of it.
-_GRADIENT_ERROR, _CURVATURE_ERROR = 0.004, 0.004
+_GRADIENT_ERROR, _CURVATURE_ERROR = 0.004, 0.002
 # The sample must itself hold this share of the curvature.
 _LEAST_SEEN = 0.5
 # A remainder is divided among the clusters by weight, if it is under this share of their spread.

@@ -177,7 +177,9 @@ def _fit_core(
     if is_estimate and near is None and suits_knots(model):
         initial = from_knots(model, derivatives, start)
     if model.float32:
-        solved = nearly_maximise(derivatives, initial, model.index.max_index_change, model.diagonal)
+        solved = nearly_maximise(
+            derivatives, initial, model.index.max_index_change, model.diagonal, keeps_hessian=True
+        )
     else:
         solved = maximise(
             derivatives,

@@ -39,8 +39,9 @@ MAX_ITERATIONS = 100
 ESTIMATE_TOLERANCE = 1e-10
 DRAW_TOLERANCE = 3e-7
 # In single precision: the error that may be left, in standard errors of the coefficients, and the
-# longest last step, whose Hessian then serves for the standard errors.
-_NEAR_ERROR, _NEAR_LENGTH = 0.003, 0.005
+# longest last step from which that error is reckoned. A Hessian that is to serve for the standard
+# errors must be from a far shorter one.
+_NEAR_ERROR, _NEAR_LENGTH, _HESSIAN_LENGTH = 0.003, 0.1, 0.005
 # The error in the index that a starting point may have, and the rounds of steps allowed for it.
 _ROUGH_ERROR, _ROUGH_ROUNDS = 0.01, 3
 # A gain in log-likelihood below this is rounding.
@@ -94,13 +95,17 @@ def nearly_maximise(
     start: Floats,
     max_index_change: Floats,
     diagonal: Diagonal = Diagonal(),
+    *,
+    keeps_hessian: bool = False,
 ) -> tuple[Floats, Ints]:
     """As `maximise`, but in single precision, to within a small fraction of a standard error.
 
     The objective must be a log-likelihood whose weights have mean one. Problems that single
-    precision does not solve start again in double.
+    precision does not solve start again in double. The caller says if it `keeps_hessian`, that of
+    the last step.
     """
-    newton = _Newton(derivatives, max_index_change, diagonal)
+    longest_last = _HESSIAN_LENGTH if keeps_hessian else _NEAR_LENGTH
+    newton = _Newton(derivatives, max_index_change, diagonal, longest_last)
     point, status = start.copy(), np.full(start.shape[1], FAILED)
     for ended in newton.iterate(point, np.arange(len(status)), Need.FLOAT32, None):
         status[ended.which[ended.converged]] = CONVERGED
@@ -187,6 +192,7 @@ class _Newton:
     derivatives: Derivatives
     max_index_change: Floats
     diagonal: Diagonal
+    longest_last: float = _NEAR_LENGTH
 
     def length(self, step: Floats) -> Floats:
         return np.asarray((self.max_index_change[:, None] * np.abs(step)).max(axis=0))
@@ -215,7 +221,7 @@ class _Newton:
             # 3. The line search. Convergence is quadratic, so a step leaves an error of length².
             # In standard errors a step is √slope, and leaves that times half its length.
             if tolerance is None:
-                converged = (length < _NEAR_LENGTH) & (slope * length**2 < 4 * _NEAR_ERROR**2)
+                converged = (length < self.longest_last) & (slope * length**2 < 4 * _NEAR_ERROR**2)
             else:
                 converged = length < tolerance**0.5
             overshot = ~converged & search.overshot(gradient)

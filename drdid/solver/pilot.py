@@ -80,20 +80,23 @@ class PilotModel:
         lines = densities[..., None] * (slopes @ _transposed(self._loadings))
         lines[..., 0] += shares
 
-        products = np.array(list(map(self._score_products, thresholds, lines.swapaxes(0, 1))))
+        by_threshold = zip(
+            *map(_residual_sums, self._outcomes, repeat(thresholds), lines), strict=True
+        )
+        products = np.array(list(map(self._products, by_threshold)))
         stacked = np.concatenate(loadings, axis=1)
         rows = sum(outcome.cell.size for outcome in self._outcomes)
         sandwich = bread @ (_transposed(stacked) @ products @ stacked) @ bread
         return Pilot(slopes, information, regular, sandwich * rows / max(rows - len(slopes.T), 1))
 
-    def _score_products(self, threshold: int, lines: Floats) -> Floats:
-        """(cells Q, cells Q): the sums over clusters of the products of their `_residual_sums`."""
-        sums = list(map(_residual_sums, self._outcomes, repeat(threshold), lines))
-        products = np.zeros(lines.shape * 2)
+    def _products(self, sums: Sequence[Floats]) -> Floats:
+        """(cells Q, cells Q): the products of the cells' (G, Q) `sums`, added over clusters."""
+        n_cells, n_terms, _ = self._loadings.shape
+        products = np.zeros((n_cells, n_terms, n_cells, n_terms))
         for one, other, first, second in self._shared_clusters:
             part = sums[one][first].T @ sums[other][second]
             products[one, :, other], products[other, :, one] = part, part.T
-        return products.reshape(lines.size, -1)
+        return products.reshape(n_cells * n_terms, -1)
 
     @cached_property
     def _shared_clusters(self) -> list[tuple[int, int, Ints | slice, Ints | slice]]:
@@ -113,19 +116,19 @@ def _overlaps(clusters: Sequence[Ints]) -> Iterator[tuple[int, int, Ints | slice
             yield one, other, np.flatnonzero(found), at[found]
 
 
-def _residual_sums(outcome: CellOutcome, threshold: int, line: Floats) -> Floats:
-    """(G, Q): each cluster's weighted terms times (1 if below the threshold - terms @ `line`)."""
-    cell = outcome.cell
-    if outcome.cluster_moments is not None:
-        sums = outcome.cluster_moments[:, threshold] - cell.cluster_products @ line
-    else:
-        terms, table = cell.terms, cell.table(cell.clusters[1], len(cell.clusters[0]))
-        table.data = table.data * ((outcome.bins <= threshold) - (terms @ line)[table.col])
-        sums = table @ terms
-    # A cluster that stands for n independent ones has 1/n of the variance of one so heavy.
-    return np.asarray(
-        sums if cell.copies is None else sums / cell.copies[cell.clusters[0], None] ** 0.5
-    )
+def _residual_sums(outcome: CellOutcome, thresholds: Ints, lines: Floats) -> Iterator[Floats]:
+    """(G, Q) for each threshold: the clusters' weighted terms times (1 if below - terms @ line)."""
+    cell, moments = outcome.cell, outcome.cluster_moments
+    terms = cell.terms if moments is None else cell.source[:0]
+    for threshold, line in zip(thresholds, lines, strict=True):
+        if moments is None:
+            table = cell.table(cell.clusters[1], len(cell.clusters[0]))
+            table.data = table.data * ((outcome.bins <= threshold) - (terms @ line)[table.col])
+            sums = table @ terms
+        else:
+            sums = moments[:, threshold] - cell.cluster_products @ line
+        # A cluster that stands for n independent ones has 1/n of the variance of one so heavy.
+        yield sums if cell.copies is None else sums / cell.copies[cell.clusters[0], None] ** 0.5
 
 
 def _transposed(matrices: Floats) -> Floats:

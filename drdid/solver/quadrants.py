@@ -19,15 +19,14 @@ class Quadrants:
 
     def __init__(self, first: Sequence[Floats], second: Sequence[Floats], u: Floats) -> None:
         (self.p_first, self.h), (self.p_second, self.k) = first, second
-        self.u = np.clip(u, -normal.LARGEST_U, normal.LARGEST_U)
-        self._exponents = normal.exponents(self.h, self.k)
-        self.excess = normal.excess(*self._exponents, self.u)
+        self.terms = normal.Terms.of(self.h, self.k, u.clip(-normal.LARGEST_U, normal.LARGEST_U))
+        self.excess = normal.excess(self.terms)
 
     @cached_property
     def slopes(self) -> tuple[Floats, Floats]:
         """The derivative of the joint CDF in u, and the derivative of its logarithm."""
-        value, log_slope = normal.slope(*self._exponents, self.u)
-        value[np.abs(self.u) == normal.LARGEST_U] = 0.0
+        value, log_slope = normal.slope(self.terms)
+        value[np.abs(self.terms.u) == normal.LARGEST_U] = 0.0
         return value, log_slope
 
     def take(self, rows: Ints) -> "Quadrants":

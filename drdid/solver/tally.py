@@ -15,6 +15,14 @@ from drdid.solver.weights import Weights, cumulate, of_draws, sum_by
 Side: TypeAlias = tuple[Sequence[Bools], Floats]
 
 
+def at_or_below(bins: Ints, thresholds: Ints, n_bins: int) -> Bools:
+    """(rows, m): whether rows in these `bins` are at or below each of some thresholds."""
+    if 2 * n_bins > len(bins):
+        return bins[:, None] <= thresholds.astype(bins.dtype)
+    # Copying each bin's answers takes under half as long as comparing.
+    return np.take(np.arange(n_bins)[:, None] <= thresholds, bins, axis=0)
+
+
 class Tally:
     """One or two outcomes in one cell, under (n, B) weights.
 
@@ -47,8 +55,8 @@ class Tally:
     def sides(self, rows: slice, thresholds: Sequence[Ints], draw: Ints) -> list[Side]:
         """The observed sides for a slab of patterns, as arrays that broadcast to (rows, m)."""
         if self._cell.pattern is None:
-            both = zip(self._bins, thresholds, strict=True)
-            below = [bins[rows, None] <= at.astype(bins.dtype) for bins, at in both]
+            each = zip(self._bins, thresholds, self._shape, strict=True)
+            below = [at_or_below(bins[rows], at, n_bins) for bins, at, n_bins in each]
             return [(below, of_draws(self._weights.rows[rows], draw))]
         table = self._table[rows].reshape(rows.stop - rows.start, -1)
         shape: Sequence[int] = (*self._shape, self._weights.n_draws)
