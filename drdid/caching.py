@@ -3,7 +3,7 @@
 import sys
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
@@ -54,14 +54,16 @@ class Memo:
         finally:
             _in_use.reset(token)
 
-    def result(self, key: Hashable, function: Callable[..., Any], *arguments: Any) -> Any:
+    def result(self, key: Hashable, function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
         """That of an earlier call with this `key`, or a new one, which displaces the oldest."""
-        with self._lock:
-            if (entry := self._entries.get(key)) is not None:
+        if (entry := self._entries.get(key)) is not None:
+            try:  # noqa: SIM105  A lock, or `suppress`, would take longer than all the rest.
                 self._entries.move_to_end(key)
-                return entry[0]
+            except KeyError:  # Another thread has just displaced it.
+                pass
+            return entry[0]
         value = function(*arguments)
-        entry = value, _ENTRY_BYTES + _bytes_of(value) + _bytes_of(key)
+        entry = value, _ENTRY_BYTES + _bytes_of((value, key))
         with self._lock:
             if self._entries.setdefault(key, entry) is entry:
                 self._bytes += entry[1]
@@ -81,7 +83,7 @@ def shared(function: Function) -> Function:
     def through_memo(*arguments: Hashable) -> Any:
         if (memo := _in_use.get()) is None:
             return function(*arguments)
-        return memo.result((function, *arguments), function, *arguments)
+        return memo.result((function, arguments), function, arguments)
 
     return cast(Function, through_memo)
 
@@ -90,10 +92,14 @@ def shared_by(causes: tuple[Hashable, ...], function: Callable[..., T], *argumen
     """A call whose result depends on its arguments only through some `causes`; see `shared`."""
     if (memo := _in_use.get()) is None:
         return function(*arguments)
-    return cast(T, memo.result((function, *causes), function, *arguments))
+    return cast(T, memo.result((function, causes), function, arguments))
 
 
-def _bytes_of(value: object) -> int:
-    if isinstance(value, tuple):
-        return sum(map(_bytes_of, value))
-    return len(value) if isinstance(value, bytes) else getattr(value, "nbytes", 0)
+def _bytes_of(values: tuple[object, ...]) -> int:
+    total = 0
+    for value in values:
+        if isinstance(value, tuple):
+            total += _bytes_of(value)
+        else:
+            total += len(value) if type(value) is bytes else getattr(value, "nbytes", 0)
+    return total

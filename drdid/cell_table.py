@@ -134,7 +134,7 @@ class CellTable:
         """The four or the eight, in order."""
         return tuple(sorted({side for side in self.sides if side is not None}))
 
-    @property
+    @cached_property
     def untreated_sides(self) -> list[Side]:
         """All but the target's."""
         return untreated_sides(len(self.all_sides))
@@ -163,7 +163,13 @@ class CellTable:
         trends = (trend for move in self.moves for trend in move.control_trends)
         return tuple(sorted({cell for trend in trends for cell in (*trend.before, *trend.after)}))
 
-    @property
+    @cached_property
+    def control_groups(self) -> list[tuple[int, ...]]:
+        """The cells of each group of controls, in the base period and in the target's."""
+        trends = self.base_move.control_trends
+        return list(zip(*(cells for t in trends for cells in (t.before, t.after)), strict=True))
+
+    @cached_property
     def base_move(self) -> Move:
         """The move from the base period."""
         return self.moves[0]

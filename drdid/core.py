@@ -29,19 +29,17 @@ def find_core(table: CellTable, outcomes: Sequence[CellOutcome], *, with_treated
     The time shift is pinned by the control groups that have rows on both sides of a threshold in
     both periods, so their rows add up.
     """
-    move = table.base_move
-
-    def fewest(cells: Iterable[int]) -> Ints:
-        return reduce(np.minimum, (_rows_a_side(outcomes[cell]) for cell in cells))
-
-    groups = zip(*(c for t in move.control_trends for c in (t.before, t.after)), strict=True)
-    rows: Ints = reduce(np.add, map(fewest, groups))
+    rows: Ints = reduce(np.add, [_fewest(outcomes, cells) for cells in table.control_groups])
     if with_treated:
         treated = filter(in_treated_places, table.untreated_sides)
-        rows = np.minimum(rows, fewest(table.cells_on(*treated)))
+        rows = np.minimum(rows, _fewest(outcomes, table.cells_on(*treated)))
     needed = min(CORE_ROWS, int(rows.max()))
     inside = (rows[:-1] >= needed).nonzero()[0]
     return Core((int(inside[0]), int(inside[-1])), needed)
+
+
+def _fewest(outcomes: Sequence[CellOutcome], cells: Iterable[int]) -> Ints:
+    return reduce(np.minimum, [_rows_a_side(outcomes[cell]) for cell in cells])
 
 
 def rows_a_side(counts: Ints) -> Ints:

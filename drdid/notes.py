@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 # A period or an outcome's level, as it is shown and saved.
 Label: TypeAlias = "int | float | str | pd.Timestamp | pd.Period"
+_NUMPY_SCALARS = (np.number, np.bool_, np.str_)
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Notes:
 
     def within(self, place: str | None) -> "Notes":
         """The same collector, attributing what is added to `place`."""
-        return replace(self, _place=place)
+        return Notes(self.entries, place)
 
     def add(self, text: str, topic: str | None = None, **kind: bool) -> None:
         """Record a note, of a `kind` that the fields of `Note` give."""
@@ -87,12 +88,14 @@ def first_sentence(text: str) -> str:
 
 def show(value: object) -> str:
     """A value as the user would type it."""
-    if isinstance(value, np.number | np.bool_ | np.str_):
+    if isinstance(value, _NUMPY_SCALARS):
         value = value.item()
     if isinstance(value, str):
         return repr(value)
     if isinstance(value, float):
         return f"{value + 0.0:.12g}"  # The sum turns minus zero into zero.
+    if type(value) is int:
+        return str(value)
     return re.sub(r" 00:00:00([-+]\d\d:\d\d)?$", "", str(value))
 
 

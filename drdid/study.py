@@ -6,6 +6,8 @@ Shapes are those of `cells` and `index`.
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from drdid.arrays import Floats, Ints
 from drdid.caching import cached_property
 from drdid.cell_table import CellTable, Side, in_treated_places, untreated_sides
@@ -64,7 +66,7 @@ class OutcomeData:
 
     def in_cells(self, cells: Iterable[int]) -> tuple[CellOutcome, ...]:
         """The outcome in some cells."""
-        return tuple(map(self.by_cell.__getitem__, cells))
+        return tuple([self.by_cell[cell] for cell in cells])
 
     @property
     def carried(self) -> bool:
@@ -179,12 +181,15 @@ class Comparison:
     @cached_property
     def shared_clusters(self) -> float:
         """The share of the treated rows' weight that lies in clusters with control rows too."""
-        treated = self.sides[Side.TREATED_AFTER]
-        is_shared = self.sides[Side.CONTROL_AFTER].locate(treated.clusters)[1]
+        treated, controls = self.sides[Side.TREATED_AFTER], self.sides[Side.CONTROL_AFTER]
+        if not np.count_nonzero(is_shared := controls.locate(treated.clusters)[1]):
+            return 0.0
         return float(is_shared @ treated.cluster_totals / treated.cluster_totals.sum())
 
     def working_copy(self) -> "Comparison":
         """A copy to fit, so that the columns which it makes are freed with it."""
+        if self.target.source.shape[1] == 1:  # Without covariates they take no room.
+            return self
         indexes = [*(outcome.index for outcome in self.outcomes), self.dependence]
         copies = {id(index): replace(index) for index in indexes if index is not None}
         outcomes = tuple(replace(data, index=copies[id(data.index)]) for data in self.outcomes)

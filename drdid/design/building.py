@@ -242,9 +242,10 @@ def _core(
     by_cell: Sequence[CellOutcome], counts: Ints, grid: Grid, spec: ComparisonSpec, options: Options
 ) -> tuple[Core, bool]:
     """The core, and whether the treated rows are carried throughout, on the controls' own core."""
-    core, small = find_core(spec.table, by_cell, with_treated=True), has_small_treated_group(counts)
-    if not options.needs_core or (core.rows and not small):
-        return core, False
+    if not (small := options.needs_core and has_small_treated_group(counts)):
+        core = find_core(spec.table, by_cell, with_treated=True)
+        if core.rows or not options.needs_core:
+            return core, False
     core = find_core(spec.table, by_cell, with_treated=False)
     if core.rows and (small or spec.place is not None):
         return core, True

@@ -20,11 +20,6 @@ _DENSE_ENTRIES = 20
 _FEW_TERMS = 8
 
 
-def grown(total: Floats, growth: Floats) -> Floats:
-    """A total weight after a linear change, which must leave it positive."""
-    return np.asarray(total * np.maximum(1 + growth, 0.01))
-
-
 def of_clusters(multipliers: Multipliers, cell: Cell) -> Floats:
     """(G, B): the multipliers of the cell's clusters."""
     clusters = cell.clusters[0]
@@ -57,6 +52,12 @@ def growth(multipliers: Multipliers, cell: Cell) -> Floats:
     if cell.has_few_clusters:
         return _change_in_sum(multipliers, cell.clusters[0], cell.cluster_totals) / cell.total
     return _change_in_sum(multipliers, cell.cluster, cell.weights) / cell.total
+
+
+@shared
+def drawn_total(multipliers: Multipliers, cell: Cell) -> Floats:
+    """(B,): the cell's total weight after its linear change, which must leave it positive."""
+    return np.asarray(cell.total * np.maximum(1 + growth(multipliers, cell), 0.01))
 
 
 @shared

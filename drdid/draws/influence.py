@@ -104,10 +104,10 @@ def _observed(model: Model, multipliers: Multipliers, float32: bool) -> Observed
         else outcome.cdf
         for cell, outcome in enumerate(outcomes)
     ]
-    growth = np.array([cell_changes.growth(multipliers, outcome.cell) for outcome in outcomes])
+    totals = np.array([cell_changes.drawn_total(multipliers, y.cell) for y in outcomes])
     return Observed(
         cdfs=cdfs,
-        totals=cell_changes.grown(model.observed.totals, growth),
+        totals=totals * model.weights[0].scale,
         mean=partial(cell_changes.drawn_mean, multipliers),
         ranks=lambda cell: cell_changes.drawn_ranks(multipliers, outcomes[cell], float32),
     )

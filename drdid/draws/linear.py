@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from drdid.arrays import Floats
-from drdid.draws.cell_changes import grown, growth
+from drdid.draws.cell_changes import drawn_total
 from drdid.draws.fits import DrawnFits, without_nuisance
 from drdid.draws.influence import Linearised, linearise
 from drdid.draws.multipliers import Directions, Multipliers, one_by_one
@@ -28,8 +28,8 @@ def few_directions(estimator: Estimator, multipliers: Multipliers) -> Directions
         # Only the cells' CDFs count, and that of a single cluster does not move.
         cells = tuple(cell for cell in cells if not cell.has_at_most_clusters(1)) or cells
     buckets = multipliers.used_by(cells)
-    used = np.concatenate([buckets, len(multipliers.normal) + np.arange(n_prior)])
-    return multipliers.directions(used)
+    first = len(multipliers.normal)
+    return multipliers.directions([*buckets.tolist(), *range(first, first + n_prior)])
 
 
 def linearised(
@@ -76,7 +76,7 @@ def linearised(
     return DrawnFits(
         outcomes=tuple(map(_outcome, changes, estimate.outcomes, estimator.models)),
         pairs=tuple(map(_pair, pair_changes, estimate.pairs)),
-        size=grown(estimate.size, growth(multipliers, comparison.target)),
+        size=drawn_total(multipliers, comparison.target),
         directions=directions,
         fully_linear=fully_linear,
         second_order_terms=second_order_terms,

@@ -111,12 +111,12 @@ class Multipliers:
             return None
         return np.vstack([self.normal, *map(self.copy, range(self.n_copies))], dtype=np.float32)
 
-    def directions(self, used: Ints, *, of_copies: bool = False) -> Directions | None:
+    def directions(self, used: Sequence[int], *, of_copies: bool = False) -> Directions | None:
         """Some rows of `with_prior` or `with_copies`, if under half as many as the draws."""
         normal = self.with_copies if of_copies else self.with_prior
         if normal is None or 2 * len(used) >= normal.shape[1]:
             return None
-        return _directions(self, tuple(used.tolist()), of_copies)
+        return _directions(self, tuple(used), of_copies)
 
     def of_copy(self, number: int, buckets: Ints) -> Floats:
         """Some rows of one copy."""

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from drdid.draws.placebo.clusters import control_clusters
 from drdid.draws.placebo.draws import TOO_FEW_TO_RESAMPLE, placebo_obstacle
 from drdid.errors import DrdidError
@@ -76,10 +74,13 @@ def make_plan(study: Study, options: Options, roles: Roles, notes: Notes) -> Pla
 
 
 def _treated_clusters(comparisons: Sequence[Comparison]) -> int:
-    cells = [comparison.target for comparison in comparisons]
-    if any(len(cell.clusters[0]) > MOST_TREATED for cell in cells):
-        return MOST_TREATED + 1
-    return len(np.unique(np.concatenate([cell.clusters[0] for cell in cells])))
+    """Their number, counted no further than one past `MOST_TREATED`."""
+    seen: set[int] = set()
+    for comparison in comparisons:
+        seen.update(comparison.target.clusters[0][: MOST_TREATED + 1].tolist())
+        if len(seen) > MOST_TREATED:
+            return MOST_TREATED + 1
+    return len(seen)
 
 
 def _has_few_treated(study: Study) -> bool:

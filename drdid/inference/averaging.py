@@ -127,9 +127,9 @@ class Averaging:
 
     def _errors(self) -> _Errors:
         errors, shares = _Errors(np.zeros(self.shares.shape[1] - 1)), self.shares[:, 1:]
-        for part, share in zip(self.parts, shares, strict=True):
-            if part.row_means is not None and part.has_drawn_row_means:
-                errors.mean += share * (part.row_means[1:] - part.row_means[0])
+        if any(is_drawn := [part.has_drawn_row_means for part in self.parts]):
+            means = np.array([part.row_means for part in compress(self.parts, is_drawn)])
+            errors.mean += np.einsum("pb,pb->b", shares[is_drawn], means[:, 1:] - means[:, :1])
         rest = ~self._add_jumps(errors)
         for part, share, estimate in compress(
             zip(self.parts, shares, self._estimates, strict=True), rest

@@ -46,7 +46,7 @@ class Extrapolation:
 
     @classmethod
     def none(cls, n_thresholds: int) -> "Extrapolation":
-        """For a method that has no tail rule."""
+        """For an average that is supported throughout, or a method that has no tail rule."""
         return cls(np.zeros(n_thresholds, dtype=bool))
 
     @classmethod
@@ -56,10 +56,12 @@ class Extrapolation:
         A threshold is extrapolated if the parts that lack support there hold half of the tail
         beyond it, or more than that tail's standard error.
         """
+        lower, upper = _unsupported(parts)
+        if not (lower.any() or upper.any()):
+            return cls.none(lower.shape[1])
         cdfs = np.array([part.counterfactual_estimate for part in parts])
         cdf = shares @ cdfs
         std_error = np.sqrt(np.maximum(cdf * (1 - cdf), 0) / rows)
-        lower, upper = _unsupported(parts)
         doubtful = shares @ (lower * cdfs), shares @ (upper * (1 - cdfs))
         low, high = (
             mass > np.maximum(np.minimum(tail / 2, std_error), 1e-9)

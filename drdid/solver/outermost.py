@@ -11,6 +11,7 @@ The lower tail is the upper tail of -y, so the values of a `Tail` are all times 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,7 +31,23 @@ _MOST_OUTERMOST = 0.05
 _FIRST_VALUES = 128
 
 
-@dataclass(frozen=True)
+class _TrendCells(NamedTuple):
+    """The outcome in a trend's cells, and each group's share of the mixture."""
+
+    before: tuple[CellOutcome, ...]
+    after: tuple[CellOutcome, ...]
+    shares: tuple[float, ...]
+
+    @classmethod
+    def of(cls, data: OutcomeData, move: Move, trend: Trend) -> "_TrendCells":
+        shares: tuple[float, ...] = (1.0,)
+        if len(trend.before) > 1:
+            totals = np.array([[cell.total] for cell in data.index.cells])
+            shares = tuple(group_shares(move, trend, totals)[:, 0].tolist())
+        return cls(data.in_cells(trend.before), data.in_cells(trend.after), shares)
+
+
+@dataclass(frozen=True, eq=False)
 class _OuterMean:
     """The change in the mean of the outermost rows, over one `trend`.
 
@@ -55,20 +72,22 @@ class _OuterMean:
     excess_after: tuple[RowMean, ...]
     excess_change: float
 
-    @classmethod
-    def of(
-        cls, data: OutcomeData, move: Move, trend: Trend, share: float, sign: int
-    ) -> "_OuterMean":
-        shares = _shares(data, move, trend)
+    @staticmethod
+    @shared
+    def of(trend: Trend, cells: _TrendCells, share: float, sign: int) -> "_OuterMean":
+        earlier, later, shares = cells
         (start, before), (end, after) = (
-            _beyond_cut(data.in_cells(cells), shares, sign, share)
-            for cells in (trend.before, trend.after)
+            _beyond_cut(outcomes, shares, sign, share) for outcomes in (earlier, later)
         )
         change = sum(
             part * (a.estimate - b.estimate)
             for part, b, a in zip(shares, before, after, strict=True)
         )
-        return cls(trend, share, start, end, before, after, change)
+        return _OuterMean(trend, share, start, end, before, after, change)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(mean.nbytes for mean in (*self.excess_before, *self.excess_after))
 
     @property
     def change(self) -> float:
@@ -79,7 +98,7 @@ class _OuterMean:
         both = zip(self.excess_before, self.excess_after, strict=True)
         changes = [observed.mean(after) - observed.mean(before) for before, after in both]
         change = average(group_shares(move, self.trend, observed.totals), changes)
-        return np.asarray(self.trend.sign * (change - self.excess_change) / self.share)
+        return np.asarray((change - self.excess_change) * (self.trend.sign / self.share))
 
 
 @dataclass(frozen=True)
@@ -161,28 +180,21 @@ def find_tails(data: OutcomeData, grid: Grid, sign: int) -> list[Tail]:
     base, (low, high) = data.table.base_move, data.core
     shares: list[float] = []
     for trend in base.trends:
-        later = data.in_cells(trend.after)
+        _, later, of_groups = _TrendCells.of(data, base, trend)
         size = sum(outcome.cell.size for outcome in later)
         n_rows = int(_MOST_OUTERMOST * size)
         if not shares:
             below = sum(int(outcome.counts[high if sign > 0 else low]) for outcome in later)
             n_rows = min(n_rows, size - below if sign > 0 else below)
         n_rows = max(n_rows, min(CORE_ROWS, max(size // 4, 1)))
-        shares.append(_share_of_rows(later, _shares(data, base, trend), sign, n_rows))
+        shares.append(_share_of_rows(later, of_groups, sign, n_rows))
     shares[1:] = [1.0 if data.carried else max(shares[1:], default=0.0)] * (len(shares) - 1)
     return [_tail(data, grid, move, shares, sign) for move in data.table.moves]
 
 
-def _shares(data: OutcomeData, move: Move, trend: Trend) -> tuple[float, ...]:
-    if len(trend.before) == 1:
-        return (1.0,)
-    totals = np.array([[cell.total] for cell in data.index.cells])
-    return tuple(group_shares(move, trend, totals)[:, 0].tolist())
-
-
 def _tail(data: OutcomeData, grid: Grid, move: Move, shares: Sequence[float], sign: int) -> Tail:
     controls, *corrections = means = tuple(
-        _OuterMean.of(data, move, trend, share, sign)
+        _OuterMean.of(trend, _TrendCells.of(data, move, trend), share, sign)
         for trend, share in zip(move.trends, shares, strict=True)
     )
 

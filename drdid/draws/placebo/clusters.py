@@ -220,7 +220,7 @@ class Clusters:
         """The rows of the study's normal draws in which a `total` is linear, if they are few."""
         copies = np.concatenate([[0], 1 + self._copies])
         used = (copies[:, None] * len(self.multipliers.normal) + self._buckets.used).ravel()
-        return self.multipliers.directions(used, of_copies=True)
+        return self.multipliers.directions(used.tolist(), of_copies=True)
 
     @property
     def is_by_direction(self) -> bool:
