@@ -21,15 +21,11 @@ from drdid.solver.links import Logit
 # So many rows give a remainder to about 5%. A cell is large if it has three times as many.
 _SAMPLE_ROWS = 1_200
 LARGE_PATTERNS = 3 * _SAMPLE_ROWS
-# The most that sampling may add in any column: to the gradient, in its own standard errors, and to
-# the curvature, as a share of it.
-_GRADIENT_ERROR, _CURVATURE_ERROR = 0.004, 0.002
+# The most that sampling may add in any column: to the gradient and to the clusters' scores, in the
+# gradient's standard errors, and to the curvature, as a share of it.
+_GRADIENT_ERROR, _SCORE_ERROR, _CURVATURE_ERROR = 0.004, 0.02, 0.002
 # The sample must itself hold this share of the curvature.
 _LEAST_SEEN = 0.5
-# A remainder is divided among the clusters by weight, if it is under this share of their spread.
-_MOST_DIVIDED = 0.1
-# A solution further than this from the last sums here was found some other way.
-_LAST_STEP = 0.1
 
 
 @dataclass(frozen=True)
@@ -44,12 +40,15 @@ class RowSample:
         Of each of the one with each of the other.
     left_out : (r,)
         1 - π.
+    groups
+        Those of the cell's `ClusteredRows`.
     """
 
     columns: Floats
     weighted: Floats
     products: Floats
     left_out: Floats
+    groups: list[slice]
 
     @classmethod
     def of(cls, rows: ClusteredRows) -> "RowSample":
@@ -59,7 +58,8 @@ class RowSample:
         (chosen,) = np.diff(np.floor(chance.cumsum() + 0.5), prepend=0.0).nonzero()
         columns, chance = rows.columns[chosen].T.copy(), chance[chosen].astype(np.float32)
         weighted = rows.weighted[chosen].T.copy() / chance
-        return cls(columns, weighted, products(columns, weighted), 1 - chance)
+        groups = [slice(*chosen.searchsorted([each.start, each.stop])) for each in rows.groups]
+        return cls(columns, weighted, products(columns, weighted), 1 - chance, groups)
 
     def probabilities(self, slopes: Floats) -> Floats:
         """(m, r): Λ at (q, m) `slopes`."""
@@ -69,6 +69,11 @@ class RowSample:
         """(q, m): that of sums of (q, r) `factors` times (m, r) `values`, which it overwrites."""
         variances = np.dot(self.left_out * factors**2, np.square(values, out=values).T)
         return np.asarray(np.sqrt(variances))
+
+    def sees(self, densities: Floats, curvature: Floats) -> Bools:
+        """(m,): whether it has the rows that matter. One without them would show no error."""
+        seen = np.dot(diagonal(self.products), densities.T)
+        return np.asarray(np.all(seen >= _LEAST_SEEN * diagonal(curvature), axis=0))
 
 
 @dataclass(frozen=True)
@@ -117,8 +122,8 @@ class LargeCell:
         self._slopes, self._fitted = self._expanded.slopes.copy(), self._expanded.fitted.copy()
         self._curvature = self._expanded.curvatures.sum(axis=0, dtype=float)
         self._probabilities = self._sample.probabilities(self._slopes)
-        self._densities = _density(self._probabilities)
-        self._latest = self._slopes.copy(), self._fitted.sum(axis=0), self._curvature.copy()
+        self._first_densities = _density(self._probabilities)
+        self._densities = self._first_densities.copy()
 
     def sums(self, slopes: Floats, at: Ints) -> tuple[Floats, Floats]:
         """The (q, m) Σ w x Λ and the packed Σ w x x' Λ', for (q, m) `slopes` `at` m thresholds."""
@@ -133,52 +138,53 @@ class LargeCell:
             self._probabilities[at[read]] = probabilities[read]
             self._curvature[:, at[needs_curvature]] = curvature[:, needs_curvature]
             self._densities[at[needs_curvature]] = _density(probabilities[needs_curvature])
-        for kept, latest in zip(self._latest, (slopes, fitted, curvature), strict=True):
-            kept[:, at] = latest
         return fitted, curvature
 
     def _sampled(
         self, slopes: Floats, at: Ints, probabilities: Floats
     ) -> tuple[Floats, Floats, Bools, Bools]:
         """The two sums by way of the sample, and the (m,) at which each needs all the rows."""
-        sample, step, start = self._sample, slopes - self._slopes[:, at], self._probabilities[at]
+        sample, step = self._sample, slopes - self._slopes[:, at]
         start_density, curvature = self._densities[at], self._curvature[:, at]
-        remainder = probabilities - start
-        remainder -= start_density * (step.T.astype(np.float32) @ sample.columns)
+        remainder = self._remainder(probabilities, start_density, step, at)
         fitted = self._fitted[:, :, at].sum(axis=0) + _times(curvature, step)
         fitted += np.dot(sample.weighted, remainder.T)
-        density, squares = _density(probabilities), sample.weighted * sample.columns
+        density = _density(probabilities)
         change = density - start_density
         curvature += np.dot(sample.products, change.T)
 
         information = diagonal(curvature) * self._unexplained[:, at]
-        gradient_error = sample.std_error(sample.weighted, remainder)
-        is_gradient_precise = self._scale * gradient_error**2 < _GRADIENT_ERROR**2 * information
-        curvature_error = sample.std_error(squares, change)
-        is_curvature_precise = curvature_error < _CURVATURE_ERROR * information
-        # A sample that misses the few rows that matter would show no error either.
-        is_curvature_precise &= np.dot(squares, density.T) >= _LEAST_SEEN * diagonal(curvature)
-        return (
-            fitted,
-            curvature,
-            ~np.all(is_gradient_precise, axis=0),
-            ~np.all(is_curvature_precise, axis=0),
-        )
+        curvature_error = sample.std_error(diagonal(sample.products), change)
+        is_curvature_precise = (curvature_error < _CURVATURE_ERROR * information).all(axis=0)
+        is_curvature_precise &= sample.sees(density, curvature)
+        is_gradient_precise = self._is_within(_GRADIENT_ERROR, remainder, information)
+        return fitted, curvature, ~is_gradient_precise, ~is_curvature_precise
 
-    def by_cluster(self, slopes: Floats, at: Ints, observed: Floats) -> Floats:
-        """(G, q, m): each cluster's Σ w x Λ at the solution, given its `observed` Σ w x I."""
-        latest, total, curvature = (kept[:, at] for kept in self._latest)
-        total += _times(curvature, slopes - latest)
-        step = (slopes - self._slopes[:, at]).astype(np.float32)
+    def by_cluster(self, slopes: Floats, at: Ints) -> Floats:
+        """(G, q, m): each cluster's Σ w x Λ, from its own expansion and its own sampled rows."""
+        sample, step = self._sample, (slopes - self._slopes[:, at]).astype(np.float32)
+        probabilities, curvature = sample.probabilities(slopes), self._curvature[:, at]
+        remainder = self._remainder(probabilities, self._first_densities[at], step, at)
         fitted = self._fitted[:, :, at] + _times(self._expanded.curvatures[:, :, at], step)
-        remainder = total - fitted.sum(axis=0)
-        weights = np.array([self._rows.weighted[group, 0].sum() for group in self._rows.groups])
-        fitted += (weights / weights.sum())[:, None, None] * remainder
-        is_small = np.abs(remainder) <= _MOST_DIVIDED * np.linalg.norm(observed - fitted, axis=0)
-        is_small &= (np.abs(slopes - latest) < _LAST_STEP) & (self._unexplained[:, at] > 0)
-        if (read := np.flatnonzero(~is_small.all(axis=0))).size:
+        for total, rows in zip(fitted, sample.groups, strict=True):
+            total += sample.weighted[:, rows] @ remainder[:, rows].T
+        information = diagonal(curvature) * self._unexplained[:, at]
+        is_precise = self._is_within(_SCORE_ERROR, remainder, information)
+        is_precise &= sample.sees(_density(probabilities), curvature)
+        if (read := np.flatnonzero(~is_precise)).size:
             fitted[:, :, read] = self._rows.sums(slopes[:, read], read[:0])[0]
         return np.asarray(fitted)
+
+    def _remainder(self, probabilities: Floats, density: Floats, step: Floats, at: Ints) -> Floats:
+        """(m, r): the change in the sampled rows' Λ, less the part that is linear in the `step`."""
+        remainder = probabilities - self._probabilities[at]
+        remainder -= density * (step.T.astype(np.float32) @ self._sample.columns)
+        return remainder
+
+    def _is_within(self, std_errors: float, remainder: Floats, information: Floats) -> Bools:
+        """(m,): whether the sample gives Σ w x `remainder` so well. That is overwritten."""
+        error = self._sample.std_error(self._sample.weighted, remainder)
+        return np.asarray(np.all(self._scale * error**2 < std_errors**2 * information, axis=0))
 
 
 def _density(probabilities: Floats) -> Floats:

@@ -238,8 +238,5 @@ class _QuickLogitCell(_LogitCell):
     def by_cluster(self, slopes: Floats) -> Floats:
         """(G, q, K) at (q, K) `slopes`, which beyond the fitted thresholds are the last's."""
         turn, at = self._turned.turn, self._turned.model.fitted
-        assert self._outcome.cluster_moments is not None
-        moments = self._outcome.cluster_moments[:, at].transpose(0, 2, 1)
-        observed = self._turned.expansions.mapping @ moments
-        fitted = turn.T @ self._quick.by_cluster(turn @ slopes[:, at], at, observed)
+        fitted = turn.T @ self._quick.by_cluster(turn @ slopes[:, at], at)
         return np.asarray(fitted.take(np.arange(slopes.shape[1]) - at[0], axis=2, mode="clip"))

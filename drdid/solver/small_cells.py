@@ -76,10 +76,10 @@ class SmallCell:
         whole = self.totals.sum(axis=0)[:, None]
         return np.where(slopes[0] > 0, whole - fitted, fitted), np.dot(self.products, tails)
 
-    def by_cluster(self, slopes: Floats, at: Ints, observed: Floats) -> Floats:
+    def by_cluster(self, slopes: Floats, at: Ints) -> Floats:
         """As in `LargeCell`."""
         assert self.in_clusters is not None
-        fitted = np.dot(self.in_clusters, self._tails(slopes)).reshape(observed.shape)
+        fitted = np.dot(self.in_clusters, self._tails(slopes)).reshape(*self.totals.shape, -1)
         return np.asarray(np.where(slopes[0] > 0, self.totals[:, :, None] - fitted, fitted))
 
     def _tails(self, slopes: Floats) -> Floats:
