@@ -9,8 +9,10 @@ from scipy import sparse
 from drdid.arrays import Floats, Ints
 from drdid.cells import Cell
 from drdid.parallel.slabs import sum_slabs
+from drdid.solver.links import Logit
 from drdid.solver.marginal import Fit
 from drdid.solver.model import Model
+from drdid.solver.thin_side import ThinSide
 
 # (patterns of a cell, a slice of the m quantities) -> (patterns, quantities).
 PatternValues: TypeAlias = Callable[[Ints | slice, slice], Floats]
@@ -70,18 +72,25 @@ def fitted_by_cluster(model: Model, estimate: Fit, cell: int, width: int) -> Flo
     """
     known = estimate.by_cluster.get(cell)
     if known is None or known.shape[1] < width:
-        by_row = np.ascontiguousarray(model.index.columns[cell].T, model.precision)
         low, high = model.span
         slopes = model.index.loading(cell) @ estimate.coefficients[:, low : high + 1, 0]
-        slopes = slopes.astype(model.precision)
-
-        def probabilities(patterns: Ints | slice, which: slice) -> Floats:
-            rows = by_row[patterns] if isinstance(patterns, slice) else by_row.take(patterns, 0)
-            return model.link.cdf_of_product(rows, slopes[:, which])
-
-        sums = sums_by_cluster(
-            model.index.cells[cell], probabilities, slopes.shape[1], by_row.T[:width]
-        )
+        sums = _fitted_sums(model, cell, slopes, width)
         nearest = np.arange(len(estimate.treated)) - low
         known = estimate.by_cluster[cell] = sums.take(nearest, axis=2, mode="clip")
     return known[:, :width]
+
+
+def _fitted_sums(model: Model, cell: int, slopes: Floats, width: int) -> Floats:
+    rows, columns = model.index.cells[cell], model.index.columns[cell]
+    by_row = np.ascontiguousarray(columns.T, model.precision)
+    side = ThinSide.of(slopes) if model.float32 and isinstance(model.link, Logit) else None
+    slopes = slopes.astype(model.precision)
+
+    def probabilities(patterns: Ints | slice, which: slice) -> Floats:
+        some = by_row[patterns] if isinstance(patterns, slice) else by_row.take(patterns, 0)
+        if side is None:
+            return model.link.cdf_of_product(some, slopes[:, which])
+        return side.probabilities(some, which)
+
+    sums = sums_by_cluster(rows, probabilities, slopes.shape[1], by_row.T[:width])
+    return sums if side is None else side.as_below(sums, rows.by_cluster @ columns[:width].T)

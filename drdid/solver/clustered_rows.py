@@ -9,7 +9,7 @@ from drdid.arrays import Floats, Ints
 from drdid.cells import Cell
 from drdid.parallel.slabs import SLAB, even_slices
 from drdid.solver.assembly import packed, products
-from drdid.solver.links import Logit
+from drdid.solver.thin_side import ThinSide
 
 # A slab in single precision has twice the numbers, and threads gain from twice that again.
 _SLABS = 4
@@ -50,21 +50,19 @@ class ClusteredRows:
 
         The second is only for the `curved` ones among the m.
         """
-        # Near one, single precision loses the digits that matter, so 1 - Λ is summed there.
-        is_upper, fitted = slopes[0] > 0, np.zeros((len(self.groups), *slopes.shape))
-        negated = np.where(is_upper, slopes, -slopes).astype(np.float32)
-        n_pairs, n_curved = len(slopes) * (len(slopes) + 1) // 2, negated[0, curved].size
+        side, fitted = ThinSide.of(slopes), np.zeros((len(self.groups), *slopes.shape))
+        n_pairs, n_curved = len(slopes) * (len(slopes) + 1) // 2, slopes[0, curved].size
         curvatures = np.zeros((len(self.groups), n_pairs, n_curved), np.float32)
         most_rows = _SLABS * SLAB // max(slopes.shape[1], n_pairs * bool(n_curved))
         for total, curvature, group in zip(fitted, curvatures, self.groups, strict=True):
             columns, weighted = self.columns[group], self.weighted[group]
             for rows in even_slices(len(columns), most_rows):
-                probability = Logit.survival(columns[rows] @ negated)
+                probability = side.probabilities(columns[rows])
                 total += np.dot(weighted[rows].T, probability)  # `@` would keep other threads out.
                 if n_curved:
-                    some = probability[:, curved]
+                    some = probability if n_curved == slopes.shape[1] else probability[:, curved]
                     curvature += _curvature(columns[rows].T, weighted[rows].T, some * (1 - some))
-        return np.where(is_upper, self.totals[:, :, None] - fitted, fitted), curvatures
+        return side.as_below(fitted, self.totals), curvatures
 
 
 def _curvature(columns: Floats, weighted: Floats, densities: Floats) -> Floats:

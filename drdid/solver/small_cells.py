@@ -10,7 +10,7 @@ import numpy as np
 from drdid.arrays import Floats, Ints
 from drdid.cells import CellOutcome
 from drdid.solver.assembly import products
-from drdid.solver.links import Logit
+from drdid.solver.thin_side import ThinSide
 
 # Neither the products nor the columns by cluster may take more than 4 MB.
 _MOST_KEPT = 1_000_000
@@ -70,19 +70,15 @@ class SmallCell:
 
     def sums(self, slopes: Floats, at: Ints) -> tuple[Floats, Floats]:
         """As in `LargeCell`."""
-        tails = self._tails(slopes)
-        fitted = np.dot(self.weighted, tails)
-        tails *= 1 - tails
-        whole = self.totals.sum(axis=0)[:, None]
-        return np.where(slopes[0] > 0, whole - fitted, fitted), np.dot(self.products, tails)
+        side = ThinSide.of(slopes)
+        probabilities = side.probabilities(self.columns)
+        fitted = side.as_below(np.dot(self.weighted, probabilities), self.totals.sum(axis=0))
+        probabilities *= 1 - probabilities
+        return fitted, np.dot(self.products, probabilities)
 
     def by_cluster(self, slopes: Floats, at: Ints) -> Floats:
         """As in `LargeCell`."""
         assert self.in_clusters is not None
-        fitted = np.dot(self.in_clusters, self._tails(slopes)).reshape(*self.totals.shape, -1)
-        return np.asarray(np.where(slopes[0] > 0, self.totals[:, :, None] - fitted, fitted))
-
-    def _tails(self, slopes: Floats) -> Floats:
-        """(R, m): Λ or, where the intercept is positive, 1 - Λ, which keeps its digits there."""
-        negated = np.where(slopes[0] > 0, slopes, -slopes).astype(np.float32)
-        return Logit.survival(self.columns @ negated)
+        side = ThinSide.of(slopes)
+        sums = np.dot(self.in_clusters, side.probabilities(self.columns))
+        return side.as_below(sums.reshape(*self.totals.shape, -1), self.totals)

@@ -10,7 +10,7 @@ from drdid.draws import division
 from drdid.solver import marginal, precision
 from drdid.solver.bivariate_normal import normal_cdf
 from drdid.solver.clustered_rows import ClusteredRows
-from drdid.solver.expansions import Turned
+from drdid.solver.expansions import Expansions, Turned
 from drdid.solver.large_cells import LargeCell
 
 OPTIONS = STATES | {"weights": "w", "inference": "multiplier", "thresholds": 30, "draws": 120}
@@ -145,6 +145,40 @@ def test_a_sample_of_a_large_cell_moves_no_number_that_matters(formula, options,
     assert sum(read) < sum(asked)
     assert (abs(fast.estimate - exact.estimate) / exact.std_error).max() < 0.02
     np.testing.assert_allclose(fast.std_error, exact.std_error, rtol=0.02)
+
+
+def coefficient_errors(formula, data, monkeypatch, **options):
+    """The coefficients' standard errors in single precision, and in double."""
+
+    def errors(most_exact_work):
+        monkeypatch.setattr(precision, "_MOST_EXACT_WORK", most_exact_work)
+        return drdid(formula, data, **(OPTIONS | options)).coef().std_error
+
+    return errors(0), errors(np.inf)
+
+
+def test_a_rare_covariates_score_stays_with_the_clusters_that_have_it(monkeypatch):
+    data = large_controls()
+    rare = np.random.default_rng(0).random(len(data)) < 0.01
+    data = data.assign(rare=1 * rare, lifted=data.y + 5 * rare)
+    fast, exact = coefficient_errors("lifted ~ rare + x", data, monkeypatch)
+    np.testing.assert_allclose(fast, exact, rtol=0.01)
+
+
+def test_the_upper_tail_keeps_its_digits(monkeypatch):
+    data = survey(150_000, years=2, cohorts=(2,)).assign(steep=lambda d: d.y + d.heavy)
+    thresholds = data.steep.quantile([0.5, 0.999, 0.9995])
+    fast, exact = coefficient_errors("steep ~ heavy", data, monkeypatch, thresholds=thresholds)
+    np.testing.assert_allclose(fast, exact, rtol=0.002)
+
+
+def test_a_few_typical_thresholds_do_not_keep_the_others_from_their_knots(monkeypatch):
+    turned, turned_to = [], Expansions.turned_to
+    monkeypatch.setattr(precision, "_MOST_EXACT_WORK", 0)
+    monkeypatch.setattr(Expansions, "turned_to", lambda *both: turned.append(turned_to(*both)))
+    data = survey().assign(steep=lambda d: d.y + 0.45 * d.heavy)
+    drdid("steep ~ heavy + x", data, **OPTIONS, n_jobs=1)
+    assert turned and not any(turned)
 
 
 def test_large_cells_give_the_same_digits_in_other_processes(monkeypatch):
