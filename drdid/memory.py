@@ -16,6 +16,8 @@ _COPIES = 3
 _NUMBERS_A_ROW = 16
 # One draw of a pair of outcomes on their joint grid, with its working copies, as measured.
 _NUMBERS_A_PAIR = 25_000
+# What even the smallest fit and its summary add to a process, as measured.
+_FIXED_NUMBERS = 6_000_000
 
 # Each is several times what a study of 600 months and 50 cohorts has. Cells are counted in a table
 # of periods², and a comparison takes a millisecond or more.
@@ -93,7 +95,7 @@ def check_fit(
     numbers += min(3 * n_comparisons * sum(thresholds) * n_draws, MEMO_BYTES // 8)
     numbers += comb(len(thresholds), 2) * n_draws * _NUMBERS_A_PAIR
     _check(
-        numbers + _NUMBERS_A_ROW * n_rows + _COPIES * n_basis_values,
+        _FIXED_NUMBERS + numbers + _NUMBERS_A_ROW * n_rows + _COPIES * n_basis_values,
         f"It has {count(n_comparisons, 'comparison')}, {max(thresholds):,} thresholds, {n_draws:,} "
         f"draws and {max(fitted):,} coefficients: use events= or longer periods, fewer thresholds "
         "(thresholds=100) or draws, or shorter time and group bases ('y ~ x | 1 | 1').",
