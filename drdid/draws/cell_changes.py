@@ -6,7 +6,7 @@ Weights are shares of the cell here. Where `float32`, sums over buckets are in s
 import numpy as np
 from scipy import sparse
 
-from drdid.arrays import Floats, Ints, repeated
+from drdid.arrays import Floats, Ints, accumulate, repeated
 from drdid.caching import shared
 from drdid.cells import Cell, CellOutcome
 from drdid.draws.multipliers import Multipliers
@@ -96,7 +96,7 @@ def cdf_change(multipliers: Multipliers, outcome: CellOutcome, float32: bool) ->
     cell = outcome.cell
     if cell.has_few_clusters:
         return _influence(outcome) @ of_clusters(multipliers, cell)
-    below = table_change(multipliers, cell, outcome.bins, outcome.n_bins, float32).cumsum(axis=0)
+    below = accumulate(table_change(multipliers, cell, outcome.bins, outcome.n_bins, float32), [0])
     return np.asarray(below - outcome.cdf * below[-1])
 
 

@@ -9,7 +9,7 @@ from math import prod
 
 import numpy as np
 
-from drdid.arrays import Bools, Floats, Ints
+from drdid.arrays import Bools, Floats, Ints, accumulate
 from drdid.draws.influence import Linearised
 from drdid.draws.perturbation import Perturbation
 from drdid.parallel.slabs import sum_slabs
@@ -79,7 +79,7 @@ class _Cell:
         shape = (cell.n_patterns, *self._model.shape)
         category = np.ravel_multi_index((np.asarray(cell.pattern), *self._bins), shape)
         table = self.perturbation.table(category, prod(shape)).reshape(*shape, -1)
-        table = table.cumsum(axis=1).cumsum(axis=2)
+        accumulate(table, (1, 2))
         (first, second), yes, no = self.at, np.array(True), np.array(False)
         both = table[:, first, second]
         only_first, only_second = table[:, first, -1] - both, table[:, -1, second] - both
@@ -191,7 +191,7 @@ def _treated_change(model: PairModel, estimate: PairFit, perturbation: Perturbat
     """(interior pairs, B): the change in the target's own joint CDF."""
     bins = tuple(axis.bins[model.index.table.target] for axis in model.axes)
     table = perturbation.table(np.ravel_multi_index(bins, model.shape), prod(model.shape))
-    below = table.reshape(*model.shape, -1).cumsum(axis=0).cumsum(axis=1) / perturbation.size
+    below = accumulate(table.reshape(*model.shape, -1), (0, 1)) / perturbation.size
     interior = below[:-1, :-1].reshape(len(estimate.treated), -1)
     return np.asarray(interior - estimate.treated * below[-1, -1])
 

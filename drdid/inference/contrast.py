@@ -192,5 +192,5 @@ def rearranged(cdf: Floats) -> Floats:
     """Draws of a CDF, or of a joint CDF, clipped to [0, 1] and sorted along each outcome."""
     cdf = np.clip(cdf, 0.0, 1.0)
     for axis in range(1, cdf.ndim):
-        cdf.sort(axis=axis)
+        cdf.sort(axis=axis, kind="stable")  # Much the faster on what is nearly in order.
     return cdf

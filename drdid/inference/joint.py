@@ -7,6 +7,7 @@ import numpy as np
 
 from drdid.arrays import Bools, Floats, Ints
 from drdid.caching import cached_property
+from drdid.estimates.comparison import ComparisonEstimate
 from drdid.estimates.packing import unpacked
 from drdid.inference.bands import Curve, Difference
 from drdid.inference.contrast import one_row, rearranged
@@ -51,11 +52,7 @@ class JointContrast:
         counts = []
         for comparison in mixture.comparisons:
             joint, margins = comparison.pairs[pair], [comparison.outcomes[i] for i in outcomes]
-            sides = (
-                (unpacked(joint.treated), [margin.treated.cdf for margin in margins]),
-                (unpacked(joint.counterfactual), [margin.counterfactual.cdf for margin in margins]),
-            )
-            for side, (interior, edges) in enumerate(sides):
+            for side, (interior, edges) in enumerate(_sides(comparison, pair, outcomes)):
                 raw[side].append(_bordered(interior, edges, positions))
                 if side:
                     edges = [margin.centred(e) for margin, e in zip(margins, edges, strict=True)]
@@ -64,12 +61,10 @@ class JointContrast:
             bordered = _bordered(joint.counts, [margin.counts for margin in margins], positions)
             counts.append(bordered.astype(np.int64))
         for axis, outcome in enumerate(outcomes if censored else ()):
-            limits = (
-                mixture.grids[outcome].thresholds[positions[axis]],
-                *mixture.identified_range(outcome),
-            )
-            for parts in (*raw, *cdf):
-                parts[:] = [_censored(part, axis + 1, *limits) for part in parts]
+            if np.isfinite(limits := mixture.identified_range(outcome)).any():
+                thresholds = mixture.grids[outcome].thresholds[positions[axis]]
+                for parts in (*raw, *cdf):
+                    parts[:] = [_censored(part, axis + 1, thresholds, *limits) for part in parts]
         mixed, certain = tuple(map(mixture.average, raw)), np.zeros(counts[0].shape[1:], dtype=bool)
         certain[-1, -1] = all(mixture.grids[outcome].closed[1] for outcome in outcomes)
         regular = mixture.regular(counts, mixed[1][0])
@@ -109,6 +104,27 @@ class JointContrast:
         return Difference(treated, counterfactual, self.row)
 
 
+def raw_joint_cdfs(mixture: Mixture, pair: int, outcomes: Sequence[int]) -> list[Floats]:
+    """The `raw` draws of a `JointContrast`, without the rearranging that takes most of its time."""
+    positions = [mixture.grids[outcome].joint for outcome in outcomes]
+    both = (
+        [_bordered(*side, positions) for side in _sides(comparison, pair, outcomes)]
+        for comparison in mixture.comparisons
+    )
+    return [mixture.average(parts) for parts in zip(*both, strict=True)]
+
+
+def _sides(
+    comparison: ComparisonEstimate, pair: int, outcomes: Sequence[int]
+) -> list[tuple[Floats, list[Floats]]]:
+    """The treated and the counterfactual draws: the joint CDF's interior, and its marginals."""
+    joint, margins = comparison.pairs[pair], [comparison.outcomes[i] for i in outcomes]
+    return [
+        (unpacked(joint.treated), [margin.treated.cdf for margin in margins]),
+        (unpacked(joint.counterfactual), [margin.counterfactual.cdf for margin in margins]),
+    ]
+
+
 def _censored(cdf: Floats, axis: int, thresholds: Floats, floor: float, cap: float) -> Floats:
     along = np.moveaxis(cdf, axis, -1)
     along = np.where(thresholds >= cap, along[..., -1:], along) * (thresholds >= floor)
@@ -118,7 +134,8 @@ def _censored(cdf: Floats, axis: int, thresholds: Floats, floor: float, cap: flo
 def _bordered(
     interior: Floats | Ints, edges: Sequence[Floats | Ints], positions: Sequence[Ints]
 ) -> Floats:
-    whole = np.pad(interior.astype(float), [(0, 0), (0, 1), (0, 1)])
+    whole = np.empty((len(interior), *map(len, positions)))
+    whole[:, :-1, :-1] = interior
     whole[:, :, -1], whole[:, -1, :] = edges[0][:, positions[0]], edges[1][:, positions[1]]
     return whole
 
@@ -130,8 +147,8 @@ def _proper(interior: Floats, edges: Sequence[Floats], positions: Sequence[Ints]
     whole = _bordered(
         (rearranged(interior) + swapped) / 2, [rearranged(e) for e in edges], positions
     )
-    first, second = whole[:, :-1, -1:], whole[:, -1:, :-1]
-    whole[:, :-1, :-1] = np.clip(whole[:, :-1, :-1], first + second - 1, np.minimum(first, second))
+    inside, first, second = whole[:, :-1, :-1], whole[:, :-1, -1:], whole[:, -1:, :-1]
+    np.minimum(np.maximum(inside, first + second - 1), np.minimum(first, second), out=inside)
     return whole
 
 

@@ -18,7 +18,13 @@ from drdid.errors import DrdidError
 from drdid.inference import curves, hypotheses
 from drdid.inference.evidence import Evidence, View, verdict
 from drdid.inference.intervals import check_level
-from drdid.inference.joint import JointContrast, joint_cdfs, local_correlations, rank_correlations
+from drdid.inference.joint import (
+    JointContrast,
+    joint_cdfs,
+    local_correlations,
+    rank_correlations,
+    raw_joint_cdfs,
+)
 from drdid.inference.mixture import Mixture
 from drdid.notes import listing
 from drdid.results import frames
@@ -288,7 +294,8 @@ class JointEffects(BaseResult, Generic[Margin]):
     def _dependence(self, mixture: Mixture, two: tuple[int, int], sample: Floats) -> Floats:
         """(1 + B, 6): τ and then ρ, each treated, counterfactual and their difference."""
         # Before sorting, which moves a joint CDF and its marginals by different amounts.
-        treated, counterfactual = map(rank_correlations, self._contrast(mixture, two).raw)
+        raw = raw_joint_cdfs(mixture, self._pairs(None).index(two), two)
+        treated, counterfactual = map(rank_correlations, raw)
         offset = sample - treated[0]
         treated, counterfactual = treated + offset, np.clip(counterfactual + offset, -1, 1)
         three = np.stack([treated, counterfactual, treated - counterfactual], axis=2)

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from drdid.arrays import Bools, Floats, Ints
+from drdid.arrays import Bools, Floats, Ints, accumulate
 from drdid.caching import cached_property
 from drdid.solver.weights import Weights, cumulate, of_draws, sum_by
 
@@ -40,9 +40,7 @@ class Tally:
         shape = (self._cell.n_patterns, *self._shape)
         category = np.ravel_multi_index((np.asarray(self._cell.pattern), *self._bins), shape)
         table = sum_by(category, prod(shape), self._weights.rows).reshape(*shape, -1)
-        for axis in range(1, len(shape)):
-            np.cumsum(table, axis=axis, out=table)
-        return table
+        return accumulate(table, range(1, len(shape)))
 
     def moments(self, columns: Floats) -> Floats:
         """(q, K, B): the weighted sums of the (q, R) `columns` at or below each threshold."""

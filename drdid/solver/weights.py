@@ -6,7 +6,7 @@ from math import prod
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Floats, Ints, accumulate
 from drdid.caching import cached_property
 from drdid.cell_table import CellTable
 from drdid.cells import Cell, CellOutcome
@@ -98,9 +98,7 @@ def cumulate(bins: Sequence[Ints], shape: Sequence[int], weights: Floats) -> Flo
     """(*shape, B): the weight at or below each threshold, or each pair of thresholds."""
     category = bins[0] if len(bins) == 1 else np.ravel_multi_index(tuple(bins), shape)
     table = sum_by(np.asarray(category), prod(shape), weights).reshape(*shape, -1)
-    for axis in range(len(shape)):
-        np.cumsum(table, axis=axis, out=table)
-    return table
+    return accumulate(table, range(len(shape)))
 
 
 def of_draws(weights: Floats, draw: Ints) -> Floats:

@@ -6,7 +6,7 @@ from math import prod
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints, are_equal
+from drdid.arrays import Floats, Ints, accumulate, are_equal
 from drdid.caching import shared
 from drdid.cells import CellOutcome
 from drdid.draws.placebo.clusters import Clusters, Controls, Errors
@@ -53,9 +53,7 @@ def joint_cdf_of(bins: Sequence[Ints], shape: Sequence[int], weights: Floats) ->
     position = np.ravel_multi_index(tuple(bins), shape) * n_draws + np.arange(n_draws)
     rows = np.repeat(weights / weights.sum(), n_draws)
     table = np.bincount(position.ravel(), rows, prod(shape) * n_draws).reshape(*shape, n_draws)
-    for axis in range(len(shape)):
-        np.cumsum(table, axis=axis, out=table)
-    return np.asarray(table.round(12), dtype=float)
+    return accumulate(table.astype(float, copy=False), range(len(shape))).round(12)
 
 
 @shared
