@@ -7,12 +7,15 @@ import warnings
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 from national import DESIGN, national
 from simulation import show
 
 from drdid import drdid
 from drdid.solver import precision
 
+# The tolerances were chosen on others.
+SEEDS = range(21, 26)
 FORMULAS = {
     "Ordinary": "y ~ age + sex + education + x",
     "Strong": "strong ~ x + sex",
@@ -50,13 +53,15 @@ def largest_errors(formula, data):
         ours, theirs = table(fast), table(exact)
         moved = (ours.estimate - theirs.estimate).abs() / theirs.std_error
         ratio = (ours.std_error / theirs.std_error - 1).abs()
-        row[f"{name}: estimate, s.e."] = f"{moved.max():.3f}"
-        row[f"{name}: s.e., %"] = f"{100 * ratio.max():.1f}"
+        row[f"{name}: estimate, s.e."] = moved.max()
+        row[f"{name}: s.e., %"] = 100 * ratio.max()
     return row
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    data = survey(seed=11)
-    rows = [{"Covariates": name} | largest_errors(f, data) for name, f in FORMULAS.items()]
-    show("The largest difference from the exact fit, over 15 comparisons", rows)
+    rows = []
+    for name, formula in FORMULAS.items():
+        errors = pd.DataFrame([largest_errors(formula, survey(seed)) for seed in SEEDS]).max()
+        rows.append({"Covariates": name} | errors.map("{:.3f}".format).to_dict())
+    show(f"The largest difference from the exact fit, in {len(SEEDS)} surveys", rows)

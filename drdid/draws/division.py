@@ -16,7 +16,7 @@ from drdid.study import Study
 # covariate rows in one, its work is in small steps, and threads would only wait for each other.
 SHARED_COMPARISONS, _SHARED_PATTERNS = 6, 100
 # Small steps are quicker by a tenth if so many comparisons take each, while its code is cached.
-_IN_STEP = 6
+_IN_STEP = 12
 # Each worker holds a comparison's working arrays. Past 400 MB of them, one comparison is at work.
 _MOST_SHARED_NUMBERS = 50_000_000
 # Processes never wait for each other, but take a second to start and must be sent their cells.
@@ -34,7 +34,7 @@ def suits_processes(study: Study, options: Options) -> bool:
     """Whether batches of comparisons should go to a process for each core."""
     if len(study.comparisons) >= _MANY_COMPARISONS:
         return True
-    if len(study.comparisons) < _MANY_LARGE_COMPARISONS or not _memory_holds(study, options, 1):
+    if len(study.comparisons) < _MANY_LARGE_COMPARISONS or not _room(study, options):
         return False
     return _work(study) > _LONG_WORK
 
@@ -63,12 +63,12 @@ def batches_of(study: Study, n_workers: int) -> list[slice]:
 def suits_threads(study: Study, options: Options) -> bool:
     """Whether threads should share the comparisons."""
     is_enough = len(study.comparisons) >= SHARED_COMPARISONS and not _has_small_steps(study)
-    return is_enough and _memory_holds(study, options, 1)
+    return is_enough and _room(study, options) > 0
 
 
 def n_in_step(study: Study, options: Options) -> int:
     """How many comparisons should go through each stage before any goes on to the next."""
-    return _IN_STEP if _has_small_steps(study) and _memory_holds(study, options, _IN_STEP) else 1
+    return max(min(_IN_STEP, _room(study, options)), 1) if _has_small_steps(study) else 1
 
 
 def _has_small_steps(study: Study) -> bool:
@@ -76,11 +76,11 @@ def _has_small_steps(study: Study) -> bool:
     return bool(patterns < _SHARED_PATTERNS)
 
 
-def _memory_holds(study: Study, options: Options, n_comparisons: int) -> bool:
-    """Whether every worker may have so many at work."""
+def _room(study: Study, options: Options) -> int:
+    """How many comparisons each worker may have at work."""
     outcomes = zip(study.grids, study.comparisons[0].outcomes, strict=True)
     numbers = (
         working_numbers(len(grid.thresholds), data.index.n_coefficients, options.draws)
         for grid, data in outcomes
     )
-    return n_comparisons * sum(numbers) <= _MOST_SHARED_NUMBERS
+    return _MOST_SHARED_NUMBERS // sum(numbers)
