@@ -16,8 +16,8 @@ from drdid.solver.ranks import Ranks
 
 # A dense table is the faster until it has this many entries for each row that goes into it.
 _DENSE_ENTRIES = 20
-# So few terms of a sum do not repay adding up those of one bucket first.
-_FEW_TERMS = 8
+# Among so few buckets, picking out those in a sum takes longer than adding the others' zeros.
+_FEW_BUCKETS = 64
 
 
 def of_clusters(multipliers: Multipliers, cell: Cell) -> Floats:
@@ -38,12 +38,12 @@ def in_buckets(multipliers: Multipliers, cell: Cell) -> tuple[Ints, Floats, Floa
 
 def _change_in_sum(multipliers: Multipliers, clusters: Ints, terms: Floats) -> Floats:
     """(B,): the change in a sum of `terms`, each of which belongs to one of the `clusters`."""
-    buckets, sums = multipliers.bucket.take(clusters), terms * multipliers.sign.take(clusters)
-    if len(sums) > _FEW_TERMS:
-        sums = np.bincount(buckets, sums).astype(float, copy=False)
-        (buckets,) = sums.nonzero()
-        sums = sums[buckets]
-    return np.asarray(np.dot(sums, multipliers.normal.take(buckets, axis=0)))
+    buckets, signed = multipliers.bucket.take(clusters), terms * multipliers.sign.take(clusters)
+    sums, normal = np.bincount(buckets, signed, len(multipliers.normal)), multipliers.in_double
+    if len(sums) > _FEW_BUCKETS:
+        (used,) = sums.nonzero()
+        sums, normal = sums[used], normal.take(used, axis=0)
+    return np.asarray(np.dot(sums, normal))
 
 
 @shared

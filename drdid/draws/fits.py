@@ -43,7 +43,8 @@ class DrawnFits(Fits):
     ----------
     directions
         For draws of low rank D. A single outcome's coefficients are then held only after a
-        unit move in each direction, and if they are `fully_linear` so are their CDFs.
+        unit move in each direction. So is its treated CDF if it will be packed, and if the draws
+        are `fully_linear` its counterfactual.
     second_order_terms
         For linear draws, each outcome's (K, B) term or None.
     placebo, mean_errors

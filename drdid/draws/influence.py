@@ -27,7 +27,7 @@ from drdid.solver.tally import at_or_below
 
 
 class Linearised(NamedTuple):
-    """One outcome under the multipliers. Shapes are those of a `Fit`.
+    """One outcome's counterfactual under the multipliers. Shapes are those of a `Fit`.
 
     The two changes have a column for each of the perturbations' draws or directions, and the
     offset's has a row for each of the model's `aligned` thresholds.
@@ -35,7 +35,6 @@ class Linearised(NamedTuple):
 
     coefficient_change: Floats
     offset_change: Floats
-    treated: Floats
     counterfactual: Floats
     row_means: Floats
 
@@ -48,7 +47,7 @@ def linearise(
     multipliers: Multipliers,
     to_draws: Floats | None,
 ) -> Linearised:
-    """Both CDFs and the row means under the `multipliers`, and the changes behind them.
+    """The counterfactual and the row means under the `multipliers`, and the changes behind them.
 
     The cells' own and fitted CDFs are linearised. Carrying rows is not smooth, so it is done
     again in each draw. `to_draws` mixes the `perturbations` into the multipliers, if they differ.
@@ -85,7 +84,6 @@ def linearise(
     return Linearised(
         coefficient_change=change.transpose(1, 0, 2),
         offset_change=_offset_change(model, estimate, change, cdf, perturbations),
-        treated=drawn.cdfs[model.table.target],
         counterfactual=cdf,
         row_means=row_means(model, drawn),
     )
@@ -94,14 +92,12 @@ def linearise(
 def _observed(model: Model, multipliers: Multipliers, float32: bool) -> Observed:
     """The cells' own rows under the multipliers.
 
-    The controls' CDFs are drawn only if rows are carried along their ranks.
+    The controls' CDFs are drawn only if rows are carried along their ranks, and the target's never.
     """
     outcomes, table = model.data.by_cell, model.table
-    treated = table.target, *(move.treated for move in table.moves)
+    needed = table.untreated if model.by_rank.size else [move.treated for move in table.moves]
     cdfs = [
-        cell_changes.drawn_cdf(multipliers, outcome, float32)
-        if cell in treated or model.by_rank.size
-        else outcome.cdf
+        cell_changes.drawn_cdf(multipliers, outcome, float32) if cell in needed else outcome.cdf
         for cell, outcome in enumerate(outcomes)
     ]
     totals = np.array([cell_changes.drawn_total(multipliers, y.cell) for y in outcomes])

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from drdid.arrays import Floats
-from drdid.draws.cell_changes import drawn_total
+from drdid.draws.cell_changes import drawn_cdf, drawn_total
 from drdid.draws.fits import DrawnFits, without_nuisance
 from drdid.draws.influence import Linearised, linearise
 from drdid.draws.multipliers import Directions, Multipliers, one_by_one
@@ -38,14 +38,17 @@ def linearised(
     prior_draws: Floats | None = None,
     directions: Directions | None = None,
     *,
-    fully_linear: bool = False,
+    packed: bool = False,
 ) -> DrawnFits:
     """A comparison's estimate plus its first-order change under each draw of the multipliers.
 
     Given `directions`, the algebra is done once for each of them and not for each draw. If
-    `fully_linear`, the carrying of the tails is taken as linear too.
+    it is to be `packed`, a single outcome's treated CDF is then left by direction. So is a nearly
+    linear counterfactual, for which the carrying of the tails is taken as linear too.
     """
     comparison, estimate = estimator.comparison, estimator.estimate
+    by_direction = packed and directions is not None
+    fully_linear = by_direction and all(data.is_nearly_linear for data in comparison.outcomes)
     along, to_draws = multipliers, None
     if directions is not None:
         along, to_draws = one_by_one(multipliers, directions), directions.to_draws
@@ -73,8 +76,12 @@ def linearised(
         else second_order_term(model, fit.coefficients, change.coefficient_change, to_draws)
         for model, fit, change in zip(estimator.models, estimate.outcomes, changes, strict=True)
     )
+    treated = [
+        drawn_cdf(along if by_direction else multipliers, data.target, float32)
+        for data in comparison.outcomes
+    ]
     return DrawnFits(
-        outcomes=tuple(map(_outcome, changes, estimate.outcomes, estimator.models)),
+        outcomes=tuple(map(_outcome, treated, changes, estimate.outcomes, estimator.models)),
         pairs=tuple(map(_pair, pair_changes, estimate.pairs)),
         size=drawn_total(multipliers, comparison.target),
         directions=directions,
@@ -83,11 +90,11 @@ def linearised(
     )
 
 
-def _outcome(drawn: Linearised, estimate: Fit, model: Model) -> Fit:
+def _outcome(treated: Floats, drawn: Linearised, estimate: Fit, model: Model) -> Fit:
     change = drawn.coefficient_change
     fit = Fit(
         coefficients=np.add(change, estimate.coefficients.astype(change.dtype), out=change),
-        treated=drawn.treated,
+        treated=treated,
         counterfactual=drawn.counterfactual,
         offset=estimate.offset,
         status=np.full(estimate.status.shape, CONVERGED),

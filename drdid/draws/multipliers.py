@@ -100,6 +100,11 @@ class Multipliers:
         return self.normal.take(order, axis=1)
 
     @cached_property
+    def in_double(self) -> Floats:
+        """`normal`, for products with doubles, each of which would convert it again."""
+        return self.normal.astype(float, copy=False)
+
+    @cached_property
     def with_prior(self) -> Floats:
         """The rows of `normal` and then of `prior`, which linear draws follow."""
         return np.vstack([self.normal, self.prior], dtype=np.float32)

@@ -179,11 +179,8 @@ class _Job(Generic[T]):
         if estimator.pair_models:  # Their algebra is by draw; the directions serve for packing.
             draws = linearised(estimator, multipliers, multipliers.prior)
             return replace(draws, directions=directions)
-        (data,) = estimator.comparison.outcomes
-        fully_linear = data.is_nearly_linear and self.plan.packed and directions is not None
-        return linearised(
-            estimator, multipliers, multipliers.prior, directions, fully_linear=fully_linear
-        )
+        packed = self.plan.packed
+        return linearised(estimator, multipliers, multipliers.prior, directions, packed=packed)
 
     def _placebo_draws(self, estimator: Estimator) -> DrawnFits:
         assert self.multipliers is not None

@@ -2,12 +2,13 @@
 
 With few clusters, draws are nearly linear in a few normal directions that all comparisons share.
 The loadings on those, and what they leave, are rounded to a step that is tiny beside the draws'
-own spread. Estimates are never rounded.
+own spread, and beside the effect's. Estimates are never rounded.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -22,9 +23,11 @@ STEPS = 32
 _FINER = 16
 # A step need not be exact, so it has few enough digits to compress.
 _STEP_BITS = 8
-_LARGEST, _BYTE = np.iinfo(np.int16).max, np.iinfo(np.int8).max
+_LARGEST = np.iinfo(np.int16).max
 # Draws of a CDF that move by less than this do not move.
 _ROUNDING = 1e-13
+# An effect's spread counts as at least this share of its CDFs', and is read at these ranks.
+_LEAST_SHARE, _RANKS = 2.0**-10, np.linspace(0.1, 0.9, 5)
 
 
 @dataclass(frozen=True)
@@ -61,12 +64,14 @@ class Packed:
         if not (self.used.size or self.uneven.size):
             return None
         step = self.step.astype(precision)
-        errors = self.directions[self.used].T @ (self.loadings * (step / _FINER))
+        errors = self.directions[self.used].T @ (self.loadings.astype(precision) * (step / _FINER))
         errors[:, self.uneven] += self.rest.T * step[self.uneven]
         return np.asarray(errors)
 
 
 Stored: TypeAlias = Floats | Packed | Jumps
+# From m thresholds to a CDF's (m, B) errors there.
+DrawnErrors: TypeAlias = Callable[[Ints], Floats]
 
 
 def drawn_errors(draws: Stored, precision: Precision) -> Floats | None:
@@ -90,15 +95,13 @@ def unpacked(draws: Stored) -> Floats:
 
 
 class Packer:
-    """Packs the draws of one comparison, which follow some `directions`."""
+    """Packs the draws of one comparison, which follow some `directions`, or none.
 
-    def __init__(self, directions: Directions) -> None:
-        self._directions = directions
+    Its steps are shortened to the comparison's `uncancelled_share`.
+    """
 
-    @classmethod
-    def plain(cls, n_draws: int) -> "Packer":
-        """One for draws that follow no directions."""
-        return cls(_no_directions(n_draws))
+    def __init__(self, directions: Directions | None, n_draws: int, share: float = 1.0) -> None:
+        self._directions, self._share = directions or _no_directions(n_draws), share
 
     def along(self, estimate: Floats, moved: Floats) -> Packed:
         """Pack an (m,) estimate and its (m, D) values after a unit move in the first directions."""
@@ -106,8 +109,9 @@ class Packer:
         if np.abs(changes).max() < _ROUNDING:
             return self.fixed(estimate)
         # With no rest to keep small, steps can be longer: a standard error is then off by 0.2%.
-        step = rounded(np.sqrt(np.einsum("dm,dm->m", changes, changes)) * (4 / STEPS), _STEP_BITS)
-        loadings = np.rint(changes * (_FINER / np.maximum(step, 1e-30))).astype(np.int16)
+        spread = np.sqrt(np.einsum("dm,dm->m", changes, changes))
+        step = rounded(spread * (4 * self._share / STEPS), _STEP_BITS)
+        loadings = _whole(changes * (_FINER / np.maximum(step, 1e-30)), np.int16)
         used = self._directions.used[: len(changes)]
         return Packed(estimate, step, normal, used, loadings, *_no_rest(normal.shape[1]))
 
@@ -122,7 +126,7 @@ class Packer:
 
         They are small corrections, so twice the `step` of what they correct serves.
         """
-        return Packer.plain(terms.shape[1])(np.zeros(len(terms)), terms, 2 * STEPS * step)
+        return Packer(None, terms.shape[1])(np.zeros(len(terms)), terms, 2 * STEPS * step)
 
     def __call__(self, estimate: Floats, draws: Floats, spread: Floats | None = None) -> Packed:
         """Pack a (...) estimate and its (m, B) draws, in steps of their own or a given `spread`."""
@@ -132,16 +136,35 @@ class Packer:
             return self.fixed(estimate)
         if spread is None:
             spread = np.sqrt(np.einsum("mb,mb->m", steps, steps) / steps.shape[1])
-        step = rounded(np.maximum(spread / STEPS, largest * (2 * _FINER / _LARGEST)), _STEP_BITS)
+        step = np.maximum(spread / STEPS, largest * (2 * _FINER / _LARGEST))
+        step = rounded(step * self._share, _STEP_BITS)
         steps *= (1 / np.maximum(step, 1e-30))[:, None]
-        loadings = np.rint(directions.least_squares @ steps.T * _FINER).clip(-_LARGEST, _LARGEST)
+        loadings = np.rint(directions.least_squares @ steps.T * _FINER)
         steps -= (loadings.T / _FINER) @ directions.normal[directions.used]
         # The loadings' own rounding leaves a step here and there, which is not worth a row.
-        left = np.abs(steps).max(axis=1)
-        (uneven,) = (left > 1).nonzero()
-        rest = np.rint(steps[uneven]).astype(np.int8 if left.max() < _BYTE else np.int16)
-        parts = directions.normal, directions.used, loadings.astype(np.int16), uneven, rest
-        return Packed(estimate, step, *parts)
+        (uneven,) = (np.abs(steps).max(axis=1) > 1).nonzero()
+        parts = _whole(loadings, np.int16), uneven, _whole(steps[uneven], np.int8)
+        return Packed(estimate, step, directions.normal, directions.used, *parts)
+
+
+def _whole(values: Floats, shortest: type[np.integer[Any]]) -> Ints:
+    """Rounded, in the `shortest` type or any longer one that they need."""
+    values = np.rint(values)
+    needed = np.min_scalar_type(-1 - int(np.abs(values).max(initial=0)))
+    return values.astype(np.promote_types(needed, shortest))
+
+
+def uncancelled_share(estimates: Sequence[Floats], errors: Sequence[DrawnErrors]) -> float:
+    """The spread of an effect over that of its two CDFs, at most 1, from their (K,) `estimates`.
+
+    In a panel whose clusters differ in level, both move together by many times the effect's error.
+    They do so at one threshold or, under a large effect, at one rank.
+    """
+    own, other = (np.minimum(np.sort(cdf).searchsorted(_RANKS), len(cdf) - 1) for cdf in estimates)
+    treated = np.tile(errors[0](own), (2, 1))
+    counterfactual = errors[1](np.concatenate([own, other]))
+    squares = np.square([treated - counterfactual, treated]).reshape(2, 2, -1).sum(axis=2)
+    return float(np.sqrt((squares[0] + 1e-300) / (squares[1] + 1e-300)).min().clip(_LEAST_SHARE, 1))
 
 
 @shared
@@ -168,8 +191,8 @@ def rounded(values: Floats, bits: int) -> Floats:
     return patterns.view(np.float32)
 
 
-def coarse(draws: Floats, *, of_weight: bool = False) -> Floats:
-    """(1 + B,) numbers, with the draws rounded to about a step. The zero bits compress.
+def coarse(draws: Floats, share: float = 1.0, *, of_weight: bool = False) -> Floats:
+    """(1 + B,) numbers, with the draws rounded to a `share` of a step. The zero bits compress.
 
     Draws `of_weight` enter ratios, so they keep that many digits however small they are.
     """
@@ -178,7 +201,7 @@ def coarse(draws: Floats, *, of_weight: bool = False) -> Floats:
     errors = draws[1:] - draws[0]
     if not (spread := math.sqrt(errors.dot(errors) / len(errors))) > 1e-9 * abs(draws[0]):
         return draws
-    step: Floats | float = 2.0 ** math.floor(math.log2(spread / STEPS))
+    step: Floats | float = 2.0 ** math.floor(math.log2(share * spread / STEPS))
     if of_weight:
         step = np.ldexp(step, np.frexp(draws)[1] - math.frexp(draws[0])[1])
     result = np.rint(draws / step) * step

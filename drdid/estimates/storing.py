@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 
 import numpy as np
 
-from drdid.arrays import Floats
+from drdid.arrays import Floats, Ints
 from drdid.caching import cached_property
 from drdid.cell_table import Side, Trend
 from drdid.draws.fits import DrawnFits, FittedComparison, mixed
@@ -19,9 +20,10 @@ from drdid.estimates.comparison import (
     RowMeans,
 )
 from drdid.estimates.jumps import Jumps
-from drdid.estimates.packing import Packed, Packer, Stored, coarse
+from drdid.estimates.packing import Packed, Packer, Stored, coarse, uncancelled_share
 from drdid.mass_points import may_hold_a_quantile
 from drdid.solver.comparison import Estimator
+from drdid.solver.marginal import Fit
 from drdid.solver.shape import BinSample
 from drdid.solver.weights import cumulate
 from drdid.study import Comparison, OutcomeData
@@ -96,8 +98,32 @@ class _Store:
     def _packer(self) -> Packer | None:
         if not self.packed or self.draws is None:
             return None
-        directions = self.draws.directions
-        return Packer(directions) if directions else Packer.plain(len(self.draws.size))
+        return Packer(self.draws.directions, len(self.draws.size), self._share)
+
+    @cached_property
+    def _share(self) -> float:
+        """The least `uncancelled_share` of any outcome."""
+        if (
+            self.draws is None
+            or self._is_reference
+            or not self.draws.outcomes[0].treated.strides[1]
+        ):
+            return 1.0
+        n_draws, to_draws = len(self.draws.size), self.draws.to_draws
+
+        def errors(estimate: Floats, drawn: Floats, at: Ints) -> Floats:
+            return mixed(drawn[at] - estimate[at], to_draws if drawn.shape[1] < n_draws else None)
+
+        def share(estimate: Fit, drawn: Fit) -> float:
+            sides = (
+                (estimate.treated, drawn.treated),
+                (estimate.counterfactual, drawn.counterfactual),
+            )
+            return uncancelled_share(
+                [cdf[:, 0] for cdf, _ in sides], [partial(errors, *s) for s in sides]
+            )
+
+        return min(map(share, self.estimator.estimate.outcomes, self.draws.outcomes))
 
     @property
     def _is_reference(self) -> bool:
@@ -127,13 +153,13 @@ class _Store:
         estimate, draws = columns[0].reshape(shape), columns[1]
         if not draws.strides[1]:  # One column, repeated: a distribution that is taken as it is.
             return self._packer.fixed(estimate)
-        if self.draws.fully_linear:
+        if draws.shape[1] < len(self.draws.size):  # There is a column for each direction.
             return self._packer.along(estimate, draws)
         jumps = Jumps.of(estimate, draws) if self._suits_jumps(shape) else None
         return jumps or self._packer(estimate, draws)
 
     def _coarse(self, draws: Floats) -> Floats:
-        return coarse(draws) if self.packed else draws
+        return coarse(draws, self._share) if self.packed else draws
 
     def _mean_errors(self, at: int) -> Floats | None:
         errors = self.draws.mean_errors if self.draws else ()

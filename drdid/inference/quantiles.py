@@ -166,8 +166,9 @@ class QuantileEffect:
         around = self._window(odds, lattice)
         in_a_window = around.any(axis=0)
         estimate = self._effects_at(lattice, slice(1))[0]
-        local = estimate - self._window(lattice, lattice) @ estimate
-        smooth = self._effects_at(lattice[in_a_window], slice(None)) @ around[:, in_a_window].T
+        used, around = lattice[in_a_window], around[:, in_a_window]
+        local = estimate[in_a_window] - self._window(used, lattice) @ estimate
+        smooth = self._effects_at(used, slice(None)) @ around.T
         rough = self.draws[1:] - smooth[1:]
         drawn = self.contrast.drawn_roughness * spread(rough) ** 2
         rough = standardise(rough) * np.sqrt((around @ local**2 + drawn) / 2)

@@ -74,7 +74,7 @@ def combine(model: Model, observed: Observed, predicted: Mapping[int, Floats]) -
         # The tails are not rescaled to meet the core. The gap is mostly a row or two that
         # crossed the edge, and spreading it over a whole tail would add noise to the mean.
         (lower, upper), by_rank = model.outer_positions, model.by_rank
-        cdf = np.empty(observed.cdfs[model.table.target].shape) if cdf is None else cdf.copy()
+        cdf = np.empty(observed.cdfs[moves[0].treated].shape) if cdf is None else cdf.copy()
         first, last = len(lower), len(cdf) - 1 - len(upper)
         if by_rank.size:
             at = slice(first, last) if len(by_rank) == last - first else by_rank

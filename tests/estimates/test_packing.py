@@ -42,7 +42,9 @@ def test_packing_errs_by_half_a_step_at_most(seed):
     directions, estimate = rng.normal(size=(9, 200)).astype(np.float32), rng.random(6)
     deviations = rng.normal(size=(6, 4)) @ directions[:4] * 10.0 ** rng.integers(-6, 3, (6, 1))
     deviations[0], deviations[1] = 0.0, deviations[1].clip(0)
-    packed = Packer(Directions(directions, np.arange(4)))(estimate, estimate[:, None] + deviations)
+    packed = Packer(Directions(directions, np.arange(4)), 200)(
+        estimate, estimate[:, None] + deviations
+    )
     error = np.abs(unpacked(packed)[1:] - estimate - deviations.T).max(axis=0)
     assert packed.uneven.tolist() == [1] and (unpacked(packed)[0] == estimate).all()
     assert (error <= np.abs(deviations).max(axis=1) / STEPS / 2).all()
