@@ -1,4 +1,4 @@
-"""How far single precision, and the samples of large cells, move a fit from the exact one.
+"""How far single precision, sampled rows and rounded draws move a fit from the exact one.
 
 python benchmarks/precision.py
 """
@@ -12,6 +12,7 @@ from national import DESIGN, national
 from simulation import show
 
 from drdid import drdid
+from drdid.estimates import packing
 from drdid.solver import precision
 
 # The tolerances were chosen on others.
@@ -22,6 +23,7 @@ FORMULAS = {
     "Heavy-tailed": "skewed ~ heavy + x",
     "Rare": "lifted ~ rare + x",
     "Unlike between states, with a growing slope": "drifting ~ unlike + race",
+    "Ordinary, with states far apart": "apart ~ x + sex",
 }
 
 
@@ -32,6 +34,7 @@ def survey(seed):
         heavy=rng.lognormal(0, 1.5, len(data)),
         rare=1 * (rng.random(len(data)) < 0.002),
         unlike=data.x * (1 + 0.3 * np.abs(of_state)) + of_state + 0.7 * (data.cohort > 0),
+        apart=data.y + 0.5 * of_state,
         strong=data.y + 0.8 * data.x,
         skewed=lambda d: d.y + 0.1 * d.heavy,
         lifted=lambda d: d.y + 0.9 * d.rare,
@@ -41,7 +44,10 @@ def survey(seed):
 
 def largest_errors(formula, data):
     fast = drdid(formula, data, **DESIGN)
-    with mock.patch.object(precision, "_MOST_EXACT_WORK", np.inf):
+    with (
+        mock.patch.object(precision, "_MOST_EXACT_WORK", np.inf),
+        mock.patch.object(packing, "STEPS", 64 * packing.STEPS),
+    ):
         exact = drdid(formula, data, **DESIGN)
     tables = {
         "tidy": lambda fit: fit.tidy(by="event"),

@@ -64,6 +64,19 @@ def states(rows=12_000, n_states=24, years=5, cohorts=(3, 4, 5), seed=0):
     return data.assign(z=noise[1] - 0.5 * noise[0])
 
 
+def lasting_differences(people, noise, effect=0.0, years=4, n_states=24):
+    """A panel in which states and people differ for good, and hardly change. Half are treated."""
+    rng = np.random.default_rng(0)
+    state, x = rng.integers(n_states, size=people), rng.normal(size=people)
+    level = rng.normal(size=n_states)[state] + 0.5 * x + rng.normal(size=people)
+    person, year = np.divmod(np.arange(people * years), years)
+    cohort = np.where(state % 2, 3 + state // 2 % 2, 0)[person]
+    y = level[person] + noise * rng.normal(size=len(person))
+    y += effect * ((cohort > 0) & (year + 1 >= cohort))
+    columns = {"state": state[person], "year": year + 1, "cohort": cohort, "x": x[person], "y": y}
+    return pd.DataFrame(columns)
+
+
 def point(formula, data, design=PANEL, **options):
     return drdid(formula, data, **(design | {"draws": 0} | options))
 

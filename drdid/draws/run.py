@@ -159,7 +159,13 @@ class _Job(Generic[T]):
     def _estimate(self, comparison: Comparison) -> tuple[Estimator, Notes]:
         notes, comparison = Notes().within(comparison.place), comparison.working_copy()
         estimator = estimate(
-            comparison, self.grids, self.options, notes, self.expansions, float32=self.plan.float32
+            comparison,
+            self.grids,
+            self.options,
+            notes,
+            self.expansions,
+            float32=self.plan.float32,
+            hessian_tolerance=self.plan.hessian_tolerance,
         )
         return estimator, notes
 

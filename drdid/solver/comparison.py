@@ -91,6 +91,7 @@ def estimate(
     expansions: Sequence[Expansions] = (),
     *,
     float32: bool = False,
+    hessian_tolerance: float = 1.0,
 ) -> Estimator:
     """Plan a comparison's models and fit them with every draw weight equal to one.
 
@@ -102,7 +103,9 @@ def estimate(
         refined.append(fine)
         model = make_model(data, grid, options, notes, joint=len(grids) > 1, ridge=ridge)
         if (is_float32 := float32 and data.index.has_covariates) or fine:
-            model = replace(model, refined=fine, float32=is_float32)
+            model = replace(
+                model, refined=fine, float32=is_float32, hessian_tolerance=hessian_tolerance
+            )
         if options.method == "cic":
             changes = ChangesInChanges(data, grid.thresholds)
             outcome = _fit_changes(changes, model, model.weights)

@@ -200,4 +200,5 @@ class Turned:
         if (large := self.expansions.of(outcome).large) is None:
             return self.expansions.small_cell(outcome)
         rows, scale = self.expansions.rows(outcome), self.model.weights[0].scale[0]
-        return LargeCell(rows, large, scale, is_by_cluster=_is_by_cluster(outcome))
+        tolerance = self.model.hessian_tolerance
+        return LargeCell(rows, large, scale, tolerance, is_by_cluster=_is_by_cluster(outcome))

@@ -111,13 +111,21 @@ class Sampled(NamedTuple):
 class LargeCell:
     """The sums of one such cell in one fit, whose weights have mean one if times `scale`.
 
-    At each threshold a sum is reckoned from the last point at which all the rows gave it.
+    At each threshold a sum is reckoned from the last point at which all the rows gave it. The
+    `tolerance` is the model's `hessian_tolerance`.
     """
 
     def __init__(
-        self, rows: ClusteredRows, expanded: Sampled, scale: float, *, is_by_cluster: bool
+        self,
+        rows: ClusteredRows,
+        expanded: Sampled,
+        scale: float,
+        tolerance: float,
+        *,
+        is_by_cluster: bool,
     ) -> None:
         self._rows, self._scale, self.is_by_cluster = rows, scale, is_by_cluster
+        self._curvature_error = tolerance * _CURVATURE_ERROR
         self._sample, self._expanded, self._unexplained = expanded
         self._slopes, self._fitted = self._expanded.slopes.copy(), self._expanded.fitted.copy()
         self._curvature = self._expanded.curvatures.sum(axis=0, dtype=float)
@@ -155,7 +163,7 @@ class LargeCell:
 
         information = diagonal(curvature) * self._unexplained[:, at]
         curvature_error = sample.std_error(diagonal(sample.products), change)
-        is_curvature_precise = (curvature_error < _CURVATURE_ERROR * information).all(axis=0)
+        is_curvature_precise = (curvature_error < self._curvature_error * information).all(axis=0)
         is_curvature_precise &= sample.sees(density, curvature)
         is_gradient_precise = self._is_within(_GRADIENT_ERROR, remainder, information)
         return fitted, curvature, ~is_gradient_precise, ~is_curvature_precise

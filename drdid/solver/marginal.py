@@ -178,7 +178,11 @@ def _fit_core(
         initial = from_knots(model, derivatives, start)
     if model.float32:
         solved = nearly_maximise(
-            derivatives, initial, model.index.max_index_change, model.diagonal, keeps_hessian=True
+            derivatives,
+            initial,
+            model.index.max_index_change,
+            model.diagonal,
+            model.hessian_tolerance,
         )
     else:
         solved = maximise(

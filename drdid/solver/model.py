@@ -66,8 +66,8 @@ class Model:
         Whether the mean is that of least squares, as it is for an identity link left unsorted.
     refined
         The counterfactual from the fit at every value, if there was one: its CDF and its sample.
-    float32
-        Whether sums over rows are taken in single precision; see `precision`.
+    float32, hessian_tolerance
+        Whether sums over rows are taken in single precision, and how exactly; see `precision`.
     """
 
     data: OutcomeData
@@ -82,6 +82,7 @@ class Model:
     plain_mean: bool = False
     refined: tuple[Floats, BinSample] | None = None
     float32: bool = False
+    hessian_tolerance: float = 1.0
 
     @property
     def precision(self) -> Precision:

@@ -95,16 +95,15 @@ def nearly_maximise(
     start: Floats,
     max_index_change: Floats,
     diagonal: Diagonal = Diagonal(),
-    *,
-    keeps_hessian: bool = False,
+    hessian_tolerance: float | None = None,
 ) -> tuple[Floats, Ints]:
     """As `maximise`, but in single precision, to within a small fraction of a standard error.
 
     The objective must be a log-likelihood whose weights have mean one. Problems that single
-    precision does not solve start again in double. The caller says if it `keeps_hessian`, that of
-    the last step.
+    precision does not solve start again in double. A caller that keeps the last step's Hessian
+    gives a `hessian_tolerance`; see `precision`.
     """
-    longest_last = _HESSIAN_LENGTH if keeps_hessian else _NEAR_LENGTH
+    longest_last = hessian_tolerance * _HESSIAN_LENGTH if hessian_tolerance else _NEAR_LENGTH
     newton = _Newton(derivatives, max_index_change, diagonal, longest_last)
     point, status = start.copy(), np.full(start.shape[1], FAILED)
     for ended in newton.iterate(point, np.arange(len(status)), Need.FLOAT32, None):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import STATES, states
+from helpers import STATES, lasting_differences, states
 
 from drdid import datasets, drdid
 from drdid.draws import plan
@@ -71,6 +71,35 @@ def test_packing_leaves_the_errors_of_cohorts_of_one_unit_alone(monkeypatch):
     monkeypatch.setattr(plan, "_MOST_UNPACKED", 0)
     packed = drdid("y ~ 1", data, **options).tidy(by="cell")
     np.testing.assert_allclose(packed.std_error, whole.std_error, rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("people", "effect", "options"),
+    [
+        (20_000, 0.0, {}),
+        (20_000, 0.7, {}),
+        (2_000, 0.0, {"inference": "bayesian"}),
+        (4_000, 0.7, {"link": "identity", "rearrange": False}),
+    ],
+)
+def test_packing_keeps_an_error_far_below_the_two_cdfs_own(people, effect, options, monkeypatch):
+    def errors(most_unpacked):
+        monkeypatch.setattr(plan, "_MOST_UNPACKED", most_unpacked)
+        fit = drdid("y ~ 1", data, **STATES | {"draws": 500, "thresholds": 50} | options)
+        return fit.tidy(by="event").std_error
+
+    data = lasting_differences(people, noise=0.02, effect=effect)
+    np.testing.assert_allclose(errors(0), errors(np.inf), rtol=0.02)
+
+
+@pytest.mark.parametrize("share", [1.0, 0.01, 2.0**-10])
+def test_finer_steps_take_longer_integers(share):
+    rng = np.random.default_rng(0)
+    directions = Directions(rng.normal(size=(4, 200)).astype(np.float32), np.arange(4))
+    draws = rng.normal(size=(6, 4)) @ directions.to_draws + 0.3 * rng.normal(size=(6, 200))
+    packed = Packer(directions, 200, share)(np.zeros(6), draws)
+    error = np.abs(unpacked(packed)[1:] - draws.T).max(axis=0)
+    assert (error <= share * draws.std(axis=1) / STEPS).all()
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -23,7 +23,7 @@ def round_trip(values):
 
 
 @pytest.mark.parametrize("key", ["folded", "differenced", "plain"])
-@pytest.mark.parametrize("kind", [np.int8, np.int16, np.int64, np.uint8])
+@pytest.mark.parametrize("kind", [np.int8, np.int16, np.int32, np.int64, np.uint8])
 def test_integers_survive_at_their_extremes(key, kind):
     least, most = np.iinfo(kind).min, np.iinfo(kind).max
     noise = np.random.default_rng(0).integers(least, most, (90, 100), kind, endpoint=True)

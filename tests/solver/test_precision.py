@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import STATES, assert_same, states
+from helpers import STATES, assert_same, lasting_differences, states
 from scipy import special
 
 from drdid import drdid
@@ -163,6 +163,15 @@ def test_a_rare_covariates_score_stays_with_the_clusters_that_have_it(monkeypatc
     data = data.assign(rare=1 * rare, lifted=data.y + 5 * rare)
     fast, exact = coefficient_errors("lifted ~ rare + x", data, monkeypatch)
     np.testing.assert_allclose(fast, exact, rtol=0.01)
+
+
+def test_lasting_differences_between_clusters_still_cancel(monkeypatch):
+    def errors(most_exact_work):
+        monkeypatch.setattr(precision, "_MOST_EXACT_WORK", most_exact_work)
+        return drdid("y ~ x", data, **STATES | {"draws": 120}).dte(by="cell").std_error
+
+    data = lasting_differences(9_000, noise=0.03)
+    np.testing.assert_allclose(errors(0), errors(np.inf), rtol=0.02)
 
 
 def test_the_upper_tail_keeps_its_digits(monkeypatch):
