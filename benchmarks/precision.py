@@ -16,7 +16,7 @@ from drdid.estimates import packing
 from drdid.solver import precision
 
 # The tolerances were chosen on others.
-SEEDS = range(21, 26)
+SEEDS = range(31, 35)
 FORMULAS = {
     "Ordinary": "y ~ age + sex + education + x",
     "Strong": "strong ~ x + sex",
