@@ -270,7 +270,7 @@ def drdid(
             plan = make_plan(study, options, roles, notes)
             check_clusters(study, options, plan, roles, notes)
             check_core(study, options, notes)
-        store = partial(store_estimate, packed=plan.packed)
+        store = partial(store_estimate, packed=plan.packed, step_share=plan.step_share)
         estimates = run(study, options, plan, entropy, workers, notes, store)
         options = replace(options, inference=plan.inference) if draws else options
         record = assemble(sample, wanted, study, estimates, options, notes)

@@ -19,6 +19,8 @@ _LONG_WORK = 300_000_000
 MOST_TREATED = 10
 # Draws of one side's CDFs that take over 8 MB are worth packing.
 _MOST_UNPACKED = 1_000_000
+# The shocks to clusters cancel between their subgroups, which leaves the rounding more to spoil.
+_SUBGROUP_STEP = 0.25
 _ASSUMES = "assumes that treated clusters have shocks as large as those of controls of their size."
 
 
@@ -27,15 +29,17 @@ class Plan:
     """`inference` is "none", "bayesian", "empirical", "multiplier" or "placebo".
 
     `block` counts the draws that are refitted together, and `long` says that refitting them all
-    takes some seconds. Draws are `packed` if they would otherwise be large. `placebo_fallback`
-    holds the names of the comparisons that get placebo draws as well. Sums over rows are in single
-    precision if `float32`, and then Hessians have a `hessian_tolerance`; see `precision`.
+    takes some seconds. Draws are `packed` if they would otherwise be large, in at most a
+    `step_share` of the usual steps. `placebo_fallback` holds the names of the comparisons that get
+    placebo draws as well. Sums over rows are in single precision if `float32`, and then Hessians
+    have a `hessian_tolerance`; see `precision`.
     """
 
     inference: str
     block: int
     long: bool
     packed: bool
+    step_share: float
     placebo_fallback: frozenset[tuple[int, ...]]
     float32: bool
     hessian_tolerance: float
@@ -69,10 +73,12 @@ def make_plan(study: Study, options: Options, roles: Roles, notes: Notes) -> Pla
     numbers = len(work) * options.draws * sum(len(grid.thresholds) for grid in study.grids)
     fallback = frozenset() if inference in ("none", "placebo") else _placebo_fallback(study, notes)
     packed = numbers > _MOST_UNPACKED and len(work) > 1
+    share_clusters = any(c.subgroup != c.stratum for c in study.comparisons)
+    step_share = _SUBGROUP_STEP if share_clusters else 1.0
     float32 = inference not in ("bayesian", "empirical") and in_single_precision(study, options)
     tolerance = hessian_tolerance(study) if float32 else 1.0
     long = sum(work) * options.draws > _LONG_WORK
-    return Plan(inference, max(block, 1), long, packed, fallback, float32, tolerance)
+    return Plan(inference, max(block, 1), long, packed, step_share, fallback, float32, tolerance)
 
 
 def _treated_clusters(comparisons: Sequence[Comparison]) -> int:

@@ -97,7 +97,7 @@ def unpacked(draws: Stored) -> Floats:
 class Packer:
     """Packs the draws of one comparison, which follow some `directions`, or none.
 
-    Its steps are shortened to the comparison's `uncancelled_share`.
+    Its steps are a `share` of the usual ones; see `uncancelled_share`.
     """
 
     def __init__(self, directions: Directions | None, n_draws: int, share: float = 1.0) -> None:

@@ -29,12 +29,16 @@ from drdid.solver.weights import cumulate
 from drdid.study import Comparison, OutcomeData
 
 
-def store_estimate(fitted: FittedComparison, *, packed: bool) -> ComparisonEstimate:
-    """The comparison's part of a result. In a large study its draws are `packed`."""
-    stored = _Store(fitted.estimator, fitted.draws, packed).comparison()
+def store_estimate(
+    fitted: FittedComparison, *, packed: bool, step_share: float
+) -> ComparisonEstimate:
+    """The comparison's part of a result. In a large study its draws are `packed`; see `Plan`."""
+    stored = _Store(fitted.estimator, fitted.draws, packed, step_share).comparison()
     if fitted.placebo_fallback is None:
         return stored
-    fallback = _Store(fitted.estimator, fitted.placebo_fallback, packed).with_own_draws(stored)
+    fallback = _Store(fitted.estimator, fitted.placebo_fallback, packed, step_share).with_own_draws(
+        stored
+    )
     return replace(stored, placebo_fallback=fallback)
 
 
@@ -43,6 +47,7 @@ class _Store:
     estimator: Estimator
     draws: DrawnFits | None
     packed: bool
+    step_share: float
 
     def comparison(self) -> ComparisonEstimate:
         comparison, estimate = self.estimator.comparison, self.estimator.estimate
@@ -102,13 +107,13 @@ class _Store:
 
     @cached_property
     def _share(self) -> float:
-        """The least `uncancelled_share` of any outcome."""
+        """Of the usual steps: the study's, or the least `uncancelled_share` of any outcome."""
         if (
             self.draws is None
             or self._is_reference
             or not self.draws.outcomes[0].treated.strides[1]
         ):
-            return 1.0
+            return self.step_share
         n_draws, to_draws = len(self.draws.size), self.draws.to_draws
 
         def errors(estimate: Floats, drawn: Floats, at: Ints) -> Floats:
@@ -123,7 +128,9 @@ class _Store:
                 [cdf[:, 0] for cdf, _ in sides], [partial(errors, *s) for s in sides]
             )
 
-        return min(map(share, self.estimator.estimate.outcomes, self.draws.outcomes))
+        return min(
+            self.step_share, *map(share, self.estimator.estimate.outcomes, self.draws.outcomes)
+        )
 
     @property
     def _is_reference(self) -> bool:

@@ -92,6 +92,18 @@ def test_packing_keeps_an_error_far_below_the_two_cdfs_own(people, effect, optio
     np.testing.assert_allclose(errors(0), errors(np.inf), rtol=0.02)
 
 
+def test_packing_keeps_the_error_of_a_difference_between_subgroups(monkeypatch):
+    def error(most_unpacked):
+        monkeypatch.setattr(plan, "_MOST_UNPACKED", most_unpacked)
+        options = {"draws": 500, "thresholds": 50, "inference": "placebo", "subgroup": "half"}
+        return drdid("y ~ 1", data, **STATES | options).compare(1, 0, by="event").std_error
+
+    data = lasting_differences(40_000, noise=0.1)
+    shocks = np.random.default_rng(0).normal(0, 0.5, (24, 5))[data.state, data.year]
+    data = data.assign(y=data.y + shocks, half=data.index // 4 % 2)
+    np.testing.assert_allclose(error(0), error(np.inf), rtol=0.02)
+
+
 @pytest.mark.parametrize("share", [1.0, 0.01, 2.0**-10])
 def test_finer_steps_take_longer_integers(share):
     rng = np.random.default_rng(0)
