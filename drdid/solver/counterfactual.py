@@ -217,8 +217,8 @@ def bin_sample(model: Model) -> BinSample:
     for cells in (move.after, move.before):
         if filled.all():
             break
-        # Where most bins are empty, the controls' values in all of them serve other cohorts too.
-        bins = tuple((~filled).nonzero()[0].tolist()) if 2 * filled.sum() > len(filled) else None
+        # One cell's values in all the bins serve other cohorts too. A mixture seldom recurs.
+        bins = tuple((~filled).nonzero()[0].tolist()) if len(cells) > 1 else None
         controls = _thinned(model.data.in_cells(cells), model.grid, bins)
         wanted = ~filled[controls.bins]
         added.append((controls.values[wanted], controls.weights[wanted]))
