@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from helpers import STATES, assert_same, states
 
-from drdid import caching, drdid
+from drdid import caching, datasets, drdid
 from drdid.caching import Memo, shared
 from drdid.inference.contrast import Contrast
 from drdid.parallel.collector import no_collection
@@ -32,6 +32,21 @@ def test_a_fit_is_the_same_without_the_memo(formula, options, monkeypatch):
     remembering = fit()
     monkeypatch.setattr(Memo, "in_use", lambda _: nullcontext())
     assert_same(remembering, fit(), 0)
+
+
+@pytest.mark.parametrize("inference", ["multiplier", "placebo", "bayesian"])
+def test_cohorts_of_one_unit_are_the_same_without_the_memo(inference, monkeypatch):
+    def fit():
+        design = {"cohort": "cohort", "time": "period", "id": "id", "inference": inference}
+        return drdid("y ~ 1", data, **design, draws=100, thresholds=30)
+
+    data = datasets.simulate_staggered(units=60, periods=5, cohorts=(3, 4, 5))
+    data = data[(data.id == data.groupby("cohort").id.transform("min")) | (data.cohort == 0)]
+    remembering = fit()
+    monkeypatch.setattr(Memo, "in_use", lambda _: nullcontext())
+    forgetting = fit()
+    assert remembering.coef().equals(forgetting.coef())
+    assert remembering.tidy(by="cell").equals(forgetting.tidy(by="cell"))
 
 
 def test_a_memo_drops_what_was_longest_unused_and_travels_empty(monkeypatch):
@@ -61,6 +76,15 @@ def test_a_parcel_shows_joblib_only_its_large_arrays_and_one_block():
     assert 0 <= block.nbytes - sum(each.nbytes for each in middling) < 128
     opened = pickle.loads(pickle.dumps(parcel)).content
     assert all(map(np.array_equal, opened, parcel.content)) and opened[0] is opened[3]
+
+
+def test_equal_small_arrays_travel_once():
+    noise = np.random.default_rng(0).random(500)
+    arrays = [*(noise.copy() for _ in range(50)), noise.reshape(2, -1), noise.view(np.int64)]
+    packed = pickle.dumps(Parcel(arrays))
+    assert len(packed) < 2 * noise.nbytes
+    for opened, array in zip(pickle.loads(packed).content, arrays, strict=True):
+        np.testing.assert_array_equal(opened, array, strict=True)
 
 
 @pytest.mark.parametrize("was_enabled", [True, False])

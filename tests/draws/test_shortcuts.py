@@ -7,6 +7,7 @@ from helpers import LINKS, STATES, assert_same, states
 
 from drdid import cells, drdid, study
 from drdid.draws import plan
+from drdid.draws.placebo.variances import fit_variances
 from drdid.solver import ranks
 from drdid.solver.algebra import pseudo_inverse
 
@@ -58,6 +59,14 @@ def test_moving_each_unit_by_the_others_is_a_loop_that_leaves_one_out(seed):
     ]
     moved = ranks.moved_by_the_others(ranks.Units(before, weights), ranks.Units(after, weights))
     np.testing.assert_allclose(moved, expected, atol=1e-12)
+
+
+def test_equal_sizes_give_the_variances_that_nearly_equal_ones_do():
+    squares, shares = np.random.default_rng(0).chisquare(1, 12), np.array([0.3, 0.7])
+    equal, near = (
+        fit_variances(squares, 1.0, np.ones(12), np.full(2, size), shares) for size in (1, 1 + 1e-9)
+    )
+    np.testing.assert_allclose(np.hstack(equal), np.hstack(near), rtol=1e-5)
 
 
 @pytest.mark.parametrize("link", ["logit", "probit"])

@@ -10,6 +10,7 @@ from helpers import STATES, lasting_differences, states
 
 from drdid import datasets, drdid
 from drdid.draws import plan
+from drdid.draws.fits import LandedRows
 from drdid.draws.multipliers import Directions
 from drdid.estimates.jumps import Jumps, StackedJumps
 from drdid.estimates.packing import STEPS, Packer, coarse, unpacked
@@ -60,6 +61,17 @@ def test_the_cdf_of_a_few_rows_keeps_its_flat_parts_and_its_jumps(seed):
         restored[cdfs == cdfs[0]] == cdfs[cdfs == cdfs[0]]
     ).all()
     assert Jumps.of(cdfs[0], rng.random((100, 50))) is None
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_landed_rows_give_the_jumps_of_their_cdfs(seed):
+    rng, grid = np.random.default_rng(seed), np.arange(100)
+    bins, weights = rng.integers(20, 30, (1 + seed % 3, 40)), rng.uniform(1, 3, 1 + seed % 3)
+    centre, estimate = ((grid >= rng.integers(20, 30, (2, 1))).mean(axis=0) for _ in range(2))
+    landed = LandedRows(bins, weights, centre)
+    expected = np.average(bins[:, :, None] <= grid, 0, weights) + (estimate - centre)
+    np.testing.assert_allclose(landed.around(estimate[:, None]).T, expected, atol=1e-11)
+    np.testing.assert_allclose(unpacked(Jumps.of_rows(estimate, landed))[1:], expected, atol=2**-15)
 
 
 def test_packing_leaves_the_errors_of_cohorts_of_one_unit_alone(monkeypatch):
