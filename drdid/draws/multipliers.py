@@ -102,7 +102,7 @@ class Multipliers:
     @cached_property
     def in_double(self) -> Floats:
         """`normal`, for products with doubles, each of which would convert it again."""
-        return self.normal.astype(float, copy=False)
+        return np.ascontiguousarray(self.normal, float)
 
     @cached_property
     def with_prior(self) -> Floats:
