@@ -47,13 +47,13 @@ class Jumps:
         (steps,) = masses.nonzero()
         signed = np.concatenate([rows.weights / rows.weights.sum(), -masses[steps]])
         # Each draw's changes in order of position. The low bits say which change each is.
-        keys = np.empty((n_draws, len(signed)), np.intp)
+        keys, bits = np.empty((n_draws, len(signed)), np.intp), len(signed).bit_length()
         keys[:, :n_rows], keys[:, n_rows:] = rows.bins.T, steps
-        keys <<= 32
+        keys <<= bits
         keys += np.arange(len(signed))
         keys.sort(axis=1)
-        levels = np.rint(signed.take(keys & 0xFFFFFFFF).cumsum(axis=1) / _JUMP)
-        keys >>= 32
+        levels = np.rint(signed.take(keys & (2**bits - 1)).cumsum(axis=1) / _JUMP)
+        keys >>= bits
         is_last = np.ones(keys.shape, dtype=bool)
         np.not_equal(keys[:, :-1], keys[:, 1:], out=is_last[:, :-1])
         (at,) = is_last.ravel().nonzero()

@@ -149,8 +149,8 @@ class Packer:
 
 def _whole(values: Floats, shortest: type[np.integer[Any]]) -> Ints:
     """Rounded, in the `shortest` type or any longer one that they need."""
-    values = np.rint(values)
-    needed = np.min_scalar_type(-1 - int(np.abs(values).max(initial=0)))
+    largest = float(np.abs(values := np.rint(values)).max(initial=0))
+    needed = np.min_scalar_type(-1 - int(largest)) if math.isfinite(largest) else shortest
     return values.astype(np.promote_types(needed, shortest))
 
 

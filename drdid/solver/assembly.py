@@ -128,7 +128,8 @@ def penalise(
     gradient -= penalty @ distance
     if curvature is not None:
         nonzero = np.nonzero(penalty)
-        curvature[nonzero] += penalty[nonzero].astype(curvature.dtype)[:, None]
+        with np.errstate(over="ignore"):  # A fit that single precision loses is made in double.
+            curvature[nonzero] += penalty[nonzero].astype(curvature.dtype)[:, None]
     return gradient, curvature
 
 

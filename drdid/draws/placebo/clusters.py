@@ -139,7 +139,7 @@ class Clusters:
         def inverse(clusters: Ints, later: Pool, earlier: list[tuple[int, ...]]) -> Floats:
             after = sizes(later, clusters)
             before = reduce(np.add, (sizes(comparison.pool(cells), clusters) for cells in earlier))
-            if np.count_nonzero(after * before) < len(after):  # A place may lack ineligible rows.
+            if not (after.all() and before.all()):  # A place may have no ineligible rows.
                 after = np.where(after > 0, after, np.inf)
                 before = np.where(before > 0, before, after)
             return np.asarray(1 / after + 1 / before)
