@@ -21,6 +21,8 @@ from drdid.study import Comparison, Study
 _MOST_EXACT_WORK = 40_000_000
 # A pair of thresholds needs a quadrature for each row, which costs as much as this many logits.
 _PAIR_COST = 4
+# The square of a larger ridge would overflow.
+_LARGEST_RIDGE = 1e18
 # The usual tolerances serve if this share of the clusters' differences is left in their changes.
 # Past the least share of them, single precision could not meet them.
 _USUAL_SHARE, _LEAST_TOLERANCE = 0.15, 0.02
@@ -28,7 +30,8 @@ _USUAL_SHARE, _LEAST_TOLERANCE = 0.15, 0.02
 
 def in_single_precision(study: Study, options: Options) -> bool:
     """Whether to use it: for much work, and under a ridge, which keeps Hessians well scaled."""
-    if options.ridge < 1 or not options.needs_core or options.tails == "linear":
+    is_well_scaled = 1 <= options.ridge <= _LARGEST_RIDGE
+    if not (is_well_scaled and options.needs_core) or options.tails == "linear":
         return False
     return sum(solving_work(study, c) for c in study.comparisons) > _MOST_EXACT_WORK
 

@@ -174,6 +174,13 @@ def test_lasting_differences_between_clusters_still_cancel(monkeypatch):
     np.testing.assert_allclose(errors(0), errors(np.inf), rtol=0.02)
 
 
+def test_a_ridge_beyond_single_precision_gives_the_fit_without_slopes(monkeypatch):
+    monkeypatch.setattr(precision, "_MOST_EXACT_WORK", 0)
+    data, options = survey(3_000), OPTIONS | {"events": (0, 0)}
+    huge, none = drdid("y ~ x", data, **options, penalty=1e300), drdid("y ~ 1", data, **options)
+    np.testing.assert_allclose(huge.dte().std_error, none.dte().std_error, rtol=0.02)
+
+
 def test_the_upper_tail_keeps_its_digits(monkeypatch):
     data = survey(150_000, years=2, cohorts=(2,)).assign(steep=lambda d: d.y + d.heavy)
     thresholds = data.steep.quantile([0.5, 0.999, 0.9995])
