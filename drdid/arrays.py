@@ -49,7 +49,7 @@ def repeated(column: Floats, n_times: int) -> Floats:
     return np.ndarray((len(column), n_times), column.dtype, memory, strides=(column.itemsize, 0))
 
 
-def rearrange(cdfs: Floats) -> Floats:
+def clip_and_sort(cdfs: Floats) -> Floats:
     """Clip (D, K) CDFs to [0, 1] and sort each, in place.
 
     Numbers from zero up are in the order of their bits, and integers sort a third faster.

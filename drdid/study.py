@@ -6,8 +6,6 @@ Shapes are those of `cells` and `index`.
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from drdid.arrays import Floats, Ints
 from drdid.caching import cached_property
 from drdid.cell_table import CellTable, Side, in_treated_places, untreated_sides
@@ -181,9 +179,8 @@ class Comparison:
     @cached_property
     def shared_clusters(self) -> float:
         """The share of the treated rows' weight that lies in clusters with control rows too."""
-        treated, controls = self.sides[Side.TREATED_AFTER], self.sides[Side.CONTROL_AFTER]
-        if not np.count_nonzero(is_shared := controls.locate(treated.clusters)[1]):
-            return 0.0
+        treated = self.sides[Side.TREATED_AFTER]
+        is_shared = self.sides[Side.CONTROL_AFTER].locate(treated.clusters)[1]
         return float(is_shared @ treated.cluster_totals / treated.cluster_totals.sum())
 
     def working_copy(self) -> "Comparison":

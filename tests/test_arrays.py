@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from drdid.arrays import accumulate, rearrange, repeated
+from drdid.arrays import accumulate, clip_and_sort, repeated
 from drdid.solver.tally import at_or_below
 
 
@@ -21,7 +21,7 @@ def test_rearranging_clips_and_sorts(kind):
     cdfs = np.random.default_rng(0).normal(0.5, 0.5, (20, 70)).astype(kind)
     cdfs[:, :3] = -0.0, 1e-42, -np.inf
     expected = np.sort(cdfs.clip(0, 1))
-    np.testing.assert_array_equal(rearrange(cdfs), expected, strict=True)
+    np.testing.assert_array_equal(clip_and_sort(cdfs), expected, strict=True)
 
 
 def test_a_repeated_column_cannot_be_written_to():

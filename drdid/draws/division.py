@@ -34,7 +34,7 @@ def suits_processes(study: Study, options: Options) -> bool:
     """Whether batches of comparisons should go to a process for each core."""
     if len(study.comparisons) >= _MANY_COMPARISONS:
         return True
-    if len(study.comparisons) < _MANY_LARGE_COMPARISONS or not _room(study, options):
+    if len(study.comparisons) < _MANY_LARGE_COMPARISONS or not _most_at_once(study, options):
         return False
     return _work(study) > _LONG_WORK
 
@@ -63,12 +63,12 @@ def batches_of(study: Study, n_workers: int) -> list[slice]:
 def suits_threads(study: Study, options: Options) -> bool:
     """Whether threads should share the comparisons."""
     is_enough = len(study.comparisons) >= SHARED_COMPARISONS and not _has_small_steps(study)
-    return is_enough and _room(study, options) > 0
+    return is_enough and _most_at_once(study, options) > 0
 
 
 def n_in_step(study: Study, options: Options) -> int:
     """How many comparisons should go through each stage before any goes on to the next."""
-    return max(min(_IN_STEP, _room(study, options)), 1) if _has_small_steps(study) else 1
+    return max(min(_IN_STEP, _most_at_once(study, options)), 1) if _has_small_steps(study) else 1
 
 
 def _has_small_steps(study: Study) -> bool:
@@ -76,7 +76,7 @@ def _has_small_steps(study: Study) -> bool:
     return bool(patterns < _SHARED_PATTERNS)
 
 
-def _room(study: Study, options: Options) -> int:
+def _most_at_once(study: Study, options: Options) -> int:
     """How many comparisons each worker may have at work."""
     outcomes = zip(study.grids, study.comparisons[0].outcomes, strict=True)
     numbers = (

@@ -73,8 +73,8 @@ def make_plan(study: Study, options: Options, roles: Roles, notes: Notes) -> Pla
     numbers = len(work) * options.draws * sum(len(grid.thresholds) for grid in study.grids)
     fallback = frozenset() if inference in ("none", "placebo") else _placebo_fallback(study, notes)
     packed = numbers > _MOST_UNPACKED and len(work) > 1
-    share_clusters = any(c.subgroup != c.stratum for c in study.comparisons)
-    step_share = _SUBGROUP_STEP if share_clusters else 1.0
+    has_shared_clusters = any(c.subgroup != c.stratum for c in study.comparisons)
+    step_share = _SUBGROUP_STEP if has_shared_clusters else 1.0
     float32 = inference not in ("bayesian", "empirical") and in_single_precision(study, options)
     tolerance = hessian_tolerance(study) if float32 else 1.0
     long = sum(work) * options.draws > _LONG_WORK

@@ -103,11 +103,11 @@ class _Store:
     def _packer(self) -> Packer | None:
         if not self.packed or self.draws is None:
             return None
-        return Packer(self.draws.directions, len(self.draws.size), self._share)
+        return Packer(self.draws.directions, len(self.draws.size), self._own_step_share)
 
     @cached_property
-    def _share(self) -> float:
-        """Of the usual steps: the study's, or the least `uncancelled_share` of any outcome."""
+    def _own_step_share(self) -> float:
+        """The study's `step_share`, or any outcome's `uncancelled_share` if that is less."""
         if (
             self.draws is None
             or self._is_reference
@@ -166,7 +166,7 @@ class _Store:
         return jumps or self._packer(estimate, draws)
 
     def _coarse(self, draws: Floats) -> Floats:
-        return coarse(draws, self._share) if self.packed else draws
+        return coarse(draws, self._own_step_share) if self.packed else draws
 
     def _mean_errors(self, at: int) -> Floats | None:
         errors = self.draws.mean_errors if self.draws else ()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drdid.arrays import Bools, Floats, Precision, increments, rearrange
+from drdid.arrays import Bools, Floats, Precision, clip_and_sort, increments
 from drdid.caching import cached_property
 from drdid.estimates.comparison import Draws
 from drdid.estimates.jumps import Jumps, StackedJumps
@@ -92,7 +92,7 @@ class Averaging:
             # Sorted in place, and so the raw draws too if they are an average of CDFs already.
             are_cdfs = all(part.is_rearranged for part in self.parts)
             cdf = cdf.copy() if is_raw and not are_cdfs else cdf
-            rearrange(cdf)
+            clip_and_sort(cdf)
         shape = Shape.mixture(shapes, self._estimates * self.shares[:, :1])
         means = None
         if any(part.row_means is not None for part in self.parts):
@@ -169,7 +169,7 @@ class Averaging:
             errors = errors if term is None else term if errors is None else errors + term
         if errors is None or not part.is_rearranged:
             return errors
-        draws = rearrange(errors + _centre(part).astype(errors.dtype))
+        draws = clip_and_sort(errors + _centre(part).astype(errors.dtype))
         draws -= estimate.astype(errors.dtype)
         return draws
 

@@ -124,10 +124,7 @@ def implied_correlation(joint: Floats, first: Floats, second: Floats) -> Floats:
     h, k = (special.ndtri(np.clip(p, 1e-12, 1 - 1e-12)) for p in (first, second))
     target = (joint - first * second).reshape(1, -1)
     u = np.zeros_like(target)
+    terms = Terms.of(h.reshape(1, -1), k.reshape(1, -1), u)
     for halving in range(22):
-        u += (
-            np.sign(target - excess(Terms.of(h.reshape(1, -1), k.reshape(1, -1), u)))
-            * 2.0
-            / 2**halving
-        )
+        u += np.sign(target - excess(terms._replace(u=u, exp_u=np.exp(u)))) * 2.0 / 2**halving
     return np.asarray(np.tanh(u).reshape(joint.shape))

@@ -102,10 +102,10 @@ def estimate(
         ridge, fine, near = _refine(data, grid, options)
         refined.append(fine)
         model = make_model(data, grid, options, notes, joint=len(grids) > 1, ridge=ridge)
-        if (is_float32 := float32 and data.index.has_covariates) or fine:
-            model = replace(
-                model, refined=fine, float32=is_float32, hessian_tolerance=hessian_tolerance
-            )
+        is_float32 = float32 and data.index.has_covariates
+        model = replace(
+            model, refined=fine, float32=is_float32, hessian_tolerance=hessian_tolerance
+        )
         if options.method == "cic":
             changes = ChangesInChanges(data, grid.thresholds)
             outcome = _fit_changes(changes, model, model.weights)

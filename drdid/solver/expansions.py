@@ -26,7 +26,9 @@ from drdid.solver.separation import Separation
 from drdid.solver.small_cells import SmallCell
 
 # Slopes that give the index a standard deviation over 3 may be separated, and suit no other fit.
-_MOST_INDEX_VARIANCE, _LEAST_TYPICAL = 9.0, 0.75
+_MOST_INDEX_VARIANCE = 9.0
+# Other thresholds get no first step. With a smaller share of typical ones, all start from knots.
+_LEAST_TYPICAL = 0.75
 # A cell's expansion grows with the square of the columns, and its turning with the fourth power.
 _MOST_COLUMNS = 32
 # A direction with less information than so many rows have rests on rows that a sample may miss.
@@ -59,7 +61,6 @@ class Expansions:
         level = index.untreated_loading(model.table.target) * index.of_kind(Block.LEVEL)
         self.mapping, self._slopes, self._link = index.mapping, level @ coefficients, model.link
         self.is_typical = (self._slopes[1:] ** 2).sum(axis=0) <= _MOST_INDEX_VARIANCE
-        # The other thresholds have no first step. If they are many, all start from knots instead.
         self.is_typical &= self.is_typical[model.fitted].mean() >= _LEAST_TYPICAL
         self._slopes *= self.is_typical
         self._variance = (self._slopes[1:] ** 2).sum(axis=0)

@@ -199,9 +199,8 @@ def _tail(data: OutcomeData, grid: Grid, move: Move, shares: Sequence[float], si
     )
 
     def rounded(shift: float) -> float:
-        if abs(shift) <= grid.rounding:
-            return 0.0
-        return round(shift / grid.step) * grid.step if grid.step else shift
+        is_real = abs(shift) > grid.rounding
+        return float(_on_lattice(np.array(shift), grid.step)) if is_real else 0.0
 
     start, limit = controls.start, sign * grid.extent[sign > 0]
     end = min(controls.end + rounded(sum(mean.change for mean in corrections)), limit)

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations_with_replacement, repeat
+from functools import partial
+from itertools import combinations_with_replacement, repeat, starmap
 
 import numpy as np
 
@@ -118,17 +119,21 @@ def _overlaps(clusters: Sequence[Ints]) -> Iterator[tuple[int, int, Ints | slice
 
 def _residual_sums(outcome: CellOutcome, thresholds: Ints, lines: Floats) -> Iterator[Floats]:
     """(G, Q) for each threshold: the clusters' weighted terms times (1 if below - terms @ line)."""
-    cell, moments = outcome.cell, outcome.cluster_moments
-    terms = cell.terms if moments is None else cell.source[:0]
-    for threshold, line in zip(thresholds, lines, strict=True):
-        if moments is None:
-            table = cell.table(cell.clusters[1], len(cell.clusters[0]))
-            table.data = table.data * ((outcome.bins <= threshold) - (terms @ line)[table.col])
-            sums = table @ terms
-        else:
-            sums = moments[:, threshold] - cell.cluster_products @ line
+    cell, each = outcome.cell, zip(thresholds, lines, strict=True)
+    if (moments := outcome.cluster_moments) is None:
+        all_sums = starmap(partial(_from_rows, outcome, cell.terms), each)
+    else:
+        all_sums = starmap(lambda at, line: moments[:, at] - cell.cluster_products @ line, each)
+    for sums in all_sums:
         # A cluster that stands for n independent ones has 1/n of the variance of one so heavy.
         yield sums if cell.copies is None else sums / cell.copies[cell.clusters[0], None] ** 0.5
+
+
+def _from_rows(outcome: CellOutcome, terms: Floats, threshold: int, line: Floats) -> Floats:
+    cell = outcome.cell
+    table = cell.table(cell.clusters[1], len(cell.clusters[0]))
+    table.data = table.data * ((outcome.bins <= threshold) - (terms @ line)[table.col])
+    return np.asarray(table @ terms)
 
 
 def _transposed(matrices: Floats) -> Floats:

@@ -76,7 +76,7 @@ class Units:
         return np.asarray((below - weights / 2) / below[:, -1:] + 2 * np.indices(below.shape)[0])
 
     @cached_property
-    def readings(self) -> Floats:
+    def interpolation_weights(self) -> Floats:
         """(G, G - 1): each one's weight in the change that is read off at the unit's own value.
 
         It is the mean over those that tie with the unit. If none does, the unit lies between the
@@ -99,7 +99,7 @@ def moved_by_the_others(before: Units, after: Units) -> Floats:
     ranks = np.minimum(np.maximum(before.ranks, after.ranks[:, :1]), after.ranks[:, -1:])
     changes = np.interp(ranks, after.ranks.ravel(), after.other_values.ravel())
     changes -= before.other_values
-    return np.asarray(before.values + (changes * before.readings).sum(axis=1))
+    return np.asarray(before.values + (changes * before.interpolation_weights).sum(axis=1))
 
 
 def step_ranks(cdf: Floats, ranks: Floats, *, reaching: bool) -> Ints:

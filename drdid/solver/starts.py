@@ -34,8 +34,6 @@ def from_shares(model: Model, weights: Sequence[Weights]) -> Floats:
             for cell, outcome in zip(fitted, model.data.fitted_cells, strict=True)
         ]
     )
-    if model.is_saturated:
-        return (index.to_intercepts @ indexes.reshape(len(fitted), -1)).reshape(indexes.shape)
     coefficients = np.zeros((index.n_coefficients, *indexes.shape[1:]))
     if np.count_nonzero(index.is_intercept) == len(fitted):
         intercepts = index.to_intercepts @ indexes.reshape(len(fitted), -1)

@@ -33,7 +33,7 @@ def test_integers_survive_at_their_extremes(key, kind):
 
 
 def test_arrays_with_one_checksum_stay_apart(monkeypatch):
-    monkeypatch.setattr(members, "crc32", lambda _: 0)
+    monkeypatch.setattr(members, "checksum", lambda _: 0)
     arrays = [np.arange(3.0), np.ones(3), np.arange(3.0), np.zeros(3), -np.zeros(3)]
     restored = round_trip({"plain": arrays})["plain"]
     assert [each.tobytes() for each in restored] == [each.tobytes() for each in arrays]

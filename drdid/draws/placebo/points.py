@@ -96,10 +96,8 @@ def _errors(
 ) -> tuple[Floats, Floats]:
     """(G,) each: the residuals over one trend, and 1 where a control has one, else 0."""
     is_there = pool_of(tuple(outcome.cell for outcome in before)).locate(controls.clusters)[1]
-    if np.count_nonzero(is_there) == len(is_there):
-        return _unit_errors(_units(before, controls), _units(after, controls), by_rank), is_there
     both, errors = is_there > 0, np.zeros(len(is_there))
-    present = Controls(controls.clusters[both], controls.shares[both])
+    present = controls if both.all() else Controls(controls.clusters[both], controls.shares[both])
     errors[both] = _unit_errors(_units(before, present), _units(after, present), by_rank)
     return errors, is_there
 

@@ -47,7 +47,7 @@ def fit_variances(
     # Given λ, σ² = mean(error² / shape), and the normal log-likelihood is -df/2 Σ log(σ² shape).
     sigma_squared = (squares / control_shape).sum(axis=1, keepdims=True) / len(squares)
     log_controls = np.log(sigma_squared * control_shape)
-    posterior = _posterior(-0.5 * df * log_controls.sum(axis=1))
+    posterior = special.softmax(-0.5 * df * log_controls.sum(axis=1))
     controls = np.exp(posterior @ log_controls)
     treated = np.exp(posterior @ np.log(sigma_squared * treated_shape))
 
@@ -70,10 +70,6 @@ def level_factors(squares: Floats, control_ranks: Floats, treated_ranks: Floats)
     """
     log_shape = _SLOPES[:, None] * (control_ranks - control_ranks.sum() / len(squares))
     log_likelihood = -0.5 * len(squares) * np.log(np.exp(-log_shape) @ squares)
-    return np.asarray(np.exp(_posterior(log_likelihood - _SLOPES**2 / 2) @ _SLOPES * treated_ranks))
-
-
-def _posterior(log_densities: Floats) -> Floats:
-    """Their softmax, without scipy's checks, which would take longer than it does."""
-    densities = np.exp(log_densities - log_densities.max())
-    return np.asarray(densities / densities.sum())
+    return np.asarray(
+        np.exp(special.softmax(log_likelihood - _SLOPES**2 / 2) @ _SLOPES * treated_ranks)
+    )

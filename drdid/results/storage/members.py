@@ -10,7 +10,7 @@ import numpy as np
 
 from drdid.arrays import increments
 from drdid.results.storage.columns import json_list
-from drdid.results.storage.zipping import crc32
+from drdid.results.storage.zipping import checksum
 
 # A member takes further arrays up to so many numbers, which keeps its working copies small.
 _MEMBER_SIZE = 250_000
@@ -61,10 +61,10 @@ class Members:
         return text
 
     def _of_content(self, array: Any, key: str) -> str:
-        checksum = array.dtype, array.shape, crc32(array)
-        known = self._by_checksum.get(checksum)
+        identity = array.dtype, array.shape, checksum(array)
+        known = self._by_checksum.get(identity)
         if known is None or known[0].tobytes() != array.tobytes():
-            known = self._by_checksum[checksum] = array, self._add(array, key)
+            known = self._by_checksum[identity] = array, self._add(array, key)
         return known[1]
 
     def _add(self, array: Any, key: str) -> str:

@@ -13,10 +13,13 @@ try:
 except ImportError:
     from zlib import compress, crc32, decompressobj  # type: ignore[assignment]
 
-__all__ = ["Deflated", "crc32", "read_member", "write_member"]
-
 # A window of 2¹⁵ bytes and no header, as a zip file has it.
 _RAW_STREAM = -15
+
+
+def checksum(content: Any) -> int:
+    """The CRC-32 of bytes, or of a contiguous array."""
+    return int(crc32(content))
 
 
 class Deflated(NamedTuple):
