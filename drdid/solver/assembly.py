@@ -50,12 +50,16 @@ def diagonal(entries: Floats) -> Floats:
 
 
 def turning(turn: Floats) -> Floats:
-    """The matrix that takes the distinct entries of any symmetric H to those of turn' H turn."""
-    (row, column), (first, second) = _pairs(turn.shape[0]), _pairs(turn.shape[1])
-    of_row, of_column = turn[row], turn[column]
-    matrix = of_row[:, first] * of_column[:, second]
-    matrix += (row != column)[:, None] * of_column[:, first] * of_row[:, second]
-    return matrix.T
+    """The matrix that takes the distinct entries of any symmetric H to those of turn' H turn.
+
+    Any leading axes are those of a stack.
+    """
+    (row, column), (first, second) = _pairs(turn.shape[-2]), _pairs(turn.shape[-1])
+    of_row, of_column = turn.take(row, axis=-2), turn.take(column, axis=-2)
+    matrix = of_row.take(first, axis=-1) * of_column.take(second, axis=-1)
+    mirrored = of_column.take(first, axis=-1) * of_row.take(second, axis=-1)
+    matrix += (row != column)[:, None] * mirrored
+    return matrix.swapaxes(-1, -2)
 
 
 def products(columns: Floats, weighted: Floats) -> Floats:
@@ -127,9 +131,8 @@ def penalise(
     """Subtract d'Pd/2 from the objective, in place, for a (p, p) `penalty` P."""
     gradient -= penalty @ distance
     if curvature is not None:
-        nonzero = np.nonzero(penalty)
         with np.errstate(over="ignore"):  # A fit that single precision loses is made in double.
-            curvature[nonzero] += penalty[nonzero].astype(curvature.dtype)[:, None]
+            curvature += penalty.astype(curvature.dtype)[:, :, None]
     return gradient, curvature
 
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence, Set
 from copy import copy
 from dataclasses import dataclass
 from itertools import chain
+from typing import TypeAlias
 
 import numpy as np
 
@@ -19,11 +20,14 @@ from drdid.cells import CellOutcome
 from drdid.parallel.slabs import map_tasks
 from drdid.solver.assembly import anchored, penalise, turning, unpacked
 from drdid.solver.clustered_rows import ClusteredRows
+from drdid.solver.crossed_cells import CrossedCell, Crossing
 from drdid.solver.large_cells import LARGE_PATTERNS, ExactSums, LargeCell, RowSample, Sampled
 from drdid.solver.model import Model
 from drdid.solver.newton import ascent
 from drdid.solver.separation import Separation
 from drdid.solver.small_cells import SmallCell
+
+QuickCell: TypeAlias = LargeCell | CrossedCell | SmallCell
 
 # Slopes that give the index a standard deviation over 3 may be separated, and suit no other fit.
 _MOST_INDEX_VARIANCE = 9.0
@@ -65,6 +69,10 @@ class Expansions:
         self._slopes *= self.is_typical
         self._variance = (self._slopes[1:] ** 2).sum(axis=0)
         self._by_cell: dict[CellOutcome, _Expansion] = {}
+        self._crossing = None
+        if self.suit(self._link.name, index.n_columns):
+            fullest = max(index.cells, key=lambda cell: cell.n_patterns)
+            self._crossing = Crossing.of(fullest, index.n_columns)
 
     @staticmethod
     def suit(link: str, n_columns: int) -> bool:
@@ -92,9 +100,12 @@ class Expansions:
         return ClusteredRows.of(outcome.cell, self.mapping, by_cluster=_is_by_cluster(outcome))
 
     @shared
-    def small_cell(self, outcome: CellOutcome) -> SmallCell | None:
+    def small_cell(self, outcome: CellOutcome) -> CrossedCell | SmallCell | None:
         """A cell's rows with their products, if they are few enough."""
-        return None if _is_large(outcome) else SmallCell.of(outcome, self.mapping)
+        if _is_large(outcome):
+            return None
+        crossed = self._crossing and CrossedCell.of(outcome, self.mapping, self._crossing)
+        return crossed or SmallCell.of(outcome, self.mapping)
 
     def of(self, outcome: CellOutcome) -> _Expansion:
         """That of one cell."""
@@ -195,7 +206,7 @@ class Turned:
         anchored(gradient, total, separation.anchor_ridge(at, 0 * at), -coefficients[:, at, 0])
         coefficients[:, at, 0] = ascent(total, gradient, model.diagonal)
 
-    def quick_cell(self, cell: int) -> LargeCell | SmallCell | None:
+    def quick_cell(self, cell: int) -> QuickCell | None:
         """The quicker sums of one of the model's cells, if it is large or small enough."""
         outcome = self.model.data.by_cell[cell]
         if (large := self.expansions.of(outcome).large) is None:

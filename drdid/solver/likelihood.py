@@ -13,12 +13,10 @@ from drdid.arrays import Floats, Ints
 from drdid.caching import cached_property
 from drdid.parallel.slabs import sum_slabs
 from drdid.solver.assembly import Assembly, from_term_products, products
-from drdid.solver.expansions import Turned
-from drdid.solver.large_cells import LargeCell
+from drdid.solver.expansions import QuickCell, Turned
 from drdid.solver.links import Link, Logit
 from drdid.solver.newton import Need
 from drdid.solver.separation import Separation
-from drdid.solver.small_cells import SmallCell
 from drdid.solver.tally import Tally
 from drdid.solver.weights import Weights, of_draws
 
@@ -218,9 +216,7 @@ class _LogitCell(_Cell):
 class _QuickLogitCell(_LogitCell):
     """The same for an estimate, which takes its steps in single precision on shared columns."""
 
-    def __init__(
-        self, separation: Separation, cell: int, turned: Turned, quick: LargeCell | SmallCell
-    ) -> None:
+    def __init__(self, separation: Separation, cell: int, turned: Turned, quick: QuickCell) -> None:
         super().__init__(separation, cell, separation.model.weights[cell])
         self._turned, self._quick, self._scale = turned, quick, float(self._weights.scale[0])
         self.is_by_cluster = quick.is_by_cluster

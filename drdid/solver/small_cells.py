@@ -13,7 +13,7 @@ from drdid.solver.assembly import products
 from drdid.solver.thin_side import ThinSide
 
 # Neither the products nor the columns by cluster may take more than 4 MB.
-_MOST_KEPT = 1_000_000
+MOST_KEPT = 1_000_000
 # A dense table of clusters by distinct rows repays its zeros if this share of it is filled.
 _LEAST_FILLED = 1 / 8
 
@@ -43,14 +43,14 @@ class SmallCell:
     def of(cls, outcome: CellOutcome, mapping: Floats) -> "SmallCell | None":
         """With the columns that a (q, Q) `mapping` makes of the terms, if there is room."""
         cell, width = outcome.cell, len(mapping)
-        if cell.n_patterns * width * (width + 1) // 2 > _MOST_KEPT:
+        if cell.n_patterns * width * (width + 1) // 2 > MOST_KEPT:
             return None
         exact = mapping @ cell.terms.T
         columns, weighted = exact.astype(np.float32), (exact * cell.totals).astype(np.float32)
         in_clusters, totals = None, (exact @ cell.totals)[None]
         if outcome.cluster_moments is not None:
             size = np.prod(cell.by_cluster.shape)
-            if size * width <= _MOST_KEPT and cell.by_cluster.nnz >= _LEAST_FILLED * size:
+            if size * width <= MOST_KEPT and cell.by_cluster.nnz >= _LEAST_FILLED * size:
                 weights = cell.by_cluster.toarray()
                 in_clusters = (weights.astype(np.float32)[:, None] * columns).reshape(
                     -1, len(exact.T)
