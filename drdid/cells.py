@@ -199,7 +199,14 @@ class Cell:
     @cached_property
     def by_cluster(self) -> sparse.csr_array:
         """(G, R): the weight of each pattern in each cluster."""
-        return self.table(self.clusters[1], len(self.clusters[0])).tocsr()
+        (clusters, position), size = self.clusters, self.n_patterns
+        if self.pattern is None or len(clusters) * size > 4 * len(position):
+            return self.table(position, len(clusters)).tocsr()
+        # Adding up a dense table is several times as fast as sorting out the repeated entries.
+        entry, length = position * size + self.pattern, len(clusters) * size
+        dense, (filled,) = np.bincount(entry, self.weights), (np.bincount(entry) > 0).nonzero()
+        starts = filled.searchsorted(np.arange(0, length + 1, size))
+        return sparse.csr_array((dense[filled], filled % size, starts), (len(clusters), size))
 
     @cached_property
     def cluster_products(self) -> Floats:

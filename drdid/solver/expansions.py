@@ -127,8 +127,7 @@ class Expansions:
         slopes: Floats = self._slopes.copy()
         cell = outcome.cell
         share = outcome.cdf[:, 0].clip(0.25 / cell.size, 1 - 0.25 / cell.size)
-        # The cell's own intercepts, by Zeger, Liang and Albert's (1988) stretch.
-        slopes[0] = self._link.inverse(share) * np.sqrt(1 + 0.35 * self._variance)
+        slopes[0] = _intercepts(self._link.inverse(share), self._variance)
         slopes[0] -= self.mapping[1:] @ cell.summary[0] @ slopes[1:]
         observed = self.mapping @ outcome.moments.T
 
@@ -161,6 +160,17 @@ class Expansions:
         return Sampled(
             RowSample.of(rows), ExactSums.of(rows, sums.slopes + step * is_near), unexplained
         )
+
+
+def _intercepts(log_odds: Floats, variance: Floats) -> Floats:
+    """About the means of a normal index of that `variance` whose mean Λ has those `log_odds`.
+
+    It is Zeger, Liang and Albert's (1988) stretch, but no more than a second-order expansion gives.
+    That holds in the tails, where Λ is exponential.
+    """
+    stretch = np.abs(log_odds) * (np.sqrt(1 + 0.35 * variance) - 1)
+    second_order = variance / 2 * np.tanh(np.abs(log_odds) / 2)
+    return np.asarray(log_odds + np.sign(log_odds) * np.minimum(stretch, second_order))
 
 
 def _is_by_cluster(outcome: CellOutcome) -> bool:
