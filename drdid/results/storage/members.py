@@ -12,8 +12,8 @@ from drdid.arrays import increments
 from drdid.results.storage.columns import json_list
 from drdid.results.storage.zipping import checksum
 
-# A member takes further arrays up to so many numbers, which keeps its working copies small.
-_MEMBER_SIZE = 250_000
+# A member takes further arrays up to so many bytes, which keeps its working copies small.
+_MEMBER_BYTES = 1_500_000
 # Marks on a type of integers: they are folded, so that small ones of either sign have a high byte
 # of zero; and what is folded is each one less the one before.
 FOLDED, DIFFERENCED = "z", "dz"
@@ -35,9 +35,8 @@ class Member:
         numbers = np.frombuffer(b"".join(self.arrays), self.arrays[0].dtype)
         if mark:
             numbers = increments(numbers) if mark == DIFFERENCED else numbers
-            numbers = (numbers << 1) ^ (numbers >> (8 * numbers.itemsize - 1))
-        planes = numbers.astype(dtype, copy=False)[:, None].view(np.uint8).T
-        np.save(file := io.BytesIO(), np.ascontiguousarray(planes), allow_pickle=False)
+            numbers = (numbers + numbers) ^ (numbers >> (8 * numbers.itemsize - 1))
+        np.save(file := io.BytesIO(), _planes(numbers.astype(dtype, copy=False)), False)
         return file.getvalue()
 
 
@@ -69,7 +68,7 @@ class Members:
 
     def _add(self, array: Any, key: str) -> str:
         member = self._filling.get((key, array.dtype))
-        if member is None or member.size > _MEMBER_SIZE:
+        if member is None or member.size * array.itemsize > _MEMBER_BYTES:
             kind = array.dtype.newbyteorder("<").str
             if array.dtype.kind == "i" and key in self._marks:
                 kind += f" {self._marks[key]}"
@@ -87,10 +86,7 @@ def numbers_in(content: bytes, kind: str | None) -> Any:
     if not kind:
         return values.copy(order="K")
     dtype, _, mark = kind.partition(" ")
-    joined = np.empty((*values.shape[1:], len(values)), np.uint8)
-    for at, plane in enumerate(values):
-        joined[..., at] = plane
-    numbers = joined.view(dtype)[..., 0]
+    numbers = _joined(values).view(dtype)[..., 0]
     if not mark:
         return numbers
     if mark not in (FOLDED, DIFFERENCED):
@@ -99,6 +95,29 @@ def numbers_in(content: bytes, kind: str | None) -> Any:
     unsigned >>= 1
     numbers ^= signs
     return numbers.cumsum(dtype=dtype, out=numbers) if mark == DIFFERENCED else numbers
+
+
+def _planes(numbers: Any) -> Any:
+    """A row for each byte of little-endian numbers. Pairs are quicker to shift than to copy."""
+    if numbers.itemsize != 2:
+        return np.ascontiguousarray(numbers[:, None].view(np.uint8).T)
+    pairs, planes = numbers.view("<u2"), np.empty((2, len(numbers)), np.uint8)
+    planes[0], planes[1] = pairs, pairs >> 8
+    return planes
+
+
+def _joined(planes: Any) -> Any:
+    """A new array with each number's bytes side by side."""
+    joined = np.empty((*planes.shape[1:], len(planes)), np.uint8)
+    if len(planes) == 2:
+        pairs = joined.view("<u2")[..., 0]
+        pairs[...] = planes[1]
+        pairs <<= 8
+        pairs |= planes[0]
+    else:
+        for at, plane in enumerate(planes):
+            joined[..., at] = plane
+    return joined
 
 
 def _array(content: bytes) -> Any:
