@@ -18,6 +18,8 @@ from drdid.solver.weights import Weights
 
 # (rows of a cell, their patterns, a slice of the m quantities) -> (rows, quantities).
 RowValues: TypeAlias = Callable[[Ints, Ints, slice], Floats]
+# A sparse matrix takes long to set up, and other threads wait meanwhile, so it serves a few slabs.
+_SLABS = 3
 
 
 @dataclass(frozen=True)
@@ -119,7 +121,7 @@ class Perturbation:
             return first * width, summing @ of_rows
 
         totals = np.zeros((len(normal) * width, n_values), normal.dtype)
-        n_rows = max(SLAB * (1 + self.float32) // n_values, 64)
+        n_rows = max(_SLABS * SLAB * (1 + self.float32) // n_values, 64)
         for first, part in map_tasks(slab, slices(len(order), n_rows)):
             totals[first : first + len(part)] += part
         return totals

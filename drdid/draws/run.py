@@ -10,6 +10,7 @@ import numpy as np
 
 from drdid.arrays import Ints
 from drdid.caching import Memo
+from drdid.cells import CellOutcome
 from drdid.draws.bootstrap import Bootstrap, refitted
 from drdid.draws.convergence import check_convergence
 from drdid.draws.division import (
@@ -60,8 +61,11 @@ def run(
             tasks, job = _with_expansions(batches, job.expansions), replace(job, expansions=())
             results = chain.from_iterable(workers.map(_Job.batch, job, tasks, long=True))
         else:
+            groups = job.in_steps(comparisons)
+            for at, expansions in enumerate(job.expansions):
+                expansions.expand_shared(_fitted_cells(groups, at))
             mapper = map_tasks if suits_threads(study, options) else map
-            results = chain.from_iterable(mapper(job.whole, job.in_steps(comparisons)))
+            results = chain.from_iterable(mapper(job.whole, groups))
         for comparison, result in zip(comparisons, results, strict=True):
             stored[id(comparison)] = result
             workers.advance(1)
@@ -78,14 +82,15 @@ class _Batch(NamedTuple):
     expansions: Sequence[Expansions]
 
 
+def _fitted_cells(batches: Sequence[Sequence[Comparison]], outcome: int) -> list[set[CellOutcome]]:
+    return [{y for c in batch for y in c.outcomes[outcome].fitted_cells} for batch in batches]
+
+
 def _with_expansions(
     batches: Sequence[Sequence[Comparison]], expansions: Sequence[Expansions]
 ) -> list[_Batch]:
     by_outcome = [
-        of_outcome.for_batches(
-            [{y for c in b for y in c.outcomes[at].fitted_cells} for b in batches]
-        )
-        for at, of_outcome in enumerate(expansions)
+        each.for_batches(_fitted_cells(batches, at)) for at, each in enumerate(expansions)
     ]
     return [_Batch(batch, [each[at] for each in by_outcome]) for at, batch in enumerate(batches)]
 

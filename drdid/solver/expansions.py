@@ -113,11 +113,15 @@ class Expansions:
             self._by_cell[outcome] = self._expand(outcome)
         return self._by_cell[outcome]
 
-    def for_batches(self, batches: Sequence[Set[CellOutcome]]) -> list["Expansions"]:
-        """A copy for each batch of cells. The large cells that several share are expanded here."""
+    def expand_shared(self, tasks: Sequence[Set[CellOutcome]]) -> None:
+        """Expand the large cells that several workers' `tasks` have, lest each do so itself."""
         if self.suit(self._link.name, len(self.mapping)) and self.is_typical.any():
-            uses = Counter(chain(*batches))
+            uses = Counter(chain(*tasks))
             list(map_tasks(self.of, [y for y in uses if uses[y] > 1 and _is_large(y)]))
+
+    def for_batches(self, batches: Sequence[Set[CellOutcome]]) -> list["Expansions"]:
+        """A copy for each batch of cells."""
+        self.expand_shared(batches)
         copies = [copy(self) for _ in batches]
         for each, cells in zip(copies, batches, strict=True):
             each._by_cell = {y: self._by_cell[y] for y in cells & self._by_cell.keys()}

@@ -95,7 +95,7 @@ class PilotModel:
         n_cells, n_terms, _ = self._loadings.shape
         products = np.zeros((n_cells, n_terms, n_cells, n_terms))
         for one, other, first, second in self._shared_clusters:
-            part = sums[one][first].T @ sums[other][second]
+            part = np.dot(sums[one][first].T, sums[other][second])  # `@` would hold other threads.
             products[one, :, other], products[other, :, one] = part, part.T
         return products.reshape(n_cells * n_terms, -1)
 
