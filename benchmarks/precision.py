@@ -16,7 +16,7 @@ from drdid.estimates import packing
 from drdid.solver import precision
 
 # The tolerances were chosen on others.
-SEEDS = range(31, 35)
+SEEDS = range(41, 45)
 FORMULAS = {
     "Ordinary": "y ~ age + sex + education + x",
     "Strong": "strong ~ x + sex",
@@ -24,6 +24,8 @@ FORMULAS = {
     "Rare": "lifted ~ rare + x",
     "Unlike between states, with a growing slope": "drifting ~ unlike + race",
     "Ordinary, with states far apart": "apart ~ x + sex",
+    "Ordinary, with states unlike in spread": "spread ~ x + sex",
+    "Discrete": "y ~ age + I(age**2) + sex + education + race",
 }
 
 
@@ -35,6 +37,7 @@ def survey(seed):
         rare=1 * (rng.random(len(data)) < 0.002),
         unlike=data.x * (1 + 0.3 * np.abs(of_state)) + of_state + 0.7 * (data.cohort > 0),
         apart=data.y + 0.5 * of_state,
+        spread=(data.y - data.y.mean()) * np.exp(0.5 * of_state),
         strong=data.y + 0.8 * data.x,
         skewed=lambda d: d.y + 0.1 * d.heavy,
         lifted=lambda d: d.y + 0.9 * d.rare,

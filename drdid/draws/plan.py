@@ -8,7 +8,7 @@ from drdid.draws.placebo.draws import TOO_FEW_TO_RESAMPLE, placebo_obstacle
 from drdid.errors import DrdidError
 from drdid.notes import Notes
 from drdid.options import Options, Roles
-from drdid.solver.precision import hessian_tolerance, in_single_precision, solving_work
+from drdid.solver.precision import in_single_precision, solving_work
 from drdid.study import Comparison, Study
 
 # A unit of work is 10 to 30 ns. A block of draws of so much hides Python's overhead.
@@ -31,8 +31,7 @@ class Plan:
     `block` counts the draws that are refitted together, and `long` says that refitting them all
     takes some seconds. Draws are `packed` if they would otherwise be large, in at most a
     `step_share` of the usual steps. `placebo_fallback` holds the names of the comparisons that get
-    placebo draws as well. Sums over rows are in single precision if `float32`, and then Hessians
-    have a `hessian_tolerance`; see `precision`.
+    placebo draws as well. Sums over rows are in single precision if `float32`; see `precision`.
     """
 
     inference: str
@@ -42,7 +41,6 @@ class Plan:
     step_share: float
     placebo_fallback: frozenset[tuple[int, ...]]
     float32: bool
-    hessian_tolerance: float
 
     @property
     def refits(self) -> bool:
@@ -76,9 +74,8 @@ def make_plan(study: Study, options: Options, roles: Roles, notes: Notes) -> Pla
     has_shared_clusters = any(c.subgroup != c.stratum for c in study.comparisons)
     step_share = _SUBGROUP_STEP if has_shared_clusters else 1.0
     float32 = inference not in ("bayesian", "empirical") and in_single_precision(study, options)
-    tolerance = hessian_tolerance(study) if float32 else 1.0
     long = sum(work) * options.draws > _LONG_WORK
-    return Plan(inference, max(block, 1), long, packed, step_share, fallback, float32, tolerance)
+    return Plan(inference, max(block, 1), long, packed, step_share, fallback, float32)
 
 
 def _treated_clusters(comparisons: Sequence[Comparison]) -> int:

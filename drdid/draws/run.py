@@ -164,13 +164,7 @@ class _Job(Generic[T]):
     def _estimate(self, comparison: Comparison) -> tuple[Estimator, Notes]:
         notes, comparison = Notes().within(comparison.place), comparison.working_copy()
         estimator = estimate(
-            comparison,
-            self.grids,
-            self.options,
-            notes,
-            self.expansions,
-            float32=self.plan.float32,
-            hessian_tolerance=self.plan.hessian_tolerance,
+            comparison, self.grids, self.options, notes, self.expansions, float32=self.plan.float32
         )
         return estimator, notes
 

@@ -91,7 +91,6 @@ def estimate(
     expansions: Sequence[Expansions] = (),
     *,
     float32: bool = False,
-    hessian_tolerance: float = 1.0,
 ) -> Estimator:
     """Plan a comparison's models and fit them with every draw weight equal to one.
 
@@ -103,9 +102,7 @@ def estimate(
         refined.append(fine)
         model = make_model(data, grid, options, notes, joint=len(grids) > 1, ridge=ridge)
         is_float32 = float32 and data.index.has_covariates
-        model = replace(
-            model, refined=fine, float32=is_float32, hessian_tolerance=hessian_tolerance
-        )
+        model = replace(model, refined=fine, float32=is_float32)
         if options.method == "cic":
             changes = ChangesInChanges(data, grid.thresholds)
             outcome = _fit_changes(changes, model, model.weights)

@@ -10,6 +10,7 @@ values, J for the groups and d for the terms that vary within a group, with a co
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
@@ -43,12 +44,15 @@ class Crossing:
             return None
         codes = np.array([np.unique(term, return_inverse=True)[1] for term in cell.source.T])
         n_values = np.array([np.count_nonzero(np.bincount(term[cell.examples])) for term in codes])
-        order, best, least = np.argsort(-n_values, kind="stable"), None, np.inf
-        for size in range(1, np.count_nonzero(n_values > 2) + 1):
-            each = cls(order[:size], _combined(codes[order[:size]]), _combined(codes[order[size:]]))
-            if (work := each.work(cell, n_columns)) < least:
-                best, least = each, work
-        return best
+        order = np.argsort(-n_values, kind="stable")
+        values = list(accumulate(codes[order], _combined))
+        groups = list(accumulate(codes[order[::-1]], _combined))[::-1]
+        candidates = [
+            cls(order[:size], values[size - 1], groups[size])
+            for size in range(1, np.count_nonzero(n_values > 2) + 1)
+        ]
+        useful = [each for each in candidates if each.work(cell, n_columns) < np.inf]
+        return min(useful, key=lambda each: each.work(cell, n_columns), default=None)
 
     def work(self, cell: Cell, n_columns: int) -> float:
         """The multiplications for a Hessian, as a share of the usual; infinite if it is no gain."""
@@ -63,12 +67,9 @@ class Crossing:
         return share if is_filled and share <= _MOST_WORK and size <= MOST_KEPT else np.inf
 
 
-def _combined(codes: Ints) -> Ints:
-    """Number the distinct columns of some (terms, rows) `codes`."""
-    combined = codes[0]
-    for term in codes[1:]:
-        combined = np.unique(combined * len(term) + term, return_inverse=True)[1]
-    return np.asarray(combined)
+def _combined(first: Ints, second: Ints) -> Ints:
+    """Number the distinct pairs of some codes."""
+    return np.unique(first * len(second) + second, return_inverse=True)[1]
 
 
 @dataclass(frozen=True)

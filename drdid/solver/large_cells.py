@@ -120,7 +120,7 @@ class LargeCell:
         rows: ClusteredRows,
         expanded: Sampled,
         scale: float,
-        tolerance: float,
+        tolerance: Floats,
         *,
         is_by_cluster: bool,
     ) -> None:
@@ -163,7 +163,9 @@ class LargeCell:
 
         information = diagonal(curvature) * self._unexplained[:, at]
         curvature_error = sample.std_error(diagonal(sample.products), change)
-        is_curvature_precise = (curvature_error < self._curvature_error * information).all(axis=0)
+        is_curvature_precise = (curvature_error < self._curvature_error[at] * information).all(
+            axis=0
+        )
         is_curvature_precise &= sample.sees(density, curvature)
         is_gradient_precise = self._is_within(_GRADIENT_ERROR, remainder, information)
         return fitted, curvature, ~is_gradient_precise, ~is_curvature_precise

@@ -182,7 +182,7 @@ def _fit_core(
             initial,
             model.index.max_index_change,
             model.diagonal,
-            model.hessian_tolerance,
+            model.hessian_tolerance[threshold],
         )
     else:
         solved = maximise(

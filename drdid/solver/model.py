@@ -16,6 +16,7 @@ from drdid.solver.assembly import Assembly
 from drdid.solver.links import LINKS, Link
 from drdid.solver.observed import Observed
 from drdid.solver.outermost import Tail, find_tails
+from drdid.solver.precision import hessian_tolerance
 from drdid.solver.shape import BinSample
 from drdid.solver.shrinkage import Shrinkage
 from drdid.solver.weights import Weights, weigh
@@ -66,8 +67,8 @@ class Model:
         Whether the mean is that of least squares, as it is for an identity link left unsorted.
     refined
         The counterfactual from the fit at every value, if there was one: its CDF and its sample.
-    float32, hessian_tolerance
-        Whether sums over rows are taken in single precision, and how exactly; see `precision`.
+    float32
+        Whether sums over rows are taken in single precision; see `precision`.
     """
 
     data: OutcomeData
@@ -82,12 +83,16 @@ class Model:
     plain_mean: bool = False
     refined: tuple[Floats, BinSample] | None = None
     float32: bool = False
-    hessian_tolerance: float = 1.0
 
     @property
     def precision(self) -> Precision:
         """The type for sums over rows."""
         return np.float32 if self.float32 else np.float64
+
+    @cached_property
+    def hessian_tolerance(self) -> Floats:
+        """(K,): how exact Hessians must be in single precision."""
+        return hessian_tolerance(self.data)
 
     @property
     def penalty(self) -> Floats:

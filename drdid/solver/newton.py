@@ -95,15 +95,15 @@ def nearly_maximise(
     start: Floats,
     max_index_change: Floats,
     diagonal: Diagonal = Diagonal(),
-    hessian_tolerance: float | None = None,
+    hessian_tolerance: Floats | None = None,
 ) -> tuple[Floats, Ints]:
     """As `maximise`, but in single precision, to within a small fraction of a standard error.
 
     The objective must be a log-likelihood whose weights have mean one. Problems that single
     precision does not solve start again in double. A caller that keeps the last step's Hessian
-    gives a `hessian_tolerance`; see `precision`.
+    gives an (m,) `hessian_tolerance`; see `precision`.
     """
-    longest_last = hessian_tolerance * _HESSIAN_LENGTH if hessian_tolerance else _NEAR_LENGTH
+    longest_last = None if hessian_tolerance is None else hessian_tolerance * _HESSIAN_LENGTH
     newton = _Newton(derivatives, max_index_change, diagonal, longest_last)
     point, status = start.copy(), np.full(start.shape[1], FAILED)
     for ended in newton.iterate(point, np.arange(len(status)), Need.FLOAT32, None):
@@ -191,7 +191,7 @@ class _Newton:
     derivatives: Derivatives
     max_index_change: Floats
     diagonal: Diagonal
-    longest_last: float = _NEAR_LENGTH
+    longest_last: Floats | None = None
 
     def length(self, step: Floats) -> Floats:
         return np.asarray((self.max_index_change[:, None] * np.abs(step)).max(axis=0))
@@ -220,7 +220,8 @@ class _Newton:
             # 3. The line search. Convergence is quadratic, so a step leaves an error of length².
             # In standard errors a step is √slope, and leaves that times half its length.
             if tolerance is None:
-                converged = (length < self.longest_last) & (slope * length**2 < 4 * _NEAR_ERROR**2)
+                longest = _NEAR_LENGTH if self.longest_last is None else self.longest_last[active]
+                converged = (length < longest) & (slope * length**2 < 4 * _NEAR_ERROR**2)
             else:
                 converged = length < tolerance**0.5
             overshot = ~converged & search.overshot(gradient)

@@ -5,16 +5,15 @@ a third as much, and fewer are made, because Newton's method stops within a smal
 standard error. A threshold that single precision cannot solve is solved again in double.
 """
 
-from collections.abc import Sequence
 from math import comb
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
-from drdid.cell_table import Side
+from drdid.arrays import Floats
+from drdid.caching import shared
 from drdid.cells import CellOutcome
 from drdid.options import Options
-from drdid.study import Comparison, Study
+from drdid.study import Comparison, OutcomeData, Study
 
 # In units of 10 to 30 ns. Under about a second's work there is little to gain, and the exact fit
 # makes results equal to rounding wherever they should be equal.
@@ -26,6 +25,8 @@ _LARGEST_RIDGE = 1e18
 # The usual tolerances serve if this share of the clusters' differences is left in their changes.
 # Past the least share of them, single precision could not meet them.
 _USUAL_SHARE, _LEAST_TOLERANCE = 0.15, 0.02
+# So many classes of clusters give that share to about a tenth. Neighbours lie in so many windows.
+_CLASSES, _WINDOWS = 61, 4
 
 
 def in_single_precision(study: Study, options: Options) -> bool:
@@ -36,34 +37,42 @@ def in_single_precision(study: Study, options: Options) -> bool:
     return sum(solving_work(study, c) for c in study.comparisons) > _MOST_EXACT_WORK
 
 
-def hessian_tolerance(study: Study) -> float:
-    """The share of its usual errors that a Hessian in single precision may have.
+def hessian_tolerance(data: OutcomeData) -> Floats:
+    """(K,): the share of its usual errors that a Hessian in single precision may have.
 
-    Lasting differences between clusters move each period's fit, and cancel in the effect only as
-    exactly as the Hessians are known. So it falls with what is left of them, among the controls of
-    the largest comparison of neighbouring periods.
+    Lasting differences between clusters move each period's fit, and cancel in the time shift and
+    in the effect only as exactly as the Hessians are known. So it falls with the share of them that
+    is left in either, at the threshold itself or on average over its neighbours.
     """
-    comparison = max(
-        (c for c in study.comparisons if c.base != c.period),
-        key=lambda c: (-abs(c.period - c.base), c.sides[Side.CONTROL_AFTER].size),
-    )
-    move, shares = comparison.table.base_move, [_USUAL_SHARE]
-    for data in comparison.outcomes:
-        before, after = (_influences(data.in_cells(cells)) for cells in (move.before, move.after))
-        level = np.bincount(*before)
-        change = np.bincount(np.append(before[0], after[0]), np.append(-before[1], after[1]))
-        # A single cluster has neither, but for rounding.
-        shares.append(float((np.linalg.norm(change) + 1e-9) / (np.linalg.norm(level) + 1e-9)))
-    return max(min(shares) / _USUAL_SHARE, _LEAST_TOLERANCE)
+    move, cdf = data.table.base_move, data.target.cdf[:, 0]
+    sides = move.before, move.after, (move.treated,), (data.table.target,)
+    outcomes = [data.in_cells(cells) for cells in sides]
+    if outcomes[0] == outcomes[1]:  # A fixed base against itself has no effect to spoil.
+        return np.ones(len(cdf))
+    # The controls' differences and their changes, and then the treated's.
+    influences = np.array([_log_odds_influences(side) for side in outcomes])
+    influences[1::2] -= influences[::2]
+    window = np.arange(len(cdf)) * _WINDOWS // len(cdf)
+    averaged = (np.equal.outer(range(_WINDOWS), window) * cdf * (1 - cdf)) @ influences
+    squares = [np.einsum("skc,skc->sk", each, each) for each in (influences, averaged)]
+    by_group = np.stack([squares[0], squares[1][:, window]], axis=1).reshape(2, 2, 2, -1)
+    # A single cluster has neither differences nor changes, but for rounding.
+    differences, changes = by_group.cumsum(axis=0).swapaxes(0, 1) + 1e-18
+    share = np.sqrt((changes / differences).min(axis=(0, 1)))
+    return np.asarray((share / _USUAL_SHARE).clip(_LEAST_TOLERANCE, 1))
 
 
-def _influences(outcomes: Sequence[CellOutcome]) -> tuple[Ints, Floats]:
-    """Each row's cluster, and its influence on the mean of the bins, which are much like ranks."""
-    cluster, weights, bins = (
-        np.concatenate(parts)
-        for parts in zip(*((y.cell.cluster, y.cell.weights, y.bins) for y in outcomes), strict=True)
-    )
-    return cluster, weights / weights.sum() * (bins - np.average(bins, weights=weights))
+@shared
+def _log_odds_influences(outcomes: tuple[CellOutcome, ...]) -> Floats:
+    """(K, classes): how arbitrary classes of the clusters move the log-odds of some cells' CDF."""
+    size = outcomes[0].n_bins * _CLASSES
+    masses = np.zeros(size)
+    for y in outcomes:
+        masses += np.bincount(y.bins * _CLASSES + y.cell.cluster % _CLASSES, y.cell.weights, size)
+    below = masses.reshape(-1, _CLASSES).cumsum(axis=0) / masses.sum()
+    cdf = below.sum(axis=1, keepdims=True)
+    slope = cdf * (1 - cdf)
+    return np.asarray((below - cdf * below[-1]) / np.where(slope > 1e-13, slope, np.inf))
 
 
 def solving_work(study: Study, comparison: Comparison) -> int:

@@ -174,6 +174,32 @@ def test_lasting_differences_between_clusters_still_cancel(monkeypatch):
     np.testing.assert_allclose(errors(0), errors(np.inf), rtol=0.02)
 
 
+def unlike_spreads():
+    """A panel whose states differ for good in their spread, and not in their level."""
+    data = lasting_differences(9_000, noise=0.03)
+    centred = data.y - data.groupby("state").y.transform("mean")
+    spread = np.random.default_rng(0).lognormal(0, 0.7, 24)[data.state]
+    return data.assign(y=(centred - 0.5 * data.x) * spread + 0.5 * data.x)
+
+
+def noisy_first_year():
+    """A panel in which differences cancel in all the comparisons but the first."""
+    data = lasting_differences(9_000, noise=0.03)
+    return data.assign(
+        y=data.y + (data.year == 1) * np.random.default_rng(0).normal(0, 3, len(data))
+    )
+
+
+@pytest.mark.parametrize("design", [unlike_spreads, noisy_first_year])
+def test_differences_cancel_wherever_they_last(design, monkeypatch):
+    def errors(most_exact_work):
+        monkeypatch.setattr(precision, "_MOST_EXACT_WORK", most_exact_work)
+        fit = drdid("y ~ x", design(), **STATES | {"draws": 120, "inference": "multiplier"})
+        return np.append(fit.dte(by="cell").std_error, fit.coef().std_error)
+
+    np.testing.assert_allclose(errors(0), errors(np.inf), rtol=0.02)
+
+
 def test_a_ridge_beyond_single_precision_gives_the_fit_without_slopes(monkeypatch):
     monkeypatch.setattr(precision, "_MOST_EXACT_WORK", 0)
     data, options = survey(3_000), OPTIONS | {"events": (0, 0)}
