@@ -12,11 +12,12 @@ from national import DESIGN, national
 from simulation import show
 
 from drdid import drdid
+from drdid.draws import plan
 from drdid.estimates import packing
 from drdid.solver import precision
 
 # The tolerances were chosen on others.
-SEEDS = range(41, 45)
+SEEDS = range(51, 55)
 FORMULAS = {
     "Ordinary": "y ~ age + sex + education + x",
     "Strong": "strong ~ x + sex",
@@ -45,6 +46,8 @@ def survey(seed):
     )
 
 
+@mock.patch.object(precision, "_MOST_EXACT_WORK", 0)
+@mock.patch.object(plan, "_MOST_UNPACKED", 0)
 def largest_errors(formula, data):
     fast = drdid(formula, data, **DESIGN)
     with (

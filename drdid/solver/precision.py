@@ -22,9 +22,9 @@ _MOST_EXACT_WORK = 40_000_000
 _PAIR_COST = 4
 # The square of a larger ridge would overflow.
 _LARGEST_RIDGE = 1e18
-# The usual tolerances serve if this share of the clusters' differences is left in their changes.
-# Past the least share of them, single precision could not meet them.
-_USUAL_SHARE, _LEAST_TOLERANCE = 0.15, 0.02
+# A Hessian's usual error is up to 0.5%. That moves a standard error by under 2% if this share of
+# the clusters' differences is left in their changes. Below the least tolerance lies rounding.
+_USUAL_SHARE, _LEAST_TOLERANCE = 0.25, 0.02
 # So many classes of clusters give that share to about a tenth. Neighbours lie in so many windows.
 _CLASSES, _WINDOWS = 61, 4
 
