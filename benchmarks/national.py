@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from simulation import best, peak_gigabytes, peer, show
+from simulation import best, peak_gigabytes, show
 
 from drdid import drdid
 
@@ -45,36 +45,52 @@ def national(rows=1_000_000, cohorts=12, years=15, seed=0):
     return pd.DataFrame(columns | {"weight": rng.lognormal(0, 0.5, rows)})
 
 
-def measured(data, right, runs):
+def measured(data, right):
     fits = []
-    seconds = best(lambda: fits.append(drdid(f"y ~ {right}", data, **DESIGN)), runs)
+    seconds = best(lambda: fits.append(drdid(f"y ~ {right}", data, **DESIGN)), 1)
     # On one core, since the memory of other processes would not be seen.
     peak = peak_gigabytes(lambda: drdid(f"y ~ {right}", data, **DESIGN, n_jobs=1))
-    return seconds, {
+    return {
         "drdid, s": f"{seconds:.3g}",
         "Peak GB beyond the frame": f"{peak:.2f}",
         "Saved, MB": f"{len(pickle.dumps(fits[0])) / 1e6:.0f}",
     }
 
 
-def survey_tables():
-    data, rows = national(), []
+def beside_pyfixest(data, right, rounds=7):
+    """The two fits in turn, since a machine's speed drifts. A first round pays for starting up."""
+    try:
+        import pyfixest
+    except ImportError:
+        return {}
     events = data.assign(event=np.where(data.cohort > 0, data.year - data.cohort, -1))
-    for name, right in COVARIATES.items():
-        seconds, row = measured(data, right, 3 if right == "1" else 2)
-        formula = f"y ~ i(event, ref=-1) + {right} | state + year"
-        options = {"weights": "weight", "vcov": {"CRV1": "state"}}
-        theirs = peer("pyfixest", lambda m, f=formula, o=options: m.feols(f, events, **o))
-        if theirs:
-            row |= {"pyfixest, s": f"{theirs:.3g}", "Times pyfixest's": f"{seconds / theirs:.2f}"}
-        rows.append({"Covariates": name} | row)
+    formula = f"y ~ i(event, ref=-1) + {right} | state + year"
+    fits = (
+        partial(drdid, f"y ~ {right}", data, **DESIGN),
+        partial(pyfixest.feols, formula, events, weights="weight", vcov={"CRV1": "state"}),
+    )
+    ours, theirs = np.array([[best(fit, 1) for fit in fits] for _ in range(1 + rounds)])[1:].T
+    return {
+        "drdid, s": f"{np.median(ours):.3g}",
+        "pyfixest, s": f"{np.median(theirs):.3g}",
+        "Ratio of medians": f"{np.median(ours) / np.median(theirs):.2f}",
+        "Ratio of the fastest": f"{ours.min() / theirs.min():.2f}",
+    }
+
+
+def survey_tables():
+    data = national()
+    rows = [
+        {"Covariates": name} | measured(data, right) | beside_pyfixest(data, right)
+        for name, right in COVARIATES.items()
+    ]
     show("A million rows, 168 comparisons", rows)
     larger = {
         "ten times the rows": {"rows": 10_000_000},
         "twice the cohorts, in 27 years: 624 comparisons": {"cohorts": 24, "years": 27},
     }
     rows = [
-        {"Survey": name, "Covariates": covariates} | measured(national(**size), right, 1)[1]
+        {"Survey": name, "Covariates": covariates} | measured(national(**size), right)
         for name, size in larger.items()
         for covariates, right in list(COVARIATES.items())[:2]
     ]
