@@ -19,12 +19,12 @@ from drdid.cells import Cell, CellOutcome
 from drdid.parallel.slabs import SLAB, even_slices
 from drdid.solver.assembly import products, turning
 from drdid.solver.links import Logit
-from drdid.solver.small_cells import MOST_KEPT
+from drdid.solver.small_cells import MOST_KEPT, KeptProducts
 from drdid.solver.thin_side import ThinSide
 
-# A place in the table of groups by values costs under half as much as a distinct row does, if this
-# share of the multiplications is left.
-_LEAST_FILLED = _MOST_WORK = 0.5
+# Crossing repays if the distinct rows fill this share of the table of groups by values, and no more
+# than this share of the multiplications is left.
+_LEAST_FILLED, _MOST_WORK = 0.5, 0.5
 # Odds within e to this power are finite, and matter no more where their group's have overflowed.
 _LARGEST_INDEX = 40.0
 
@@ -73,30 +73,23 @@ def _combined(first: Ints, second: Ints) -> Ints:
 
 
 @dataclass(frozen=True)
-class CrossedCell:
-    """All in single precision. A row's columns are the sum of its value's and its group's.
+class CrossedCell(KeptProducts):
+    """Those of the terms that vary within groups.
+
+    `weighted` is (J, d, V), `products` (J, pairs of d, V) and `in_clusters` (J, d G, V).
 
     Attributes
     ----------
     of_values, of_groups : (V, q), (J, q)
-    weighted, products : (J, d, V), (J, pairs of d, V)
-        The weights times the varying terms, and times their products.
-    in_clusters : (J, d G, V) or None
-        The first for each cluster, if they are few.
+        A row's columns are the sum of its value's and its group's.
     to_columns, to_products : (q, J d), (pairs of q, J pairs of d)
-        Turn the groups' sums on those into the cell's on its columns and their products.
-    totals : (G or 1, q)
-        Σ w x in each cluster, in double precision.
+        Turn the groups' sums into the cell's, on its columns and on their products.
     """
 
     of_values: Floats
     of_groups: Floats
-    weighted: Floats
-    products: Floats
-    in_clusters: Floats | None
     to_columns: Floats
     to_products: Floats
-    totals: Floats
 
     @classmethod
     def of(cls, outcome: CellOutcome, mapping: Floats, crossing: Crossing) -> "CrossedCell | None":
@@ -119,15 +112,17 @@ class CrossedCell:
         loadings = np.empty((shape[0], len(mapping), len(varying)), np.float32)
         loadings[:, :, 0], loadings[:, :, 1:] = of_groups, axes
 
-        weights = np.zeros(shape, np.float32)
-        weights[group, value] = cell.totals
+        # Rows that differed only by rounding may share a place.
+        place, size = group * shape[1] + value, shape[0] * shape[1]
+        weights = np.bincount(place, cell.totals, size).reshape(shape).astype(np.float32)
         in_clusters = None
         totals: Floats = cell.totals[None] @ terms
         if (moments := outcome.cluster_moments) is not None and (
-            weights.size * len(varying) * len(moments) <= MOST_KEPT
+            size * len(varying) * len(moments) <= MOST_KEPT
         ):
-            by_cluster = np.zeros((shape[0], len(moments), shape[1]), np.float32)
-            by_cluster[group, :, value] = cell.by_cluster.toarray().T
+            entry = cell.clusters[1] * size + place[cell.pattern]
+            table = np.bincount(entry, cell.weights, len(moments) * size).astype(np.float32)
+            by_cluster = table.reshape(-1, *shape).swapaxes(0, 1)
             in_clusters = (by_cluster[:, None] * varying[:, None]).reshape(shape[0], -1, shape[1])
             totals = moments[:, -1]
         return cls(
@@ -140,16 +135,6 @@ class CrossedCell:
             to_products=_side_by_side(turning(loadings.swapaxes(1, 2))),
             totals=totals @ mapping.T,
         )
-
-    @property
-    def nbytes(self) -> int:
-        """What its arrays take."""
-        return sum(array.nbytes for array in vars(self).values() if array is not None)
-
-    @property
-    def is_by_cluster(self) -> bool:
-        """Whether it can give sums `by_cluster`."""
-        return self.in_clusters is not None
 
     def sums(self, slopes: Floats, at: Ints) -> tuple[Floats, Floats]:
         """As in `LargeCell`."""

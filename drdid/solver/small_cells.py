@@ -19,25 +19,37 @@ _LEAST_FILLED = 1 / 8
 
 
 @dataclass(frozen=True)
-class SmallCell:
-    """All in single precision, for R distinct rows.
+class KeptProducts:
+    """What a cell's probabilities are multiplied by, in single precision.
 
-    Attributes
-    ----------
-    columns, weighted : (R, q), (q, R)
-    products : (pairs, R)
-        Of each of the one with each of the other.
-    in_clusters : (G q, R) or None
-        The columns times each cluster's weights, if clusters are few and share their rows.
-    totals : (G or 1, q)
-        Σ w x in each of those, in double precision.
+    They are `weighted` terms, their `products` and, if clusters are few, the first `in_clusters`.
+    `totals` holds the (G or 1, q) Σ w x in each of those, in double precision.
     """
 
-    columns: Floats
     weighted: Floats
     products: Floats
     in_clusters: Floats | None
     totals: Floats
+
+    @property
+    def nbytes(self) -> int:
+        """What its arrays take."""
+        return sum(array.nbytes for array in vars(self).values() if array is not None)
+
+    @property
+    def is_by_cluster(self) -> bool:
+        """Whether it can give sums `by_cluster`."""
+        return self.in_clusters is not None
+
+
+@dataclass(frozen=True)
+class SmallCell(KeptProducts):
+    """Those of R distinct rows, with their (R, q) `columns`.
+
+    `weighted` is (q, R), `products` (pairs, R) and `in_clusters` (G q, R).
+    """
+
+    columns: Floats
 
     @classmethod
     def of(cls, outcome: CellOutcome, mapping: Floats) -> "SmallCell | None":
@@ -56,17 +68,7 @@ class SmallCell:
                     -1, len(exact.T)
                 )
                 totals = weights @ exact.T
-        return cls(columns.T.copy(), weighted, products(columns, weighted), in_clusters, totals)
-
-    @property
-    def nbytes(self) -> int:
-        """What its arrays take."""
-        return sum(array.nbytes for array in vars(self).values() if array is not None)
-
-    @property
-    def is_by_cluster(self) -> bool:
-        """Whether it can give sums `by_cluster`."""
-        return self.in_clusters is not None
+        return cls(weighted, products(columns, weighted), in_clusters, totals, columns.T.copy())
 
     def sums(self, slopes: Floats, at: Ints) -> tuple[Floats, Floats]:
         """As in `LargeCell`."""

@@ -100,6 +100,16 @@ def test_a_fit_by_groups_is_near_the_exact_one(formula, options, monkeypatch):
         np.testing.assert_allclose(ours.std_error, theirs.std_error, rtol=0.02)
 
 
+def test_values_that_differ_only_by_rounding_all_count(monkeypatch):
+    monkeypatch.setattr(precision, "_MOST_EXACT_WORK", 0)
+    data = survey().assign(age=lambda d: d.age - 17.7)
+    noisy = data.assign(age=data.age.mask((data.age < 1) & (data.x > 0), np.nextafter(data.age, 1)))
+    formula = "y ~ age + C(d) + C(race) + sex"
+    ours, theirs = (drdid(formula, each, **OPTIONS).dte(by="cell") for each in (noisy, data))
+    assert (abs(ours.estimate - theirs.estimate) / theirs.std_error).max() < 0.01
+    np.testing.assert_allclose(ours.std_error, theirs.std_error, rtol=0.01)
+
+
 def test_other_processes_give_the_same_digits(monkeypatch):
     monkeypatch.setattr(precision, "_MOST_EXACT_WORK", 0)
     here = drdid(FORMULA, survey(), **OPTIONS, n_jobs=1)
