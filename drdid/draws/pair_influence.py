@@ -14,13 +14,13 @@ from drdid.draws.influence import Linearised
 from drdid.draws.perturbation import Perturbation
 from drdid.parallel.slabs import sum_slabs
 from drdid.solver.assembly import row_sums
-from drdid.solver.bivariate_normal import normal_cdf
+from drdid.solver.bivariate_normal import normal_cdf, normal_tail
 from drdid.solver.cluster_sums import rows_by_cluster
 from drdid.solver.dependence import PairFit
 from drdid.solver.marginal import Fit
 from drdid.solver.newton import CONVERGED
 from drdid.solver.pair_model import PairModel, slab_width
-from drdid.solver.quadrants import Quadrants
+from drdid.solver.quadrants import Quadrants, signs
 from drdid.solver.tally import Tally, at_or_below
 
 
@@ -92,9 +92,10 @@ class _Cell:
         return [at_or_below(bins[rows], at[which], n_bins) for bins, at, n_bins in each]
 
     def margin_terms(self, rows: slice, quadrants: Quadrants) -> list[tuple[Floats, ...]]:
-        """For each outcome, three derivatives in its index and its columns.
+        """For each outcome, two derivatives in its index, a normal score and its columns.
 
-        They are those of its marginal CDF, the joint CDF, and the log of the joint's slope in u.
+        They are those of its marginal CDF and of the log of the joint CDF's slope in u. The score
+        is the other's, given this one at its threshold.
         """
         # With ρ = tanh u, cosh u is 1 / √(1 - ρ²) and sinh u is ρ times that.
         half_exp = quadrants.terms.exp_u / 2
@@ -107,9 +108,9 @@ class _Cell:
         ):
             score, other, by_threshold = scores[side], scores[1 - side], axis.derivatives(index)
             density, score_change = (self._at(array, self.at[side]) for array in by_threshold)
-            joint = density * normal_cdf(other * cosh - score * sinh)
+            given = other * cosh - score * sinh
             log_slope = score_change * cosh * (other * sinh - score * cosh)
-            terms.append((density, joint, log_slope, axis.model.index.columns[self._cell][:, rows]))
+            terms.append((density, log_slope, given, axis.model.index.columns[self._cell][:, rows]))
         return terms
 
     def margin_change(self, side: int, changes: Sequence[Linearised]) -> Floats:
@@ -163,9 +164,9 @@ def linearise_pair(
         shares = cell.tally.total[rows, 0] / perturbation.size
         quadrants = cell.quadrants(rows)
         both = cell.margin_terms(rows, quadrants)
-        terms = [(joint, columns) for _, joint, _, columns in both]
-        terms.append((quadrants.slopes[0], cell.columns[:, rows]))
-        return [(columns * shares) @ derivative for derivative, columns in terms]
+        terms = [(density * normal_cdf(given), columns) for density, _, given, columns in both]
+        of_correlation = quadrants.slopes[0], cell.columns[:, rows]
+        return [(columns * shares) @ slope for slope, columns in (*terms, of_correlation)]
 
     moves = [cell.margin_change(0, changes), cell.margin_change(1, changes)]
     moves.append((cell.loading @ change)[model.nearest])
@@ -212,14 +213,14 @@ def _score_change(cell: _Cell, changes: Sequence[Linearised]) -> tuple[list[Floa
         terms = cell.margin_terms(rows, quadrants)
         score, curvature, *crossed = np.zeros((4, *slope.shape), slope.dtype)
         for below, weight in cell.tally.sides(rows, cell.at, 0 * cell.at[0]):
-            inverse = quadrants.signed_inverse(below)
+            inverse = quadrants.signed_inverse(below, weight)
             weighted = weight.astype(slope.dtype, copy=False) * slope * inverse
             score += weighted
             curvature += weighted * (slope * inverse - log_slope)
-            for side, (density, joint, log_change, _) in enumerate(terms):
-                crossed[side] += weighted * (
-                    log_change - inverse * (joint - density * ~below[1 - side])
-                )
+            for side, (density, log_change, given, _) in enumerate(terms):
+                sign = signs(below[1 - side], given)
+                quadrant_change = sign * density * normal_tail(sign * given)
+                crossed[side] += weighted * (log_change - inverse * quadrant_change)
         sums = row_sums(columns, score, curvature) + [
             (columns[:, None] * term[-1]).reshape(-1, len(slope)) @ cross
             for term, cross in zip(terms, crossed, strict=True)

@@ -19,6 +19,8 @@ from drdid.solver.links import Logit
 LARGEST_U = 10.0
 # The largest |u| that each number of nodes integrates to 5e-12.
 _NODES = {2: 0.025, 3: 0.12, 4: 0.25, 6: 0.6, 8: 0.95, 12: 1.55, 20: 2.75, 32: 4.5, 64: LARGEST_U}
+# Page's logistic is off by 3% of itself here, and by ever more beyond.
+_FAR_TAIL = -2.6
 _COUNTS, _LIMITS = np.array(list(_NODES)), np.array(list(_NODES.values()))
 
 
@@ -45,6 +47,15 @@ def normal_cdf(values: Floats) -> Floats:
     if values.dtype != np.float32:
         return np.asarray(special.ndtr(values))
     return Logit.survival(values * (-1.5976 - 0.070566 * values * values))
+
+
+def normal_tail(values: Floats) -> Floats:
+    """The same to within a few percent of itself, however small it is."""
+    result = normal_cdf(values)
+    if values.dtype == np.float32:
+        far = np.flatnonzero(values < _FAR_TAIL)
+        result.put(far, special.ndtr(values.take(far)))
+    return result
 
 
 class Terms(NamedTuple):

@@ -154,7 +154,7 @@ class _CellLikelihood:
             slope, log_slope = quadrants.slopes
             score, curvature = np.zeros_like(slope), np.zeros_like(slope)
             for below, weight in self._tally.sides(rows, at, draw):
-                row_score = slope * quadrants.signed_inverse(below)
+                row_score = slope * quadrants.signed_inverse(below, weight)
                 weighted = row_score * weight.astype(precision, copy=False)
                 score += weighted
                 if need is not Need.GRADIENT:
