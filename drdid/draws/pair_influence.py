@@ -6,6 +6,7 @@ and to the moves in both marginals' coefficients.
 
 from collections.abc import Sequence
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,14 @@ from drdid.solver.newton import CONVERGED
 from drdid.solver.pair_model import PairModel, slab_width
 from drdid.solver.quadrants import Quadrants, signs
 from drdid.solver.tally import Tally, at_or_below
+
+
+class _Marginal(NamedTuple):
+    """One outcome's (rows, thresholds) index, its probability, and the normal score of that."""
+
+    linear_index: Floats
+    probability: Floats
+    score: Floats
 
 
 class _Cell:
@@ -45,22 +54,23 @@ class _Cell:
         self._designs = [axis.model.index for axis in model.axes]
         self.tally = Tally(perturbation.weights, self._bins, model.shape)
 
-    def _indexes(self, patterns: slice | Ints) -> list[Floats]:
+    def _marginals(self, patterns: slice | Ints) -> list[_Marginal]:
         both = zip(self._model.axes, self._margins, strict=True)
-        return [axis.index(margin, self._cell, patterns) for axis, margin in both]
+        indexes = [(axis, axis.index(margin, self._cell, patterns)) for axis, margin in both]
+        return [_Marginal(index, *axis.scores(index)) for axis, index in indexes]
 
     def quadrants(self, patterns: slice | Ints, which: slice = slice(None)) -> Quadrants:
         if not isinstance(patterns, slice) and self.perturbation.cell.pattern is not None:
             distinct, position = np.unique(patterns, return_inverse=True)
-            return self._quadrants(distinct, which).take(position)
-        return self._quadrants(patterns, which)
+            return self._quadrants(distinct, which, self._marginals(distinct)).take(position)
+        return self._quadrants(patterns, which, self._marginals(patterns))
 
-    def _quadrants(self, patterns: slice | Ints, which: slice) -> Quadrants:
+    def _quadrants(
+        self, patterns: slice | Ints, which: slice, marginals: Sequence[_Marginal]
+    ) -> Quadrants:
         first, second = (
-            [self._at(array, at[which]) for array in axis.scores(index)]
-            for axis, index, at in zip(
-                self._model.axes, self._indexes(patterns), self.at, strict=True
-            )
+            [self._at(array, at[which]) for array in (each.probability, each.score)]
+            for each, at in zip(marginals, self.at, strict=True)
         )
         return Quadrants(first, second, self.columns[:, patterns].T @ self._slopes[:, which])
 
@@ -91,27 +101,28 @@ class _Cell:
         each = zip(self._bins, self.at, self._model.shape, strict=True)
         return [at_or_below(bins[rows], at[which], n_bins) for bins, at, n_bins in each]
 
-    def margin_terms(self, rows: slice, quadrants: Quadrants) -> list[tuple[Floats, ...]]:
-        """For each outcome, two derivatives in its index, a normal score and its columns.
+    def with_margin_terms(self, rows: slice) -> tuple[Quadrants, list[tuple[Floats, ...]]]:
+        """The quadrants, and for each outcome two derivatives in its index, a score and columns.
 
-        They are those of its marginal CDF and of the log of the joint CDF's slope in u. The score
-        is the other's, given this one at its threshold.
+        The derivatives are those of its marginal CDF and of the log of the joint CDF's slope in u.
+        The score is the other outcome's, given this one at its threshold.
         """
+        marginals = self._marginals(rows)
+        quadrants = self._quadrants(rows, slice(None), marginals)
         # With ρ = tanh u, cosh u is 1 / √(1 - ρ²) and sinh u is ρ times that.
         half_exp = quadrants.terms.exp_u / 2
         half_inverse = 0.25 / half_exp
         cosh, sinh = half_exp + half_inverse, half_exp - half_inverse
         scores = (quadrants.h, quadrants.k)
         terms: list[tuple[Floats, ...]] = []
-        for side, (axis, index) in enumerate(
-            zip(self._model.axes, self._indexes(rows), strict=True)
-        ):
-            score, other, by_threshold = scores[side], scores[1 - side], axis.derivatives(index)
+        for side, (axis, marginal) in enumerate(zip(self._model.axes, marginals, strict=True)):
+            score, other = scores[side], scores[1 - side]
+            by_threshold = axis.derivatives(marginal.linear_index, marginal.score)
             density, score_change = (self._at(array, self.at[side]) for array in by_threshold)
             given = other * cosh - score * sinh
             log_slope = score_change * cosh * (other * sinh - score * cosh)
             terms.append((density, log_slope, given, axis.model.index.columns[self._cell][:, rows]))
-        return terms
+        return quadrants, terms
 
     def margin_change(self, side: int, changes: Sequence[Linearised]) -> Floats:
         """(pairs, q, B): the change in one outcome's coefficients on this cell's columns."""
@@ -162,8 +173,7 @@ def linearise_pair(
 
     def sensitivities(rows: slice) -> list[Floats]:
         shares = cell.tally.total[rows, 0] / perturbation.size
-        quadrants = cell.quadrants(rows)
-        both = cell.margin_terms(rows, quadrants)
+        quadrants, both = cell.with_margin_terms(rows)
         terms = [(density * normal_cdf(given), columns) for density, _, given, columns in both]
         of_correlation = quadrants.slopes[0], cell.columns[:, rows]
         return [(columns * shares) @ slope for slope, columns in (*terms, of_correlation)]
@@ -208,9 +218,8 @@ def _score_change(cell: _Cell, changes: Sequence[Linearised]) -> tuple[list[Floa
         return quadrants.slopes[0] * quadrants.signed_inverse(cell.below(rows, which))
 
     def derivatives(rows: slice) -> list[Floats]:
-        quadrants, columns = cell.quadrants(rows), cell.columns[:, rows]
+        (quadrants, terms), columns = cell.with_margin_terms(rows), cell.columns[:, rows]
         slope, log_slope = quadrants.slopes
-        terms = cell.margin_terms(rows, quadrants)
         score, curvature, *crossed = np.zeros((4, *slope.shape), slope.dtype)
         for below, weight in cell.tally.sides(rows, cell.at, 0 * cell.at[0]):
             inverse = quadrants.signed_inverse(below, weight)

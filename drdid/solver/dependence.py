@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Bools, Floats, Ints
 from drdid.parallel.slabs import sum_slabs
 from drdid.solver.assembly import penalise, row_sums
 from drdid.solver.marginal import Fit
@@ -13,6 +13,7 @@ from drdid.solver.newton import (
     CONVERGED,
     DRAW_TOLERANCE,
     ESTIMATE_TOLERANCE,
+    Derivatives,
     Need,
     maximise,
     nearly_maximise,
@@ -66,9 +67,12 @@ def fit_pair(
     tolerance = _SLACK * (ESTIMATE_TOLERANCE if estimate is None else DRAW_TOLERANCE)
     common, common_status = _fit_common(model, cells, n_draws, estimate, tolerance)
 
+    has_outliers = np.zeros(len(draw), dtype=bool)
+
     def derivatives(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:
         at = [thresholds[pair[which]] for thresholds in model.core]
         sums = [cell.sums(point, at, draw[which], need) for cell in cells]
+        has_outliers[which] = np.any([parts.pop() for parts in sums], axis=0)
         return penalise(
             *model.assembly(sums), model.penalty, point - common.take(draw[which], axis=1)
         )
@@ -77,7 +81,7 @@ def fit_pair(
     if estimate is not None:
         start += estimate.coefficients[:, pair, 0] - estimate.common
     if model.float32:
-        solution, status = nearly_maximise(derivatives, start, model.index.max_index_change)
+        solution, status = _nearly_maximise(model, derivatives, start, has_outliers)
     else:
         solution, status = maximise(derivatives, start, model.index.max_index_change, tolerance)
     coefficients = solution.reshape(len(solution), -1, n_draws)
@@ -102,23 +106,44 @@ def _fit_common(
     start = np.zeros((len(model.penalty), n_draws)) + (0.0 if estimate is None else estimate.common)
     if (penalty := model.common_penalty) is None:
         return start, np.full(n_draws, CONVERGED)
-    n_pairs = len(model.central[0])
+    n_pairs, has_outliers = len(model.central[0]), np.zeros(n_draws, dtype=bool)
 
     def derivatives(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:
         at = [np.repeat(thresholds, len(which)) for thresholds in model.central]
         sums = [
             cell.sums(np.tile(point, n_pairs), at, np.tile(which, n_pairs), need) for cell in cells
         ]
+        has_outliers[which] = np.any([parts.pop() for parts in sums])
         means = [
             [part.reshape(len(part), n_pairs, -1).mean(axis=1) for part in parts] for parts in sums
         ]
         return penalise(*model.assembly(means), penalty, point)
 
     if model.float32:
-        return nearly_maximise(derivatives, start, model.index.max_index_change)
+        return _nearly_maximise(model, derivatives, start, has_outliers)
     return maximise(
         derivatives, start, model.index.max_index_change, tolerance, float32_first=False
     )
+
+
+def _nearly_maximise(
+    model: PairModel, derivatives: Derivatives, start: Floats, has_outliers: Bools
+) -> tuple[Floats, Ints]:
+    """In single precision, and then exactly wherever the `derivatives` have marked outliers.
+
+    There the likelihood is not concave, and a short step does not show that the maximum is near.
+    """
+    reach = model.index.max_index_change
+    solution, status = nearly_maximise(derivatives, start, reach)
+    rough = np.flatnonzero(has_outliers)
+    solution[:, rough], status[rough] = maximise(
+        lambda point, which, need: derivatives(point, rough[which], need),
+        solution[:, rough],
+        reach,
+        DRAW_TOLERANCE,
+        float32_first=False,
+    )
+    return solution, status
 
 
 class _CellLikelihood:
@@ -137,6 +162,7 @@ class _CellLikelihood:
         ]
 
     def sums(self, point: Floats, at: Sequence[Ints], draw: Ints, need: Need) -> list[Floats]:
+        """The `row_sums`, and then a number that is positive where there are outliers."""
         precision = need.precision
         slopes = (self._loading @ point).astype(precision, copy=False)
         positions = [threshold * self._n_draws + draw for threshold in at]
@@ -159,7 +185,8 @@ class _CellLikelihood:
                 score += weighted
                 if need is not Need.GRADIENT:
                     curvature += weighted * (row_score - log_slope)
-            return row_sums(columns, score, None if need is Need.GRADIENT else curvature)
+            sums = row_sums(columns, score, None if need is Need.GRADIENT else curvature)
+            return [*sums, quadrants.has_outliers.astype(float)]
 
         return sum_slabs(slab, self._columns.shape[1], slab_width(len(draw), precision))
 

@@ -55,9 +55,8 @@ class Axis:
         probability = np.clip(self.model.link.cdf(index), 1e-14, 1 - 1e-14)
         return probability, special.ndtri(probability)
 
-    def derivatives(self, index: Floats) -> tuple[Floats, Floats]:
-        """Those of the two `scores` in the index; zero where the probability was clipped."""
-        score = self.scores(index)[1]
+    def derivatives(self, index: Floats, score: Floats) -> tuple[Floats, Floats]:
+        """Those of both `scores`, given the second; zero where the probability was clipped."""
         density = self.model.link.density(index) * (np.abs(score) <= 7.5)
         return density, density * (2 * np.pi) ** 0.5 * np.exp(0.5 * score**2)
 

@@ -15,18 +15,25 @@ from drdid.solver import bivariate_normal as normal
 _FLOOR = 1e-10
 # Single precision errs by up to some millionths, so a smaller probability is taken in double.
 _IMPROBABLE = 1e-4
+# So near the floor, a row's log-likelihood flattens out, and is no longer concave.
+_NEAR_FLOOR = 100 * _FLOOR
 # A quadrant's weight is a difference of sums, and below this it is only their rounding.
 _NO_WEIGHT = 1e-9
 
 
 class Quadrants:
-    """The four probabilities around a pair of thresholds, for (rows, m) arrays."""
+    """The four probabilities around a pair of thresholds, for (rows, m) arrays.
+
+    In single precision, `has_outliers` marks the (m,) at which `signed_inverse` has met a row that
+    the fit all but rules out.
+    """
 
     def __init__(self, first: Sequence[Floats], second: Sequence[Floats], u: Floats) -> None:
         (self.p_first, self.h), (self.p_second, self.k) = first, second
         self.u = u.clip(-normal.LARGEST_U, normal.LARGEST_U)
         self.terms = normal.Terms.of(self.h, self.k, self.u)
         self.excess = normal.excess(self.terms)
+        self.has_outliers = np.zeros(u.shape[1], dtype=bool)
 
     @cached_property
     def slopes(self) -> tuple[Floats, Floats]:
@@ -62,7 +69,8 @@ class Quadrants:
             if weight is not None and weight.shape == probability.shape:
                 is_inexact &= weight > _NO_WEIGHT
             if (at := np.flatnonzero(is_inexact)).size:
-                probability.put(at, self._in_double(below, at))
+                probability.put(at, exact := self._in_double(below, at))
+                self.has_outliers[at[exact < _NEAR_FLOOR] % self.u.shape[1]] = True
         probability += _FLOOR
         return np.divide(signs(below[0] == below[1], probability), probability, out=probability)
 
@@ -72,7 +80,7 @@ class Quadrants:
         h, k, u = (each.take(at)[None].astype(float) for each in (self.h, self.k, self.u))
         independent = special.ndtr(first * h) * special.ndtr(second * k)
         return np.asarray(
-            np.abs(independent + first * second * normal.excess(normal.Terms.of(h, k, u)))
+            np.abs(independent + first * second * normal.excess(normal.Terms.of(h, k, u)))[0]
         )
 
 

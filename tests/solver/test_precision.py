@@ -200,6 +200,27 @@ def test_differences_cancel_wherever_they_last(design, monkeypatch):
     np.testing.assert_allclose(errors(0), errors(np.inf), rtol=0.02)
 
 
+@pytest.mark.parametrize(("rows", "correlation", "outliers"), [(500, 0.5, 0), (10, 0.95, 0.002)])
+def test_improbable_quadrants_keep_their_digits(rows, correlation, outliers, monkeypatch):
+    """Each row stands for many, so that the standard errors are those of a very large sample."""
+    rng = np.random.default_rng(0)
+    x, (group, post) = rng.integers(8, size=30_000) / 3, rng.integers(2, size=(2, 30_000))
+    first, second = rng.normal(size=(2, len(x)))
+    z = 0.3 * x + correlation * first + (1 - correlation**2) ** 0.5 * second
+    data = {"y": x + first, "z": np.where(rng.random(len(x)) < outliers, -z, z), "x": x}
+    data |= {"group": group, "post": post, "n": np.full(len(x), rows)}
+
+    def joint_cdf(most_exact_work):
+        monkeypatch.setattr(precision, "_MOST_EXACT_WORK", most_exact_work)
+        options = {"frequency": "n", "thresholds": 10, "draws": 60}
+        return drdid("y + z ~ x", data, group="group", time="post", **options).joint_cdf()
+
+    exact, fast = joint_cdf(np.inf), joint_cdf(0)
+    assert not fast.estimate.equals(exact.estimate)
+    assert (abs(fast.estimate - exact.estimate) / exact.std_error).max() < 0.02
+    np.testing.assert_allclose(fast.std_error, exact.std_error, rtol=0.02)
+
+
 def test_a_ridge_beyond_single_precision_gives_the_fit_without_slopes(monkeypatch):
     monkeypatch.setattr(precision, "_MOST_EXACT_WORK", 0)
     data, options = survey(3_000), OPTIONS | {"events": (0, 0)}
