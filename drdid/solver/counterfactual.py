@@ -46,13 +46,19 @@ def predict(model: Model, coefficients: Floats, weights: Sequence[Weights]) -> d
             )
         )
 
+        # A sum of probabilities near one would lose the digits that matter.
+        is_upper = slopes[0] > 0 if model.float32 else False
+
         def slab(rows: slice) -> list[Floats]:
             probability = model.link.cdf_of_product(columns[:, rows].T, slopes)
+            if model.float32:
+                probability -= np.float32(is_upper)
             return [weighted_sum(of_draws(total[rows], draw), probability).astype(float)]
 
         cdf = np.ones(coefficients.shape[1:])
         sums = sum_slabs(slab, len(total), len(draw))[0]
-        cdf[low : high + 1] = sums.reshape(-1, coefficients.shape[2]) / total.sum(0, float)
+        means = sums / total.sum(0, float)[draw] + is_upper
+        cdf[low : high + 1] = means.reshape(-1, coefficients.shape[2])
         return np.where(np.abs(cdf - 1) < 1e-13, 1.0, cdf)
 
     return {cell: averaged(cell, over) for cell, over in model.predictions.items()}

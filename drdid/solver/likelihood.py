@@ -18,6 +18,7 @@ from drdid.solver.links import Link, Logit
 from drdid.solver.newton import Need
 from drdid.solver.separation import Separation
 from drdid.solver.tally import Tally
+from drdid.solver.thin_side import ThinSide
 from drdid.solver.weights import Weights, of_draws
 
 
@@ -192,10 +193,10 @@ class _LogitCell(_Cell):
     def sums(
         self, slopes: Floats, width: int, threshold: Ints, draw: Ints, need: Need
     ) -> list[Floats]:
-        total, negated = self._tally.total, (-slopes).astype(need.precision, copy=False)
+        total, side = self._tally.total, ThinSide.of(slopes, need.precision)
 
         def derivatives(columns: Floats, rows: slice) -> _RowDerivatives:
-            probability = Logit.survival(columns.T @ negated)
+            probability = side.probabilities(columns.T)
             curvature = None if need is Need.GRADIENT else 1.0 - probability
             weights = total[rows].astype(need.precision, copy=False)
             if total.shape[1] > 1:
@@ -209,7 +210,8 @@ class _LogitCell(_Cell):
 
         expected, *curvature = self._summed(derivatives, width, len(draw), need)
         gradient = self._moments[:width].take(threshold * total.shape[1] + draw, axis=1)
-        gradient -= expected
+        everywhere = self._moments[:width, -total.shape[1] :].take(draw, axis=1)
+        gradient -= np.where(side.is_upper, everywhere - expected, expected)
         return [gradient, *curvature]
 
 

@@ -1,4 +1,4 @@
-"""Sum a logit's probabilities in single precision, on the side of each threshold with fewer rows.
+"""Sum a logit's probabilities on the side of each threshold with fewer rows.
 
 Near one, Λ has lost the digits that matter. So 1 - Λ is summed there, and taken from a total.
 """
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drdid.arrays import Bools, Floats
+from drdid.arrays import Bools, Floats, Precision
 from drdid.solver.links import Logit
 
 
@@ -18,10 +18,10 @@ class ThinSide(NamedTuple):
     slopes: Floats
 
     @classmethod
-    def of(cls, slopes: Floats) -> "ThinSide":
+    def of(cls, slopes: Floats, precision: Precision = np.float32) -> "ThinSide":
         """From the slopes of centred columns, the first of which is the constant."""
         is_upper = slopes[0] > 0
-        return cls(is_upper, np.where(is_upper, slopes, -slopes).astype(np.float32))
+        return cls(is_upper, np.where(is_upper, slopes, -slopes).astype(precision, copy=False))
 
     def probabilities(self, rows: Floats, which: slice = slice(None)) -> Floats:
         """(n, m): that each of some (n, q) `rows` lies on the thin side."""

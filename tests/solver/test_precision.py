@@ -235,6 +235,19 @@ def test_the_upper_tail_keeps_its_digits(monkeypatch):
     np.testing.assert_allclose(fast, exact, rtol=0.002)
 
 
+@pytest.mark.parametrize("link", ["logit", "probit"])
+def test_counts_of_many_millions_keep_their_digits(link, monkeypatch):
+    def tables(most_exact_work):
+        monkeypatch.setattr(precision, "_MOST_EXACT_WORK", most_exact_work)
+        options = {"cohort": "cohort", "time": "year", "frequency": "n", "link": link}
+        fit = drdid("strong ~ x", data, **options, thresholds=15, draws=50)
+        return fit.dte(), fit.coef()
+
+    data = survey(years=2, cohorts=(2,)).assign(n=10_000)
+    for fast, exact in zip(tables(0), tables(np.inf), strict=True):
+        assert (abs(fast.estimate - exact.estimate) / exact.std_error).max() < 0.02
+
+
 def test_a_few_typical_thresholds_do_not_keep_the_others_from_their_knots(monkeypatch):
     turned, turned_to = [], Expansions.turned_to
     monkeypatch.setattr(precision, "_MOST_EXACT_WORK", 0)
