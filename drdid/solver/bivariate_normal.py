@@ -19,9 +19,9 @@ from drdid.solver.links import Logit
 LARGEST_U = 10.0
 # The largest |u| that each number of nodes integrates to 5e-12.
 _NODES = {2: 0.025, 3: 0.12, 4: 0.25, 6: 0.6, 8: 0.95, 12: 1.55, 20: 2.75, 32: 4.5, 64: LARGEST_U}
+_COUNTS, _LIMITS = np.array(list(_NODES)), np.array(list(_NODES.values()))
 # Page's logistic is off by 3% of itself here, and by ever more beyond.
 _FAR_TAIL = -2.6
-_COUNTS, _LIMITS = np.array(list(_NODES)), np.array(list(_NODES.values()))
 
 
 @cache

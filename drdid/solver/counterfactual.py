@@ -47,12 +47,12 @@ def predict(model: Model, coefficients: Floats, weights: Sequence[Weights]) -> d
         )
 
         # A sum of probabilities near one would lose the digits that matter.
-        is_upper = slopes[0] > 0 if model.float32 else False
+        is_upper = (slopes[0] > 0) & model.float32
 
         def slab(rows: slice) -> list[Floats]:
             probability = model.link.cdf_of_product(columns[:, rows].T, slopes)
             if model.float32:
-                probability -= np.float32(is_upper)
+                probability -= is_upper.astype(np.float32)
             return [weighted_sum(of_draws(total[rows], draw), probability).astype(float)]
 
         cdf = np.ones(coefficients.shape[1:])

@@ -66,7 +66,6 @@ def fit_pair(
     cells = [_CellLikelihood(model, cell, weights[cell], margins) for cell in model.index.fitted]
     tolerance = _SLACK * (ESTIMATE_TOLERANCE if estimate is None else DRAW_TOLERANCE)
     common, common_status = _fit_common(model, cells, n_draws, estimate, tolerance)
-
     has_outliers = np.zeros(len(draw), dtype=bool)
 
     def derivatives(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:

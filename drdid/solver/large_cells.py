@@ -112,7 +112,7 @@ class LargeCell:
     """The sums of one such cell in one fit, whose weights have mean one if times `scale`.
 
     At each threshold a sum is reckoned from the last point at which all the rows gave it. The
-    `tolerance` is the model's `hessian_tolerance`.
+    (K,) `tolerance` is the model's `hessian_tolerance`.
     """
 
     def __init__(
@@ -163,9 +163,8 @@ class LargeCell:
 
         information = diagonal(curvature) * self._unexplained[:, at]
         curvature_error = sample.std_error(diagonal(sample.products), change)
-        is_curvature_precise = (curvature_error < self._curvature_error[at] * information).all(
-            axis=0
-        )
+        allowed = self._curvature_error[at] * information
+        is_curvature_precise = (curvature_error < allowed).all(axis=0)
         is_curvature_precise &= sample.sees(density, curvature)
         is_gradient_precise = self._is_within(_GRADIENT_ERROR, remainder, information)
         return fitted, curvature, ~is_gradient_precise, ~is_curvature_precise

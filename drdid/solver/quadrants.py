@@ -66,7 +66,7 @@ class Quadrants:
         np.abs(probability, out=probability)
         if probability.dtype == np.float32:
             is_inexact = probability < _IMPROBABLE
-            if weight is not None and weight.shape == probability.shape:
+            if weight is not None:
                 is_inexact &= weight > _NO_WEIGHT
             if (at := np.flatnonzero(is_inexact)).size:
                 probability.put(at, exact := self._in_double(below, at))
@@ -79,9 +79,8 @@ class Quadrants:
         first, second = (2.0 * np.broadcast_to(each, self.u.shape).flat[at] - 1 for each in below)
         h, k, u = (each.take(at)[None].astype(float) for each in (self.h, self.k, self.u))
         independent = special.ndtr(first * h) * special.ndtr(second * k)
-        return np.asarray(
-            np.abs(independent + first * second * normal.excess(normal.Terms.of(h, k, u)))[0]
-        )
+        excess = first * second * normal.excess(normal.Terms.of(h, k, u))
+        return np.asarray(np.abs(independent + excess)[0])
 
 
 def signs(is_positive: Bools, like: Floats) -> Floats:

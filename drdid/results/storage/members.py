@@ -36,7 +36,8 @@ class Member:
         if mark:
             numbers = increments(numbers) if mark == DIFFERENCED else numbers
             numbers = (numbers + numbers) ^ (numbers >> (8 * numbers.itemsize - 1))
-        np.save(file := io.BytesIO(), _planes(numbers.astype(dtype, copy=False)), False)
+        planes = _planes(numbers.astype(dtype, copy=False))
+        np.save(file := io.BytesIO(), planes, allow_pickle=False)
         return file.getvalue()
 
 
