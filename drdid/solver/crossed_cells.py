@@ -74,7 +74,7 @@ def _combined(first: Ints, second: Ints) -> Ints:
 
 @dataclass(frozen=True)
 class CrossedCell(KeptProducts):
-    """Those of the terms that vary within groups.
+    """A cell held as a table of groups by values, with the terms that vary within groups.
 
     `weighted` is (J, d, V), `products` (J, pairs of d, V) and `in_clusters` (J, d G, V).
 
@@ -97,8 +97,9 @@ class CrossedCell(KeptProducts):
         cell, terms, within = outcome.cell, outcome.cell.terms, crossing.within
         if crossing.work(cell, len(mapping)) == np.inf:
             return None
-        (with_value, value), (with_group, group) = (
-            _renumbered(codes[cell.examples]) for codes in (crossing.value, crossing.group)
+        (_, with_value, value), (_, with_group, group) = (
+            np.unique(codes[cell.examples], return_index=True, return_inverse=True)
+            for codes in (crossing.value, crossing.group)
         )
         mean, shape = cell.summary[0, within], (len(with_group), len(with_value))
         of_values = (terms[with_value][:, within] - mean) @ mapping[:, within].T
@@ -175,14 +176,6 @@ class CrossedCell(KeptProducts):
                 odds += 1.0
                 np.divide(1.0, odds, out=odds)
             yield groups, odds
-
-
-def _renumbered(codes: Ints) -> tuple[Ints, Ints]:
-    """A row with each of the `codes` that occur, and each row's place among those."""
-    place = (np.bincount(codes) > 0).cumsum()[codes] - 1
-    examples = np.empty(place.max() + 1, np.intp)
-    examples[place] = np.arange(len(place))
-    return examples, place
 
 
 def _side_by_side(matrices: Floats) -> Floats:

@@ -23,10 +23,13 @@ _PAIR_COST = 4
 # The square of a larger ridge would overflow.
 _LARGEST_RIDGE = 1e18
 # A Hessian's usual error is up to 0.5%. That moves a standard error by under 2% if this share of
-# the clusters' differences is left in their changes. Below the least tolerance lies rounding.
+# the clusters' differences is left in their changes. Single precision cannot meet less than the
+# least tolerance.
 _USUAL_SHARE, _LEAST_TOLERANCE = 0.25, 0.02
-# So many classes of clusters give that share to about a tenth. Neighbours lie in so many windows.
-_CLASSES, _WINDOWS = 61, 4
+# Clusters are pooled into so many arbitrary classes, which give that share to about a tenth.
+_CLASSES = 61
+# The grid is cut into so many runs of neighbouring thresholds.
+_WINDOWS = 4
 
 
 def in_single_precision(study: Study, options: Options) -> bool:
@@ -49,17 +52,26 @@ def hessian_tolerance(data: OutcomeData) -> Floats:
     outcomes = [data.in_cells(cells) for cells in sides]
     if outcomes[0] == outcomes[1]:  # A fixed base against itself has no effect to spoil.
         return np.ones(len(cdf))
-    # The controls' differences and their changes, and then the treated's.
     influences = np.array([_log_odds_influences(side) for side in outcomes])
-    influences[1::2] -= influences[::2]
     window = np.arange(len(cdf)) * _WINDOWS // len(cdf)
     averaged = (np.equal.outer(range(_WINDOWS), window) * cdf * (1 - cdf)) @ influences
-    squares = [np.einsum("skc,skc->sk", each, each) for each in (influences, averaged)]
-    by_group = np.stack([squares[0], squares[1][:, window]], axis=1).reshape(2, 2, 2, -1)
-    # A single cluster has neither differences nor changes, but for rounding.
-    differences, changes = by_group.cumsum(axis=0).swapaxes(0, 1) + 1e-18
-    share = np.sqrt((changes / differences).min(axis=(0, 1)))
+    share = np.minimum(_share_left(influences), _share_left(averaged)[window])
     return np.asarray((share / _USUAL_SHARE).clip(_LEAST_TOLERANCE, 1))
+
+
+def _share_left(influences: Floats) -> Floats:
+    """(m,): the clusters' changes over their earlier differences, among the controls or among all.
+
+    It is the lesser of the two. The (4, m, classes) `influences` are the controls' before and
+    after, and then the treated's.
+    """
+    before, after = influences[::2], influences[1::2]
+    # A single cluster has neither differences nor changes, but for rounding.
+    differences, changes = (
+        np.einsum("gmc,gmc->gm", each, each).cumsum(axis=0) + 1e-18
+        for each in (before, after - before)
+    )
+    return np.asarray(np.sqrt((changes / differences).min(axis=0)))
 
 
 @shared

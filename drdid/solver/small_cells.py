@@ -44,7 +44,7 @@ class KeptProducts:
 
 @dataclass(frozen=True)
 class SmallCell(KeptProducts):
-    """Those of R distinct rows, with their (R, q) `columns`.
+    """A cell held as its R distinct rows, with their (R, q) `columns`.
 
     `weighted` is (q, R), `products` (pairs, R) and `in_clusters` (G q, R).
     """
