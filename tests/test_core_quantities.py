@@ -112,3 +112,40 @@ def test_placebo_errors_include_that_of_the_controls_average(rows):
     fit = drdid("y ~ 1", data, **design, link="identity", rearrange=False, draws=6000)
     expected = controls.std(ddof=1) * np.sqrt(1 / 10 + 1 / 20)
     assert fit.att().std_error.item() == pytest.approx(expected, rel=0.06)
+
+
+def test_a_controls_error_allows_for_its_own_part_in_their_average():
+    """Among ten equal controls that is the usual n - 1, which is worth 5%."""
+    data, controls, _ = changes_panel(10, 1)
+    fit = drdid("y ~ 1", data, **PANEL, link="identity", rearrange=False, inference="placebo")
+    expected = controls.std(ddof=1) * np.sqrt(1 + 1 / 10)
+    assert fit.att().std_error.item() == pytest.approx(expected, rel=0.002)
+
+
+def test_slopes_that_are_only_noise_are_mostly_shrunk_away():
+    """With v = 0 the ridge is √(k/2) times the information, which leaves a third of 8 slopes."""
+    rng, names, kept = np.random.default_rng(0), list("abcefghi"), []
+    for seed in range(20):
+        data = smooth_panel(seed=seed).assign(**{name: rng.normal(size=800) for name in names})
+        formula, options = f"y ~ {' + '.join(names)}", {"thresholds": [-0.6, 0.2, 1.0]}
+        shrunk, free = (
+            point(formula, data, penalty=penalty, **options)
+            .coef()
+            .query("block == 'beta' and term != 'Intercept'")
+            .estimate
+            for penalty in ("auto", 0)
+        )
+        kept.append(shrunk @ free / (free @ free))
+    assert np.median(kept) < 0.6
+
+
+def test_a_quantiles_standard_error_is_the_spread_of_its_estimates():
+    """In a persistent panel nearly all of that error is rough."""
+    rng, rows = np.random.default_rng(0), []
+    data = smooth_panel(300)
+    for seed in range(40):
+        data["y"] = rng.normal(size=300)[data.id] + 0.1 * rng.normal(size=600)
+        rows.append(drdid("y ~ 1", data, **PANEL, draws=100, seed=seed).qte(np.arange(2, 9) / 10))
+    effects = pd.concat(rows)
+    ratio = np.sqrt(np.mean(effects.std_error**2) / np.mean(effects.estimate**2))
+    assert 0.85 < ratio < 1.2

@@ -217,6 +217,12 @@ def test_a_pickle_of_the_first_release_opens():
     pd.testing.assert_frame_equal(fit.tidy(), expected.tidy())
 
 
+def test_a_pickled_table_opens():
+    table = pickle.loads((SAVED / "v6-table.pickle").read_bytes())
+    formats = table.to_text(), table.to_markdown(), table.to_html(), table.to_latex()
+    assert "\n\n".join(formats) == (SAVED / "v6-table.txt").read_text("utf-8")
+
+
 def test_an_unknown_key_is_ignored(fit, tmp_path):
     def with_more(name, content):
         return (
