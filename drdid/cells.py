@@ -14,13 +14,8 @@ from drdid.arrays import Floats, Ints, increments
 from drdid.caching import cached_property, shared
 from drdid.parallel.slabs import SLAB, slices
 
-# Totals by cluster repay their cost from about 8 rows a cluster. They are kept for every cell, so
-# they are limited to a few hundred clusters and 8 MB.
-_ROWS_A_CLUSTER, _MOST_CLUSTERS, _MOST_TOTALS = 8, 256, 1_000_000
 # A sparse product costs about as much as 25 dense ones, so it pays below a fifth of the terms.
 _MOST_NONZERO = 0.2
-# With those that are extreme in a term, so many patterns show how far a cell's columns reach.
-_FIRST_PATTERNS = 500
 
 
 class Nonzeros(NamedTuple):
@@ -51,6 +46,8 @@ class Cell:
         Which of the R distinct covariate rows each row has; None if rows are not collapsed.
     source, examples : (any, Q), (R,)
         The study's terms, measured from a typical value, and this cell's rows among them.
+    has_repeats
+        Whether the study's observations share few covariate rows, which `source` then holds once.
     """
 
     weights: Floats
@@ -60,6 +57,7 @@ class Cell:
     pattern: Ints | None
     source: Floats
     examples: Ints
+    has_repeats: bool
 
     @property
     def n_patterns(self) -> int:
@@ -75,6 +73,11 @@ class Cell:
     def size(self) -> int:
         """The number of observations."""
         return len(self.weights) if self.frequency is None else int(self.frequency.sum())
+
+    @cached_property
+    def covariate_rows(self) -> int:
+        """Its distinct covariate rows if the study `has_repeats`, and else its observations."""
+        return len(np.unique(self.examples)) if self.has_repeats else self.size
 
     @cached_property
     def total(self) -> float:
@@ -135,9 +138,8 @@ class Cell:
 
     @property
     def outlying_terms(self) -> Floats:
-        """(any, Q): the terms of the first patterns, and of those that are extreme in some term."""
-        rows = self.examples[:_FIRST_PATTERNS], self.examples[self._extreme_patterns.ravel()]
-        return self.source.take(np.concatenate(rows), axis=0)
+        """(2 Q, Q): the terms of the patterns that are extreme in some term."""
+        return self.source.take(self.examples[self._extreme_patterns.ravel()], axis=0)
 
     @cached_property
     def root(self) -> Floats:
@@ -167,6 +169,11 @@ class Cell:
         present = np.bincount(self.cluster) > 0
         return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[self.cluster]
 
+    @property
+    def is_one_cluster(self) -> bool:
+        """Whether it is, so that no draw changes its distribution."""
+        return len(self.clusters[0]) == 1
+
     @cached_property
     def cluster_totals(self) -> Floats:
         """(G,): the weight of each cluster."""
@@ -177,46 +184,6 @@ class Cell:
         """(G,): the sum of the squared weights of each cluster's observations."""
         squares = self.weights**2 / (1 if self.frequency is None else self.frequency)
         return np.bincount(self.clusters[1], squares).astype(float, copy=False)
-
-    @cached_property
-    def has_large_clusters(self) -> bool:
-        """Whether sums by cluster are much cheaper than sums over rows."""
-        return self.has_at_most_clusters(min(len(self.weights) // _ROWS_A_CLUSTER, _MOST_CLUSTERS))
-
-    @property
-    def has_few_clusters(self) -> bool:
-        """Whether totals by cluster are small enough to keep."""
-        return self.has_at_most_clusters(_MOST_CLUSTERS)
-
-    def has_at_most_clusters(self, n_clusters: int) -> bool:
-        """Whether it has no more clusters. Where they are many, its first rows show that."""
-        return self._first_clusters <= n_clusters and len(self.clusters[0]) <= n_clusters
-
-    @cached_property
-    def _first_clusters(self) -> int:
-        return len(set(self.cluster[: 2 * _MOST_CLUSTERS].tolist()))
-
-    @cached_property
-    def by_cluster(self) -> sparse.csr_array:
-        """(G, R): the weight of each pattern in each cluster."""
-        (clusters, position), size = self.clusters, self.n_patterns
-        if self.pattern is None or len(clusters) * size > 4 * len(position):
-            return self.table(position, len(clusters)).tocsr()
-        # Adding up a dense table is several times as fast as sorting out the repeated entries.
-        entry, length = position * size + self.pattern, len(clusters) * size
-        dense, (filled,) = np.bincount(entry, self.weights), (np.bincount(entry) > 0).nonzero()
-        starts = filled.searchsorted(np.arange(0, length + 1, size))
-        return sparse.csr_array((dense[filled], filled % size, starts), (len(clusters), size))
-
-    @cached_property
-    def cluster_products(self) -> Floats:
-        """(G, Q, Q): the weighted products of the terms in each cluster."""
-        terms, table = self.terms, self.by_cluster
-        products = np.empty((table.shape[0], terms.shape[1], terms.shape[1]))
-        for cluster, entries in enumerate(map(slice, table.indptr[:-1], table.indptr[1:])):
-            rows = terms[table.indices[entries]]
-            products[cluster] = (rows.T * table.data[entries]) @ rows
-        return products
 
 
 class Distinct(NamedTuple):
@@ -314,15 +281,3 @@ class CellOutcome:
             position * self.n_bins + self.bins, self.cell.weights, len(clusters) * self.n_bins
         )
         return masses.reshape(len(clusters), -1).cumsum(axis=1, dtype=float)
-
-    @cached_property
-    def cluster_moments(self) -> Floats | None:
-        """(G, K, Q): the `moments` of each cluster; None unless they are few and large."""
-        cell = self.cell
-        if not cell.has_large_clusters:
-            return None
-        clusters, position = cell.clusters
-        if len(clusters) * self.n_bins * cell.source.shape[1] > _MOST_TOTALS:
-            return None
-        table = cell.table(position * self.n_bins + self.bins, len(clusters) * self.n_bins)
-        return np.cumsum((table @ cell.terms).reshape(len(clusters), self.n_bins, -1), axis=1)

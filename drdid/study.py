@@ -5,6 +5,7 @@ Shapes are those of `cells` and `index`.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from math import comb
 
 from drdid.arrays import Floats, Ints
 from drdid.caching import cached_property
@@ -15,8 +16,6 @@ from drdid.index import Index
 from drdid.pools import Pool, pool_of
 from drdid.synthetic_control import SyntheticControl
 
-# From this many rows for each column of the bases, the link's curvature hardly reaches the draws.
-LARGE_ROWS_PER_COLUMN = 100
 # Under this many rows the core spans less than two thirds of a cell, so much is always carried,
 # and the tail rule's error is small beside the noise (benchmarks/tails.py).
 SMALL_SAMPLE_ROWS = 30
@@ -72,28 +71,11 @@ class OutcomeData:
         return self.table.base_move.treated not in self.index.fitted
 
     @property
-    def rows_per_column(self) -> float:
-        """The rows of the smallest side for each column of the bases, counting ten at least."""
-        return float(min(self.counts[:, -1].tolist()) / max(self.index.n_columns, 10))
-
-    @property
     def work_per_threshold(self) -> int:
-        """About what one fit costs, in units of 10 to 30 ns: its distinct rows, and the solving."""
-        patterns = sum(cell.n_patterns for cell in self.index.cells)
+        """About what one fit costs, in units of 10 to 30 ns: its covariate rows, and solving."""
+        patterns = sum(cell.covariate_rows for cell in self.index.cells)
         size = self.index.n_coefficients
         return patterns * (1 + self.index.n_columns**2 // 100) + size**2 // 2 + size**3 // 40
-
-    @property
-    def is_nearly_linear(self) -> bool:
-        """Whether the sample is large, and the core holds 97% of every untreated side.
-
-        The terms that are not linear in the weights then move a standard error by about 1%.
-        """
-        if self.rows_per_column < LARGE_ROWS_PER_COLUMN:
-            return False
-        low, high = self.core
-        inside = self.counts[:, high + 1] - (self.counts[:, low - 1] if low else 0)
-        return bool((inside / self.counts[:, -1])[self.table.untreated_sides].min() > 0.97)
 
 
 @dataclass(frozen=True)
@@ -259,3 +241,14 @@ def has_small_treated_group(counts: Ints) -> bool:
 def _fewest_rows(counts: Ints, sides: Iterable[int]) -> int:
     sizes: list[int] = counts[:, -1].tolist()
     return min(sizes[side] for side in sides)
+
+
+def solving_work(study: Study, comparison: Comparison) -> int:
+    """Thresholds times (covariate rows + the cost of solving), for one fit of a comparison."""
+    both = zip(study.grids, comparison.outcomes, strict=True)
+    work = sum(len(grid.thresholds) * data.work_per_threshold for grid, data in both)
+    if comparison.dependence is not None:  # Each row's quadrature costs as much as four logits.
+        patterns = sum(cell.n_patterns for cell in comparison.cells)
+        pairs = comb(len(study.grids), 2) * max(len(grid.joint) for grid in study.grids) ** 2
+        work += pairs * (4 * patterns + comparison.dependence.n_coefficients**2 // 4)
+    return work

@@ -88,7 +88,7 @@ def cluster_cdfs(outcome: CellOutcome, treated: Cell) -> Floats:
     cdfs = below / below[:, -1:]
     if cell.source.shape[1] == 1:
         return np.asarray(cdfs)
-    sums = cell.by_cluster @ cell.terms
+    sums = cell.table(cell.clusters[1], len(below)) @ cell.terms
     means, products = sums / cell.cluster_totals[:, None], cell.root.T @ cell.root
     size = np.sqrt(np.maximum(np.diag(products), 1e-300))
     variances, directions = np.linalg.eigh((products - sums.T @ means) / np.outer(size, size))

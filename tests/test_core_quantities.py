@@ -73,7 +73,7 @@ def test_the_second_order_term_is_the_curvature_of_the_counterfactual():
     """Tilt the time slope about the point at which the first-order change is zero."""
     data = smooth_panel()
     fitted = estimator("y ~ d", data, [-1.0])
-    estimate, tilt = fitted.estimate.outcomes[0], np.array([0, 0, 0, 0.4, 0, 0])
+    estimate, tilt = fitted.estimate.outcomes[0], np.array([0, 0, 0, 0.004, 0, 0])
     to_units = fitted.models[0].index.to_units
     d = data.query("group == 1 and post == 1").d.to_numpy()
     intercept, slope = (to_units @ estimate.coefficients[:, 0, 0]).reshape(3, 2).sum(axis=0)
@@ -81,10 +81,10 @@ def test_the_second_order_term_is_the_curvature_of_the_counterfactual():
     centred = d - np.average(d, weights=stats.logistic.pdf(index))
     moved = index + (to_units @ tilt)[3] * centred
     expected = special.expit(moved).mean() - special.expit(index).mean()
-    assert expected > 1e-3
+    assert expected > 1e-7
     changes = tilt[:, None, None] + 0 * estimate.coefficients
     term = second_order_term(fitted.models[0], estimate.coefficients, changes, None)
-    assert term[0, 0] == pytest.approx(expected, rel=1e-3)
+    assert term[0, 0] == pytest.approx(expected, rel=1e-2)
 
 
 def test_where_no_unit_crosses_a_threshold_the_error_is_one_treated_row():

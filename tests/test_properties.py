@@ -1,5 +1,7 @@
 """What must not change an estimate, and what an estimate must always satisfy."""
 
+from functools import partialmethod
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ from helpers import CK, LINKS, PANEL, assert_same, counterfactual, point, smooth
 
 from drdid import datasets, drdid
 from drdid.errors import DrdidWarning
-from drdid.solver import newton
+from drdid.solver.newton import Newton
 
 FORMULA = "fte ~ franchise + owned + wage"
 VARIANTS = [
@@ -158,9 +160,10 @@ def test_separation_is_never_silent(stores):
 
 
 def test_a_fit_that_does_not_converge_is_never_silent(stores, monkeypatch):
-    monkeypatch.setattr(newton, "MAX_ITERATIONS", 1)
+    """No data are known to make it fail, so it is stopped early."""
+    monkeypatch.setattr(Newton, "maximise", partialmethod(Newton.maximise, iterations=0))
     with pytest.warns(DrdidWarning, match="did not converge") as caught:
-        fit = drdid("fte ~ franchise", stores, **CK, draws=5)
+        fit = drdid("fte ~ franchise", stores, **CK, draws=0)
     assert {str(warning.message) for warning in caught} <= set(fit.notes)
 
 

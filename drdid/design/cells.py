@@ -19,6 +19,8 @@ from drdid.synthetic_control import SyntheticControl
 
 # A refit tabulates patterns by thresholds by draws, which past this many outgrows the rows.
 _MOST_PATTERNS = 32_768
+# Rows are collapsed if each pattern has so many on average.
+_REPEATS = 4
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Terms:
     source : (patterns or rows, Q)
         The values less the (Q,) `origin`, which is near their middle.
     pattern : (rows,) or None
-        Each row's place in `source`, if rows are collapsed.
+        Each row's place in `source`, if the observations share few covariate rows.
     places
         The positions of each part of the formula among the Q.
     distinct
@@ -47,7 +49,10 @@ class Terms:
     def of(cls, sample: Sample) -> "Terms":
         """Those of a sample."""
         bases = [basis for basis in sample.bases.values() if basis.terms]
-        pattern, examples = _patterns(bases, len(sample.weights))
+        n_rows, frequency = len(sample.weights), sample.frequency
+        observations = n_rows if frequency is None else int(frequency.sum())
+        most = min(_MOST_PATTERNS, observations // _REPEATS)
+        pattern, examples = _patterns(bases, n_rows, most)
         shape = len(sample.weights[examples]), 1 + sum(len(basis.terms) for basis in bases)
         check_terms(*shape)
         source = np.ones(shape)
@@ -73,27 +78,29 @@ class Terms:
         return both[:, :, self.distinct]
 
 
-def _patterns(bases: Sequence[Basis], n_rows: int) -> tuple[Ints | None, Ints | slice]:
-    """Number the distinct rows of some `bases`, with an example of each, if that is worth it."""
+def _patterns(bases: Sequence[Basis], n_rows: int, most: int) -> tuple[Ints | None, Ints | slice]:
+    """Number the distinct rows of some `bases`, with an example of each, if at `most` so many."""
     if not bases:
         return np.zeros(n_rows, dtype=np.int32), slice(1)
     if len(bases) == 1 and (pattern := bases[0].pattern) is not None:
-        return _with_examples(pattern, bases[0].values.shape[1])
+        return _with_examples(pattern, bases[0].values.shape[1], most)
     keys = [b.values if b.pattern is None else b.pattern[None].astype(float) for b in bases]
-    return _equal_rows(keys, n_rows)
+    return _equal_rows(keys, n_rows, most)
 
 
-def _with_examples(pattern: Ints, n_patterns: int) -> tuple[Ints | None, Ints | slice]:
-    if n_patterns > min(_MOST_PATTERNS, len(pattern) // 4):
+def _with_examples(pattern: Ints, n_patterns: int, most: int) -> tuple[Ints | None, Ints | slice]:
+    if n_patterns > most:
         return None, slice(None)
     examples = np.empty(n_patterns, dtype=np.intp)
     examples[pattern] = np.arange(len(pattern))
     return pattern.astype(np.int32), examples
 
 
-def _equal_rows(bases: Sequence[Floats], n_rows: int) -> tuple[Ints | None, Ints | slice]:
+def _equal_rows(
+    bases: Sequence[Floats], n_rows: int, most: int
+) -> tuple[Ints | None, Ints | slice]:
     """The same for (terms, rows) values, by way of a random combination of them."""
-    if any(len(pd.unique(term)) > 0.95 * GLANCE for basis in bases for term in basis[:, :GLANCE]):
+    if any(len(pd.unique(term)) > most for basis in bases for term in basis[:, : 2 * most]):
         return None, slice(None)
     rng, key = np.random.default_rng(0), np.zeros(n_rows)
     parts = [slice(start, start + GLANCE) for start in range(0, n_rows, GLANCE)]
@@ -103,7 +110,7 @@ def _equal_rows(bases: Sequence[Floats], n_rows: int) -> tuple[Ints | None, Ints
         for part in parts:  # BLAS might round equal rows differently.
             key[part] += np.multiply(basis[:, part], factors[:, None], order="C").sum(axis=0)
     codes, distinct = pd.factorize(key, use_na_sentinel=False)
-    pattern, examples = _with_examples(codes, len(distinct))
+    pattern, examples = _with_examples(codes, len(distinct), most)
     for basis in bases if pattern is not None else ():
         rows = np.ascontiguousarray(basis.T[examples])
         if not all(np.array_equal(rows.take(codes[p], axis=0), basis.T[p]) for p in parts):
@@ -158,6 +165,8 @@ class CellMaker:
         examples = rows
         if len(terms.source) == 1:
             pattern, examples = np.zeros(len(rows), dtype=np.int8), np.zeros(1, dtype=np.intp)
+        elif terms.pattern is not None and _REPEATS * len(terms.source) > len(terms.pattern):
+            examples = terms.pattern[rows]  # Only their frequencies repeat them.
         elif terms.pattern is not None:
             pattern, examples = pd.factorize(terms.pattern[rows])
         frequency = None if sample.frequency is None else sample.frequency[rows]
@@ -169,6 +178,7 @@ class CellMaker:
             pattern=pattern,
             source=terms.source,
             examples=examples,
+            has_repeats=terms.pattern is not None,
         )
 
 

@@ -60,7 +60,9 @@ def _std_error(effects: Sequence[Comparison], shares: Floats, columns: Ints) -> 
     influence = np.zeros((max(cell.cluster.max() for cell in factors) + 1, len(columns)))
     for cell, (slope, intercept) in factors.items():
         values = cell.source[np.ix_(cell.examples, columns)]
-        influence[cell.clusters[0]] += cell.by_cluster @ (slope * values - intercept)
+        influence[cell.clusters[0]] += cell.table(cell.clusters[1], len(cell.clusters[0])) @ (
+            slope * values - intercept
+        )
     copies = effects[0].target.copies
     squares = influence**2 if copies is None else influence**2 / copies[: len(influence), None]
     return np.asarray(np.sqrt(squares.sum(axis=0)))

@@ -1,6 +1,6 @@
 """How multipliers move a cell's own weight, CDF and means, which no model or comparison affects.
 
-Weights are shares of the cell here. Where `float32`, sums over buckets are in single precision.
+Weights are shares of the cell here.
 """
 
 import numpy as np
@@ -20,16 +20,9 @@ _DENSE_ENTRIES = 20
 _FEW_BUCKETS = 64
 
 
-def of_clusters(multipliers: Multipliers, cell: Cell) -> Floats:
-    """(G, B): the multipliers of the cell's clusters."""
-    clusters = cell.clusters[0]
-    normal = multipliers.normal[multipliers.bucket[clusters]]
-    return np.asarray(normal * multipliers.sign[clusters, None])
-
-
 def in_buckets(multipliers: Multipliers, cell: Cell) -> tuple[Ints, Floats, Floats]:
     """Each row's position among the cell's buckets, its signed share, and those buckets' draws."""
-    bucket, normal = multipliers.bucket[cell.cluster], multipliers.normal
+    bucket, normal = multipliers.bucket[cell.cluster], multipliers.in_double
     present = np.bincount(bucket, minlength=len(normal)) > 0
     signed = cell.weights / cell.total * multipliers.sign[cell.cluster]
     position = (np.cumsum(present) - 1).astype(np.int32)[bucket]
@@ -49,9 +42,7 @@ def _change_in_sum(multipliers: Multipliers, clusters: Ints, terms: Floats) -> F
 @shared
 def growth(multipliers: Multipliers, cell: Cell) -> Floats:
     """(B,): the relative change in the cell's total weight."""
-    if cell.has_few_clusters:
-        return _change_in_sum(multipliers, cell.clusters[0], cell.cluster_totals) / cell.total
-    return _change_in_sum(multipliers, cell.cluster, cell.weights) / cell.total
+    return _change_in_sum(multipliers, cell.clusters[0], cell.cluster_totals) / cell.total
 
 
 @shared
@@ -64,15 +55,13 @@ def drawn_total(multipliers: Multipliers, cell: Cell) -> Floats:
 def drawn_mean(multipliers: Multipliers, wanted: RowMean) -> Floats:
     """(B,): a mean of rows."""
     cell, rows = wanted.cell, wanted.rows
-    if cell.has_at_most_clusters(1):
+    if cell.is_one_cluster:
         return np.full(multipliers.normal.shape[1], wanted.estimate)
     change = _change_in_sum(multipliers, cell.cluster[rows], cell.weights[rows] * wanted.values)
     return change / cell.total + wanted.estimate * (1 - growth(multipliers, cell))
 
 
-def table_change(
-    multipliers: Multipliers, cell: Cell, category: Ints, n_categories: int, float32: bool
-) -> Floats:
+def table_change(multipliers: Multipliers, cell: Cell, category: Ints, n_categories: int) -> Floats:
     """(categories, B): the change in the weight of the rows in each."""
     bucket, signed, normal = in_buckets(multipliers, cell)
     if n_categories * len(normal) > _DENSE_ENTRIES * max(len(bucket), 1000):
@@ -80,44 +69,34 @@ def table_change(
         return np.asarray(sparse.coo_array((signed, (category, bucket)), shape) @ normal)
     position = category.astype(np.intp) * len(normal) + bucket
     masses = np.bincount(position, signed, n_categories * len(normal)).reshape(n_categories, -1)
-    return np.asarray((masses.astype(np.float32) if float32 else masses) @ normal, dtype=float)
+    return np.asarray(masses @ normal)
 
 
 @shared
-def _influence(outcome: CellOutcome) -> Floats:
-    """(K, G): the change in the CDF as each cluster's weights grow."""
-    below = outcome.cluster_below.T / outcome.cell.total
+def cdf_change(multipliers: Multipliers, outcome: CellOutcome) -> Floats:
+    """(K, B): the change in the cell's own CDF."""
+    if outcome.cell.is_one_cluster:
+        return repeated(0 * outcome.cdf, multipliers.normal.shape[1])
+    below = accumulate(table_change(multipliers, outcome.cell, outcome.bins, outcome.n_bins), [0])
     return np.asarray(below - outcome.cdf * below[-1])
 
 
 @shared
-def cdf_change(multipliers: Multipliers, outcome: CellOutcome, float32: bool) -> Floats:
-    """(K, B): the change in the cell's own CDF; with few clusters, from each one's influence."""
-    cell = outcome.cell
-    if cell.has_few_clusters:
-        return _influence(outcome) @ of_clusters(multipliers, cell)
-    below = accumulate(table_change(multipliers, cell, outcome.bins, outcome.n_bins, float32), [0])
-    return np.asarray(below - outcome.cdf * below[-1])
-
-
-@shared
-def drawn_cdf(multipliers: Multipliers, outcome: CellOutcome, float32: bool) -> Floats:
+def drawn_cdf(multipliers: Multipliers, outcome: CellOutcome) -> Floats:
     """(K, B): the cell's own CDF. That of a single cluster is one column, repeated."""
-    if outcome.cell.has_at_most_clusters(1):
+    if outcome.cell.is_one_cluster:
         return repeated(outcome.cdf, multipliers.normal.shape[1])
-    return outcome.cdf + cdf_change(multipliers, outcome, float32)
+    return outcome.cdf + cdf_change(multipliers, outcome)
 
 
 @shared
-def drawn_ranks(multipliers: Multipliers, outcome: CellOutcome, float32: bool) -> Ranks:
+def drawn_ranks(multipliers: Multipliers, outcome: CellOutcome) -> Ranks:
     """The ranks in the `drawn_cdf`."""
-    return Ranks(drawn_cdf(multipliers, outcome, float32), (outcome,))
+    return Ranks(drawn_cdf(multipliers, outcome), (outcome,))
 
 
 @shared
-def index_change(
-    multipliers: Multipliers, outcome: CellOutcome, link: Link, float32: bool
-) -> Floats:
+def index_change(multipliers: Multipliers, outcome: CellOutcome, link: Link) -> Floats:
     """(K, B): the change in Λ⁻¹ of the cell's own CDF, which is dF / Λ'."""
     slopes = link.density(link.inverse(outcome.cdf.clip(1e-13, 1 - 1e-13)))
-    return np.asarray(cdf_change(multipliers, outcome, float32) / slopes)
+    return np.asarray(cdf_change(multipliers, outcome) / slopes)

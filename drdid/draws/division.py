@@ -9,8 +9,7 @@ from drdid.memory import working_numbers
 from drdid.options import Options
 from drdid.parallel.slabs import even_slices
 from drdid.parallel.workers import Workers
-from drdid.solver.precision import solving_work
-from drdid.study import Study
+from drdid.study import Study, solving_work
 
 # From this many comparisons on, threads share them, and not the rows of each. With fewer distinct
 # covariate rows in one, its work is in small steps, and threads would only wait for each other.

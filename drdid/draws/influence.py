@@ -11,19 +11,15 @@ from drdid.draws import cell_changes
 from drdid.draws.fits import mixed
 from drdid.draws.multipliers import Multipliers
 from drdid.draws.perturbation import Perturbation
-from drdid.parallel.slabs import sum_slabs
 from drdid.solver import counterfactual
 from drdid.solver.algebra import scaled_inverse, solve_partialled, solve_semidefinite
 from drdid.solver.assembly import anchored, penalise
-from drdid.solver.cluster_sums import fitted_by_cluster
 from drdid.solver.likelihood import make_likelihood
 from drdid.solver.marginal import Fit
 from drdid.solver.means import row_means
 from drdid.solver.model import Model
-from drdid.solver.newton import Need
 from drdid.solver.observed import Observed
 from drdid.solver.separation import Separation
-from drdid.solver.tally import at_or_below
 
 
 class Linearised(NamedTuple):
@@ -65,12 +61,12 @@ def linearise(
             model, slopes, predicted[cell][span, 0], over, perturbations
         )
         move = np.zeros((len(change), change.shape[2]))
-        in_coefficients = (gradient.T @ loading).astype(change.dtype)
+        in_coefficients = gradient.T @ loading
         move[span] = by_rows + (in_coefficients[:, None] @ change[span])[:, 0]
         predicted[cell] = mixed(move, to_draws)
         predicted[cell] += estimate.predicted[cell]
 
-    drawn = _observed(model, multipliers, perturbations[0].float32)
+    drawn = _observed(model, multipliers)
     cdf = counterfactual.combine(model, drawn, predicted)
     # Where the estimate did not change, the solver's rounding must not pass for sampling error.
     base, point = model.table.base_move.treated, estimate.counterfactual
@@ -89,7 +85,7 @@ def linearise(
     )
 
 
-def _observed(model: Model, multipliers: Multipliers, float32: bool) -> Observed:
+def _observed(model: Model, multipliers: Multipliers) -> Observed:
     """The cells' own rows under the multipliers.
 
     The controls' CDFs are drawn only if rows are carried along their ranks, and the target's never.
@@ -97,7 +93,7 @@ def _observed(model: Model, multipliers: Multipliers, float32: bool) -> Observed
     outcomes, table = model.data.by_cell, model.table
     needed = table.untreated if model.by_rank.size else [move.treated for move in table.moves]
     cdfs = [
-        cell_changes.drawn_cdf(multipliers, outcome, float32) if cell in needed else outcome.cdf
+        cell_changes.drawn_cdf(multipliers, outcome) if cell in needed else outcome.cdf
         for cell, outcome in enumerate(outcomes)
     ]
     totals = np.array([cell_changes.drawn_total(multipliers, y.cell) for y in outcomes])
@@ -105,15 +101,15 @@ def _observed(model: Model, multipliers: Multipliers, float32: bool) -> Observed
         cdfs=cdfs,
         totals=totals * model.weights[0].scale,
         mean=partial(cell_changes.drawn_mean, multipliers),
-        ranks=lambda cell: cell_changes.drawn_ranks(multipliers, outcomes[cell], float32),
+        ranks=lambda cell: cell_changes.drawn_ranks(multipliers, outcomes[cell]),
     )
 
 
 def _cdf_changes(model: Model, perturbations: Sequence[Perturbation]) -> Floats:
     """(fitted cells, K, B): the change in each one's own CDF."""
-    multipliers, float32 = perturbations[0].multipliers, perturbations[0].float32
+    multipliers = perturbations[0].multipliers
     outcomes = model.data.fitted_cells
-    return np.array([cell_changes.cdf_change(multipliers, y, float32) for y in outcomes])
+    return np.array([cell_changes.cdf_change(multipliers, y) for y in outcomes])
 
 
 def _mean_change(
@@ -123,22 +119,19 @@ def _mean_change(
 
     Gives its (q, m) gradient in the slopes, and its (m, B) change with those rows' covariates.
     """
-    columns, treated = model.index.columns[over], perturbations[over]
-    columns, slopes, mean, shares = (
-        array.astype(treated.precision, copy=False)
-        for array in (columns, slopes, mean, treated.weights.shares[:, 0])
-    )
+    treated, link = perturbations[over], model.link
+    if not model.index.has_covariates:
+        return link.density(slopes), np.zeros((len(mean), 1))
+    rows = treated.rows
 
-    def residuals(patterns: Ints | slice, which: slice) -> Floats:
-        return model.link.cdf_of_product(columns[:, patterns].T, slopes[:, which]) - mean[which]
+    def residuals(which: slice, entries: slice) -> list[Floats]:
+        columns = model.index.columns[over].take(rows.pattern[entries], axis=1)
+        index, weights = columns.T @ slopes[:, which], rows.weight[entries]
+        gradient = (columns * weights) @ link.density(index)
+        return [link.cdf(index) - mean[which], gradient]
 
-    def sensitivity(rows: slice) -> list[Floats]:
-        return [(columns[:, rows] * shares[rows]) @ model.link.density(columns[:, rows].T @ slopes)]
-
-    by_rows: Floats = np.zeros((len(mean), 1))
-    if model.index.has_covariates:
-        by_rows = treated.pattern_sums(residuals, len(mean), columns[:1])[:, 0] / treated.size
-    return sum_slabs(sensitivity, len(shares), len(mean))[0], by_rows
+    by_rows, _, gradient = treated.change(residuals, len(mean), times_terms=False)
+    return gradient / treated.size, by_rows[:, 0] / treated.size
 
 
 def _offset_change(
@@ -160,10 +153,10 @@ def _offset_change(
 def _saturated_change(model: Model, perturbations: Sequence[Perturbation]) -> Floats:
     """(K, p, B): the closed form b = `enters`⁻¹ Λ⁻¹(F) moves by `enters`⁻¹ dF / Λ'."""
     low, high = model.fitted[0], model.fitted[-1]
-    multipliers, float32 = perturbations[0].multipliers, perturbations[0].float32
+    multipliers = perturbations[0].multipliers
     changes = np.array(
         [
-            cell_changes.index_change(multipliers, outcome, model.link, float32)
+            cell_changes.index_change(multipliers, outcome, model.link)
             for outcome in model.data.fitted_cells
         ]
     )
@@ -187,13 +180,12 @@ def _coefficient_change(
         change = _share_score_change(separation, coefficients, perturbations)
     within = slice(core[0], core[-1] + 1)
     if prior_draws is not None and model.shrinkage.prior_spread.size:
-        of_prior = model.penalty @ model.shrinkage.prior_mean(prior_draws)
-        change[within] += of_prior.astype(change.dtype)
+        change[within] += model.penalty @ model.shrinkage.prior_mean(prior_draws)
 
     def curvature_at(at: Ints) -> Floats:
         likelihood = make_likelihood(separation, model.weights, model.observed.cdfs)
         gradient, curvature = likelihood.derivatives(
-            model.assembly, coefficients[:, at], at, 0 * at, Need.EXACT
+            model.assembly, coefficients[:, at], at, 0 * at, np.float64
         )
         if at is core:
             anchored(gradient, curvature, separation.anchor_ridge(core, 0 * core), gradient)
@@ -247,29 +239,22 @@ def _score_change(
 
     def of_cell(cell: int) -> Floats:
         perturbation, outcome = perturbations[cell], model.data.by_cell[cell]
-        # A canonical link's score is Σ x I, which the cell may keep by cluster, less Σ x Λ.
-        if link.canonical and outcome.cluster_moments is not None:
-            observed = index.mapping @ outcome.cluster_moments.transpose(0, 2, 1)
-            fitted = fitted_by_cluster(model, estimate, cell, index.n_columns)
-            return perturbation.of_cluster_sums(observed - fitted)
-        # Only the logit's formulas keep their digits in single precision.
-        precision = perturbation.precision if link.canonical else np.float64
-        by_row = np.ascontiguousarray(index.columns[cell].T, precision)
-        slopes = (index.loading(cell) @ coefficients).astype(precision)
+        rows, slopes = perturbation.rows, index.mapping.T @ index.loading(cell) @ coefficients
 
-        def scores(rows: Ints, patterns: Ints, which: slice) -> Floats:
-            below = at_or_below(outcome.bins[rows], positions[which], len(positions))
-            return link.score_of_product(by_row.take(patterns, axis=0), slopes[:, which], below)
+        def scores(which: slice, entries: slice) -> list[Floats]:
+            score = partial(link.score_of_product, rows.terms[entries], slopes[:, which])
+            return [rows.mean_over_sides(outcome, entries, positions[which], score)]
 
-        if perturbation.cell.nonzeros is not None:
-            return np.asarray(index.mapping @ perturbation.term_sums(scores, len(positions)))
-        return perturbation.sums(scores, len(positions), by_row.T)
+        by_terms, residuals = perturbation.change(scores, len(positions))
+        if link.canonical and perturbation.is_by_cluster:
+            estimate.residuals[cell] = residuals / perturbation.scale
+        return np.asarray(index.mapping @ by_terms)
 
     n_draws = perturbations[0].multipliers.normal.shape[1]
-    change = np.zeros((index.n_coefficients, len(positions), n_draws), model.precision)
+    change = np.zeros((len(positions), index.n_coefficients, n_draws))
     for cell in index.fitted:
-        sums = np.ascontiguousarray(of_cell(cell).transpose(1, 0, 2), model.precision)
-        sums[:, separation.cell_dropped[cell, :, 0]] = 0.0
+        sums = of_cell(cell)
+        sums[separation.cell_dropped[cell, :, 0]] = 0.0
         for coefficient in np.flatnonzero(index.enters[cell]):
-            change[coefficient] += sums[index.column[coefficient]]
-    return change.transpose(1, 0, 2)
+            change[:, coefficient] += sums[:, index.column[coefficient]]
+    return change

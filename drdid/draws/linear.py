@@ -26,7 +26,7 @@ def few_directions(estimator: Estimator, multipliers: Multipliers) -> Directions
     cells, (model, *others) = estimator.comparison.cells, estimator.models
     if model.is_saturated and not (model.tails or others):
         # Only the cells' CDFs count, and that of a single cluster does not move.
-        cells = tuple(cell for cell in cells if not cell.has_at_most_clusters(1)) or cells
+        cells = tuple(cell for cell in cells if not cell.is_one_cluster) or cells
     buckets = multipliers.used_by(cells)
     first = len(multipliers.normal)
     return multipliers.directions([*buckets.tolist(), *range(first, first + n_prior)])
@@ -43,21 +43,18 @@ def linearised(
     """A comparison's estimate plus its first-order change under each draw of the multipliers.
 
     Given `directions`, the algebra is done once for each of them and not for each draw. If
-    it is to be `packed`, a single outcome's treated CDF is then left by direction. So is a nearly
-    linear counterfactual, for which the carrying of the tails is taken as linear too.
+    it is to be `packed`, a single outcome's treated CDF is then left by direction.
     """
     comparison, estimate = estimator.comparison, estimator.estimate
     by_direction = packed and directions is not None
-    fully_linear = by_direction and all(data.is_nearly_linear for data in comparison.outcomes)
     along, to_draws = multipliers, None
     if directions is not None:
         along, to_draws = one_by_one(multipliers, directions), directions.to_draws
         prior_draws = along.prior
-    float32 = all(model.float32 for model in estimator.models)
-    perturbations = [Perturbation(along, w, float32) for w in estimator.models[0].weights]
-    drawn_under = (along, None) if fully_linear else (multipliers, to_draws)
+    scale = float(estimator.models[0].weights[0].scale[0])
+    perturbations = [Perturbation(along, cell, scale) for cell in comparison.cells]
     changes = [
-        linearise(model, outcome, perturbations, prior_draws, *drawn_under)
+        linearise(model, outcome, perturbations, prior_draws, multipliers, to_draws)
         for model, outcome in zip(estimator.models, estimate.outcomes, strict=True)
     ]
     pair_changes = [
@@ -71,13 +68,11 @@ def linearised(
         )
     ]
     second_order_terms = tuple(
-        None
-        if fully_linear
-        else second_order_term(model, fit.coefficients, change.coefficient_change, to_draws)
+        second_order_term(model, fit.coefficients, change.coefficient_change, to_draws)
         for model, fit, change in zip(estimator.models, estimate.outcomes, changes, strict=True)
     )
     treated = [
-        drawn_cdf(along if by_direction else multipliers, data.target, float32)
+        drawn_cdf(along if by_direction else multipliers, data.target)
         for data in comparison.outcomes
     ]
     return DrawnFits(
@@ -85,7 +80,6 @@ def linearised(
         pairs=tuple(map(_pair, pair_changes, estimate.pairs)),
         size=drawn_total(multipliers, comparison.target),
         directions=directions,
-        fully_linear=fully_linear,
         second_order_terms=second_order_terms,
     )
 
@@ -93,7 +87,7 @@ def linearised(
 def _outcome(treated: Floats, drawn: Linearised, estimate: Fit, model: Model) -> Fit:
     change = drawn.coefficient_change
     fit = Fit(
-        coefficients=np.add(change, estimate.coefficients.astype(change.dtype), out=change),
+        coefficients=np.add(change, estimate.coefficients, out=change),
         treated=treated,
         counterfactual=drawn.counterfactual,
         offset=estimate.offset,

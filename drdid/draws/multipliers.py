@@ -15,6 +15,7 @@ from drdid.caching import cached_property, shared
 from drdid.cells import Cell
 from drdid.draws.matching import features_by_bucket, matched, orthogonal
 from drdid.draws.seeds import n_prior_draws
+from drdid.parallel.slabs import MOST_NUMBERS
 from drdid.solver.weights import sum_by
 from drdid.study import Study
 
@@ -22,8 +23,6 @@ from drdid.study import Study
 BUCKETS = 2048
 # The matched part takes its covariance from finer buckets, whose noise is a quarter of that.
 _FINE_BUCKETS = 16 * BUCKETS
-# Sums by bucket are made in parts of at most 32 MB.
-MOST_SUMS = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +111,7 @@ class Multipliers:
     @cached_property
     def with_copies(self) -> Floats | None:
         """The rows of `normal` and then of each copy, which placebo draws follow; if not many."""
-        if (1 + self.n_copies) * self.normal.size > MOST_SUMS:
+        if (1 + self.n_copies) * self.normal.size > MOST_NUMBERS:
             return None
         return np.vstack([self.normal, *map(self.copy, range(self.n_copies))], dtype=np.float32)
 

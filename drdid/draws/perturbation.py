@@ -1,127 +1,82 @@
 """How multipliers move sums over a cell's rows, such as a model's scores."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from functools import partial
 
 import numpy as np
-from scipy import sparse
 
-from drdid.arrays import Floats, Ints, Precision
-from drdid.caching import cached_property
-from drdid.cells import Cell, Nonzeros
-from drdid.draws import cell_changes
-from drdid.draws.multipliers import MOST_SUMS, Multipliers
-from drdid.parallel.slabs import SLAB, map_tasks, slices
-from drdid.solver.cluster_sums import PatternValues, sums_by_cluster
-from drdid.solver.weights import Weights
+from drdid.arrays import Floats, Ints
+from drdid.caching import cached_property, shared
+from drdid.cells import Cell
+from drdid.draws.multipliers import Multipliers
+from drdid.parallel.slabs import MOST_NUMBERS, even_slices, map_tasks, slices
+from drdid.solver.cluster_sums import GroupedRows, by_cluster
 
-# (rows of a cell, their patterns, a slice of the m quantities) -> (rows, quantities).
-RowValues: TypeAlias = Callable[[Ints, Ints, slice], Floats]
-# A sparse matrix takes long to set up, and other threads wait meanwhile, so it serves a few slabs.
-_SLABS = 3
+# The columns of sums that one thread multiplies by the draws at a time.
+_COLUMNS = 256
 
 
 @dataclass(frozen=True)
 class Perturbation:
-    """The multipliers of one cell's rows, times their weights in the estimate.
-
-    Where the cell keeps totals by cluster they are used, and its rows are not read again.
-    """
+    """The multipliers of one cell's rows, whose weights are times this `scale` in the estimate."""
 
     multipliers: Multipliers
-    weights: Weights
-    float32: bool = False
-
-    @property
-    def precision(self) -> Precision:
-        """The type for sums over patterns and buckets."""
-        return np.float32 if self.float32 else np.float64
-
-    @property
-    def cell(self) -> Cell:
-        """The cell."""
-        return self.weights.cell
+    cell: Cell
+    scale: float
 
     @property
     def size(self) -> float:
         """The cell's total weight."""
-        return self.cell.total * float(self.weights.scale[0])
+        return self.cell.total * self.scale
+
+    @property
+    def is_by_cluster(self) -> bool:
+        """Whether each cluster has a multiplier to itself."""
+        return len(self.multipliers.bucket) == len(self.multipliers.normal)
+
+    @property
+    def rows(self) -> GroupedRows:
+        """The cell's, in groups that share a multiplier."""
+        return self._grouped[0]
 
     @cached_property
-    def _of_clusters(self) -> Floats:
-        """(G, B): the multipliers of the cell's clusters, on the scale of the weights."""
-        return cell_changes.of_clusters(self.multipliers, self.cell) * self.weights.scale
+    def _grouped(self) -> tuple[GroupedRows, Floats]:
+        """Those rows, and the (groups, B) multipliers."""
+        multipliers, clusters = self.multipliers, self.cell.clusters[0]
+        normal = multipliers.in_double
+        if self.is_by_cluster:
+            signs = multipliers.sign[clusters, None]
+            return by_cluster(self.cell), normal[multipliers.bucket[clusters]] * signs
+        rows, buckets = _by_bucket(multipliers, self.cell)
+        return rows, normal if len(buckets) == len(normal) else normal[buckets]
 
-    @cached_property
-    def _sorted(self) -> tuple[Ints, Ints, Floats, Floats]:
-        """The rows in order of bucket, their buckets renumbered, signed weights, and draws."""
-        bucket, signed, normal = cell_changes.in_buckets(self.multipliers, self.cell)
-        order = np.argsort(bucket.astype(np.int16), kind="stable")
-        return order, bucket[order], signed[order] * self.size, normal
+    def change(
+        self,
+        values: Callable[[slice, slice], Sequence[Floats]],
+        n_values: int,
+        *,
+        times_terms: bool = True,
+    ) -> list[Floats]:
+        """The (m, Q, B) change in the `GroupedRows.sums` of m quantities, and then other sums.
 
-    def table(self, category: Ints, n_categories: int) -> Floats:
-        """(categories, B): the change in the weight of the rows in each."""
-        arguments = self.multipliers, self.cell, category, n_categories, self.float32
-        return cell_changes.table_change(*arguments) * self.size
+        `values` takes a slice of the quantities and one of the entries. Its other sums have the
+        quantities last, and follow the (groups, m) totals of the quantities themselves.
+        """
+        (rows, normal), n_terms = self._grouped, self.cell.source.shape[1] if times_terms else 1
+        change, others = np.empty((n_values, n_terms, normal.shape[1])), []
+        for which in even_slices(n_values, MOST_NUMBERS // (len(normal) * n_terms)):
+            width = which.stop - which.start
+            sums, *rest = rows.sums(partial(values, which), width, times_terms=times_terms)
+            flat = sums.reshape(len(normal), -1).T
+            blocks = [flat[block] for block in slices(len(flat), _COLUMNS)]
+            drawn = np.vstack(list(map_tasks(lambda block: block @ normal, blocks)))
+            np.multiply(drawn.reshape(n_terms, width, -1).swapaxes(0, 1), self.scale, change[which])
+            others.append([sums[:, 0].copy(), *rest])
+        return [change, *(self.scale * np.hstack(parts) for parts in zip(*others, strict=True))]
 
-    def pattern_sums(self, values: PatternValues, n_values: int, columns: Floats) -> Floats:
-        """As `sums`, for quantities that depend on the covariates alone."""
-        cell = self.cell
-        if (
-            not cell.has_large_clusters
-            or len(self._of_clusters) * len(columns) * n_values > MOST_SUMS
-        ):
-            return self.sums(lambda _, patterns, which: values(patterns, which), n_values, columns)
-        columns = columns.astype(self.precision, copy=False)
-        return self.of_cluster_sums(sums_by_cluster(cell, values, n_values, columns))
 
-    def of_cluster_sums(self, sums: Floats) -> Floats:
-        """(m, q, B): the change in the total of (G, q, m) sums under the cell's own weights."""
-        by_cluster = sums.astype(self.precision, copy=False).reshape(len(sums), -1)
-        changes = by_cluster.T @ self._of_clusters.astype(self.precision, copy=False)
-        return changes.reshape(*sums.shape[1:], -1).transpose(1, 0, 2)
-
-    def sums(self, values: RowValues, n_values: int, columns: Floats) -> Floats:
-        """(m, q, B): the change in the weighted sums of m quantities times (q, R) `columns`."""
-        by_row = np.ascontiguousarray(columns.T)
-        positions = np.broadcast_to(np.arange(by_row.shape[1], dtype=np.int32), by_row.shape)
-        return self._sums(values, n_values, Nonzeros(positions, by_row), by_row.shape[1])
-
-    def term_sums(self, values: RowValues, n_values: int) -> Floats:
-        """(m, Q, B): the same for the study's terms, in a cell where they are mostly zero."""
-        assert self.cell.nonzeros is not None
-        return self._sums(values, n_values, self.cell.nonzeros, self.cell.source.shape[1])
-
-    def _sums(self, values: RowValues, n_values: int, columns: Nonzeros, width: int) -> Floats:
-        normal = self._sorted[3]
-
-        def drawn(which: slice) -> Floats:
-            sums = self._by_bucket(values, which, columns, width).reshape(len(normal), -1)
-            blocks = map_tasks(lambda block: sums[:, block].T @ normal, slices(sums.shape[1], 256))
-            return np.vstack(list(blocks)).reshape(width, -1, normal.shape[1]).transpose(1, 0, 2)
-
-        parts = slices(n_values, MOST_SUMS // (len(normal) * width))
-        return np.concatenate([drawn(which) for which in parts], dtype=float)
-
-    def _by_bucket(self, values: RowValues, which: slice, columns: Nonzeros, width: int) -> Floats:
-        order, bucket, signed, normal = self._sorted
-        n_values = which.stop - which.start
-
-        def slab(part: slice) -> tuple[int, Floats]:
-            rows, first = order[part], int(bucket[part.start])
-            patterns = rows if self.cell.pattern is None else self.cell.pattern[rows]
-            of_rows = values(rows, patterns, which)
-            entries = columns.values.take(patterns, axis=0).astype(of_rows.dtype, copy=False)
-            entries *= signed[part, None].astype(of_rows.dtype)
-            targets = (bucket[part, None] - first) * width + columns.positions[patterns]
-            starts = np.arange(0, entries.size + 1, entries.shape[1], dtype=np.int32)
-            shape = (bucket[part.stop - 1] - first + 1) * width, len(rows)
-            summing = sparse.csc_array((entries.ravel(), targets.ravel(), starts), shape=shape)
-            return first * width, summing @ of_rows
-
-        totals = np.zeros((len(normal) * width, n_values), normal.dtype)
-        n_rows = max(_SLABS * SLAB * (1 + self.float32) // n_values, 64)
-        for first, part in map_tasks(slab, slices(len(order), n_rows)):
-            totals[first : first + len(part)] += part
-        return totals
+@shared
+def _by_bucket(multipliers: Multipliers, cell: Cell) -> tuple[GroupedRows, Ints]:
+    buckets, group = np.unique(multipliers.bucket[cell.cluster], return_inverse=True)
+    return GroupedRows.of(cell, group, multipliers.sign[cell.cluster]), buckets

@@ -8,8 +8,7 @@ from drdid.draws.placebo.draws import TOO_FEW_TO_RESAMPLE, placebo_obstacle
 from drdid.errors import DrdidError
 from drdid.notes import Notes
 from drdid.options import Options, Roles
-from drdid.solver.precision import in_single_precision, solving_work
-from drdid.study import Comparison, Study
+from drdid.study import Comparison, Study, solving_work
 
 # A unit of work is 10 to 30 ns. A block of draws of so much hides Python's overhead.
 _BLOCK_WORK = 1_500_000
@@ -31,7 +30,7 @@ class Plan:
     `block` counts the draws that are refitted together, and `long` says that refitting them all
     takes some seconds. Draws are `packed` if they would otherwise be large, in at most a
     `step_share` of the usual steps. `placebo_fallback` holds the names of the comparisons that get
-    placebo draws as well. Sums over rows are in single precision if `float32`; see `precision`.
+    placebo draws as well.
     """
 
     inference: str
@@ -40,7 +39,6 @@ class Plan:
     packed: bool
     step_share: float
     placebo_fallback: frozenset[tuple[int, ...]]
-    float32: bool
 
     @property
     def refits(self) -> bool:
@@ -73,9 +71,8 @@ def make_plan(study: Study, options: Options, roles: Roles, notes: Notes) -> Pla
     packed = numbers > _MOST_UNPACKED and len(work) > 1
     has_shared_clusters = any(c.subgroup != c.stratum for c in study.comparisons)
     step_share = _SUBGROUP_STEP if has_shared_clusters else 1.0
-    float32 = inference not in ("bayesian", "empirical") and in_single_precision(study, options)
     long = sum(work) * options.draws > _LONG_WORK
-    return Plan(inference, max(block, 1), long, packed, step_share, fallback, float32)
+    return Plan(inference, max(block, 1), long, packed, step_share, fallback)
 
 
 def _treated_clusters(comparisons: Sequence[Comparison]) -> int:

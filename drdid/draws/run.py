@@ -4,17 +4,15 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from itertools import chain
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from drdid.arrays import Ints
 from drdid.caching import Memo
-from drdid.cells import CellOutcome
 from drdid.draws.bootstrap import Bootstrap, refitted
 from drdid.draws.convergence import check_convergence
 from drdid.draws.division import (
-    SHARED_COMPARISONS,
     batches_of,
     n_in_step,
     suits_processes,
@@ -30,8 +28,7 @@ from drdid.options import Options
 from drdid.parallel.collector import no_collection
 from drdid.parallel.slabs import map_tasks, slices
 from drdid.parallel.workers import Workers
-from drdid.solver.comparison import Estimator, around_largest, estimate
-from drdid.solver.expansions import Expansions
+from drdid.solver.comparison import Estimator, estimate
 from drdid.study import Comparison, Grid, Study
 
 T = TypeVar("T")
@@ -58,12 +55,9 @@ def run(
             results = job.refit(study, comparisons, entropy, workers)
         elif in_processes:
             batches = [comparisons[at] for at in batches_of(study, workers.count)]
-            tasks, job = _with_expansions(batches, job.expansions), replace(job, expansions=())
-            results = chain.from_iterable(workers.map(_Job.batch, job, tasks, long=True))
+            results = chain.from_iterable(workers.map(_Job.batch, job, batches, long=True))
         else:
             groups = job.in_steps(comparisons)
-            for at, expansions in enumerate(job.expansions):
-                expansions.expand_shared(_fitted_cells(groups, at))
             mapper = map_tasks if suits_threads(study, options) else map
             results = chain.from_iterable(mapper(job.whole, groups))
         for comparison, result in zip(comparisons, results, strict=True):
@@ -73,26 +67,6 @@ def run(
     for each in remarks:
         notes.absorb(each)
     return kept
-
-
-class _Batch(NamedTuple):
-    """Comparisons for one worker, with each outcome's expansions."""
-
-    comparisons: Sequence[Comparison]
-    expansions: Sequence[Expansions]
-
-
-def _fitted_cells(batches: Sequence[Sequence[Comparison]], outcome: int) -> list[set[CellOutcome]]:
-    return [{y for c in batch for y in c.outcomes[outcome].fitted_cells} for batch in batches]
-
-
-def _with_expansions(
-    batches: Sequence[Sequence[Comparison]], expansions: Sequence[Expansions]
-) -> list[_Batch]:
-    by_outcome = [
-        each.for_batches(_fitted_cells(batches, at)) for at, each in enumerate(expansions)
-    ]
-    return [_Batch(batch, [each[at] for each in by_outcome]) for at, batch in enumerate(batches)]
 
 
 @dataclass(frozen=True)
@@ -108,7 +82,6 @@ class _Job(Generic[T]):
     plan: Plan
     multipliers: Multipliers | None
     copies: Ints
-    expansions: Sequence[Expansions]
     store: Callable[[FittedComparison], T]
     n_in_step: int
     memo: Memo = field(default_factory=Memo)
@@ -130,18 +103,15 @@ class _Job(Generic[T]):
         copies, multipliers = np.unique(np.concatenate([np.arange(0), *clusters])), None
         if plan.inference == "multiplier" or copies.size:
             multipliers = Multipliers.draw(study, options.draws, entropy, len(copies))
-        is_shared = plan.float32 and len(study.comparisons) >= SHARED_COMPARISONS
-        expansions = around_largest(study, options) if is_shared else ()
         in_step = n_in_step(study, options)
-        return cls(study.grids, options, plan, multipliers, copies, expansions, store, in_step)
+        return cls(study.grids, options, plan, multipliers, copies, store, in_step)
 
     def in_steps(self, comparisons: Sequence[Comparison]) -> list[Sequence[Comparison]]:
         return [comparisons[at] for at in slices(len(comparisons), self.n_in_step)]
 
-    def batch(self, batch: _Batch) -> list[tuple[T, Notes]]:
-        job = replace(self, expansions=batch.expansions)
+    def batch(self, batch: Sequence[Comparison]) -> list[tuple[T, Notes]]:
         with no_collection():
-            return list(chain.from_iterable(map(job.whole, job.in_steps(batch.comparisons))))
+            return list(chain.from_iterable(map(self.whole, self.in_steps(batch))))
 
     def whole(self, comparisons: Sequence[Comparison]) -> list[tuple[T, Notes]]:
         """Some comparisons whose draws need no refit. Their working arrays are then freed."""
@@ -163,9 +133,7 @@ class _Job(Generic[T]):
 
     def _estimate(self, comparison: Comparison) -> tuple[Estimator, Notes]:
         notes, comparison = Notes().within(comparison.place), comparison.working_copy()
-        estimator = estimate(
-            comparison, self.grids, self.options, notes, self.expansions, float32=self.plan.float32
-        )
+        estimator = estimate(comparison, self.grids, self.options, notes)
         return estimator, notes
 
     def _draws(self, estimator: Estimator) -> DrawnFits | None:

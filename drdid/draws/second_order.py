@@ -5,11 +5,9 @@ import numpy as np
 from drdid.arrays import Floats
 from drdid.draws.fits import mixed
 from drdid.parallel.slabs import SLAB, slices
+from drdid.solver.assembly import as_matrices
+from drdid.solver.likelihood import RowDerivatives, sum_over_rows
 from drdid.solver.model import Model
-
-# The treated rows that stand for all. The term is of second order, so it need not be exact, and
-# where the fit is nearly linear a quarter as many serve.
-_STAND_IN_ROWS = 64
 
 
 def second_order_term(
@@ -20,41 +18,39 @@ def second_order_term(
     Where few rows of some kind lie beyond a threshold, their index is noisy and its noise is
     skewed on the scale of probabilities. For a change Δ in a cell's slopes the term is
 
-        mean Λ(index + (x - x̄)'Δ) - mean Λ(index),
+        mean Λ''(index) ((x - x̄)'Δ)² / 2
 
-    where x̄ is the mean under the weights Λ'(index), so that the first order vanishes. The group's
-    intercept absorbs the part that the earlier period shares, which is therefore subtracted.
+    over the treated rows, where x̄ is their mean under the weights Λ'(index). The group's intercept
+    absorbs the part that the earlier period shares, which is therefore subtracted.
     """
-    index, table, core = model.index, model.table, model.fitted
-    if not index.has_covariates or model.data.carried or model.link.name == "identity":
+    index, table, at = model.index, model.table, model.fitted
+    if not index.has_covariates or model.data.carried or not model.link.is_bounded:
         return None
-    columns, shares = _stand_ins(model)
     n_draws = changes.shape[2] if to_draws is None else to_draws.shape[1]
-    term, changes = np.zeros((coefficients.shape[1], n_draws), np.float32), changes[:, core]
+    term = np.zeros((coefficients.shape[1], n_draws))
     for sign, cell in ((1, table.target), (-1, table.base_move.treated)):
         loading = index.untreated_loading(cell)
-        row_index = (loading @ coefficients[:, core, 0]).T @ columns
-        slope_weights = shares * model.link.density(row_index)
-        centre = slope_weights @ columns.T
-        centre /= np.maximum(slope_weights.sum(axis=1, keepdims=True), 1e-300)
-        # The constant is centred away, so its place takes the index itself.
-        rows = (columns.T - centre[:, None]).astype(np.float32)
-        slopes = np.tensordot(loading, changes, 1).transpose(1, 0, 2).astype(np.float32)
-        slopes = mixed(slopes, to_draws)
-        rows[:, :, 0], slopes[:, 0] = row_index, 1.0
-        unmoved = model.link.cdf(row_index) @ shares
-        for part in slices(len(core), SLAB // n_draws // len(shares) * 2):
-            means = shares.astype(np.float32) @ model.link.cdf_of_product(rows[part], slopes[part])
-            term[core[part]] += sign * (means - unmoved[part, None])
+        forms = _curvature(model, loading @ coefficients[:, at, 0]) * (sign / 2)
+        for part in slices(len(at), 4 * SLAB // (n_draws * index.n_columns)):
+            slopes = mixed(loading[1:] @ changes[:, at[part]].swapaxes(0, 1), to_draws)
+            term[at[part]] += np.einsum("kib,kib->kb", forms[part] @ slopes, slopes)
     return term
 
 
-def _stand_ins(model: Model) -> tuple[Floats, Floats]:
-    """The (q, m) columns and (m,) shares of a few rows, spread evenly over the target's weight."""
-    cell = model.data.target.cell
-    columns, shares = model.index.columns[model.table.target], cell.totals / cell.total
-    n_rows = _STAND_IN_ROWS // 4 if model.data.is_nearly_linear else _STAND_IN_ROWS
-    if len(shares) <= n_rows:
-        return columns, shares
-    chosen = np.searchsorted(np.cumsum(shares), (np.arange(n_rows) + 0.5) / n_rows)
-    return columns[:, chosen], np.full(n_rows, 1 / n_rows)
+def _curvature(model: Model, slopes: Floats) -> Floats:
+    """(m, q - 1, q - 1): the treated rows' mean Λ''(index) (x - x̄)(x - x̄)', at (q, m) `slopes`."""
+    target, link = model.data.target.cell, model.link
+
+    def derivatives(columns: Floats, rows: slice) -> RowDerivatives:
+        index = columns.T @ slopes
+        density, shares = link.density(index), target.totals[rows] / target.total
+        return RowDerivatives(density, density * link.density_slope(index), shares)
+
+    columns = model.index.columns[model.table.target]
+    first, second = sum_over_rows(
+        derivatives, target, model.index.mapping, columns, slopes.shape[1]
+    )
+    means, products = (first[1:] / np.maximum(first[0], 1e-300)).T, as_matrices(second)
+    # The first column is the constant, so x̄ times its row centres the others.
+    products = products[:, 1:] - means[:, :, None] * products[:, :1]
+    return np.asarray(products[:, :, 1:] - products[:, :, :1] * means[:, None])

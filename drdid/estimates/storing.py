@@ -209,8 +209,6 @@ class _Store:
             return None
         if self.draws and not self.draws.placebo:
             drawn = self.draws.outcomes[at].row_means
-            if self.draws.fully_linear:
-                drawn = means + mixed(drawn - means, self.draws.to_draws)
             means = np.concatenate([means, drawn], axis=1)
         treated, untreated = map(self._coarse, means[[0, 0]] if self._is_reference else means)
         return RowMeans(treated, untreated, None if model.plain_mean else model.mean_limits)

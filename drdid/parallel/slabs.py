@@ -16,6 +16,8 @@ Mapper: TypeAlias = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any
 
 # Doubles in one array of a slab: under half a megabyte, so that a few stay in a core's cache.
 SLAB = 60_000
+# Arrays that grow with the product of several sizes are made in parts of at most 32 MB.
+MOST_NUMBERS = 4_000_000
 # So many slabs take long enough to repay handing them to a thread.
 _SLABS_PER_TASK = 4
 _mapper: ContextVar[Mapper] = ContextVar("mapper", default=map)

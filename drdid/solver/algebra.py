@@ -51,16 +51,13 @@ def solve(matrices: Floats, vectors: Floats, diagonal: Diagonal) -> Floats:
 
 
 def solve_semidefinite(matrices: Floats, right: Floats) -> Floats:
-    """(m, p, r) solutions of (m, p, p) systems, in the precision of the `right` sides.
-
-    One that is nearly singular in that precision takes its pseudo-inverse, in double.
-    """
+    """(m, p, r) solutions of (m, p, p) systems. A nearly singular one takes its pseudo-inverse."""
     if matrices.shape[1] < _CHOLESKY_SIZE:
-        return scaled_inverse(matrices.astype(float)).astype(right.dtype, copy=False) @ right
+        return scaled_inverse(matrices) @ right
     solutions, pivots = _by_cholesky(matrices, right)
-    least = np.finfo(right.dtype).eps ** 0.5 * np.einsum("mii->mi", matrices)
+    least = np.finfo(float).eps ** 0.5 * np.einsum("mii->mi", matrices)
     for at in np.flatnonzero(~(pivots > least).all(axis=1)):
-        solutions[at] = scaled_inverse(matrices[at].astype(float)) @ right[at]
+        solutions[at] = scaled_inverse(matrices[at]) @ right[at]
     return solutions
 
 

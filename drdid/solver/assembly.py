@@ -28,38 +28,23 @@ def _places(width: int) -> Ints:
     return places
 
 
-def unpacked(entries: Floats) -> Floats:
+def as_matrices(entries: Floats) -> Floats:
     """(m, q, q) symmetric matrices from their (q(q + 1)/2, m) distinct entries."""
     return entries.T.take(_places(int((2 * len(entries)) ** 0.5)), axis=1)
 
 
-def as_square(entries: Floats) -> Floats:
-    """The same as (..., q, q, m), from (..., q(q + 1)/2, m)."""
-    return entries.take(_places(int((2 * entries.shape[-2]) ** 0.5)), axis=-2)
+def from_term_products(sums: Floats, pairs: Ints, mapping: Floats) -> Floats:
+    """Sums of the columns' `products`, from the (pairs, m) sums of some (2, pairs) of terms."""
+    size, mapping = mapping.shape[1], mapping.astype(sums.dtype)
+    square = np.zeros((sums.shape[1], size, size), sums.dtype)
+    square[:, pairs[0], pairs[1]] = square[:, pairs[1], pairs[0]] = sums.T
+    first, second = _pairs(len(mapping))
+    return np.asarray((mapping @ square @ mapping.T)[:, first, second].T)
 
 
-def packed(matrices: Floats) -> Floats:
-    """The inverse of `unpacked`."""
-    first, second = _pairs(matrices.shape[1])
-    return matrices[:, first, second].T
-
-
-def diagonal(entries: Floats) -> Floats:
-    """(q, m): the diagonals of packed matrices."""
-    return entries.take(_places(int((2 * len(entries)) ** 0.5)).diagonal(), axis=0)
-
-
-def turning(turn: Floats) -> Floats:
-    """The matrix that takes the distinct entries of any symmetric H to those of turn' H turn.
-
-    Any leading axes are those of a stack.
-    """
-    (row, column), (first, second) = _pairs(turn.shape[-2]), _pairs(turn.shape[-1])
-    of_row, of_column = turn.take(row, axis=-2), turn.take(column, axis=-2)
-    matrix = of_row.take(first, axis=-1) * of_column.take(second, axis=-1)
-    mirrored = of_column.take(first, axis=-1) * of_row.take(second, axis=-1)
-    matrix += (row != column)[:, None] * mirrored
-    return matrix.swapaxes(-1, -2)
+def row_sums(columns: Floats, score: Floats, curvature: Floats) -> list[Floats]:
+    """Sum (rows, m) weighted derivatives against the columns and their products."""
+    return [(columns @ score).astype(float, copy=False), products(columns, columns) @ curvature]
 
 
 def products(columns: Floats, weighted: Floats) -> Floats:
@@ -70,20 +55,6 @@ def products(columns: Floats, weighted: Floats) -> Floats:
         np.multiply(column, weighted[first:], out=result[start : start + width - first])
         start += width - first
     return result
-
-
-def from_term_products(sums: Floats, pairs: Ints, mapping: Floats) -> Floats:
-    """Sums of the columns' `products`, from the (pairs, m) sums of some (2, pairs) of terms."""
-    size = mapping.shape[1]
-    square = np.zeros((sums.shape[1], size, size))
-    square[:, pairs[0], pairs[1]] = square[:, pairs[1], pairs[0]] = sums.T
-    return packed(mapping @ square @ mapping.T)
-
-
-def row_sums(columns: Floats, score: Floats, curvature: Floats | None) -> list[Floats]:
-    """Sum (rows, m) weighted derivatives against the columns and their products."""
-    sums = [(columns @ score).astype(float, copy=False)]
-    return sums if curvature is None else [*sums, products(columns, columns) @ curvature]
 
 
 class Assembly:
@@ -112,32 +83,26 @@ class Assembly:
         """About what its matrices take."""
         return int(self._to_gradient.nbytes + 8 * self._to_curvature.nnz + 4 * self.size**2)
 
-    def __call__(self, sums: Sequence[Sequence[Floats]]) -> tuple[Floats, Floats | None]:
-        """The (p, m) gradient and, if they include it, (p, p, m) curvature from cells' sums."""
+    def __call__(self, sums: Sequence[Sequence[Floats]]) -> tuple[Floats, Floats]:
+        """The (p, m) gradient and (p, p, m) curvature from the cells' `row_sums`."""
         return self.place(*map(np.vstack, zip(*sums, strict=True)))
 
-    def place(
-        self, scores: Floats, curvatures: Floats | None = None
-    ) -> tuple[Floats, Floats | None]:
+    def place(self, scores: Floats, curvatures: Floats) -> tuple[Floats, Floats]:
         """The same from the cells' sums stacked."""
-        if curvatures is not None:
-            curvatures = (self._to_curvature @ curvatures).reshape(self.size, self.size, -1)
-        return self._to_gradient @ scores, curvatures
+        curvature = (self._to_curvature @ curvatures).reshape(self.size, self.size, -1)
+        return self._to_gradient @ scores, curvature
 
 
 def penalise(
-    gradient: Floats, curvature: Floats | None, penalty: Floats, distance: Floats
-) -> tuple[Floats, Floats | None]:
+    gradient: Floats, curvature: Floats, penalty: Floats, distance: Floats
+) -> tuple[Floats, Floats]:
     """Subtract d'Pd/2 from the objective, in place, for a (p, p) `penalty` P."""
     gradient -= penalty @ distance
-    if curvature is not None:
-        with np.errstate(over="ignore"):  # A fit that single precision loses is made in double.
-            curvature += penalty.astype(curvature.dtype)[:, :, None]
+    curvature += penalty.astype(curvature.dtype, copy=False)[:, :, None]
     return gradient, curvature
 
 
-def anchored(gradient: Floats, curvature: Floats | None, ridge: Floats, distance: Floats) -> None:
+def anchored(gradient: Floats, curvature: Floats, ridge: Floats, distance: Floats) -> None:
     """Subtract Σ r d²/2 from the objective, in place, for a (p, m) `ridge` r."""
     gradient -= ridge * distance
-    if curvature is not None:
-        curvature[np.diag_indices(len(ridge))] += ridge
+    curvature[np.diag_indices(len(ridge))] += ridge

@@ -13,15 +13,12 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from drdid.arrays import Floats
-from drdid.solver.links import Logit
 
 # Beyond this, ρ is within 5e-9 of ±1 and is held there.
 LARGEST_U = 10.0
 # The largest |u| that each number of nodes integrates to 5e-12.
 _NODES = {2: 0.025, 3: 0.12, 4: 0.25, 6: 0.6, 8: 0.95, 12: 1.55, 20: 2.75, 32: 4.5, 64: LARGEST_U}
 _COUNTS, _LIMITS = np.array(list(_NODES)), np.array(list(_NODES.values()))
-# Page's logistic is off by 3% of itself here, and by ever more beyond.
-_FAR_TAIL = -2.6
 
 
 @cache
@@ -40,22 +37,6 @@ def bivariate_cdf(h: ArrayLike, k: ArrayLike, rho: ArrayLike) -> Floats:
     terms = Terms.of(first.reshape(1, -1), second.reshape(1, -1), u.reshape(1, -1))
     extra = excess(terms).reshape(u.shape)
     return np.asarray(np.clip(special.ndtr(first) * special.ndtr(second) + extra, 0.0, 1.0))
-
-
-def normal_cdf(values: Floats) -> Floats:
-    """Φ. In single precision it is Page's (1977) logistic, which is faster and within 0.0002."""
-    if values.dtype != np.float32:
-        return np.asarray(special.ndtr(values))
-    return Logit.survival(values * (-1.5976 - 0.070566 * values * values))
-
-
-def normal_tail(values: Floats) -> Floats:
-    """The same to within a few percent of itself, however small it is."""
-    result = normal_cdf(values)
-    if values.dtype == np.float32:
-        far = np.flatnonzero(values < _FAR_TAIL)
-        result.put(far, special.ndtr(values.take(far)))
-    return result
 
 
 class Terms(NamedTuple):
@@ -96,7 +77,7 @@ def excess(terms: Terms) -> Floats:
     u = terms.u
     tiers = np.searchsorted(_LIMITS[:-1], np.maximum(u.max(axis=0), -u.min(axis=0)))
     if u.dtype == np.float32:
-        tiers = np.maximum(tiers - 2, 0)  # Single precision has no use for the last digits.
+        tiers = np.maximum(tiers - 2, 0)  # Newton's early steps need no last digits.
     # Sorting the columns by their rule costs as much as one more node for them all.
     if tiers.size and _COUNTS[tiers.max()] <= _COUNTS[tiers].mean() + 1:
         return _integrate(terms, int(tiers.max()))

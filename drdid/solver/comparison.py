@@ -14,16 +14,15 @@ from drdid.options import Options
 from drdid.solver import counterfactual, marginal, refinement
 from drdid.solver.cic import ChangesInChanges
 from drdid.solver.dependence import PairFit, fit_pair
-from drdid.solver.expansions import Expansions
 from drdid.solver.marginal import Fit
+from drdid.solver.means import row_means
 from drdid.solver.model import Model, make_model
 from drdid.solver.newton import CONVERGED
 from drdid.solver.pair_model import Axis, PairModel, make_pair_model
 from drdid.solver.refinement import Refined
 from drdid.solver.shape import BinSample
-from drdid.solver.shrinkage import Shrinkage
 from drdid.solver.weights import Weights, weigh
-from drdid.study import Comparison, Grid, OutcomeData, Study, has_small_treated_group
+from drdid.study import Comparison, Grid, has_small_treated_group
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ class Estimator:
         known_cdfs: dict[CellOutcome, Floats] | None = None,
     ) -> Fits:
         """Fit again under (clusters, B) weights, and any (p, B) standard normal `prior_draws`."""
-        weights = weigh(self.comparison.cells, self.comparison.table, draws, known_cdfs)
+        weights = weigh(self.comparison.cells, self.comparison.table.untreated, draws, known_cdfs)
         outcomes = tuple(
             marginal.fit(model, weights, start, prior_draws)
             if self.changes is None
@@ -88,27 +87,25 @@ def estimate(
     grids: Sequence[Grid],
     options: Options,
     notes: Notes,
-    expansions: Sequence[Expansions] = (),
-    *,
-    float32: bool = False,
 ) -> Estimator:
-    """Plan a comparison's models and fit them with every draw weight equal to one.
-
-    A long study has `expansions` for each outcome.
-    """
+    """Plan a comparison's models and fit them with every draw weight equal to one."""
     models, outcomes, refined, changes = [], [], [], None
-    for at, (data, grid) in enumerate(zip(comparison.outcomes, grids, strict=True)):
-        ridge, fine, near = _refine(data, grid, options)
-        refined.append(fine)
+    for data, grid in zip(comparison.outcomes, grids, strict=True):
+        fine = None
+        # With the identity link a small cohort is rearranged only as part of an average.
+        if grid.refined and (options.needs_core or not has_small_treated_group(data.counts)):
+            fine = make_model(*refinement.at_every_value(data, grid), options, Notes(), joint=False)
+        ridge = fine.shrinkage if fine else None
         model = make_model(data, grid, options, notes, joint=len(grids) > 1, ridge=ridge)
-        is_float32 = float32 and data.index.has_covariates
-        model = replace(model, refined=fine, float32=is_float32)
         if options.method == "cic":
             changes = ChangesInChanges(data, grid.thresholds)
             outcome = _fit_changes(changes, model, model.weights)
         else:
-            of_outcome = expansions[at] if expansions else None
-            model, outcome = marginal.estimate(model, notes, of_outcome, near)
+            model, outcome = marginal.estimate(model, notes)
+        refined.append(refinement.refined(fine, model, outcome) if fine else None)
+        if refined[-1]:
+            model = replace(model, refined=refined[-1])
+            outcome = replace(outcome, row_means=row_means(model, model.observed))
         models.append(model)
         outcomes.append(outcome)
     pair_models: tuple[PairModel, ...] = ()
@@ -130,35 +127,6 @@ def estimate(
         Fits(tuple(outcomes), pairs, size),
         tuple(refined),
     )
-
-
-def around_largest(study: Study, options: Options) -> list[Expansions]:
-    """Each outcome's expansions, around its fit in the study's largest comparison."""
-    largest = max(study.comparisons, key=lambda c: min(side.size for side in c.sides))
-    if not any(Expansions.suit(options.link, data.index.n_columns) for data in largest.outcomes):
-        return []
-    both = zip(largest.working_copy().outcomes, study.grids, strict=True)
-    models = (make_model(data, grid, options, Notes(), joint=False) for data, grid in both)
-    fits = (marginal.estimate(replace(model, float32=True), Notes()) for model in models)
-    return [Expansions(model, fit.coefficients[:, :, 0]) for model, fit in fits]
-
-
-def _refine(
-    data: OutcomeData, grid: Grid, options: Options
-) -> tuple[Shrinkage | None, Refined | None, Floats | None]:
-    """The ridge, the estimate at every value, and its (p, K) coefficients on the grid.
-
-    The fits on the grid share that ridge, and start from those coefficients. With the identity link
-    a small cohort is rearranged only as part of an average, on the grid.
-    """
-    if not grid.refined or (not options.needs_core and has_small_treated_group(data.counts)):
-        return None, None, None
-    model = make_model(*refinement.at_every_value(data, grid), options, Notes(), joint=False)
-    fit = marginal.fit(model, model.weights)
-    if (fit.status != CONVERGED).any():  # The fit on the grid stands instead, and reports itself.
-        return None, None, None
-    at = np.maximum(model.grid.thresholds.searchsorted(grid.thresholds, "right") - 1, 0)
-    return model.shrinkage, refinement.on_grid(model, fit, grid), fit.coefficients[:, at, 0]
 
 
 def _fit_changes(changes: ChangesInChanges, model: Model, weights: Sequence[Weights]) -> Fit:

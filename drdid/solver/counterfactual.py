@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drdid.arrays import Bools, Floats, Ints, increments
+from drdid.arrays import Bools, Floats, Ints, Precision, increments
 from drdid.caching import shared
 from drdid.cell_table import Move, Trend
 from drdid.cells import CellOutcome, Distinct
@@ -14,7 +14,7 @@ from drdid.parallel.slabs import sum_slabs
 from drdid.pools import merged
 from drdid.solver import carrying
 from drdid.solver.model import Model
-from drdid.solver.newton import ESTIMATE_TOLERANCE, Need, maximise, problems
+from drdid.solver.newton import Newton, problems
 from drdid.solver.observed import Observed, average, group_shares
 from drdid.solver.ranks import Ranks
 from drdid.solver.separation import is_one_sided
@@ -37,27 +37,16 @@ def predict(model: Model, coefficients: Floats, weights: Sequence[Weights]) -> d
     _, draw = problems(np.arange(low, high + 1), coefficients.shape[2])
 
     def averaged(cell: int, over: int) -> Floats:
-        columns, slopes, total = (
-            array.astype(model.precision, copy=False)
-            for array in (
-                index.columns[over],
-                index.untreated_loading(cell) @ within,
-                weights[over].patterns,
-            )
-        )
-
-        # A sum of probabilities near one would lose the digits that matter.
-        is_upper = (slopes[0] > 0) & model.float32
+        columns, total = index.columns[over], weights[over].patterns
+        slopes = index.untreated_loading(cell) @ within
 
         def slab(rows: slice) -> list[Floats]:
             probability = model.link.cdf_of_product(columns[:, rows].T, slopes)
-            if model.float32:
-                probability -= is_upper.astype(np.float32)
-            return [weighted_sum(of_draws(total[rows], draw), probability).astype(float)]
+            return [weighted_sum(of_draws(total[rows], draw), probability)]
 
         cdf = np.ones(coefficients.shape[1:])
         sums = sum_slabs(slab, len(total), len(draw))[0]
-        means = sums / total.sum(0, float)[draw] + is_upper
+        means = sums / total.sum(axis=0)[draw]
         cdf[low : high + 1] = means.reshape(-1, coefficients.shape[2])
         return np.where(np.abs(cdf - 1) < 1e-13, 1.0, cdf)
 
@@ -168,7 +157,7 @@ def offsets(model: Model, coefficients: Floats, cdf: Floats, weights: Weights) -
     They are zero but at the model's `aligned` thresholds.
     """
     index, result = model.index, np.zeros(cdf.shape)
-    if not model.aligned.size:
+    if not model.aligned.size or not model.link.is_bounded:
         return result
     threshold, draw = problems(model.aligned, cdf.shape[1])
     certain = is_one_sided(cdf[threshold, draw])
@@ -180,7 +169,7 @@ def offsets(model: Model, coefficients: Floats, cdf: Floats, weights: Weights) -
     slopes = index.untreated_loading(model.table.target) @ coefficients[:, threshold, draw]
     shares, wanted = weights.shares, cdf[threshold, draw]
 
-    def derivatives(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:
+    def derivatives(point: Floats, which: Ints, _: Precision) -> tuple[Floats, Floats]:
         def slab(rows: slice) -> list[Floats]:
             shifted = columns[:, rows].T @ slopes[:, which] + point
             return [
@@ -193,7 +182,7 @@ def offsets(model: Model, coefficients: Floats, cdf: Floats, weights: Weights) -
         return ((wanted[which] - mean) / scale)[None], (slope / scale)[None, None]
 
     start = np.zeros((1, len(draw)))
-    solution, _ = maximise(derivatives, start, np.ones(1), ESTIMATE_TOLERANCE, float32_first=False)
+    solution, _ = Newton(derivatives, np.ones(1)).maximise(start)
     result[threshold, draw] = solution[0]
     return result
 

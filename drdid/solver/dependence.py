@@ -5,28 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drdid.arrays import Bools, Floats, Ints
+from drdid.arrays import Floats, Ints, Precision
 from drdid.parallel.slabs import sum_slabs
 from drdid.solver.assembly import penalise, row_sums
 from drdid.solver.marginal import Fit
-from drdid.solver.newton import (
-    CONVERGED,
-    DRAW_TOLERANCE,
-    ESTIMATE_TOLERANCE,
-    Derivatives,
-    Need,
-    maximise,
-    nearly_maximise,
-    problems,
-)
+from drdid.solver.newton import CONVERGED, Newton, problems
 from drdid.solver.pair_model import PairModel, slab_width
 from drdid.solver.quadrants import Quadrants
 from drdid.solver.tally import Tally
 from drdid.solver.weights import Weights, cumulate, of_draws, weighted_sum
-
-# An error in the index of a correlation moves a joint CDF by at most a sixth as much, and its steps
-# are costly, so its tolerances are looser by this factor.
-_SLACK = 100
 
 
 @dataclass(frozen=True)
@@ -64,14 +51,11 @@ def fit_pair(
     n_draws = weights[target].n_draws
     pair, draw = problems(np.arange(len(model.core[0])), n_draws)
     cells = [_CellLikelihood(model, cell, weights[cell], margins) for cell in model.index.fitted]
-    tolerance = _SLACK * (ESTIMATE_TOLERANCE if estimate is None else DRAW_TOLERANCE)
-    common, common_status = _fit_common(model, cells, n_draws, estimate, tolerance)
-    has_outliers = np.zeros(len(draw), dtype=bool)
+    common, common_status = _fit_common(model, cells, n_draws, estimate)
 
-    def derivatives(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:
+    def derivatives(point: Floats, which: Ints, precision: Precision) -> tuple[Floats, Floats]:
         at = [thresholds[pair[which]] for thresholds in model.core]
-        sums = [cell.sums(point, at, draw[which], need) for cell in cells]
-        has_outliers[which] = np.any([parts.pop() for parts in sums], axis=0)
+        sums = [cell.sums(point, at, draw[which], precision) for cell in cells]
         return penalise(
             *model.assembly(sums), model.penalty, point - common.take(draw[which], axis=1)
         )
@@ -79,10 +63,8 @@ def fit_pair(
     start = common[:, draw]
     if estimate is not None:
         start += estimate.coefficients[:, pair, 0] - estimate.common
-    if model.float32:
-        solution, status = _nearly_maximise(model, derivatives, start, has_outliers)
-    else:
-        solution, status = maximise(derivatives, start, model.index.max_index_change, tolerance)
+    newton = Newton(derivatives, model.index.max_index_change)
+    solution, status = newton.maximise(newton.approach(start))
     coefficients = solution.reshape(len(solution), -1, n_draws)
     table = cumulate([axis.bins[target] for axis in model.axes], model.shape, weights[target].rows)
     return PairFit(
@@ -99,50 +81,26 @@ def _fit_common(
     cells: Sequence["_CellLikelihood"],
     n_draws: int,
     estimate: PairFit | None,
-    tolerance: float,
 ) -> tuple[Floats, Ints]:
     """(p, B): the coefficients that maximise the mean log-likelihood of the central pairs."""
     start = np.zeros((len(model.penalty), n_draws)) + (0.0 if estimate is None else estimate.common)
     if (penalty := model.common_penalty) is None:
         return start, np.full(n_draws, CONVERGED)
-    n_pairs, has_outliers = len(model.central[0]), np.zeros(n_draws, dtype=bool)
+    n_pairs = len(model.central[0])
 
-    def derivatives(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:
+    def derivatives(point: Floats, which: Ints, precision: Precision) -> tuple[Floats, Floats]:
         at = [np.repeat(thresholds, len(which)) for thresholds in model.central]
         sums = [
-            cell.sums(np.tile(point, n_pairs), at, np.tile(which, n_pairs), need) for cell in cells
+            cell.sums(np.tile(point, n_pairs), at, np.tile(which, n_pairs), precision)
+            for cell in cells
         ]
-        has_outliers[which] = np.any([parts.pop() for parts in sums])
         means = [
             [part.reshape(len(part), n_pairs, -1).mean(axis=1) for part in parts] for parts in sums
         ]
         return penalise(*model.assembly(means), penalty, point)
 
-    if model.float32:
-        return _nearly_maximise(model, derivatives, start, has_outliers)
-    return maximise(
-        derivatives, start, model.index.max_index_change, tolerance, float32_first=False
-    )
-
-
-def _nearly_maximise(
-    model: PairModel, derivatives: Derivatives, start: Floats, has_outliers: Bools
-) -> tuple[Floats, Ints]:
-    """In single precision, and then exactly wherever the `derivatives` have marked outliers.
-
-    There the likelihood is not concave, and a short step does not show that the maximum is near.
-    """
-    reach = model.index.max_index_change
-    solution, status = nearly_maximise(derivatives, start, reach)
-    rough = np.flatnonzero(has_outliers)
-    solution[:, rough], status[rough] = maximise(
-        lambda point, which, need: derivatives(point, rough[which], need),
-        solution[:, rough],
-        reach,
-        DRAW_TOLERANCE,
-        float32_first=False,
-    )
-    return solution, status
+    newton = Newton(derivatives, model.index.max_index_change)
+    return newton.maximise(newton.approach(start))
 
 
 class _CellLikelihood:
@@ -154,15 +112,16 @@ class _CellLikelihood:
         self._columns, self._loading = model.index.columns[cell], model.index.loading(cell)
         self._n_draws = weights.n_draws
         bins = [axis.bins[cell] for axis in model.axes]
-        self._tally = Tally(weights, bins, model.shape)
+        self._tally = Tally(weights.rows, weights.cell.pattern, bins, model.shape)
         self._scores = [
             axis.scores(axis.index(margin, cell))
             for axis, margin in zip(model.axes, margins, strict=True)
         ]
 
-    def sums(self, point: Floats, at: Sequence[Ints], draw: Ints, need: Need) -> list[Floats]:
-        """The `row_sums`, and then a number that is positive where there are outliers."""
-        precision = need.precision
+    def sums(
+        self, point: Floats, at: Sequence[Ints], draw: Ints, precision: Precision
+    ) -> list[Floats]:
+        """The `row_sums` at the pairs of thresholds `at`."""
         slopes = (self._loading @ point).astype(precision, copy=False)
         positions = [threshold * self._n_draws + draw for threshold in at]
 
@@ -179,13 +138,11 @@ class _CellLikelihood:
             slope, log_slope = quadrants.slopes
             score, curvature = np.zeros_like(slope), np.zeros_like(slope)
             for below, weight in self._tally.sides(rows, at, draw):
-                row_score = slope * quadrants.signed_inverse(below, weight)
+                row_score = slope * quadrants.signed_inverse(below)
                 weighted = row_score * weight.astype(precision, copy=False)
                 score += weighted
-                if need is not Need.GRADIENT:
-                    curvature += weighted * (row_score - log_slope)
-            sums = row_sums(columns, score, None if need is Need.GRADIENT else curvature)
-            return [*sums, quadrants.has_outliers.astype(float)]
+                curvature += weighted * (row_score - log_slope)
+            return row_sums(columns, score, curvature)
 
         return sum_slabs(slab, self._columns.shape[1], slab_width(len(draw), precision))
 
@@ -208,5 +165,5 @@ def _average(
         u = model.index.columns[target][:, rows].T @ slopes
         return [weighted_sum(of_draws(total[rows], draw), Quadrants(first, second, u).joint())]
 
-    sums = sum_slabs(slab, len(total), slab_width(len(draw), np.float64))[0]
+    sums = sum_slabs(slab, len(total), slab_width(len(draw)))[0]
     return np.asarray(sums.reshape(-1, n_draws) / total.sum(axis=0))

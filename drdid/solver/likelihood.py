@@ -5,20 +5,19 @@ one threshold under one draw of the weights.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Floats, Ints, Precision
 from drdid.caching import cached_property
+from drdid.cells import Cell, CellOutcome
 from drdid.parallel.slabs import sum_slabs
 from drdid.solver.assembly import Assembly, from_term_products, products
-from drdid.solver.expansions import QuickCell, Turned
 from drdid.solver.links import Link, Logit
-from drdid.solver.newton import Need
 from drdid.solver.separation import Separation
 from drdid.solver.tally import Tally
-from drdid.solver.thin_side import ThinSide
 from drdid.solver.weights import Weights, of_draws
 
 
@@ -26,24 +25,23 @@ class Likelihood(Protocol):
     """The log-likelihood of one outcome's fitted cells, less any that drop out."""
 
     def derivatives(
-        self, assembly: Assembly, coefficients: Floats, threshold: Ints, draw: Ints, need: Need
-    ) -> tuple[Floats, Floats | None]:
+        self,
+        assembly: Assembly,
+        coefficients: Floats,
+        threshold: Ints,
+        draw: Ints,
+        precision: Precision,
+    ) -> tuple[Floats, Floats]:
         """The gradient and minus the Hessian in the directions of `assembly`, for m problems."""
         ...
 
 
 def make_likelihood(
-    separation: Separation,
-    weights: Sequence[Weights],
-    cdfs: Sequence[Floats],
-    turned: Turned | None = None,
+    separation: Separation, weights: Sequence[Weights], cdfs: Sequence[Floats]
 ) -> Likelihood:
-    """That of a model, given each cell's weights and its (K, B) CDF under them.
-
-    For an estimate it may use a study's `turned` expansions.
-    """
+    """That of a model, given each cell's weights and its (K, B) CDF under them."""
     if separation.model.index.has_covariates:
-        return RowLikelihood(separation, weights, turned)
+        return RowLikelihood(separation, weights)
     return ShareLikelihood(separation, weights, cdfs)
 
 
@@ -62,8 +60,13 @@ class ShareLikelihood:
         self._weights = weight.reshape(len(fitted), -1)
 
     def derivatives(
-        self, assembly: Assembly, coefficients: Floats, threshold: Ints, draw: Ints, need: Need
-    ) -> tuple[Floats, Floats | None]:
+        self,
+        assembly: Assembly,
+        coefficients: Floats,
+        threshold: Ints,
+        draw: Ints,
+        precision: Precision,
+    ) -> tuple[Floats, Floats]:
         """See `Likelihood`."""
         problem = threshold * self._n_draws + draw
         share, weight = self._shares.take(problem, axis=1), self._weights.take(problem, axis=1)
@@ -74,167 +77,163 @@ class ShareLikelihood:
 class RowLikelihood:
     """With covariates each cell is summed over its distinct rows, a slab at a time."""
 
-    def __init__(
-        self, separation: Separation, weights: Sequence[Weights], turned: Turned | None
-    ) -> None:
+    def __init__(self, separation: Separation, weights: Sequence[Weights]) -> None:
         model, self._dropped = separation.model, separation.cell_dropped
-        kind = _LogitCell if isinstance(model.link, Logit) else _Cell
-        self._cells = {
-            cell: _QuickLogitCell(separation, cell, turned, quick)
-            if turned and (quick := turned.quick_cell(cell))
-            else kind(separation, cell, weights[cell])
-            for cell in model.index.fitted
-        }
-
-    def by_cluster(self, coefficients: Floats) -> dict[int, Floats]:
-        """`fitted_by_cluster` at the (p, K) solution, for the cells that give it quickly."""
-        return {
-            cell: likelihood.by_cluster(likelihood.loading @ coefficients)
-            for cell, likelihood in self._cells.items()
-            if isinstance(likelihood, _QuickLogitCell) and likelihood.is_by_cluster
+        index = self._index = model.index
+        self._sums = {
+            cell: cell_sums(
+                model.data.by_cell[cell],
+                weights[cell],
+                model.link,
+                index.mapping,
+                index.columns[cell],
+            )
+            for cell in index.fitted
         }
 
     def derivatives(
-        self, assembly: Assembly, coefficients: Floats, threshold: Ints, draw: Ints, need: Need
-    ) -> tuple[Floats, Floats | None]:
+        self,
+        assembly: Assembly,
+        coefficients: Floats,
+        threshold: Ints,
+        draw: Ints,
+        precision: Precision,
+    ) -> tuple[Floats, Floats]:
         """See `Likelihood`."""
         by_cell, dropped = [], self._dropped[:, threshold, draw]
-        for cell, likelihood in self._cells.items():
-            slopes = likelihood.loading @ coefficients
-            by_cell.append(likelihood.sums(slopes, assembly.width, threshold, draw, need))
+        for cell, sums in self._sums.items():
+            slopes = self._index.loading(cell) @ coefficients
+            by_cell.append(sums(slopes, assembly.width, threshold, draw, precision))
             for total in by_cell[-1] if dropped[cell].any() else ():
                 total[:, dropped[cell]] = 0.0
         return assembly(by_cell)
 
 
-class _RowDerivatives(NamedTuple):
+class RowDerivatives(NamedTuple):
     """(rows, m) of each, to be multiplied by any (rows,) `weights`."""
 
     score: Floats
-    curvature: Floats | None
+    curvature: Floats
     weights: Floats | float = 1.0
 
 
+def sum_over_rows(
+    derivatives: Callable[[Floats, slice], RowDerivatives],
+    cell: Cell,
+    mapping: Floats,
+    all_columns: Floats,
+    n_problems: int,
+    width: int | None = None,
+    precision: Precision = np.float64,
+) -> list[Floats]:
+    """The one pass over a cell's rows: `row_sums` of their `derivatives`, given their columns.
+
+    The (q, Q) `mapping` has made the (q, R) columns from the terms. Sums are against the first
+    `width` of them, or all.
+    """
+    width = width or len(mapping)
+    is_sparse = width > 1 and cell.nonzeros is not None
+
+    def slab(rows: slice) -> list[Floats]:
+        columns = all_columns[:, rows].astype(precision, copy=False)
+        score, curvature, weights = derivatives(columns, rows)
+        weighted = columns[:width] * weights
+        if is_sparse:
+            second = cell.term_products[1][rows].T @ (curvature.T * weights).T
+        else:
+            second = products(columns[:width], weighted) @ curvature
+        return [(weighted @ score).astype(float, copy=False), second.astype(precision, copy=False)]
+
+    # Products are remade for each slab, so it takes a few hundred rows however many they are.
+    numbers = max(n_problems, 0 if is_sparse else min(width**2 // 2, 2 * n_problems + 100))
+    first, second = sum_slabs(slab, cell.n_patterns, numbers * np.dtype(precision).itemsize // 8)
+    if is_sparse:
+        second = from_term_products(second, cell.term_products[0], mapping[:width])
+    return [first, second]
+
+
+def cell_sums(
+    outcome: CellOutcome,
+    weights: Weights,
+    link: Link,
+    mapping: Floats,
+    columns: Floats | None = None,
+) -> "_Cell":
+    """The derivatives of one cell's log-likelihood, on the `columns` that the `mapping` makes."""
+    columns = mapping @ outcome.cell.terms.T if columns is None else columns
+    return (_LogitCell if isinstance(link, Logit) else _Cell)(
+        outcome, weights, link, mapping, columns
+    )
+
+
+@dataclass(frozen=True)
 class _Cell:
     """One cell's sums under any link."""
 
-    def __init__(self, separation: Separation, cell: int, weights: Weights) -> None:
-        index = separation.model.index
-        self.loading, self._index, self._position = index.loading(cell), index, cell
-        self._link: Link = separation.model.link
-        self._outcome, self._mapping = separation.model.data.by_cell[cell], index.mapping
-        self._weights, self._cell = weights, weights.cell
-
-    @property
-    def _columns(self) -> Floats:
-        return self._index.columns[self._position]
-
-    @cached_property
-    def _tally(self) -> Tally:
-        return Tally(self._weights, [self._outcome.bins], [self._outcome.n_bins])
-
-    def sums(
-        self, slopes: Floats, width: int, threshold: Ints, draw: Ints, need: Need
-    ) -> list[Floats]:
-        """The `row_sums` of the first `width` columns, at (q, m) `slopes`."""
-
-        def derivatives(columns: Floats, rows: slice) -> _RowDerivatives:
-            index = columns.T @ slopes
-            score, curvature = np.zeros_like(index), np.zeros_like(index)
-            for (below,), weight in self._tally.sides(rows, [threshold], draw):
-                row_score = self._link.score(index, below)
-                score += weight * row_score
-                curvature += weight * self._link.curvature(index, below, row_score)
-            return _RowDerivatives(score, curvature)
-
-        return self._summed(derivatives, width, len(draw), Need.EXACT)
+    outcome: CellOutcome
+    weights: Weights
+    link: Link
+    mapping: Floats
+    columns: Floats
 
     def _summed(
         self,
-        derivatives: Callable[[Floats, slice], _RowDerivatives],
-        width: int,
+        derivatives: Callable[[Floats, slice], RowDerivatives],
         n_problems: int,
-        need: Need,
+        width: int,
+        precision: Precision,
     ) -> list[Floats]:
-        """Sum scores against the columns, and curvatures against their products, slab by slab."""
-        is_sparse = width > 1 and self._cell.nonzeros is not None
+        rows = self.outcome.cell, self.mapping, self.columns
+        return sum_over_rows(derivatives, *rows, n_problems, width, precision)
 
-        def slab(rows: slice) -> list[Floats]:
-            columns = self._columns[:, rows].astype(need.precision, copy=False)
-            score, curvature, weights = derivatives(columns, rows)
-            weighted = columns[:width] * weights
-            sums = [(weighted @ score).astype(float, copy=False)]
-            if curvature is not None and is_sparse:
-                sums.append(self._cell.term_products[1][rows].T @ (curvature.T * weights).T)
-            elif curvature is not None:
-                sums.append(products(columns[:width], weighted) @ curvature)
-            return sums
+    @cached_property
+    def _tally(self) -> Tally:
+        outcome = self.outcome
+        return Tally(self.weights.rows, outcome.cell.pattern, [outcome.bins], [outcome.n_bins])
 
-        # Products are remade for each slab, so it takes a few hundred rows however many they are.
-        numbers = max(n_problems, 0 if is_sparse else min(width**2 // 2, 2 * n_problems + 100))
-        doubles_a_row = numbers * np.dtype(need.precision).itemsize // 8
-        sums = sum_slabs(slab, self._columns.shape[1], doubles_a_row)
-        if is_sparse and len(sums) > 1:
-            pairs = self._cell.term_products[0]
-            sums[1] = from_term_products(sums[1], pairs, self._mapping[:width])
-        return sums
+    def __call__(
+        self, slopes: Floats, width: int, threshold: Ints, draw: Ints, precision: Precision
+    ) -> list[Floats]:
+        """The `row_sums` of the first `width` columns, at (q, m) `slopes`."""
+
+        def derivatives(columns: Floats, rows: slice) -> RowDerivatives:
+            index = columns.T @ slopes
+            score, curvature = np.zeros_like(index), np.zeros_like(index)
+            for (below,), weight in self._tally.sides(rows, [threshold], draw):
+                row_score = self.link.score(index, below)
+                score += weight * row_score
+                curvature += weight * self.link.curvature(index, below, row_score)
+            return RowDerivatives(score, curvature)
+
+        return self._summed(derivatives, len(draw), width, np.float64)
 
 
 class _LogitCell(_Cell):
-    """The same sums in few passes: the logit's score is Σ w x I, which is fixed, less Σ w x Λ."""
+    """The same sums in few steps: the logit's score is Σ w x I, which is fixed, less Σ w x Λ."""
 
     @cached_property
     def _moments(self) -> Floats:
         """(q, K B): Σ w x I."""
-        if self._weights.drawn is None:
-            return np.asarray(self._mapping @ self._outcome.moments.T * self._weights.scale)
-        return self._tally.moments(self._columns).reshape(len(self._columns), -1)
+        if self.weights.drawn is None:
+            return np.asarray(self.mapping @ self.outcome.moments.T * self.weights.scale)
+        return self._tally.moments(self.columns).reshape(len(self.columns), -1)
 
-    def sums(
-        self, slopes: Floats, width: int, threshold: Ints, draw: Ints, need: Need
+    def __call__(
+        self, slopes: Floats, width: int, threshold: Ints, draw: Ints, precision: Precision
     ) -> list[Floats]:
-        total, side = self._tally.total, ThinSide.of(slopes, need.precision)
+        total, negated = self.weights.patterns, -slopes.astype(precision, copy=False)
 
-        def derivatives(columns: Floats, rows: slice) -> _RowDerivatives:
-            probability = side.probabilities(columns.T)
-            curvature = None if need is Need.GRADIENT else 1.0 - probability
-            weights = total[rows].astype(need.precision, copy=False)
+        def derivatives(columns: Floats, rows: slice) -> RowDerivatives:
+            probability = Logit.survival(columns.T @ negated)
+            curvature, weights = 1.0 - probability, total[rows].astype(precision, copy=False)
             if total.shape[1] > 1:
                 probability *= of_draws(weights, draw)
-            if curvature is not None:
-                curvature *= probability
+            curvature *= probability
             # A single draw's weights go on the few columns, and not on the many problems.
-            return _RowDerivatives(
+            return RowDerivatives(
                 probability, curvature, 1.0 if total.shape[1] > 1 else weights[:, 0]
             )
 
-        expected, *curvature = self._summed(derivatives, width, len(draw), need)
-        gradient = self._moments[:width].take(threshold * total.shape[1] + draw, axis=1)
-        everywhere = self._moments[:width, -total.shape[1] :].take(draw, axis=1)
-        gradient -= np.where(side.is_upper, everywhere - expected, expected)
-        return [gradient, *curvature]
-
-
-class _QuickLogitCell(_LogitCell):
-    """The same for an estimate, which takes its steps in single precision on shared columns."""
-
-    def __init__(self, separation: Separation, cell: int, turned: Turned, quick: QuickCell) -> None:
-        super().__init__(separation, cell, separation.model.weights[cell])
-        self._turned, self._quick, self._scale = turned, quick, float(self._weights.scale[0])
-        self.is_by_cluster = quick.is_by_cluster
-
-    def sums(
-        self, slopes: Floats, width: int, threshold: Ints, draw: Ints, need: Need
-    ) -> list[Floats]:
-        if need is not Need.FLOAT32:
-            return super().sums(slopes, width, threshold, draw, need)
-        turn = self._turned.turn
-        fitted, curvature = self._quick.sums(turn @ slopes, threshold)
-        gradient = self._moments.take(threshold, axis=1) - self._scale * turn.T @ fitted
-        return [gradient, self._turned.turn_pairs @ (self._scale * curvature)]
-
-    def by_cluster(self, slopes: Floats) -> Floats:
-        """(G, q, K) at (q, K) `slopes`, which beyond the fitted thresholds are the last's."""
-        turn, at = self._turned.turn, self._turned.model.fitted
-        fitted = turn.T @ self._quick.by_cluster(turn @ slopes[:, at], at)
-        return np.asarray(fitted.take(np.arange(slopes.shape[1]) - at[0], axis=2, mode="clip"))
+        fitted, curvature = self._summed(derivatives, len(draw), width, precision)
+        observed = self._moments[:width].take(threshold * total.shape[1] + draw, axis=1)
+        return [observed - fitted, curvature]

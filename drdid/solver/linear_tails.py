@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Floats, Ints, Precision
 from drdid.solver.assembly import Assembly, anchored
 from drdid.solver.likelihood import Likelihood
 from drdid.solver.model import LinearTail, Model
-from drdid.solver.newton import Need, maximise, problems
+from drdid.solver.newton import Newton, problems
 from drdid.solver.separation import HALF_ROW_RIDGE, Separation, is_one_sided
 
 
@@ -19,7 +19,6 @@ def fit_tail(
     cdfs: Sequence[Floats],
     guess: Floats,
     coefficients: Floats,
-    tolerance: float,
 ) -> Ints:
     """Extend (p, K, B) `coefficients` along the tail in place, and give the solver's status."""
     index = separation.model.index
@@ -32,18 +31,16 @@ def fit_tail(
         unbounded = is_one_sided(np.array([cdfs[c][tail.anchor] for c in index.compared])).all(0)
     anchor_ridge = np.outer(np.full(len(moving), HALF_ROW_RIDGE), unbounded)
 
-    def derivatives(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:
+    def derivatives(point: Floats, which: Ints, precision: Precision) -> tuple[Floats, Floats]:
         shifted = edge.take(draw[which], axis=1)
         shifted[moving] += point
         gradient, curvature = likelihood.derivatives(
-            assembly, shifted, threshold[which], draw[which], need
+            assembly, shifted, threshold[which], draw[which], precision
         )
         anchored(gradient, curvature, anchor_ridge[:, which], point - start[:, which])
         return gradient, curvature
 
-    shifts, status = maximise(
-        derivatives, start, np.ones(len(moving)), tolerance, float32_first=False
-    )
+    shifts, status = Newton(derivatives, np.ones(len(moving))).maximise(start)
     coefficients[np.ix_(moving, tail.positions)] += shifts[:, None] * tail.ratio[:, None]
     return status
 

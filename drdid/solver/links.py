@@ -11,10 +11,14 @@ from drdid.arrays import Bools, Floats
 
 
 class Link(ABC):
-    """The function Λ in P(Y ≤ y) = Λ(index). A `canonical` link's score is 1(y ≤ threshold) - Λ."""
+    """The function Λ in P(Y ≤ y) = Λ(index). A `canonical` link's score is 1(y ≤ threshold) - Λ.
+
+    One that `is_bounded` lies between 0 and 1, so a cell on one side has an infinite index.
+    """
 
     name: str
     canonical = False
+    is_bounded = True
 
     @abstractmethod
     def cdf(self, index: Floats) -> Floats:
@@ -23,6 +27,10 @@ class Link(ABC):
     @abstractmethod
     def density(self, index: Floats) -> Floats:
         """The derivative of Λ."""
+
+    @abstractmethod
+    def density_slope(self, index: Floats) -> Floats:
+        """The derivative of the logarithm of the `density`."""
 
     @abstractmethod
     def inverse(self, probability: Floats) -> Floats:
@@ -84,6 +92,9 @@ class Logit(Link):
         tail = self.survival(np.asarray(np.abs(index)))
         return np.asarray(tail * (1.0 - tail))
 
+    def density_slope(self, index: Floats) -> Floats:
+        return 1 - 2 * self.cdf(index)
+
     def inverse(self, probability: Floats) -> Floats:
         return np.asarray(special.logit(probability))
 
@@ -98,6 +109,9 @@ class Probit(Link):
 
     def density(self, index: Floats) -> Floats:
         return np.asarray(np.exp(-0.5 * index**2) / np.sqrt(2 * np.pi))
+
+    def density_slope(self, index: Floats) -> Floats:
+        return -index
 
     def inverse(self, probability: Floats) -> Floats:
         return np.asarray(special.ndtri(probability))
@@ -122,6 +136,9 @@ class Cloglog(Link):
         hazard = self._hazard(index)
         return np.asarray(hazard * np.exp(-hazard))
 
+    def density_slope(self, index: Floats) -> Floats:
+        return 1 - self._hazard(index)
+
     def inverse(self, probability: Floats) -> Floats:
         return np.asarray(np.log(-np.log1p(-probability)))
 
@@ -143,12 +160,16 @@ class Identity(Link):
 
     name = "identity"
     canonical = True
+    is_bounded = False
 
     def cdf(self, index: Floats) -> Floats:
         return index
 
     def density(self, index: Floats) -> Floats:
         return np.ones_like(index)
+
+    def density_slope(self, index: Floats) -> Floats:
+        return np.zeros_like(index)
 
     def inverse(self, probability: Floats) -> Floats:
         return probability

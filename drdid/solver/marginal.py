@@ -5,26 +5,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Floats, Ints, Precision
 from drdid.notes import Notes
 from drdid.solver import counterfactual, linear_tails
 from drdid.solver.assembly import anchored, penalise
-from drdid.solver.expansions import Expansions
-from drdid.solver.likelihood import Likelihood, RowLikelihood, make_likelihood
+from drdid.solver.likelihood import Likelihood, make_likelihood
 from drdid.solver.means import row_means
 from drdid.solver.model import Model
-from drdid.solver.newton import (
-    CONVERGED,
-    DRAW_TOLERANCE,
-    ESTIMATE_TOLERANCE,
-    Need,
-    maximise,
-    nearly_maximise,
-    problems,
-)
+from drdid.solver.newton import CONVERGED, Newton, problems
 from drdid.solver.observed import Observed
 from drdid.solver.separation import Separation
-from drdid.solver.starts import from_knots, from_shares, suits_knots
+from drdid.solver.starts import from_own_fits, from_shares
 from drdid.solver.weights import Weights
 
 
@@ -48,8 +39,8 @@ class Fit:
         For an estimate that was found by steps, minus the Hessian at the last.
     predicted
         For an estimate, the fitted CDFs that `counterfactual.combine` took.
-    by_cluster
-        What `cluster_sums.fitted_by_cluster` has found so far.
+    residuals
+        Each cluster's (G, K) Σ w (I - Λ), in the cells where the influence functions have found it.
     """
 
     coefficients: Floats
@@ -60,15 +51,13 @@ class Fit:
     row_means: Floats
     curvature: Floats | None = None
     predicted: Mapping[int, Floats] = field(default_factory=dict)
-    by_cluster: dict[int, Floats] = field(default_factory=dict)
+    residuals: dict[int, Floats] = field(default_factory=dict)
 
 
-def estimate(
-    model: Model, notes: Notes, expansions: Expansions | None = None, near: Floats | None = None
-) -> tuple[Model, Fit]:
+def estimate(model: Model, notes: Notes) -> tuple[Model, Fit]:
     """The point estimate, and the model with any linear tail that slopes wrongly mended."""
     weights = model.weights
-    result = fit(model, weights, expansions=expansions, near=near)
+    result = fit(model, weights)
     upward = [linear_tails.slopes_upward(model, tail, result.coefficients) for tail in model.tails]
     if all(upward):
         return model, result
@@ -86,7 +75,6 @@ def fit(
     weights: Sequence[Weights],
     estimate: Fit | None = None,
     prior_draws: Floats | None = None,
-    expansions: Expansions | None = None,
     near: Floats | None = None,
 ) -> Fit:
     """Fit every threshold under every column of `weights`, starting at the `estimate` if any.
@@ -103,14 +91,10 @@ def fit(
         coefficients = np.repeat(estimate.coefficients, weights[target].n_draws, axis=2)
     guess = coefficients.copy() if estimate is None else estimate.coefficients
 
-    turned = None if expansions is None else expansions.turned_to(model)
     if model.tails or not model.is_saturated:
         separation = Separation.of(model, observed.cdfs)
-        likelihood = make_likelihood(separation, weights, observed.cdfs, turned)
+        likelihood = make_likelihood(separation, weights, observed.cdfs)
     if not model.is_saturated:
-        if turned:
-            turned.first_step(coefficients, separation)
-            near = coefficients[:, :, 0]
         prior_mean = None if prior_draws is None else model.shrinkage.prior_mean(prior_draws)
         curvature = _fit_core(
             separation, likelihood, coefficients, status, prior_mean, near, estimate is None
@@ -119,14 +103,10 @@ def fit(
     coefficients[:, :low] = coefficients[:, low, None]
     coefficients[:, high:] = coefficients[:, high, None]
     for tail in model.tails:
-        tolerance = ESTIMATE_TOLERANCE if estimate is None else DRAW_TOLERANCE
         status[tail.anchor] = linear_tails.fit_tail(
-            tail, separation, likelihood, observed.cdfs, guess, coefficients, tolerance
+            tail, separation, likelihood, observed.cdfs, guess, coefficients
         )
 
-    by_cluster = {}
-    if turned and isinstance(likelihood, RowLikelihood):
-        by_cluster = likelihood.by_cluster(coefficients[:, :, 0])
     predicted = counterfactual.predict(model, coefficients, weights)
     cdf = counterfactual.combine(model, observed, predicted)
     earlier = observed.cdfs[model.table.base_move.treated]
@@ -140,7 +120,6 @@ def fit(
         row_means=row_means(model, observed),
         curvature=curvature,
         predicted=predicted if estimate is None else {},
-        by_cluster=by_cluster,
     )
 
 
@@ -158,41 +137,27 @@ def _fit_core(
     threshold, draw = problems(model.fitted, status.shape[1])
     start, anchor_ridge = coefficients[:, threshold, draw], separation.anchor_ridge(threshold, draw)
     is_anchored = anchor_ridge.any()
-    kept = np.empty((len(draw), len(start), len(start))) if is_estimate else None
+    is_own = is_estimate and near is None
+    kept = np.empty((len(draw), len(start), len(start))) if is_own else None
 
-    def derivatives(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:
+    def derivatives(point: Floats, which: Ints, precision: Precision) -> tuple[Floats, Floats]:
         gradient, curvature = likelihood.derivatives(
-            model.assembly, point, threshold[which], draw[which], need
+            model.assembly, point, threshold[which], draw[which], precision
         )
         if is_anchored:
             anchored(gradient, curvature, anchor_ridge[:, which], point - start[:, which])
         if model.index.has_covariates:
             distance = point if prior_mean is None else point - prior_mean.take(draw[which], axis=1)
             penalise(gradient, curvature, model.penalty, distance)
-        if kept is not None and curvature is not None and (need is Need.EXACT or model.float32):
+        if kept is not None and precision is np.float64:
             kept[which] = curvature.transpose(2, 0, 1)
         return gradient, curvature
 
+    newton = Newton(derivatives, model.index.max_index_change, model.diagonal)
     initial = start if near is None else near[:, threshold]
-    if is_estimate and near is None and suits_knots(model):
-        initial = from_knots(model, derivatives, start)
-    if model.float32:
-        solved = nearly_maximise(
-            derivatives,
-            initial,
-            model.index.max_index_change,
-            model.diagonal,
-            model.hessian_tolerance[threshold],
-        )
-    else:
-        solved = maximise(
-            derivatives,
-            initial,
-            model.index.max_index_change,
-            ESTIMATE_TOLERANCE if is_estimate else DRAW_TOLERANCE,
-            float32_first=model.index.has_covariates,
-            exact_end=is_estimate,
-            diagonal=model.diagonal,
-        )
-    coefficients[:, threshold, draw], status[threshold, draw] = solved
+    if model.index.has_covariates and model.link.is_bounded:
+        if is_own and model.shrinkage.has_ridge:  # Only then does any start lead to one fit.
+            initial = from_own_fits(separation, start)
+        initial = newton.approach(initial)
+    coefficients[:, threshold, draw], status[threshold, draw] = newton.maximise(initial)
     return kept

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints, Precision
+from drdid.arrays import Floats, Ints
 from drdid.caching import cached_property, shared
 from drdid.cell_table import Block, CellTable
 from drdid.index import Index
@@ -16,7 +16,6 @@ from drdid.solver.assembly import Assembly
 from drdid.solver.links import LINKS, Link
 from drdid.solver.observed import Observed
 from drdid.solver.outermost import Tail, find_tails
-from drdid.solver.precision import hessian_tolerance
 from drdid.solver.shape import BinSample
 from drdid.solver.shrinkage import Shrinkage
 from drdid.solver.weights import Weights, weigh
@@ -67,8 +66,6 @@ class Model:
         Whether the mean is that of least squares, as it is for an identity link left unsorted.
     refined
         The counterfactual from the fit at every value, if there was one: its CDF and its sample.
-    float32
-        Whether sums over rows are taken in single precision; see `precision`.
     """
 
     data: OutcomeData
@@ -82,17 +79,6 @@ class Model:
     aligned: Ints
     plain_mean: bool = False
     refined: tuple[Floats, BinSample] | None = None
-    float32: bool = False
-
-    @property
-    def precision(self) -> Precision:
-        """The type for sums over rows."""
-        return np.float32 if self.float32 else np.float64
-
-    @cached_property
-    def hessian_tolerance(self) -> Floats:
-        """(K,): how exact Hessians must be in single precision."""
-        return hessian_tolerance(self.data)
 
     @property
     def penalty(self) -> Floats:
@@ -117,7 +103,7 @@ class Model:
     @cached_property
     def weights(self) -> list[Weights]:
         """Each cell's, in the estimate."""
-        return weigh(self.index.cells, self.table)
+        return weigh(self.index.cells, self.table.untreated)
 
     @property
     def observed(self) -> Observed:
@@ -232,21 +218,21 @@ def make_model(
     ridge: Shrinkage | None = None,
 ) -> Model:
     """Plan the fit of one outcome, with any `ridge` that has been chosen already."""
-    index, link, none = data.index, LINKS[options.link], np.arange(0)
+    index, link, aligned = data.index, LINKS[options.link], grid.joint[: -1 if joint else 0]
     if not options.needs_core:
         everywhere, free = np.arange(len(grid.thresholds) - 1), shrinkage.fixed(index, 0.0)
         plain_mean = options.method != "cic" and not options.rearrange
-        return Model(data, grid, link, free, data.core, everywhere, (), False, none, plain_mean)
+        return Model(data, grid, link, free, data.core, everywhere, (), False, aligned, plain_mean)
     if isinstance(options.penalty, str):
         ridge = ridge or shrinkage.automatic(data, link)
-        calibrated = link.name != "logit" and index.has_covariates and not data.carried
+        calibrated = not link.canonical and index.has_covariates and not data.carried
     else:
         ridge, calibrated = shrinkage.fixed(index, options.penalty), False
     core = data.core
     tails: tuple[LinearTail, ...] = ()
     if options.tails == "linear" and not data.carried:
         core, tails = _linear_tails(data, grid.thresholds, notes)
-    fitted, aligned = np.arange(core[0], core[1] + 1), grid.joint[:-1] if joint else none
+    fitted = np.arange(core[0], core[1] + 1)
     return Model(data, grid, link, ridge, core, fitted, tails, calibrated, aligned)
 
 

@@ -80,11 +80,6 @@ class PairModel:
         return self.index.cells
 
     @property
-    def float32(self) -> bool:
-        """Whether sums over rows are taken in single precision, as both marginals' are."""
-        return all(axis.model.float32 for axis in self.axes)
-
-    @property
     def shape(self) -> tuple[int, int]:
         """The size of the joint grid."""
         return len(self.axes[0].positions), len(self.axes[1].positions)
@@ -119,14 +114,6 @@ class PairModel:
         return Assembly(self.index.enters[list(self.index.fitted)], self.index.column)
 
 
-def slab_width(n_pairs: int, precision: Precision) -> int:
-    """What a row counts for in a slab, which holds a dozen arrays at once.
-
-    Single precision is for large fits, whose threads gain most from long steps.
-    """
-    return n_pairs // 2 if precision is np.float32 else 2 * n_pairs
-
-
 def make_pair_model(axes: tuple[Axis, Axis], index: Index, penalty: float) -> PairModel:
     """Plan the fit of the dependence."""
     if not penalty:
@@ -137,3 +124,8 @@ def make_pair_model(axes: tuple[Axis, Axis], index: Index, penalty: float) -> Pa
         penalty * np.diag([ridges[kind] for kind in kinds]) for ridges in (RIDGES, COMMON_RIDGES)
     )
     return PairModel(axes, index, local, common)
+
+
+def slab_width(n_pairs: int, precision: Precision = np.float64) -> int:
+    """What a row counts for in a slab, which holds a dozen arrays at once."""
+    return n_pairs * np.dtype(precision).itemsize // 8

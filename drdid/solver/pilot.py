@@ -3,14 +3,16 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import combinations_with_replacement, repeat, starmap
+from itertools import combinations_with_replacement, repeat
 
 import numpy as np
 
 from drdid.arrays import Floats, Ints, are_equal
 from drdid.caching import cached_property
 from drdid.cells import CellOutcome
+from drdid.parallel.slabs import MOST_NUMBERS, slices
 from drdid.solver.algebra import pseudo_inverse, regular_inverse
+from drdid.solver.cluster_sums import by_cluster
 from drdid.solver.links import Link
 from drdid.study import OutcomeData
 
@@ -119,21 +121,17 @@ def _overlaps(clusters: Sequence[Ints]) -> Iterator[tuple[int, int, Ints | slice
 
 def _residual_sums(outcome: CellOutcome, thresholds: Ints, lines: Floats) -> Iterator[Floats]:
     """(G, Q) for each threshold: the clusters' weighted terms times (1 if below - terms @ line)."""
-    cell, each = outcome.cell, zip(thresholds, lines, strict=True)
-    if (moments := outcome.cluster_moments) is None:
-        all_sums = starmap(partial(_from_rows, outcome, cell.terms), each)
-    else:
-        all_sums = starmap(lambda at, line: moments[:, at] - cell.cluster_products @ line, each)
-    for sums in all_sums:
-        # A cluster that stands for n independent ones has 1/n of the variance of one so heavy.
-        yield sums if cell.copies is None else sums / cell.copies[cell.clusters[0], None] ** 0.5
+    cell, rows = outcome.cell, by_cluster(outcome.cell)
 
+    def residuals(which: slice, entries: slice) -> list[Floats]:
+        fitted = rows.terms[entries] @ lines[which].T
+        return [rows.mean_over_sides(outcome, entries, thresholds[which], lambda i: i - fitted)]
 
-def _from_rows(outcome: CellOutcome, terms: Floats, threshold: int, line: Floats) -> Floats:
-    cell = outcome.cell
-    table = cell.table(cell.clusters[1], len(cell.clusters[0]))
-    table.data = table.data * ((outcome.bins <= threshold) - (terms @ line)[table.col])
-    return np.asarray(table @ terms)
+    for which in slices(len(lines), MOST_NUMBERS // (rows.n_groups * lines.shape[1])):
+        sums = rows.sums(partial(residuals, which), lines.shape[1] + len(lines))[0]
+        if cell.copies is not None:  # n independent clusters have 1/n of the variance of one.
+            sums /= cell.copies[cell.clusters[0], None, None] ** 0.5
+        yield from sums.transpose(2, 0, 1)
 
 
 def _transposed(matrices: Floats) -> Floats:

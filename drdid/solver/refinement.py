@@ -13,10 +13,12 @@ from drdid.arrays import Floats
 from drdid.cells import CellOutcome, Distinct
 from drdid.core import find_core
 from drdid.pools import merged
-from drdid.solver import counterfactual
+from drdid.solver import counterfactual, marginal
 from drdid.solver.marginal import Fit
 from drdid.solver.model import Model
+from drdid.solver.newton import CONVERGED
 from drdid.solver.shape import BinSample
+from drdid.solver.starts import from_grid
 from drdid.study import Grid, OutcomeData
 
 # Steps of rank so small are a small part of any quantile's standard error in a sample this large.
@@ -55,13 +57,18 @@ def _thinned(sample: Distinct) -> Floats:
     return np.asarray(sample.values[kept])
 
 
-def on_grid(model: Model, fit: Fit, grid: Grid) -> Refined:
-    """The estimate of a model at every value, as the study's `grid` holds it."""
-    cdf, shape = (
-        np.sort(fit.counterfactual[:, 0].clip(0, 1)),
-        counterfactual.bin_sample(model).shape,
-    )
+def refined(model: Model, coarse: Model, estimate: Fit) -> Refined | None:
+    """Fit a `model` at every value, starting from the `estimate` of the `coarse` one.
+
+    None if that fails anywhere. The fit on the grid then stands instead, and reports itself.
+    """
+    near = None if model.is_saturated else from_grid(model, coarse, estimate.coefficients)
+    fit, thresholds = marginal.fit(model, model.weights, near=near), coarse.grid.thresholds
+    if (fit.status != CONVERGED).any():
+        return None
+    cdf = np.sort(fit.counterfactual[:, 0].clip(0, 1))
+    shape = counterfactual.bin_sample(model).shape
     masses = shape.masses(cdf)
     held = masses > 1e-14
-    sample = BinSample(grid.thresholds, shape.values[held], masses[held])
-    return Refined(shape.cdf(cdf[None], grid.thresholds)[0], sample)
+    sample = BinSample(thresholds, shape.values[held], masses[held])
+    return Refined(shape.cdf(cdf[None], thresholds)[0], sample)

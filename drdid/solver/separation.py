@@ -47,7 +47,7 @@ class Separation:
     def of(cls, model: Model, cdfs: Sequence[Floats]) -> "Separation":
         """From each cell's (K, B) CDF."""
         index, table, shares = model.index, model.table, np.array(cdfs)
-        one_sided = is_one_sided(shares) & (model.link.name != "identity")
+        one_sided = is_one_sided(shares) & model.link.is_bounded
         cells = range(len(shares))
         absorbs = table.absorbs & np.array([cell in index.fitted for cell in cells])
         cell_dropped = np.zeros(shares.shape, dtype=bool)

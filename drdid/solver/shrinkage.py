@@ -11,7 +11,7 @@ from drdid.cells import CellOutcome
 from drdid.index import Index
 from drdid.solver.links import Link
 from drdid.solver.pilot import Pilot, PilotModel, inverse
-from drdid.solver.weights import sum_by, weigh
+from drdid.solver.weights import weigh
 from drdid.study import OutcomeData
 
 # Every cell pins the level slopes, and they are seldom near zero, so they need less of a ridge.
@@ -71,7 +71,7 @@ def automatic(data: OutcomeData, link: Link) -> Shrinkage:
     index, table, light = data.index, data.table, fixed(data.index, 1.0)
     if not index.has_covariates:
         return light
-    target = weigh(index.cells, table)[table.target]
+    target = weigh(index.cells, table.untreated)[table.target]
     piloted = np.flatnonzero(index.enters[[*index.compared, table.target]].any(axis=0))
     model = PilotModel(data, link, index.compared, piloted, float(target.scale[0]))
     target_mean = index.columns[table.target] @ target.shares[:, 0]
@@ -184,12 +184,8 @@ def _fingerprint(data: OutcomeData) -> Floats:
 def _class_sums(outcome: CellOutcome, size: int) -> Floats:
     """(classes, Q): the terms' sums within arbitrary classes of a cell's rows."""
     cell, n_classes = outcome.cell, 2 * size + 61
-    if (moments := outcome.cluster_moments) is None:
-        classes = (cell.cluster + size * outcome.bins) % n_classes
-        return np.asarray(cell.table(classes, n_classes) @ cell.terms)
-    classes = (cell.clusters[0][:, None] + size * np.arange(outcome.n_bins)) % n_classes
-    by_bin = np.diff(moments, axis=1, prepend=0.0).reshape(classes.size, -1)
-    return sum_by(classes.ravel(), n_classes, by_bin)
+    classes = (cell.cluster + size * outcome.bins) % n_classes
+    return np.asarray(cell.table(classes, n_classes) @ cell.terms)
 
 
 @shared

@@ -1,22 +1,26 @@
 """Where Newton's method starts."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from drdid.arrays import Floats, Ints
+from drdid.arrays import Floats, Ints, Precision
 from drdid.caching import shared
-from drdid.cells import CellOutcome
+from drdid.cells import Cell, CellOutcome
+from drdid.solver.assembly import anchored, as_matrices, penalise
+from drdid.solver.likelihood import cell_sums
 from drdid.solver.links import Link
 from drdid.solver.model import Model
-from drdid.solver.newton import Derivatives, Need, roughly_maximise
-from drdid.solver.separation import is_one_sided
-from drdid.solver.weights import Weights
+from drdid.solver.newton import Newton, ascent
+from drdid.solver.separation import Separation, is_one_sided
+from drdid.solver.weights import Weights, weigh
 
-# Knots are the thresholds that are solved first: one in so many, but no fewer than so many.
-_KNOT_SPACING, _FEWEST_KNOTS = 16, 12
-# With fewer rows times thresholds, the calls for the knots would cost more than they save.
-_LEAST_KNOT_WORK = 50_000
+# A cell's own fit is solved at one threshold in so many, and interpolated between those.
+_KNOT_SPACING = 12
+# Its slopes have the ridge of so many rows, which keeps them finite.
+_OWN_RIDGE = 1.0
 
 
 def from_shares(model: Model, weights: Sequence[Weights]) -> Floats:
@@ -49,7 +53,7 @@ def from_shares(model: Model, weights: Sequence[Weights]) -> Floats:
 
 def _index(cdf: Floats, n_rows: int, link: Link) -> Floats:
     """Λ⁻¹ of a cell's (K, B) CDF. An empty side counts as a quarter of a row."""
-    if link.name != "identity":
+    if link.is_bounded:
         cdf = np.where(is_one_sided(cdf), cdf.clip(0.25 / n_rows, 1 - 0.25 / n_rows), cdf)
     return link.inverse(cdf)
 
@@ -59,26 +63,81 @@ def _estimated_index(outcome: CellOutcome, link: Link) -> Floats:
     return _index(outcome.cdf, outcome.cell.size, link)
 
 
-def suits_knots(model: Model) -> bool:
-    """Whether starting `from_knots` repays. Only with a ridge does any start lead to one fit."""
-    is_long = len(model.fitted) * model.data.work_per_threshold >= _LEAST_KNOT_WORK
-    has_slopes = model.index.has_covariates and model.shrinkage.has_ridge
-    return has_slopes and is_long and len(model.fitted) >= 3 * _FEWEST_KNOTS
+def from_grid(model: Model, coarse: Model, coefficients: Floats) -> Floats:
+    """(p, K): by interpolating how far a `coarse` model's `coefficients` lie from `from_shares`."""
+    at, thresholds = coarse.fitted, coarse.grid.thresholds
+    moves = (coefficients - from_shares(coarse, coarse.weights))[:, at, 0]
+    between = [np.interp(model.grid.thresholds, thresholds[at], move) for move in moves]
+    return np.asarray(from_shares(model, model.weights)[:, :, 0] + between)
 
 
-def from_knots(model: Model, derivatives: Derivatives, start: Floats) -> Floats:
-    """(p, m): starting values, by interpolating how far a few knots' fits lie from `start`.
+def from_own_fits(separation: Separation, start: Floats) -> Floats:
+    """(p, fitted thresholds): the maximum of the penalty and the cells' second-order expansions.
 
-    Neighbouring thresholds have much the same slopes, so most then take only two or three steps.
+    The penalty ties a comparison's cells together, so their fits cannot be shared with others.
+    The expansions around their own fits can. Where a cell has none, the `start` stays.
     """
-    everywhere = np.arange(start.shape[1])
-    n_knots = max(len(everywhere) // _KNOT_SPACING, _FEWEST_KNOTS)
-    knots = np.linspace(0, everywhere[-1], n_knots).round().astype(np.intp)
+    model = separation.model
+    index, at, sums = model.index, model.fitted, []
+    first, second = np.triu_indices(index.n_columns)
+    for cell in index.fitted:
+        own = _own_fit(model.data.by_cell[cell], model.link)
+        to_columns = index.mapping @ own.to_terms
+        weight = model.weights[cell].total * ~separation.cell_dropped[cell, at, 0]
+        products = (to_columns @ own.curvature[at] @ to_columns.T)[:, first, second].T
+        sums.append([to_columns @ own.linear[:, at] * weight, products * weight])
+    gradient, curvature = model.assembly(sums)
+    penalise(gradient, curvature, model.penalty, 0 * start)
+    anchored(gradient, curvature, separation.anchor_ridge(at, 0 * at), -start)
+    return np.where(separation.unbounded[at, 0], start, ascent(curvature, gradient, model.diagonal))
 
-    def at_knots(point: Floats, which: Ints, need: Need) -> tuple[Floats, Floats | None]:
-        return derivatives(point, knots[which], need)
 
-    first = start[:, knots]
-    solved = roughly_maximise(at_knots, first, model.index.max_index_change, model.diagonal)
-    changes = solved - first
-    return np.asarray(start + [np.interp(everywhere, knots, row) for row in changes])
+class _OwnFit(NamedTuple):
+    """A cell's mean log-likelihood is near b'c - c'Hc/2, for slopes c on k columns of its own.
+
+    `linear` holds the (k, K) b, and `curvature` the (K, k, k) H. The (Q, k) `to_terms` makes the
+    study's terms from those columns.
+    """
+
+    linear: Floats
+    curvature: Floats
+    to_terms: Floats
+
+
+@shared
+def _own_fit(outcome: CellOutcome, link: Link) -> _OwnFit:
+    cell = outcome.cell
+    mapping, to_terms = _own_columns(cell)
+    sums = cell_sums(outcome, weigh([cell], [0])[0], link, mapping)
+    ridge = np.diag(_OWN_RIDGE * (np.arange(len(mapping)) > 0))
+    inside, everywhere = np.flatnonzero(~is_one_sided(outcome.cdf[:, 0])), np.arange(outcome.n_bins)
+    knots = np.union1d(inside[::_KNOT_SPACING], inside[-1:])
+
+    def derivatives(point: Floats, which: Ints, precision: Precision) -> tuple[Floats, Floats]:
+        score, products = sums(point, len(point), knots[which], 0 * which, precision)
+        return penalise(score, as_matrices(products).transpose(1, 2, 0), ridge, point)
+
+    slopes: Floats = np.zeros((len(mapping), len(everywhere)))
+    slopes[0] = _estimated_index(outcome, link)[:, 0]
+    if knots.size:
+        newton = Newton(derivatives, np.abs(mapping @ cell.outlying_terms.T).max(axis=1))
+        moves = newton.approach(slopes[:, knots]) - slopes[:, knots]
+        slopes += [np.interp(everywhere, knots, move) for move in moves]
+    score, products = sums(slopes, len(slopes), everywhere, 0 * everywhere, np.float32)
+    curvature = as_matrices(products).astype(float) / cell.size
+    return _OwnFit(
+        score / cell.size + np.einsum("kij,jk->ik", curvature, slopes), curvature, to_terms
+    )
+
+
+def _own_columns(cell: Cell) -> tuple[Floats, Floats]:
+    """The (k, Q) map from the terms to the constant and columns white in this cell; and back."""
+    means, root = cell.summary[0, 1:], cell.root[1:, 1:] / cell.total**0.5
+    varies = cell.extremes[1, 1:] > cell.extremes[0, 1:]
+    spread = np.where(varies, np.linalg.norm(root, axis=0), np.inf)
+    _, sizes, directions = np.linalg.svd(root / spread)
+    sizes, directions = sizes[sizes > 1e-6, None], directions[sizes > 1e-6]
+    whitener, back = directions / sizes / spread, directions * sizes * np.where(varies, spread, 0)
+    mapping, to_terms = block_diag(1.0, whitener), block_diag(1.0, back.T)
+    mapping[1:, 0], to_terms[1:, 0] = -whitener @ means, means
+    return mapping, to_terms

@@ -8,7 +8,6 @@ import numpy as np
 
 from drdid.arrays import Floats, Ints, accumulate
 from drdid.caching import cached_property
-from drdid.cell_table import CellTable
 from drdid.cells import Cell, CellOutcome
 
 
@@ -63,11 +62,11 @@ class Weights:
 
 def weigh(
     cells: Sequence[Cell],
-    table: CellTable,
+    untreated: Sequence[int],
     draws: Floats | None = None,
     known_cdfs: dict[CellOutcome, Floats] | None = None,
 ) -> list[Weights]:
-    """Each cell's weights under (clusters, B) `draws`, with mean one on the untreated rows."""
+    """Each cell's weights under (clusters, B) `draws`, with mean one in the `untreated`."""
     drawn = [None if draws is None else c.weights[:, None] * draws[c.cluster] for c in cells]
     totals = np.array(
         [
@@ -75,8 +74,8 @@ def weigh(
             for c, rows in zip(cells, drawn, strict=True)
         ]
     )
-    n_rows = sum(cells[cell].size for cell in table.untreated)
-    scale = n_rows / totals.take(table.untreated, axis=0).sum(axis=0)
+    n_rows = sum(cells[cell].size for cell in untreated)
+    scale = n_rows / totals.take(untreated, axis=0).sum(axis=0)
     known_cdfs = {} if known_cdfs is None else known_cdfs
     return [
         Weights(cell, rows, scale, total, known_cdfs)

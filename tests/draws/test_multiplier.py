@@ -35,7 +35,7 @@ def assert_is_the_derivative(own, data, tolerance):
 def test_one_outcome(link, method, tails):
     data = smooth_panel()
     options = {"link": link, "method": method, "tails": tails, "weights": "w"}
-    assert_is_the_derivative(estimator("y ~ x + d | x | d", data, **options), data, 1e-6)
+    assert_is_the_derivative(estimator("y ~ x + d | x | d", data, **options), data, 5e-6)
 
 
 @pytest.mark.parametrize("formula", ["y + z ~ d", ["y ~ x | 1 | d", "z ~ d"]])

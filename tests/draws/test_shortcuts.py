@@ -3,24 +3,15 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LINKS, STATES, assert_same, states
+from helpers import STATES, assert_same, states
 
-from drdid import cells, drdid, study
-from drdid.draws import plan
+from drdid import drdid
 from drdid.draws.placebo.variances import fit_variances
 from drdid.solver import ranks
 from drdid.solver.algebra import pseudo_inverse
 
 DATA = states()
 OPTIONS = STATES | {"weights": "w", "inference": "multiplier", "thresholds": 20, "draws": 120}
-
-
-@pytest.mark.parametrize("link", LINKS)
-@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ C(d)", "y ~ d + x | x | 1"])
-def test_totals_by_cluster_give_what_the_rows_do(formula, link, monkeypatch):
-    shared = drdid(formula, DATA, **OPTIONS, link=link)
-    monkeypatch.setattr(cells, "_MOST_CLUSTERS", 0)
-    assert_same(shared, drdid(formula, DATA, **OPTIONS, link=link), 1e-6)
 
 
 def test_few_directions_give_the_draws_that_joint_outcomes_compute_in_full():
@@ -35,15 +26,6 @@ def test_a_comparison_is_the_two_by_two_of_its_rows():
     whole = drdid("y ~ d + x", data, **options).cdf(by="cell").query("cohort == 4 and period == 6")
     part = drdid("y ~ d + x", data.query("cohort in (0, 4) and year in (3, 6)"), **options).cdf()
     np.testing.assert_allclose(whole.estimate, part.estimate, atol=1e-8)
-
-
-@pytest.mark.parametrize("link", ["logit", "probit", "identity"])
-@pytest.mark.parametrize("formula", ["y ~ C(job)", "y ~ x + C(job) | x | 1"])
-def test_sparse_dummies_give_what_dense_ones_do(formula, link, monkeypatch):
-    data = DATA.query("year in (2, 3) and cohort in (0, 3)").assign(job=lambda d: d.index % 16)
-    sparse = drdid(formula, data, **OPTIONS, link=link)
-    monkeypatch.setattr(cells, "_MOST_NONZERO", 0)
-    assert_same(sparse, drdid(formula, data, **OPTIONS, link=link), 1e-5)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -69,22 +51,6 @@ def test_equal_sizes_give_the_variances_that_nearly_equal_ones_do():
     np.testing.assert_allclose(np.hstack(equal), np.hstack(near), rtol=1e-5)
 
 
-@pytest.mark.parametrize("link", ["logit", "probit"])
-@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ d + x"])
-def test_nearly_linear_comparisons_lose_nothing_by_being_linear(formula, link, monkeypatch):
-    data, options = states(rows=50_000), OPTIONS | {"link": link, "thresholds": 40}
-    monkeypatch.setattr(plan, "_MOST_UNPACKED", 0)
-    linear = drdid(formula, data, **options)
-    monkeypatch.setattr(study, "LARGE_ROWS_PER_COLUMN", 10**9)
-    full = drdid(formula, data, **options)
-    effects = [own.tidy(by="event") for own in (linear, full)]
-    assert not effects[0].std_error.equals(effects[1].std_error)
-    for first, second in (effects, (linear.coef(), full.coef())):
-        np.testing.assert_allclose(first.estimate, second.estimate, atol=1e-5)
-        np.testing.assert_allclose(first.std_error, second.std_error, rtol=0.03)
-    np.testing.assert_allclose(linear.dte().band_high, full.dte().band_high, atol=1e-3)
-
-
 @pytest.mark.parametrize("size", [3, 13, 40])
 @pytest.mark.parametrize("lost", [0, 2])
 def test_pseudo_inverses_are_numpys(size, lost):
@@ -97,3 +63,11 @@ def test_pseudo_inverses_are_numpys(size, lost):
 
 def test_threads_share_comparisons_without_changing_a_digit():
     assert_same(*(drdid("y ~ d + x", DATA, **OPTIONS, n_jobs=n) for n in (1, 2)), 0)
+
+
+@pytest.mark.parametrize("link", ["logit", "probit", "identity"])
+@pytest.mark.parametrize("others", ["", " + x | x | 1"])
+def test_sparse_dummies_give_what_dense_ones_do(others, link):
+    data = DATA.query("year in (2, 3) and cohort in (0, 3)").assign(job=lambda d: d.index % 16)
+    formulas = (f"y ~ C(job{contrast}){others}" for contrast in ("", ", contr.poly"))
+    assert_same(*(drdid(formula, data, **OPTIONS, link=link) for formula in formulas), 1e-5)

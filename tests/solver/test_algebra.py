@@ -30,13 +30,10 @@ def test_a_step_goes_uphill_where_the_curvature_has_the_wrong_sign(size):
     np.testing.assert_allclose(step.T, expected, atol=1e-12)
 
 
-@pytest.mark.parametrize(("precision", "error"), [(np.float64, 1e-9), (np.float32, 1e-5)])
 @pytest.mark.parametrize("size", [3, 18, 40])
-def test_influence_leaves_out_a_direction_without_information(size, precision, error):
+def test_influence_leaves_out_a_direction_without_information(size):
     matrices, right = systems(size, 5, 1)
     matrices[1, -1] = matrices[1, :, -1] = right[1, -1] = 0.0
     matrices[3, 0, 0] += 1e12  # A heavy ridge must not drown the other directions.
     expected = np.linalg.solve(matrices + 1e-30 * np.eye(size), right)
-    found = solve_semidefinite(matrices, right.astype(precision))
-    assert found.dtype == precision
-    np.testing.assert_allclose(found, expected, atol=error)
+    np.testing.assert_allclose(solve_semidefinite(matrices, right), expected, atol=1e-9)

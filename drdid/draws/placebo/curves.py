@@ -11,7 +11,7 @@ from drdid.cell_table import Side, in_treated_places
 from drdid.cells import CellOutcome
 from drdid.draws.placebo.clusters import Clusters, Errors
 from drdid.solver.carrying import odds_shifted
-from drdid.solver.cluster_sums import fitted_by_cluster
+from drdid.solver.cluster_sums import by_cluster
 from drdid.solver.marginal import Fit
 from drdid.solver.model import Model
 from drdid.solver.observed import average
@@ -124,7 +124,7 @@ def _in_period(
     below = pool.by_cluster(model.data.by_cell[cell].cluster_below for cell in cells)
     pooled = np.asarray(sum(model.data.by_cell[cell].below for cell in cells)) / pool.total
     if index.has_covariates or len(cells) > 1:
-        sums = pool.by_cluster(fitted_by_cluster(model, estimate, c, 1)[:, 0] for c in cells)
+        sums = pool.by_cluster(fitted_by_cluster(model, estimate, c) for c in cells)
         fitted, mean = sums / pool.cluster_totals[:, None], sums.sum(axis=0) / pool.total
         pooled = shifted(model, pooled, mean, fitted)
     at, _ = pool.locate(clusters.controls)
@@ -134,6 +134,21 @@ def _in_period(
         pooled if pooled.ndim == 1 else pooled[at],
         pool.of_clusters(pool.cluster_totals, clusters.controls),
     )
+
+
+def fitted_by_cluster(model: Model, estimate: Fit, cell: int) -> Floats:
+    """(G, K): the sum of a cell's weighted, fitted probabilities in each of its clusters."""
+    if cell in estimate.residuals:
+        return model.data.by_cell[cell].cluster_below - estimate.residuals[cell]
+    (low, high), rows = model.span, by_cluster(model.index.cells[cell])
+    slopes = model.index.loading(cell) @ estimate.coefficients[:, low : high + 1, 0]
+    on_terms = model.index.mapping.T @ slopes
+
+    def probabilities(entries: slice) -> list[Floats]:
+        return [model.link.cdf_of_product(rows.terms[entries], on_terms)]
+
+    sums = rows.sums(probabilities, slopes.shape[1], times_terms=False)[0][:, 0]
+    return sums.take(np.arange(len(estimate.treated)) - low, axis=1, mode="clip")
 
 
 def _at_ranks(errors: Floats, cdfs: Floats, ranks: Floats) -> Floats:
