@@ -20,7 +20,7 @@ from simulation import (
 )
 
 from drdid import datasets, drdid
-from drdid.solver import pair_model
+from drdid.methods.dependence import model as pair_model
 
 FORMULA = "y + z ~ franchise + owned"
 CHANGE = {"correlation": (-0.5, -0.5, -0.5, -0.1)}

@@ -11,23 +11,21 @@ from typing import Literal, ParamSpec, TypeVar
 
 import numpy as np
 
-from drdid.caching import Memo
+from drdid.core.keeping import store_estimate
+from drdid.core.notes import Notes
+from drdid.core.options import NOT_OFFERED, Options, Roles, check_events
 from drdid.design.building import build_study, check_size
 from drdid.design.comparisons import list_comparisons, within_events
 from drdid.design.synthetic.single_rows import for_means, has_single_rows
 from drdid.design.thresholds import Thresholds, make_grids
-from drdid.draws.division import starting_early
-from drdid.draws.plan import make_plan
-from drdid.draws.run import run
-from drdid.draws.seeds import entropy_of
 from drdid.errors import DrdidError, DrdidWarning
-from drdid.estimates.storing import store_estimate
-from drdid.inference.diagnostics import check_clusters, check_core
-from drdid.notes import Notes
-from drdid.options import NOT_OFFERED, Options, Roles, check_events
+from drdid.inference.diagnostics import check_clusters, check_common_support
+from drdid.numerics.caching import Memo
 from drdid.parallel.blas import one_blas_thread
 from drdid.parallel.collector import no_collection
+from drdid.parallel.division import starting_early
 from drdid.parallel.workers import Workers
+from drdid.pipeline import run
 from drdid.reading.sample import read_sample
 from drdid.report.table import Table
 from drdid.results.assemble import assemble
@@ -35,6 +33,8 @@ from drdid.results.loading import load, result_of
 from drdid.results.result import JointResult, Result
 from drdid.results.tables import table
 from drdid.results.windows import window
+from drdid.schemes.choice import make_plan
+from drdid.schemes.seeds import entropy_of
 
 __all__ = ["JointResult", "Result", "Table", "drdid", "load", "table"]
 
@@ -269,7 +269,7 @@ def drdid(
             study = build_study(sample, wanted, grids, options, notes, others)
             plan = make_plan(study, options, roles, notes)
             check_clusters(study, options, plan, roles, notes)
-            check_core(study, options, notes)
+            check_common_support(study, options, notes)
         store = partial(store_estimate, packed=plan.packed, step_share=plan.step_share)
         estimates = run(study, options, plan, entropy, workers, notes, store)
         options = replace(options, inference=plan.inference) if draws else options

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 
 from drdid import drdid
+from drdid.core.multipliers import Multipliers
+from drdid.core.notes import Notes
+from drdid.core.options import Options, Roles
 from drdid.design.building import build_study
 from drdid.design.comparisons import list_comparisons
 from drdid.design.thresholds import make_grids
-from drdid.draws.multipliers import Multipliers
-from drdid.notes import Notes
-from drdid.options import Options, Roles
+from drdid.methods.comparison import estimate
 from drdid.reading.sample import read_sample
-from drdid.solver.comparison import estimate
 
 CK = {"group": "nj", "time": "post", "id": "store"}
 PANEL = {"group": "group", "time": "post", "id": "id"}

@@ -9,7 +9,7 @@ from helpers import CK, LINKS, PANEL, assert_same, counterfactual, point, smooth
 
 from drdid import datasets, drdid
 from drdid.errors import DrdidWarning
-from drdid.solver.newton import Newton
+from drdid.numerics.newton import Newton
 
 FORMULA = "fte ~ franchise + owned + wage"
 VARIANTS = [

@@ -13,8 +13,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from drdid.arrays import Floats, Ints
-from drdid.notes import check_choice
+from drdid.core.notes import check_choice
+from drdid.numerics.arrays import Floats, Ints
 
 DesignName: TypeAlias = Literal["mild", "confounded"]
 OutcomeName: TypeAlias = Literal["continuous", "count", "zeros", "heavy"]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Bools, Floats
+from drdid.numerics.arrays import Bools, Floats
 
 # The noise of log wages is logistic, with a standard deviation near 0.55.
 _SCALE = 0.3

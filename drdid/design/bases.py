@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from drdid.arrays import Bools, Floats, Ints
-from drdid.caching import shared
-from drdid.cell_table import Block, CellTable
-from drdid.cells import Cell
-from drdid.index import Index
-from drdid.notes import Notes, listing
+from drdid.core.cell_table import Block, CellTable
+from drdid.core.cells import Cell
+from drdid.core.index import Index
+from drdid.core.notes import Notes, listing
+from drdid.numerics.arrays import Bools, Floats, Ints
+from drdid.numerics.caching import shared
 
 # A column whose part outside the span of the earlier ones is smaller than this, in its own
 # standard deviations, is collinear with them. It is the tolerance of R's lm().

@@ -8,10 +8,22 @@ from itertools import chain, starmap
 
 import numpy as np
 
-from drdid.arrays import Ints
-from drdid.cell_table import Block
-from drdid.cells import CellOutcome
-from drdid.core import Core, find_core, rows_a_side
+from drdid.core.cell_table import Block
+from drdid.core.cells import CellOutcome
+from drdid.core.common_support import CommonSupport, find_common_support, rows_a_side
+from drdid.core.index import Index
+from drdid.core.memory import check_comparisons, check_fit
+from drdid.core.notes import Notes, count, listing
+from drdid.core.options import Options
+from drdid.core.study import (
+    SMALL_SAMPLE_ROWS,
+    Comparison,
+    Grid,
+    OutcomeData,
+    Study,
+    has_small_treated_group,
+    is_small_sample,
+)
 from drdid.design.bases import Whitened, make_index, whiten
 from drdid.design.cells import CellMaker
 from drdid.design.censoring import identified_range
@@ -21,20 +33,8 @@ from drdid.design.support import Layout, check_rows, check_support, note_constan
 from drdid.design.tables import two_way_table
 from drdid.design.thresholds import note_coarseness
 from drdid.errors import DrdidError
-from drdid.index import Index
-from drdid.memory import check_comparisons, check_fit
-from drdid.notes import Notes, count, listing
-from drdid.options import Options
+from drdid.numerics.arrays import Ints
 from drdid.reading.sample import Sample
-from drdid.study import (
-    SMALL_SAMPLE_ROWS,
-    Comparison,
-    Grid,
-    OutcomeData,
-    Study,
-    has_small_treated_group,
-    is_small_sample,
-)
 
 # A fit at every value is made if it adds under about a second. Past that the cells are large,
 # and the grid moves an effect by about a tenth of its standard error.
@@ -62,20 +62,20 @@ def build_study(
     for spec in specs:
         try:
             comparisons.append(
-                _build(sample, spec, grids, make_cell, options, notes.within(spec.place))
+                _build(sample, spec, grids, make_cell, options, notes.within(spec.label))
             )
         except _TooThin as reason:
-            if spec.place is None:
+            if spec.label is None:
                 raise DrdidError(f"Cannot estimate: {reason}.{sample.emptied}") from None
-            left_out.append(f"{spec.place}: {reason}")
-            notes.within(spec.place).add(f"Left out: {reason}.", "left out", detail=True)
+            left_out.append(f"{spec.label}: {reason}")
+            notes.within(spec.label).add(f"Left out: {reason}.", "left out", detail=True)
     if not any(comparison.is_effect for comparison in comparisons):
         raise DrdidError(
             f"No treated period can be estimated. {listing(left_out, quote=False, separator='; ')}."
             + sample.emptied
         )
-    if options.needs_core:
-        _note_carrying(comparisons, notes)
+    if options.needs_support:
+        _note_moves_by_rank(comparisons, notes)
     fitted = {comparison.subgroup for comparison in comparisons if comparison.is_effect}
     if lost := [label for at, label in enumerate(sample.subgroups) if at not in fitted]:
         comparisons = [comparison for comparison in comparisons if comparison.subgroup in fitted]
@@ -102,7 +102,7 @@ def build_study(
     def finished(at: int, grid: Grid) -> Grid:
         everything = chain(comparisons, filter(None, map(unfitted, range(len(others)))))
         refined = _can_refine(grid, (c.outcomes[at] for c in everything), options)
-        grid = _reach_every_core(grid, [comparison.outcomes[at] for comparison in comparisons])
+        grid = _reach_every_support(grid, [comparison.outcomes[at] for comparison in comparisons])
         return replace(grid, refined=refined)
 
     return Study(
@@ -113,18 +113,20 @@ def build_study(
     )
 
 
-def _note_carrying(comparisons: Sequence[Comparison], notes: Notes) -> None:
+def _note_moves_by_rank(comparisons: Sequence[Comparison], notes: Notes) -> None:
     """State once what small samples assume; in the summary, unless they are a minor part."""
     is_small = [is_small_sample(comparison.outcomes[0].counts) for comparison in comparisons]
-    carried = any(data.carried for comparison in comparisons for data in comparison.outcomes)
-    if carried or any(is_small):
+    moved_by_rank = any(
+        data.moved_by_rank for comparison in comparisons for data in comparison.outcomes
+    )
+    if moved_by_rank or any(is_small):
         share = np.average(is_small, weights=[c.target.total * c.is_effect for c in comparisons])
         notes.add(
             f"Where a group has under {SMALL_SAMPLE_ROWS} rows in a period, or none like the "
             "other's, each treated outcome is assumed to change as the controls at its rank did, "
             "as in changes-in-changes.",
             for_readers=True,
-            detail=not carried and bool(share < 0.5),
+            detail=not moved_by_rank and bool(share < 0.5),
         )
 
 
@@ -183,18 +185,21 @@ def _build(
         for by_cell in by_outcome
     ]
     counts = [np.array([_counts(side) for side in sides]) for sides in by_side]
-    cores, carried = zip(
-        *(_core(*each, spec, options) for each in zip(by_outcome, counts, grids, strict=True)),
+    supports, moved_by_rank = zip(
+        *(
+            _common_support(*each, spec, options)
+            for each in zip(by_outcome, counts, grids, strict=True)
+        ),
         strict=True,
     )
-    indexes = _indexes(sample, layout, carried, options, notes)
+    indexes = _indexes(sample, layout, moved_by_rank, options, notes)
     outcomes = []
     for at, outcome in enumerate(sample.outcomes):
         data = OutcomeData(
             by_cell=by_outcome[at],
             counts=counts[at],
-            core=cores[at].ends,
-            core_rows=cores[at].rows,
+            common_support=supports[at].ends,
+            support_rows=supports[at].rows,
             index=indexes[at],
             identified_range=(-np.inf, np.inf),
         )
@@ -207,14 +212,14 @@ def _build(
         cohort=spec.cohort,
         base=spec.base,
         period=spec.period,
-        place=spec.place,
+        label=spec.label,
         table=table,
         cells=layout.cells,
         sides=layout.sides,
         outcomes=tuple(outcomes),
         dependence=None if sample.formula.dependence is None else indexes[-1],
         subgroup=spec.subgroup,
-        stratum=spec.subgroup * sample.strata,
+        cluster_set=spec.subgroup * sample.strata,
         arm=spec.subgroup * sample.treated_apart,
         covariates=make_cell.terms.summaries(layout.sides),
         cohorts_used=spec.cohorts_used,
@@ -238,17 +243,17 @@ def _refuse_empty_sides(spec: ComparisonSpec, frequency: Ints | None) -> None:
             raise _TooThin(f"the cell {name} has only 1 row")
 
 
-def _core(
+def _common_support(
     by_cell: Sequence[CellOutcome], counts: Ints, grid: Grid, spec: ComparisonSpec, options: Options
-) -> tuple[Core, bool]:
-    """The core, and whether the treated rows are carried throughout, on the controls' own core."""
-    if not (small := options.needs_core and has_small_treated_group(counts)):
-        core = find_core(spec.table, by_cell, with_treated=True)
-        if core.rows or not options.needs_core:
-            return core, False
-    core = find_core(spec.table, by_cell, with_treated=False)
-    if core.rows and (small or spec.place is not None):
-        return core, True
+) -> tuple[CommonSupport, bool]:
+    """The common support; and whether all treated rows move by rank, so it is the controls' own."""
+    if not (small := options.needs_support and has_small_treated_group(counts)):
+        common_support = find_common_support(spec.table, by_cell, with_treated=True)
+        if common_support.rows or not options.needs_support:
+            return common_support, False
+    common_support = find_common_support(spec.table, by_cell, with_treated=False)
+    if common_support.rows and (small or spec.label is not None):
+        return common_support, True
     sides = spec.table.control_sides if small else spec.table.untreated_sides
     constant = [spec.side_names[side] for side in sides if not rows_a_side(counts[side]).any()]
     raise _TooThin(
@@ -259,17 +264,19 @@ def _core(
 
 
 def _indexes(
-    sample: Sample, layout: Layout, carried: Sequence[bool], options: Options, notes: Notes
+    sample: Sample, layout: Layout, moved_by_rank: Sequence[bool], options: Options, notes: Notes
 ) -> list[Index]:
     """The index of each outcome, then that of any dependence; equal ones are built once."""
     table, formula = layout.spec.table, sample.formula
     modelled = tuple(range(len(layout.cells))) if options.is_pooled else table.untreated
     wanted = [
-        ((*equation.parts, "1"), table.controls if is_carried else modelled)
-        for equation, is_carried in zip(formula.equations, carried, strict=True)
+        ((*equation.parts, "1"), table.controls if is_by_rank else modelled)
+        for equation, is_by_rank in zip(formula.equations, moved_by_rank, strict=True)
     ]
     if formula.dependence:
-        compared = table.cells_on(*(table.control_sides if any(carried) else table.untreated_sides))
+        compared = table.cells_on(
+            *(table.control_sides if any(moved_by_rank) else table.untreated_sides)
+        )
         wanted.append((tuple(formula.dependence), compared))
 
     whitened: dict[str, Whitened] = {}
@@ -279,7 +286,7 @@ def _indexes(
         part_of = {kind: parts[kind.part] for kind in Block if kind in kinds}
         for part in part_of.values():
             if part not in whitened:
-                whitened[part] = _whitened(sample, part, layout, all(carried), notes)
+                whitened[part] = _whitened(sample, part, layout, all(moved_by_rank), notes)
         bases = {kind: whitened[part] for kind, part in part_of.items()}
         indexes[parts, fitted] = index = make_index(table, layout.cells, fitted, bases)
         check_support(sample, part_of, bases, index, layout, notes)
@@ -287,10 +294,16 @@ def _indexes(
     return [indexes[key] for key in wanted]
 
 
-def _whitened(sample: Sample, part: str, layout: Layout, carried: bool, notes: Notes) -> Whitened:
+def _whitened(
+    sample: Sample, part: str, layout: Layout, moved_by_rank: bool, notes: Notes
+) -> Whitened:
     basis, places, table = sample.bases[part], layout.terms.places[part], layout.spec.table
     note_constants(
-        basis, places, table.control_sides if carried else table.untreated_sides, layout, notes
+        basis,
+        places,
+        table.control_sides if moved_by_rank else table.untreated_sides,
+        layout,
+        notes,
     )
     untreated = [layout.cells[cell] for cell in table.cells_on(*table.untreated_sides)]
     return whiten(basis.terms, places, layout.terms.origin, untreated, layout.target, notes)
@@ -302,23 +315,23 @@ def _can_refine(grid: Grid, outcomes: Iterable[OutcomeData], options: Options) -
     Changes-in-changes does so anyway. Linear tails and unpenalised slopes are the paper's
     algorithm, and without rearrangement there is no distribution to hold.
     """
-    is_papers = options.needs_core and options.tails == "linear"
+    is_papers = options.needs_support and options.tails == "linear"
     if not grid.refined or not options.rearrange or options.method == "cic" or is_papers:
         return False
     work = 0
     for data in outcomes:
         values = sum(len(data.by_cell[cell].distinct.values) for cell in data.table.untreated)
         work += _FIXED_WORK + values * (data.work_per_threshold + 10 * len(data.by_cell))
-        unpenalised = options.needs_core and data.index.has_covariates and not options.ridge
+        unpenalised = options.needs_support and data.index.has_covariates and not options.ridge
         if unpenalised or work > _MOST_REFINING_WORK:
             return False
     return True
 
 
-def _reach_every_core(grid: Grid, outcomes: Sequence[OutcomeData]) -> Grid:
-    """Give the joint grid a threshold inside each comparison's core."""
+def _reach_every_support(grid: Grid, outcomes: Sequence[OutcomeData]) -> Grid:
+    """Give the joint grid a threshold inside each comparison's common support."""
     joint = grid.joint
-    for low, high in dict.fromkeys(outcome.core for outcome in outcomes):
+    for low, high in dict.fromkeys(outcome.common_support for outcome in outcomes):
         if not ((joint >= low) & (joint <= high)).any():
             joint = np.union1d(joint, [(low + high) // 2])
     return replace(grid, joint=joint)

@@ -8,14 +8,14 @@ from itertools import repeat
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Floats, Ints
-from drdid.cells import Cell, CellOutcome
+from drdid.core.cells import Cell, CellOutcome
+from drdid.core.memory import check_terms
+from drdid.core.pools import Pool
+from drdid.core.synthetic_control import SyntheticControl
 from drdid.design.spec import AS_SAMPLED, ComparisonSpec, Reweighting, SyntheticRows
-from drdid.memory import check_terms
-from drdid.pools import Pool
+from drdid.numerics.arrays import Floats, Ints
 from drdid.reading.sample import Sample
 from drdid.reading.terms import GLANCE, Basis
-from drdid.synthetic_control import SyntheticControl
 
 # A refit tabulates patterns by thresholds by draws, which past this many outgrows the rows.
 _MOST_PATTERNS = 32_768

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from drdid.arrays import Floats
-from drdid.caching import shared
-from drdid.cell_table import CONTROL_SIDES, TREATED_SIDES, Side, untreated_sides
-from drdid.cells import CellOutcome, Distinct
-from drdid.mass_points import ends_in_a_cap
-from drdid.notes import Notes, show
-from drdid.pools import merged
+from drdid.core.cell_table import CONTROL_SIDES, TREATED_SIDES, Side, untreated_sides
+from drdid.core.cells import CellOutcome, Distinct
+from drdid.core.mass_points import ends_in_a_cap
+from drdid.core.notes import Notes, show
+from drdid.core.pools import merged
+from drdid.numerics.arrays import Floats
+from drdid.numerics.caching import shared
 from drdid.reading.terms import Outcome
 
 # One or two rows past another cell's cap may be slips in the data.

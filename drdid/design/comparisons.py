@@ -8,17 +8,17 @@ from typing import TypeAlias
 
 import numpy as np
 
-from drdid.arrays import Ints
-from drdid.design.spec import ComparisonSpec, place_name, side_names, subgroup_name
+from drdid.core.notes import Notes, count, listing, show
+from drdid.core.options import Options
+from drdid.core.study import is_small_group
+from drdid.design.spec import ComparisonSpec, comparison_label, side_names, subgroup_name
 from drdid.design.synthetic.comparisons import check_clusters_are_apart, synthetic_comparisons
 from drdid.design.synthetic.donors import DonorPool
 from drdid.design.tables import triple_table, two_way_cells, two_way_table
 from drdid.errors import DrdidError
-from drdid.notes import Notes, count, listing, show
-from drdid.options import Options
+from drdid.numerics.arrays import Ints
 from drdid.reading.cohorts import UNEVEN
 from drdid.reading.sample import Sample
-from drdid.study import is_small_group
 
 # Cohorts that share a group shift, each named by its first treated period.
 Group: TypeAlias = tuple[int, ...]
@@ -116,8 +116,8 @@ class _Lister:
         self, subgroup: int, cohort: int, controls: Group, base: int, period: int
     ) -> ComparisonSpec:
         sample, why_empty = self.sample, "is empty"
-        place = place_name(sample, subgroup, cohort, period)
-        groups = self._control_groups(cohort, controls, base, period, self.notes.within(place))
+        label = comparison_label(sample, subgroup, cohort, period)
+        groups = self._control_groups(cohort, controls, base, period, self.notes.within(label))
         uses_all = self.options.base == "all" and base == cohort - 1 - self.options.anticipation
         wanted = [base, period, *range(base * uses_all)]
         by_period = [
@@ -141,7 +141,7 @@ class _Lister:
             base=base,
             period=period,
             subgroup=subgroup,
-            place=place,
+            label=label,
             table=(two_way_table if sample.eligible is None else triple_table)(len(groups), layout),
             rows=tuple(chain(*zip(*cells, strict=True))),
             side_names=side_names(sample, base, period),
@@ -163,7 +163,7 @@ class _Lister:
         """
         by_rank = is_small_group(self.treated_sizes[cohort, base])
         is_triple = self.sample.eligible is not None
-        if len(controls) == 1 or ((by_rank or not self.options.needs_core) and not is_triple):
+        if len(controls) == 1 or ((by_rank or not self.options.needs_support) and not is_triple):
             return [controls]
         sizes = self.sizes[:, [base, period]]
         small = tuple(c for c in controls if is_small_group(sizes[c].max()))
@@ -196,7 +196,7 @@ class _Lister:
             rows = {cohort: _seen_throughout(sample.unit, each) for cohort, each in rows.items()}
         treated = {c: {t: at for t, at in enumerate(rows[c]) if len(at)} for c in cohorts}
         if any(treated.values()):
-            where = f" in {place}" if (place := subgroup_name(sample, subgroup)) else ""
+            where = f" in {label}" if (label := subgroup_name(sample, subgroup)) else ""
             pool = DonorPool.of(sample, self.options, rows[len(periods)], where, self.notes)
             for cohort in filter(treated.get, cohorts):
                 yield from synthetic_comparisons(
@@ -329,7 +329,7 @@ def _check_exposure(sample: Sample, specs: list[ComparisonSpec], notes: Notes) -
         if np.ptp(exposure) > UNEVEN:
             notes.warn(
                 f"{text}, so an event time pools unequal exposures: event {event} has both "
-                f"{pooled[exposure.argmin()].place} and {pooled[exposure.argmax()].place}. Use "
+                f"{pooled[exposure.argmin()].label} and {pooled[exposure.argmax()].label}. Use "
                 "by='cell', or keep evenly spaced periods."
             )
             return

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from drdid.arrays import Floats, Ints
-from drdid.cell_table import SIGNS, Side
-from drdid.cells import Cell
+from drdid.core.cell_table import SIGNS, Side
+from drdid.core.cells import Cell
+from drdid.core.notes import Notes, listing
+from drdid.core.study import Comparison
 from drdid.design.cells import Terms
-from drdid.notes import Notes, listing
-from drdid.study import Comparison
+from drdid.numerics.arrays import Floats, Ints
 
 # The usual bound, in standard deviations, for a difference that is too small to matter.
 _LARGE_CHANGE = 0.1

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
-from drdid.cell_table import CellTable, Side
-from drdid.notes import show
+from drdid.core.cell_table import CellTable, Side
+from drdid.core.notes import show
+from drdid.core.synthetic_control import SyntheticWeights
+from drdid.numerics.arrays import Floats, Ints
 from drdid.reading.sample import Sample
-from drdid.synthetic_control import SyntheticWeights
 
 # The base of a comparison whose earlier periods are weighted.
 NO_BASE = -1
@@ -58,7 +58,7 @@ class ComparisonSpec:
     base: int
     period: int
     subgroup: int
-    place: str | None
+    label: str | None
     table: CellTable
     rows: tuple[Ints, ...]
     side_names: tuple[str, ...]
@@ -97,7 +97,9 @@ def subgroup_name(sample: Sample, subgroup: int) -> str | None:
     return f"{name} = {show(sample.subgroups[subgroup])}" if sample.subgroups else None
 
 
-def place_name(sample: Sample, subgroup: int, cohort: int, period: int | None = None) -> str | None:
+def comparison_label(
+    sample: Sample, subgroup: int, cohort: int, period: int | None = None
+) -> str | None:
     """What messages call a comparison, or a whole cohort; None if it is the only one."""
     periods, parts = sample.timing.periods, list(filter(None, [subgroup_name(sample, subgroup)]))
     if len(periods) > 2:

@@ -9,17 +9,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Bools, Ints
-from drdid.caching import cached_property
-from drdid.cell_table import Block, Side
-from drdid.cells import Cell
+from drdid.core.cell_table import Block, Side
+from drdid.core.cells import Cell
+from drdid.core.index import Index
+from drdid.core.notes import Notes, count, listing
+from drdid.core.options import Options
+from drdid.core.pools import Pool, pool_of
 from drdid.design.bases import Whitened
 from drdid.design.cells import Terms
 from drdid.design.spec import ComparisonSpec
-from drdid.index import Index
-from drdid.notes import Notes, count, listing
-from drdid.options import Options
-from drdid.pools import Pool, pool_of
+from drdid.numerics.arrays import Bools, Ints
+from drdid.numerics.caching import cached_property
 from drdid.reading.frame import Column
 from drdid.reading.sample import Sample
 from drdid.reading.terms import Basis
@@ -102,7 +102,7 @@ def check_rows(index: Index, layout: Layout, options: Options, notes: Notes) -> 
     ]
     # A level slope that no shift shares is pinned by all the cells together.
     demands += [("The untreated cells have", sum(layout.sides[s].size for s in sides), level)]
-    fixed = options.needs_core and options.penalty != "auto"
+    fixed = options.needs_support and options.penalty != "auto"
     for place, number, size in demands:
         if size > 1 and number < size * max(ROWS_PER_COEFFICIENT, 2 * size * fixed):
             notes.warn(

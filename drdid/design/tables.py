@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from drdid.cell_table import Block, CellTable, Move, Side, Trend
+from drdid.core.cell_table import Block, CellTable, RankMap, Side, Trend
 
 
 @cache
@@ -29,8 +29,8 @@ def two_way_table(n_controls: int, earlier: tuple[tuple[int, ...], ...] = ()) ->
         *((Block.GROUP, group == other) for other in range(1, n_controls)),
     ]
     position = {cell: at for at, cell in enumerate(cells)}
-    moves = (
-        Move(
+    rank_maps = (
+        RankMap(
             treated=position[n_controls, start],
             before=tuple(position[control, start] for control in controls),
             after=tuple(position[control, 1] for control in controls),
@@ -48,7 +48,7 @@ def two_way_table(n_controls: int, earlier: tuple[tuple[int, ...], ...] = ()) ->
         blocks=tuple(kind for kind, _ in columns),
         sides=tuple(sides.get((g == n_controls, t)) for g, t in cells),
         target=position[n_controls, 1],
-        moves=tuple(moves),
+        rank_maps=tuple(rank_maps),
     )
 
 
@@ -89,15 +89,15 @@ def triple_table(n_controls: int, earlier: tuple[tuple[int, ...], ...] = ()) -> 
     def ineligible(*cells: int) -> tuple[int, ...]:
         return tuple(size + cell for cell in cells)
 
-    moves = []
-    for move in half.moves:
-        of_controls = Trend(-1, ineligible(*move.before), ineligible(*move.after))
-        of_treated = Trend(1, ineligible(move.treated), ineligible(half.target))
-        moves.append(replace(move, corrections=(of_controls, of_treated)))
+    rank_maps = []
+    for rank_map in half.rank_maps:
+        of_controls = Trend(-1, ineligible(*rank_map.before), ineligible(*rank_map.after))
+        of_treated = Trend(1, ineligible(rank_map.treated), ineligible(half.target))
+        rank_maps.append(replace(rank_map, ineligible_changes=(of_controls, of_treated)))
     return CellTable(
         enters=np.column_stack([enters for _, enters in columns]),
         blocks=tuple(kind for kind, _ in columns),
         sides=(*half.sides, *(None if side is None else Side(4 + side) for side in half.sides)),
         target=half.target,
-        moves=tuple(moves),
+        rank_maps=tuple(rank_maps),
     )

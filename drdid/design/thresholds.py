@@ -6,15 +6,15 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from drdid.arrays import Floats, Ints
-from drdid.cell_table import TREATED_SIDES
+from drdid.core.cell_table import TREATED_SIDES
+from drdid.core.mass_points import is_heap
+from drdid.core.notes import Notes, listing
+from drdid.core.options import is_whole
+from drdid.core.study import Grid, OutcomeData
 from drdid.errors import DrdidError
-from drdid.mass_points import is_heap
-from drdid.notes import Notes, listing
-from drdid.options import is_whole
+from drdid.numerics.arrays import Floats, Ints
 from drdid.reading.sample import Sample
 from drdid.reading.terms import GLANCE, Outcome
-from drdid.study import Grid, OutcomeData
 
 Choice: TypeAlias = int | str | ArrayLike | None
 Thresholds: TypeAlias = Choice | Mapping[str, Choice]

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drdid.arrays import Bools, Floats, Precision, clip_and_sort, increments
-from drdid.caching import cached_property
-from drdid.estimates.comparison import Draws
-from drdid.estimates.jumps import Jumps, StackedJumps
-from drdid.estimates.packing import Stored, drawn_errors
-from drdid.options import Options
-from drdid.solver.shape import Shape, by_parts
+from drdid.core.draws import Stored, drawn_errors
+from drdid.core.estimates import Draws
+from drdid.core.jumps import Jumps, StackedJumps
+from drdid.core.options import Options
+from drdid.core.within_bins import WithinBins, by_parts
+from drdid.numerics.arrays import Bools, Floats, Precision, clip_and_sort, increments
+from drdid.numerics.caching import cached_property
 
 
 class Part(NamedTuple):
@@ -52,7 +52,7 @@ class Average(NamedTuple):
 
     raw: Floats
     cdf: Floats
-    shape: Shape
+    within_bins: WithinBins
     row_mean: Floats | None
 
 
@@ -83,7 +83,7 @@ class Averaging:
 
     def average(self) -> Average:
         """The result."""
-        errors, shapes = self._errors(), [part.draws.shape for part in self.parts]
+        errors, shapes = self._errors(), [part.draws.within_bins for part in self.parts]
         raw = cdf = self._with_estimates(self._raw_estimates, errors.jumps, errors.raw)
         is_raw = errors.reported is None and (self._estimates == self._raw_estimates).all()
         if not is_raw:
@@ -93,7 +93,7 @@ class Averaging:
             are_cdfs = all(part.is_rearranged for part in self.parts)
             cdf = cdf.copy() if is_raw and not are_cdfs else cdf
             clip_and_sort(cdf)
-        shape = Shape.mixture(shapes, self._estimates * self.shares[:, :1])
+        shape = WithinBins.mixture(shapes, self._estimates * self.shares[:, :1])
         means = None
         if any(part.row_means is not None for part in self.parts):
             means = self._means() @ self.shares
@@ -118,7 +118,7 @@ class Averaging:
 
     def _means(self) -> Floats:
         """(parts,): each one's estimate."""
-        centres = np.array([part.draws.shape.centres for part in self.parts])
+        centres = np.array([part.draws.within_bins.centres for part in self.parts])
         means = np.einsum("pk,pk->p", increments(self._estimates), centres)
         for at, part in enumerate(self.parts):
             if part.row_means is not None and part.limits is None:
@@ -190,7 +190,7 @@ def _centre(part: Part) -> Floats:
 
 def _drawn_centres(part: Part) -> Floats:
     """(K,): each bin's mean, less what the rows' own draws cover."""
-    shape = part.draws.shape
+    shape = part.draws.within_bins
     if not part.has_drawn_row_means:
         return shape.centres
     if part.limits is None:

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from drdid.arrays import Bools, Floats, Ints
-from drdid.caching import cached_property
 from drdid.inference.intervals import light_tailed, spread, standardise
+from drdid.numerics.arrays import Bools, Floats, Ints
+from drdid.numerics.caching import cached_property
 
 # In steps of 5°, the outline misses an ellipse's extremes by under 0.1%.
 _ANGLES = np.linspace(0, 2 * np.pi, 72, endpoint=False)[:, None]
@@ -47,7 +47,7 @@ class Curve:
     std_error: Floats
     deviations: Floats
     errors: Floats
-    regular: Bools
+    well_estimated: Bools
     lower_from: Ints
     upper_from: Ints
     log_odds: bool
@@ -60,7 +60,7 @@ class Curve:
         cls,
         raw: Floats,
         reported: Floats,
-        regular: Bools,
+        well_estimated: Bools,
         scale: str,
         rows: float | None = None,
         certain: Bools | bool = False,
@@ -72,12 +72,14 @@ class Curve:
         leave (0, 1); or "linear", for an estimate that may itself leave it.
         """
         raw, reported = (draws.reshape(len(draws), -1) for draws in (raw, reported))
-        shape, estimate = regular.shape, reported[0]
-        deviations, centre, regular = raw[1:] - raw[0], estimate, regular.ravel()
+        shape, estimate = well_estimated.shape, reported[0]
+        deviations, centre, well_estimated = raw[1:] - raw[0], estimate, well_estimated.ravel()
         std_error = spread(deviations)
         if scale != "linear":
-            regular = (
-                regular & (np.minimum(raw[0], estimate) > 0) & (np.maximum(raw[0], estimate) < 1)
+            well_estimated = (
+                well_estimated
+                & (np.minimum(raw[0], estimate) > 0)
+                & (np.maximum(raw[0], estimate) < 1)
             )
             first, centre = _inside(raw[0]), _log_odds(estimate)
             if scale == "delta":
@@ -86,9 +88,9 @@ class Curve:
                 deviations = _log_odds(raw[1:], 0.02 * np.minimum(first, 1 - first)) - _log_odds(
                     first
                 )
-        regular = regular & (std_error > 1e-12)
-        deviations[:, ~regular] = 0.0
-        size, where = spread(deviations), regular.reshape(shape)
+        well_estimated = well_estimated & (std_error > 1e-12)
+        deviations[:, ~well_estimated] = 0.0
+        size, where = spread(deviations), well_estimated.reshape(shape)
         return cls(
             estimate=estimate,
             centre=centre,
@@ -96,7 +98,7 @@ class Curve:
             std_error=std_error,
             deviations=standardise(deviations) * std_error,
             errors=reported[1:] - estimate,
-            regular=regular,
+            well_estimated=well_estimated,
             lower_from=_tightest(centre - _TYPICAL_CRITICAL * size, where, 1),
             upper_from=_tightest(centre + _TYPICAL_CRITICAL * size, where, -1),
             log_odds=scale != "linear",
@@ -112,8 +114,12 @@ class Curve:
     @cached_property
     def row(self) -> float:
         """One over the number of independent rows that would give the regular points' errors."""
-        variance = (self.estimate * (1 - self.estimate))[self.regular].clip(0).sum()
-        return float((self.std_error[self.regular] ** 2).sum() / variance) if variance else np.inf
+        variance = (self.estimate * (1 - self.estimate))[self.well_estimated].clip(0).sum()
+        return (
+            float((self.std_error[self.well_estimated] ** 2).sum() / variance)
+            if variance
+            else np.inf
+        )
 
     @cached_property
     def _floored_scale(self) -> Floats:
@@ -122,19 +128,19 @@ class Curve:
         With few clusters or unequal weights the spread is itself noisy, and a band fails at
         whichever of its many points that noise happens to favour.
         """
-        floored, regular = self.scale.copy(), self.regular
-        if self.log_odds and regular.any():
-            estimate = self.estimate[regular]
+        floored, well_estimated = self.scale.copy(), self.well_estimated
+        if self.log_odds and well_estimated.any():
+            estimate = self.estimate[well_estimated]
             variance = estimate * (1 - estimate)
-            around = _neighbours(self.scale[regular] * variance, estimate, estimate)
-            floored[regular] = np.maximum(floored[regular], around / variance)
+            around = _neighbours(self.scale[well_estimated] * variance, estimate, estimate)
+            floored[well_estimated] = np.maximum(floored[well_estimated], around / variance)
         return floored
 
     @cached_property
     def standardised(self) -> Floats:
         """(B, m): the errors in the units that limits are set in; zero where it is not regular."""
         slope = self.estimate * (1 - self.estimate) if self.log_odds else 1.0
-        return self.errors / np.where(self.regular, self._floored_scale * slope, np.inf)
+        return self.errors / np.where(self.well_estimated, self._floored_scale * slope, np.inf)
 
     def limits(self, critical: ArrayLike) -> tuple[Floats, Floats]:
         """Lower and upper limits at a critical value, or one per point."""
@@ -148,7 +154,7 @@ class Curve:
             for at, sign, end in ((self.lower_from, -1, 0.0), (self.upper_from, 1, 1.0))
         )
         size = self.rows or (1 / self.row if self.log_odds else 0.0)
-        if size and (thin := ~self.regular & self.supported).any():
+        if size and (thin := ~self.well_estimated & self.supported).any():
             # Clopper and Pearson's limits hold in a thin tail, even an empty one.
             level = special.ndtr(np.minimum(critical[thin], 8.0))
             below = size * self.estimate[thin].clip(1e-12, 1 - 1e-12)
@@ -201,14 +207,18 @@ def _log_odds(probability: Floats, margin: Floats | float = 1e-12) -> Floats:
     return np.asarray(np.log(probability / (1 - probability)))
 
 
-def _tightest(limits: Floats, regular: Bools, direction: int) -> Ints:
+def _tightest(limits: Floats, well_estimated: Bools, direction: int) -> Ints:
     """Each point if regular; else the regular one below it, or above, with the best limit."""
     order, flipped = np.argsort(direction * limits, kind="stable"), None if direction < 0 else ()
-    rank = np.flip(np.where(regular, np.argsort(order).reshape(regular.shape), -1), flipped)
+    rank = np.flip(
+        np.where(well_estimated, np.argsort(order).reshape(well_estimated.shape), -1), flipped
+    )
     for axis in range(rank.ndim):
         rank = np.maximum.accumulate(rank, axis=axis)
     best = np.flip(rank, flipped).ravel()
-    return np.where(regular.ravel(), np.arange(len(limits)), np.where(best < 0, -1, order[best]))
+    return np.where(
+        well_estimated.ravel(), np.arange(len(limits)), np.where(best < 0, -1, order[best])
+    )
 
 
 def monotone(limits: tuple[Floats, Floats], shape: tuple[int, ...]) -> tuple[Floats, Floats]:
@@ -239,9 +249,9 @@ class Difference:
         return self.treated.estimate - self.counterfactual.estimate
 
     @cached_property
-    def both_regular(self) -> Bools:
+    def both_well_estimated(self) -> Bools:
         """(m,)."""
-        return self.treated.regular & self.counterfactual.regular
+        return self.treated.well_estimated & self.counterfactual.well_estimated
 
     @cached_property
     def _spread(self) -> Floats:
@@ -252,7 +262,7 @@ class Difference:
         first, second = self.treated, self.counterfactual
         if first.certain.all() or np.isinf(first.row + second.row):
             return np.zeros(len(first.certain), dtype=bool)
-        return np.asarray(~self.both_regular & second.supported & ~second.certain)
+        return np.asarray(~self.both_well_estimated & second.supported & ~second.certain)
 
     @cached_property
     def scale(self) -> Floats:
@@ -262,7 +272,7 @@ class Difference:
         did, the two CDFs move as one in every draw, and the spread alone would be near zero. A thin
         tail may also lack a row of each distribution that no draw can show.
         """
-        first, second, both = self.treated, self.counterfactual, self.both_regular
+        first, second, both = self.treated, self.counterfactual, self.both_well_estimated
         scale = np.maximum(self._spread, self.row)
         if both.any():
             middle = (first.estimate + second.estimate) / 2
@@ -275,14 +285,16 @@ class Difference:
         first, second = self.treated, self.counterfactual
         if first.certain.all():
             return -second.standardised
-        apart = np.where(first.regular | second.regular, first.std_error + second.std_error, np.inf)
-        scale = np.where(self.both_regular | self._thin, self.scale, apart)
+        apart = np.where(
+            first.well_estimated | second.well_estimated, first.std_error + second.std_error, np.inf
+        )
+        scale = np.where(self.both_well_estimated | self._thin, self.scale, apart)
         return (first.errors - second.errors) / scale
 
     @cached_property
     def _ellipse(self) -> tuple[Floats, Floats]:
         """Its outline, with the correlation lowered to what the floored spread allows."""
-        first, second, both = self.treated, self.counterfactual, self.both_regular
+        first, second, both = self.treated, self.counterfactual, self.both_well_estimated
         scale = self.scale[both]
         one, other = first.std_error[both], second.std_error[both]
         lag = np.arccos(np.clip((one**2 + other**2 - scale**2) / (2 * one * other), -1, 1))
@@ -290,7 +302,7 @@ class Difference:
 
     def limits(self, critical: ArrayLike) -> tuple[Floats, Floats]:
         """Lower and upper limits at a critical value, or one per point."""
-        curves, both = (self.treated, self.counterfactual), self.both_regular
+        curves, both = (self.treated, self.counterfactual), self.both_well_estimated
         (first_low, first_high), (second_low, second_high) = (c.limits(critical) for c in curves)
         low, high = first_low - second_high, first_high - second_low
         estimate, critical = np.clip(self.estimate, -1, 1), np.broadcast_to(critical, both.shape)

@@ -8,15 +8,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from drdid.arrays import Floats
 from drdid.inference.contrast import Contrast
 from drdid.inference.curves import Columns, critical_value, within_range, without_inference
 from drdid.inference.intervals import normal_critical, spread
+from drdid.numerics.arrays import Floats
 
 
 def bin_effects(contrasts: Sequence[Contrast], edges: Floats, level: float) -> list[Columns]:
     """Each contrast's effects, with a band that is uniform over bins and contrasts."""
-    shares = [[np.diff(side.shape.cdf(side.raw, edges)) for side in c.sides] for c in contrasts]
+    shares = [
+        [np.diff(side.within_bins.cdf(side.raw, edges)) for side in c.sides] for c in contrasts
+    ]
     effects = [treated - counterfactual for treated, counterfactual in shares]
     scales = {
         at: _scale(c, effects[at], shares[at]) for at, c in enumerate(contrasts) if c.correction

@@ -4,14 +4,14 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from drdid.arrays import Bools, Floats
-from drdid.caching import cached_property
-from drdid.cell_table import TREATED_SIDES
+from drdid.core.cell_table import TREATED_SIDES
+from drdid.core.within_bins import WithinBins
 from drdid.inference.bands import Curve, ShiftedCurve
 from drdid.inference.correction import Correction
 from drdid.inference.extrapolation import Extrapolation
 from drdid.inference.intervals import spread, standardise
-from drdid.solver.shape import Shape
+from drdid.numerics.arrays import Bools, Floats
+from drdid.numerics.caching import cached_property
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Distribution:
     ----------
     raw, cdf : (1 + B, K)
         As drawn, and as reported: with the multiplier's second-order term, and rearranged.
-    regular : (K,)
+    well_estimated : (K,)
         Where the draws describe the sampling error; bands are extended from there.
     scale : str
         How bands treat the draws; see `Curve.of`.
@@ -42,8 +42,8 @@ class Distribution:
 
     raw: Floats
     cdf: Floats
-    shape: Shape
-    regular: Bools
+    within_bins: WithinBins
+    well_estimated: Bools
     scale: str
     extent: tuple[float, float]
     closed: tuple[bool, bool]
@@ -57,15 +57,15 @@ class Distribution:
     def curve(self) -> Curve:
         """The CDF at the thresholds, ready for bands."""
         if self.shift is not None:
-            return self.at(self.shape.thresholds)
-        certain = self._certain(self.shape.thresholds)
+            return self.at(self.within_bins.thresholds)
+        certain = self._certain(self.within_bins.thresholds)
         return Curve.of(
-            self.raw, self.cdf, self.regular, self.scale, self.rows, certain, self.supported
+            self.raw, self.cdf, self.well_estimated, self.scale, self.rows, certain, self.supported
         )
 
     def quantiles(self, levels: Floats) -> Floats:
         """(1 + B, m)."""
-        values = self.shape.quantiles(self.cdf, levels)
+        values = self.within_bins.quantiles(self.cdf, levels)
         return values if self.shift is None else values + self.shift[:, None]
 
     def mean(self) -> Floats:
@@ -75,15 +75,18 @@ class Distribution:
 
     @cached_property
     def _mean_on_grid(self) -> Floats:
-        return self.shape.mean(self.cdf)
+        return self.within_bins.mean(self.cdf)
 
     def at(self, points: Floats) -> Curve:
         """The CDF at any increasing points."""
-        position = self.shape.locate(points)
-        regular = np.append(False, self.regular)
-        inside = regular[np.floor(position).astype(int)] & regular[np.ceil(position).astype(int)]
-        raw, reported = (self.shape.cdf(draws, points) for draws in (self.raw, self.cdf))
-        supported = np.broadcast_to(self.supported, self.regular.shape)
+        position = self.within_bins.locate(points)
+        well_estimated = np.append(False, self.well_estimated)
+        inside = (
+            well_estimated[np.floor(position).astype(int)]
+            & well_estimated[np.ceil(position).astype(int)]
+        )
+        raw, reported = (self.within_bins.cdf(draws, points) for draws in (self.raw, self.cdf))
+        supported = np.broadcast_to(self.supported, self.well_estimated.shape)
         supported = supported[np.maximum(np.ceil(position).astype(int) - 1, 0)]
         curve = Curve.of(
             raw, reported, inside, self.scale, self.rows, self._certain(points), supported
@@ -99,18 +102,20 @@ class Distribution:
         step = spread(deviations).max()
 
         def moved(shift: Floats) -> Floats:
-            return np.asarray(self.shape.cdf(self.cdf[:1], points - shift * step)[0])
+            return np.asarray(self.within_bins.cdf(self.cdf[:1], points - shift * step)[0])
 
         attributes = {field.name: getattr(curve, field.name) for field in fields(curve)}
         return ShiftedCurve(**attributes, moved=moved, moves=standardise(deviations))
 
     def censored(self, floor: float, cap: float) -> "Distribution":
         """The distribution of the outcome held between a floor and a cap, for tests."""
-        thresholds = self.shape.thresholds
+        thresholds = self.within_bins.thresholds
         inside = (thresholds >= floor) & (thresholds < cap)
         raw, cdf = (np.where(inside, draws, thresholds >= cap) for draws in (self.raw, self.cdf))
         raw[:, -1] = cdf[:, -1] = 1.0
-        return replace(self, raw=raw, cdf=cdf, regular=self.regular & inside, row_mean=None)
+        return replace(
+            self, raw=raw, cdf=cdf, well_estimated=self.well_estimated & inside, row_mean=None
+        )
 
     def _certain(self, points: Floats) -> Bools:
         (low, high), (floor, cap) = self.extent, self.closed

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from drdid.arrays import Floats, Ints
+from drdid.numerics.arrays import Floats, Ints
 
 # The usual rule of thumb for trusting clustered errors. It decides a warning, and no number.
 FEW_CLUSTERS = 30
@@ -102,6 +102,6 @@ def pooled_clusters(
 
     `cohorts` holds each one's stratum, arm and cohort. Different strata share no clusters.
     """
-    (control, treated), strata = np.array(clusters).T, [cohort[0] for cohort in cohorts]
-    variance = np.bincount(strata, shares) @ np.bincount(strata, shares / control)
+    (control, treated), cluster_sets = np.array(clusters).T, [cohort[0] for cohort in cohorts]
+    variance = np.bincount(cluster_sets, shares) @ np.bincount(cluster_sets, shares / control)
     return float(1 / variance), pooled_size(treated, shares, cohorts)

@@ -10,12 +10,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from drdid.arrays import Bools, Floats
 from drdid.inference.bands import Curve, Difference, monotone
 from drdid.inference.contrast import Contrast
 from drdid.inference.correction import Correction
 from drdid.inference.intervals import MaxT, normal_critical, pointwise, spread, standardise
 from drdid.inference.paper import PaperBand
+from drdid.numerics.arrays import Bools, Floats
 
 Columns: TypeAlias = dict[str, Floats]
 
@@ -51,7 +51,7 @@ def curve_columns(
     """The inference columns of one CDF, whose reported (1 + B, ...) `draws` are given."""
     columns, shape = std_error(draws, correction), draws.shape[1:]
     implied = correction.std_error(_implied_spread(curve.limits, correction))
-    columns["std_error"] = np.where(curve.regular, columns["std_error"], implied)
+    columns["std_error"] = np.where(curve.well_estimated, columns["std_error"], implied)
     estimate = np.clip(curve.estimate, 0, 1)
     for name, critical in (("conf", normal_critical(level)), ("band", uniform)):
         low, high = curve.limits(correction.with_clusters(curve.rows).normal_to_t(critical))
@@ -65,7 +65,7 @@ def difference_columns(
 ) -> Columns:
     """The inference columns of a difference of CDFs."""
     implied = _implied_spread(difference.limits, correction)
-    scale = np.where(difference.both_regular, difference.scale, implied)
+    scale = np.where(difference.both_well_estimated, difference.scale, implied)
     columns: Columns = {"std_error": correction.std_error(scale)}
     for name, critical in (("conf", normal_critical(level)), ("band", uniform)):
         columns[f"{name}_low"], columns[f"{name}_high"] = difference.limits(
@@ -119,11 +119,11 @@ def distributional_effects(
     """The treated less the counterfactual CDF at any points."""
     drawn = [difference_of(c.censored).standardised for c in contrasts if c.correction]
     uniform = critical_value(drawn, level)
-    everywhere = np.union1d(contrasts[0].treated.shape.thresholds, points)
+    everywhere = np.union1d(contrasts[0].treated.within_bins.thresholds, points)
     wanted = np.searchsorted(everywhere, points)
     results = []
     for contrast in contrasts:
-        cdfs = [side.shape.cdf(side.cdf[:1], everywhere)[0] for side in contrast.sides]
+        cdfs = [side.within_bins.cdf(side.cdf[:1], everywhere)[0] for side in contrast.sides]
         columns: Columns = {"estimate": cdfs[0] - cdfs[1]}
         if contrast.correction:
             treated, counterfactual = (side.at(everywhere) for side in contrast.sides)

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from drdid.cell_table import CONTROL_SIDES, TREATED_SIDES
-from drdid.core import CORE_ROWS
-from drdid.draws.placebo.draws import placebo_obstacle
-from drdid.draws.plan import Plan
+from drdid.core.cell_table import CONTROL_SIDES, TREATED_SIDES
+from drdid.core.common_support import SUPPORT_ROWS
+from drdid.core.notes import Notes
+from drdid.core.options import Options, Roles
+from drdid.core.study import Study, is_small_sample
 from drdid.errors import DrdidError
 from drdid.inference.correction import FEW_CLUSTERS, pooled_clusters
-from drdid.notes import Notes
-from drdid.options import Options, Roles
-from drdid.study import Study, is_small_sample
+from drdid.schemes.choice import Plan
+from drdid.schemes.placebo.draws import placebo_obstacle
 
 
 def check_clusters(study: Study, options: Options, plan: Plan, roles: Roles, notes: Notes) -> None:
@@ -34,7 +34,7 @@ def check_clusters(study: Study, options: Options, plan: Plan, roles: Roles, not
     control, treated = pooled_clusters(
         [c.effective_clusters for c in effects],
         sizes / sizes.sum(),
-        [(c.stratum, c.arm, c.cohort) for c in effects],
+        [(c.cluster_set, c.arm, c.cohort) for c in effects],
     )
     if min(control, treated) < FEW_CLUSTERS - 0.5:
         notes.warn(
@@ -57,18 +57,18 @@ def _about_placebos(study: Study) -> str:
     return f"Nor is placebo inference: {reason}. " if reason else "Use inference='placebo'. "
 
 
-def check_core(study: Study, options: Options, notes: Notes) -> None:
-    """Warn if the average effect, whatever its parts do, rests on a core of very few rows."""
+def check_common_support(study: Study, options: Options, notes: Notes) -> None:
+    """Warn if the average effect, whatever its parts do, rests on a support of very few rows."""
     effects = [comparison for comparison in study.comparisons if comparison.is_effect]
     sizes = [comparison.target.total for comparison in effects]
     is_small = (
         np.average([is_small_sample(c.outcomes[0].counts) for c in effects], weights=sizes) > 0.5
     )
-    for at, grid in enumerate(study.grids if options.needs_core else ()):
-        rows = np.average([c.outcomes[at].core_rows for c in effects], weights=sizes)
-        if rows < CORE_ROWS - 0.5:
+    for at, grid in enumerate(study.grids if options.needs_support else ()):
+        rows = np.average([c.outcomes[at].support_rows for c in effects], weights=sizes)
+        if rows < SUPPORT_ROWS - 0.5:
             notes.add(
-                f"No threshold of {grid.name!r} has {CORE_ROWS} rows on each side in every "
+                f"No threshold of {grid.name!r} has {SUPPORT_ROWS} rows on each side in every "
                 f"untreated group and period, only {rows:.2g}. Estimates and intervals rest on "
                 "very few rows.",
                 serious=not is_small,  # Small samples have their own note, and no remedy.

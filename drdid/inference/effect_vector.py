@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drdid.arrays import Bools, Floats
 from drdid.inference.contrast import Contrast
 from drdid.inference.correction import Correction
 from drdid.inference.curves import Columns
 from drdid.inference.intervals import spread, student
 from drdid.inference.quantiles import QuantileEffect
+from drdid.numerics.arrays import Bools, Floats
 
 
 @dataclass(frozen=True)

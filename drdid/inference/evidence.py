@@ -9,16 +9,16 @@ from typing import TypeAlias
 import numpy as np
 from scipy import special
 
-from drdid.arrays import Floats
 from drdid.inference.correction import Correction
 from drdid.inference.intervals import NORMAL_DRAWS, MaxT, as_normal, spread
+from drdid.numerics.arrays import Floats
 from drdid.parallel.blas import one_blas_thread
 
-Verdict: TypeAlias = tuple[float, float]
+TestResult: TypeAlias = tuple[float, float]
 KINDS = ("combined", "max", "integral")
 
 
-class View(Enum):
+class TestStatistic(Enum):
     """A way of looking at a curve. The integral sums its t-ratios; the others take the largest."""
 
     POINTS = "max"
@@ -32,7 +32,7 @@ class View(Enum):
 
 
 @dataclass(frozen=True)
-class Evidence:
+class TRatios:
     """(m,) t-ratios on the normal scale, with their (B, m) draws and (m,) weights.
 
     Under the null the ratios are centred on `centre`.
@@ -46,25 +46,29 @@ class Evidence:
     @classmethod
     def of(
         cls, values: Floats, correction: Correction, weights: Floats | None, least: Floats | float
-    ) -> "Evidence":
+    ) -> "TRatios":
         """From (1 + B, m) quantities that are zero under the null, and their `least` spread."""
         deviations = values[1:] - values[0]
         scale = np.maximum(spread(deviations), least)
         weights = np.ones(len(scale)) if weights is None else weights
         return cls(on_normal_scale(values[0] / scale, correction), deviations / scale, weights)
 
-    def in_views(self, kind: str) -> dict[View, "Evidence"]:
+    def in_views(self, kind: str) -> dict[TestStatistic, "TRatios"]:
         """The same ratios for their largest and for their integral, as far as `kind` asks."""
-        return {view: self for view in (View.POINTS, View.INTEGRAL) if view.counts_in(kind)}
+        return {
+            view: self
+            for view in (TestStatistic.POINTS, TestStatistic.INTEGRAL)
+            if view.counts_in(kind)
+        }
 
-    def summed_up(self, view: View, direction: int, normal: Floats) -> Floats:
+    def summed_up(self, view: TestStatistic, direction: int, normal: Floats) -> Floats:
         """(1 + N,): the largest ratio or their mean square, in the data and in `normal` draws."""
         ratios = np.empty((len(self.ratios), 1 + NORMAL_DRAWS), np.float32)
         ratios[:, 0], ratios[:, 1:] = self.ratios, normal.T
         if np.any(self.centre):
             ratios[:, 1:] += np.reshape(self.centre, (-1, 1))
         ratios = np.maximum(direction * ratios, 0.0) if direction else np.abs(ratios, out=ratios)
-        if view is View.INTEGRAL:
+        if view is TestStatistic.INTEGRAL:
             return np.asarray(self.weights / max(self.weights.sum(), 1e-300) @ ratios**2)
         return np.asarray(ratios.max(axis=0), dtype=float)
 
@@ -74,7 +78,9 @@ def on_normal_scale(ratios: Floats, correction: Correction) -> Floats:
     return np.asarray(np.sign(ratios) * correction.t_to_normal(np.abs(ratios)))
 
 
-def summed_up(part: Mapping[View, Evidence], direction: int = 0) -> dict[View, Floats]:
+def summed_up(
+    part: Mapping[TestStatistic, TRatios], direction: int = 0
+) -> dict[TestStatistic, Floats]:
     """All that a test needs of one part: each view's statistic, in the data and in normal draws."""
     if not (part := {view: evidence for view, evidence in part.items() if evidence.ratios.size}):
         return {}
@@ -87,18 +93,22 @@ def summed_up(part: Mapping[View, Evidence], direction: int = 0) -> dict[View, F
 
 
 @one_blas_thread()
-def verdict(parts: Iterable[Mapping[View, Evidence]], kind: str, direction: int = 0) -> Verdict:
+def result_of_test(
+    parts: Iterable[Mapping[TestStatistic, TRatios]], kind: str, direction: int = 0
+) -> TestResult:
     """The test of all `parts` at once; given a `direction`, against that sign alone."""
-    return joint_verdict([summed_up(part, direction) for part in parts], kind, direction)
+    return joint_result([summed_up(part, direction) for part in parts], kind, direction)
 
 
-def joint_verdict(parts: Sequence[Mapping[View, Floats]], kind: str, direction: int = 0) -> Verdict:
+def joint_result(
+    parts: Sequence[Mapping[TestStatistic, Floats]], kind: str, direction: int = 0
+) -> TestResult:
     """The same from parts that are `summed_up`.
 
     A combined test puts its views on one scale, by their own 5% critical values, and takes the
     largest. All views share their normal draws, so those give its p-value too.
     """
-    totals: dict[View, list[Floats]] = defaultdict(list)
+    totals: dict[TestStatistic, list[Floats]] = defaultdict(list)
     for part in parts:
         for view, statistic in part.items():
             totals[view].append(statistic)
@@ -106,7 +116,7 @@ def joint_verdict(parts: Sequence[Mapping[View, Floats]], kind: str, direction: 
         return np.nan, np.nan
     sides = 1 if direction else 2
     statistics = [
-        np.sqrt(np.mean(each, axis=0)) if view is View.INTEGRAL else np.max(each, axis=0)
+        np.sqrt(np.mean(each, axis=0)) if view is TestStatistic.INTEGRAL else np.max(each, axis=0)
         for view, each in totals.items()
     ]
     if kind == "integral":

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from drdid.arrays import Bools, Floats, Ints
-from drdid.cell_table import untreated_sides
-from drdid.core import CORE_ROWS
-from drdid.estimates.comparison import OutcomeEstimate
-from drdid.study import SMALL_SAMPLE_ROWS
+from drdid.core.cell_table import untreated_sides
+from drdid.core.common_support import SUPPORT_ROWS
+from drdid.core.estimates import OutcomeEstimate
+from drdid.core.study import SMALL_SAMPLE_ROWS
+from drdid.numerics.arrays import Bools, Floats, Ints
 
 # Alike cells all run out of rows together, and the error then is mostly noise, which the draws
 # show. A cell seldom falls short of another by this t-ratio, even over all of a tail's thresholds.
@@ -94,25 +94,25 @@ class Extrapolation:
 def _unsupported(parts: Sequence[OutcomeEstimate]) -> tuple[Bools, Bools]:
     """(parts, K) for each tail: where an untreated side has few rows, and far fewer than another.
 
-    Few is under twice the core's, since draws near its edge reach beyond it. A small sample is
-    carried by assumption, which a note says once.
+    Few is under twice the common support's, since draws near its edge reach beyond it. A small
+    sample is moved by rank, by assumption, which a note says once.
     """
     below = np.array([part.counts for part in parts])[:, untreated_sides(len(parts[0].counts))]
     sizes, positions = below[:, :, -1:], np.arange(below.shape[2])
-    few = np.clip(sizes / 20, CORE_ROWS, 2 * CORE_ROWS)
+    few = np.clip(sizes / 20, SUPPORT_ROWS, 2 * SUPPORT_ROWS)
     is_large = sizes.min(axis=1) >= SMALL_SAMPLE_ROWS
     if not is_large.any():
         nowhere = np.zeros(below[:, 0].shape, dtype=bool)
         return nowhere, nowhere
-    first, last = np.array([part.core for part in parts]).T[:, :, None, None]
+    first, last = np.array([part.common_support for part in parts]).T[:, :, None, None]
 
-    def lacking(rows: Ints, beyond_core: Bools) -> Bools:
+    def lacking(rows: Ints, beyond_support: Bools) -> Bools:
         # 2 arcsin √share has variance 1 / size, however small the share.
         angles = 2 * np.arcsin(np.sqrt(rows / sizes))
         std_errors = np.sqrt(1 / sizes[:, :, None] + 1 / sizes[:, None])
         shortfall = ((angles[:, :, None] - angles[:, None]) / std_errors).max(axis=1)
         return np.asarray(
-            (((rows < few) | beyond_core) & (shortfall > _SHORTFALL)).any(axis=1) & is_large
+            (((rows < few) | beyond_support) & (shortfall > _SHORTFALL)).any(axis=1) & is_large
         )
 
     return _outward(lacking(below, positions < first), lacking(sizes - below, positions > last))

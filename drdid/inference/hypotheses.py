@@ -7,26 +7,26 @@ from itertools import combinations
 import numpy as np
 from numpy.polynomial import legendre
 
-from drdid.arrays import Bools, Floats, Ints
 from drdid.inference import paper
+from drdid.inference.aggregate import Aggregate
 from drdid.inference.bands import Curve, Difference, last_rejected
 from drdid.inference.contrast import Contrast, Distribution
 from drdid.inference.correction import Correction
 from drdid.inference.curves import cdf_max_t, difference_of
 from drdid.inference.effect_vector import EffectVector
 from drdid.inference.evidence import (
-    Evidence,
-    Verdict,
-    View,
-    joint_verdict,
+    TestResult,
+    TestStatistic,
+    TRatios,
+    joint_result,
     on_normal_scale,
+    result_of_test,
     summed_up,
-    verdict,
 )
 from drdid.inference.intervals import MaxT, spread
-from drdid.inference.mixture import Mixture
 from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
-from drdid.parallel.slabs import Mapper
+from drdid.numerics.arrays import Bools, Floats, Ints
+from drdid.numerics.slabs import Mapper
 
 # The half-widths of windows in rank, from a tenth of the distribution to all of it.
 _HALF_WIDTHS = (0.05, 0.125, 0.25, 0.5)
@@ -38,11 +38,11 @@ _ROUNDING = 1e-7
 _SLACK = 2.0
 
 
-def at_points(difference: Difference, correction: Correction) -> Evidence:
+def at_points(difference: Difference, correction: Correction) -> TRatios:
     """A difference of CDFs at each threshold: the critical value at which its limits reach zero."""
     middle = np.clip(difference.treated.estimate + difference.counterfactual.estimate, 0, 2) / 2
     masses = np.abs(np.diff(middle, prepend=0.0))
-    return Evidence(
+    return TRatios(
         on_normal_scale(difference.statistic, correction), difference.standardised, masses
     )
 
@@ -56,11 +56,11 @@ class LargestPoint:
     def __init__(self) -> None:
         self._largest = 0.0
 
-    def __call__(self, difference: Difference, correction: Correction) -> Evidence:
+    def __call__(self, difference: Difference, correction: Correction) -> TRatios:
         """The evidence of one more difference."""
         if not difference.excludes_zero(correction.normal_to_t(self._largest)).any():
             zeros = np.zeros(len(difference.estimate))
-            return Evidence(zeros, difference.standardised, zeros)
+            return TRatios(zeros, difference.standardised, zeros)
         evidence = at_points(difference, correction)
         self._largest = max(self._largest, float(np.abs(evidence.ratios).max()))
         return evidence
@@ -68,7 +68,7 @@ class LargestPoint:
 
 def components(
     cdfs: Sequence[Floats], supported: Sequence[Ints], correction: Correction
-) -> Evidence:
+) -> TRatios:
     """The effects on the means of Legendre polynomials in rank, from both (1 + B, ...) CDFs.
 
     The first is a shift, the second a change in spread, and so on. Weighted by 1 / (j (j + 1)),
@@ -88,7 +88,7 @@ def components(
         degrees = np.add.outer(degrees, np.arange(most + 1))
     effects, degrees = effects.reshape(len(effects), -1)[:, 1:], degrees.ravel()[1:]
     effects = np.where(np.abs(effects) < _ROUNDING, 0.0, effects)
-    return Evidence.of(effects, correction, 1 / (degrees * (degrees + 1)), _ROUNDING)
+    return TRatios.of(effects, correction, 1 / (degrees * (degrees + 1)), _ROUNDING)
 
 
 def windows(ranks: Floats, masses: Floats) -> Floats:
@@ -101,7 +101,7 @@ def windows(ranks: Floats, masses: Floats) -> Floats:
     return np.asarray(weights / weights.sum(axis=0))
 
 
-def shifts(contrast: Contrast, correction: Correction) -> dict[View, Evidence]:
+def shifts(contrast: Contrast, correction: Correction) -> dict[TestStatistic, TRatios]:
     """The distributional effect averaged over windows of rank, and minus the mean effect.
 
     In a persistent panel a single threshold shows mostly the noise of the few units that cross it,
@@ -113,25 +113,27 @@ def shifts(contrast: Contrast, correction: Correction) -> dict[View, Evidence]:
         means = (counterfactual.mean() - treated.mean())[:, None]
         rounding = _ROUNDING * contrast.largest_effect
         means = np.where(np.abs(means) < 1e-3 * rounding, 0.0, means)
-        views[View.MEAN] = Evidence.of(means, correction, None, 1e-3 * rounding)
+        views[TestStatistic.MEAN] = TRatios.of(means, correction, None, 1e-3 * rounding)
     if not contrast.is_shifted:
         ranks = np.sort(np.clip(treated.raw[0] + counterfactual.raw[0], 0, 2)) / 2
         steps = np.diff(ranks, prepend=0.0, append=1.0)
         weights = windows(
-            ranks, (steps[:-1] + steps[1:]) * treated.regular * counterfactual.regular
+            ranks, (steps[:-1] + steps[1:]) * treated.well_estimated * counterfactual.well_estimated
         )
         least = contrast.row * np.linalg.norm(weights, axis=0)  # One row at each threshold.
         effects = (treated.raw - counterfactual.raw) @ weights
-        views[View.WINDOWS] = Evidence.of(effects, correction, None, least)
+        views[TestStatistic.WINDOWS] = TRatios.of(effects, correction, None, least)
     return views
 
 
-def of_the_mean(contrast: Contrast, correction: Correction, kind: str) -> dict[View, Evidence]:
+def of_the_mean(
+    contrast: Contrast, correction: Correction, kind: str
+) -> dict[TestStatistic, TRatios]:
     """For a contrast that has means only, that evidence in the views of any `kind` of test."""
-    return shifts(contrast, correction)[View.MEAN].in_views(kind)
+    return shifts(contrast, correction)[TestStatistic.MEAN].in_views(kind)
 
 
-def no_effect(contrasts: Iterable[Contrast], kind: str, direction: int = 0) -> Verdict:
+def no_effect(contrasts: Iterable[Contrast], kind: str, direction: int = 0) -> TestResult:
     """That every distributional effect is zero or, given a `direction`, never has that sign."""
     largest = LargestPoint()
     parts = (
@@ -139,44 +141,44 @@ def no_effect(contrasts: Iterable[Contrast], kind: str, direction: int = 0) -> V
         for contrast in contrasts
         if contrast.correction
     )
-    return verdict(parts, kind, direction)
+    return result_of_test(parts, kind, direction)
 
 
-def no_pretrend(averages: Sequence[Mixture], kind: str, mapper: Mapper) -> Verdict:
+def no_pretrend(averages: Sequence[Aggregate], kind: str, mapper: Mapper) -> TestResult:
     """`no_effect` for many averages, each of which is dropped as soon as it has been read."""
     largest = LargestPoint()
 
-    def read(mixture: Mixture) -> dict[View, Floats]:
-        if not mixture.correction:
+    def read(aggregate: Aggregate) -> dict[TestStatistic, Floats]:
+        if not aggregate.correction:
             return {}
         return summed_up(
-            _effects(mixture.contrast(0).censored, mixture.correction, kind, 0, largest)
+            _effects(aggregate.contrast(0).censored, aggregate.correction, kind, 0, largest)
         )
 
-    return joint_verdict(list(mapper(read, averages)), kind)
+    return joint_result(list(mapper(read, averages)), kind)
 
 
 def _effects(
     contrast: Contrast, correction: Correction, kind: str, direction: int, largest: LargestPoint
-) -> dict[View, Evidence]:
+) -> dict[TestStatistic, TRatios]:
     if contrast.means_only:
         return of_the_mean(contrast, correction, kind)
     views = shifts(contrast, correction) if kind == "combined" else {}
     if contrast.is_shifted:  # A CDF is above another where its quantiles are below.
         levels = BAND_QUANTILES[~contrast.extrapolated.at_levels(BAND_QUANTILES, uniform=True)]
         effects = QuantileEffect(contrast, levels).draws
-        return views | Evidence.of(-effects, correction, None, 1e-100).in_views(kind)
+        return views | TRatios.of(-effects, correction, None, 1e-100).in_views(kind)
     if direction:
         return views | at_points(difference_of(contrast), correction).in_views(kind)
-    if View.POINTS.counts_in(kind):
-        views[View.POINTS] = largest(difference_of(contrast), correction)
-    if View.INTEGRAL.counts_in(kind):
+    if TestStatistic.POINTS.counts_in(kind):
+        views[TestStatistic.POINTS] = largest(difference_of(contrast), correction)
+    if TestStatistic.INTEGRAL.counts_in(kind):
         cdfs, supported = [side.raw for side in contrast.sides], contrast.extrapolated.supported
-        views[View.INTEGRAL] = components(cdfs, [supported], correction)
+        views[TestStatistic.INTEGRAL] = components(cdfs, [supported], correction)
     return views
 
 
-def constant_effect(contrasts: Sequence[Contrast], kind: str) -> Verdict:
+def constant_effect(contrasts: Sequence[Contrast], kind: str) -> TestResult:
     """That, within each contrast, the quantile effects from 0.1 to 0.9 are all equal.
 
     With mass points the test of any kind is whether a constant fits within the band.
@@ -193,21 +195,25 @@ def constant_effect(contrasts: Sequence[Contrast], kind: str) -> Verdict:
         precision = (least / np.maximum(spread(effect.deviations), least)) ** 2
         values = effect.draws[0] + np.pad(effect.deviations, [(1, 0), (0, 0)])
         values -= np.average(values, axis=1, weights=precision, keepdims=True)
-        parts.append(Evidence.of(values, effect.correction, None, least).in_views(kind))
-        if View.WINDOWS.counts_in(kind) and effect.contrast.correction:
+        parts.append(TRatios.of(values, effect.correction, None, least).in_views(kind))
+        if TestStatistic.WINDOWS.counts_in(kind) and effect.contrast.correction:
             # Averaged over a window, the draws' own roughness is no longer counted thrice.
             centred = effect.draws - np.average(effect.draws, 1, precision, keepdims=True)
             averages = centred @ windows(effect.levels, np.ones(len(precision)))
             parts.append(
-                {View.WINDOWS: Evidence.of(averages, effect.contrast.correction, None, least)}
+                {
+                    TestStatistic.WINDOWS: TRatios.of(
+                        averages, effect.contrast.correction, None, least
+                    )
+                }
             )
-    return verdict(parts, kind)
+    return result_of_test(parts, kind)
 
 
 def _identified(contrast: Contrast) -> Floats:
     """The levels of a band at which the counterfactual is supported, within any floor and cap."""
     side, (floor, cap) = contrast.counterfactual, contrast.identified_range
-    quantiles = side.shape.quantiles(side.cdf[:1], BAND_QUANTILES)[0]
+    quantiles = side.within_bins.quantiles(side.cdf[:1], BAND_QUANTILES)[0]
     supported = ~contrast.extrapolated.at_levels(BAND_QUANTILES, uniform=True)
     return np.asarray(BAND_QUANTILES[supported & (quantiles > floor) & (quantiles < cap)])
 
@@ -223,7 +229,7 @@ def _constant_fits_at(effect: QuantileEffect) -> float:
     return float(last_rejected(excludes_constants, 1)[0])
 
 
-def equal_effects(groups: Sequence[Sequence[Contrast]], levels: Floats, kind: str) -> Verdict:
+def equal_effects(groups: Sequence[Sequence[Contrast]], levels: Floats, kind: str) -> TestResult:
     """That the contrasts within each group have equal mean and quantile effects.
 
     Quantiles near a mass point, or beyond a cap, and all that is extrapolated are left out.
@@ -239,18 +245,16 @@ def equal_effects(groups: Sequence[Sequence[Contrast]], levels: Floats, kind: st
             left_out[1:] |= known[0].means_only
             scale = np.where(left_out, np.inf, np.maximum(spread(difference.errors), 1e-100))
             ratios = on_normal_scale(difference.estimate / scale, difference.correction)
-            parts.append(
-                Evidence(ratios, difference.errors / scale, 1.0 * ~left_out).in_views(kind)
-            )
-    return verdict(parts, kind)
+            parts.append(TRatios(ratios, difference.errors / scale, 1.0 * ~left_out).in_views(kind))
+    return result_of_test(parts, kind)
 
 
 def unrearranged(side: Distribution) -> Curve:
     """A CDF's curve, centred on the estimate before rearrangement."""
-    return Curve.of(side.raw, side.raw, side.regular, side.scale)
+    return Curve.of(side.raw, side.raw, side.well_estimated, side.scale)
 
 
-def monotonicity(contrasts: Sequence[Contrast], kind: str) -> Verdict:
+def monotonicity(contrasts: Sequence[Contrast], kind: str) -> TestResult:
     """That the counterfactual is a CDF: no run of 1, 2, 4, ... bins has a negative mass.
 
     A mass is compared with its own error, which is far smaller than that of the CDF's level, but
@@ -269,7 +273,7 @@ def monotonicity(contrasts: Sequence[Contrast], kind: str) -> Verdict:
             falls = np.hstack(
                 [cdf[:, at] - cdf[:, at + n] for at, n in zip(starts, lengths, strict=True)]
             )
-            evidence = Evidence.of(falls, contrast.correction, None, contrast.row)
+            evidence = TRatios.of(falls, contrast.correction, None, contrast.row)
             centre = np.where(evidence.ratios < -_SLACK, evidence.ratios, 0.0)
             parts.append(replace(evidence, centre=centre).in_views(kind))
-    return verdict(parts, kind, 1)
+    return result_of_test(parts, kind, 1)

@@ -8,10 +8,10 @@ from numbers import Real
 import numpy as np
 from scipy import special
 
-from drdid.arrays import Floats
-from drdid.caching import cached_property
 from drdid.errors import DrdidError
 from drdid.inference.correction import Correction
+from drdid.numerics.arrays import Floats
+from drdid.numerics.caching import cached_property
 
 # Draws that equal the estimate this often move in whole steps; a continuous one's never do.
 _LUMPY = 0.1

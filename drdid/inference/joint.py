@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drdid.arrays import Bools, Floats, Ints
-from drdid.caching import cached_property
-from drdid.estimates.comparison import ComparisonEstimate
-from drdid.estimates.packing import unpacked
+from drdid.core.draws import unpacked
+from drdid.core.estimates import ComparisonEstimate
+from drdid.inference.aggregate import Aggregate
 from drdid.inference.bands import Curve, Difference
 from drdid.inference.contrast import one_row, rearranged
 from drdid.inference.correction import Correction
@@ -19,8 +18,9 @@ from drdid.inference.curves import (
     difference_columns,
     papers_band,
 )
-from drdid.inference.mixture import Mixture
-from drdid.solver.bivariate_normal import implied_correlation
+from drdid.numerics.arrays import Bools, Floats, Ints
+from drdid.numerics.bivariate_normal import implied_correlation
+from drdid.numerics.caching import cached_property
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class JointContrast:
 
     raw: tuple[Floats, ...]
     cdf: tuple[Floats, ...]
-    regular: tuple[Bools, ...]
+    well_estimated: tuple[Bools, ...]
     scales: tuple[str, ...]
     rows: float | None
     row: float
@@ -43,57 +43,60 @@ class JointContrast:
 
     @classmethod
     def of(
-        cls, mixture: Mixture, pair: int, outcomes: Sequence[int], *, censored: bool = False
+        cls, aggregate: Aggregate, pair: int, outcomes: Sequence[int], *, censored: bool = False
     ) -> "JointContrast":
         """Mix a pair's joint CDFs; if `censored`, within each outcome's identified range."""
-        positions = [mixture.grids[outcome].joint for outcome in outcomes]
+        positions = [aggregate.grids[outcome].joint for outcome in outcomes]
         raw: tuple[list[Floats], ...] = ([], [])
         cdf: tuple[list[Floats], ...] = ([], [])
         counts = []
-        for comparison in mixture.comparisons:
+        for comparison in aggregate.comparisons:
             joint, margins = comparison.pairs[pair], [comparison.outcomes[i] for i in outcomes]
             for side, (interior, edges) in enumerate(_sides(comparison, pair, outcomes)):
                 raw[side].append(_bordered(interior, edges, positions))
                 if side:
                     edges = [margin.centred(e) for margin, e in zip(margins, edges, strict=True)]
-                keep = side and not mixture.options.rearrange
+                keep = side and not aggregate.options.rearrange
                 cdf[side].append(raw[side][-1] if keep else _proper(interior, edges, positions))
             bordered = _bordered(joint.counts, [margin.counts for margin in margins], positions)
             counts.append(bordered.astype(np.int64))
         for axis, outcome in enumerate(outcomes if censored else ()):
-            if np.isfinite(limits := mixture.identified_range(outcome)).any():
-                thresholds = mixture.grids[outcome].thresholds[positions[axis]]
+            if np.isfinite(limits := aggregate.identified_range(outcome)).any():
+                thresholds = aggregate.grids[outcome].thresholds[positions[axis]]
                 for parts in (*raw, *cdf):
                     parts[:] = [_censored(part, axis + 1, thresholds, *limits) for part in parts]
-        mixed, certain = tuple(map(mixture.average, raw)), np.zeros(counts[0].shape[1:], dtype=bool)
-        certain[-1, -1] = all(mixture.grids[outcome].closed[1] for outcome in outcomes)
-        regular = mixture.regular(counts, mixed[1][0])
+        mixed, certain = (
+            tuple(map(aggregate.average, raw)),
+            np.zeros(counts[0].shape[1:], dtype=bool),
+        )
+        certain[-1, -1] = all(aggregate.grids[outcome].closed[1] for outcome in outcomes)
+        well_estimated = aggregate.well_estimated(counts, mixed[1][0])
         first, second = (
-            np.append(~mixture.extrapolation(outcome).thresholds[at[:-1]], True)
+            np.append(~aggregate.extrapolation(outcome).thresholds[at[:-1]], True)
             for outcome, at in zip(outcomes, positions, strict=True)
         )
         return cls(
             raw=mixed,
-            cdf=tuple(map(mixture.average, cdf)),
-            regular=(regular[0], regular[1] & np.outer(first, second)),
-            scales=mixture.scales,
-            rows=None if mixture.is_placebo else mixture.clusters[1],
-            row=one_row(mixture.rows),
-            certain=(certain | mixture.is_placebo, certain),
-            correction=mixture.correction,
+            cdf=tuple(map(aggregate.average, cdf)),
+            well_estimated=(well_estimated[0], well_estimated[1] & np.outer(first, second)),
+            scales=aggregate.scales,
+            rows=None if aggregate.is_placebo else aggregate.clusters[1],
+            row=one_row(aggregate.rows),
+            certain=(certain | aggregate.is_placebo, certain),
+            correction=aggregate.correction,
             supported=(np.flatnonzero(first), np.flatnonzero(second)),
         )
 
     @cached_property
     def difference(self) -> Difference:
         """The two curves, ready for bands."""
-        supported = np.zeros(self.regular[0].shape, dtype=bool)
+        supported = np.zeros(self.well_estimated[0].shape, dtype=bool)
         supported[np.ix_(*self.supported)] = True
         treated, counterfactual = (
             Curve.of(
                 self.raw[side],
                 self.cdf[side],
-                self.regular[side],
+                self.well_estimated[side],
                 self.scales[side],
                 rows,
                 self.certain[side],
@@ -104,14 +107,14 @@ class JointContrast:
         return Difference(treated, counterfactual, self.row)
 
 
-def raw_joint_cdfs(mixture: Mixture, pair: int, outcomes: Sequence[int]) -> list[Floats]:
+def raw_joint_cdfs(aggregate: Aggregate, pair: int, outcomes: Sequence[int]) -> list[Floats]:
     """The `raw` draws of a `JointContrast`, without the rearranging that takes most of its time."""
-    positions = [mixture.grids[outcome].joint for outcome in outcomes]
+    positions = [aggregate.grids[outcome].joint for outcome in outcomes]
     both = (
         [_bordered(*side, positions) for side in _sides(comparison, pair, outcomes)]
-        for comparison in mixture.comparisons
+        for comparison in aggregate.comparisons
     )
-    return [mixture.average(parts) for parts in zip(*both, strict=True)]
+    return [aggregate.average(parts) for parts in zip(*both, strict=True)]
 
 
 def _sides(
@@ -230,10 +233,14 @@ def local_correlations(contrast: JointContrast) -> tuple[Ints, list[Floats]]:
     The positions are those at which both marginals of both distributions are regular. The CDFs
     are those before sorting, which moves a joint CDF and its marginals by different amounts.
     """
-    regular = contrast.regular[0] & contrast.regular[1]
-    first, second = np.nonzero(np.outer(regular[:, -1], regular[-1]))
+    well_estimated = contrast.well_estimated[0] & contrast.well_estimated[1]
+    first, second = np.nonzero(np.outer(well_estimated[:, -1], well_estimated[-1]))
     treated, counterfactual = (
         implied_correlation(cdf[:, first, second], cdf[:, first, -1], cdf[:, -1, second])
         for cdf in (np.clip(raw, 0, 1) for raw in contrast.raw)
     )
-    return first * regular.shape[1] + second, [treated, counterfactual, treated - counterfactual]
+    return first * well_estimated.shape[1] + second, [
+        treated,
+        counterfactual,
+        treated - counterfactual,
+    ]

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drdid.arrays import Floats
-from drdid.caching import cached_property
+from drdid.core.within_bins import ROUNDING
 from drdid.inference.intervals import MaxT, normal_critical
-from drdid.solver.shape import ROUNDING
+from drdid.numerics.arrays import Floats
+from drdid.numerics.caching import cached_property
 
 # The interquartile range of the standard normal distribution, as the paper prints it.
 _NORMAL_IQR = 1.34896

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from drdid.arrays import Bools, Floats
-from drdid.caching import cached_property
+from drdid.core.mass_points import is_mass_point
 from drdid.inference.bands import monotone
 from drdid.inference.contrast import Contrast, Distribution
 from drdid.inference.correction import Correction
@@ -23,7 +22,8 @@ from drdid.inference.curves import (
 )
 from drdid.inference.intervals import light_tailed, percentile, spread, standardise, student
 from drdid.inference.relative import as_shares, defined_shares
-from drdid.mass_points import is_mass_point
+from drdid.numerics.arrays import Bools, Floats
+from drdid.numerics.caching import cached_property
 
 # Quantile bands hold over these levels, and over any others that are asked for.
 BAND_QUANTILES = np.arange(10, 91) / 100
@@ -94,7 +94,7 @@ class QuantileEffect:
         error = self._rank_error * np.sqrt(levels * (1 - levels))
         error = np.maximum(error, self.smooth / 2)  # An average bridges any smaller mass.
         for side in self.contrast.sides:
-            masses = side.shape.masses(side.cdf[0])
+            masses = side.within_bins.masses(side.cdf[0])
             large = is_mass_point(masses, error.min())
             middle, masses = (np.cumsum(masses) - masses / 2)[large], masses[large]
             near = np.abs(levels - middle) < masses / 2 + _WINDOW * error
@@ -176,7 +176,9 @@ class QuantileEffect:
 
     def _effects_at(self, odds: Floats, draws: slice) -> Floats:
         treated, counterfactual = (
-            side.shape.quantiles(side.cdf[slice(1) if side.exact else draws], special.expit(odds))
+            side.within_bins.quantiles(
+                side.cdf[slice(1) if side.exact else draws], special.expit(odds)
+            )
             for side in self.contrast.sides
         )
         return treated - counterfactual
@@ -227,7 +229,7 @@ class QuantileEffect:
     def censored(self) -> Bools:
         """(m,): where the counterfactual quantile is at or beyond a floor or a cap."""
         side, (floor, cap) = self.contrast.counterfactual, self.contrast.identified_range
-        quantiles = side.shape.quantiles(side.cdf[:1], self.points)[0]
+        quantiles = side.within_bins.quantiles(side.cdf[:1], self.points)[0]
         return self.averaged((quantiles <= floor) | (quantiles >= cap)) > 0
 
     def intervals(self, level: float, correction: Correction) -> Columns:
@@ -273,9 +275,9 @@ class RelativeEffect(QuantileEffect):
 
 def inverted(side: Distribution, levels: Floats, cdf_limits: tuple[Floats, Floats]) -> Floats:
     """(2, m): limits for quantiles from those for the CDF (Chernozhukov et al. 2020)."""
-    low, high = monotone(cdf_limits, side.regular.shape)
-    limits = side.shape.quantiles(np.array([high, low]), levels)
-    estimate = side.shape.quantiles(side.cdf[:1], levels)[0]
+    low, high = monotone(cdf_limits, side.well_estimated.shape)
+    limits = side.within_bins.quantiles(np.array([high, low]), levels)
+    estimate = side.within_bins.quantiles(side.cdf[:1], levels)[0]
     return np.array([np.minimum(limits[0], estimate), np.maximum(limits[1], estimate)])
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from drdid.arrays import Floats
 from drdid.inference.correction import Correction
 from drdid.inference.curves import Columns, without_inference
 from drdid.inference.intervals import normal_critical, spread
+from drdid.numerics.arrays import Floats
 
 
 def as_shares(effects: Floats, counterfactual: Floats) -> Floats:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drdid.arrays import Bools, Floats
-from drdid.caching import cached_property
 from drdid.inference.curves import Columns
 from drdid.inference.effect_vector import EffectVector
 from drdid.inference.intervals import normal_critical, spread
+from drdid.numerics.arrays import Bools, Floats
+from drdid.numerics.caching import cached_property
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,11 @@ from typing import Any, TypeVar
 
 import joblib
 
+from drdid.core.options import is_whole
 from drdid.errors import DrdidError
-from drdid.options import is_whole
+from drdid.numerics.slabs import Mapper, sharing
 from drdid.parallel.blas import one_blas_thread
 from drdid.parallel.parcels import Parcel
-from drdid.parallel.slabs import Mapper, sharing
 
 T = TypeVar("T")
 # Seconds. A shorter fit is over before a bar would help.

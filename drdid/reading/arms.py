@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from drdid.options import Roles
+from drdid.core.options import Roles
 from drdid.reading.frame import Column
 from drdid.reading.timing import Timing
 

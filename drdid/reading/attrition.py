@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from drdid.arrays import Bools, Floats, Ints
-from drdid.notes import Notes
-from drdid.options import Options, Roles
+from drdid.core.notes import Notes
+from drdid.core.options import Options, Roles
+from drdid.numerics.arrays import Bools, Floats, Ints
 from drdid.reading.terms import Outcome
 from drdid.reading.timing import Timing
 

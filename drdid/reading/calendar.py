@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Floats, Ints
-from drdid.caching import cached_property
+from drdid.core.memory import check_periods
+from drdid.core.notes import Notes, listing, show
+from drdid.core.options import Roles
 from drdid.errors import DrdidError
-from drdid.memory import check_periods
-from drdid.notes import Notes, listing, show
-from drdid.options import Roles
+from drdid.numerics.arrays import Floats, Ints
+from drdid.numerics.caching import cached_property
 from drdid.reading.columns import is_ordered
 from drdid.reading.frame import Column
 from drdid.reading.moments import (

@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Floats, Ints
-from drdid.notes import Notes, count, listing, show
+from drdid.core.notes import Notes, count, listing, show
+from drdid.numerics.arrays import Floats, Ints
 from drdid.reading.columns import is_ordered
 from drdid.reading.frame import Column
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Ints
-from drdid.notes import Notes, count, listing, show
+from drdid.core.notes import Notes, count, listing, show
+from drdid.numerics.arrays import Ints
 from drdid.reading.calendar import Calendar
 from drdid.reading.frame import Column
 from drdid.reading.moments import as_moment

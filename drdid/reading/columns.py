@@ -7,9 +7,9 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Floats, Ints
+from drdid.core.notes import Label, count, listing
 from drdid.errors import DrdidError
-from drdid.notes import Label, count, listing
+from drdid.numerics.arrays import Floats, Ints
 from drdid.reading.frame import Column
 
 _NUMBER_AS_TEXT = re.compile(

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Bools, Ints
+from drdid.core.notes import Notes, count, listing
+from drdid.core.options import Roles
 from drdid.errors import DrdidError
-from drdid.notes import Notes, count, listing
-from drdid.options import Roles
+from drdid.numerics.arrays import Bools, Ints
 from drdid.reading.columns import refuse_dummy_as_text, split_units, uncategorised
 from drdid.reading.frame import Column
 

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor, Term
 
-from drdid.caching import cached_property
+from drdid.numerics.caching import cached_property
 from drdid.reading.formula import ALIAS
 from drdid.reading.frame import Column
 

@@ -8,8 +8,8 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
+from drdid.core.notes import listing
 from drdid.errors import DrdidError
-from drdid.notes import listing
 from drdid.reading.headers import no_such_column
 
 Column: TypeAlias = "pd.Series[Any]"

@@ -3,8 +3,8 @@
 import difflib
 from collections.abc import Sequence
 
+from drdid.core.notes import listing
 from drdid.errors import DrdidError
-from drdid.notes import listing
 
 _BYTE_ORDER_MARKS = ("\ufeff", "ï»¿", "ÿþ")
 

@@ -8,8 +8,8 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from drdid.core.notes import Notes, listing, show
 from drdid.errors import DrdidError
-from drdid.notes import Notes, listing, show
 from drdid.reading.columns import MISSING_AS_TEXT, is_ordered, is_text
 from drdid.reading.frame import Column
 

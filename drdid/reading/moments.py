@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drdid.notes import show
+from drdid.core.notes import show
 
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|inf)", re.IGNORECASE)
 _MONTH = re.compile(r"(\d{4})(?:[-/](?=\d\d)|-?m)(\d\d?)", re.IGNORECASE)

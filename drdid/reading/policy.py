@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Bools, Ints
+from drdid.core.notes import Notes, count, listing
+from drdid.core.options import DOSES, Roles
 from drdid.errors import DrdidError
-from drdid.notes import Notes, count, listing
-from drdid.options import DOSES, Roles
+from drdid.numerics.arrays import Bools, Ints
 from drdid.reading.calendar import Calendar, read_calendar
 from drdid.reading.columns import refuse_dummy_as_text, uncategorised
 from drdid.reading.eligibility import as_eligible

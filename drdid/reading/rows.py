@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Bools, Ints
+from drdid.core.notes import Notes, count, listing, show
+from drdid.core.options import Roles
 from drdid.errors import DrdidError
-from drdid.notes import Notes, count, listing, show
-from drdid.options import Roles
+from drdid.numerics.arrays import Bools, Ints
 from drdid.reading.columns import as_numbers, plain
 from drdid.reading.frame import Column
 from drdid.reading.labels import without_blanks

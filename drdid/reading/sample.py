@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Bools, Floats, Ints
-from drdid.caching import cached_property
+from drdid.core.notes import Label, Notes, count, listing
+from drdid.core.options import Options, Roles
 from drdid.errors import DrdidError
-from drdid.notes import Label, Notes, count, listing
-from drdid.options import Options, Roles
+from drdid.numerics.arrays import Bools, Floats, Ints
+from drdid.numerics.caching import cached_property
 from drdid.reading import attrition, labels
 from drdid.reading.arms import are_arms
 from drdid.reading.calendar import Calendar
@@ -26,12 +26,7 @@ from drdid.reading.policy import first_treated
 from drdid.reading.rows import complete_rows, observations, take
 from drdid.reading.terms import Basis, Evaluator, Outcome
 from drdid.reading.timing import Timing, read_timing
-from drdid.reading.units import (
-    label_clusters,
-    number_clusters,
-    number_subgroups,
-    number_units,
-)
+from drdid.reading.units import label_clusters, number_clusters, number_subgroups, number_units
 
 
 @dataclass(frozen=True)

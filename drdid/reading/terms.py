@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from drdid.arrays import Floats, Ints
+from drdid.core.memory import check_basis
+from drdid.core.notes import Label, Notes, listing
 from drdid.errors import DrdidError
-from drdid.memory import check_basis
-from drdid.notes import Label, Notes, listing
+from drdid.numerics.arrays import Floats, Ints
 from drdid.reading import columns as convert
 from drdid.reading.factors import Columns
 from drdid.reading.formula import Formula

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Bools, Floats, Ints
+from drdid.core.notes import Label, Notes, count, listing, show
+from drdid.core.options import DOSES, Roles
 from drdid.errors import DrdidError
-from drdid.notes import Label, Notes, count, listing, show
-from drdid.options import DOSES, Roles
+from drdid.numerics.arrays import Bools, Floats, Ints
 from drdid.reading.calendar import Calendar, read_calendar
 from drdid.reading.codes import is_no_answer
 from drdid.reading.cohorts import cohort_starts, report_moves

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Bools, Floats, Ints
+from drdid.core.notes import Label, Notes, count, listing
+from drdid.core.options import Roles
 from drdid.errors import DrdidError
-from drdid.notes import Label, Notes, count, listing
-from drdid.options import Roles
+from drdid.numerics.arrays import Bools, Floats, Ints
 from drdid.reading.columns import as_codes, as_label, split_units
 from drdid.reading.frame import Column
 from drdid.reading.timing import Timing

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Floats
 from drdid.errors import DrdidError
+from drdid.numerics.arrays import Floats
 
 # Okabe and Ito's colours, each with its own dashes and marker so that none depends on hue.
 _SERIES = (

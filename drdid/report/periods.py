@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drdid.notes import show
+from drdid.core.notes import show
 from drdid.report import bands, canvas
 from drdid.report.canvas import Look, literal, positions
 from drdid.report.plots import estimable, mark_extrapolated

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Floats
-from drdid.notes import show
+from drdid.core.notes import show
+from drdid.numerics.arrays import Floats
 from drdid.report import bands, canvas
 from drdid.report.canvas import Look, literal, positions
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Floats
+from drdid.numerics.arrays import Floats
 from drdid.report import canvas
 from drdid.report.canvas import Look, literal, positions
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from drdid.caching import cached_property
+from drdid.numerics.caching import cached_property
 from drdid.report import formats
 from drdid.report.latex import latex
 from drdid.report.layout import Page, Style, lay_out

@@ -7,17 +7,17 @@ from itertools import combinations, compress
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Floats, Ints
+from drdid.core.estimates import ComparisonEstimate
+from drdid.core.notes import Notes
+from drdid.core.options import Options
+from drdid.core.study import Study
 from drdid.design.spec import ComparisonSpec
-from drdid.estimates.comparison import ComparisonEstimate
+from drdid.inference.aggregate import Aggregate
 from drdid.inference.joint import sample_correlations
-from drdid.inference.mixture import Mixture
-from drdid.notes import Notes
-from drdid.options import Options
+from drdid.numerics.arrays import Floats, Ints
 from drdid.reading.sample import Sample
 from drdid.results.frames import QUANTILES
 from drdid.results.record import CohortWeights, Design, Record, Usage
-from drdid.study import Study
 
 
 def assemble(
@@ -64,7 +64,7 @@ def assemble(
         treated_rows = {spec.name: spec.rows[spec.table.target] for spec in fitted}
         record = replace(record, correlations=_correlations(record, sample, treated_rows, notes))
     _note_extrapolation(record, notes)
-    details = tuple((note.place, note.serious, note.text) for note in notes.entries)
+    details = tuple((note.label, note.serious, note.text) for note in notes.entries)
     return replace(record, notes=notes.texts(), for_readers=notes.for_readers(), details=details)
 
 
@@ -138,8 +138,8 @@ def _correlations(
 ) -> tuple[Floats, ...]:
     known: dict[tuple[tuple[int, ...], ...], list[Floats]] = {}
 
-    def of(mixture: Mixture) -> list[Floats]:
-        cells = tuple(comparison.name for comparison in mixture.comparisons)
+    def of(aggregate: Aggregate) -> list[Floats]:
+        cells = tuple(comparison.name for comparison in aggregate.comparisons)
         if cells not in known:
             rows = np.concatenate([treated_rows[cell] for cell in cells])
             known[cells] = [
@@ -149,7 +149,7 @@ def _correlations(
         return known[cells]
 
     by_grouping = tuple(
-        np.array([of(mixture) for _, mixture in record.groups(by)]) for by in record.groupings
+        np.array([of(aggregate) for _, aggregate in record.groups(by)]) for by in record.groupings
     )
     if any(np.isnan(values).any() for values in by_grouping):
         notes.add(

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from drdid.cell_table import SIGNS, Side
+from drdid.core.cell_table import SIGNS, Side
 from drdid.errors import DrdidError
 from drdid.results.frames import long_frame
 from drdid.results.grouping import By
@@ -20,9 +20,9 @@ def balance(record: Record, by: By) -> pd.DataFrame:
             "for balance()."
         )
     blocks = []
-    for keys, mixture in record.groups(by):
-        moments = [np.asarray(comparison.covariates) for comparison in mixture.comparisons]
-        means, variances = mixture.average(moments, draws=False)
+    for keys, aggregate in record.groups(by):
+        moments = [np.asarray(comparison.covariates) for comparison in aggregate.comparisons]
+        means, variances = aggregate.average(moments, draws=False)
         scale = np.sqrt((variances[Side.CONTROL_BEFORE] + variances[Side.TREATED_BEFORE]) / 2)
         scale[scale <= 1e-12 * np.abs(means).max(axis=0)] = np.nan
         gap_before = means[Side.TREATED_BEFORE] - means[Side.CONTROL_BEFORE]

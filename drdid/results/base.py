@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from drdid.arrays import Floats
+from drdid.core.notes import check_choice
 from drdid.errors import DrdidError
 from drdid.inference.evidence import KINDS
 from drdid.inference.intervals import standardise
-from drdid.notes import check_choice
+from drdid.numerics.arrays import Floats
 from drdid.results.balance import balance
 from drdid.results.frames import QUANTILES, as_levels
 from drdid.results.grouping import By, key_names
 from drdid.results.record import Record
-from drdid.results.storage import files
 from drdid.results.synthetic import weights
 from drdid.results.windows import window
+from drdid.storage import files
 
 _OF_MEANS = ("no_effect", "equal_effects")
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from drdid.errors import DrdidError
+from drdid.inference.aggregate import Aggregate
 from drdid.inference.intervals import MaxT, normal_critical
-from drdid.inference.mixture import Mixture
 from drdid.results import frames
 from drdid.results.record import Record
 
@@ -18,12 +18,12 @@ def coefficients(record: Record, level: float) -> pd.DataFrame:
     ):
         if members[0].is_reference:
             continue
-        mixture = Mixture(tuple(members), record.options, record.grids)
+        aggregate = Aggregate(tuple(members), record.options, record.grids)
         process = members[0].outcomes[0].coefficients
         if process is None:
             raise DrdidError("method='cic' has no coefficients. Use the default method for those.")
         columns = {"estimate": process.estimate}
-        if correction := mixture.correction:
+        if correction := aggregate.correction:
             uniform = np.array(
                 [[MaxT(np.sort(draws)).critical(level)] for draws in process.largest]
             )

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from drdid.core.notes import count, listing, show
 from drdid.inference.correction import FEW_CLUSTERS
 from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
-from drdid.notes import count, listing, show
 from drdid.results.record import Record
 from drdid.results.remarks import plain_mean_effect
 from drdid.results.synthetic import describe_weights
@@ -137,10 +137,10 @@ def _eight_cells(record: Record) -> dict[str, str]:
     """A triple difference's means and rows. With many comparisons, those of an average one."""
     if record.design.eligible is None:
         return {}
-    mixture = record.groups(None)[0][1]
-    parts = [comparison.outcomes[0] for comparison in mixture.comparisons]
-    rows = mixture.average([part.counts[:, -1] for part in parts], draws=False)
-    means = mixture.average([part.means for part in parts], draws=False)
+    aggregate = record.groups(None)[0][1]
+    parts = [comparison.outcomes[0] for comparison in aggregate.comparisons]
+    rows = aggregate.average([part.counts[:, -1] for part in parts], draws=False)
+    means = aggregate.average([part.means for part in parts], draws=False)
     cells = [f"{size:,.0f} rows" for size in rows]
     if len(record.grids) == 1 and record.labels[0] is None:
         cells = [f"{_number(mean)} ({size})" for mean, size in zip(means, cells, strict=True)]
@@ -158,7 +158,7 @@ def _model(record: Record) -> str:
         parts.append("the paper's method and band")
     elif options.is_pooled:
         parts.append("fitted on the treated rows too")
-    if options.needs_core:
+    if options.needs_support:
         has_slopes = record.design.terms != () or len(record.grids) > 1
         is_chosen = isinstance(options.penalty, str)
         parts += ["penalty chosen from the data" if is_chosen else _penalty(record)] * has_slopes
@@ -178,9 +178,11 @@ def _inference(record: Record) -> str:
         "placebo, treating each donor in turn" if record.weights else _INFERENCE[options.inference]
     )
     text = f"{method}, {options.draws:,} draws by {unit}"
-    mixture = record.groups(None)[0][1]
-    if mixture.correction and np.min(mixture.clusters) < FEW_CLUSTERS:
-        text += f"; small-sample correction, t with {mixture.correction.df:.0f} degrees of freedom"
+    aggregate = record.groups(None)[0][1]
+    if aggregate.correction and np.min(aggregate.clusters) < FEW_CLUSTERS:
+        text += (
+            f"; small-sample correction, t with {aggregate.correction.df:.0f} degrees of freedom"
+        )
     return text
 
 

@@ -13,16 +13,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from drdid.arrays import Floats
-from drdid.caching import cached_property
+from drdid.core.notes import Label, listing
 from drdid.errors import DrdidError, DrdidWarning
 from drdid.inference import curves, hypotheses, quantiles
+from drdid.inference.aggregate import Aggregate
 from drdid.inference.contrast import Contrast
 from drdid.inference.effect_vector import EffectVector
 from drdid.inference.intervals import check_level
-from drdid.inference.mixture import Mixture
 from drdid.inference.quantiles import QuantileEffect, RelativeEffect
-from drdid.notes import Label, listing
+from drdid.numerics.arrays import Floats
+from drdid.numerics.caching import cached_property
 from drdid.results import frames, shares, statistics
 from drdid.results.base import BaseResult
 from drdid.results.bounds import bounds
@@ -46,7 +46,9 @@ class Effects(BaseResult):
     @property
     def core(self) -> tuple[Any, Any]:
         """The lowest and highest threshold at which the model is fitted, in any comparison."""
-        ends = np.array([comparison.outcomes[0].core for comparison in self._record.comparisons])
+        ends = np.array(
+            [comparison.outcomes[0].common_support for comparison in self._record.comparisons]
+        )
         low, high = self._values(
             self._record.grids[0].thresholds[[ends.min(), ends.max()]]
         ).tolist()
@@ -496,14 +498,14 @@ class Effects(BaseResult):
         others = [name for name in key_names(by) if name != "subgroup"]
         grouping = [*others, "subgroup"]
         groups: dict[tuple[object, ...], dict[object, Contrast]] = {}
-        mixtures: dict[tuple[object, ...], list[Mixture]] = {}
+        aggregates: dict[tuple[object, ...], list[Aggregate]] = {}
         both = zip(self._record.groups(grouping), self._contrasts(grouping)[1], strict=True)
-        for (keys, mixture), contrast in both:
+        for (keys, aggregate), contrast in both:
             if chosen is None or keys["subgroup"] in chosen:
                 row = tuple(keys[name] for name in others)
                 groups.setdefault(row, {})[keys["subgroup"]] = contrast
-                mixtures.setdefault(row, []).append(mixture)
-        if doubt := next(filter(None, map(unequal_timing, mixtures.values())), None):
+                aggregates.setdefault(row, []).append(aggregate)
+        if doubt := next(filter(None, map(unequal_timing, aggregates.values())), None):
             warnings.warn(doubt, DrdidWarning, stacklevel=3)
         return [(dict(zip(others, row, strict=True)), group) for row, group in groups.items()]
 

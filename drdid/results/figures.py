@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drdid.arrays import Bools
+from drdid.core.notes import check_choice, listing, show
 from drdid.errors import DrdidError
 from drdid.inference import curves, hypotheses
 from drdid.inference.contrast import Contrast, rearranged
 from drdid.inference.intervals import check_level
 from drdid.inference.paper import PaperBand
 from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
-from drdid.notes import check_choice, listing, show
+from drdid.numerics.arrays import Bools
 from drdid.report import canvas, periods, plots, ranges, surfaces
 from drdid.results import frames
 from drdid.results.follow_ups import MAGNITUDES, FollowUps
@@ -61,7 +61,9 @@ def plot_result(
     if smooth and not (kind == "qte" or (kind == "event" and q is not None)):
         raise DrdidError("smooth= averages quantile effects. Use it with plot('qte'), or with q=.")
     contrast = fit._contrasts(None)[1][0]
-    middle = [side.shape.quantiles(side.cdf[:1], np.array([0.05, 0.95])) for side in contrast.sides]
+    middle = [
+        side.within_bins.quantiles(side.cdf[:1], np.array([0.05, 0.95])) for side in contrast.sides
+    ]
     span = (float(np.min(middle)), float(np.max(middle)))
     look = canvas.Look(fit.outcome, level, label, bands, style, span)
     levels = np.sort(np.atleast_1d(BAND_QUANTILES if q is None else q))
@@ -137,7 +139,7 @@ def _extended(fit: FollowUps, by: By) -> Bools:
             [
                 ~(side.curve.supported | side.curve.certain)
                 if contrast.correction and not (contrast.is_shifted or contrast.paper)
-                else np.zeros(len(side.regular), dtype=bool)
+                else np.zeros(len(side.well_estimated), dtype=bool)
                 for side in contrast.sides
             ]
             for contrast in fit._contrasts(by)[1]
@@ -148,7 +150,7 @@ def _extended(fit: FollowUps, by: By) -> Bools:
 def _behind(record: Record, by: By) -> pd.DataFrame:
     """The treated clusters behind each event time or, if they are many, the cohorts."""
     groups = record.groups(by)
-    clusters = [mixture.n_treated_clusters for _, mixture in groups]
+    clusters = [aggregate.n_treated_clusters for _, aggregate in groups]
     frame = pd.DataFrame([keys for keys, _ in groups])
     if record.design.cluster is not None and max(clusters) < 1000:
         return frame.assign(**{"treated clusters": clusters})
@@ -161,8 +163,8 @@ def _edges(fit: FollowUps, contrast: Contrast) -> list[Any]:
     """Thresholds at about equal distances, over the central 96% of the outcome."""
     if fit._labels is not None:
         return [-np.inf, *fit._labels]
-    thresholds, ends = contrast.treated.shape.thresholds, np.array([0.02, 0.98])
-    span = [side.shape.quantiles(side.cdf[:1], ends) for side in contrast.sides]
+    thresholds, ends = contrast.treated.within_bins.thresholds, np.array([0.02, 0.98])
+    span = [side.within_bins.quantiles(side.cdf[:1], ends) for side in contrast.sides]
     at = np.unique(thresholds.searchsorted(np.linspace(np.min(span), np.max(span), 13)))
     return [-np.inf, *thresholds[at[at < len(thresholds) - 1]], np.inf]
 
@@ -183,7 +185,7 @@ def _monotonicity(
                 curves.critical_value([curve.standardised], level)
             )
             for name, limit in zip(("band_low", "band_high"), curve.limits(critical), strict=True):
-                columns[name] = np.where(curve.regular, limit, np.nan)
+                columns[name] = np.where(curve.well_estimated, limit, np.nan)
         blocks.append((key | y, columns))
     return frames.long_frame(blocks, ("estimate", "sorted", "band_low", "band_high"))
 

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from drdid.arrays import Bools, Floats
-from drdid.caching import cached_property
+from drdid.core.notes import listing, show
 from drdid.errors import DrdidError, DrdidWarning
 from drdid.inference import curves
 from drdid.inference.bins import bin_effects
@@ -18,7 +17,8 @@ from drdid.inference.contrast import Contrast
 from drdid.inference.effect_vector import EffectVector
 from drdid.inference.quantiles import quantile_effects
 from drdid.inference.sensitivity import Sensitivity
-from drdid.notes import listing, show
+from drdid.numerics.arrays import Bools, Floats
+from drdid.numerics.caching import cached_property
 from drdid.reading.columns import as_label
 from drdid.results import frames, statistics
 from drdid.results.effects import Effects
@@ -247,7 +247,7 @@ def _lacks_inference(contrast: Contrast, levels: Floats) -> Bools:
 
 
 def _between(contrasts: list[Contrast], edges: Floats, outcome: str) -> str | None:
-    places = [side.shape.locate(edges) for contrast in contrasts for side in contrast.sides]
+    places = [side.within_bins.locate(edges) for contrast in contrasts for side in contrast.sides]
     if not (inside := edges[np.any(np.mod(places, 1) > 0, axis=0)]).size:
         return None
     return (
@@ -261,7 +261,7 @@ def _in_the_tails(contrasts: list[Contrast], edges: Floats) -> str | None:
     sides = [contrast.counterfactual for contrast in contrasts]
     inside = edges[(edges >= sides[0].extent[0]) & (edges < sides[0].extent[1])]
     marked = [
-        contrast.extrapolated.at_levels(side.shape.cdf(side.cdf[:1], inside)[0])
+        contrast.extrapolated.at_levels(side.within_bins.cdf(side.cdf[:1], inside)[0])
         for contrast, side in zip(contrasts, sides, strict=True)
     ]
     if not (doubtful := inside[np.any(marked, axis=0)]).size:

@@ -8,9 +8,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pandas.api.types import is_list_like
 
-from drdid.arrays import Floats
+from drdid.core.notes import Label
 from drdid.errors import DrdidError
-from drdid.notes import Label
+from drdid.numerics.arrays import Floats
 
 POINTWISE = ("estimate", "std_error", "conf_low", "conf_high")
 CURVE = (*POINTWISE, "band_low", "band_high")
@@ -89,5 +89,5 @@ def terms(levels: Iterable[float]) -> list[str]:
 
 def verdicts(results: Mapping[str, tuple[float, float]]) -> pd.DataFrame:
     """The frame of tests."""
-    rows = [(name, *verdict) for name, verdict in results.items()]
+    rows = [(name, *result_of_test) for name, result_of_test in results.items()]
     return pd.DataFrame(rows, columns=["hypothesis", "statistic", "p_value"])

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
+from drdid.core.notes import check_choice
 from drdid.errors import DrdidError
-from drdid.notes import check_choice
 
 Keys: TypeAlias = dict[str, Any]
 By: TypeAlias = str | Sequence[str] | None

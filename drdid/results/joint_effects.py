@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from drdid.arrays import Floats
-from drdid.caching import cached_property
+from drdid.core.notes import listing
 from drdid.errors import DrdidError
 from drdid.inference import curves, hypotheses
-from drdid.inference.evidence import Evidence, View, verdict
+from drdid.inference.aggregate import Aggregate
+from drdid.inference.evidence import TestStatistic, TRatios, result_of_test
 from drdid.inference.intervals import check_level
 from drdid.inference.joint import (
     JointContrast,
@@ -25,8 +25,8 @@ from drdid.inference.joint import (
     rank_correlations,
     raw_joint_cdfs,
 )
-from drdid.inference.mixture import Mixture
-from drdid.notes import listing
+from drdid.numerics.arrays import Floats
+from drdid.numerics.caching import cached_property
 from drdid.results import frames
 from drdid.results.base import BaseResult
 from drdid.results.correlations import Correlations
@@ -104,7 +104,7 @@ class JointEffects(BaseResult, Generic[Margin]):
         check_level(level)
         groups, blocks = self._record.groups(by), []
         for two in self._pairs(pair):
-            contrasts = [self._contrast(mixture, two) for _, mixture in groups]
+            contrasts = [self._contrast(aggregate, two) for _, aggregate in groups]
             results = joint_cdfs(contrasts, level, paper=self._record.options.method == "paper")
             blocks += [
                 (keys | self._grid_keys(two, name), columns)
@@ -140,12 +140,14 @@ class JointEffects(BaseResult, Generic[Margin]):
         check_level(level)
         groups = self._record.groups(by)
         blocks: list[tuple[Keys, curves.Columns]] = []
-        samples = np.array([self._correlations.of(mixture) for _, mixture in groups])
+        samples = np.array([self._correlations.of(aggregate) for _, aggregate in groups])
         rows = {"measure": np.repeat(["kendall", "spearman"], 3), "distribution": DISTRIBUTIONS * 2}
         for number, two in enumerate(self._pairs(None)):
             both = zip(groups, samples[:, number], strict=True)
-            draws = [self._dependence(mixture, two, sample) for (_, mixture), sample in both]
-            columns = curves.scalars(draws, [mixture.correction for _, mixture in groups], level)
+            draws = [self._dependence(aggregate, two, sample) for (_, aggregate), sample in both]
+            columns = curves.scalars(
+                draws, [aggregate.correction for _, aggregate in groups], level
+            )
             keyed = (keys | {"pair": self._name(two)} | rows for keys, _ in groups)
             blocks += zip(keyed, columns, strict=True)
         frame = long_frame(blocks, frames.EFFECT_CURVE if by else frames.EFFECT)
@@ -178,10 +180,10 @@ class JointEffects(BaseResult, Generic[Margin]):
         check_level(level)
         blocks = []
         for two in self._pairs(pair):
-            for keys, mixture in self._record.groups(by):
-                inside, three = local_correlations(self._contrast(mixture, two))
+            for keys, aggregate in self._record.groups(by):
+                inside, three = local_correlations(self._contrast(aggregate, two))
                 for name, draws in zip(DISTRIBUTIONS, three, strict=True):
-                    columns = curves.scalars([draws], [mixture.correction], level)[0]
+                    columns = curves.scalars([draws], [aggregate.correction], level)[0]
                     blocks.append((keys | self._grid_keys(two, name, inside), columns))
         return self._oriented(_clipped(long_frame(blocks, frames.POINTWISE)), pair)
 
@@ -248,11 +250,11 @@ class JointEffects(BaseResult, Generic[Margin]):
         """
         verdicts = {}
         for name in self._test_names(hypothesis, kind, ["no_effect"]):
-            mixtures = [mixture for _, mixture in self._record.groups(by)]
-            mixtures = self._record.pretrend_averages() if name == "pretrend" else mixtures
+            aggregates = [aggregate for _, aggregate in self._record.groups(by)]
+            aggregates = self._record.pretrend_averages() if name == "pretrend" else aggregates
             largest = hypotheses.LargestPoint()
-            parts = (part for each in mixtures for part in self._evidence(each, kind, largest))
-            verdicts[name] = verdict(parts, kind)
+            parts = (part for each in aggregates for part in self._evidence(each, kind, largest))
+            verdicts[name] = result_of_test(parts, kind)
         return frames.verdicts(verdicts)
 
     @property
@@ -265,36 +267,40 @@ class JointEffects(BaseResult, Generic[Margin]):
         return Correlations(self._record)
 
     def _evidence(
-        self, mixture: Mixture, kind: str, largest: hypotheses.LargestPoint
-    ) -> Iterator[dict[View, Evidence]]:
+        self, aggregate: Aggregate, kind: str, largest: hypotheses.LargestPoint
+    ) -> Iterator[dict[TestStatistic, TRatios]]:
         """That of one average against no effect: in every pair and, if combined, every outcome."""
-        if (correction := mixture.correction) is None:
+        if (correction := aggregate.correction) is None:
             return
         for two in self._pairs(None):
-            pair = self._contrast(mixture, two, censored=True)
-            if View.POINTS.counts_in(kind):
-                yield {View.POINTS: largest(pair.difference, correction)}
-            if View.INTEGRAL.counts_in(kind):
-                yield {View.INTEGRAL: hypotheses.components(pair.raw, pair.supported, correction)}
+            pair = self._contrast(aggregate, two, censored=True)
+            if TestStatistic.POINTS.counts_in(kind):
+                yield {TestStatistic.POINTS: largest(pair.difference, correction)}
+            if TestStatistic.INTEGRAL.counts_in(kind):
+                yield {
+                    TestStatistic.INTEGRAL: hypotheses.components(
+                        pair.raw, pair.supported, correction
+                    )
+                }
         for outcome in range(len(self.outcomes)):
             if self._record.options.means_only:
-                yield hypotheses.of_the_mean(mixture.contrast(outcome), correction, kind)
+                yield hypotheses.of_the_mean(aggregate.contrast(outcome), correction, kind)
             elif kind == "combined":
-                yield hypotheses.shifts(mixture.contrast(outcome).censored, correction)
+                yield hypotheses.shifts(aggregate.contrast(outcome).censored, correction)
 
     def _marked(self, dependence: pd.DataFrame, by: By) -> pd.DataFrame:
         """Rows of `dependence`, each `extrapolated` if the mean of one of its outcomes is."""
         marks = [
-            any(mixture.extrapolation(outcome).moments for outcome in two)
+            any(aggregate.extrapolation(outcome).moments for outcome in two)
             for two in self._pairs(None)
-            for _, mixture in self._record.groups(by)
+            for _, aggregate in self._record.groups(by)
         ]
         return dependence.assign(extrapolated=np.repeat(marks, len(dependence) // len(marks)))
 
-    def _dependence(self, mixture: Mixture, two: tuple[int, int], sample: Floats) -> Floats:
+    def _dependence(self, aggregate: Aggregate, two: tuple[int, int], sample: Floats) -> Floats:
         """(1 + B, 6): τ and then ρ, each treated, counterfactual and their difference."""
         # Before sorting, which moves a joint CDF and its marginals by different amounts.
-        raw = raw_joint_cdfs(mixture, self._pairs(None).index(two), two)
+        raw = raw_joint_cdfs(aggregate, self._pairs(None).index(two), two)
         treated, counterfactual = map(rank_correlations, raw)
         offset = sample - treated[0]
         treated, counterfactual = treated + offset, np.clip(counterfactual + offset, -1, 1)
@@ -304,8 +310,8 @@ class JointEffects(BaseResult, Generic[Margin]):
     def _deviations(self, levels: Floats, by: By) -> list[Floats]:
         blocks = [block for margin in self._margins for block in margin._deviations(levels, by)]
         for number, two in enumerate(self._pairs(None)):
-            for _, mixture in self._record.groups(by):
-                draws = self._dependence(mixture, two, self._correlations.of(mixture)[number])[
+            for _, aggregate in self._record.groups(by):
+                draws = self._dependence(aggregate, two, self._correlations.of(aggregate)[number])[
                     :, 2::3
                 ]
                 blocks.append(draws[1:] - draws[0])
@@ -332,8 +338,10 @@ class JointEffects(BaseResult, Generic[Margin]):
     def _name(self, two: tuple[int, int]) -> str:
         return ", ".join(self.outcomes[outcome] for outcome in two)
 
-    def _contrast(self, mixture: Mixture, two: tuple[int, int], **options: bool) -> JointContrast:
-        return JointContrast.of(mixture, self._pairs(None).index(two), two, **options)
+    def _contrast(
+        self, aggregate: Aggregate, two: tuple[int, int], **options: bool
+    ) -> JointContrast:
+        return JointContrast.of(aggregate, self._pairs(None).index(two), two, **options)
 
     def _grid_keys(
         self, two: tuple[int, int], name: str, inside: Any = slice(None)

@@ -8,8 +8,8 @@ from typing import Any
 
 from drdid.results.record import Record
 from drdid.results.result import JointResult, Result
-from drdid.results.storage.archive import MOST_BYTES
-from drdid.results.storage.files import decode, encode
+from drdid.storage.archive import MOST_BYTES
+from drdid.storage.files import decode, encode
 
 
 def result_of(record: Record) -> Result | JointResult:

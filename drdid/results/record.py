@@ -6,16 +6,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
-from drdid.caching import cached_property
-from drdid.draws.placebo.draws import TOO_FEW_TO_RESAMPLE
+from drdid.core.estimates import ComparisonEstimate
+from drdid.core.jumps import Jumps
+from drdid.core.notes import Label
+from drdid.core.options import Options
+from drdid.core.study import Grid
 from drdid.errors import DrdidError
-from drdid.estimates.comparison import ComparisonEstimate
-from drdid.estimates.jumps import Jumps
+from drdid.inference.aggregate import Aggregate
 from drdid.inference.contrast import Contrast
-from drdid.inference.mixture import Mixture
-from drdid.notes import Label
-from drdid.options import Options
+from drdid.numerics.arrays import Floats, Ints
+from drdid.numerics.caching import cached_property
 from drdid.parallel.workers import Workers
 from drdid.reading.calendar import Calendar
 from drdid.reading.cohorts import UNEVEN
@@ -28,7 +28,7 @@ from drdid.results.grouping import (
     keeps_earlier_periods,
     key_names,
 )
-from drdid.study import Grid
+from drdid.schemes.placebo.draws import TOO_FEW_TO_RESAMPLE
 
 T = TypeVar("T")
 # Each further curve raises the pre-trend test's critical value, and a long study's single periods
@@ -173,14 +173,14 @@ class Record:
             self.backdated if self.weights else filter(self.precedes_treatment, self.comparisons)
         )
 
-    def mixture(self, members: Sequence[ComparisonEstimate]) -> Mixture:
+    def aggregate(self, members: Sequence[ComparisonEstimate]) -> Aggregate:
         """Their average; under placebo draws if they rest on too few clusters for any others."""
-        mixture = Mixture(tuple(members), self.options, self.grids)
+        aggregate = Aggregate(tuple(members), self.options, self.grids)
         fallback = tuple(
             comparison.placebo_fallback for comparison in members if comparison.placebo_fallback
         )
-        thin = len(fallback) == len(members) and mixture.clusters[1] < TOO_FEW_TO_RESAMPLE + 0.5
-        return replace(mixture, comparisons=fallback) if thin else mixture
+        thin = len(fallback) == len(members) and aggregate.clusters[1] < TOO_FEW_TO_RESAMPLE + 0.5
+        return replace(aggregate, comparisons=fallback) if thin else aggregate
 
     def members(self, by: By) -> list[tuple[Keys, list[ComparisonEstimate]]]:
         """The comparisons behind each row of a table `by` something, with that row's keys."""
@@ -206,10 +206,10 @@ class Record:
         """Those of `correlations`."""
         return GROUPINGS + SUBGROUPINGS * bool(self.design.subgroups)
 
-    def groups(self, by: By) -> list[tuple[Keys, Mixture]]:
+    def groups(self, by: By) -> list[tuple[Keys, Aggregate]]:
         """The average behind each row of a table `by` something, with that row's keys."""
         if (names := key_names(by)) not in self._groups:
-            self._groups[names] = [(keys, self.mixture(part)) for keys, part in self.members(by)]
+            self._groups[names] = [(keys, self.aggregate(part)) for keys, part in self.members(by)]
         return self._groups[names]
 
     def contrasts(self, by: By) -> list[Contrast]:
@@ -224,7 +224,7 @@ class Record:
         return self._contrasts[names]
 
     @cached_property
-    def _groups(self) -> dict[tuple[str, ...], list[tuple[Keys, Mixture]]]:
+    def _groups(self) -> dict[tuple[str, ...], list[tuple[Keys, Aggregate]]]:
         return {}
 
     @cached_property
@@ -238,7 +238,7 @@ class Record:
             return "subgroup"
         return "event" if len(self.comparisons) > 1 else None
 
-    def pretrend_averages(self) -> list[Mixture]:
+    def pretrend_averages(self) -> list[Aggregate]:
         """Each comparison before treatment, and the averages of those by event time.
 
         The first see cohorts that drift opposite ways; the second, a drift that all share. All keep
@@ -256,7 +256,7 @@ class Record:
                 break
         shared = [part for part in by_event.values() if part[0].name[:-1] != part[-1].name[:-1]]
         groups = shared + list(by_cohort.values())
-        return [Mixture(tuple(members), self.options, self.grids) for members in groups]
+        return [Aggregate(tuple(members), self.options, self.grids) for members in groups]
 
     @property
     def margins(self) -> list["Record"]:

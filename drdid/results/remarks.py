@@ -4,14 +4,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from drdid.arrays import Floats
-from drdid.cell_table import SIGNS
+from drdid.core.cell_table import SIGNS
+from drdid.core.notes import first_sentence, listing
 from drdid.inference import quantiles
+from drdid.inference.aggregate import Aggregate
 from drdid.inference.contrast import Contrast
 from drdid.inference.intervals import percentile
-from drdid.inference.mixture import Mixture
 from drdid.inference.paper import PaperBand
-from drdid.notes import first_sentence, listing
+from drdid.numerics.arrays import Floats
 from drdid.results import frames, statistics
 from drdid.results.bounds import bounds
 from drdid.results.record import Record
@@ -54,7 +54,7 @@ def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
     # Only mass points, or very few clusters, can leave a part of the average without limits.
     ties = any(comparison.outcomes[0].ties for comparison in record.comparisons)
     others = record.contrasts(record.summary_grouping) if ties else []
-    parts = (mixture for by in record.groupings[1:] for _, mixture in record.groups(by))
+    parts = (aggregate for by in record.groupings[1:] for _, aggregate in record.groups(by))
     points = np.unique(np.concatenate([_mass_points(part) for part in (contrast, *others)]))
     if points.size:
         yield (
@@ -70,8 +70,8 @@ def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
 
 def plain_mean_effect(record: Record) -> float:
     """The double or triple difference of the cells' means, averaged over the treated periods."""
-    mixture = record.groups(None)[0][1]
-    means = mixture.average([c.outcomes[0].means for c in mixture.comparisons], draws=False)
+    aggregate = record.groups(None)[0][1]
+    means = aggregate.average([c.outcomes[0].means for c in aggregate.comparisons], draws=False)
     return float(SIGNS[: len(means)] @ means)
 
 
@@ -85,7 +85,7 @@ def _against_the_plain_mean(record: Record, contrast: Contrast) -> Iterator[str]
         return
     causes = {
         "changes-in-changes": options.method == "cic",
-        f"the {options.link} link": options.needs_core,
+        f"the {options.link} link": options.needs_support,
         "sorting the counterfactual": options.link == "identity"
         and options.method != "cic"
         and options.rearrange,
@@ -103,14 +103,14 @@ def _against_the_plain_mean(record: Record, contrast: Contrast) -> Iterator[str]
         )
 
 
-def unequal_timing(subgroups: Sequence[Mixture]) -> str | None:
+def unequal_timing(subgroups: Sequence[Aggregate]) -> str | None:
     """A warning if some subgroups' averages weight the event times differently."""
-    events = [np.array([c.event for c in mixture.comparisons]) for mixture in subgroups]
+    events = [np.array([c.event for c in aggregate.comparisons]) for aggregate in subgroups]
     first, last = min(map(min, events)), max(map(max, events))
     weights = np.array(
         [
-            np.bincount(times - first, mixture.shares[:, 0], last - first + 1)
-            for times, mixture in zip(events, subgroups, strict=True)
+            np.bincount(times - first, aggregate.shares[:, 0], last - first + 1)
+            for times, aggregate in zip(events, subgroups, strict=True)
         ]
     )
     if np.abs(weights[:, None] - weights).sum(axis=2).max() / 2 <= _UNEQUAL_TIMING:

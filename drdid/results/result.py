@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from drdid.caching import cached_property
+from drdid.numerics.caching import cached_property
 from drdid.report.table import Table
 from drdid.results import figures
 from drdid.results.base import BaseResult

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from drdid.core.notes import listing
 from drdid.inference.contrast import Contrast
 from drdid.inference.curves import Columns
-from drdid.notes import listing
 
 _LOGARITHM = re.compile(
     r"(?<![a-z])(?:log(?:1p|2|10)?|a(?:rc)?sinh|ihs)(?![a-z])|^ln|^l_|_ln$"
@@ -36,7 +36,7 @@ def doubts(
     for contrast, block in zip(contrasts, blocks, strict=True):
         unknown |= np.isnan(block["estimate"] + block.get("std_error", 0.0))
         side = contrast.counterfactual
-        low, first, third, high = side.shape.quantiles(side.cdf[:1], _LEVELS)[0]
+        low, first, third, high = side.within_bins.quantiles(side.cdf[:1], _LEVELS)[0]
         if low < 0 < high:
             near |= is_location & (np.abs(block["counterfactual"]) < _NEAR_ZERO * (third - first))
     if unknown.any():

@@ -6,34 +6,34 @@ from typing import TypeAlias
 
 import numpy as np
 
-from drdid.arrays import Floats
+from drdid.core.notes import check_choice
+from drdid.core.within_bins import WithinBins
 from drdid.errors import DrdidError
 from drdid.inference import curves
 from drdid.inference.contrast import Contrast, Distribution
 from drdid.inference.relative import as_shares, defined_shares
-from drdid.notes import check_choice
+from drdid.numerics.arrays import Floats
 from drdid.results.frames import MARK
-from drdid.solver.shape import Shape
 
 Function: TypeAlias = Callable[[Floats, Floats], float]
-_OfDraws: TypeAlias = Callable[[Shape, Floats], Floats]
+_OfDraws: TypeAlias = Callable[[WithinBins, Floats], Floats]
 # The relative error of a sum of some hundred doubles.
 _ROUNDING = 1e-14
 # In the draws so many quantiles stand for a crowded bin, which errs by under a 64th of its width.
 _POINTS_PER_BIN = 64
 
 
-def _variance(shape: Shape, cdf: Floats) -> Floats:
+def _variance(shape: WithinBins, cdf: Floats) -> Floats:
     centred = shape.values - shape.mean(cdf[:1])
     first, second = (shape.expectation(cdf, centred**power) for power in (1, 2))
     return second - first**2
 
 
-def _iqr(shape: Shape, cdf: Floats) -> Floats:
+def _iqr(shape: WithinBins, cdf: Floats) -> Floats:
     return np.diff(shape.quantiles(cdf, np.array([0.25, 0.75])))[:, 0]
 
 
-def _ratio(shape: Shape, cdf: Floats) -> Floats:
+def _ratio(shape: WithinBins, cdf: Floats) -> Floats:
     low, high = shape.quantiles(cdf, np.array([0.1, 0.9])).T
     if low[0] <= 0:
         raise DrdidError(
@@ -43,7 +43,7 @@ def _ratio(shape: Shape, cdf: Floats) -> Floats:
     return np.asarray(np.divide(high, low, out=np.full(len(low), np.inf), where=low > 0))
 
 
-def _gini(shape: Shape, cdf: Floats) -> Floats:
+def _gini(shape: WithinBins, cdf: Floats) -> Floats:
     lowest = shape.values[np.abs(shape.masses(cdf[0])) > 0][0]
     if lowest < 0 or shape.mean(cdf[:1])[0] <= 0:
         raise DrdidError(
@@ -79,13 +79,13 @@ def evaluate(statistic: str | Function, side: Distribution, line: float) -> Floa
     if statistic == "mean":
         return side.mean()
     if statistic == "share_below":
-        return side.shape.expectation(side.cdf, 1.0 * (side.shape.values < line))
+        return side.within_bins.expectation(side.cdf, 1.0 * (side.within_bins.values < line))
     function = _by_draw(statistic) if callable(statistic) else _NAMED[statistic]
     if not callable(statistic) and statistic != "gini":
-        return function(side.shape, side.cdf)
+        return function(side.within_bins, side.cdf)
     # These visit every value in every draw, so the draws use fewer values than the estimate.
-    drawn = function(side.shape.thinned(_POINTS_PER_BIN), side.cdf)
-    return np.asarray(drawn + (function(side.shape, side.cdf[:1]) - drawn[0]))
+    drawn = function(side.within_bins.thinned(_POINTS_PER_BIN), side.cdf)
+    return np.asarray(drawn + (function(side.within_bins, side.cdf[:1]) - drawn[0]))
 
 
 def effects(
@@ -147,14 +147,14 @@ def _censored_effect(statistic: str | Function, contrast: Contrast, line: float)
     both = []
     for side in contrast.sides:
         values, position = np.unique(
-            side.shape.values.clip(*contrast.identified_range), return_inverse=True
+            side.within_bins.values.clip(*contrast.identified_range), return_inverse=True
         )
-        cdf = np.bincount(position, side.shape.masses(side.cdf[0])).cumsum()[None]
-        shape = Shape(values, values, np.ones(len(values)))
+        cdf = np.bincount(position, side.within_bins.masses(side.cdf[0])).cumsum()[None]
+        shape = WithinBins(values, values, np.ones(len(values)))
         both.append(
             evaluate(
                 statistic,
-                replace(side, shape=shape, cdf=cdf, shift=None, row_mean=None),
+                replace(side, within_bins=shape, cdf=cdf, shift=None, row_mean=None),
                 line,
             )[0]
         )
@@ -178,7 +178,7 @@ def difference(treated: Floats, counterfactual: Floats) -> Floats:
 
 
 def _by_draw(statistic: Function) -> _OfDraws:
-    def function(shape: Shape, cdf: Floats) -> Floats:
+    def function(shape: WithinBins, cdf: Floats) -> Floats:
         results = [
             statistic(shape.values[masses != 0], masses[masses != 0])
             for masses in map(shape.masses, cdf)

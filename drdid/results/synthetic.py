@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from drdid.core.notes import Label, listing, show
 from drdid.errors import DrdidError
-from drdid.notes import Label, listing, show
 from drdid.results.record import CohortWeights, Record
 
 # So many of the largest weights fit on a line of a summary.
@@ -32,9 +32,9 @@ def weights(record: Record) -> pd.DataFrame:
 
 def describe_weights(record: Record) -> dict[str, str]:
     """A summary's lines. Cohorts' weights are averaged as their effects are."""
-    mixture = record.groups(None)[0][1]
+    aggregate = record.groups(None)[0][1]
     sizes = dict.fromkeys(((each.subgroup, each.cohort) for each in record.weights), 0.0)
-    for comparison, share in zip(mixture.comparisons, mixture.shares[:, 0], strict=True):
+    for comparison, share in zip(aggregate.comparisons, aggregate.shares[:, 0], strict=True):
         sizes[comparison.subgroup, comparison.cohort] += share
     lines, several = {}, len(record.weights) > 1
     for heading, kind in (("Donors", "cluster"), ("Earlier periods", "period")):

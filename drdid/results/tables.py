@@ -7,9 +7,9 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from drdid.core.notes import listing, show
+from drdid.core.options import is_whole
 from drdid.errors import DrdidError
-from drdid.notes import listing, show
-from drdid.options import is_whole
 from drdid.parallel.blas import one_blas_thread
 from drdid.parallel.collector import no_collection
 from drdid.report.table import Style, Table

@@ -5,11 +5,11 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from drdid.arrays import Floats
 from drdid.errors import DrdidError
 from drdid.inference.contrast import Contrast
 from drdid.inference.effect_vector import EffectVector
 from drdid.inference.sensitivity import Sensitivity
+from drdid.numerics.arrays import Floats
 from drdid.results.record import Record
 
 
@@ -90,10 +90,10 @@ def earlier_steps(record: Record) -> Steps:
                     [*filter(None, before.values())],
                 ]
             if sides[0]:
-                mixtures = [record.mixture(members) for members in sides]
+                aggregates = [record.aggregate(members) for members in sides]
                 lengths = np.diff(record.design.times)[[c.period - 1 for c in sides[0]]]
-                contrasts = [mixture.contrast(0) for mixture in mixtures]
-                steps[event] = Step(contrasts, float(mixtures[0].shares[:, 0] @ lengths))
+                contrasts = [aggregate.contrast(0) for aggregate in aggregates]
+                steps[event] = Step(contrasts, float(aggregates[0].shares[:, 0] @ lengths))
         if steps:
             break
     return steps

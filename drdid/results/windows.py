@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from drdid.core.estimates import ComparisonEstimate
+from drdid.core.notes import listing
+from drdid.core.options import is_whole
 from drdid.errors import DrdidError
-from drdid.estimates.comparison import ComparisonEstimate
-from drdid.notes import listing
-from drdid.options import is_whole
 from drdid.results.correlations import Correlations
 from drdid.results.record import Design, Record, Usage
 
@@ -52,7 +52,8 @@ def window(record: Record, first: int, last: int, balanced: bool) -> Record:
     if record.correlations:
         known = Correlations(record)
         stored = [
-            np.array([known.of(mixture) for _, mixture in part.groups(by)]) for by in part.groupings
+            np.array([known.of(aggregate) for _, aggregate in part.groups(by)])
+            for by in part.groupings
         ]
         part = replace(part, correlations=tuple(stored))
     return part

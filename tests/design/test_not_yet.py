@@ -12,15 +12,15 @@ from helpers import by_unit, counterfactual, point
 from scipy import stats
 
 from drdid import drdid
-from drdid.cell_table import Block, CellTable, Move, Side
+from drdid.core.cell_table import Block, CellTable, RankMap, Side
+from drdid.core.notes import Notes
+from drdid.core.options import Options, Roles
 from drdid.design.building import build_study
 from drdid.design.comparisons import list_comparisons
 from drdid.design.thresholds import make_grids
-from drdid.draws.linear import linearised
-from drdid.notes import Notes
-from drdid.options import Options, Roles
+from drdid.methods.comparison import estimate
 from drdid.reading.sample import read_sample
-from drdid.solver.comparison import estimate
+from drdid.schemes.multiplier import linearised
 
 NOT_YET = {"cohort": "cohort", "time": "time", "control": "not_yet"}
 NOISE = {"logit": stats.logistic, "probit": stats.norm(0, 1.7), "cloglog": stats.gumbel_l(0, 1.4)}
@@ -193,7 +193,7 @@ def test_the_closed_form_serves_any_table_with_as_many_blocks_as_cells():
             Side.TREATED_AFTER,
         ),
         target=7,
-        moves=(Move(treated=6, before=(0, 2, 4), after=(1, 3, 5)),),
+        rank_maps=(RankMap(treated=6, before=(0, 2, 4), after=(1, 3, 5)),),
     )
     y = np.random.default_rng(0).normal(size=(8, 50))
     data = pd.DataFrame(

@@ -10,7 +10,7 @@ from scipy import optimize
 
 from drdid import datasets, drdid
 from drdid.errors import DrdidError, DrdidWarning
-from drdid.solver.simplex import least_norm_on_simplex, ridge_on_simplex
+from drdid.numerics.simplex import least_norm_on_simplex, ridge_on_simplex
 
 SYNTHETIC = STATES | {"control": "synthetic", "thresholds": 30}
 PROP99 = {"treatment": "treated", "time": "year", "id": "state", "control": "synthetic"}

@@ -7,9 +7,9 @@ from helpers import PANEL, design_matrix, smooth_panel
 from scipy import optimize, special
 
 from drdid import drdid, load
-from drdid.draws.bootstrap import Bootstrap
-from drdid.draws.seeds import entropy_of
 from drdid.errors import DrdidError
+from drdid.schemes.refit import Bootstrap
+from drdid.schemes.seeds import entropy_of
 
 GRID = np.linspace(-1.2, 1.4, 6)
 

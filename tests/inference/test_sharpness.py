@@ -9,7 +9,7 @@ from scipy import stats
 import drdid as package
 from drdid import datasets, drdid, load
 from drdid.errors import DrdidError
-from drdid.inference.evidence import View, joint_verdict
+from drdid.inference import evidence
 
 COUNTIES = {"cohort": "first.treat", "time": "year", "id": "countyreal"}
 
@@ -118,4 +118,6 @@ def test_the_version_is_in_the_summary_and_the_file(fit, tmp_path, request):
 @pytest.mark.parametrize("kind", ["max", "integral", "combined"])
 def test_a_statistic_that_is_not_a_number_rejects_nothing(kind):
     statistics = np.append(np.nan, np.random.default_rng(0).random(99))
-    assert np.isnan(joint_verdict([{View.INTEGRAL: statistics}], kind)).all()
+    assert np.isnan(
+        evidence.joint_result([{evidence.TestStatistic.INTEGRAL: statistics}], kind)
+    ).all()

@@ -17,10 +17,9 @@ from helpers import CK, PANEL, STATES, assert_same, smooth_panel, states
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from drdid import drdid
-from drdid.draws import division
-from drdid.draws.bootstrap import Bootstrap
 from drdid.errors import DrdidError
-from drdid.parallel import workers
+from drdid.parallel import division, workers
+from drdid.schemes.refit import Bootstrap
 
 
 def refit(**options):
@@ -174,9 +173,7 @@ def test_any_joblib_configuration(config):
 
 
 def test_a_worker_starts_without_pandas_and_the_package_still_has_its_names():
-    code = (
-        "import sys, drdid.draws.run, drdid.estimates.storing; assert 'pandas' not in sys.modules;"
-    )
+    code = "import sys, drdid.pipeline, drdid.core.keeping; assert 'pandas' not in sys.modules;"
     code += "assert set(drdid.__all__) <= set(dir(drdid)) and not hasattr(drdid, 'absent');"
     code += "from drdid import *; assert callable(drdid) and datasets.card_krueger and errors"
     subprocess.run([sys.executable, "-c", code], check=True)

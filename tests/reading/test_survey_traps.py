@@ -9,8 +9,8 @@ import pytest
 from helpers import PANEL, assert_same, point, smooth_panel
 
 from drdid import drdid
+from drdid.core.notes import Notes
 from drdid.errors import DrdidError, DrdidWarning
-from drdid.notes import Notes
 from drdid.reading.codes import check_no_answers
 
 RNG = np.random.default_rng(0)

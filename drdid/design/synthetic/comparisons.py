@@ -5,23 +5,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
-from drdid.caching import cached_property
+from drdid.core.notes import Notes, count, listing, show
+from drdid.core.synthetic_control import SyntheticWeights
 from drdid.design.spec import (
     NO_BASE,
     ComparisonSpec,
     Reweighting,
     SyntheticRows,
-    place_name,
+    comparison_label,
     side_names,
 )
 from drdid.design.synthetic.donors import DonorPool
 from drdid.design.tables import two_way_cells, two_way_table
-from drdid.draws.plan import MOST_TREATED
 from drdid.errors import DrdidError
-from drdid.notes import Notes, count, listing, show
+from drdid.numerics.arrays import Floats, Ints
+from drdid.numerics.caching import cached_property
 from drdid.reading.sample import Sample
-from drdid.synthetic_control import SyntheticWeights
+from drdid.schemes.choice import MOST_TREATED
 
 # With no more earlier periods, the weights gained nothing in benchmarks/synthetic.py.
 _TOO_FEW_PERIODS = 5
@@ -39,7 +39,7 @@ def synthetic_comparisons(
     """
     sample, last = pool.sample, cohort - 1 - pool.options.anticipation
     earlier, later = [t for t in treated if t <= last], [t for t in treated if t >= cohort]
-    notes = notes.within(place_name(sample, subgroup, cohort) if sample.is_split else None)
+    notes = notes.within(comparison_label(sample, subgroup, cohort) if sample.is_split else None)
     if len(earlier) < 2 or not later:
         notes.warn(
             f"Cohort {show(sample.timing.periods[cohort])} is seen in "
@@ -126,7 +126,7 @@ class _Weighted:
             base=NO_BASE,
             period=period,
             subgroup=self.subgroup,
-            place=place_name(sample, self.subgroup, self.cohort, period),
+            label=comparison_label(sample, self.subgroup, self.cohort, period),
             table=two_way_table(1, layout),
             rows=rows,
             side_names=side_names(sample, earlier[0][0], period),

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
-from drdid.caching import cached_property
-from drdid.cells import Cell, CellOutcome
+from drdid.core.cells import Cell, CellOutcome
+from drdid.core.notes import Notes, count, listing
+from drdid.core.options import Options
+from drdid.core.synthetic_control import SyntheticWeights, cluster_cdfs, cluster_means
 from drdid.design.cells import CellMaker
 from drdid.design.synthetic.weights import Profiles, donor_weights, period_weights, placebo_donors
-from drdid.draws.placebo.draws import FEWEST_CONTROLS
 from drdid.errors import DrdidError
-from drdid.notes import Notes, count, listing
-from drdid.options import Options
+from drdid.numerics.arrays import Floats, Ints
+from drdid.numerics.caching import cached_property
 from drdid.reading.sample import Sample
-from drdid.synthetic_control import SyntheticWeights, cluster_cdfs, cluster_means
+from drdid.schemes.placebo.draws import FEWEST_CONTROLS
 
 # The ranks at which CDFs are matched. More of them in the tails gave a noisier mean.
 _RANKS = np.linspace(0.003, 0.997, 31)

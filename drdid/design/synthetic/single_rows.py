@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
-from drdid.draws.placebo.draws import MOST_ROWS_OF_A_POINT
+from drdid.core.notes import Notes, listing
+from drdid.core.options import Options
 from drdid.errors import DrdidError
-from drdid.notes import Notes, listing
-from drdid.options import Options
+from drdid.numerics.algebra import scaled_inverse
+from drdid.numerics.arrays import Floats, Ints
 from drdid.reading.sample import Sample
-from drdid.solver.algebra import scaled_inverse
+from drdid.schemes.placebo.draws import MOST_ROWS_OF_A_POINT
 
 
 def has_single_rows(sample: Sample) -> bool:

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drdid.arrays import Floats, Ints
-from drdid.caching import cached_property
-from drdid.solver.simplex import least_norm_on_simplex, ridge_on_simplex
+from drdid.numerics.arrays import Floats, Ints
+from drdid.numerics.caching import cached_property
+from drdid.numerics.simplex import least_norm_on_simplex, ridge_on_simplex
 
 # With so many, the placebos' variance is in doubt by only a seventh. More would cost time alone.
 MOST_PLACEBOS = 100

@@ -1,0 +1,283 @@
+"""The cell: one group in one period. It is read once, and every comparison shares its totals.
+
+Shapes use n for a cell's rows, R for its distinct covariate rows, G for its clusters, Q for the
+study's terms with their constant, and K for the thresholds. Nothing here knows of pandas.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from drdid.numerics.arrays import Floats, Ints, increments
+from drdid.numerics.caching import cached_property, shared
+from drdid.numerics.slabs import SLAB, slices
+
+# A sparse product costs about as much as 25 dense ones, so it pays below a fifth of the terms.
+_MOST_NONZERO = 0.2
+
+
+class Nonzeros(NamedTuple):
+    """The (R, k) `positions` of each row's nonzero terms, in order, and their `values`.
+
+    A row with fewer than k is padded with zeros.
+    """
+
+    positions: Ints
+    values: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """The rows of one group in one period.
+
+    Attributes
+    ----------
+    weights : (n,)
+        Sampling weights times frequencies, all positive.
+    frequency : (n,) or None
+        How many observations each row stands for.
+    cluster : (n,)
+        Each row's cluster, numbered over the whole study.
+    copies : (clusters of the study,) or None
+        How many independent, equal clusters each stands for.
+    pattern : (n,) or None
+        Which of the R distinct covariate rows each row has; None if rows are not collapsed.
+    source, examples : (any, Q), (R,)
+        The study's terms, measured from a typical value, and this cell's rows among them.
+    has_repeats
+        Whether the study's observations share few covariate rows, which `source` then holds once.
+    """
+
+    weights: Floats
+    frequency: Ints | None
+    cluster: Ints
+    copies: Floats | None
+    pattern: Ints | None
+    source: Floats
+    examples: Ints
+    has_repeats: bool
+
+    @property
+    def n_patterns(self) -> int:
+        """R, which is n if rows are not collapsed."""
+        return len(self.examples)
+
+    @property
+    def terms(self) -> Floats:
+        """(R, Q): gathered anew, since copies for every cell would double the memory."""
+        return self.source.take(self.examples, axis=0)
+
+    @cached_property
+    def size(self) -> int:
+        """The number of observations."""
+        return len(self.weights) if self.frequency is None else int(self.frequency.sum())
+
+    @cached_property
+    def covariate_rows(self) -> int:
+        """Its distinct covariate rows if the study `has_repeats`, and else its observations."""
+        return len(np.unique(self.examples)) if self.has_repeats else self.size
+
+    @cached_property
+    def total(self) -> float:
+        """The total weight."""
+        return float(self.weights.sum())
+
+    @cached_property
+    def totals(self) -> Floats:
+        """(R,): the weight of each pattern."""
+        if self.pattern is None:
+            return self.weights
+        return np.bincount(self.pattern, self.weights, self.n_patterns).astype(float, copy=False)
+
+    def table(self, category: Ints, n_categories: int) -> sparse.coo_array:
+        """(categories, R): the weights by pattern and by a `category` of the rows."""
+        pattern = np.arange(len(self.weights)) if self.pattern is None else self.pattern
+        shape = n_categories, self.n_patterns
+        return sparse.coo_array((self.weights, (category, pattern)), shape=shape)
+
+    @cached_property
+    def nonzeros(self) -> Nonzeros | None:
+        """The terms in sparse form, if they are mostly zero, as many dummies are."""
+        if self.source.shape[1] * _MOST_NONZERO < 2:
+            return None
+        terms = self.terms
+        counts = np.count_nonzero(terms, axis=1)
+        if counts.max() > _MOST_NONZERO * terms.shape[1]:
+            return None
+        rows, columns = np.nonzero(terms)
+        place = np.arange(len(rows)) - (counts.cumsum() - counts)[rows]
+        shape = len(terms), counts.max()
+        found = Nonzeros(np.full(shape, terms.shape[1] - 1, np.int32), np.zeros(shape))
+        found.positions[rows, place], found.values[rows, place] = columns, terms[rows, columns]
+        return found
+
+    @cached_property
+    def term_products(self) -> tuple[Ints, sparse.csr_array]:
+        """From `nonzeros`: the (2, pairs) terms that occur together, and (R, pairs) products."""
+        assert self.nonzeros is not None
+        (positions, values), size = self.nonzeros, self.source.shape[1]
+        first, second = np.triu_indices(positions.shape[1])
+        pairs, pair = np.unique(positions[:, first] * size + positions[:, second], False, True)
+        starts = np.arange(len(values) + 1) * len(first)
+        products = (values[:, first] * values[:, second]).ravel(), pair.ravel(), starts
+        return np.array(np.divmod(pairs, size)), sparse.csr_array(products)
+
+    @cached_property
+    def _extreme_patterns(self) -> Ints:
+        """(2, Q): a pattern with the least, and one with the most, of each term."""
+        terms = self.terms.T.copy()
+        return np.array([terms.argmin(axis=1), terms.argmax(axis=1)])
+
+    @cached_property
+    def extremes(self) -> Floats:
+        """(2, Q): the least and the most of each term."""
+        rows = self.examples[self._extreme_patterns]
+        return np.asarray(self.source[rows, np.arange(self.source.shape[1])])
+
+    @property
+    def outlying_terms(self) -> Floats:
+        """(2 Q, Q): the terms of the patterns that are extreme in some term."""
+        return self.source.take(self.examples[self._extreme_patterns.ravel()], axis=0)
+
+    @cached_property
+    def root(self) -> Floats:
+        """(Q, Q): R'R is the terms' weighted products, with digits that forming them would lose."""
+        scaled = self.terms * np.sqrt(self.totals)[:, None]
+        root: Floats = np.zeros((scaled.shape[1],) * 2)
+        for rows in slices(len(scaled), max(SLAB // len(root), 8 * len(root))):
+            root = np.asarray(np.linalg.qr(np.vstack([root, scaled[rows]]), mode="r"))
+        return root
+
+    @cached_property
+    def summary(self) -> Floats:
+        """(2, Q): the weighted means and variances of the terms."""
+        if self.source.shape[1] == 1:
+            return np.array([[1.0], [0.0]])
+        root = self.root
+        return np.array([root[0] / root[0, 0], (root[1:] ** 2).sum(axis=0) / self.total])
+
+    @cached_property
+    def clusters(self) -> tuple[Ints, Ints]:
+        """The (G,) clusters present, and each row's position among them."""
+        if (self.cluster == self.cluster[0]).all():
+            return self.cluster[:1].astype(np.intp), np.zeros(len(self.cluster), np.int32)
+        if self.cluster.max() > 4 * len(self.cluster):
+            clusters, position = np.unique(self.cluster, return_inverse=True)
+            return clusters, position
+        present = np.bincount(self.cluster) > 0
+        return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[self.cluster]
+
+    @property
+    def is_one_cluster(self) -> bool:
+        """Whether it is, so that no draw changes its distribution."""
+        return len(self.clusters[0]) == 1
+
+    @cached_property
+    def cluster_totals(self) -> Floats:
+        """(G,): the weight of each cluster."""
+        return np.bincount(self.clusters[1], self.weights).astype(float, copy=False)
+
+    @cached_property
+    def cluster_squares(self) -> Floats:
+        """(G,): the sum of the squared weights of each cluster's observations."""
+        squares = self.weights**2 / (1 if self.frequency is None else self.frequency)
+        return np.bincount(self.clusters[1], squares).astype(float, copy=False)
+
+
+class Distinct(NamedTuple):
+    """A sample's distinct `values` in order, with their numbers of `rows` and their `weights`."""
+
+    values: Floats
+    rows: Floats
+    weights: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class CellOutcome:
+    """One outcome in one cell: its (n,) `values`, and the first threshold at or above each."""
+
+    cell: Cell
+    values: Floats
+    bins: Ints
+    n_bins: int
+    distinct: Distinct
+
+    @classmethod
+    def of(cls, cell: Cell, values: Floats, thresholds: Floats) -> "CellOutcome":
+        """Sort the cell's values once, for both their bins and their distinct ones."""
+        order = slice(None) if (values[1:] >= values[:-1]).all() else np.argsort(values)
+        bins = np.empty(len(values), np.int32)
+        ascending = values[order]
+        in_bins = increments(ascending.searchsorted(thresholds, "right"))
+        bins[order] = np.arange(len(thresholds), dtype=np.int32).repeat(in_bins)
+        (edges,) = np.concatenate([[True], ascending[1:] != ascending[:-1], [True]]).nonzero()
+        starts = edges[:-1]
+
+        def summed(weights: Floats | Ints) -> Floats:
+            ordered = weights[order].astype(float, copy=False)
+            return ordered if len(starts) == len(ordered) else np.add.reduceat(ordered, starts)
+
+        rows = (edges[1:] - starts).astype(float)
+        equal = cell.frequency is None and cell.weights.min() == cell.weights.max()
+        rows = rows if cell.frequency is None else summed(cell.frequency)
+        distinct = Distinct(ascending[starts], rows, rows if equal else summed(cell.weights))
+        return cls(cell, values, bins, len(thresholds), distinct)
+
+    @cached_property
+    def bin_counts(self) -> Ints:
+        """(K,): the observations in each bin."""
+        return np.bincount(self.bins, self.cell.frequency, self.n_bins).astype(np.int64)
+
+    @cached_property
+    def filled(self) -> Ints:
+        """The bins that have any."""
+        return self.bin_counts.nonzero()[0]
+
+    @cached_property
+    def counts(self) -> Ints:
+        """(K,): the observations at or below each threshold."""
+        return self.bin_counts.cumsum()
+
+    @cached_property
+    def below(self) -> Floats:
+        """(K,): the weight at or below each threshold."""
+        return np.bincount(self.bins, self.cell.weights, self.n_bins).cumsum(dtype=float)
+
+    @cached_property
+    def cdf(self) -> Floats:
+        """(K, 1): the same as a share."""
+        return np.asarray(self.below[:, None] / self.below[-1])
+
+    @cached_property
+    def mean(self) -> float:
+        """The weighted mean."""
+        return float(self.values @ self.cell.weights / self.cell.total)
+
+    @cached_property
+    def distinct_total(self) -> float:
+        """The sum of the `distinct` values' weights, which have a scale of their own."""
+        return float(self.distinct.weights.sum())
+
+    @cached_property
+    def most_tied(self) -> int:
+        """The most observations on one value."""
+        return int(self.distinct.rows.max())
+
+    @cached_property
+    def moments(self) -> Floats:
+        """(K, Q): the weighted sums of the terms at or below each threshold."""
+        if self.cell.source.shape[1] == 1:
+            return self.below[:, None]
+        return np.cumsum(self.cell.table(self.bins, self.n_bins) @ self.cell.terms, axis=0)
+
+    @property
+    @shared
+    def cluster_below(self) -> Floats:
+        """(G, K): each cluster's weight at or below each threshold."""
+        clusters, position = self.cell.clusters
+        masses = np.bincount(
+            position * self.n_bins + self.bins, self.cell.weights, len(clusters) * self.n_bins
+        )
+        return masses.reshape(len(clusters), -1).cumsum(axis=1, dtype=float)

@@ -1,0 +1,139 @@
+"""Sums over a cell's rows within each cluster, such as those of a model's scores."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from drdid.core.cells import Cell, CellOutcome
+from drdid.numerics.arrays import Bools, Floats, Ints
+from drdid.numerics.caching import cached_property, shared
+from drdid.numerics.slabs import SLAB, map_tasks, slices
+from drdid.numerics.tally import Tally
+
+# A slab of entries -> their (entries, m) values, and then any other sums over them.
+SlabValues: TypeAlias = Callable[[slice], Sequence[Floats]]
+# A sparse matrix takes long to set up, so it serves a few slabs.
+_SLABS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class GroupedRows:
+    """A cell's rows as E entries, in the order of their groups: clusters, or sets of clusters.
+
+    An entry is a row or, where that leaves under a quarter as many, all those of one group, sign
+    and covariate pattern.
+
+    Attributes
+    ----------
+    group, sign, pattern, weight : (E,)
+        The sign multiplies an entry in its group's sums.
+    rows, entry : (n,) or None
+        The row of each entry or, if rows are merged, the entry of each row.
+    """
+
+    cell: Cell
+    group: Ints
+    sign: Floats
+    pattern: Ints
+    weight: Floats
+    rows: Ints | None
+    entry: Ints | None
+
+    @classmethod
+    def of(cls, cell: Cell, group: Ints, sign: Floats) -> "GroupedRows":
+        """From each row's `group`, numbered from 0 without gaps, and its `sign`."""
+        if cell.pattern is not None:
+            signs, kind = np.unique(sign, return_inverse=True)
+            key = (group.astype(np.int64) * len(signs) + kind) * cell.n_patterns + cell.pattern
+            _, first, entry = np.unique(key, return_index=True, return_inverse=True)
+            if 4 * len(first) < len(key):
+                weight = np.bincount(entry, cell.weights).astype(float)
+                return cls(
+                    cell, group[first], sign[first], cell.pattern[first], weight, None, entry
+                )
+        rows = np.argsort(group.astype(np.min_scalar_type(group.max())), kind="stable")
+        pattern = rows if cell.pattern is None else cell.pattern[rows]
+        return cls(cell, group[rows], sign[rows], pattern, cell.weights[rows], rows, None)
+
+    @property
+    def nbytes(self) -> int:
+        """About what its arrays take."""
+        return int((3 + self.cell.source.shape[1]) * self.weight.nbytes + self.cell.weights.nbytes)
+
+    @property
+    def n_groups(self) -> int:
+        """Their number."""
+        return int(self.group[-1]) + 1
+
+    @cached_property
+    def terms(self) -> Floats:
+        """(E, Q)."""
+        return self.cell.source.take(self.cell.examples[self.pattern], axis=0)
+
+    def tally(self, bins: Sequence[Ints], shape: Sequence[int]) -> Tally:
+        """That of the entries, from the rows' `bins`. Its weights are shares of an entry."""
+        if self.rows is None:
+            shares = self.cell.weights / self.weight[self.entry]
+            return Tally(shares[:, None], self.entry, bins, shape)
+        return Tally(
+            np.broadcast_to(1.0, (len(self.rows), 1)),
+            None,
+            [each[self.rows] for each in bins],
+            shape,
+        )
+
+    def mean_over_sides(
+        self, outcome: CellOutcome, entries: slice, at: Ints, function: Callable[[Bools], Floats]
+    ) -> Floats:
+        """(entries, m): the mean of a function of whether their rows are below each threshold."""
+        sides = _tally(self, outcome).sides(entries, [at], 0 * at)
+        if self.rows is not None:
+            return function(sides[0][0][0])
+        return np.asarray(sum(share * function(below) for (below,), share in sides))
+
+    def sums(self, values: SlabValues, width: int, *, times_terms: bool = True) -> list[Floats]:
+        """The (groups, Q, m) sums of some `values` times weight and terms, and then their others.
+
+        If not `times_terms`, Q is one. An entry takes about `width` numbers to work out.
+        """
+        cell = self.cell
+        n_terms = cell.source.shape[1] if times_terms else 1
+
+        def slab(entries: slice) -> list[Floats]:
+            of_entries, *others = values(entries)
+            patterns, groups = self.pattern[entries], self.group[entries]
+            if times_terms and cell.nonzeros is not None:
+                positions, terms = (each.take(patterns, axis=0) for each in cell.nonzeros)
+            else:
+                terms = self.terms[entries, :n_terms]
+                positions = np.arange(n_terms, dtype=np.int32)
+            terms = terms * (self.sign[entries] * self.weight[entries])[:, None]
+            targets = (groups - groups[0]).astype(np.int32)[:, None] * n_terms + positions
+            starts = np.arange(0, terms.size + 1, terms.shape[1], dtype=np.int32)
+            shape = (int(groups[-1] - groups[0]) + 1) * n_terms, len(terms)
+            summing = sparse.csc_array((terms.ravel(), targets.ravel(), starts), shape=shape)
+            return [(summing @ of_entries).reshape(-1, n_terms, of_entries.shape[1]), *others]
+
+        slabs = slices(len(self.group), max(_SLABS * SLAB // width, 64))
+        totals: list[Floats] = []
+        for entries, (part, *others) in zip(slabs, map_tasks(slab, slabs), strict=True):
+            if not totals:
+                totals = [np.zeros((self.n_groups, *part.shape[1:])), *map(np.zeros_like, others)]
+            totals[0][self.group[entries.start] :][: len(part)] += part
+            for total, other in zip(totals[1:], others, strict=True):
+                total += other
+        return totals
+
+
+@shared
+def by_cluster(cell: Cell) -> GroupedRows:
+    """A cell's rows, with a group for each of its clusters."""
+    return GroupedRows.of(cell, cell.clusters[1], np.ones(len(cell.weights), np.int8))
+
+
+@shared
+def _tally(rows: GroupedRows, outcome: CellOutcome) -> Tally:
+    return rows.tally([outcome.bins], [outcome.n_bins])

@@ -1,0 +1,275 @@
+"""The arguments that say how to estimate, checked before any data are read."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+
+import numpy as np
+
+from drdid.core.notes import check_choice
+from drdid.errors import DrdidError
+
+INFERENCES = ("auto", "bayesian", "empirical", "multiplier", "placebo")
+DOSES = (
+    "If it is a dose, mark every positive dose as treated, cut the doses into a few bands, and "
+    "pass those as subgroup=; the bands then share the controls."
+)
+NOT_OFFERED = {
+    "cluster": (
+        "Two-way clustering is not offered. Cluster at the level at which the policy is set, which "
+        "allows for any dependence over time within it; shocks common to a period are in the model."
+    ),
+    "weights": (
+        "Replicate weights are not offered. Pass the main weight as weights=, and the policy's "
+        "level, or else the primary sampling unit, as cluster=."
+    ),
+    "strata": (
+        "Survey strata are not offered. Leave them out, which makes intervals a little wider, and "
+        "pass the policy's level, or else the primary sampling unit, as cluster=."
+    ),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """How to estimate. The fields are the arguments of `drdid` with the same names.
+
+    There are exceptions. A fit is `means_only` if it has synthetic weights on single rows. And
+    five fields let saved results keep the standard errors that they had: `smooth_quantiles` is off
+    in format 1; before release 0.2.0 `drawn_roughness` (see `inference.quantiles`) is 1 and
+    `unpack_float32` is off; `sum_jumps` is off before format 6; and `jump_slack` (see
+    `estimates.jumps`) is 0 in a file that lacks it.
+    """
+
+    link: str = "logit"
+    method: str = "imputation"
+    penalty: float | str = "auto"
+    tails: str = "local"
+    rearrange: bool = True
+    inference: str = "auto"
+    draws: int = 500
+    smooth_quantiles: bool = True
+    drawn_roughness: float = 0.5
+    unpack_float32: bool = True
+    sum_jumps: bool = True
+    jump_slack: int = 1
+    base: str = "previous"
+    anticipation: int = 0
+    means_only: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("link", self.link, ["logit", "probit", "cloglog", "identity"])
+        check_choice("method", self.method, ["imputation", "pooled", "paper", "cic"])
+        check_choice("tails", self.tails, ["local", "linear"])
+        check_choice("inference", self.inference, INFERENCES)
+        check_choice("base", self.base, ["previous", "fixed", "all"])
+        if not is_whole(self.anticipation) or self.anticipation < 0:
+            raise DrdidError(
+                f"anticipation={self.anticipation!r} must be a whole number of periods, 0 or more."
+            )
+        number = isinstance(self.penalty, Real) and 0 <= float(self.penalty) < math.inf
+        if not (number or (isinstance(self.penalty, str) and self.penalty == "auto")):
+            raise DrdidError(
+                f"penalty={self.penalty!r} must be 'auto' or a finite number, 0 or more."
+            )
+        if not is_whole(self.draws) or not (self.draws == 0 or self.draws >= 2):
+            raise DrdidError(
+                f"draws={self.draws!r} must be a whole number: 0 for point estimates alone, "
+                "or some hundreds for intervals."
+            )
+        if self.rearrange not in (True, False):
+            raise DrdidError(f"rearrange={self.rearrange!r} must be True or False.")
+        if self.method == "cic" and self.inference == "multiplier":
+            raise DrdidError(
+                "method='cic' has no multiplier inference. Use inference='bayesian' or 'empirical'."
+            )
+
+    def resolved(self) -> "Options":
+        """With the choices that method="paper" stands for."""
+        if self.method != "paper":
+            return self
+        allowed = {
+            "penalty": ("auto", 0),
+            "inference": ("auto", "bayesian", "empirical"),
+            "rearrange": (True,),
+        }
+        for name, values in allowed.items():
+            if (value := getattr(self, name)) not in values:
+                raise DrdidError(
+                    f"method='paper' fits without a penalty, rearranges and refits each draw, so "
+                    f"{name}={value!r} does not apply. Leave it out, or use method='pooled'."
+                )
+        inference = "bayesian" if self.inference == "auto" else self.inference
+        return replace(self, penalty=0, tails="linear", inference=inference)
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether the treated cell is fitted too."""
+        return self.method in ("pooled", "paper")
+
+    @property
+    def ridge(self) -> float:
+        """The penalty as a number; for "auto", the least that it chooses."""
+        return 1.0 if isinstance(self.penalty, str) else float(self.penalty)
+
+    @property
+    def needs_support(self) -> bool:
+        """Whether a cell wholly on one side of a threshold leaves the estimate undefined."""
+        return self.link != "identity" and self.method != "cic"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Roles:
+    """Which columns hold the design. The fields are the arguments of `drdid`."""
+
+    time: str
+    group: str | None = None
+    cohort: str | None = None
+    id: str | None = None
+    cluster: str | None = None
+    weights: str | None = None
+    treated: object = None
+    post: object = None
+    control: str = "never"
+    attrition: str = "keep"
+    frequency: str | None = None
+    treatment: str | None = None
+    subgroup: str | None = None
+    eligible: str | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("control", self.control, ["never", "not_yet", "synthetic"])
+        check_choice("attrition", self.attrition, ["keep", "drop"])
+        if self.attrition == "drop" and self.id is None:
+            raise DrdidError("attrition='drop' needs id=, to tell which units are seen twice.")
+        for role in (
+            "time",
+            "group",
+            "cohort",
+            "id",
+            "cluster",
+            "weights",
+            "frequency",
+            "treatment",
+            "subgroup",
+            "eligible",
+        ):
+            name = getattr(self, role)
+            if role in NOT_OFFERED and isinstance(name, list | tuple) and len(name) > 1:
+                raise DrdidError(f"{role}= takes the name of one column. {NOT_OFFERED[role]}")
+            if not isinstance(name, str) and (name is not None or role == "time"):
+                raise DrdidError(
+                    f"{role}= takes the name of one column, not a {type(name).__name__}. "
+                    + (
+                        "Give the columns names that are text, as with data.rename(columns=str)."
+                        if isinstance(name, Integral | tuple)
+                        else "Add the values to the data and pass that column's name."
+                    )
+                )
+        if [self.group, self.cohort, self.treatment].count(None) != 2:
+            raise DrdidError(
+                "Give group= (the column that marks the treated group), cohort= (each row's first "
+                "treated period) or treatment= (a 0/1 policy column), and not both or all."
+            )
+        if self.group is None and not (self.treated is None and self.post is None):
+            raise DrdidError(
+                "treated= and post= go with group=. With cohort= or treatment= the column itself "
+                "says who is treated and when, so leave them out."
+            )
+        if self.treatment is not None and self.id is None and self.cluster is None:
+            raise DrdidError(
+                f"treatment={self.treatment!r} needs id= or cluster=, to tell whose policy it is."
+            )
+        if self.control == "synthetic" and self.id is None and self.cluster is None:
+            raise DrdidError(
+                "control='synthetic' needs cluster= or id=, to tell who the donors are. Name the "
+                "level at which the policy is set, such as the state."
+            )
+        if self.subgroup in (self.assignment, self.time):
+            raise DrdidError(
+                f"subgroup={self.subgroup!r} is part of the design, so no subgroup would have its "
+                "own controls in both periods. Use by='cohort' or by='period' on the result."
+            )
+        if self.eligible is not None and self.eligible in (
+            self.assignment,
+            self.time,
+            self.subgroup,
+        ):
+            raise DrdidError(
+                f"eligible={self.eligible!r} has another role in this call. It must be a column of "
+                "its own, which tells apart two kinds of rows within each place."
+            )
+        if self.assignment == self.time:
+            raise DrdidError(f"Column {self.time!r} cannot mark both the groups and the periods.")
+
+    def check_against(self, options: Options) -> None:
+        """Refuse the options that make no sense in this design."""
+        if self.eligible is not None and (self.control == "synthetic" or options.method == "cic"):
+            choice = "method='cic'" if options.method == "cic" else "control='synthetic'"
+            raise DrdidError(
+                f"{choice} has no triple difference. Leave it out, or fit the eligible rows alone, "
+                "without eligible=."
+            )
+        if self.control != "synthetic":
+            return
+        if options.base == "fixed":
+            raise DrdidError(
+                "control='synthetic' weights the earlier periods itself, so base='fixed' does not "
+                "apply. Leave base= out."
+            )
+        if options.inference not in ("auto", "placebo"):
+            choice = (
+                "method='paper'"
+                if options.method == "paper"
+                else f"inference={options.inference!r}"
+            )
+            raise DrdidError(
+                f"{choice} would hold the synthetic weights fixed, and give intervals that are too "
+                "narrow. Leave it out: control='synthetic' treats each donor in turn."
+            )
+
+    def check_single_cluster(self, headers: Sequence[object]) -> None:
+        """Refuse two-way clustering that is written as a formula, as in "state + year"."""
+        parts = re.split(r"\s*[+,]\s*", str(self.cluster).strip("~ "))
+        if self.cluster not in headers and len(parts) > 1 and all(p in headers for p in parts):
+            raise DrdidError(f"cluster= takes the name of one column. {NOT_OFFERED['cluster']}")
+
+    @property
+    def assignment(self) -> str:
+        """The column that says who is treated."""
+        return next(name for name in (self.group, self.cohort, self.treatment) if name is not None)
+
+    @property
+    def columns(self) -> list[str]:
+        """Every column named, once."""
+        names = (
+            self.assignment,
+            self.time,
+            self.id,
+            self.cluster,
+            self.weights,
+            self.frequency,
+            self.subgroup,
+            self.eligible,
+        )
+        return list(dict.fromkeys(name for name in names if name is not None))
+
+
+def is_whole(value: object) -> bool:
+    """Whether `value` is an integer, and not a boolean posing as one."""
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def check_events(events: object) -> tuple[int, int] | None:
+    """The first and the last event time to fit, if any are given."""
+    if events is None:
+        return None
+    ends = list(events) if isinstance(events, list | tuple | np.ndarray) else []
+    if len(ends) != 2 or not all(map(is_whole, ends)) or ends[0] > ends[1]:
+        raise DrdidError(
+            f"events={events!r} must be a first and a last event time, as in events=(-24, 24). "
+            "Event 0 is the first treated period."
+        )
+    return int(ends[0]), int(ends[1])

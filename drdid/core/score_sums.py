@@ -1,0 +1,82 @@
+"""How multipliers move sums over a cell's rows, such as a model's scores."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from drdid.core.cells import Cell
+from drdid.core.cluster_sums import GroupedRows, by_cluster
+from drdid.core.multipliers import Multipliers
+from drdid.numerics.arrays import Floats, Ints
+from drdid.numerics.caching import cached_property, shared
+from drdid.numerics.slabs import MOST_NUMBERS, even_slices, map_tasks, slices
+
+# The columns of sums that one thread multiplies by the draws at a time.
+_COLUMNS = 256
+
+
+@dataclass(frozen=True)
+class ScoreSums:
+    """The multipliers of one cell's rows, whose weights are times this `scale` in the estimate."""
+
+    multipliers: Multipliers
+    cell: Cell
+    scale: float
+
+    @property
+    def size(self) -> float:
+        """The cell's total weight."""
+        return self.cell.total * self.scale
+
+    @property
+    def is_by_cluster(self) -> bool:
+        """Whether each cluster has a multiplier to itself."""
+        return len(self.multipliers.bucket) == len(self.multipliers.normal)
+
+    @property
+    def rows(self) -> GroupedRows:
+        """The cell's, in groups that share a multiplier."""
+        return self._grouped[0]
+
+    @cached_property
+    def _grouped(self) -> tuple[GroupedRows, Floats]:
+        """Those rows, and the (groups, B) multipliers."""
+        multipliers, clusters = self.multipliers, self.cell.clusters[0]
+        normal = multipliers.in_double
+        if self.is_by_cluster:
+            signs = multipliers.sign[clusters, None]
+            return by_cluster(self.cell), normal[multipliers.bucket[clusters]] * signs
+        rows, buckets = _by_bucket(multipliers, self.cell)
+        return rows, normal if len(buckets) == len(normal) else normal[buckets]
+
+    def change(
+        self,
+        values: Callable[[slice, slice], Sequence[Floats]],
+        n_values: int,
+        *,
+        times_terms: bool = True,
+    ) -> list[Floats]:
+        """The (m, Q, B) change in the `GroupedRows.sums` of m quantities, and then other sums.
+
+        `values` takes a slice of the quantities and one of the entries. Its other sums have the
+        quantities last, and follow the (groups, m) totals of the quantities themselves.
+        """
+        (rows, normal), n_terms = self._grouped, self.cell.source.shape[1] if times_terms else 1
+        change, others = np.empty((n_values, n_terms, normal.shape[1])), []
+        for which in even_slices(n_values, MOST_NUMBERS // (len(normal) * n_terms)):
+            width = which.stop - which.start
+            sums, *rest = rows.sums(partial(values, which), width, times_terms=times_terms)
+            flat = sums.reshape(len(normal), -1).T
+            blocks = [flat[block] for block in slices(len(flat), _COLUMNS)]
+            drawn = np.vstack(list(map_tasks(lambda block: block @ normal, blocks)))
+            np.multiply(drawn.reshape(n_terms, width, -1).swapaxes(0, 1), self.scale, change[which])
+            others.append([sums[:, 0].copy(), *rest])
+        return [change, *(self.scale * np.hstack(parts) for parts in zip(*others, strict=True))]
+
+
+@shared
+def _by_bucket(multipliers: Multipliers, cell: Cell) -> tuple[GroupedRows, Ints]:
+    buckets, group = np.unique(multipliers.bucket[cell.cluster], return_inverse=True)
+    return GroupedRows.of(cell, group, multipliers.sign[cell.cluster]), buckets

@@ -1,1 +1,0 @@
-"""Make draws of each comparison: by refitting, by influence functions, or from placebos."""

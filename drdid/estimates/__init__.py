@@ -1,1 +1,0 @@
-"""Hold estimates and their draws compactly, without the data."""

@@ -1,0 +1,1 @@
+"""Identifying assumptions: each turns a comparison into a counterfactual."""

@@ -1,0 +1,206 @@
+"""The first-order change in a pair's joint CDFs when the weights change.
+
+The local correlation is fitted with the marginals held fixed, so it answers to its own score
+and to the moves in both marginals' coefficients.
+"""
+
+from collections.abc import Sequence
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from drdid.core.score_sums import ScoreSums
+from drdid.methods import cell_changes
+from drdid.methods.dependence.algorithm import PairFit
+from drdid.methods.dependence.model import PairModel
+from drdid.methods.regression.algorithm import Fit
+from drdid.methods.regression.influence import Linearised
+from drdid.numerics.arrays import Floats, Ints, accumulate
+from drdid.numerics.coefficient_map import products
+from drdid.numerics.newton import CONVERGED
+from drdid.numerics.quadrants import Quadrants
+
+
+class _Margin(NamedTuple):
+    """How one outcome's index moves the quadrants of some rows, as (rows, pairs) arrays.
+
+    Attributes
+    ----------
+    density, log_slope
+        The derivatives of its marginal CDF, and of the log of the joint CDF's slope in u.
+    other_given
+        The other outcome's normal score, given this one at its threshold.
+    columns : (q, rows)
+    """
+
+    density: Floats
+    log_slope: Floats
+    other_given: Floats
+    columns: Floats
+
+
+class _Cell:
+    """The fitted quadrants of one cell at the pairs of thresholds `at`."""
+
+    def __init__(
+        self,
+        model: PairModel,
+        margins: Sequence[Fit],
+        cell: int,
+        at: Sequence[Ints],
+        coefficients: Floats,
+        of_rows: ScoreSums,
+    ) -> None:
+        self._model, self._margins, self._cell, self.at = model, margins, cell, at
+        self.of_rows, self.size = of_rows, len(at[0])
+        self.loading = model.index.loading(cell)
+        self._slopes = self.loading @ coefficients
+
+    def fitted(self, which: slice, entries: slice) -> tuple[Floats, Quadrants, list[_Margin]]:
+        """The columns of some entries, and at some pairs their quadrants and both margins."""
+        patterns, axes = self.of_rows.rows.pattern[entries], self._model.axes
+        by_axis = []
+        for axis, margin, at in zip(axes, self._margins, self.at, strict=True):
+            index = axis.index(margin, self._cell, patterns)
+            probability, score = axis.scores(index)
+            by_threshold = probability, score, *axis.derivatives(index, score)
+            by_axis.append([array.take(at[which], axis=1) for array in by_threshold])
+        columns = self._model.index.columns[self._cell][:, patterns]
+        quadrants = Quadrants(by_axis[0][:2], by_axis[1][:2], columns.T @ self._slopes[:, which])
+        # With ρ = tanh u, cosh u is 1 / √(1 - ρ²) and sinh u is ρ times that.
+        half_exp = quadrants.terms.exp_u / 2
+        half_inverse = 0.25 / half_exp
+        cosh, sinh = half_exp + half_inverse, half_exp - half_inverse
+        margins = [
+            _Margin(
+                density=density,
+                log_slope=score_change * cosh * (other * sinh - score * cosh),
+                other_given=other * cosh - score * sinh,
+                columns=axis.model.index.columns[self._cell][:, patterns],
+            )
+            for axis, (_, score, density, score_change), (_, other, _, _) in zip(
+                axes, by_axis, by_axis[::-1], strict=True
+            )
+        ]
+        return columns, quadrants, margins
+
+    def margin_change(self, side: int, changes: Sequence[Linearised]) -> Floats:
+        """(pairs, q, B): the change in one outcome's coefficients on this cell's columns."""
+        axis = self._model.axes[side]
+        loading = axis.model.index.untreated_loading(self._cell)
+        change = loading @ changes[side].coefficient_change[:, axis.positions[:-1]].swapaxes(0, 1)
+        if self._cell == self._model.index.table.target:
+            change[:, 0] += changes[side].offset_change
+        return change[self.at[side]]
+
+
+def linearise_pair(
+    model: PairModel,
+    estimate: PairFit,
+    margins: Sequence[Fit],
+    changes: Sequence[Linearised],
+    score_sums: Sequence[ScoreSums],
+) -> PairFit:
+    """The changes in the coefficients and both joint CDFs, given those of the marginals."""
+    point = estimate.coefficients[:, :, 0]
+
+    def linear(at: Sequence[Ints], where: Floats) -> tuple[Floats, Floats]:
+        """Minus the Hessian, (pairs, p, p), and the (pairs, p, B) change in the score."""
+        sums, score = [], np.zeros((len(at[0]), len(point), changes[0].counterfactual.shape[1]))
+        for position in model.index.fitted:
+            cell = _Cell(model, margins, position, at, where, score_sums[position])
+            of_cell, change = _score_change(model, position, cell, changes)
+            for coefficient in np.flatnonzero(model.index.enters[position]):
+                score[:, coefficient] += change[:, model.index.column[coefficient]]
+            sums.append(of_cell)
+        return model.coefficient_map(sums)[1].transpose(2, 0, 1), score
+
+    curvature, score = linear(model.common_support, point)
+    common = np.zeros(score.shape[1:])
+    if model.common_penalty is not None:
+        central = linear(model.central, np.tile(estimate.common, len(model.central[0])))
+        common = np.linalg.solve(
+            central[0].mean(axis=0) + model.common_penalty, central[1].mean(axis=0)
+        )
+    change = np.linalg.pinv(curvature + model.penalty, hermitian=True) @ (
+        score + model.penalty @ common
+    )
+
+    target = model.index.table.target
+    of_rows = score_sums[target]
+    cell = _Cell(model, margins, target, model.interior, point[:, model.nearest], of_rows)
+
+    def residuals(which: slice, entries: slice) -> list[Floats]:
+        """The fitted joint CDF less its mean, and its derivatives in each of the three indexes."""
+        columns, quadrants, both = cell.fitted(which, entries)
+        weights = of_rows.rows.weight[entries]
+        slopes = [(m.density * special.ndtr(m.other_given), m.columns) for m in both]
+        return [
+            quadrants.joint() - estimate.counterfactual[which, 0],
+            *((x * weights) @ slope for slope, x in (*slopes, (quadrants.slopes[0], columns))),
+        ]
+
+    by_rows, _, *gradients = of_rows.change(residuals, cell.size, times_terms=False)
+    moves = [cell.margin_change(0, changes), cell.margin_change(1, changes)]
+    moves.append((cell.loading @ change)[model.nearest])
+    counterfactual = by_rows[:, 0]
+    for gradient, move in zip(gradients, moves, strict=True):
+        counterfactual += np.einsum("qm,mqb->mb", gradient, move)
+    return PairFit(
+        change.transpose(1, 0, 2),
+        common,
+        _treated_change(model, estimate, of_rows),
+        counterfactual / of_rows.size,
+        np.full((len(change), change.shape[2]), CONVERGED),
+    )
+
+
+def _treated_change(model: PairModel, estimate: PairFit, of_rows: ScoreSums) -> Floats:
+    """(interior pairs, B): the change in the target's own joint CDF."""
+    bins = tuple(axis.bins[model.index.table.target] for axis in model.axes)
+    category, size = np.ravel_multi_index(bins, model.shape), prod(model.shape)
+    table = cell_changes.table_change(of_rows.multipliers, of_rows.cell, category, size)
+    below = accumulate(table.reshape(*model.shape, -1), (0, 1))
+    interior = below[:-1, :-1].reshape(len(estimate.treated), -1)
+    return np.asarray(interior - estimate.treated * below[-1, -1])
+
+
+def _score_change(
+    model: PairModel, position: int, cell: _Cell, changes: Sequence[Linearised]
+) -> tuple[list[Floats], Floats]:
+    """A cell's `row_sums`, and the (pairs, q, B) change in its score."""
+    tally = cell.of_rows.rows.tally([axis.bins[position] for axis in model.axes], model.shape)
+
+    def derivatives(which: slice, entries: slice) -> list[Floats]:
+        columns, quadrants, margins = cell.fitted(which, entries)
+        (slope, log_slope), at = quadrants.slopes, [each[which] for each in cell.at]
+        score, curvature, *crossed = np.zeros((4, *slope.shape))
+        for below, share in tally.sides(entries, at, 0 * at[0]):
+            inverse = quadrants.signed_inverse(below)
+            row_score = slope * inverse
+            weighted = share * row_score
+            score += weighted
+            curvature += weighted * (row_score - log_slope)
+            for cross, margin, other_below in zip(crossed, margins, below[::-1], strict=True):
+                sign = 2.0 * other_below - 1
+                quadrant_change = sign * margin.density * special.ndtr(sign * margin.other_given)
+                cross += weighted * (margin.log_slope - inverse * quadrant_change)
+        weighted = columns * cell.of_rows.rows.weight[entries]
+        return [
+            score,
+            weighted @ score,
+            products(columns, weighted) @ curvature,
+            *(
+                (weighted[:, None] * margin.columns).reshape(-1, len(slope)) @ cross
+                for margin, cross in zip(margins, crossed, strict=True)
+            ),
+        ]
+
+    by_terms, _, *sums = cell.of_rows.change(derivatives, cell.size)
+    change = model.index.mapping @ by_terms
+    for side, cross in enumerate(sums[2:]):
+        by_pair = cross.T.reshape(cell.size, model.index.n_columns, -1)
+        change += by_pair @ cell.margin_change(side, changes)
+    return sums[:2], change

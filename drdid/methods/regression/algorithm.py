@@ -1,0 +1,164 @@
+"""Algorithm 1: the coefficient process of one outcome, and its two distributions."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from drdid.core.notes import Notes
+from drdid.core.weights import Weights
+from drdid.methods.observed import Observed
+from drdid.methods.regression import counterfactual, linear_tails
+from drdid.methods.regression.likelihood import Likelihood, make_likelihood
+from drdid.methods.regression.means import row_means
+from drdid.methods.regression.model import Model
+from drdid.methods.regression.separation import Separation
+from drdid.methods.regression.starts import from_own_fits, from_shares
+from drdid.numerics.arrays import Floats, Ints, Precision
+from drdid.numerics.coefficient_map import anchored, penalise
+from drdid.numerics.newton import CONVERGED, Newton, problems
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One outcome under B draws of the weights.
+
+    Attributes
+    ----------
+    coefficients : (p, K, B)
+        On the whitened bases. Beyond the model's span they are those of its edge.
+    treated, counterfactual : (K, B)
+        The two CDFs, neither sorted nor clipped.
+    offset : (K, B)
+        What the treated rows' index needs in order to average to the counterfactual.
+    status : (K, B)
+        What the solver reported.
+    row_means : (2 or 0, B)
+        See `means.row_means`.
+    curvature : (fitted thresholds, p, p) or None
+        For an estimate that was found by steps, minus the Hessian at the last.
+    predicted
+        For an estimate, the fitted CDFs that `counterfactual.combine` took.
+    residuals
+        Each cluster's (G, K) Σ w (I - Λ), in the cells where the influence functions have found it.
+    """
+
+    coefficients: Floats
+    treated: Floats
+    counterfactual: Floats
+    offset: Floats
+    status: Ints
+    row_means: Floats
+    curvature: Floats | None = None
+    predicted: Mapping[int, Floats] = field(default_factory=dict)
+    residuals: dict[int, Floats] = field(default_factory=dict)
+
+
+def estimate(model: Model, notes: Notes) -> tuple[Model, Fit]:
+    """The point estimate, and the model with any linear tail that slopes wrongly mended."""
+    weights = model.weights
+    result = fit(model, weights)
+    upward = [linear_tails.slopes_upward(model, tail, result.coefficients) for tail in model.tails]
+    if all(upward):
+        return model, result
+    notes.add(
+        "A linear tail did not give every cell and the counterfactual a finite, positive slope; "
+        "one common slope was used there."
+    )
+    tails = (replace(tail, common=not ok) for tail, ok in zip(model.tails, upward, strict=True))
+    model = replace(model, tails=tuple(tails))
+    return model, fit(model, weights)
+
+
+def fit(
+    model: Model,
+    weights: Sequence[Weights],
+    estimate: Fit | None = None,
+    prior_draws: Floats | None = None,
+    near: Floats | None = None,
+) -> Fit:
+    """Fit every threshold under every column of `weights`, starting at the `estimate` if any.
+
+    On the common support this maximises the log-likelihood less (c - m)'P(c - m)/2, for
+    coefficients c and the model's penalty P. The prior mean m is zero, or comes from standard
+    normal `prior_draws`. An estimate starts from any (p, K) coefficients that are known to be
+    `near` it.
+    """
+    observed, target = Observed.of(model.data, weights), model.table.target
+    status, curvature = np.full(observed.cdfs[target].shape, CONVERGED), None
+    if estimate is None or model.is_saturated:
+        coefficients = from_shares(model, weights)
+    else:
+        coefficients = np.repeat(estimate.coefficients, weights[target].n_draws, axis=2)
+    guess = coefficients.copy() if estimate is None else estimate.coefficients
+
+    if model.tails or not model.is_saturated:
+        separation = Separation.of(model, observed.cdfs)
+        likelihood = make_likelihood(separation, weights, observed.cdfs)
+    if not model.is_saturated:
+        prior_mean = None if prior_draws is None else model.shrinkage.prior_mean(prior_draws)
+        curvature = _fit_support(
+            separation, likelihood, coefficients, status, prior_mean, near, estimate is None
+        )
+    low, high = model.fitted[0], model.fitted[-1]
+    coefficients[:, :low] = coefficients[:, low, None]
+    coefficients[:, high:] = coefficients[:, high, None]
+    for tail in model.tails:
+        status[tail.anchor] = linear_tails.fit_tail(
+            tail, separation, likelihood, observed.cdfs, guess, coefficients
+        )
+
+    predicted = counterfactual.predict(model, coefficients, weights)
+    cdf = counterfactual.combine(model, observed, predicted)
+    earlier = observed.cdfs[model.table.base_map.treated]
+    cdf[:-1] = counterfactual.without_rounding(cdf[:-1], earlier[:-1])
+    return Fit(
+        coefficients=coefficients,
+        treated=observed.cdfs[target],
+        counterfactual=cdf,
+        offset=counterfactual.offsets(model, coefficients, cdf, weights[target]),
+        status=status,
+        row_means=row_means(model, observed),
+        curvature=curvature,
+        predicted=predicted if estimate is None else {},
+    )
+
+
+def _fit_support(
+    separation: Separation,
+    likelihood: Likelihood,
+    coefficients: Floats,
+    status: Ints,
+    prior_mean: Floats | None,
+    near: Floats | None,
+    is_estimate: bool,
+) -> Floats | None:
+    """Solve in place, and for an estimate give the curvature of the last step."""
+    model = separation.model
+    threshold, draw = problems(model.fitted, status.shape[1])
+    start, anchor_ridge = coefficients[:, threshold, draw], separation.anchor_ridge(threshold, draw)
+    is_anchored = anchor_ridge.any()
+    is_own = is_estimate and near is None
+    kept = np.empty((len(draw), len(start), len(start))) if is_own else None
+
+    def derivatives(point: Floats, which: Ints, precision: Precision) -> tuple[Floats, Floats]:
+        gradient, curvature = likelihood.derivatives(
+            model.coefficient_map, point, threshold[which], draw[which], precision
+        )
+        if is_anchored:
+            anchored(gradient, curvature, anchor_ridge[:, which], point - start[:, which])
+        if model.index.has_covariates:
+            distance = point if prior_mean is None else point - prior_mean.take(draw[which], axis=1)
+            penalise(gradient, curvature, model.penalty, distance)
+        if kept is not None and precision is np.float64:
+            kept[which] = curvature.transpose(2, 0, 1)
+        return gradient, curvature
+
+    newton = Newton(derivatives, model.index.max_index_change, model.diagonal)
+    initial = start if near is None else near[:, threshold]
+    if model.index.has_covariates and model.link.is_bounded:
+        if is_own and model.shrinkage.has_ridge:  # Only then does any start lead to one fit.
+            initial = from_own_fits(separation, start)
+        initial = newton.approach(initial)
+    coefficients[:, threshold, draw], status[threshold, draw] = newton.maximise(initial)
+    return kept

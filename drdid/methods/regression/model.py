@@ -1,0 +1,278 @@
+"""The model of one outcome in one comparison: its penalty, its support and its tail rules."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drdid.core.cell_table import Block, CellTable
+from drdid.core.index import Index
+from drdid.core.notes import Notes
+from drdid.core.options import Options
+from drdid.core.study import Grid, OutcomeData
+from drdid.core.weights import Weights, weigh
+from drdid.core.within_bins import BinSample
+from drdid.methods.observed import Observed
+from drdid.methods.regression import shrinkage
+from drdid.methods.regression.shrinkage import Shrinkage
+from drdid.methods.tail_shift import TailShift, find_tail_shifts
+from drdid.numerics.algebra import Diagonal
+from drdid.numerics.arrays import Floats, Ints
+from drdid.numerics.caching import cached_property, shared
+from drdid.numerics.coefficient_map import CoefficientMap
+from drdid.numerics.links import LINKS, Link
+
+# The rows beyond r₀, and between it and the edge, that Algorithm 1 of the paper asks for.
+LINEAR_TAIL_ROWS = 30
+
+
+@dataclass(frozen=True)
+class LinearTail:
+    """The paper's rule for the thresholds beyond one edge of the support: only intercepts move.
+
+    Their shifts from the values at `edge` are fitted at the `anchor`, the paper's r₀, and applied
+    at the `positions` times `ratio`. If the shift is `common` to all cells, only the level moves.
+    """
+
+    edge: int
+    positions: Ints
+    anchor: int
+    ratio: Floats
+    common: bool = False
+
+    def moving(self, index: Index) -> Ints:
+        """The intercepts that move. Control groups keep the distances that they had at the edge."""
+        blocks = index.of_kind(Block.LEVEL)
+        if not self.common:
+            trends = index.table.base_map.trends
+            firsts = [cells[0] for trend in trends for cells in (trend.before, trend.after)]
+            blocks = index.in_counterfactual | index.enters[firsts].any(axis=0)
+        return np.flatnonzero(blocks & index.is_intercept)
+
+
+@dataclass(frozen=True)
+class Model:
+    """What to fit.
+
+    Attributes
+    ----------
+    fitted
+        The thresholds at which every coefficient is estimated.
+    calibrated
+        Whether the counterfactual is corrected by the misfit in the treated group's earlier CDF.
+        The logit has none, since its intercepts match each cell's share.
+    aligned
+        The thresholds at which joint outcomes need each treated row's own probability.
+    plain_mean
+        Whether the mean is that of least squares, as it is for an identity link left unsorted.
+    refined
+        The counterfactual from the fit at every value, if there was one: its CDF and its sample.
+    """
+
+    data: OutcomeData
+    grid: Grid
+    link: Link
+    shrinkage: Shrinkage
+    common_support: tuple[int, int]
+    fitted: Ints
+    tails: tuple[LinearTail, ...]
+    calibrated: bool
+    aligned: Ints
+    plain_mean: bool = False
+    refined: tuple[Floats, BinSample] | None = None
+
+    @property
+    def penalty(self) -> Floats:
+        """(p, p)."""
+        return self.shrinkage.penalty
+
+    @property
+    def index(self) -> Index:
+        """The linear index."""
+        return self.data.index
+
+    @property
+    def table(self) -> CellTable:
+        """The comparison's table of cells."""
+        return self.data.table
+
+    @property
+    def is_saturated(self) -> bool:
+        """Whether there is an intercept for each cell and no more, which gives a closed form."""
+        return not self.index.has_covariates and self.index.n_coefficients == len(self.index.fitted)
+
+    @cached_property
+    def weights(self) -> list[Weights]:
+        """Each cell's, in the estimate."""
+        return weigh(self.index.cells, self.table.untreated)
+
+    @property
+    def observed(self) -> Observed:
+        """The cells' own rows, in the estimate."""
+        return Observed.of(self.data, self.weights)
+
+    @cached_property
+    def coefficient_map(self) -> CoefficientMap:
+        """Places the fitted cells' sums among the coefficients."""
+        index = self.index
+        return _coefficient_map(
+            self.table, index.fitted, *(tuple(a.tolist()) for a in (index.block, index.column))
+        )
+
+    @cached_property
+    def diagonal(self) -> Diagonal:
+        """The last nuisance blocks that share no cell, if a ridge makes each of them invertible."""
+        index, table = self.index, self.table
+        last = table.blocks[index.block[-1]]
+        blocks = np.unique(index.block[index.of_kind(last) & ~index.enters[table.target]])
+        inside = np.isin(index.block, blocks)
+        is_diagonal = (
+            inside[inside.argmax() :].all() and table.enters[:, blocks].sum(axis=1).max() <= 1
+        )
+        if not (self.shrinkage.has_ridge and is_diagonal):
+            return Diagonal()
+        return Diagonal(len(blocks), int(inside.sum()) // len(blocks))
+
+    @cached_property
+    def span(self) -> tuple[int, int]:
+        """The first and last threshold that has coefficients: the support and any linear tails."""
+        parts = self.fitted, *(tail.positions for tail in self.tails)
+        return int(min(part[0] for part in parts)), int(max(part[-1] for part in parts))
+
+    @property
+    def uses_tail_rule(self) -> bool:
+        """Whether some of the counterfactual comes from moving the treated rows."""
+        return self.data.moved_by_rank or self.span != (0, self.data.counts.shape[1] - 2)
+
+    @cached_property
+    def map_shares(self) -> Floats:
+        """Each earlier treated cell's share of their weight."""
+        totals = np.array(
+            [self.index.cells[rank_map.treated].total for rank_map in self.table.rank_maps]
+        )
+        return np.asarray(totals / totals.sum())
+
+    @cached_property
+    def tail_shifts(self) -> list[list[TailShift]]:
+        """If rows move by rank, the lower tail of each rank map, and then the upper."""
+        return [
+            find_tail_shifts(self.data, self.grid, sign) for sign in (-1, 1) if self.uses_tail_rule
+        ]
+
+    @cached_property
+    def outer_positions(self) -> tuple[Ints, Ints]:
+        """The thresholds below and above both the span and all but the outermost controls."""
+        (lower, *_), (upper, *_) = self.tail_shifts
+        first, last = self.grid.thresholds.searchsorted([-lower.end, upper.end])
+        low, high = min(first, self.span[0]), max(last, self.span[1] + 1)
+        return np.arange(low), np.arange(high, len(self.grid.thresholds) - 1)
+
+    @cached_property
+    def by_rank(self) -> Ints:
+        """The thresholds at which rows are moved by rank, and not fitted or moved by value."""
+        if not self.uses_tail_rule:
+            return np.arange(0)
+        lower, upper = self.outer_positions
+        inner = np.arange(len(lower), len(self.grid.thresholds) - 1 - len(upper))
+        return (
+            inner
+            if self.data.moved_by_rank
+            else inner[(inner < self.span[0]) | (inner > self.span[1])]
+        )
+
+    @cached_property
+    def mean_limits(self) -> tuple[float, float] | None:
+        """The values beyond which the counterfactual consists of the outermost rows, if any."""
+        if not self.uses_tail_rule or self.tails:
+            return None
+        (lower, *_), (upper, *_) = self.tail_shifts
+        low, high = self.grid.thresholds[list(self.span)]
+        return float(min(-lower.end, low)), float(max(upper.end, high))
+
+    @cached_property
+    def predictions(self) -> dict[int, int]:
+        """The cells whose fitted CDF is needed, each with the treated cell to average it over.
+
+        The controls' are needed only for their ranks.
+        """
+        target, wanted = self.table.target, {}
+        if not self.data.moved_by_rank:
+            wanted[target] = target
+        for rank_map in self.table.rank_maps:
+            if self.index.has_covariates and self.by_rank.size:
+                for trend in rank_map.trends[: 1 if self.data.moved_by_rank else None]:
+                    wanted |= dict.fromkeys(trend.before, rank_map.treated)
+                    wanted |= dict.fromkeys(trend.after, target)
+            if self.calibrated:
+                wanted[rank_map.treated] = rank_map.treated
+        return wanted
+
+
+@shared
+def _coefficient_map(
+    table: CellTable, fitted: tuple[int, ...], block: tuple[int, ...], column: tuple[int, ...]
+) -> CoefficientMap:
+    return CoefficientMap(table.enters[list(fitted)][:, list(block)], np.array(column))
+
+
+def make_model(
+    data: OutcomeData,
+    grid: Grid,
+    options: Options,
+    notes: Notes,
+    *,
+    joint: bool,
+    ridge: Shrinkage | None = None,
+) -> Model:
+    """Plan the fit of one outcome, with any `ridge` that has been chosen already."""
+    index, link, aligned = data.index, LINKS[options.link], grid.joint[: -1 if joint else 0]
+    if not options.needs_support:
+        everywhere, free = np.arange(len(grid.thresholds) - 1), shrinkage.fixed(index, 0.0)
+        plain_mean = options.method != "cic" and not options.rearrange
+        return Model(
+            data, grid, link, free, data.common_support, everywhere, (), False, aligned, plain_mean
+        )
+    if isinstance(options.penalty, str):
+        ridge = ridge or shrinkage.automatic(data, link)
+        calibrated = not link.canonical and index.has_covariates and not data.moved_by_rank
+    else:
+        ridge, calibrated = shrinkage.fixed(index, options.penalty), False
+    common_support = data.common_support
+    tails: tuple[LinearTail, ...] = ()
+    if options.tails == "linear" and not data.moved_by_rank:
+        common_support, tails = _linear_tails(data, grid.thresholds, notes)
+    fitted = np.arange(common_support[0], common_support[1] + 1)
+    return Model(data, grid, link, ridge, common_support, fitted, tails, calibrated, aligned)
+
+
+def _linear_tails(
+    data: OutcomeData, thresholds: Floats, notes: Notes
+) -> tuple[tuple[int, int], tuple[LinearTail, ...]]:
+    """The common support, narrowed to make room for them, and the tails that have enough rows."""
+    (low, high), last = data.common_support, len(thresholds) - 1
+    below = data.counts[data.table.untreated_sides].sum(axis=0)
+    anchors: list[int | None] = [None, None]
+    if low > 0:
+        low, anchors[0] = _anchor(below, low, high)
+    if high < last - 1:
+        # The upper tail is the lower tail of the mirrored outcome.
+        edge, anchor = _anchor(below[-1] - below[::-1], last - high, last - low)
+        high, anchors[1] = last - edge, None if anchor is None else last - anchor
+    tails = []
+    sides = ((low, np.arange(low), "lower"), (high, np.arange(high + 1, last), "upper"))
+    for (edge, positions, side), anchor in zip(sides, anchors, strict=True):
+        if anchor is not None:
+            distances = thresholds - thresholds[edge]
+            ratio = distances[positions] / distances[anchor]
+            tails.append(LinearTail(edge, positions, anchor, ratio))
+        elif positions.size:
+            notes.add(f"Too few rows for a linear {side} tail; the default rule was used there.")
+    return (low, high), tuple(tails)
+
+
+def _anchor(beyond: Ints, edge: int, limit: int) -> tuple[int, int | None]:
+    """The edge, moved in as far as `limit`, and r₀: enough rows beyond r₀ and between the two."""
+    anchor = int(np.searchsorted(beyond, LINEAR_TAIL_ROWS))
+    if anchor >= limit:
+        return edge, None
+    inner = max(edge, int(np.searchsorted(beyond, beyond[anchor] + LINEAR_TAIL_ROWS)))
+    return (inner, anchor) if inner <= limit else (edge, None)

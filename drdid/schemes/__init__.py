@@ -1,0 +1,1 @@
+"""Sources of uncertainty: refits, multipliers on influence functions, and placebos."""

@@ -1,0 +1,285 @@
+"""The clusters of a comparison, and how the controls' errors are rescaled to the treated ones."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from drdid.core.cell_table import Side
+from drdid.core.multipliers import Directions, Multipliers
+from drdid.core.pools import Pool
+from drdid.core.study import Comparison
+from drdid.numerics.arrays import Floats, Ints, are_equal
+from drdid.numerics.caching import cached_property, shared
+from drdid.numerics.tally import sum_by
+from drdid.schemes.placebo.variances import Variances, fit_variances, level_factors
+
+
+@dataclass(frozen=True, eq=False)
+class Controls:
+    """The (G,) control `clusters` that are seen on all their sides, and their later `shares`."""
+
+    clusters: Ints
+    shares: Floats
+
+    @property
+    def nbytes(self) -> int:
+        """What it takes with all that it keeps."""
+        return 4 * self.shares.nbytes
+
+    @cached_property
+    def kept(self) -> Floats:
+        """(G,): the variance of a cluster's gap from the controls' average, over its own."""
+        return np.asarray(1 - 2 * self.shares + self.shares @ self.shares)
+
+
+@shared
+def _controls(sides: tuple[Pool, ...]) -> Controls:
+    after, clusters = sides[Side.CONTROL_AFTER], sides[0].clusters
+    for side in sides[1:]:
+        if not are_equal(clusters, side.clusters):
+            clusters = np.intersect1d(clusters, side.clusters, assume_unique=True)
+    totals = after.of_clusters(after.cluster_totals, clusters)
+    return _equal_controls(clusters.astype(np.intp).tobytes(), totals.tobytes())
+
+
+@shared
+def _equal_controls(clusters: bytes, totals: bytes) -> Controls:
+    """One object for all the periods of a balanced panel, so that they share what it leads to."""
+    weights = np.frombuffer(totals)
+    return Controls(np.frombuffer(clusters, np.intp), weights / weights.sum())
+
+
+def controls_of(comparison: Comparison) -> Controls:
+    """Those of a comparison."""
+    return _controls(tuple(comparison.sides[side] for side in comparison.table.control_sides))
+
+
+def control_clusters(comparison: Comparison) -> Ints:
+    """(G,): their numbers."""
+    return controls_of(comparison).clusters
+
+
+@shared
+def is_sized_by_rows(controls: Pool) -> bool:
+    """Whether size is effective rows. Where those vary by under a tenth, it is weight."""
+    return bool(controls.cluster_rows.std() > 0.1 * controls.cluster_rows.mean())
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The controls' errors, rescaled.
+
+    Attributes
+    ----------
+    loadings, buckets : (used, m), (used,)
+        Turn the normal draws of those buckets into errors with the controls' correlation, and a
+        squared norm of one on average.
+    treated, control
+        The variance of each treated cluster's error, and of the controls' average.
+    df, kurtosis
+        The degrees of freedom of those variances, and the errors' excess kurtosis.
+    """
+
+    loadings: Floats
+    buckets: Ints
+    treated: Floats
+    control: float
+    df: float
+    kurtosis: float
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Those of one comparison, with the study's `multipliers` and `all_treated` clusters.
+
+    If `along_directions`, and those are few, errors are given after a unit move in each of them.
+    """
+
+    comparison: Comparison
+    multipliers: Multipliers
+    all_treated: Ints
+    along_directions: bool = False
+
+    @cached_property
+    def seen(self) -> Controls:
+        """The controls that are seen on every side."""
+        return controls_of(self.comparison)
+
+    @cached_property
+    def controls(self) -> Ints:
+        """(G,)."""
+        return self.seen.clusters
+
+    @property
+    def treated(self) -> Pool:
+        """The target cell."""
+        return self.comparison.sides[Side.TREATED_AFTER]
+
+    @cached_property
+    def treated_shares(self) -> Floats:
+        """Each treated cluster's share of the target."""
+        return self.treated.cluster_totals / self.treated.total
+
+    @cached_property
+    def _inverse_sizes(self) -> tuple[Floats, Floats]:
+        """1 / later size + 1 / earlier size of each control and of each treated cluster.
+
+        The controls' average one.
+        """
+        comparison, rank_maps = self.comparison, self.comparison.table.rank_maps
+        later_controls = comparison.sides[Side.CONTROL_AFTER]
+        by_rows = is_sized_by_rows(later_controls)
+
+        def sizes(pool: Pool, clusters: Ints) -> Floats:
+            return pool.of_clusters(pool.cluster_rows if by_rows else pool.cluster_totals, clusters)
+
+        def inverse(clusters: Ints, later: Pool, earlier: list[tuple[int, ...]]) -> Floats:
+            after = sizes(later, clusters)
+            before = reduce(np.add, (sizes(comparison.pool(cells), clusters) for cells in earlier))
+            if not (after.all() and before.all()):  # A place may have no ineligible rows.
+                after = np.where(after > 0, after, np.inf)
+                before = np.where(before > 0, before, after)
+            return np.asarray(1 / after + 1 / before)
+
+        controls = inverse(
+            self.controls, later_controls, [rank_map.before for rank_map in rank_maps]
+        )
+        treated = inverse(
+            self.treated.clusters, self.treated, [(rank_map.treated,) for rank_map in rank_maps]
+        )
+        if rank_maps[0].ineligible_changes:
+            for total, clusters, at in (
+                (controls, self.controls, 0),
+                (treated, self.treated.clusters, 1),
+            ):
+                trends = [rank_map.ineligible_changes[at] for rank_map in rank_maps]
+                total += inverse(
+                    clusters, comparison.pool(trends[0].after), [t.before for t in trends]
+                )
+        mean = controls.sum() / len(controls)
+        return controls / mean, treated / mean
+
+    @cached_property
+    def _kept(self) -> Floats:
+        """(G,): the variance of each control's error, over that of its own shock."""
+        return self.seen.kept
+
+    def _variances(self, squares: Floats, df: float) -> tuple[Variances, float]:
+        """Those of the clusters' errors, and that of the controls' average."""
+        variances = fit_variances(squares, df, *self._inverse_sizes, self.treated_shares)
+        return variances, float(self.seen.shares**2 @ variances.controls)
+
+    def rescale(
+        self,
+        errors: Floats,
+        norms: Floats,
+        df: float = 1.0,
+        ranks: tuple[Floats, Floats] | None = None,
+    ) -> Errors:
+        """From the controls' (G, m) `errors` and (G,) squared `norms`, each with these `df`.
+
+        Given the `ranks` of the controls' and the treated clusters' outcomes, the variance of the
+        treated average is divided among them as the controls' varies with rank.
+        """
+        kept, n_controls = self._kept, len(errors)
+        squares = np.maximum(norms / kept, 1e-200)
+        variances, of_average = self._variances(squares, df)
+        standardised, treated = squares / variances.controls, variances.treated
+        total = standardised.sum()
+        if ranks is not None:
+            factors = level_factors(standardised, *ranks)
+            weights = treated * self.treated_shares**2
+            treated = treated * factors * (weights.sum() / (weights @ factors))
+        used, position, signs = self._buckets
+        scales = signs / np.sqrt(kept * variances.controls * total)
+        signed = sum_by(position, len(used), errors * scales[:, None])
+        fourth_moment = (n_controls + 2) * (standardised @ standardised) / total**2
+        return Errors(
+            loadings=signed,
+            buckets=used,
+            treated=treated,
+            control=of_average,
+            df=variances.df,
+            kurtosis=float(fourth_moment - 3),
+        )
+
+    @cached_property
+    def _buckets(self) -> "_Buckets":
+        return _buckets(self.multipliers, self.controls.astype(np.intp, copy=False).tobytes())
+
+    @cached_property
+    def _copies(self) -> Ints:
+        """The copies of the normal draws that the treated cell's error is made of."""
+        return self.all_treated.searchsorted(self.treated.clusters)
+
+    def _scales(self, errors: Errors) -> Floats:
+        """What multiplies each of those."""
+        return np.asarray(np.sqrt(errors.treated) * self.treated_shares)
+
+    @cached_property
+    def directions(self) -> Directions | None:
+        """The rows of the study's normal draws in which a `total` is linear, if they are few."""
+        copies = np.concatenate([[0], 1 + self._copies])
+        used = (copies[:, None] * len(self.multipliers.normal) + self._buckets.used).ravel()
+        return self.multipliers.directions(used.tolist(), of_copies=True)
+
+    @property
+    def is_by_direction(self) -> bool:
+        """Whether a `total` has a column for each direction, and not for each draw."""
+        return self.along_directions and self.directions is not None
+
+    def of_treated(self, errors: Errors, cluster: int) -> Floats:
+        """(m, B): one treated cluster's standardised error, the same in all its comparisons."""
+        copy = int(self.all_treated.searchsorted(cluster))
+        return _drawn(errors, self.multipliers.of_copy(copy, errors.buckets))
+
+    def of_controls(self, errors: Errors) -> Floats:
+        """(m, B): the error of the controls' average."""
+        normal = self.multipliers.normal.take(errors.buckets, axis=0)
+        return _drawn(errors, normal) * math.sqrt(errors.control)
+
+    @cached_property
+    def excess_shares(self) -> Floats:
+        """Each treated cluster's share of the eligible rows, less its share of any others."""
+        if len(self.comparison.sides) <= Side.INELIGIBLE_TREATED_AFTER:
+            return 0 * self.treated_shares
+        others = self.comparison.sides[Side.INELIGIBLE_TREATED_AFTER]
+        totals = others.of_clusters(others.cluster_totals, self.treated.clusters)
+        return np.asarray(self.treated_shares - totals / others.total)
+
+    def total(self, errors: Errors, shares: Floats | None = None) -> Floats:
+        """(m, B or D): the error of the whole treated cell, and that of the controls' average.
+
+        Given other `shares`, it is the sum of the treated clusters' errors times those.
+        """
+        scales = self._scales(errors) if shares is None else np.sqrt(errors.treated) * shares
+        errors = errors if shares is None else replace(errors, control=0.0)
+        if self.is_by_direction:
+            return np.concatenate([s * errors.loadings for s in (errors.control**0.5, *scales)]).T
+        normal = np.sqrt(errors.control) * self.multipliers.normal[errors.buckets].astype(float)
+        for scale, copy in zip(scales, self._copies, strict=True):
+            normal += scale * self.multipliers.of_copy(int(copy), errors.buckets)
+        return np.asarray(errors.loadings.T @ normal)
+
+
+class _Buckets(NamedTuple):
+    """The buckets that are `used` by some clusters; and each one's `position` there, and sign."""
+
+    used: Ints
+    position: Ints
+    signs: Floats
+
+
+@shared
+def _buckets(multipliers: Multipliers, clusters: bytes) -> _Buckets:
+    numbers = np.frombuffer(clusters, np.intp)
+    used, position = np.unique(multipliers.bucket[numbers], return_inverse=True)
+    return _Buckets(used.astype(np.intp), position, multipliers.sign[numbers])
+
+
+def _drawn(errors: Errors, normal: Floats) -> Floats:
+    """(m, B): standardised errors, under the `normal` draws of their buckets."""
+    return (errors.loadings.T.astype(normal.dtype) @ normal).astype(float)

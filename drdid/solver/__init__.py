@@ -1,1 +1,0 @@
-"""From arrays to coefficient processes and counterfactual distributions."""
