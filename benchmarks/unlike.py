@@ -23,7 +23,7 @@ def cells(rng, rows, gap=0.0, trend=0.0, group_scale=0.0, time_scale=0.0, **slop
     return pd.DataFrame(x).add_prefix("x").assign(y=y, group=group, post=post)
 
 
-def one_giant(rng, units=550, treated=150):
+def one_huge_unit(rng, units=550, treated=150):
     """Lognormal sizes that move by 2% a period, of which the largest is six times the next."""
     sizes = np.exp(7.5 + 0.9 * stats.norm.ppf((np.arange(units) + 0.5) / units).clip(max=2.9))
     sizes[-1] = 6 * sizes[-2]

@@ -6,24 +6,31 @@ import warnings
 from collections import ChainMap
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial, wraps
-from typing import Literal, ParamSpec, TypeVar
+from functools import wraps
+from typing import Any, Literal, ParamSpec, TypeVar
 
 import numpy as np
 
-from drdid.core.keeping import store_estimate
+from drdid.core.method import Method, SmoothMethod
 from drdid.core.notes import Notes
 from drdid.core.options import NOT_OFFERED, Options, Roles, check_events
-from drdid.design.building import build_study, check_size
+from drdid.core.scheme import NoDraws, Scheme
+from drdid.core.study import Study
+from drdid.core.traits import Rules
+from drdid.design.building import build_study
 from drdid.design.comparisons import list_comparisons, within_events
+from drdid.design.sizes import check_sample, check_study
+from drdid.design.support import check_common_support
 from drdid.design.synthetic.single_rows import for_means, has_single_rows
 from drdid.design.thresholds import Thresholds, make_grids
 from drdid.errors import DrdidError, DrdidWarning
-from drdid.inference.diagnostics import check_clusters, check_common_support
+from drdid.methods.changes_in_changes import ChangesInChanges
+from drdid.methods.dependence.method import JointRegression
+from drdid.methods.regression.method import DistributionRegression
+from drdid.methods.regression.model import Specification
 from drdid.numerics.caching import Memo
+from drdid.numerics.links import LINKS
 from drdid.parallel.blas import one_blas_thread
-from drdid.parallel.collector import no_collection
-from drdid.parallel.division import starting_early
 from drdid.parallel.workers import Workers
 from drdid.pipeline import run
 from drdid.reading.sample import read_sample
@@ -33,13 +40,17 @@ from drdid.results.loading import load, result_of
 from drdid.results.result import JointResult, Result
 from drdid.results.tables import table
 from drdid.results.windows import window
-from drdid.schemes.choice import make_plan
-from drdid.schemes.seeds import entropy_of
+from drdid.schemes import choice
+from drdid.schemes.multiplier import MultiplierBootstrap
+from drdid.schemes.placebo.scheme import DonorPlacebo, Placebo, WithPlacebos
+from drdid.schemes.refit import Bootstrap
+from drdid.schemes.seeds import draw_multipliers, entropy_of
 
 __all__ = ["JointResult", "Result", "Table", "drdid", "load", "table"]
 
 # pandas swaps the warnings filters, which all threads share, as it converts columns.
 _READING = threading.RLock()
+_REFITS = "bayesian", "empirical"
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -152,7 +163,7 @@ def drdid(
         for that many units with the same history.
     subgroup : str, optional
         A column whose levels are each fitted by itself, on one grid and under the same draws. If
-        only the treated have levels, such as bands of a dose, all of them share the controls.
+        only the treated have levels, such as ranges of a dose, all of them share the controls.
     eligible : str, optional
         A 0/1 column: within treated places the policy reaches only these rows. The others there
         reveal the place's own trend, which gives a triple difference.
@@ -261,22 +272,74 @@ def drdid(
             sample, options = for_means(sample, options, notes)
             thresholds = 2  # The means come from the rows.
         grids = make_grids(sample, thresholds)
-        check_size(sample, grids, options, events)
-        wanted, others = within_events(list_comparisons(sample, options, notes), events)
-        n_rows, has_covariates = len(sample.weights), bool(sample.terms)
-        starting = starting_early(workers, len(wanted), n_rows, has_covariates=has_covariates)
-        with starting, no_collection():
-            study = build_study(sample, wanted, grids, options, notes, others)
-            plan = make_plan(study, options, roles, notes)
-            check_clusters(study, options, plan, roles, notes)
-            check_common_support(study, options, notes)
-        store = partial(store_estimate, packed=plan.packed, step_share=plan.step_share)
-        estimates = run(study, options, plan, entropy, workers, notes, store)
-        options = replace(options, inference=plan.inference) if draws else options
-        record = assemble(sample, wanted, study, estimates, options, notes)
+        check_sample(sample, grids, events, draws)
+        estimator = _method(options, is_joint=sample.formula.dependence is not None)
+        specs = list_comparisons(sample, options, estimator.traits, notes)
+        wanted, others = within_events(specs, events)
+        study = build_study(sample, wanted, grids, estimator, notes, others)
+        options = replace(options, inference=_inference(options, roles, estimator, study))
+        check_study(sample, study, draws, refits=options.inference in _REFITS)
+        scheme = _scheme(options, roles, study, entropy, notes)
+        if estimator.traits.needs_support:
+            check_common_support(study, notes)
+
+        estimates = run(study, estimator, scheme, workers, notes)
+
+        rules = Rules(estimator.traits, scheme.traits)
+        record = assemble(sample, wanted, study, estimates, options, rules, notes)
         record = replace(record, n_jobs=n_jobs)
         record = record if events is None else window(record, *events, balanced=False)
 
     for message in notes.warnings():
         warnings.warn(message, DrdidWarning, stacklevel=3)
     return result_of(record)
+
+
+def _method(options: Options, *, is_joint: bool) -> Method[Any]:
+    """The identifying assumption that the arguments name."""
+    if options.method == "cic":
+        return ChangesInChanges(is_rearranged=options.rearrange)
+    specification = Specification(
+        link=LINKS[options.link],
+        penalty=None if isinstance(options.penalty, str) else float(options.penalty),
+        has_linear_tails=options.tails == "linear",
+        is_rearranged=options.rearrange,
+    )
+    return (JointRegression if is_joint else DistributionRegression)(
+        specification,
+        fits_treated=options.is_pooled,
+        has_papers_band=options.method == "paper",
+        means_only=options.means_only,
+    )
+
+
+def _inference(options: Options, roles: Roles, method: Method[Any], study: Study) -> str:
+    """The argument, with "auto" resolved if there are draws."""
+    if options.inference != "auto" or not options.draws:
+        return options.inference
+    if roles.control == "synthetic" or choice.suits_placebos(study):
+        return "placebo"
+    return "multiplier" if isinstance(method, SmoothMethod) else "bayesian"
+
+
+def _scheme(options: Options, roles: Roles, study: Study, entropy: int, notes: Notes) -> Scheme:
+    """The source of uncertainty that the resolved arguments name."""
+    n_draws, column = options.draws, roles.id if roles.cluster is None else roles.cluster
+    if not n_draws:
+        return NoDraws()
+    if options.inference == "placebo":
+        choice.check_placebos(study, column, notes)
+        kind = DonorPlacebo if roles.control == "synthetic" else Placebo
+        return kind(study, study.comparisons, n_draws, entropy)
+    thin = choice.too_thin_to_resample(study, notes)
+    choice.check_clusters(study, thin, column, notes)
+    placebo = Placebo(study, thin, n_draws, entropy) if thin else None
+    bootstrap: Scheme
+    if options.inference in _REFITS:
+        bootstrap = Bootstrap(study, n_draws, entropy, multinomial=options.inference == "empirical")
+    else:
+        multipliers = (
+            placebo.multipliers if placebo else draw_multipliers(study, n_draws, entropy)[0]
+        )
+        bootstrap = MultiplierBootstrap(multipliers)
+    return WithPlacebos(bootstrap, placebo, thin) if placebo else bootstrap

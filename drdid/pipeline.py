@@ -1,171 +1,109 @@
-"""Estimate every comparison and draw, handing each on as soon as it is done."""
+"""Fit each comparison, draw, and keep the result; and share that loop among workers.
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import nullcontext
-from dataclasses import dataclass, field, replace
+No result depends on how it is shared.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
-from typing import Generic, TypeVar
+from math import ceil
+from typing import Any
 
 import numpy as np
 
-from drdid.core.multipliers import Multipliers
+from drdid.core.estimates import ComparisonEstimate
+from drdid.core.keeping import keep
+from drdid.core.memory import working_numbers
+from drdid.core.method import Method
 from drdid.core.notes import Notes
-from drdid.core.options import Options
-from drdid.core.study import Comparison, Grid, Study
-from drdid.methods.comparison import Estimator, estimate
-from drdid.methods.regression.convergence import check_convergence
-from drdid.numerics.arrays import Ints
+from drdid.core.scheme import Scheme
+from drdid.core.study import Comparison, Grid, Study, solving_work
+from drdid.core.weights import sampling_weights
 from drdid.numerics.caching import Memo
-from drdid.numerics.slabs import map_tasks, slices
-from drdid.parallel.collector import no_collection
-from drdid.parallel.division import batches_of, n_in_step, suits_processes, suits_threads
+from drdid.numerics.slabs import even_slices, map_tasks
 from drdid.parallel.workers import Workers
-from drdid.schemes.choice import Plan
-from drdid.schemes.fits import DrawnFits, FittedComparison
-from drdid.schemes.multiplier import few_directions, linearised
-from drdid.schemes.placebo.draws import placebo_draws, separate_errors
-from drdid.schemes.refit import Bootstrap, refitted
 
-T = TypeVar("T")
+# From this many comparisons on, threads share them, and not the rows of each. With fewer distinct
+# covariate rows in one, its work is in small steps, and threads would only wait for each other.
+_SHARED_COMPARISONS, _SHARED_PATTERNS = 6, 100
+# Each worker holds a comparison's working arrays. Past 400 MB of them, one comparison is at work.
+_MOST_SHARED_NUMBERS = 50_000_000
+# Processes never wait for each other, but take a second to start and must be sent their cells.
+# So many comparisons repay that, however small they are.
+_MANY_COMPARISONS = 500
+# So many do if they have this work, in units of 10 to 30 ns.
+_MANY_LARGE_COMPARISONS, _LONG_WORK = 100, 100_000_000
+# The progress bar moves only when a batch ends, so none has more work than takes half a minute.
+_BATCH_WORK = 1_500_000_000
 
-
-def run(
-    study: Study,
-    options: Options,
-    plan: Plan,
-    entropy: int,
-    workers: Workers,
-    notes: Notes,
-    store: Callable[[FittedComparison], T],
-) -> tuple[T, ...]:
-    """What `store` keeps of each comparison, all under one set of weights or multipliers."""
-    # The comparisons of a period share their controls, so in this order few cells are at work.
-    comparisons, stored = sorted(study.comparisons, key=lambda c: (c.subgroup, c.period)), {}
-    steps = len(comparisons) * (1 + plan.refits * options.draws)
-    in_processes = not plan.refits and suits_processes(study, options)
-    with workers.running(steps), no_collection() if in_processes else nullcontext():
-        job = _Job.of(study, options, plan, entropy, store)
-        results: Iterable[tuple[T, Notes]]
-        if plan.refits:
-            results = job.refit(study, comparisons, entropy, workers)
-        elif in_processes:
-            batches = [comparisons[at] for at in batches_of(study, workers.count)]
-            results = chain.from_iterable(workers.map(_Job.batch, job, batches, long=True))
-        else:
-            groups = job.in_steps(comparisons)
-            mapper = map_tasks if suits_threads(study, options) else map
-            results = chain.from_iterable(mapper(job.whole, groups))
-        for comparison, result in zip(comparisons, results, strict=True):
-            stored[id(comparison)] = result
-            workers.advance(1)
-    kept, remarks = zip(*(stored[id(comparison)] for comparison in study.comparisons), strict=True)
-    for each in remarks:
-        notes.absorb(each)
-    return kept
+Kept = tuple[ComparisonEstimate, Notes]
 
 
 @dataclass(frozen=True)
-class _Job(Generic[T]):
-    """What all the comparisons of a study share.
-
-    `copies` holds the `separate_errors` of those with placebo draws. `n_in_step` comparisons go
-    through each stage together.
-    """
+class _Pipeline:
+    """What all the comparisons of a study share."""
 
     grids: tuple[Grid, ...]
-    options: Options
-    plan: Plan
-    multipliers: Multipliers | None
-    copies: Ints
-    store: Callable[[FittedComparison], T]
-    n_in_step: int
+    method: Method[Any]
+    scheme: Scheme
     memo: Memo = field(default_factory=Memo)
 
-    @classmethod
-    def of(
-        cls,
-        study: Study,
-        options: Options,
-        plan: Plan,
-        entropy: int,
-        store: Callable[[FittedComparison], T],
-    ) -> "_Job[T]":
-        clusters = [
-            separate_errors(comparison)
-            for comparison in study.comparisons
-            if plan.inference == "placebo" or comparison.name in plan.placebo_fallback
-        ]
-        copies, multipliers = np.unique(np.concatenate([np.arange(0), *clusters])), None
-        if plan.inference == "multiplier" or copies.size:
-            multipliers = Multipliers.draw(study, options.draws, entropy, len(copies))
-        in_step = n_in_step(study, options)
-        return cls(study.grids, options, plan, multipliers, copies, store, in_step)
-
-    def in_steps(self, comparisons: Sequence[Comparison]) -> list[Sequence[Comparison]]:
-        return [comparisons[at] for at in slices(len(comparisons), self.n_in_step)]
-
-    def batch(self, batch: Sequence[Comparison]) -> list[tuple[T, Notes]]:
-        with no_collection():
-            return list(chain.from_iterable(map(self.whole, self.in_steps(batch))))
-
-    def whole(self, comparisons: Sequence[Comparison]) -> list[tuple[T, Notes]]:
-        """Some comparisons whose draws need no refit. Their working arrays are then freed."""
+    def one_by_one(self, comparisons: Sequence[Comparison]) -> list[Kept]:
+        """The whole of estimation. Each comparison's working arrays are freed before the next."""
+        method, scheme, estimates = self.method, self.scheme, []
         with self.memo.in_use():
-            estimators, notes = zip(*map(self._estimate, comparisons), strict=True)
-            draws = list(map(self._draws, estimators))
-            fallbacks = list(map(self._fallback, estimators))
-            return list(map(self._finish, estimators, draws, fallbacks, notes))
+            for comparison in map(Comparison.working_copy, comparisons):
+                fit = method.fit(comparison, self.grids, sampling_weights(comparison))
+                estimates.append((keep(fit, scheme.draw(method, fit)), fit.notes))
+        return estimates
 
-    def refit(
-        self, study: Study, comparisons: Sequence[Comparison], entropy: int, workers: Workers
-    ) -> Iterator[tuple[T, Notes]]:
-        """All comparisons under each set of weights."""
-        estimators, notes = zip(*map(self._estimate, comparisons), strict=True)
-        multinomial = self.plan.inference == "empirical"
-        bootstrap = Bootstrap(estimators, study.n_clusters, multinomial, entropy, study.copies)
-        draws = refitted(bootstrap, self.options.draws, self.plan, workers)
-        return map(self._finish, estimators, draws, map(self._fallback, estimators), notes)
+    def together(self, comparisons: Sequence[Comparison], workers: Workers) -> list[Kept]:
+        """The same for a scheme that shares its draws among the workers, not its comparisons."""
+        fits = [self.method.fit(c, self.grids, sampling_weights(c)) for c in comparisons]
+        both = zip(fits, self.scheme.draw_each(self.method, fits, workers), strict=True)
+        return [(keep(fit, drawn), fit.notes) for fit, drawn in both]
 
-    def _estimate(self, comparison: Comparison) -> tuple[Estimator, Notes]:
-        notes, comparison = Notes().within(comparison.label), comparison.working_copy()
-        estimator = estimate(comparison, self.grids, self.options, notes)
-        return estimator, notes
 
-    def _draws(self, estimator: Estimator) -> DrawnFits | None:
-        if self.plan.inference == "placebo":
-            return self._placebo_draws(estimator)
-        return self._linear_draws(estimator) if self.options.draws else None
+def run(
+    study: Study, method: Method[Any], scheme: Scheme, workers: Workers, notes: Notes
+) -> tuple[ComparisonEstimate, ...]:
+    """What a result keeps of each comparison."""
+    # The comparisons of a period share their controls, so in this order few cells are at work.
+    ordered, kept = sorted(study.comparisons, key=lambda c: (c.subgroup, c.period)), {}
+    with workers.running(len(ordered) * (1 + scheme.draws_together * scheme.traits.n_draws)):
+        batches = _shared(_Pipeline(study.grids, method, scheme), ordered, workers)
+        for comparison, result in zip(ordered, chain.from_iterable(batches), strict=True):
+            kept[id(comparison)] = result
+            workers.advance(1)
+    estimates, remarks = zip(*(kept[id(c)] for c in study.comparisons), strict=True)
+    for each in remarks:
+        notes.absorb(each)
+    return estimates
 
-    def _fallback(self, estimator: Estimator) -> DrawnFits | None:
-        has_fallback = estimator.comparison.name in self.plan.placebo_fallback
-        return self._placebo_draws(estimator) if has_fallback else None
 
-    def _linear_draws(self, estimator: Estimator) -> DrawnFits:
-        multipliers = self.multipliers
-        assert multipliers is not None
-        directions = few_directions(estimator, multipliers)
-        if estimator.pair_models:  # Their algebra is by draw; the directions serve for packing.
-            draws = linearised(estimator, multipliers, multipliers.prior)
-            return replace(draws, directions=directions)
-        packed = self.plan.packed
-        return linearised(estimator, multipliers, multipliers.prior, directions, packed=packed)
-
-    def _placebo_draws(self, estimator: Estimator) -> DrawnFits:
-        assert self.multipliers is not None
-        return placebo_draws(
-            estimator,
-            self.multipliers,
-            self.copies,
-            packed=self.plan.packed,
-            means_only=self.options.means_only,
+def _shared(
+    pipeline: _Pipeline, comparisons: Sequence[Comparison], workers: Workers
+) -> Iterable[list[Kept]]:
+    """Batches of the comparisons, from processes, from threads, or from this one."""
+    if pipeline.scheme.draws_together:
+        return [pipeline.together(comparisons, workers)]
+    number, work = len(comparisons), sum(map(partial(solving_work, pipeline.grids), comparisons))
+    numbers = sum(
+        working_numbers(
+            len(grid.thresholds), data.index.n_coefficients, pipeline.scheme.traits.n_draws
         )
-
-    def _finish(
-        self,
-        estimator: Estimator,
-        draws: DrawnFits | None,
-        fallback: DrawnFits | None,
-        notes: Notes,
-    ) -> tuple[T, Notes]:
-        check_convergence(estimator, draws, self.options, notes)
-        return self.store(FittedComparison(estimator, draws, fallback)), notes
+        for grid, data in zip(pipeline.grids, comparisons[0].outcomes, strict=True)
+    )
+    has_room = numbers <= _MOST_SHARED_NUMBERS
+    if number >= _MANY_COMPARISONS or (
+        has_room and number >= _MANY_LARGE_COMPARISONS and work > _LONG_WORK
+    ):
+        rounds = ceil(max(number / _MANY_COMPARISONS, work / _BATCH_WORK) / workers.count)
+        runs = even_slices(number, ceil(number / (rounds * workers.count)))
+        return workers.map(
+            _Pipeline.one_by_one, pipeline, [comparisons[at] for at in runs], long=True
+        )
+    patterns = np.mean([sum(cell.n_patterns for cell in c.cells) for c in comparisons])
+    in_threads = has_room and number >= _SHARED_COMPARISONS and patterns >= _SHARED_PATTERNS
+    return (map_tasks if in_threads else map)(pipeline.one_by_one, [[c] for c in comparisons])

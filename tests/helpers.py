@@ -1,16 +1,20 @@
 """Small data sets and shortcuts for the tests."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
-from drdid import drdid
-from drdid.core.multipliers import Multipliers
+from drdid import api, drdid
+from drdid.core.method import Fit, Method
+from drdid.core.multipliers import Directions, Multipliers
 from drdid.core.notes import Notes
 from drdid.core.options import Options, Roles
+from drdid.core.study import Study
+from drdid.core.weights import sampling_weights, weigh
 from drdid.design.building import build_study
 from drdid.design.comparisons import list_comparisons
 from drdid.design.thresholds import make_grids
-from drdid.methods.comparison import estimate
 from drdid.reading.sample import read_sample
 
 CK = {"group": "nj", "time": "post", "id": "store"}
@@ -77,6 +81,30 @@ def lasting_differences(people, noise, effect=0.0, years=4, n_states=24):
     return pd.DataFrame(columns)
 
 
+def random_options(rng, *, has_covariates, refits):
+    """Some arguments that go together, for data with the columns `w` and `half`."""
+    choices = {
+        "link": LINKS,
+        "method": ["pooled"],
+        "tails": ["linear"],
+        "penalty": [2.0],
+        "rearrange": [False],
+        "weights": ["w"],
+        "base": ["fixed", "all"],
+        "control": ["not_yet"],
+        "inference": ["multiplier", *["bayesian", "empirical"] * refits],
+        rng.choice(["subgroup", "eligible"]).item(): ["half"],
+    }
+    options = {
+        name: values[rng.integers(len(values))]
+        for name, values in choices.items()
+        if rng.random() < 0.3
+    }
+    if refits and not has_covariates and rng.random() < 0.2:
+        options = {"method": "cic"} | {k: options[k] for k in options.keys() & {"weights", "base"}}
+    return options
+
+
 def point(formula, data, design=PANEL, **options):
     return drdid(formula, data, **(design | {"draws": 0} | options))
 
@@ -85,21 +113,45 @@ def counterfactual(fit):
     return fit.cdf().query("distribution == 'counterfactual'")
 
 
-def estimator(formula, data, thresholds=None, weights=None, **options):
-    """The solver's view of a two-period panel, for tests that choose the draw's weights."""
+@dataclass
+class Estimator:
+    """One comparison's fit, for tests that choose the draws."""
+
+    study: Study
+    method: Method
+    fit: Fit
+
+    def prior(self, draws, n_draws):
+        return np.zeros((self.study.n_coefficients, n_draws)) if draws is None else draws
+
+    def refit(self, weights, prior=None):
+        """The errors under (clusters, B) weights."""
+        comparison = self.fit.comparison
+        drawn = weigh(comparison.cells, comparison.table.untreated, weights)
+        return self.method.refit(self.fit, drawn, self.prior(prior, weights.shape[1]))
+
+    def directions(self, normal, prior=None):
+        """Those of (clusters, B) multipliers."""
+        size, n_draws = normal.shape
+        normals = np.vstack([normal, self.prior(prior, n_draws)])
+        multipliers = Multipliers(np.arange(size), np.ones(size), normals, size)
+        return Directions(multipliers, multipliers, None)
+
+    def linearise(self, normal, prior=None):
+        """The errors under those multipliers."""
+        return self.method.linearise(self.fit, self.directions(normal, prior))
+
+
+def estimator(formula, data, thresholds=None, weights=None, design=PANEL, key=None, **options):
+    """That of the first comparison, or of the one whose cohort and period are the `key`."""
     notes, options = Notes(), Options(**options)
-    roles = Roles(weights=weights, **PANEL)
-    sample = read_sample(formula, None, data, roles, options, {}, notes)
-    grids = make_grids(sample, thresholds)
-    study = build_study(sample, list_comparisons(sample, options, notes), grids, options, notes)
-    return estimate(study.comparisons[0], study.grids, options, notes)
-
-
-def by_unit(normal):
-    """Multipliers with these (units, B) draws, and no others."""
-    units, n_draws = normal.shape
-    none = np.empty((0, n_draws)), np.empty((0, units, n_draws))
-    return Multipliers(np.arange(units), np.ones(units), normal, *none, entropy=0, n_copies=0)
+    sample = read_sample(formula, None, data, Roles(weights=weights, **design), options, {}, notes)
+    method = api._method(options, is_joint=sample.formula.dependence is not None)
+    specs = list_comparisons(sample, options, method.traits, notes)
+    specs = [spec for spec in specs if key in (None, (spec.cohort, spec.period))]
+    study = build_study(sample, specs, make_grids(sample, thresholds), method, notes, [])
+    first = study.comparisons[0]
+    return Estimator(study, method, method.fit(first, study.grids, sampling_weights(first)))
 
 
 def assert_same(first, second, tolerance=1e-8):

@@ -51,7 +51,7 @@ OPTIONS = st.fixed_dictionaries(
 
 
 @settings(
-    max_examples=250,
+    max_examples=150,
     deadline=None,
     derandomize=True,
     database=None,

@@ -95,8 +95,13 @@ class RankMap:
 
     @cached_property
     def trends(self) -> tuple[Trend, ...]:
-        """The controls' change, and then the corrections."""
+        """All the signed changes, that of the controls first."""
         return Trend(1, self.before, self.after), *self.ineligible_changes
+
+    @property
+    def further_trends(self) -> tuple[Trend, ...]:
+        """Those after the first, for code that need not know whose they are."""
+        return self.trends[1:]
 
     @property
     def control_trends(self) -> tuple[Trend, ...]:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from drdid.core.cells import Cell, CellOutcome
 from drdid.numerics.arrays import Bools, Floats, Ints
-from drdid.numerics.caching import cached_property, shared
+from drdid.numerics.caching import shared
 from drdid.numerics.slabs import SLAB, map_tasks, slices
 from drdid.numerics.tally import Tally
 
@@ -61,17 +61,16 @@ class GroupedRows:
     @property
     def nbytes(self) -> int:
         """About what its arrays take."""
-        return int((3 + self.cell.source.shape[1]) * self.weight.nbytes + self.cell.weights.nbytes)
+        return int(4 * self.weight.nbytes + self.cell.weights.nbytes)
 
     @property
     def n_groups(self) -> int:
         """Their number."""
         return int(self.group[-1]) + 1
 
-    @cached_property
-    def terms(self) -> Floats:
-        """(E, Q)."""
-        return self.cell.source.take(self.cell.examples[self.pattern], axis=0)
+    def terms(self, entries: slice) -> Floats:
+        """(entries, Q)."""
+        return self.cell.source.take(self.cell.examples.take(self.pattern[entries]), axis=0)
 
     def tally(self, bins: Sequence[Ints], shape: Sequence[int]) -> Tally:
         """That of the entries, from the rows' `bins`. Its weights are shares of an entry."""
@@ -108,7 +107,7 @@ class GroupedRows:
             if times_terms and cell.nonzeros is not None:
                 positions, terms = (each.take(patterns, axis=0) for each in cell.nonzeros)
             else:
-                terms = self.terms[entries, :n_terms]
+                terms = self.terms(entries) if times_terms else np.ones((len(groups), 1))
                 positions = np.arange(n_terms, dtype=np.int32)
             terms = terms * (self.sign[entries] * self.weight[entries])[:, None]
             targets = (groups - groups[0]).astype(np.int32)[:, None] * n_terms + positions

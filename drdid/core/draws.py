@@ -1,209 +1,253 @@
-"""Hold the draws of a large study in a small part of their size.
+"""The one form in which draws are kept, in memory and on disk.
 
-With few clusters, draws are nearly linear in a few normal directions that all comparisons share.
-The loadings on those, and what they leave, are rounded to a step that is tiny beside the draws'
-own spread, and beside the effect's. Estimates are never rounded.
+A draw is the exact estimate plus its error, which is the sum of up to three parts:
+
+- loadings times normal draws that the whole study shares;
+- a remainder, for the numbers that those do not give;
+- for the CDF of a few rows, the exact bins in which they land.
+
+The treated and the counterfactual errors mostly cancel, so loadings are in single precision and
+only a remainder is in half. The exceptions are stated where they are made.
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
-from drdid.core.jumps import Jumps
-from drdid.core.multipliers import Directions
-from drdid.numerics.arrays import Floats, Ints, Precision
-from drdid.numerics.caching import shared
+from drdid.numerics.arrays import Floats, Ints, Precision, increments
+from drdid.numerics.caching import cached_property
 
-# Steps in one standard deviation. The error adds 0.008% to a variance.
-STEPS = 32
-# Loadings add up, so they are rounded more finely.
-_FINER = 16
-# A step need not be exact, so it has few enough digits to compress.
-_STEP_BITS = 8
-_LARGEST = np.iinfo(np.int16).max
-# Draws of a CDF that move by less than this do not move.
+# Sums in double precision are no more exact than this share of their size.
 _ROUNDING = 1e-13
-# An effect's spread counts as at least this share of its CDFs', and is read at these ranks.
-_LEAST_SHARE, _RANKS = 2.0**-10, np.linspace(0.1, 0.9, 5)
+_SINGLE = float(np.finfo(np.float32).eps)
+
+
+@dataclass(frozen=True, eq=False)
+class Normals:
+    """The study's (all, B) `shared` normal draws, and the D rows `used` by one comparison."""
+
+    shared: Floats
+    used: Ints
+
+    @staticmethod
+    def are_few(n_used: int, n_draws: int) -> bool:
+        """Whether loadings on so many take less room and work than the draws themselves."""
+        return 2 * n_used < n_draws
+
+    @property
+    def nbytes(self) -> int:
+        """What it takes once its matrices are made."""
+        return 16 * len(self.used) * len(self.shared.T)
+
+    @cached_property
+    def rows(self) -> Floats:
+        """(D, B)."""
+        return self.shared[self.used].astype(float)
+
+    @cached_property
+    def least_squares(self) -> Floats:
+        """(B, D): regresses draws on the rows."""
+        return np.asarray(np.linalg.solve(self.rows @ self.rows.T, self.rows).T)
+
+
+def mixed(changes: Floats, normals: Normals | None) -> Floats:
+    """(..., B) errors, from those or from (..., D) changes per unit of each of the `normals`."""
+    if normals is None or changes.shape[-1] != len(normals.used):
+        return changes
+    flat = changes.reshape(-1, len(normals.used)) @ normals.rows
+    return np.asarray(flat.reshape(*changes.shape[:-1], normals.shared.shape[1]))
 
 
 @dataclass(frozen=True)
-class Packed:
-    """(1 + B, ...) draws of m numbers.
+class Linear:
+    """Errors that are (D, m) `loadings` times the `used` rows of the study's (all, B) `normals`.
 
-    Attributes
-    ----------
-    estimate : (...)
-    step : (m,)
-    directions, used : (all, B), (D,)
-        The study's normal draws, and the rows of them that these draws follow.
-    loadings : (D, m)
-        In sixteenths of a step.
-    uneven, rest : (u,), (u, B)
-        The numbers that the loadings do not give to within a step, and the steps left.
+    They are in units of their (m,) `scales`.
     """
+
+    normals: Floats
+    used: Ints
+    scales: Floats
+    loadings: Floats
+
+    def errors(self, at: slice | Ints) -> Floats:
+        """(B, some): those of some of the numbers."""
+        loadings = self.loadings[:, at].astype(float) * self.scales[at]
+        return np.asarray(self.normals[self.used].astype(float).T @ loadings)
+
+
+@dataclass(frozen=True)
+class Remainder:
+    """The (u, B) `errors` at some (u,) `positions`, in order, in units of their (u,) `scales`."""
+
+    positions: Ints
+    scales: Floats
+    errors: Floats
+
+
+@dataclass(frozen=True)
+class ShiftedBins:
+    """Errors of a CDF whose n rows land in these (n, B) `bins`.
+
+    They are the rows' (n, 1) or (n, B) `masses` at or below each threshold, less the (K,) `centre`.
+    """
+
+    bins: Ints
+    masses: Floats
+    centre: Floats
+
+    @staticmethod
+    def total_errors(parts: Sequence["ShiftedBins"], shares: Sequence[Floats]) -> Floats:
+        """(B, K): the sum of some CDFs' errors, each times its (B,) shares."""
+        size, n_draws = len(parts[0].centre), len(shares[0])
+        flat = np.concatenate([part.bins for part in parts]) + size * np.arange(n_draws)
+        masses = np.concatenate([p.masses * share for p, share in zip(parts, shares, strict=True)])
+        table = np.bincount(flat.ravel(), masses.ravel(), size * n_draws).reshape(n_draws, size)
+        centres = np.transpose(shares) @ np.array([part.centre for part in parts])
+        errors = table.cumsum(axis=1, dtype=float) - centres
+        return np.where(np.abs(errors) > _ROUNDING, errors, 0.0)
+
+    def mean_errors(self, bin_means: Floats) -> Floats:
+        """(B,): those of the mean, given that of each bin."""
+        values = bin_means - bin_means[-1]
+        drawn = (self.masses * values.take(self.bins)).sum(axis=0)
+        return np.asarray(drawn - increments(self.centre) @ values)
+
+
+class Span(NamedTuple):
+    """Some consecutive numbers: from the `first`, up to but not including the `last`."""
+
+    first: int
+    last: int
+
+
+@dataclass(frozen=True)
+class Draws:
+    """An `estimate` of m numbers in any shape, and the parts of its errors in `n_draws` draws."""
 
     estimate: Floats
-    step: Floats
-    directions: Floats
-    used: Ints
-    loadings: Ints
-    uneven: Ints
-    rest: Ints
+    n_draws: int = 0
+    linear: Linear | None = None
+    remainder: Remainder | None = None
+    shifted_bins: ShiftedBins | None = None
+
+    @classmethod
+    def of(
+        cls,
+        estimate: Floats,
+        errors: Floats,
+        normals: Normals | None = None,
+        *,
+        of_loadings: Precision = np.float32,
+        of_remainder: Precision = np.float16,
+    ) -> "Draws":
+        """From (m, B) `errors` or, if they are linear in the `normals`, (m, D) loadings.
+
+        The last two are the types in which those parts are kept.
+        """
+        n_draws = errors.shape[1] if normals is None else normals.shared.shape[1]
+        # Several numbers are a CDF, whose size is one.
+        rounding = _ROUNDING * (abs(estimate.item()) if estimate.size == 1 else 1.0)
+        sizes = _largest(errors[:, :1] if errors.strides[1] == 0 else errors)
+        (moving,) = (~(sizes <= rounding)).nonzero()  # A NaN must not pass for no error.
+        if not moving.size:
+            return cls(estimate, n_draws)
+        errors, linear = errors[moving], None
+        if normals is not None and errors.shape[1] < n_draws:
+            return cls(estimate, n_draws, _linear(errors, moving, len(sizes), normals, of_loadings))
+        if normals is not None:
+            loadings = errors @ normals.least_squares
+            left = _largest(errors - loadings @ normals.rows) / sizes[moving]
+            # Where they leave most of the errors, as in a step function, they would only blur them.
+            if (helps := left < 0.5).any():
+                linear = _linear(loadings[helps], moving[helps], len(sizes), normals, of_loadings)
+            is_left = ~(left <= np.maximum(_SINGLE, rounding / sizes[moving]))
+            errors, moving = errors[is_left], moving[is_left]
+            errors -= 0.0 if linear is None else linear.errors(moving).T
+        remainder = _remainder(errors, moving, rounding, of_remainder) if moving.size else None
+        return cls(estimate, n_draws, linear, remainder)
+
+    @classmethod
+    def of_number(cls, estimate: Floats, errors: Floats, normals: Normals | None = None) -> "Draws":
+        """The same for one number, such as a mean, which is cheap to keep in single precision."""
+        return cls.of(estimate, errors, normals, of_remainder=np.float32)
+
+    @classmethod
+    def of_rows(cls, estimate: Floats, rows: ShiftedBins) -> "Draws":
+        """From the bins in which some `rows` land, which are kept unless they outnumber those."""
+        n_rows, n_draws = rows.bins.shape
+        if n_rows <= len(estimate):
+            return cls(estimate, n_draws, shifted_bins=rows)
+        return cls.of(estimate, ShiftedBins.total_errors([rows], [np.ones(n_draws)]).T)
 
     @property
-    def n_draws(self) -> int:
-        """B."""
-        return int(self.rest.shape[1])
+    def span(self) -> Span:
+        """The numbers outside which no draw differs from the estimate."""
+        if self.shifted_bins is not None:
+            return Span(0, self.estimate.size)
+        ends = [] if self.remainder is None else self.remainder.positions[[0, -1]].tolist()
+        if self.linear is not None:
+            ends += self.linear.scales.nonzero()[0][[0, -1]].tolist()
+        return Span(min(ends), max(ends) + 1) if ends else Span(0, 0)
 
-    def errors(self, precision: Precision) -> Floats | None:
-        """See `drawn_errors`."""
-        if not (self.used.size or self.uneven.size):
+    def errors(self, span: Span | None = None) -> Floats | None:
+        """(B, m): the draws less the estimate, in a `span` that holds their own; None if zero."""
+        first, last = span or (0, self.estimate.size)
+        if self.shifted_bins is not None:
+            return ShiftedBins.total_errors([self.shifted_bins], [np.ones(self.n_draws)])
+        if (linear := self.linear) is not None:
+            errors = linear.errors(slice(first, last))
+        elif self.remainder is None:
             return None
-        step = self.step.astype(precision)
-        errors = self.directions[self.used].T @ (self.loadings.astype(precision) * (step / _FINER))
-        errors[:, self.uneven] += self.rest.T * step[self.uneven]
+        else:
+            errors = np.zeros((self.n_draws, last - first))
+        if (rest := self.remainder) is not None:
+            errors[:, rest.positions - first] += rest.errors.T * rest.scales
         return np.asarray(errors)
 
-
-Stored: TypeAlias = Floats | Packed | Jumps
-# From m thresholds to a CDF's (m, B) errors there.
-DrawnErrors: TypeAlias = Callable[[Ints], Floats]
-
-
-def drawn_errors(draws: Stored, precision: Precision) -> Floats | None:
-    """(B, m): a new array of the draws less the estimate, or None if they all equal it.
-
-    Those of packed draws have the given `precision`; even single is far finer than their steps.
-    """
-    if isinstance(draws, np.ndarray):
-        return (draws[1:] - draws[0]).reshape(len(draws) - 1, -1) if len(draws) > 1 else None
-    return draws.errors(precision)
+    @property
+    def values(self) -> Floats:
+        """(1 + B, ...): the estimate, and then each draw."""
+        values = np.empty((1 + self.n_draws, self.estimate.size))
+        values[:] = self.estimate.ravel()
+        if (errors := self.errors()) is not None:
+            values[1:] += errors
+        return values.reshape(-1, *self.estimate.shape)
 
 
-def unpacked(draws: Stored) -> Floats:
-    """Draws as an array, however they are held."""
-    if isinstance(draws, np.ndarray):
-        return draws
-    whole = np.tile(draws.estimate.ravel(), (1 + draws.n_draws, 1))
-    if (errors := draws.errors(np.float64)) is not None:
-        whole[1:] += errors
-    return whole.reshape(-1, *draws.estimate.shape)
+def _largest(errors: Floats) -> Floats:
+    return np.asarray(np.abs(errors).max(axis=1))
 
 
-class Packer:
-    """Packs the draws of one comparison, which follow some `directions`, or none.
-
-    Its steps are a `share` of the usual ones; see `uncancelled_share`.
-    """
-
-    def __init__(self, directions: Directions | None, n_draws: int, share: float = 1.0) -> None:
-        self._directions, self._share = directions or _no_directions(n_draws), share
-
-    def along(self, estimate: Floats, moved: Floats) -> Packed:
-        """Pack an (m,) estimate and its (m, D) values after a unit move in the first directions."""
-        normal, changes = self._directions.normal, moved.T - estimate.ravel()
-        if np.abs(changes).max() < _ROUNDING:
-            return self.fixed(estimate)
-        # With no rest to keep small, steps can be longer: a standard error is then off by 0.2%.
-        spread = np.sqrt(np.einsum("dm,dm->m", changes, changes))
-        step = rounded(spread * (4 * self._share / STEPS), _STEP_BITS)
-        loadings = _whole(changes * (_FINER / np.maximum(step, 1e-30)), np.int16)
-        used = self._directions.used[: len(changes)]
-        return Packed(estimate, step, normal, used, loadings, *_no_rest(normal.shape[1]))
-
-    def fixed(self, estimate: Floats) -> Packed:
-        """Pack an estimate that all the draws equal."""
-        normal, (step, loadings) = self._directions.normal, _no_loadings(estimate.size)
-        uneven, rest = _no_rest(normal.shape[1])
-        return Packed(estimate, step, normal, uneven, loadings, uneven, rest)
-
-    def unrelated(self, terms: Floats, step: Floats) -> Packed:
-        """Pack (m, B) terms that are zero in the estimate and follow no direction.
-
-        They are small corrections, so twice the `step` of what they correct serves.
-        """
-        return Packer(None, terms.shape[1])(np.zeros(len(terms)), terms, 2 * STEPS * step)
-
-    def __call__(self, estimate: Floats, draws: Floats, spread: Floats | None = None) -> Packed:
-        """Pack a (...) estimate and its (m, B) draws, in steps of their own or a given `spread`."""
-        steps = np.subtract(draws, estimate.reshape(-1, 1), out=np.empty(draws.shape, np.float32))
-        largest, directions = np.abs(steps).max(axis=1), self._directions
-        if largest.max() < _ROUNDING:  # As for a treated group of one cluster.
-            return self.fixed(estimate)
-        if spread is None:
-            spread = np.sqrt(np.einsum("mb,mb->m", steps, steps) / steps.shape[1])
-        step = np.maximum(spread / STEPS, largest * (2 * _FINER / _LARGEST))
-        step = rounded(step * self._share, _STEP_BITS)
-        steps *= (1 / np.maximum(step, 1e-30))[:, None]
-        loadings = np.rint(directions.least_squares @ steps.T * _FINER)
-        steps -= (loadings.T / _FINER) @ directions.normal[directions.used]
-        # The loadings' own rounding leaves a step here and there, which is not worth a row.
-        (uneven,) = (np.abs(steps).max(axis=1) > 1).nonzero()
-        parts = _whole(loadings, np.int16), uneven, _whole(steps[uneven], np.int8)
-        return Packed(estimate, step, directions.normal, directions.used, *parts)
+def _scales(errors: Floats) -> Floats:
+    """(m,): the power of two above each row's largest, since short types have short ranges."""
+    return np.asarray(np.ldexp(1.0, np.frexp(_largest(errors))[1]))
 
 
-def _whole(values: Floats, shortest: type[np.integer[Any]]) -> Ints:
-    """Rounded, in the `shortest` type or any longer one that they need."""
-    largest = float(np.abs(values := np.rint(values)).max(initial=0))
-    needed = np.min_scalar_type(-1 - int(largest)) if math.isfinite(largest) else shortest
-    return values.astype(np.promote_types(needed, shortest))
+def _linear(
+    loadings: Floats, positions: Ints, size: int, normals: Normals, precision: Precision
+) -> Linear:
+    """From the (some, D) `loadings` at some `positions`, without the normals that have none."""
+    scales = np.zeros(size)
+    scales[positions] = _scales(loadings)
+    scaled = loadings.T / scales[positions]
+    matters = ~(_largest(scaled) <= _SINGLE)
+    stored = np.zeros((np.count_nonzero(matters), size), precision)
+    stored[:, positions] = scaled[matters]
+    return Linear(
+        normals.shared, normals.used if matters.all() else normals.used[matters], scales, stored
+    )
 
 
-def uncancelled_share(estimates: Sequence[Floats], errors: Sequence[DrawnErrors]) -> float:
-    """The spread of an effect over that of its two CDFs, at most 1, from their (K,) `estimates`.
-
-    In a panel whose clusters differ in level, both move together by many times the effect's error.
-    They do so at one threshold or, under a large effect, at one rank.
-    """
-    own, other = (np.minimum(np.sort(cdf).searchsorted(_RANKS), len(cdf) - 1) for cdf in estimates)
-    treated = np.tile(errors[0](own), (2, 1))
-    counterfactual = errors[1](np.concatenate([own, other]))
-    squares = np.square([treated - counterfactual, treated]).reshape(2, 2, -1).sum(axis=2)
-    return float(np.sqrt((squares[0] + 1e-300) / (squares[1] + 1e-300)).min().clip(_LEAST_SHARE, 1))
-
-
-@shared
-def _no_directions(n_draws: int) -> Directions:
-    return Directions(np.empty((0, n_draws), np.float32), np.arange(0))
-
-
-@shared
-def _no_loadings(size: int) -> tuple[Floats, Ints]:
-    return np.zeros(size, np.float32), np.empty((0, size), np.int16)
-
-
-@shared
-def _no_rest(n_draws: int) -> tuple[Ints, Ints]:
-    return np.arange(0), np.empty((0, n_draws), np.int16)
-
-
-def rounded(values: Floats, bits: int) -> Floats:
-    """Single floats with so many `bits` of precision, which leaves the rest zero to compress."""
-    dropped = 24 - bits
-    patterns = values.astype(np.float32).view(np.int32)
-    patterns += 1 << (dropped - 1)
-    patterns &= -1 << dropped
-    return patterns.view(np.float32)
-
-
-def coarse(draws: Floats, share: float = 1.0, *, of_weight: bool = False) -> Floats:
-    """(1 + B,) numbers, with the draws rounded to a `share` of a step. The zero bits compress.
-
-    Draws `of_weight` enter ratios, so they keep that many digits however small they are.
-    """
-    if len(draws) < 3:
-        return draws
-    errors = draws[1:] - draws[0]
-    if not (spread := math.sqrt(errors.dot(errors) / len(errors))) > 1e-9 * abs(draws[0]):
-        return draws
-    step: Floats | float = 2.0 ** math.floor(math.log2(share * spread / STEPS))
-    if of_weight:
-        step = np.ldexp(step, np.frexp(draws)[1] - math.frexp(draws[0])[1])
-    result = np.rint(draws / step) * step
-    result[0] = draws[0]
-    return np.asarray(result)
+def _remainder(errors: Floats, positions: Ints, rounding: float, precision: Precision) -> Remainder:
+    """Rounded up, so that a drawn CDF which just reaches a quantile's level still does."""
+    scales = _scales(errors)
+    scaled = errors / scales[:, None]
+    stored = scaled.astype(precision)
+    scaled -= rounding / scales[:, None]
+    # The next number up has the next pattern of bits, or if it is negative the one before.
+    bits = stored.view(f"i{stored.itemsize}")
+    bits += (stored < scaled) * (bits >> (8 * stored.itemsize - 1) | 1)
+    return Remainder(positions, scales, stored)

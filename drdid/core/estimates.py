@@ -1,15 +1,16 @@
-"""What a result keeps: estimates and draws, without the data.
-
-An array of draws has 1 + B rows, and its first row is the point estimate.
-"""
+"""What a result keeps: estimates and draws, without the data."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from drdid.core.draws import Stored, unpacked
+from drdid.core.draws import Draws
+from drdid.core.key import Key
 from drdid.core.within_bins import BinSample, WithinBins
 from drdid.numerics.arrays import Floats, Ints
+
+# One treated cluster never varies in a resample, and two give one degree of freedom.
+TOO_FEW_TO_RESAMPLE = 2
 
 
 @dataclass(frozen=True)
@@ -34,21 +35,11 @@ class Coefficients:
 
 
 @dataclass(frozen=True)
-class Draws:
-    """A distribution: its CDF at the K thresholds, (1 + B, K), and its shape between them."""
+class DrawnDistribution:
+    """A distribution: its `cdf` at the K thresholds, and a `sample` of its values between them."""
 
-    stored: Stored
+    cdf: Draws
     sample: BinSample
-
-    @property
-    def cdf(self) -> Floats:
-        """(1 + B, K)."""
-        return unpacked(self.stored)
-
-    @property
-    def estimate(self) -> Floats:
-        """(K,)."""
-        return self.stored[0] if isinstance(self.stored, np.ndarray) else self.stored.estimate
 
     @property
     def within_bins(self) -> WithinBins:
@@ -62,14 +53,14 @@ class RowMeans:
 
     Attributes
     ----------
-    treated, counterfactual : (1 + B,), or (1,) if the draws are the grid's
-        E(y - upper limit)⁺ - E(lower limit - y)⁺.
+    treated, counterfactual
+        E(y - upper limit)⁺ - E(lower limit - y)⁺. They have no draws if those are the grid's.
     limits
         Between these the mean is the grid's. If None, the rows give the whole mean.
     """
 
-    treated: Floats
-    counterfactual: Floats
+    treated: Draws
+    counterfactual: Draws
     limits: tuple[float, float] | None
 
 
@@ -79,9 +70,9 @@ class OutcomeEstimate:
 
     Attributes
     ----------
-    counterfactual : Draws
+    counterfactual
         Neither sorted nor clipped.
-    second_order_term : (1 + B, K) or None
+    second_order_term : (K,) or None
         That of multiplier draws with covariates. Statistics include it; bands, which allow
         for the skewness by their scale, do not.
     counts : (sides, K)
@@ -90,13 +81,13 @@ class OutcomeEstimate:
         Each side's weighted mean.
     ties : bool
         Whether a single value holds enough rows to matter for quantiles.
-    other_bound : Draws or None
+    other_bound
         For changes-in-changes with ties, the counterfactual behind the upper bound; no draws.
     parameters : (float, float)
         The effective numbers of time and of group coefficients.
     identified_range : (float, float)
         The floor and the cap between which the counterfactual is identified; infinite if none.
-    mean_errors : (B,) or None
+    mean_errors
         For placebo draws of single rows, the exact error in the counterfactual's mean. The CDF
         holds it only as far as the grid reaches.
     refined : (K,) or None
@@ -104,18 +95,18 @@ class OutcomeEstimate:
         centre the draws on it.
     """
 
-    treated: Draws
-    counterfactual: Draws
-    second_order_term: Stored | None
+    treated: DrawnDistribution
+    counterfactual: DrawnDistribution
+    second_order_term: Draws | None
     counts: Ints
     means: Floats
     common_support: tuple[int, int]
     ties: bool
     coefficients: Coefficients | None
-    other_bound: Draws | None
+    other_bound: DrawnDistribution | None
     parameters: tuple[float, float]
     identified_range: tuple[float, float]
-    mean_errors: Floats | None
+    mean_errors: Draws | None
     refined: Floats | None
     row_means: RowMeans | None
 
@@ -124,7 +115,7 @@ class OutcomeEstimate:
         """(K,): rearranged."""
         if self.refined is not None:
             return self.refined
-        return np.sort(self.counterfactual.estimate.clip(0, 1))
+        return np.sort(self.counterfactual.cdf.estimate.clip(0, 1))
 
     def centred(self, cdf: Floats) -> Floats:
         """(1 + B, K) draws of the counterfactual, around any refined estimate."""
@@ -137,22 +128,22 @@ class PairEstimate:
 
     Attributes
     ----------
-    treated, counterfactual : (1 + B, J - 1, J' - 1)
+    treated, counterfactual : (J - 1, J' - 1)
     counts : (sides, J - 1, J' - 1)
     """
 
-    treated: Stored
-    counterfactual: Stored
+    treated: Draws
+    counterfactual: Draws
     counts: Ints
 
 
-@dataclass(frozen=True)
-class ComparisonEstimate:
-    """One comparison. `cohort`, `base` and `period` are positions among the periods.
+@dataclass(frozen=True, kw_only=True)
+class ComparisonEstimate(Key):
+    """One comparison.
 
     Attributes
     ----------
-    size : (1 + B,)
+    size
         The weight of the treated cell.
     clusters : (float, float)
         The effective numbers of control and of treated clusters.
@@ -161,46 +152,20 @@ class ComparisonEstimate:
         cluster's error, and the number of treated clusters.
     placebo_fallback
         For a cohort of very few clusters, the same under placebo draws, for averages of no more.
-    subgroup, cluster_set, arm, shared_clusters, covariates, cohorts_used, periods_used
+    shared_clusters, covariates, cohorts_used, periods_used
         Those of a `Comparison`. Results saved by the first release have no `covariates`.
     treated_clusters
         Their actual number, which those results lack too.
     """
 
-    cohort: int
-    base: int
-    period: int
-    size: Floats
+    size: Draws
     clusters: tuple[float, float]
     outcomes: tuple[OutcomeEstimate, ...]
     pairs: tuple[PairEstimate, ...]
     placebo: tuple[float, float, int] | None
     placebo_fallback: "ComparisonEstimate | None"
-    subgroup: int
-    cluster_set: int
     covariates: Floats | None
     treated_clusters: int | None
     cohorts_used: tuple[int, ...]
     periods_used: tuple[int, ...]
-    arm: int
     shared_clusters: float
-
-    @property
-    def treated_key(self) -> tuple[int, int, int]:
-        """Its stratum, and then what the comparisons of the same treated clusters share."""
-        return self.cluster_set, self.arm, self.cohort
-
-    @property
-    def event(self) -> int:
-        """Periods since treatment began."""
-        return self.period - self.cohort
-
-    @property
-    def name(self) -> tuple[int, ...]:
-        """What tells it from the others of a study; the period comes last."""
-        return self.subgroup, self.cohort, self.period
-
-    @property
-    def is_reference(self) -> bool:
-        """Whether it is a fixed base against itself, which is zero by construction."""
-        return self.base == self.period

@@ -1,14 +1,19 @@
 """Refuse a request that is too large, before any of it is allocated."""
 
-import os
 from collections.abc import Sequence, Sized
 from contextlib import suppress
 from math import comb
 from pathlib import Path
+from typing import NamedTuple
 
+import psutil
+
+from drdid.core.multipliers import BUCKETS
 from drdid.core.notes import count
+from drdid.core.study import MOST_VALUES
 from drdid.errors import DrdidError
 from drdid.numerics.caching import MEMO_BYTES
+from drdid.numerics.slabs import MOST_NUMBERS
 
 # A basis is held as evaluated, as centred, and as whitened.
 _COPIES = 3
@@ -16,6 +21,8 @@ _COPIES = 3
 _NUMBERS_A_ROW = 16
 # One draw of a pair of outcomes on their joint grid, with its working copies, as measured.
 _NUMBERS_A_PAIR = 25_000
+# One multiplier in one draw, with the copies that making them orthogonal takes.
+_NUMBERS_A_MULTIPLIER = 5
 # What even the smallest fit and its summary add to a process, as measured.
 _FIXED_NUMBERS = 6_000_000
 
@@ -64,41 +71,63 @@ def check_terms(n_rows: int, n_columns: int) -> None:
     )
 
 
+class OutcomeSize(NamedTuple):
+    """Its thresholds; the values of any fit at every value; and its coefficients."""
+
+    n_thresholds: int
+    n_values: int
+    n_reported: int
+    n_fitted: int
+
+
 def working_numbers(n_thresholds: int, n_coefficients: int, n_draws: int) -> int:
     """Those of one comparison at work: draws of all its coefficients, and their Hessians."""
-    return n_thresholds * (n_draws * (3 * n_coefficients + 12) + 4 * n_coefficients**2 + 100)
+    return n_thresholds * (n_draws * (3 * n_coefficients + 12) + 2 * n_coefficients**2 + 100)
+
+
+def _solving_numbers(n_problems: int, size: int) -> int:
+    """Those of Newton's method: a part of the Hessians with their copies, and all the points."""
+    hessians = min(n_problems * size**2, max(MOST_NUMBERS, size**2))
+    return 5 * hessians + n_problems * (size**2 // 2 + 10 * size + 100)
 
 
 def check_fit(
-    thresholds: Sequence[int],
-    reported: Sequence[int],
-    fitted: Sequence[int],
+    outcomes: Sequence[OutcomeSize],
     n_comparisons: int,
     n_draws: int,
     n_rows: int,
+    n_clusters: int,
     n_basis_values: int,
     *,
     refits: bool,
 ) -> None:
-    """Count the rows, the bases, and what grows with thresholds times draws or coefficients.
+    """Count the rows, the bases, the multipliers, and what grows with thresholds or draws.
 
-    Every comparison holds its packed draws or, if they are `refits`, whole ones with the `reported`
-    coefficients. The one at work has draws of all that are `fitted`.
+    Every comparison holds its stored draws or, while they are `refits`, whole ones with its
+    reported coefficients. The one at work has draws of all that are fitted.
     """
-    numbers = sum(
-        n_thresholds * n_comparisons * (n_draws * (kept + 4 if refits else 1) + 4 * kept + 20)
-        + n_comparisons * kept * n_draws // 2
-        + working_numbers(n_thresholds, size, n_draws)
-        for n_thresholds, kept, size in zip(thresholds, reported, fitted, strict=True)
-    )
+    numbers = _FIXED_NUMBERS + _NUMBERS_A_ROW * n_rows + _COPIES * n_basis_values
+    for n_thresholds, n_values, kept, size in outcomes:
+        numbers += (
+            n_thresholds * n_comparisons * (n_draws * (kept + 4 if refits else 1) + 4 * kept + 20)
+        )
+        numbers += n_comparisons * kept * n_draws // 2 + working_numbers(
+            n_thresholds, size, n_draws
+        )
+        numbers += _solving_numbers(
+            max(n_thresholds, min(n_values, MOST_VALUES + MOST_VALUES // 10)), size
+        )
+    thresholds = [outcome.n_thresholds for outcome in outcomes]
     # Each comparison brings about one cell, whose drawn CDF and ranks wait in a `Memo`.
     numbers += min(3 * n_comparisons * sum(thresholds) * n_draws, MEMO_BYTES // 8)
-    numbers += comb(len(thresholds), 2) * n_draws * _NUMBERS_A_PAIR
+    numbers += comb(len(outcomes), 2) * n_draws * _NUMBERS_A_PAIR
+    numbers += _NUMBERS_A_MULTIPLIER * min(n_clusters, BUCKETS) * n_draws
     _check(
-        _FIXED_NUMBERS + numbers + _NUMBERS_A_ROW * n_rows + _COPIES * n_basis_values,
+        numbers,
         f"It has {count(n_comparisons, 'comparison')}, {max(thresholds):,} thresholds, {n_draws:,} "
-        f"draws and {max(fitted):,} coefficients: use events= or longer periods, fewer thresholds "
-        "(thresholds=100) or draws, or shorter time and group bases ('y ~ x | 1 | 1').",
+        f"draws and {max(each.n_fitted for each in outcomes):,} coefficients: use events= or "
+        "longer periods, fewer thresholds (thresholds=100) or draws, or shorter time and group "
+        "bases ('y ~ x | 1 | 1').",
     )
 
 
@@ -111,10 +140,8 @@ def _check(numbers: int, remedy: str) -> None:
 
 
 def available_memory() -> float:
-    """Bytes of physical memory, or a container's or a process's limit; else 16 GB."""
-    limits = []
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    """Bytes of physical memory, or what a container's or the process's own limit leaves."""
+    limits = [psutil.virtual_memory().total]
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with suppress(ValueError, OSError):
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
@@ -123,12 +150,5 @@ def available_memory() -> float:
 
         for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
             if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                limits.append(limit - _mapped())
-    return float(min(limits, default=16e9))
-
-
-def _mapped() -> int:
-    """The bytes of address space that the process has taken already, where the system says."""
-    with suppress(ValueError, OSError):
-        return int(Path("/proc/self/statm").read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE")
-    return 0
+                limits.append(limit - psutil.Process().memory_info().vms)
+    return float(min(limits))

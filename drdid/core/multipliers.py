@@ -1,8 +1,7 @@
 """Gaussian multipliers on sums of influence functions within clusters.
 
-Up to BUCKETS clusters, each has its own multiplier. More are dealt at random into that many
-buckets, each with a random sign, which leaves every covariance unbiased. The rows are then read
-once whatever the number of draws, and all outcomes, pairs and comparisons still share the draws.
+Each cluster has a bucket, whose multiplier it takes with a random sign. The rows are then read once
+whatever the number of draws, and all outcomes, pairs and comparisons share the draws.
 """
 
 from collections.abc import Sequence
@@ -11,140 +10,96 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drdid.core.cells import Cell
-from drdid.core.study import Study
+from drdid.core.draws import Normals, mixed
 from drdid.numerics.arrays import Floats, Ints
 from drdid.numerics.caching import cached_property, shared
-from drdid.numerics.slabs import MOST_NUMBERS
-from drdid.numerics.tally import sum_by
-from drdid.schemes.matching import features_by_bucket, matched, orthogonal
-from drdid.schemes.seeds import n_prior_draws
 
-# They add at most 1/√(2 × 2048), or 1.6%, of noise to the part of a standard error not matched.
+# More clusters are dealt at random into so many buckets, which leaves every covariance unbiased.
+# It adds at most 1/√(2 × 2048), or 1.6%, of noise to a standard error.
 BUCKETS = 2048
-# The matched part takes its covariance from finer buckets, whose noise is a quarter of that.
-_FINE_BUCKETS = 16 * BUCKETS
-
-
-@dataclass(frozen=True, eq=False)
-class Directions:
-    """The study's (all, B) `normal` draws, and the D rows that are `used` by a comparison."""
-
-    normal: Floats
-    used: Ints
-
-    @property
-    def nbytes(self) -> int:
-        """What it takes once its matrices and its `one_by_one` are made."""
-        return len(self.used) * (12 * len(self.normal.T) + 8 * len(self.normal))
-
-    @cached_property
-    def to_draws(self) -> Floats:
-        """(D, B): mixes changes along the directions into draws."""
-        return self.normal[self.used].astype(float)
-
-    @cached_property
-    def products(self) -> Floats:
-        """(D, D): the sums over the draws of each two directions' products."""
-        return self.to_draws @ self.to_draws.T
-
-    @cached_property
-    def least_squares(self) -> Floats:
-        """(D, B): regresses draws on the directions."""
-        return np.asarray(np.linalg.inv(self.products) @ self.to_draws, dtype=np.float32)
+# Among so few buckets, picking out those in a sum takes longer than adding the others' zeros.
+_FEW_BUCKETS = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
-    """Each cluster's `bucket` and `sign`, and the (buckets, B) standard `normal` draws.
+    """Each cluster's `bucket` and `sign`, and B standard `normals`.
 
-    The sign of a cluster that stands for n equal ones is divided by √n. `prior` holds the (p, B)
-    draws of the ridge's prior, and `spare` (copies, buckets, B) further ones, orthogonal to both.
-    There are `n_copies` in all; see `copy`.
+    Those have a row for each of the `n_buckets`, and then some for the draws of a prior. The sign
+    of a cluster that stands for n equal ones is divided by √n.
     """
 
     bucket: Ints
     sign: Floats
-    normal: Floats
-    prior: Floats
-    spare: Floats
-    n_copies: int
-    entropy: int
-
-    @classmethod
-    def draw(cls, study: Study, n_draws: int, entropy: int, n_copies: int = 0) -> "Multipliers":
-        """Draw for a whole study, with as many spare copies as are asked for and fit."""
-        rng, copies = np.random.default_rng(entropy), study.copies
-        fine = rng.permutation(study.n_clusters) % _FINE_BUCKETS
-        sign = (2.0 * rng.integers(2, size=len(fine)) - 1) / np.sqrt(
-            1 if copies is None else copies
-        )
-        n_buckets, n_prior = min(len(fine), BUCKETS), n_prior_draws(study.comparisons)
-        n_rows = n_buckets + n_prior
-        n_spare = int(np.clip((n_draws - 1 - n_rows) // n_buckets, 0, n_copies))
-        normal: Floats = rng.standard_normal((n_rows + n_spare * n_buckets, n_draws), np.float32)
-        if len(normal) < n_draws:
-            normal = orthogonal(normal).astype(np.float32)
-        elif (features := features_by_bucket(study, fine, sign, n_draws // 2)).any():
-            coarse = sum_by(np.arange(len(features)) % BUCKETS, n_buckets, features)
-            normal = matched(normal, np.pad(coarse, [(0, n_prior), (0, 0)]), features.T @ features)
-        normal, prior, spare = np.split(normal, [n_buckets, n_rows])
-        spare = spare.reshape(n_spare, n_buckets, n_draws)
-        return cls((fine % BUCKETS).astype(np.int16), sign, normal, prior, spare, n_copies, entropy)
-
-    def copy(self, number: int) -> Floats:
-        """(buckets, B): draws that are independent of `normal` and of every other copy."""
-        if number < len(self.spare):
-            return np.asarray(self.spare[number])
-        order = np.random.default_rng([self.entropy, 2, number]).permutation(self.normal.shape[1])
-        return self.normal.take(order, axis=1)
+    normals: Floats
+    n_buckets: int
 
     @cached_property
-    def in_double(self) -> Floats:
-        """`normal`, for products with doubles, each of which would convert it again."""
-        return np.ascontiguousarray(self.normal, float)
+    def normal(self) -> Floats:
+        """(buckets, B)."""
+        return self.normals[: self.n_buckets].astype(float)
 
     @cached_property
-    def with_prior(self) -> Floats:
-        """The rows of `normal` and then of `prior`, which linear draws follow."""
-        return np.vstack([self.normal, self.prior], dtype=np.float32)
+    def prior(self) -> Floats:
+        """(p, B)."""
+        return self.normals[self.n_buckets :].astype(float)
 
-    @cached_property
-    def with_copies(self) -> Floats | None:
-        """The rows of `normal` and then of each copy, which placebo draws follow; if not many."""
-        if (1 + self.n_copies) * self.normal.size > MOST_NUMBERS:
-            return None
-        return np.vstack([self.normal, *map(self.copy, range(self.n_copies))], dtype=np.float32)
+    def change_in_sum(self, clusters: Ints, terms: Floats) -> Floats:
+        """(B,): the change in a sum of `terms`, each of which belongs to one of the `clusters`."""
+        signed, normal = terms * self.sign.take(clusters), self.normal
+        sums = np.bincount(self.bucket.take(clusters), signed, self.n_buckets)
+        if self.n_buckets > _FEW_BUCKETS:
+            (used,) = sums.nonzero()
+            sums, normal = sums[used], normal.take(used, axis=0)
+        return np.asarray(np.dot(sums, normal))
 
-    def directions(self, used: Sequence[int], *, of_copies: bool = False) -> Directions | None:
-        """Some rows of `with_prior` or `with_copies`, if under half as many as the draws."""
-        normal = self.with_copies if of_copies else self.with_prior
-        if normal is None or 2 * len(used) >= normal.shape[1]:
-            return None
-        return _directions(self, tuple(used), of_copies)
+    @shared
+    def growth(self, cell: Cell) -> Floats:
+        """(B,): the relative change in a cell's total weight."""
+        return self.change_in_sum(cell.clusters[0], cell.cluster_totals) / cell.total
 
-    def of_copy(self, number: int, buckets: Ints) -> Floats:
-        """Some rows of one copy."""
-        if self.with_copies is None:
-            return self.copy(number)[buckets]
-        return self.with_copies[(1 + number) * len(self.normal) :].take(buckets, axis=0)
+    @shared
+    def drawn_total(self, cell: Cell) -> Floats:
+        """(B,): a cell's total weight after its linear change, which must leave it positive."""
+        return np.asarray(cell.total * np.maximum(1 + self.growth(cell), 0.01))
 
-    def used_by(self, cells: Sequence[Cell]) -> Ints:
-        """The buckets that hold rows of these cells."""
+    def directions(self, cells: Sequence[Cell]) -> "Directions":
+        """Those in which a comparison of these cells can move."""
         clusters = np.concatenate([cell.clusters[0] for cell in cells])
-        return np.bincount(self.bucket[clusters]).nonzero()[0]
+        (buckets,) = np.bincount(self.bucket[clusters]).nonzero()
+        used = np.append(buckets, np.arange(self.n_buckets, len(self.normals)))
+        if not Normals.are_few(len(used), self.normals.shape[1]):
+            return Directions(self, self, None)
+        return self._along(tuple(used.tolist()))
+
+    @shared
+    def _along(self, used: tuple[int, ...]) -> "Directions":
+        units = np.zeros((len(self.normals), len(used)))
+        units[used, np.arange(len(used))] = 1.0
+        return Directions(self, replace(self, normals=units), Normals(self.normals, np.array(used)))
 
 
-@shared
-def _directions(multipliers: Multipliers, used: tuple[int, ...], of_copies: bool) -> Directions:
-    normal = multipliers.with_copies if of_copies else multipliers.with_prior
-    assert normal is not None
-    return Directions(normal, np.array(used))
+@dataclass(frozen=True, eq=False)
+class Directions:
+    """The D directions in which linear algebra is done, once for each.
 
+    They are a unit move in each of the `normals` that a comparison follows or, if those are many,
+    the draws themselves. `along` has a column for each, and `drawn` one for each draw.
+    """
 
-@shared
-def one_by_one(multipliers: Multipliers, directions: Directions) -> Multipliers:
-    """Multipliers whose D draws are a unit move in each of the `directions` of `with_prior`."""
-    n_buckets, rank = len(multipliers.normal), len(directions.used)
-    moves = np.zeros((n_buckets + len(multipliers.prior), rank))
-    moves[directions.used, np.arange(rank)] = 1.0
-    return replace(multipliers, normal=moves[:n_buckets], prior=moves[n_buckets:])
+    drawn: Multipliers
+    along: Multipliers
+    normals: Normals | None
+
+    @property
+    def nbytes(self) -> int:
+        """What it takes besides the study's draws."""
+        return 0 if self.normals is None else self.normals.nbytes + 2 * self.along.normals.nbytes
+
+    def mixed(self, changes: Floats) -> Floats:
+        """(..., B) from (..., D)."""
+        return mixed(changes, self.normals)
+
+    def by_draw(self) -> "Directions":
+        """With the draws as directions, for algebra that has a step which is not linear."""
+        return replace(self, along=self.drawn)

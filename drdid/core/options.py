@@ -10,6 +10,7 @@ import numpy as np
 
 from drdid.core.notes import check_choice
 from drdid.errors import DrdidError
+from drdid.numerics.arrays import is_whole
 
 INFERENCES = ("auto", "bayesian", "empirical", "multiplier", "placebo")
 DOSES = (
@@ -36,11 +37,7 @@ NOT_OFFERED = {
 class Options:
     """How to estimate. The fields are the arguments of `drdid` with the same names.
 
-    There are exceptions. A fit is `means_only` if it has synthetic weights on single rows. And
-    five fields let saved results keep the standard errors that they had: `smooth_quantiles` is off
-    in format 1; before release 0.2.0 `drawn_roughness` (see `inference.quantiles`) is 1 and
-    `unpack_float32` is off; `sum_jumps` is off before format 6; and `jump_slack` (see
-    `estimates.jumps`) is 0 in a file that lacks it.
+    But a fit is `means_only` if it has synthetic weights on single rows.
     """
 
     link: str = "logit"
@@ -50,11 +47,6 @@ class Options:
     rearrange: bool = True
     inference: str = "auto"
     draws: int = 500
-    smooth_quantiles: bool = True
-    drawn_roughness: float = 0.5
-    unpack_float32: bool = True
-    sum_jumps: bool = True
-    jump_slack: int = 1
     base: str = "previous"
     anticipation: int = 0
     means_only: bool = False
@@ -108,16 +100,6 @@ class Options:
     def is_pooled(self) -> bool:
         """Whether the treated cell is fitted too."""
         return self.method in ("pooled", "paper")
-
-    @property
-    def ridge(self) -> float:
-        """The penalty as a number; for "auto", the least that it chooses."""
-        return 1.0 if isinstance(self.penalty, str) else float(self.penalty)
-
-    @property
-    def needs_support(self) -> bool:
-        """Whether a cell wholly on one side of a threshold leaves the estimate undefined."""
-        return self.link != "identity" and self.method != "cic"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -255,11 +237,6 @@ class Roles:
             self.eligible,
         )
         return list(dict.fromkeys(name for name in names if name is not None))
-
-
-def is_whole(value: object) -> bool:
-    """Whether `value` is an integer, and not a boolean posing as one."""
-    return isinstance(value, Integral) and not isinstance(value, bool)
 
 
 def check_events(events: object) -> tuple[int, int] | None:

@@ -3,7 +3,7 @@
 Everything is summed from what each cell keeps, so no row is read again.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,9 @@ import numpy as np
 from drdid.core.cells import Cell, Distinct
 from drdid.numerics.arrays import Floats, Ints, are_equal
 from drdid.numerics.caching import cached_property, shared
+
+# The usual rule of thumb for trusting clustered errors. It decides a warning, and no number.
+FEW_CLUSTERS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,3 +120,24 @@ def merged(samples: Sequence[Distinct]) -> Distinct:
     rows = np.bincount(position, np.concatenate([sample.rows for sample in samples]))
     weights = np.bincount(position, np.concatenate([sample.weights for sample in samples]))
     return Distinct(values, rows.astype(float), weights.astype(float))
+
+
+def pooled_size(sizes: Floats | Ints, shares: Floats, cohorts: Sequence[Hashable]) -> float:
+    """The effective size of an average of treated cells, which share units within a cohort."""
+    numbers = {cohort: at for at, cohort in enumerate(dict.fromkeys(cohorts))}
+    return float(
+        1
+        / (np.bincount([numbers[cohort] for cohort in cohorts], shares / np.sqrt(sizes)) ** 2).sum()
+    )
+
+
+def pooled_clusters(
+    clusters: Sequence[tuple[float, float]], shares: Floats, cohorts: Sequence[tuple[int, ...]]
+) -> tuple[float, float]:
+    """The effective control and treated clusters of an average, given each comparison's.
+
+    `cohorts` holds each one's `treated_key`. Different cluster sets share no clusters.
+    """
+    (control, treated), cluster_sets = np.array(clusters).T, [cohort[0] for cohort in cohorts]
+    variance = np.bincount(cluster_sets, shares) @ np.bincount(cluster_sets, shares / control)
+    return float(1 / variance), pooled_size(treated, shares, cohorts)

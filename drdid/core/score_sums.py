@@ -33,7 +33,7 @@ class ScoreSums:
     @property
     def is_by_cluster(self) -> bool:
         """Whether each cluster has a multiplier to itself."""
-        return len(self.multipliers.bucket) == len(self.multipliers.normal)
+        return len(self.multipliers.bucket) == self.multipliers.n_buckets
 
     @property
     def rows(self) -> GroupedRows:
@@ -44,7 +44,7 @@ class ScoreSums:
     def _grouped(self) -> tuple[GroupedRows, Floats]:
         """Those rows, and the (groups, B) multipliers."""
         multipliers, clusters = self.multipliers, self.cell.clusters[0]
-        normal = multipliers.in_double
+        normal = multipliers.normal
         if self.is_by_cluster:
             signs = multipliers.sign[clusters, None]
             return by_cluster(self.cell), normal[multipliers.bucket[clusters]] * signs

@@ -3,14 +3,17 @@
 Shapes are those of `cells` and `index`.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from math import comb
+
+import numpy as np
 
 from drdid.core.cell_table import CellTable, Side, in_treated_places, untreated_sides
 from drdid.core.cells import Cell, CellOutcome
 from drdid.core.common_support import SUPPORT_ROWS
 from drdid.core.index import Index
+from drdid.core.key import Key
 from drdid.core.pools import Pool, pool_of
 from drdid.core.synthetic_control import SyntheticControl
 from drdid.numerics.arrays import Floats, Ints
@@ -19,6 +22,15 @@ from drdid.numerics.caching import cached_property
 # Under this many rows the common support spans less than two thirds of a cell, so much is always
 # moved by rank, and the tail rule's error is small beside the noise (benchmarks/tails.py).
 SMALL_SAMPLE_ROWS = 30
+# A cluster with no more rows in a period has no CDF of its own.
+MOST_ROWS_OF_A_POINT = 2
+# With fewer clusters, the variance of their placebo errors is itself in doubt by half.
+FEWEST_CONTROLS = 10
+# Resampling so few treated clusters misses much of their shocks (benchmarks/few_treated.py).
+MOST_TREATED = 10
+# A fit at every value takes at most about so many. Steps of rank so small are a small part of any
+# quantile's standard error in a sample this large.
+MOST_VALUES = 12_000
 
 
 @dataclass(frozen=True)
@@ -72,6 +84,11 @@ class OutcomeData:
         return self.table.base_map.treated not in self.index.fitted
 
     @property
+    def n_values(self) -> int:
+        """The distinct values of each untreated cell, added up."""
+        return sum(len(self.by_cell[cell].distinct.values) for cell in self.table.untreated)
+
+    @property
     def work_per_threshold(self) -> int:
         """About what one fit costs, in units of 10 to 30 ns: its covariate rows, and solving."""
         patterns = sum(cell.covariate_rows for cell in self.index.cells)
@@ -79,63 +96,37 @@ class OutcomeData:
         return patterns * (1 + self.index.n_columns**2 // 100) + size**2 // 2 + size**3 // 40
 
 
-@dataclass(frozen=True)
-class Comparison:
+@dataclass(frozen=True, kw_only=True)
+class Comparison(Key):
     """One cohort in one period, against its controls and its earlier self.
 
-    `cohort`, `base` and `period` are positions among the study's periods. `label` names the
-    comparison in messages, and is None when it is the only one.
+    `label` names it in messages, and is None when it is the only one.
 
     Attributes
     ----------
     sides
         The cells of each `Side`, pooled.
-    subgroup, cluster_set
-        Its position among the subgroups. The stratum is the same if no cluster spans two, else 0.
-    arm
-        The same as the subgroup if no treated cluster spans two, else 0.
     covariates : (2, sides, terms)
         The means and the variances of the study's distinct terms on each side.
     cohorts_used, periods_used
         The first treated periods and the periods of all its rows.
     """
 
-    cohort: int
-    base: int
-    period: int
     label: str | None
     table: CellTable
     cells: tuple[Cell, ...]
     sides: tuple[Pool, ...]
     outcomes: tuple[OutcomeData, ...]
     dependence: Index | None
-    subgroup: int
-    cluster_set: int
     covariates: Floats
     cohorts_used: tuple[int, ...]
     periods_used: tuple[int, ...]
     synthetic: SyntheticControl | None = None
-    arm: int = 0
-
-    @property
-    def name(self) -> tuple[int, ...]:
-        """What tells it from the others of a study."""
-        return self.subgroup, self.cohort, self.period
-
-    @property
-    def treated_key(self) -> int:
-        """A number that the comparisons of the same treated clusters share."""
-        return self.arm << 32 | self.cohort
 
     @property
     def is_backdated(self) -> bool:
         """Whether it only tests synthetic weights, on a period that they were not fitted to."""
         return self.synthetic is not None and self.synthetic.weights.is_backdated
-
-    @property
-    def is_effect(self) -> bool:
-        """Whether its period is a treated one."""
-        return self.period >= self.cohort
 
     @property
     def target(self) -> Cell:
@@ -208,6 +199,11 @@ class Grid:
     refined: bool
 
     @cached_property
+    def joint_bins(self) -> Ints:
+        """(K,): the bin of the joint grid that holds each of its own."""
+        return self.joint.searchsorted(np.arange(len(self.thresholds))).astype(np.int16)
+
+    @cached_property
     def rounding(self) -> float:
         """A distance between outcomes that is only rounding."""
         return 1e-12 * max(map(abs, self.extent))
@@ -215,12 +211,31 @@ class Grid:
 
 @dataclass(frozen=True)
 class Study:
-    """Everything that estimation needs. `copies` is that of every `Cell`."""
+    """Everything that estimation needs.
+
+    Attributes
+    ----------
+    comparisons
+        Those to fit.
+    all_comparisons
+        Gives them, and then builds any that were not asked for. What the whole study decides must
+        follow from these, so that fitting a part of it changes no number.
+    copies
+        That of every `Cell`.
+    treated_units
+        What has an error of its own in placebo draws, in order: the treated clusters or, with
+        donors, each `cohort_number`.
+    n_coefficients
+        The most that an outcome with covariates reports; else 0.
+    """
 
     grids: tuple[Grid, ...]
     comparisons: tuple[Comparison, ...]
+    all_comparisons: Callable[[], Iterable[Comparison]]
     n_clusters: int
     copies: Floats | None
+    treated_units: Ints
+    n_coefficients: int
 
 
 def is_small_group(rows: float) -> bool:
@@ -244,12 +259,12 @@ def _fewest_rows(counts: Ints, sides: Iterable[int]) -> int:
     return min(sizes[side] for side in sides)
 
 
-def solving_work(study: Study, comparison: Comparison) -> int:
+def solving_work(grids: Sequence[Grid], comparison: Comparison) -> int:
     """Thresholds times (covariate rows + the cost of solving), for one fit of a comparison."""
-    both = zip(study.grids, comparison.outcomes, strict=True)
+    both = zip(grids, comparison.outcomes, strict=True)
     work = sum(len(grid.thresholds) * data.work_per_threshold for grid, data in both)
     if comparison.dependence is not None:  # Each row's quadrature costs as much as four logits.
         patterns = sum(cell.n_patterns for cell in comparison.cells)
-        pairs = comb(len(study.grids), 2) * max(len(grid.joint) for grid in study.grids) ** 2
+        pairs = comb(len(grids), 2) * max(len(grid.joint) for grid in grids) ** 2
         work += pairs * (4 * patterns + comparison.dependence.n_coefficients**2 // 4)
     return work

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drdid.core.cells import Cell, CellOutcome
+from drdid.core.study import Comparison
 from drdid.numerics.arrays import Floats
 from drdid.numerics.caching import cached_property
 from drdid.numerics.tally import cumulate, sum_by
@@ -58,6 +59,11 @@ class Weights:
             below = cumulate([outcome.bins], [outcome.n_bins], self.drawn)
             self.known_cdfs[outcome] = below / below[-1]
         return self.known_cdfs[outcome]
+
+
+def sampling_weights(comparison: Comparison) -> list[Weights]:
+    """Those of the estimate."""
+    return weigh(comparison.cells, comparison.table.untreated)
 
 
 def weigh(

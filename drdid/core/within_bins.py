@@ -102,7 +102,7 @@ class WithinBins:
     def expectation(self, cdf: Floats, function: Floats) -> Floats:
         """(D,): the expectations of a `function` given at the (V,) values."""
         by_bin = self.bin_means(function)
-        return np.asarray(increments(cdf[0]) @ by_bin + by_parts(cdf - cdf[0], by_bin))
+        return np.asarray(increments(cdf[0]) @ by_bin + (cdf - cdf[0]) @ summed_by_parts(by_bin))
 
     def bin_means(self, function: Floats) -> Floats:
         """(K,): the mean within each bin of a `function` given at the (V,) values."""
@@ -156,12 +156,11 @@ def _places(cdf: Floats, levels: Floats) -> Floats:
     return np.asarray(bins + share.clip(max(1e-12, size * np.finfo(float).eps), 1.0))
 
 
-def by_parts(errors: Floats, bin_means: Floats) -> Floats:
-    """(D,): what (D, K) errors in a CDF add to a mean, as Σ m_k ΔF_k = Σ F_k (m_k - m_k+1)."""
+def summed_by_parts(bin_means: Floats) -> Floats:
+    """(K,): what multiplies a CDF to give its mean, since Σ m_k ΔF_k = Σ F_k (m_k - m_k+1)."""
     steps = bin_means.copy()
     steps[:-1] -= bin_means[1:]
-    size = max(np.abs(steps).max(), 1e-300)  # Single precision has a short range.
-    return np.asarray((errors @ (steps / size).astype(errors.dtype)).astype(float) * size)
+    return steps
 
 
 @dataclass(frozen=True)

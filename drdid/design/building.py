@@ -1,20 +1,20 @@
 """Build the arrays of each comparison, on shared thresholds and clusters."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, reduce
-from itertools import chain, starmap
+from itertools import chain, compress, starmap
+from typing import Any
 
 import numpy as np
 
-from drdid.core.cell_table import Block
+from drdid.core.cell_table import TREATED_SIDES, Block
 from drdid.core.cells import CellOutcome
 from drdid.core.common_support import CommonSupport, find_common_support, rows_a_side
 from drdid.core.index import Index
-from drdid.core.memory import check_comparisons, check_fit
+from drdid.core.method import Method
 from drdid.core.notes import Notes, count, listing
-from drdid.core.options import Options
 from drdid.core.study import (
     SMALL_SAMPLE_ROWS,
     Comparison,
@@ -28,41 +28,34 @@ from drdid.design.bases import Whitened, make_index, whiten
 from drdid.design.cells import CellMaker
 from drdid.design.censoring import identified_range
 from drdid.design.moved_covariates import check_moved_covariates
+from drdid.design.refining import is_refined
+from drdid.design.sizes import n_coefficients
 from drdid.design.spec import ComparisonSpec
 from drdid.design.support import Layout, check_rows, check_support, note_constants
-from drdid.design.tables import two_way_table
 from drdid.design.thresholds import note_coarseness
 from drdid.errors import DrdidError
 from drdid.numerics.arrays import Ints
 from drdid.reading.sample import Sample
-
-# A fit at every value is made if it adds under about a second. Past that the cells are large,
-# and the grid moves an effect by about a tenth of its standard error.
-_MOST_REFINING_WORK = 25_000_000
-# However small a comparison is, one more fit of it takes a millisecond or two.
-_FIXED_WORK = 50_000
 
 
 def build_study(
     sample: Sample,
     specs: Sequence[ComparisonSpec],
     grids: Sequence[Grid],
-    options: Options,
+    method: Method[Any],
     notes: Notes,
     others: Sequence[ComparisonSpec] = (),
 ) -> Study:
     """Build each comparison. One too thin to fit is left out and named, or is an error if alone.
 
-    The `others` are not fitted. They only help to choose the grid, as they would if they were.
+    The `others` are not fitted. They only enter the study's choices, as they would if they were.
     """
-    largest = max((spec.table for spec in specs), key=lambda table: len(table.blocks))
-    _check_memory(sample, len(specs), largest.blocks, grids, options)
     make_cell = CellMaker(sample, [grid.thresholds for grid in grids])
     comparisons, left_out = [], []
     for spec in specs:
         try:
             comparisons.append(
-                _build(sample, spec, grids, make_cell, options, notes.within(spec.label))
+                _build(sample, spec, grids, make_cell, method, notes.within(spec.label))
             )
         except _TooThin as reason:
             if spec.label is None:
@@ -74,7 +67,7 @@ def build_study(
             f"No treated period can be estimated. {listing(left_out, quote=False, separator='; ')}."
             + sample.emptied
         )
-    if options.needs_support:
+    if method.traits.needs_support:
         _note_moves_by_rank(comparisons, notes)
     fitted = {comparison.subgroup for comparison in comparisons if comparison.is_effect}
     if lost := [label for at, label in enumerate(sample.subgroups) if at not in fitted]:
@@ -90,27 +83,49 @@ def build_study(
             f"not cover. The first is {left_out[0]}.{sample.emptied}",
             for_readers=True,
         )
-    if sample.terms and not options.means_only:
+    if sample.terms and not method.traits.means_only:
         check_moved_covariates(comparisons, sample.terms, make_cell.terms, notes)
 
     @cache
     def unfitted(at: int) -> Comparison | None:
         with suppress(_TooThin, DrdidError):
-            return _build(sample, others[at], grids, make_cell, options, Notes())
+            return _build(sample, others[at], grids, make_cell, method, Notes())
         return None
 
-    def finished(at: int, grid: Grid) -> Grid:
-        everything = chain(comparisons, filter(None, map(unfitted, range(len(others)))))
-        refined = _can_refine(grid, (c.outcomes[at] for c in everything), options)
-        grid = _reach_every_support(grid, [comparison.outcomes[at] for comparison in comparisons])
-        return replace(grid, refined=refined)
+    def all_comparisons() -> Iterator[Comparison]:
+        return chain(comparisons, filter(None, map(unfitted, range(len(others)))))
 
+    def finished(at: int, grid: Grid) -> Grid:
+        outcomes = (comparison.outcomes[at] for comparison in all_comparisons())
+        grid = replace(grid, refined=is_refined(grid, outcomes, method))
+        if sample.formula.dependence is None:
+            return grid
+        return _reach_every_support(grid, (c.outcomes[at] for c in all_comparisons()))
+
+    table = specs[0].table
+    in_target = table.enters[table.target] if method.fits_treated else table.in_counterfactual
+    reported = list(compress(table.blocks, in_target))
     return Study(
-        tuple(starmap(finished, enumerate(grids))),
-        tuple(comparisons),
-        sample.n_clusters,
-        sample.copies,
+        grids=tuple(starmap(finished, enumerate(grids))),
+        comparisons=tuple(comparisons),
+        all_comparisons=all_comparisons,
+        n_clusters=sample.n_clusters,
+        copies=sample.copies,
+        treated_units=_treated_units(sample, [*specs, *others]),
+        n_coefficients=max(n_coefficients(sample, reported)) * bool(sample.terms),
     )
+
+
+def _treated_units(sample: Sample, specs: Sequence[ComparisonSpec]) -> Ints:
+    if specs[0].synthetic:
+        return np.unique(
+            [replace(s, arm=s.subgroup * sample.treated_apart).cohort_number for s in specs]
+        )
+    cells = (spec.rows[cell] for spec in specs for cell in spec.table.cells_on(*TREATED_SIDES))
+    is_treated = np.zeros(sample.n_clusters, dtype=bool)
+    for rows in {id(rows): rows for rows in cells}.values():
+        is_treated[sample.cluster[rows]] = True
+    return np.flatnonzero(is_treated)
 
 
 def _note_moves_by_rank(comparisons: Sequence[Comparison], notes: Notes) -> None:
@@ -134,47 +149,12 @@ class _TooThin(Exception):
     """A comparison has too few rows, or too little variation, to fit."""
 
 
-def check_size(
-    sample: Sample, grids: Sequence[Grid], options: Options, events: tuple[int, int] | None
-) -> None:
-    """Refuse a study that is too large, before its comparisons are listed."""
-    n_periods, start = len(sample.timing.periods), sample.timing.start
-    keys = start if sample.subgroup is None else start + sample.subgroup * (n_periods + 1)
-    n_cohorts = int(np.count_nonzero(np.bincount(keys[start < n_periods])))
-    n_comparisons = n_cohorts * (int(start.max()) - 1)  # Later periods have no controls.
-    check_comparisons(n_comparisons, n_cohorts, n_periods)
-    if events is not None:
-        n_comparisons = min(n_comparisons, n_cohorts * (events[1] - events[0] + 1))
-    _check_memory(sample, n_comparisons, two_way_table(1).blocks, grids, options)
-
-
-def _check_memory(
-    sample: Sample,
-    n_comparisons: int,
-    blocks: Sequence[Block],
-    grids: Sequence[Grid],
-    options: Options,
-) -> None:
-    reported, fitted = [], []
-    for equation in sample.formula.equations:
-        sizes = [len(sample.bases[part].terms) + 1 for part in equation.parts]
-        reported.append(sum(sizes))
-        fitted.append(sum([*sizes, 0][kind.part] for kind in blocks))
-    thresholds = [len(grid.thresholds) for grid in grids]
-    refits = options.inference in ("bayesian", "empirical") or options.method == "cic"
-    n_rows = len(sample.timing.start)
-    n_values = sum(basis.values.size for basis in sample.bases.values())
-    check_fit(
-        thresholds, reported, fitted, n_comparisons, options.draws, n_rows, n_values, refits=refits
-    )
-
-
 def _build(
     sample: Sample,
     spec: ComparisonSpec,
     grids: Sequence[Grid],
     make_cell: CellMaker,
-    options: Options,
+    method: Method[Any],
     notes: Notes,
 ) -> Comparison:
     _refuse_empty_sides(spec, sample.frequency)
@@ -187,12 +167,12 @@ def _build(
     counts = [np.array([_counts(side) for side in sides]) for sides in by_side]
     supports, moved_by_rank = zip(
         *(
-            _common_support(*each, spec, options)
+            _common_support(*each, spec, method)
             for each in zip(by_outcome, counts, grids, strict=True)
         ),
         strict=True,
     )
-    indexes = _indexes(sample, layout, moved_by_rank, options, notes)
+    indexes = _indexes(sample, layout, moved_by_rank, method, notes)
     outcomes = []
     for at, outcome in enumerate(sample.outcomes):
         data = OutcomeData(
@@ -203,7 +183,7 @@ def _build(
             index=indexes[at],
             identified_range=(-np.inf, np.inf),
         )
-        if not options.means_only:
+        if not method.traits.means_only:
             known = identified_range(outcome, by_side[at], spec.side_names, notes)
             data = replace(data, identified_range=known)
             note_coarseness(grids[at], data, notes)
@@ -244,12 +224,16 @@ def _refuse_empty_sides(spec: ComparisonSpec, frequency: Ints | None) -> None:
 
 
 def _common_support(
-    by_cell: Sequence[CellOutcome], counts: Ints, grid: Grid, spec: ComparisonSpec, options: Options
+    by_cell: Sequence[CellOutcome],
+    counts: Ints,
+    grid: Grid,
+    spec: ComparisonSpec,
+    method: Method[Any],
 ) -> tuple[CommonSupport, bool]:
     """The common support; and whether all treated rows move by rank, so it is the controls' own."""
-    if not (small := options.needs_support and has_small_treated_group(counts)):
+    if not (small := method.traits.needs_support and has_small_treated_group(counts)):
         common_support = find_common_support(spec.table, by_cell, with_treated=True)
-        if common_support.rows or not options.needs_support:
+        if common_support.rows or not method.traits.needs_support:
             return common_support, False
     common_support = find_common_support(spec.table, by_cell, with_treated=False)
     if common_support.rows and (small or spec.label is not None):
@@ -264,11 +248,11 @@ def _common_support(
 
 
 def _indexes(
-    sample: Sample, layout: Layout, moved_by_rank: Sequence[bool], options: Options, notes: Notes
+    sample: Sample, layout: Layout, moved_by_rank: Sequence[bool], method: Method[Any], notes: Notes
 ) -> list[Index]:
     """The index of each outcome, then that of any dependence; equal ones are built once."""
     table, formula = layout.spec.table, sample.formula
-    modelled = tuple(range(len(layout.cells))) if options.is_pooled else table.untreated
+    modelled = tuple(range(len(layout.cells))) if method.fits_treated else table.untreated
     wanted = [
         ((*equation.parts, "1"), table.controls if is_by_rank else modelled)
         for equation, is_by_rank in zip(formula.equations, moved_by_rank, strict=True)
@@ -290,7 +274,7 @@ def _indexes(
         bases = {kind: whitened[part] for kind, part in part_of.items()}
         indexes[parts, fitted] = index = make_index(table, layout.cells, fitted, bases)
         check_support(sample, part_of, bases, index, layout, notes)
-        check_rows(index, layout, options, notes)
+        check_rows(index, layout, method.has_fixed_penalty, notes)
     return [indexes[key] for key in wanted]
 
 
@@ -309,29 +293,10 @@ def _whitened(
     return whiten(basis.terms, places, layout.terms.origin, untreated, layout.target, notes)
 
 
-def _can_refine(grid: Grid, outcomes: Iterable[OutcomeData], options: Options) -> bool:
-    """Whether to take the point estimates at every value.
-
-    Changes-in-changes does so anyway. Linear tails and unpenalised slopes are the paper's
-    algorithm, and without rearrangement there is no distribution to hold.
-    """
-    is_papers = options.needs_support and options.tails == "linear"
-    if not grid.refined or not options.rearrange or options.method == "cic" or is_papers:
-        return False
-    work = 0
-    for data in outcomes:
-        values = sum(len(data.by_cell[cell].distinct.values) for cell in data.table.untreated)
-        work += _FIXED_WORK + values * (data.work_per_threshold + 10 * len(data.by_cell))
-        unpenalised = options.needs_support and data.index.has_covariates and not options.ridge
-        if unpenalised or work > _MOST_REFINING_WORK:
-            return False
-    return True
-
-
-def _reach_every_support(grid: Grid, outcomes: Sequence[OutcomeData]) -> Grid:
+def _reach_every_support(grid: Grid, outcomes: Iterable[OutcomeData]) -> Grid:
     """Give the joint grid a threshold inside each comparison's common support."""
     joint = grid.joint
-    for low, high in dict.fromkeys(outcome.common_support for outcome in outcomes):
+    for low, high in sorted({outcome.common_support for outcome in outcomes}):
         if not ((joint >= low) & (joint <= high)).any():
             joint = np.union1d(joint, [(low + high) // 2])
     return replace(grid, joint=joint)

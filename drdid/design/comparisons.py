@@ -11,6 +11,7 @@ import numpy as np
 from drdid.core.notes import Notes, count, listing, show
 from drdid.core.options import Options
 from drdid.core.study import is_small_group
+from drdid.core.traits import MethodTraits
 from drdid.design.spec import ComparisonSpec, comparison_label, side_names, subgroup_name
 from drdid.design.synthetic.comparisons import check_clusters_are_apart, synthetic_comparisons
 from drdid.design.synthetic.donors import DonorPool
@@ -26,7 +27,9 @@ Group: TypeAlias = tuple[int, ...]
 RowsOf: TypeAlias = Callable[[Group, int], tuple[Ints, ...]]
 
 
-def list_comparisons(sample: Sample, options: Options, notes: Notes) -> list[ComparisonSpec]:
+def list_comparisons(
+    sample: Sample, options: Options, traits: MethodTraits, notes: Notes
+) -> list[ComparisonSpec]:
     """Every cohort in every period that has a base, by Callaway and Sant'Anna's conventions."""
     timing, roles = sample.timing, sample.roles
     never = len(timing.periods)
@@ -44,10 +47,10 @@ def list_comparisons(sample: Sample, options: Options, notes: Notes) -> list[Com
             f"control='not_yet' to compare with later cohorts.{sample.emptied}"
         )
     if roles.control == "synthetic":
-        return _with_synthetic_controls(sample, cohorts, options, notes)
+        return _with_synthetic_controls(sample, cohorts, options, traits, notes)
     specs, uncontrolled = [], []
     timings = list(_timings(_with_a_base(sample, cohorts, options, notes), never, options))
-    for subgroup, lister in enumerate(_listers(sample, options, notes)):
+    for subgroup, lister in enumerate(_listers(sample, options, traits, notes)):
         for cohort, base, period in timings:
             first_control = min(max(base, period) + options.anticipation + 1, never)
             first_control = never if roles.control == "never" else first_control
@@ -63,10 +66,10 @@ def list_comparisons(sample: Sample, options: Options, notes: Notes) -> list[Com
 
 
 def _with_synthetic_controls(
-    sample: Sample, cohorts: list[int], options: Options, notes: Notes
+    sample: Sample, cohorts: list[int], options: Options, traits: MethodTraits, notes: Notes
 ) -> list[ComparisonSpec]:
     check_clusters_are_apart(sample)
-    listers = enumerate(_listers(sample, options, notes))
+    listers = enumerate(_listers(sample, options, traits, notes))
     specs = [spec for subgroup, lister in listers for spec in lister.synthetic(subgroup, cohorts)]
     if not specs:
         raise DrdidError(
@@ -106,6 +109,7 @@ class _Lister:
 
     sample: Sample
     options: Options
+    traits: MethodTraits
     notes: Notes
     treated_rows: RowsOf
     control_rows: RowsOf
@@ -163,7 +167,7 @@ class _Lister:
         """
         by_rank = is_small_group(self.treated_sizes[cohort, base])
         is_triple = self.sample.eligible is not None
-        if len(controls) == 1 or ((by_rank or not self.options.needs_support) and not is_triple):
+        if len(controls) == 1 or ((by_rank or not self.traits.needs_support) and not is_triple):
             return [controls]
         sizes = self.sizes[:, [base, period]]
         small = tuple(c for c in controls if is_small_group(sizes[c].max()))
@@ -204,7 +208,7 @@ class _Lister:
                 )
 
 
-def _listers(sample: Sample, options: Options, notes: Notes) -> list[_Lister]:
+def _listers(sample: Sample, options: Options, traits: MethodTraits, notes: Notes) -> list[_Lister]:
     """One for each subgroup. All who ask for the same rows get the same array, and so one cell."""
     n_periods, cell = len(sample.timing.periods), sample.cell
     shape = (
@@ -234,7 +238,7 @@ def _listers(sample: Sample, options: Options, notes: Notes) -> list[_Lister]:
         sharing = tuple(range(len(sizes))) if sample.has_arms else (subgroup,)
         rows = partial(rows_of, (subgroup,)), partial(rows_of, sharing)
         counts = sizes[subgroup].min(axis=2), sizes[list(sharing)].sum(axis=0).min(axis=2)
-        listers.append(_Lister(sample, options, notes, *rows, *counts))
+        listers.append(_Lister(sample, options, traits, notes, *rows, *counts))
     return listers
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from drdid.core.cell_table import CellTable, Side
+from drdid.core.key import Key
 from drdid.core.notes import show
 from drdid.core.synthetic_control import SyntheticWeights
 from drdid.numerics.arrays import Floats, Ints
@@ -38,8 +39,8 @@ class SyntheticRows:
     treated: Mapping[int, Ints]
 
 
-@dataclass(frozen=True)
-class ComparisonSpec:
+@dataclass(frozen=True, kw_only=True)
+class ComparisonSpec(Key):
     """A comparison before its arrays are built. Most fields are those of a `Comparison`.
 
     Attributes
@@ -54,10 +55,6 @@ class ComparisonSpec:
         That of each cell, if any is reweighted.
     """
 
-    cohort: int
-    base: int
-    period: int
-    subgroup: int
     label: str | None
     table: CellTable
     rows: tuple[Ints, ...]
@@ -80,11 +77,6 @@ class ComparisonSpec:
             return list(self.rows)
         groups = self.synthetic.donors, self.synthetic.treated
         return [group[period] for group in groups for period in self.periods_used]
-
-    @property
-    def name(self) -> tuple[int, ...]:
-        """What tells it from the others of a study."""
-        return self.subgroup, self.cohort, self.period
 
     def rows_on(self, *sides: Side) -> Ints:
         """The sample's rows on any of these sides."""

@@ -9,10 +9,9 @@ from numpy.typing import ArrayLike
 from drdid.core.cell_table import TREATED_SIDES
 from drdid.core.mass_points import is_heap
 from drdid.core.notes import Notes, listing
-from drdid.core.options import is_whole
 from drdid.core.study import Grid, OutcomeData
 from drdid.errors import DrdidError
-from drdid.numerics.arrays import Floats, Ints
+from drdid.numerics.arrays import Floats, Ints, is_whole
 from drdid.reading.sample import Sample
 from drdid.reading.terms import GLANCE, Outcome
 

@@ -8,11 +8,12 @@ import numpy as np
 from drdid.core.cell_table import Side, in_treated_places
 from drdid.core.common_support import SUPPORT_ROWS
 from drdid.core.estimates import ComparisonEstimate, OutcomeEstimate
-from drdid.core.options import Options
+from drdid.core.pools import pooled_clusters, pooled_size
 from drdid.core.study import Grid, has_small_treated_group, is_small_sample
+from drdid.core.traits import Rules
 from drdid.inference.averaging import Average, Averaging, Part
 from drdid.inference.contrast import Contrast, Distribution
-from drdid.inference.correction import Correction, pooled_clusters, pooled_size
+from drdid.inference.correction import Correction
 from drdid.inference.extrapolation import Extrapolation
 from drdid.numerics.arrays import Bools, Floats, Ints
 from drdid.numerics.caching import cached_property
@@ -27,7 +28,7 @@ class Aggregate:
     """Comparisons to be averaged, each weighted by its treated size in every draw."""
 
     comparisons: tuple[ComparisonEstimate, ...]
-    options: Options
+    rules: Rules
     grids: tuple[Grid, ...]
 
     @property
@@ -38,7 +39,7 @@ class Aggregate:
     @cached_property
     def shares(self) -> Floats:
         """(comparisons, 1 + B)."""
-        sizes = np.array([comparison.size for comparison in self.comparisons])
+        sizes = np.array([comparison.size.values[:, 0] for comparison in self.comparisons])
         return np.asarray(sizes / sizes.sum(axis=0))
 
     def average(self, parts: Sequence[Floats | Ints] | Floats, *, draws: bool = True) -> Floats:
@@ -93,12 +94,14 @@ class Aggregate:
             return None
         if self.is_placebo:
             return self._placebo_correction(averaged=True)
-        if not self.options.draws or min(self.clusters) < 1 + 1e-9:
+        if not self.rules.scheme.n_draws or min(self.clusters) < 1 + 1e-9:
             return None
         fitted = self.average(_fitted(self.comparisons), draws=False)
         shared = float(self.shares[:, 0] @ np.array([c.shared_clusters for c in self.comparisons]))
-        correction = Correction.of(np.array(self.clusters), fitted, shared, self.options.inference)
-        return correction.with_draws(self.options.draws)
+        correction = Correction.of(
+            np.array(self.clusters), fitted, shared, self.rules.scheme.has_exponential_weights
+        )
+        return correction.with_draws(self.rules.scheme.n_draws)
 
     def _placebo_correction(self, *, averaged: bool) -> Correction:
         df, kurtosis, _ = np.array([comparison.placebo for comparison in self.comparisons]).T
@@ -106,26 +109,22 @@ class Aggregate:
         correction = Correction.of_placebos(
             1 / (shares @ (1 / df)), shares @ kurtosis, treated, averaged
         )
-        return correction.with_draws(self.options.draws)
+        return correction.with_draws(self.rules.scheme.n_draws)
 
     @property
     def scales(self) -> tuple[str, str]:
         """How bands treat the treated and the counterfactual draws."""
         if self.is_placebo:  # Their spread is that midway between the two CDFs.
             return "linear", "linear"
-        scale = "delta" if self.options.inference == "multiplier" else "log_odds"
-        return scale, "linear" if self._is_linear else scale
-
-    @property
-    def _is_linear(self) -> bool:
-        return self.options.link == "identity" and self.options.method != "cic"
+        scale = self.rules.scheme.band_scale
+        return scale, "linear" if self.rules.method.is_linear else scale
 
     def well_estimated(self, counts: Sequence[Ints], counterfactual: Floats) -> tuple[Bools, Bools]:
         """Where each CDF has enough rows a side, given each part's (sides, ...) counts at or below.
 
         The counterfactual rests on the controls' later rows, and on the treated group's earlier
         ones, where those were or where they move by rank. Its model needs the controls' earlier
-        rows too, and any ineligible ones, unless every sample is small and so mostly moved by rank.
+        rows too, and any further sides, unless every sample is small and so mostly moved by rank.
         """
         below = np.array(counts)
         shares = (below.T / below.reshape(*below.shape[:2], -1)[:, :, -1].T).T
@@ -138,14 +137,14 @@ class Aggregate:
             r >= _enough(r.max()) - 1e-9 for r in (sides[Side.TREATED_AFTER], untreated)
         )
         moved_by_rank = all(is_small_sample(c.outcomes[0].counts) for c in self.comparisons)
-        if self.options.needs_support and not moved_by_rank:
-            for rows in (sides[Side.CONTROL_BEFORE], *sides[Side.INELIGIBLE_CONTROL_BEFORE : -1]):
+        if self.rules.method.needs_support and not moved_by_rank:
+            for rows in (sides[Side.CONTROL_BEFORE], *sides[Side.TREATED_AFTER + 1 : -1]):
                 untreated &= rows >= min(rows.max(), SUPPORT_ROWS) - 1e-9
         return treated, untreated
 
     def extrapolation(self, outcome: int) -> Extrapolation:
         """The part of one outcome's counterfactual that rests on the tail rule."""
-        if not self.options.needs_support or all(c.is_reference for c in self.comparisons):
+        if not self.rules.method.needs_support or all(c.is_reference for c in self.comparisons):
             return Extrapolation.none(len(self.grids[outcome].thresholds))
         parts = [comparison.outcomes[outcome] for comparison in self.comparisons]
         return Extrapolation.of(parts, self.shares[:, 0], float(self.rows.min()))
@@ -184,21 +183,19 @@ class Aggregate:
             correction=self.correction,
             ties=any(part.ties for part in parts),
             rows=self.rows,
-            smooth_quantiles=self.options.smooth_quantiles,
-            drawn_roughness=self.options.drawn_roughness,
+            smooth_quantiles=self.rules.smooth_quantiles,
+            drawn_roughness=self.rules.drawn_roughness,
             identified_range=self.identified_range(outcome),
             extrapolated=extrapolated,
             row_correction=None
             if counterfactual.shift is None
             else self._placebo_correction(averaged=False),
-            paper=self.options.method == "paper",
-            means_only=self.options.means_only,
+            paper=self.rules.method.has_papers_band,
+            means_only=self.rules.method.means_only,
         )
 
     def _with_errors(self, side: Distribution, parts: Sequence[OutcomeEstimate]) -> Distribution:
-        errors = [
-            np.append(0.0, part.mean_errors) for part in parts if part.mean_errors is not None
-        ]
+        errors = [part.mean_errors.values[:, 0] for part in parts if part.mean_errors is not None]
         if len(errors) < len(parts):
             return side
         means = side.mean()
@@ -215,21 +212,21 @@ class Aggregate:
     def _averaged(self, outcomes: Sequence[OutcomeEstimate], is_treated: bool) -> Average:
         """The average of the treated or of the counterfactual distributions."""
         parts = list(map(_treated if is_treated else self._counterfactual, outcomes))
-        return Averaging(parts, self.shares, self.options).average()
+        return Averaging(parts, self.shares, self.rules.method.is_rearranged).average()
 
     def _counterfactual(self, outcome: OutcomeEstimate) -> Part:
         """As it enters the average.
 
-        With the identity link a small cohort's counterfactual leaves [0, 1] by as much as the
+        Under a linear method a small cohort's counterfactual leaves [0, 1] by as much as the
         trend, so clipping it alone would lose the trend. It is rearranged only in the average.
         """
         rows = outcome.row_means
-        only_in_average = self._is_linear and has_small_treated_group(outcome.counts)
+        only_in_average = self.rules.method.is_linear and has_small_treated_group(outcome.counts)
         return Part(
             draws=outcome.counterfactual,
             refined=outcome.refined,
             second_order_term=outcome.second_order_term,
-            is_rearranged=self.options.rearrange and not only_in_average,
+            is_rearranged=self.rules.method.is_rearranged and not only_in_average,
             row_means=rows.counterfactual if rows else None,
             limits=rows.limits if rows else None,
         )

@@ -1,16 +1,12 @@
 """The small-sample correction for a limited number of clusters."""
 
-from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from drdid.numerics.arrays import Floats, Ints
-
-# The usual rule of thumb for trusting clustered errors. It decides a warning, and no number.
-FEW_CLUSTERS = 30
+from drdid.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -24,7 +20,7 @@ class Correction:
     df: float | Floats
 
     @classmethod
-    def of(cls, clusters: Floats, fitted: Floats, shared: float, inference: str) -> "Correction":
+    def of(cls, clusters: Floats, fitted: Floats, shared: float, exponential: bool) -> "Correction":
         """The correction for the control and the treated group.
 
         `clusters` holds their effective numbers, which must exceed one, and `fitted` the factor
@@ -34,7 +30,7 @@ class Correction:
         variance = 1 / (clusters - 1)
         # The variance that the draws give, over the unbiased one. Exponential weights lose twice.
         drawn = (clusters - 1) / clusters * fitted
-        if inference == "bayesian":
+        if exponential:
             drawn *= clusters / (clusters + 1) * fitted
         inflation = np.sqrt(variance.sum() / (variance * drawn).sum())
         satterthwaite = variance.sum() ** 2 / (variance**3).sum()
@@ -84,24 +80,3 @@ class Correction:
         """The inverse of `normal_to_t`."""
         tail = special.stdtr(self.df, -np.divide(statistic, self.inflation))
         return np.asarray(-special.ndtri(np.maximum(tail, 1e-300)))
-
-
-def pooled_size(sizes: Floats | Ints, shares: Floats, cohorts: Sequence[Hashable]) -> float:
-    """The effective size of an average of treated cells, which share units within a cohort."""
-    numbers = {cohort: at for at, cohort in enumerate(dict.fromkeys(cohorts))}
-    return float(
-        1
-        / (np.bincount([numbers[cohort] for cohort in cohorts], shares / np.sqrt(sizes)) ** 2).sum()
-    )
-
-
-def pooled_clusters(
-    clusters: Sequence[tuple[float, float]], shares: Floats, cohorts: Sequence[tuple[int, ...]]
-) -> tuple[float, float]:
-    """The effective control and treated clusters of an average, given each comparison's.
-
-    `cohorts` holds each one's stratum, arm and cohort. Different strata share no clusters.
-    """
-    (control, treated), cluster_sets = np.array(clusters).T, [cohort[0] for cohort in cohorts]
-    variance = np.bincount(cluster_sets, shares) @ np.bincount(cluster_sets, shares / control)
-    return float(1 / variance), pooled_size(treated, shares, cohorts)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drdid.core.draws import unpacked
 from drdid.core.estimates import ComparisonEstimate
 from drdid.inference.aggregate import Aggregate
 from drdid.inference.bands import Curve, Difference
@@ -56,7 +55,7 @@ class JointContrast:
                 raw[side].append(_bordered(interior, edges, positions))
                 if side:
                     edges = [margin.centred(e) for margin, e in zip(margins, edges, strict=True)]
-                keep = side and not aggregate.options.rearrange
+                keep = side and not aggregate.rules.method.is_rearranged
                 cdf[side].append(raw[side][-1] if keep else _proper(interior, edges, positions))
             bordered = _bordered(joint.counts, [margin.counts for margin in margins], positions)
             counts.append(bordered.astype(np.int64))
@@ -123,8 +122,8 @@ def _sides(
     """The treated and the counterfactual draws: the joint CDF's interior, and its marginals."""
     joint, margins = comparison.pairs[pair], [comparison.outcomes[i] for i in outcomes]
     return [
-        (unpacked(joint.treated), [margin.treated.cdf for margin in margins]),
-        (unpacked(joint.counterfactual), [margin.counterfactual.cdf for margin in margins]),
+        (joint.treated.values, [margin.treated.cdf.values for margin in margins]),
+        (joint.counterfactual.values, [margin.counterfactual.cdf.values for margin in margins]),
     ]
 
 

@@ -13,42 +13,19 @@ from drdid.methods.ranks import Ranks
 from drdid.numerics.arrays import Floats, Ints, accumulate, repeated
 from drdid.numerics.caching import shared
 from drdid.numerics.links import Link
+from drdid.numerics.slabs import SLAB
 
 # A dense table is the faster until it has this many entries for each row that goes into it.
 _DENSE_ENTRIES = 20
-# Among so few buckets, picking out those in a sum takes longer than adding the others' zeros.
-_FEW_BUCKETS = 64
 
 
 def in_buckets(multipliers: Multipliers, cell: Cell) -> tuple[Ints, Floats, Floats]:
     """Each row's position among the cell's buckets, its signed share, and those buckets' draws."""
-    bucket, normal = multipliers.bucket[cell.cluster], multipliers.in_double
+    bucket, normal = multipliers.bucket[cell.cluster], multipliers.normal
     present = np.bincount(bucket, minlength=len(normal)) > 0
     signed = cell.weights / cell.total * multipliers.sign[cell.cluster]
     position = (np.cumsum(present) - 1).astype(np.int32)[bucket]
     return position, signed, normal if present.all() else normal[present]
-
-
-def _change_in_sum(multipliers: Multipliers, clusters: Ints, terms: Floats) -> Floats:
-    """(B,): the change in a sum of `terms`, each of which belongs to one of the `clusters`."""
-    buckets, signed = multipliers.bucket.take(clusters), terms * multipliers.sign.take(clusters)
-    sums, normal = np.bincount(buckets, signed, len(multipliers.normal)), multipliers.in_double
-    if len(sums) > _FEW_BUCKETS:
-        (used,) = sums.nonzero()
-        sums, normal = sums[used], normal.take(used, axis=0)
-    return np.asarray(np.dot(sums, normal))
-
-
-@shared
-def growth(multipliers: Multipliers, cell: Cell) -> Floats:
-    """(B,): the relative change in the cell's total weight."""
-    return _change_in_sum(multipliers, cell.clusters[0], cell.cluster_totals) / cell.total
-
-
-@shared
-def drawn_total(multipliers: Multipliers, cell: Cell) -> Floats:
-    """(B,): the cell's total weight after its linear change, which must leave it positive."""
-    return np.asarray(cell.total * np.maximum(1 + growth(multipliers, cell), 0.01))
 
 
 @shared
@@ -57,8 +34,8 @@ def drawn_mean(multipliers: Multipliers, wanted: RowMean) -> Floats:
     cell, rows = wanted.cell, wanted.rows
     if cell.is_one_cluster:
         return np.full(multipliers.normal.shape[1], wanted.estimate)
-    change = _change_in_sum(multipliers, cell.cluster[rows], cell.weights[rows] * wanted.values)
-    return change / cell.total + wanted.estimate * (1 - growth(multipliers, cell))
+    change = multipliers.change_in_sum(cell.cluster[rows], cell.weights[rows] * wanted.values)
+    return change / cell.total + wanted.estimate * (1 - multipliers.growth(cell))
 
 
 def table_change(multipliers: Multipliers, cell: Cell, category: Ints, n_categories: int) -> Floats:
@@ -72,12 +49,26 @@ def table_change(multipliers: Multipliers, cell: Cell, category: Ints, n_categor
     return np.asarray(masses @ normal)
 
 
-@shared
 def cdf_change(multipliers: Multipliers, outcome: CellOutcome) -> Floats:
     """(K, B): the change in the cell's own CDF."""
+    clusters = outcome.cell.clusters[0]
     if outcome.cell.is_one_cluster:
         return repeated(0 * outcome.cdf, multipliers.normal.shape[1])
+    if len(clusters) * outcome.n_bins <= SLAB:  # The same sums, in an order that others can share.
+        normal = multipliers.normal[multipliers.bucket[clusters]]
+        return _influence(outcome) @ (normal * multipliers.sign[clusters, None])
     below = accumulate(table_change(multipliers, outcome.cell, outcome.bins, outcome.n_bins), [0])
+    return np.asarray(below - outcome.cdf * below[-1])
+
+
+# For a cell that other comparisons fit too.
+shared_cdf_change = shared(cdf_change)
+
+
+@shared
+def _influence(outcome: CellOutcome) -> Floats:
+    """(K, G): the change in the CDF as each cluster's weights grow."""
+    below = outcome.cluster_below.T / outcome.cell.total
     return np.asarray(below - outcome.cdf * below[-1])
 
 

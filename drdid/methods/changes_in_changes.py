@@ -1,11 +1,15 @@
 """Athey and Imbens's changes-in-changes, without covariates (section 2.3 of the paper)."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from drdid.core.cell_table import RankMap
-from drdid.core.study import OutcomeData
+from drdid.core.method import Errors, Fit, Method, OutcomeFit
+from drdid.core.notes import Notes
+from drdid.core.study import Comparison, Grid, OutcomeData
+from drdid.core.traits import MethodTraits
 from drdid.core.weights import Weights
 from drdid.core.within_bins import BinSample
 from drdid.methods.ranks import step_ranks
@@ -14,8 +18,59 @@ from drdid.numerics.caching import cached_property
 from drdid.numerics.tally import cumulate
 
 
-class ChangesInChanges:
-    """Carries the treated group's first-period outcomes along the controls' change in ranks.
+@dataclass(frozen=True)
+class ChangesFit(Fit):
+    """With each outcome's map of ranks."""
+
+    maps: tuple["_StepMap", ...]
+
+
+class ChangesInChanges(Method[ChangesFit]):
+    """Each treated outcome changes as the controls at its rank did."""
+
+    def __init__(self, *, is_rearranged: bool = True) -> None:
+        self.traits = MethodTraits(is_rearranged=is_rearranged, has_bounds=True)
+
+    def fit(
+        self, comparison: Comparison, grids: Sequence[Grid], weights: Sequence[Weights]
+    ) -> ChangesFit:
+        """See `Method`."""
+        maps, outcomes = [], []
+        for data, grid in zip(comparison.outcomes, grids, strict=True):
+            maps.append(ranks := _StepMap(data, grid.thresholds))
+            bound = None
+            if ranks.has_ties:
+                upper = ranks.counterfactual(weights, upper=True)[:, 0]
+                bound = upper, ranks.bin_sample(weights, upper=True)
+            outcomes.append(
+                OutcomeFit(
+                    treated=data.target.cdf[:, 0],
+                    counterfactual=ranks.counterfactual(weights)[:, 0],
+                    sample=ranks.bin_sample(weights),
+                    common_support=data.common_support,
+                    other_bound=bound,
+                )
+            )
+        return ChangesFit(comparison, grids, tuple(outcomes), (), Notes(), tuple(maps))
+
+    def refit(
+        self, fit: ChangesFit, weights: Sequence[Weights], prior_draws: Floats
+    ) -> list[Errors]:
+        """See `Method`."""
+        target = weights[fit.comparison.table.target]
+        return [
+            Errors(
+                treated=target.cdf(data.target) - estimate.treated[:, None],
+                counterfactual=ranks.counterfactual(weights) - estimate.counterfactual[:, None],
+            )
+            for data, estimate, ranks in zip(
+                fit.comparison.outcomes, fit.outcomes, fit.maps, strict=True
+            )
+        ]
+
+
+class _StepMap:
+    """Moves the treated group's first-period outcomes along the controls' change in ranks.
 
     With ties, a value spans a range of ranks and the counterfactual is only bounded. The plug-in
     formula takes the top of that range, which gives the lower bound of the effect. Each rank map

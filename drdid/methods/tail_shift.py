@@ -110,7 +110,8 @@ class TailShift:
     shift
         The sum of the changes in the outer `means` of the rank map's trends.
     start, end
-        The value that the outermost controls lie beyond, before and, with any corrections, after.
+        The value that the outermost controls lie beyond, before and, with any further trends,
+        after.
     limit
         The outcome's extreme value, which no row passes.
     rows, values : (n,)
@@ -149,8 +150,8 @@ class TailShift:
             observed.known[id(self)] = reduce(np.add, errors)
         return observed.known[id(self)]
 
-    def ineligible_changes(self, observed: Observed, step: float) -> Floats:
-        """(B,): the corrections' part of the shift in each draw, in the outcome's own direction."""
+    def further_shift(self, observed: Observed, step: float) -> Floats:
+        """(B,): the further trends' part of each draw's shift, in the outcome's own direction."""
         changes = (mean.change + mean.errors(self.rank_map, observed) for mean in self.means[1:])
         return _on_lattice(self.sign * np.sum(list(changes), axis=0), step)
 
@@ -174,8 +175,8 @@ def find_tail_shifts(data: OutcomeData, grid: Grid, sign: int) -> list[TailShift
     """The lower or upper tail of each rank map.
 
     The outermost controls are those beyond the common support, up to a twentieth of them, and at
-    least five. Corrections, which mostly cancel, all take the larger of their own twentieths. Where
-    the treated rows move by rank throughout, they take all rows.
+    least five. Further trends, which mostly cancel, all take the larger of their own twentieths.
+    Where the treated rows move by rank throughout, they take all rows.
     """
     base, (low, high) = data.table.base_map, data.common_support
     shares: list[float] = []
@@ -195,7 +196,7 @@ def find_tail_shifts(data: OutcomeData, grid: Grid, sign: int) -> list[TailShift
 def _tail(
     data: OutcomeData, grid: Grid, rank_map: RankMap, shares: Sequence[float], sign: int
 ) -> TailShift:
-    controls, *ineligible_changes = means = tuple(
+    controls, *further = means = tuple(
         _OuterMean.of(trend, _TrendCells.of(data, rank_map, trend), share, sign)
         for trend, share in zip(rank_map.trends, shares, strict=True)
     )
@@ -205,7 +206,7 @@ def _tail(
         return float(_on_lattice(np.array(shift), grid.step)) if is_real else 0.0
 
     start, limit = controls.start, sign * grid.extent[sign > 0]
-    end = min(controls.end + rounded(sum(mean.change for mean in ineligible_changes)), limit)
+    end = min(controls.end + rounded(sum(mean.change for mean in further)), limit)
     rows, values, places = _rows_beyond(data.by_cell[rank_map.treated], start, sign)
     return TailShift(
         rank_map=rank_map,

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from math import prod
+from numbers import Integral
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -61,3 +62,8 @@ def clip_and_sort(cdfs: Floats) -> Floats:
 def average(shares: Floats, parts: Sequence[Floats]) -> Floats:
     """The sum of the `parts` times their `shares`, which add up to one. A single one is itself."""
     return parts[0] if len(parts) == 1 else np.asarray(sum(map(np.multiply, shares, parts)))
+
+
+def is_whole(value: object) -> bool:
+    """Whether `value` is an integer, and not a boolean posing as one."""
+    return isinstance(value, Integral) and not isinstance(value, bool)

@@ -1,5 +1,6 @@
 """Hold BLAS to one thread while any fit runs."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
@@ -7,8 +8,6 @@ from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
-
-from drdid.parallel.settings import ProcessSetting
 
 
 @cache
@@ -25,7 +24,26 @@ def _limit(undo: ExitStack) -> None:
         setter(1)
 
 
-_LIMIT = ProcessSetting(_limit)
+class _Limit:
+    """The first thread to enter sets it, and the last to leave lifts it."""
+
+    def __init__(self) -> None:
+        self._undo, self._lock, self._users = ExitStack(), threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                _limit(self._undo)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._undo.close()
+
+
+_LIMIT = _Limit()
 
 
 @contextmanager
@@ -38,5 +56,5 @@ def one_blas_thread() -> Iterator[None]:
     # glibc keeps freed memory only up to the largest block that it has seen freed. Without this
     # one, every work array goes back to the system and is faulted in again: a third slower.
     np.empty(30_000_000, np.uint8)
-    with _LIMIT.changed():
+    with _LIMIT:
         yield

@@ -5,16 +5,14 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from importlib import import_module
 from typing import Any, TypeVar
 
 import joblib
 
-from drdid.core.options import is_whole
 from drdid.errors import DrdidError
+from drdid.numerics.arrays import is_whole
 from drdid.numerics.slabs import Mapper, sharing
 from drdid.parallel.blas import one_blas_thread
-from drdid.parallel.parcels import Parcel
 
 T = TypeVar("T")
 # Seconds. A shorter fit is over before a bar would help.
@@ -70,7 +68,8 @@ class Workers:
 
     def advance(self, steps: int) -> None:
         """Move the progress bar."""
-        self._bar.update(steps)
+        if self._bar is not None:
+            self._bar.update(steps)
 
     def map(
         self, function: Callable[[Any, Any], T], shared: object, tasks: Sequence[Any], *, long: bool
@@ -80,32 +79,19 @@ class Workers:
         Unless the caller says otherwise, a `long` job runs in a process per core, and any other
         runs here, since it would be over before the processes had started.
         """
-        calls = (joblib.delayed(_call)(function, shared, Parcel(task)) for task in tasks)
+        calls = (joblib.delayed(_call)(function, shared, task) for task in tasks)
         parallel = self._parallel(long)
         if not parallel.return_generator:
-            yield from (result.content for result in parallel(calls))
+            yield from parallel(calls)
             return
         results = parallel(calls)
         try:
-            for result in results:
-                yield result.content
+            for result in results:  # noqa: UP028  It would close them first.
+                yield result
         except GeneratorExit:  # Closing would have joblib warn of the tasks that it cancels.
             with suppress(KeyboardInterrupt):
                 results.throw(KeyboardInterrupt)
             raise
-
-    @contextmanager
-    def starting(self, module: str) -> Iterator[None]:
-        """A context during which the workers of a long job start, and import a `module`."""
-        parallel = self._parallel(long=True)
-        if not parallel.return_generator:
-            yield
-            return
-        started = parallel(joblib.delayed(_import)(module) for _ in range(self.count))
-        try:
-            yield
-        finally:
-            list(started)
 
     def _parallel(self, long: bool) -> Any:
         try:
@@ -122,13 +108,9 @@ class Workers:
         return joblib.Parallel(n_jobs, prefer=prefer, return_as="generator")
 
 
-def _import(module: str) -> None:
-    import_module(module)
-
-
-def _call(function: Callable[[Any, Any], T], shared: object, task: Parcel[Any]) -> Parcel[T]:
+def _call(function: Callable[[Any, Any], T], shared: object, task: Any) -> T:
     with one_blas_thread():
-        return Parcel(function(shared, task.content))
+        return function(shared, task)
 
 
 @contextmanager

@@ -10,14 +10,16 @@ import pandas as pd
 from drdid.core.estimates import ComparisonEstimate
 from drdid.core.notes import Notes
 from drdid.core.options import Options
+from drdid.core.record import CohortWeights, Design, Usage
 from drdid.core.study import Study
+from drdid.core.traits import Rules
 from drdid.design.spec import ComparisonSpec
 from drdid.inference.aggregate import Aggregate
 from drdid.inference.joint import sample_correlations
 from drdid.numerics.arrays import Floats, Ints
 from drdid.reading.sample import Sample
 from drdid.results.frames import QUANTILES
-from drdid.results.record import CohortWeights, Design, Record, Usage
+from drdid.results.record import GroupedRecord
 
 
 def assemble(
@@ -26,8 +28,9 @@ def assemble(
     study: Study,
     estimates: tuple[ComparisonEstimate, ...],
     options: Options,
+    rules: Rules,
     notes: Notes,
-) -> Record:
+) -> GroupedRecord:
     """The record of a fit."""
     roles = sample.roles
     is_backdated = [comparison.is_backdated for comparison in study.comparisons]
@@ -58,7 +61,7 @@ def assemble(
     if roles.attrition == "drop":
         design = replace(design, usage=_usage(sample, fitted))
     labels = tuple(outcome.labels for outcome in sample.outcomes)
-    record = Record(design, options, study.grids, labels, estimates, (), ())
+    record = GroupedRecord(design, options, rules, study.grids, labels, estimates, (), ())
     record = replace(record, weights=_weights(sample, fitted), backdated=backdated)
     if len(sample.outcomes) > 1 and not options.means_only:
         treated_rows = {spec.name: spec.rows[spec.table.target] for spec in fitted}
@@ -84,7 +87,7 @@ def _weights(sample: Sample, specs: Sequence[ComparisonSpec]) -> tuple[CohortWei
     )
 
 
-def _note_extrapolation(record: Record, notes: Notes) -> None:
+def _note_extrapolation(record: GroupedRecord, notes: Notes) -> None:
     """A note for each outcome whose average has a usual column marked; for a quartile it warns."""
     average = record.groups(None)[0][1]
     for outcome, grid in enumerate(record.grids):
@@ -134,7 +137,7 @@ def _usage(sample: Sample, specs: Sequence[ComparisonSpec]) -> Usage:
 
 
 def _correlations(
-    record: Record, sample: Sample, treated_rows: dict[tuple[int, ...], Ints], notes: Notes
+    record: GroupedRecord, sample: Sample, treated_rows: dict[tuple[int, ...], Ints], notes: Notes
 ) -> tuple[Floats, ...]:
     known: dict[tuple[tuple[int, ...], ...], list[Floats]] = {}
 

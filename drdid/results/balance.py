@@ -7,12 +7,12 @@ from drdid.core.cell_table import SIGNS, Side
 from drdid.errors import DrdidError
 from drdid.results.frames import long_frame
 from drdid.results.grouping import By
-from drdid.results.record import Record
+from drdid.results.record import GroupedRecord
 
 _CELLS = tuple(side.name.lower() for side in Side)
 
 
-def balance(record: Record, by: By) -> pd.DataFrame:
+def balance(record: GroupedRecord, by: By) -> pd.DataFrame:
     """The frame of `Result.balance`."""
     if (terms := record.design.terms) is None:
         raise DrdidError(

@@ -18,7 +18,7 @@ from drdid.numerics.arrays import Floats
 from drdid.results.balance import balance
 from drdid.results.frames import QUANTILES, as_levels
 from drdid.results.grouping import By, key_names
-from drdid.results.record import Record
+from drdid.results.record import GroupedRecord
 from drdid.results.synthetic import weights
 from drdid.results.windows import window
 from drdid.storage import files
@@ -30,7 +30,7 @@ _OF_MEANS = ("no_effect", "equal_effects")
 class BaseResult(ABC):
     """An immutable result, which holds estimates and draws but none of the caller's objects."""
 
-    _record: Record
+    _record: GroupedRecord
 
     @property
     def nobs(self) -> int:
@@ -184,7 +184,7 @@ class BaseResult(ABC):
             )
 
     def _need_distribution(self, what: str) -> None:
-        if self._record.options.means_only:
+        if self._record.rules.method.means_only:
             raise DrdidError(
                 f"{what} needs whole distributions. With a row for each cluster and period, "
                 "control='synthetic' gives means only: use att(), or leave control= out."
@@ -195,7 +195,7 @@ class BaseResult(ABC):
         self._need_draws("test()")
         check_choice("kind", kind, KINDS)
         has_earlier = bool(self._record.pretrend_comparisons)
-        if self._record.options.means_only:
+        if self._record.rules.method.means_only:
             of_means = [name for name in known if name in _OF_MEANS]
             if hypothesis in set(known) - set(of_means):
                 self._need_distribution(f"test({hypothesis!r})")

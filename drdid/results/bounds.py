@@ -8,12 +8,12 @@ from drdid.errors import DrdidError
 from drdid.numerics.arrays import Floats
 from drdid.results import frames
 from drdid.results.grouping import By
-from drdid.results.record import Record
+from drdid.results.record import GroupedRecord
 
 
-def bounds(record: Record, levels: Floats, by: By) -> pd.DataFrame:
+def bounds(record: GroupedRecord, levels: Floats, by: By) -> pd.DataFrame:
     """The frame of `Result.bounds`."""
-    if record.options.method != "cic":
+    if not record.rules.method.has_bounds:
         raise DrdidError("bounds() is for method='cic'. The other methods give point estimates.")
     first = 0 if record.labels[0] is None else 1  # An ordered categorical has no mean.
     blocks = []
@@ -24,7 +24,7 @@ def bounds(record: Record, levels: Floats, by: By) -> pd.DataFrame:
             *((p.treated, p.counterfactual, p.other_bound or p.counterfactual) for p in parts),
             strict=True,
         ):
-            cdfs = [draws.cdf[:1] for draws in side]
+            cdfs = [draws.cdf.estimate[None] for draws in side]
             shape = WithinBins.mixture(
                 [d.within_bins for d in side], np.vstack(cdfs) * aggregate.shares[:, :1]
             )

@@ -7,10 +7,10 @@ from drdid.errors import DrdidError
 from drdid.inference.aggregate import Aggregate
 from drdid.inference.intervals import MaxT, normal_critical
 from drdid.results import frames
-from drdid.results.record import Record
+from drdid.results.record import GroupedRecord
 
 
-def coefficients(record: Record, level: float) -> pd.DataFrame:
+def coefficients(record: GroupedRecord, level: float) -> pd.DataFrame:
     """The frame of `Result.coef`."""
     blocks = []
     for keys, members in record.members(
@@ -18,12 +18,12 @@ def coefficients(record: Record, level: float) -> pd.DataFrame:
     ):
         if members[0].is_reference:
             continue
-        aggregate = Aggregate(tuple(members), record.options, record.grids)
+        aggregate = Aggregate(tuple(members), record.rules, record.grids)
         process = members[0].outcomes[0].coefficients
         if process is None:
             raise DrdidError("method='cic' has no coefficients. Use the default method for those.")
         columns = {"estimate": process.estimate}
-        if correction := aggregate.correction:
+        if (correction := aggregate.correction) and process.largest.size:
             uniform = np.array(
                 [[MaxT(np.sort(draws)).critical(level)] for draws in process.largest]
             )

@@ -9,14 +9,14 @@ from drdid.inference.aggregate import Aggregate
 from drdid.inference.joint import JointContrast, rank_correlations
 from drdid.numerics.arrays import Floats
 from drdid.numerics.caching import cached_property
-from drdid.results.record import Record
+from drdid.results.record import GroupedRecord
 
 
 @dataclass(frozen=True)
 class Correlations:
     """Those that a record holds, by the comparisons that they cover."""
 
-    record: Record
+    record: GroupedRecord
 
     @cached_property
     def _known(self) -> dict[frozenset[object], Floats]:

@@ -3,9 +3,10 @@
 import numpy as np
 
 from drdid.core.notes import count, listing, show
-from drdid.inference.correction import FEW_CLUSTERS
+from drdid.core.pools import FEW_CLUSTERS
+from drdid.core.study import MOST_VALUES
 from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
-from drdid.results.record import Record
+from drdid.results.record import GroupedRecord
 from drdid.results.remarks import plain_mean_effect
 from drdid.results.synthetic import describe_weights
 
@@ -22,7 +23,7 @@ _INFERENCE = {
 }
 
 
-def describe(record: Record) -> dict[str, str]:
+def describe(record: GroupedRecord) -> dict[str, str]:
     """The lines by their headings."""
     lines = {
         "Formula": record.design.formula,
@@ -33,7 +34,10 @@ def describe(record: Record) -> dict[str, str]:
         "Inference": _inference(record),
     }
     lines |= describe_weights(record) if record.weights else {}
-    outcomes, has_bands = record.margins, record.options.draws and not record.options.means_only
+    outcomes, has_bands = (
+        record.margins,
+        record.options.draws and not record.rules.method.means_only,
+    )
     bands = [(single, _quantile_band(single)) for single in outcomes if has_bands]
     if inverted := [(single, text) for single, text in bands if text]:
         lines["Quantile band"] = _each(inverted, record)
@@ -47,7 +51,7 @@ def describe(record: Record) -> dict[str, str]:
     return lines | {"Software": f"drdid {record.release}"}
 
 
-def differences(record: Record) -> dict[str, str]:
+def differences(record: GroupedRecord) -> dict[str, str]:
     """Short names for the choices that may tell one specification from another."""
     options, design = record.options, record.design
     changes, covariates = options.method == "cic", design.formula.partition("~")[2].strip()
@@ -67,7 +71,7 @@ def differences(record: Record) -> dict[str, str]:
     }
 
 
-def _penalty(record: Record) -> str:
+def _penalty(record: GroupedRecord) -> str:
     penalty = record.options.penalty
     return f"penalty {penalty}" if isinstance(penalty, str) else f"penalty {penalty:g}"
 
@@ -76,7 +80,7 @@ def _number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
-def _each(texts: list[tuple[Record, str]], record: Record) -> str:
+def _each(texts: list[tuple[GroupedRecord, str]], record: GroupedRecord) -> str:
     if len(record.grids) == 1:
         return texts[0][1]
     if len(texts) > 1 and len({text for _, text in texts}) == 1:
@@ -84,7 +88,7 @@ def _each(texts: list[tuple[Record, str]], record: Record) -> str:
     return "; ".join(f"{single.grids[0].name}: {text}" for single, text in texts)
 
 
-def _design(record: Record) -> str:
+def _design(record: GroupedRecord) -> str:
     design = record.design
     cohorts = [
         design.periods[c] for c in sorted({comparison.cohort for comparison in record.comparisons})
@@ -117,7 +121,7 @@ def _design(record: Record) -> str:
     return "; ".join(parts)
 
 
-def _rows(record: Record) -> str:
+def _rows(record: GroupedRecord) -> str:
     rows = record.design.cells[:, 2]
     if len(record.design.periods) == 2 and record.design.eligible is not None:
         return f"{rows.sum():,}"
@@ -133,7 +137,7 @@ def _rows(record: Record) -> str:
     )
 
 
-def _eight_cells(record: Record) -> dict[str, str]:
+def _eight_cells(record: GroupedRecord) -> dict[str, str]:
     """A triple difference's means and rows. With many comparisons, those of an average one."""
     if record.design.eligible is None:
         return {}
@@ -149,7 +153,7 @@ def _eight_cells(record: Record) -> dict[str, str]:
     return {"Eligible cells": form.format(*cells[:4]), "Other cells": form.format(*cells[4:])}
 
 
-def _model(record: Record) -> str:
+def _model(record: GroupedRecord) -> str:
     options = record.options
     if options.means_only:
         return "synthetic difference in differences of means"
@@ -158,7 +162,7 @@ def _model(record: Record) -> str:
         parts.append("the paper's method and band")
     elif options.is_pooled:
         parts.append("fitted on the treated rows too")
-    if options.needs_support:
+    if record.rules.method.needs_support:
         has_slopes = record.design.terms != () or len(record.grids) > 1
         is_chosen = isinstance(options.penalty, str)
         parts += ["penalty chosen from the data" if is_chosen else _penalty(record)] * has_slopes
@@ -166,10 +170,23 @@ def _model(record: Record) -> str:
     if not options.rearrange:
         parts.append("counterfactual not sorted")
     parts.append(f"{' and '.join(f'{grid.shown:,}' for grid in record.grids)} thresholds")
-    return ", ".join(parts)
+    return ", ".join(parts) + _values(record)
 
 
-def _inference(record: Record) -> str:
+def _values(record: GroupedRecord) -> str:
+    """Where the point estimates were taken, which depends on the study's size."""
+    if not any(grid.refined for grid in record.grids):
+        return "" if record.rules.method.has_bounds else "; estimates at the thresholds"
+    counts = (outcome.counts[:, -1] for c in record.comparisons for outcome in c.outcomes)
+    is_thinned = max(sizes.sum() for sizes in counts) > MOST_VALUES
+    where = f"up to about {MOST_VALUES:,} values" if is_thinned else "every value"
+    names = [grid.name for grid in record.grids if grid.refined]
+    return f"; estimates at {where}" + f" of {' and '.join(names)}" * (
+        len(names) < len(record.grids)
+    )
+
+
+def _inference(record: GroupedRecord) -> str:
     options, design = record.options, record.design
     if not options.draws:
         return "none (draws=0)"
@@ -186,7 +203,7 @@ def _inference(record: Record) -> str:
     return text
 
 
-def _quantile_band(record: Record) -> str:
+def _quantile_band(record: GroupedRecord) -> str:
     near_mass_point = QuantileEffect(record.contrasts(None)[0], BAND_QUANTILES).near_mass_point
     if near_mass_point.all():
         return "wide, since many rows share each value"

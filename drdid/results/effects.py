@@ -267,7 +267,9 @@ class Effects(BaseResult):
         ['gini', 'share_below', 'above_30']
         """
         keys, contrasts = self._contrasts(by, level)
-        usual = ("mean",) if self._record.options.means_only else ("mean", "variance", "sd", "iqr")
+        usual = (
+            ("mean",) if self._record.rules.method.means_only else ("mean", "variance", "sd", "iqr")
+        )
         statistic = statistic or usual
         names = [statistics.name_of(one, line) for one in statistic]
         if set(statistic) != {"mean"}:
@@ -371,7 +373,7 @@ class Effects(BaseResult):
         ['mean', 'q0.1', 'q0.25', 'q0.5', 'q0.75', 'q0.9']
         """
         levels, parts = frames.as_levels(q), []
-        if not self._record.options.means_only:
+        if not self._record.rules.method.means_only:
             parts.append(self._pointwise_qte(levels, level, by, relative))
         if self._labels is None:
             parts.insert(0, self.att(level=level, by=by, relative=relative).assign(term="mean"))
@@ -483,7 +485,7 @@ class Effects(BaseResult):
     @property
     def _terms(self) -> slice:
         """Which of the mean and the quantile effects there are."""
-        return slice(self._labels is not None, 1 if self._record.options.means_only else None)
+        return slice(self._labels is not None, 1 if self._record.rules.method.means_only else None)
 
     def _deviations(self, levels: Floats, by: By) -> list[Floats]:
         return [

@@ -21,7 +21,7 @@ from drdid.results import frames
 from drdid.results.follow_ups import MAGNITUDES, FollowUps
 from drdid.results.grouping import By
 from drdid.results.joint_effects import JointEffects
-from drdid.results.record import Record
+from drdid.results.record import GroupedRecord
 
 _OVERLAID = ("dte", "qte", "event")
 _OVER_TIME = ("event", "heatmap", "paths")
@@ -128,8 +128,8 @@ def plot_result(
     return axes
 
 
-def _usual_kind(record: Record) -> str:
-    return "paths" if record.options.means_only else "cdf"
+def _usual_kind(record: GroupedRecord) -> str:
+    return "paths" if record.rules.method.means_only else "cdf"
 
 
 def _extended(fit: FollowUps, by: By) -> Bools:
@@ -147,7 +147,7 @@ def _extended(fit: FollowUps, by: By) -> Bools:
     )[:, :, : fit._record.grids[0].shown]
 
 
-def _behind(record: Record, by: By) -> pd.DataFrame:
+def _behind(record: GroupedRecord, by: By) -> pd.DataFrame:
     """The treated clusters behind each event time or, if they are many, the cohorts."""
     groups = record.groups(by)
     clusters = [aggregate.n_treated_clusters for _, aggregate in groups]
@@ -170,7 +170,10 @@ def _edges(fit: FollowUps, contrast: Contrast) -> list[Any]:
 
 
 def _monotonicity(
-    record: Record, keys: Sequence[dict[str, Any]], contrasts: Sequence[Contrast], level: float
+    record: GroupedRecord,
+    keys: Sequence[dict[str, Any]],
+    contrasts: Sequence[Contrast],
+    level: float,
 ) -> pd.DataFrame:
     """The counterfactual before sorting, with its band where that is regular, and after."""
     y, blocks = {"y": frames.labelled(record.grids[0].thresholds, record.labels[0])}, []

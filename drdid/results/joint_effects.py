@@ -105,7 +105,7 @@ class JointEffects(BaseResult, Generic[Margin]):
         groups, blocks = self._record.groups(by), []
         for two in self._pairs(pair):
             contrasts = [self._contrast(aggregate, two) for _, aggregate in groups]
-            results = joint_cdfs(contrasts, level, paper=self._record.options.method == "paper")
+            results = joint_cdfs(contrasts, level, paper=self._record.rules.method.has_papers_band)
             blocks += [
                 (keys | self._grid_keys(two, name), columns)
                 for (keys, _), three in zip(groups, results, strict=True)
@@ -217,7 +217,7 @@ class JointEffects(BaseResult, Generic[Margin]):
         ['mean', 'q0.5', 'mean', 'q0.5', 'kendall', 'spearman']
         """
         parts = [margin.tidy(q, level=level, by=by, relative=relative) for margin in self._margins]
-        if self._record.options.means_only:
+        if self._record.rules.method.means_only:
             return pd.concat(parts, ignore_index=True)
         dependence = self.dependence(level=level, by=by).query("distribution == 'difference'")
         renamed = self._marked(dependence, by).rename(
@@ -283,7 +283,7 @@ class JointEffects(BaseResult, Generic[Margin]):
                     )
                 }
         for outcome in range(len(self.outcomes)):
-            if self._record.options.means_only:
+            if self._record.rules.method.means_only:
                 yield hypotheses.of_the_mean(aggregate.contrast(outcome), correction, kind)
             elif kind == "combined":
                 yield hypotheses.shifts(aggregate.contrast(outcome).censored, correction)
@@ -327,7 +327,7 @@ class JointEffects(BaseResult, Generic[Margin]):
     def _pairs(self, pair: Sequence[str] | None) -> list[tuple[int, int]]:
         if pair is None:
             pairs = list(combinations(range(len(self.outcomes)), 2))
-            return [] if self._record.options.means_only else pairs
+            return [] if self._record.rules.method.means_only else pairs
         if isinstance(pair, str) or len(pair) != 2 or pair[0] == pair[1]:
             raise DrdidError(
                 f"pair={pair!r} must name two of {listing(self.outcomes)}, in a tuple."

@@ -3,10 +3,12 @@
 import copyreg
 import io
 import os
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from drdid.results.record import Record
+from drdid.core.record import Record
+from drdid.results.record import GroupedRecord
 from drdid.results.result import JointResult, Result
 from drdid.storage.archive import MOST_BYTES
 from drdid.storage.files import decode, encode
@@ -14,7 +16,8 @@ from drdid.storage.files import decode, encode
 
 def result_of(record: Record) -> Result | JointResult:
     """The result that presents a record."""
-    return Result(record) if len(record.grids) == 1 else JointResult(record)
+    grouped = GroupedRecord(**{field.name: getattr(record, field.name) for field in fields(Record)})
+    return Result(grouped) if len(record.grids) == 1 else JointResult(grouped)
 
 
 def from_bytes(content: bytes) -> Result | JointResult:

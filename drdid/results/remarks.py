@@ -14,7 +14,7 @@ from drdid.inference.paper import PaperBand
 from drdid.numerics.arrays import Floats
 from drdid.results import frames, statistics
 from drdid.results.bounds import bounds
-from drdid.results.record import Record
+from drdid.results.record import GroupedRecord
 
 # With fewer clusters, Student's 99% limits can pass the outcome's whole range.
 _VERY_FEW = 6
@@ -25,12 +25,12 @@ _LARGEST_USUAL_CRITICAL = 5.0
 _TOO_WIDE = "An interval wider than the range of"
 
 
-def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
+def remarks(record: GroupedRecord, contrast: Contrast) -> Iterator[str]:
     """What the reader of this outcome's effects has to know."""
     name, labels = record.grids[0].name, record.labels[0]
     if record.weights:
         yield "The weights are fitted to the earlier periods, so the effects there are no evidence."
-    if record.options.means_only:
+    if record.rules.method.means_only:
         return
     if labels is not None:
         order = listing(labels, 12, separator=" < ")
@@ -68,14 +68,14 @@ def remarks(record: Record, contrast: Contrast) -> Iterator[str]:
         yield f"{_TOO_WIDE} {name!r} allows, as with few clusters, is NaN, or '·' in tables."
 
 
-def plain_mean_effect(record: Record) -> float:
+def plain_mean_effect(record: GroupedRecord) -> float:
     """The double or triple difference of the cells' means, averaged over the treated periods."""
     aggregate = record.groups(None)[0][1]
     means = aggregate.average([c.outcomes[0].means for c in aggregate.comparisons], draws=False)
     return float(SIGNS[: len(means)] @ means)
 
 
-def _against_the_plain_mean(record: Record, contrast: Contrast) -> Iterator[str]:
+def _against_the_plain_mean(record: GroupedRecord, contrast: Contrast) -> Iterator[str]:
     """Say so if the plain difference of means is outside the mean effect's 95% interval."""
     effect = statistics.effects([("mean", np.nan)], [contrast], 0.95, relative=False)[0]
     plain, options, design = plain_mean_effect(record), record.options, record.design
@@ -85,7 +85,7 @@ def _against_the_plain_mean(record: Record, contrast: Contrast) -> Iterator[str]
         return
     causes = {
         "changes-in-changes": options.method == "cic",
-        f"the {options.link} link": options.needs_support,
+        f"the {options.link} link": record.rules.method.needs_support,
         "sorting the counterfactual": options.link == "identity"
         and options.method != "cic"
         and options.rearrange,
@@ -129,7 +129,7 @@ def for_table(notes: Sequence[str], *, lacks_an_interval: bool) -> list[str]:
     return [note for note in notes if lacks_an_interval or not note.startswith(_TOO_WIDE)]
 
 
-def for_readers(record: Record, notes: Sequence[str]) -> list[str]:
+def for_readers(record: GroupedRecord, notes: Sequence[str]) -> list[str]:
     """Of a result's `notes`, what a paper needs: the sample, and how to read the numbers."""
     if record.for_readers is None:
         return list(notes)

@@ -4,14 +4,15 @@ import numpy as np
 import pandas as pd
 
 from drdid.core.notes import Label, listing, show
+from drdid.core.record import CohortWeights
 from drdid.errors import DrdidError
-from drdid.results.record import CohortWeights, Record
+from drdid.results.record import GroupedRecord
 
 # So many of the largest weights fit on a line of a summary.
 _NAMED = 4
 
 
-def weights(record: Record) -> pd.DataFrame:
+def weights(record: GroupedRecord) -> pd.DataFrame:
     """The frame of `Result.weights`."""
     if not record.weights:
         raise DrdidError("This fit has no synthetic weights. Refit with control='synthetic'.")
@@ -30,7 +31,7 @@ def weights(record: Record) -> pd.DataFrame:
     return pd.concat(blocks, ignore_index=True)
 
 
-def describe_weights(record: Record) -> dict[str, str]:
+def describe_weights(record: GroupedRecord) -> dict[str, str]:
     """A summary's lines. Cohorts' weights are averaged as their effects are."""
     aggregate = record.groups(None)[0][1]
     sizes = dict.fromkeys(((each.subgroup, each.cohort) for each in record.weights), 0.0)
@@ -54,7 +55,7 @@ def describe_weights(record: Record) -> dict[str, str]:
     return lines
 
 
-def _shares(record: Record, each: CohortWeights, kind: str) -> dict[Label, float]:
+def _shares(record: GroupedRecord, each: CohortWeights, kind: str) -> dict[Label, float]:
     if kind == "cluster":
         return dict(zip(each.donors, each.donor_weights.tolist(), strict=True))
     periods = [record.design.periods[at] for at in each.periods]

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from drdid.core.notes import listing, show
-from drdid.core.options import is_whole
 from drdid.errors import DrdidError
+from drdid.numerics.arrays import is_whole
 from drdid.parallel.blas import one_blas_thread
-from drdid.parallel.collector import no_collection
 from drdid.report.table import Style, Table
 from drdid.results.base import BaseResult
 from drdid.results.description import describe, differences
@@ -27,7 +26,6 @@ _MEASURES = {"kendall": "Kendall's τ", "spearman": "Spearman's ρ"}
 
 
 @one_blas_thread()
-@no_collection()
 def table(
     fits: BaseResult | Sequence[BaseResult] | Mapping[str, BaseResult],
     *,
@@ -170,7 +168,7 @@ def _parts(
             what = by if isinstance(by, str) else " and ".join(by or ())
             panel = f"{name}, by {what.replace('event', 'event time')}" if grouping else "Effects"
             parts.append(frame.assign(panel=panel, row=_keys(frame) or name, column=column))
-    if isinstance(fit, JointEffects) and not fit._record.options.means_only:
+    if isinstance(fit, JointEffects) and not fit._record.rules.method.means_only:
         frame = fit._marked(fit.dependence(level=level), None)
         pairs = {fit._name(two): " and ".join(names[i] for i in two) for two in fit._pairs(None)}
         parts.append(

@@ -5,12 +5,15 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from drdid.core.record import Design
 from drdid.errors import DrdidError
 from drdid.inference.contrast import Contrast
 from drdid.inference.effect_vector import EffectVector
 from drdid.inference.sensitivity import Sensitivity
 from drdid.numerics.arrays import Floats
-from drdid.results.record import Record
+from drdid.reading.calendar import Calendar
+from drdid.reading.cohorts import UNEVEN
+from drdid.results.record import GroupedRecord
 
 
 class Step(NamedTuple):
@@ -25,7 +28,7 @@ Steps: TypeAlias = dict[int, Step]
 
 
 def sensitivity_of(
-    record: Record,
+    record: GroupedRecord,
     steps: Steps,
     effect: EffectVector,
     limits: tuple[Floats, Floats],
@@ -48,7 +51,7 @@ def sensitivity_of(
         pooled = np.array(
             [shares @ (np.maximum(earlier - 1 - (last - e), 0) / earlier) for e in steps]
         )
-    elapsed = record.design.times
+    elapsed = _times(record.design)
     spans = [elapsed[c.period] - elapsed[c.cohort + last] for c in average.comparisons]
     horizon = shares @ spans / np.array([step.length for step in steps.values()])
     return Sensitivity(
@@ -69,7 +72,7 @@ def _step(contrasts: list[Contrast], levels: Floats) -> EffectVector:
     return replace(later - former[0], df=np.fmin(later.df, former[0].df))
 
 
-def earlier_steps(record: Record) -> Steps:
+def earlier_steps(record: GroupedRecord) -> Steps:
     """Those within a window or, if it has none, those before it."""
     steps: Steps = {}
     for comparisons in (record.comparisons, record.outside):
@@ -91,9 +94,18 @@ def earlier_steps(record: Record) -> Steps:
                 ]
             if sides[0]:
                 aggregates = [record.aggregate(members) for members in sides]
-                lengths = np.diff(record.design.times)[[c.period - 1 for c in sides[0]]]
+                lengths = np.diff(_times(record.design))[[c.period - 1 for c in sides[0]]]
                 contrasts = [aggregate.contrast(0) for aggregate in aggregates]
                 steps[event] = Step(contrasts, float(aggregates[0].shares[:, 0] @ lengths))
         if steps:
             break
     return steps
+
+
+def _times(design: Design) -> Floats:
+    """The design's `elapsed`, in which steps that differ only as months do count as equal."""
+    elapsed = design.elapsed
+    if elapsed is None:
+        elapsed = Calendar(design.time, list(design.periods), None).elapsed
+    is_even = (np.abs(np.diff(elapsed) - 1) <= UNEVEN).all()
+    return np.arange(len(elapsed), dtype=float) if is_even else elapsed

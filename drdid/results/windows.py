@@ -7,13 +7,14 @@ import numpy as np
 
 from drdid.core.estimates import ComparisonEstimate
 from drdid.core.notes import listing
-from drdid.core.options import is_whole
+from drdid.core.record import Design, Usage
 from drdid.errors import DrdidError
+from drdid.numerics.arrays import is_whole
 from drdid.results.correlations import Correlations
-from drdid.results.record import Design, Record, Usage
+from drdid.results.record import GroupedRecord
 
 
-def window(record: Record, first: int, last: int, balanced: bool) -> Record:
+def window(record: GroupedRecord, first: int, last: int, balanced: bool) -> GroupedRecord:
     """The comparisons from event `first` to `last`; if `balanced`, of cohorts seen at them all."""
     events = sorted({comparison.event for comparison in record.comparisons})
     have = f"The event times run from {events[0]} to {events[-1]}."
@@ -59,7 +60,7 @@ def window(record: Record, first: int, last: int, balanced: bool) -> Record:
     return part
 
 
-def _with_rows_of(record: Record, kept: list[ComparisonEstimate]) -> Design:
+def _with_rows_of(record: GroupedRecord, kept: list[ComparisonEstimate]) -> Design:
     """The design, counting only the rows that some of the comparisons use."""
     design, cells = record.design, record.design.cells.copy()
     if (usage := design.usage) is None:

@@ -1,81 +1,35 @@
-"""Choose the kind of inference and the size of its blocks, from the shape of the data alone."""
+"""Say which schemes suit a study, refuse those that cannot work, and warn of few clusters.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+A choice rests on all the study's comparisons, and not only on those that are fitted.
+"""
 
+from collections.abc import Iterable
+
+import numpy as np
+
+from drdid.core.cell_table import CONTROL_SIDES, TREATED_SIDES
+from drdid.core.estimates import TOO_FEW_TO_RESAMPLE
 from drdid.core.notes import Notes
-from drdid.core.options import Options, Roles
-from drdid.core.study import Comparison, Study, solving_work
+from drdid.core.pools import FEW_CLUSTERS, pooled_clusters
+from drdid.core.study import MOST_TREATED, Comparison, Study
 from drdid.errors import DrdidError
 from drdid.schemes.placebo.clusters import control_clusters
-from drdid.schemes.placebo.draws import TOO_FEW_TO_RESAMPLE, placebo_obstacle
+from drdid.schemes.placebo.scheme import placebo_obstacle
 
-# A unit of work is 10 to 30 ns. A block of draws of so much hides Python's overhead.
-_BLOCK_WORK = 1_500_000
-# Work that takes a few seconds repays starting a process for each core.
-_LONG_WORK = 300_000_000
-# Resampling so few treated clusters misses much of their shocks (benchmarks/few_treated.py).
-MOST_TREATED = 10
-# Draws of one side's CDFs that take over 8 MB are worth packing.
-_MOST_UNPACKED = 1_000_000
-# The shocks to clusters cancel between their subgroups, which leaves the rounding more to spoil.
-_SUBGROUP_STEP = 0.25
 _ASSUMES = "assumes that treated clusters have shocks as large as those of controls of their size."
 
 
-@dataclass(frozen=True)
-class Plan:
-    """`inference` is "none", "bayesian", "empirical", "multiplier" or "placebo".
-
-    `block` counts the draws that are refitted together, and `long` says that refitting them all
-    takes some seconds. Draws are `packed` if they would otherwise be large, in at most a
-    `step_share` of the usual steps. `placebo_fallback` holds the names of the comparisons that get
-    placebo draws as well.
-    """
-
-    inference: str
-    block: int
-    long: bool
-    packed: bool
-    step_share: float
-    placebo_fallback: frozenset[tuple[int, ...]]
-
-    @property
-    def refits(self) -> bool:
-        """Whether each draw is a refit."""
-        return self.inference in ("bayesian", "empirical")
+def suits_placebos(study: Study) -> bool:
+    """Whether the treated clusters are few, among controls enough to stand for them."""
+    if (treated := _treated_clusters(study.all_comparisons())) > MOST_TREATED:
+        return False
+    return all(
+        len(control_clusters(comparison)) >= 2 * treated and not placebo_obstacle(comparison)
+        for comparison in study.all_comparisons()
+    )
 
 
-def make_plan(study: Study, options: Options, roles: Roles, notes: Notes) -> Plan:
-    """Resolve "auto", and size the blocks of draws."""
-    work = [
-        solving_work(study, comparison) + sum(len(cell.weights) for cell in comparison.cells)
-        for comparison in study.comparisons
-    ]
-    inference = options.inference if options.draws else "none"
-    if inference == "auto" and (roles.control == "synthetic" or _has_few_treated(study)):
-        inference = "placebo"
-    if inference == "placebo":
-        _check_placebo(study, roles, notes)
-    if inference == "auto":  # Changes-in-changes has no influence function here.
-        inference = "bayesian" if options.method == "cic" else "multiplier"
-    block = min(_BLOCK_WORK // max(*work, study.n_clusters), 128)
-    if any(
-        cell.pattern is None and cell.n_patterns > 500
-        for c in study.comparisons
-        for cell in c.cells
-    ):
-        block = 1  # A single draw's weights fold into the columns, which is faster on many rows.
-    numbers = len(work) * options.draws * sum(len(grid.thresholds) for grid in study.grids)
-    fallback = frozenset() if inference in ("none", "placebo") else _placebo_fallback(study, notes)
-    packed = numbers > _MOST_UNPACKED and len(work) > 1
-    has_shared_clusters = any(c.subgroup != c.cluster_set for c in study.comparisons)
-    step_share = _SUBGROUP_STEP if has_shared_clusters else 1.0
-    long = sum(work) * options.draws > _LONG_WORK
-    return Plan(inference, max(block, 1), long, packed, step_share, fallback)
-
-
-def _treated_clusters(comparisons: Sequence[Comparison]) -> int:
+def _treated_clusters(comparisons: Iterable[Comparison]) -> int:
     """Their number, counted no further than one past `MOST_TREATED`."""
     seen: set[int] = set()
     for comparison in comparisons:
@@ -85,34 +39,73 @@ def _treated_clusters(comparisons: Sequence[Comparison]) -> int:
     return len(seen)
 
 
-def _has_few_treated(study: Study) -> bool:
-    """Whether the treated clusters are few, among controls enough to stand for them."""
-    if (treated := _treated_clusters(study.comparisons)) > MOST_TREATED:
-        return False
-    controls = min(len(control_clusters(c)) for c in study.comparisons)
-    return controls >= 2 * treated and not any(map(placebo_obstacle, study.comparisons))
-
-
-def _check_placebo(study: Study, roles: Roles, notes: Notes) -> None:
-    if roles.id is None and roles.cluster is None:
+def check_placebos(study: Study, column: str | None, notes: Notes) -> None:
+    """Refuse placebo draws where they are not possible. The clusters are those of a `column`."""
+    if column is None:
         raise DrdidError("inference='placebo' needs cluster= or id=, the level of the policy.")
     for comparison in study.comparisons:
         if reason := placebo_obstacle(comparison):
-            label = f" in {comparison.label}" if comparison.label else ""
-            raise DrdidError(f"Placebo inference is not possible{label}: {reason}.")
+            where = f" in {comparison.label}" if comparison.label else ""
+            raise DrdidError(f"Placebo inference is not possible{where}: {reason}.")
     notes.add(f"Placebo inference {_ASSUMES}", for_readers=True)
 
 
-def _placebo_fallback(study: Study, notes: Notes) -> frozenset[tuple[int, ...]]:
-    fallback = [
-        c
-        for c in study.comparisons
-        if _treated_clusters([c]) <= TOO_FEW_TO_RESAMPLE and not placebo_obstacle(c)
+def too_thin_to_resample(study: Study, notes: Notes) -> list[Comparison]:
+    """The comparisons that get placebo draws as well as a bootstrap's."""
+    thin = [
+        comparison
+        for comparison in study.comparisons
+        if _treated_clusters([comparison]) <= TOO_FEW_TO_RESAMPLE
+        and not placebo_obstacle(comparison)
     ]
-    if fallback:
+    if thin:
         notes.add(
             "Rows that rest on one or two treated clusters have placebo inference, which "
-            f"{_ASSUMES}",
+            + _ASSUMES,
             for_readers=True,
         )
-    return frozenset(c.name for c in fallback)
+    return thin
+
+
+def check_clusters(
+    study: Study, thin: Iterable[Comparison], column: str | None, notes: Notes
+) -> None:
+    """Refuse to resample a group that is one cluster; warn if the average effect rests on few."""
+    for side, sides in (("control", CONTROL_SIDES), ("treated", TREATED_SIDES)):
+        pools = [comparison.sides[at] for comparison in study.comparisons for at in sides]
+        single = all(len(pool.clusters) == 1 == round(pool.effective_clusters) for pool in pools)
+        remedy = _about_placebos(study) * (side == "treated") if single else ""
+        if single and (len(study.comparisons) == 1 or len({p.clusters[0] for p in pools}) == 1):
+            raise DrdidError(
+                f"Inference is not possible: the {side} group is one cluster of {column!r}, so a "
+                "shock to that cluster cannot be told from the effect, and resampling would "
+                f"report no uncertainty. {remedy}Cluster at a finer level, or pass draws=0 for "
+                "point estimates."
+            )
+    effects = [c for c in study.comparisons if c.is_effect]
+    sizes = np.array([c.target.total for c in effects])
+    control, treated = pooled_clusters(
+        [c.effective_clusters for c in effects],
+        sizes / sizes.sum(),
+        [c.treated_key for c in effects],
+    )
+    if min(control, treated) < FEW_CLUSTERS - 0.5:
+        notes.warn(
+            f"Few clusters: allowing for unequal sizes, about {control:.0f} control and "
+            f"{treated:.0f} treated ({'rows' if column is None else repr(column)}). Intervals have "
+            "a small-sample correction, and may still be too narrow; say so when you report them.",
+            for_readers=True,
+        )
+    with_placebos = {comparison.name for comparison in thin}
+    resampled = [c for c in study.comparisons if c.name not in with_placebos]
+    if any(min(comparison.effective_clusters) < 1 + 1e-9 for comparison in resampled):
+        unit = "row" if column is None else f"cluster of {column!r}"
+        notes.warn(
+            f"A comparison in which a group is one {unit} has no intervals of its own. It still "
+            "enters the averages over several cohorts."
+        )
+
+
+def _about_placebos(study: Study) -> str:
+    reason = next(filter(None, map(placebo_obstacle, study.comparisons)), None)
+    return f"Nor is placebo inference: {reason}. " if reason else "Use inference='placebo'. "

@@ -57,7 +57,7 @@ def features_by_bucket(study: Study, bucket: Ints, sign: Floats, most: int) -> F
     """(buckets, at most `most`): signed sums of smooth functions of each cell's outcomes."""
     outcomes = dict.fromkeys(
         outcome
-        for comparison in study.comparisons
+        for comparison in study.all_comparisons()
         if comparison.is_effect
         for data in comparison.outcomes
         for outcome in data.by_cell

@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache, lru_cache, partial
-from itertools import starmap
+from itertools import chain, starmap
 from operator import itemgetter
 from typing import IO, Any
 
@@ -15,11 +15,9 @@ import numpy as np
 import pandas as pd
 
 from drdid.errors import DrdidError
-from drdid.numerics.slabs import slices
 from drdid.parallel.workers import Workers
 from drdid.storage.columns import Column, as_dicts, by_kind, json_list, json_objects, within_lists
 from drdid.storage.members import Member, Members, numbers_in
-from drdid.storage.zipping import Deflated, read_member, write_member
 
 DOCUMENT = "record.json"
 # Each is far above what the largest benchmark saves, and below what would exhaust a machine.
@@ -28,8 +26,6 @@ MOST_DOCUMENT_BYTES = 100_000_000
 MOST_NESTING = 32
 # Draws pack to a half or so. A large file that packs far better is not made of them.
 MOST_RATIO, _ANY_RATIO_UP_TO = 100, 200_000_000
-# No more members than this, of a few MB each, wait to be written.
-_AT_ONCE = 32
 _OFTEN_REPEATED = frozenset({int, str, bool, type(None)})
 _cached_json = lru_cache(maxsize=1024, typed=True)(json.dumps)
 _NOT_NESTING = bytes(set(range(256)) - set(b'"[]{}'))
@@ -39,19 +35,18 @@ class TooLarge(DrdidError):
     """An archive passes a limit."""
 
 
-def pack(document: dict[str, str], members: Sequence[Member], workers: Workers) -> bytes:
+def pack(document: dict[str, str], members: Sequence[Member]) -> bytes:
     """The bytes of a file, from each key's JSON and the members that `flattened` has filled."""
     document = document | {"kinds": json.dumps([member.kind for member in members])}
     (text,) = json_objects({key: [value] for key, value in document.items()})
-    with (
-        zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive,
-        workers.threads() as threaded,
-    ):
-        write_member(archive, DOCUMENT, Deflated.of(text.encode()))
-        for some in (members[at] for at in slices(len(members), _AT_ONCE)):
-            streams = threaded(lambda member: Deflated.of(member.content()), some)
-            for member, deflated in zip(some, streams, strict=True):
-                write_member(archive, f"{member.number}.npy", deflated)
+    # Noise gains little from a slower level.
+    with zipfile.ZipFile(
+        buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1
+    ) as archive:
+        contents = ((f"{member.number}.npy", member.content()) for member in members)
+        for name, content in chain([(DOCUMENT, text.encode())], contents):
+            with archive.open(name, "w", force_zip64=len(content) > 2**30) as file:
+                file.write(content)
     return buffer.getvalue()
 
 
@@ -94,14 +89,14 @@ def opened(
     with zipfile.ZipFile(file) as archive:
         if most_bytes is not None:
             _check_size(archive, most_bytes)
-        index = read_member(archive, DOCUMENT)
+        index = _read_member(archive, DOCUMENT)
         _check_nesting(index)
         document = json.loads(index.decode("utf-8-sig"))
         kinds = document.pop("kinds", ())
 
         @cache
         def member(number: int, kind: str) -> Any:
-            return numbers_in(read_member(archive, f"{number}.npy"), kind)
+            return numbers_in(_read_member(archive, f"{number}.npy"), kind)
 
         def read_ahead(number: int) -> None:
             with suppress(Exception):
@@ -114,7 +109,7 @@ def opened(
 
         @cache
         def whole(name: str, planes: str | None) -> Any:
-            return numbers_in(read_member(archive, name), planes)
+            return numbers_in(_read_member(archive, name), planes)
 
         def arrays(nodes: Column) -> Column:
             if type(nodes[0]["array"]) is str:  # Up to version 4, each was a member by itself.
@@ -123,6 +118,15 @@ def opened(
 
         Workers(None, progress=False).in_threads(read_ahead, range(len(kinds)))
         yield document, partial(_rebuilt, arrays)
+
+
+def _read_member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """A member, of which no more is unpacked than it declares."""
+    info = archive.getinfo(name)
+    if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(info.compress_type)
+    with archive.open(info) as file:
+        return file.read(info.file_size + 1)
 
 
 def _check_size(archive: zipfile.ZipFile, most_bytes: float) -> None:

@@ -11,28 +11,24 @@ from pathlib import Path
 from typing import IO
 
 from drdid.core.notes import first_sentence
+from drdid.core.record import Record
 from drdid.errors import DrdidError
-from drdid.parallel.collector import no_collection
-from drdid.parallel.workers import Workers
-from drdid.results.record import Record
 from drdid.storage import archive, schema
 from drdid.storage.members import Members
-from drdid.storage.migrations import SAME_TREE_SINCE, migrate
+from drdid.storage.old_formats import migrate
 
 FORMAT = "drdid result"
-VERSION = 6
+VERSION = 7
 
 
-@no_collection()
 def encode(record: Record) -> bytes:
     """The bytes of a saved file."""
     members = Members(schema.MARKS)
     (text,) = schema.to_json([record], schema.RECORD, partial(archive.flattened, members))
     document = {"format": json.dumps(FORMAT), "version": str(VERSION), "record": text}
-    return archive.pack(document, members.all, Workers(record.n_jobs, progress=False))
+    return archive.pack(document, members.all)
 
 
-@no_collection()
 def decode(file: IO[bytes], source: str, most_bytes: float | None) -> Record:
     """The record in a saved file, which `source` names in errors."""
     try:
@@ -41,9 +37,8 @@ def decode(file: IO[bytes], source: str, most_bytes: float | None) -> Record:
                 raise ValueError(document["format"])
             if (version := document["version"]) <= VERSION:
                 tree, plain = document["record"], rebuilt
-                if version < SAME_TREE_SINCE:
-                    (tree,) = rebuilt([schema.known_part(tree, "record") if version >= 3 else tree])
-                    tree, plain = migrate(tree, version), lambda values: values
+                if version < VERSION:
+                    tree, plain = migrate(rebuilt([tree])[0], version), lambda values: values
                 (record,) = schema.from_trees([tree], "record", plain)
                 if not isinstance(record, Record):
                     raise TypeError(record)

@@ -2,6 +2,7 @@
 
 import io
 import math
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +11,6 @@ import numpy as np
 
 from drdid.numerics.arrays import increments
 from drdid.storage.columns import json_list
-from drdid.storage.zipping import checksum
 
 # A member takes further arrays up to so many bytes, which keeps its working copies small.
 _MEMBER_BYTES = 1_500_000
@@ -61,7 +61,7 @@ class Members:
         return text
 
     def _of_content(self, array: Any, key: str) -> str:
-        identity = array.dtype, array.shape, checksum(array)
+        identity = array.dtype, array.shape, zlib.crc32(array)
         known = self._by_checksum.get(identity)
         if known is None or known[0].tobytes() != array.tobytes():
             known = self._by_checksum[identity] = array, self._add(array, key)

@@ -6,31 +6,26 @@ version. Any other change does.
 """
 
 import math
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from dataclasses import dataclass
 from operator import attrgetter, itemgetter
 from typing import Any
 
+from drdid.core import draws, traits
 from drdid.core import estimates as estimates
-from drdid.core.draws import Packed
-from drdid.core.jumps import Jumps
 from drdid.core.options import Options
+from drdid.core.record import CohortWeights, Design, Record, Usage
 from drdid.core.study import Grid
 from drdid.core.within_bins import BinSample
-from drdid.results.record import CohortWeights, Design, Record, Usage
 from drdid.storage.columns import Column, as_dicts, by_kind, json_list, json_objects, within_lists
-from drdid.storage.members import DIFFERENCED, FOLDED
+from drdid.storage.members import DIFFERENCED
 
 _REQUIRED: Any = object()
 
 
 @dataclass(frozen=True)
 class Key:
-    """A key has a plain value, or `holds` an object of that name, a list of them or null.
-
-    Draws are an array in place of a "packed" object unless the study is large, and then may be
-    "jumps".
-    """
+    """A key has a plain value, or `holds` an object of that name, a list of them or null."""
 
     name: str
     holds: str | None = None
@@ -48,6 +43,7 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
         [
             Key("design", "design"),
             Key("options", "options"),
+            Key("rules", "rules"),
             Key("grids", "grid"),
             Key("comparisons", "comparison"),
             *_plain("labels correlations notes"),
@@ -83,16 +79,25 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
     "options": (
         Options,
         [
-            *_plain("link method penalty tails rearrange inference draws smooth_quantiles"),
-            Key("drawn_roughness", default=1.0),
-            Key("unpack_float32", default=False),
-            Key("sum_jumps", default=False),
-            Key("jump_slack", default=0),
+            *_plain("link method penalty tails rearrange inference draws"),
             Key("base", default="previous"),
             Key("anticipation", default=0),
             Key("means_only", default=False),
         ],
     ),
+    "rules": (
+        traits.Rules,
+        [
+            Key("method", "method"),
+            Key("scheme", "scheme"),
+            *_plain("smooth_quantiles drawn_roughness"),
+        ],
+    ),
+    "method": (
+        traits.MethodTraits,
+        _plain("needs_support is_linear is_rearranged has_bounds has_papers_band means_only"),
+    ),
+    "scheme": (traits.SchemeTraits, _plain("n_draws band_scale has_exponential_weights")),
     "grid": (
         Grid,
         [
@@ -104,7 +109,8 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
     "comparison": (
         estimates.ComparisonEstimate,
         [
-            *_plain("cohort base period size clusters"),
+            *_plain("cohort base period clusters"),
+            Key("size", "draws"),
             Key("outcomes", "outcome"),
             Key("pairs", "pair"),
             Key("subgroup", default=0),
@@ -125,18 +131,18 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             Key("counterfactual", "distribution"),
             Key("other_bound", "distribution"),
             Key("coefficients", "coefficients"),
-            Key("second_order_term", "packed"),
+            Key("second_order_term", "draws"),
             *_plain("counts means ties parameters"),
             Key("core", attribute="common_support"),
-            Key("mean_errors", default=None),
+            Key("mean_errors", "draws", default=None),
             Key("refined", default=None),
             Key("row_means", "row_means", default=None),
             Key("known", attribute="identified_range", default=(-math.inf, math.inf)),
         ],
     ),
     "distribution": (
-        estimates.Draws,
-        [Key("cdf", "packed", "stored"), Key("shape", "shape", "sample")],
+        estimates.DrawnDistribution,
+        [Key("cdf", "draws"), Key("shape", "shape", "sample")],
     ),
     "shape": (
         BinSample,
@@ -145,23 +151,33 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             Key("inside", default=(-math.inf, math.inf)),
         ],
     ),
-    "row_means": (estimates.RowMeans, _plain("treated counterfactual limits")),
-    "packed": (Packed, _plain("estimate step directions used loadings uneven rest")),
-    "jumps": (Jumps, _plain("estimate counts positions sizes")),
+    "row_means": (
+        estimates.RowMeans,
+        [Key("treated", "draws"), Key("counterfactual", "draws"), Key("limits")],
+    ),
+    "draws": (
+        draws.Draws,
+        [
+            *_plain("estimate n_draws"),
+            *(Key(part, part, default=None) for part in ("linear", "remainder", "shifted_bins")),
+        ],
+    ),
+    "linear": (draws.Linear, _plain("normals used scales loadings")),
+    "remainder": (draws.Remainder, _plain("positions scales errors")),
+    "shifted_bins": (draws.ShiftedBins, _plain("bins masses centre")),
     "coefficients": (
         estimates.Coefficients,
         _plain("blocks terms positions estimate spread largest"),
     ),
     "pair": (
         estimates.PairEstimate,
-        [Key("treated", "packed"), Key("counterfactual", "packed"), Key("counts")],
+        [Key("treated", "draws"), Key("counterfactual", "draws"), Key("counts")],
     ),
 }
-_KEYS = dict(OBJECTS.values())
 RECORD = Key("record", "record")
 
-# Loadings and counts run along the thresholds, and what the loadings leave is near zero.
-MARKS = {"loadings": DIFFERENCED, "counts": DIFFERENCED, "rest": FOLDED}
+# Counts run along the thresholds.
+MARKS = {"counts": DIFFERENCED}
 
 
 def to_json(column: Column, key: Key, plain: Callable[[Column, str], Column]) -> Column:
@@ -173,32 +189,16 @@ def to_json(column: Column, key: Key, plain: Callable[[Column, str], Column]) ->
     def convert(kind: type, values: Column) -> Column:
         if issubclass(kind, tuple):
             return within_lists(values, lambda items: to_json(items, key, plain), json_list)
-        if kind not in _KEYS:
+        if kind is type(None):
             return plain(values, key.name)
         columns = {}
-        for inner in _KEYS[kind]:
+        for inner in OBJECTS[str(key.holds)][1]:
             items = list(map(attrgetter(inner.attribute or inner.name), values))
             if not all(type(x) is type(inner.default) and x == inner.default for x in items):
                 columns[inner.name] = to_json(items, inner, plain)
         return json_objects(columns)
 
     return plain(column, key.name) if key.holds is None else by_kind(column, type, convert)
-
-
-def _kind(names: Container[str], name: str) -> tuple[type, list[Key]]:
-    return OBJECTS["jumps" if name == "packed" and "loadings" not in names else name]
-
-
-def known_part(node: Any, name: str | None) -> Any:
-    """The JSON of an object of that name, without the keys that this release does not know."""
-    if isinstance(node, list):
-        return [known_part(item, name) for item in node]
-    if name is None or not isinstance(node, dict):
-        return node
-    known = {
-        k.name: known_part(node[k.name], k.holds) for k in _kind(node, name)[1] if k.name in node
-    }
-    return known or node  # Draws may be an array in place of their object.
 
 
 def from_trees(nodes: Column, name: str | None, plain: Callable[[Column], Column]) -> Column:
@@ -212,9 +212,7 @@ def from_trees(nodes: Column, name: str | None, plain: Callable[[Column], Column
         return by_kind(values, tuple, with_keys) if kind is dict else plain(values)
 
     def with_keys(names: tuple[str, ...], values: Column) -> Column:
-        if name == "packed" and "estimate" not in names:
-            return plain(values)
-        kind, keys = _kind(names, name)
+        kind, keys = OBJECTS[name]
         given = {
             key.attribute or key.name: [key.default] * len(values)
             if key.default is not _REQUIRED and key.name not in names

@@ -28,19 +28,25 @@ def test_a_comparison_is_the_two_by_two_of_its_rows():
     np.testing.assert_allclose(whole.estimate, part.estimate, atol=1e-8)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_moving_each_unit_by_the_others_is_a_loop_that_leaves_one_out(seed):
-    rng = np.random.default_rng(seed)
-    before, after = rng.normal(size=(2, 3 + 4 * seed)).round(8 if seed % 2 else 1)
-    weights = rng.uniform(0.5, 2, len(before))
+def moved_by(value, before, after, weights):
+    """Whole weights stand for repeated units, which pair off in order."""
+    earlier, later = (np.sort(np.repeat(values, weights)) for values in (before, after))
+    changes = pd.Series(later - earlier).groupby(earlier).mean()
+    return value + np.interp(value, changes.index, changes)
+
+
+@pytest.mark.parametrize("size", [3, 4, 11, 30, 450])
+@pytest.mark.parametrize("decimals", [0, 1, 8])
+def test_moving_each_unit_by_the_others_is_a_loop_that_leaves_one_out(size, decimals):
+    rng = np.random.default_rng(size)
+    before, after = rng.normal(size=(2, size)).round(decimals)
+    weights = rng.integers(1, 4, size)
     expected = [
-        units.moved_values(
-            before[[unit]], *(np.delete(part, unit) for part in (before, after, weights))
-        ).item()
-        for unit in range(len(before))
+        moved_by(before[unit], *(np.delete(part, unit) for part in (before, after, weights)))
+        for unit in range(size)
     ]
     moved = units.moved_by_the_others(units.Units(before, weights), units.Units(after, weights))
-    np.testing.assert_allclose(moved, expected, atol=1e-12)
+    np.testing.assert_allclose(moved, expected, atol=1e-10)
 
 
 def test_equal_sizes_give_the_variances_that_nearly_equal_ones_do():

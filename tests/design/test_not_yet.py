@@ -8,19 +8,21 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from causaldata import castle
-from helpers import by_unit, counterfactual, point
+from helpers import counterfactual, estimator, point
 from scipy import stats
 
 from drdid import drdid
 from drdid.core.cell_table import Block, CellTable, RankMap, Side
 from drdid.core.notes import Notes
 from drdid.core.options import Options, Roles
+from drdid.core.weights import sampling_weights
 from drdid.design.building import build_study
 from drdid.design.comparisons import list_comparisons
 from drdid.design.thresholds import make_grids
-from drdid.methods.comparison import estimate
+from drdid.methods.regression.method import DistributionRegression
+from drdid.methods.regression.model import Specification
+from drdid.numerics.links import Logit
 from drdid.reading.sample import read_sample
-from drdid.schemes.multiplier import linearised
 
 NOT_YET = {"cohort": "cohort", "time": "time", "control": "not_yet"}
 NOISE = {"logit": stats.logistic, "probit": stats.norm(0, 1.7), "cloglog": stats.gumbel_l(0, 1.4)}
@@ -118,25 +120,20 @@ def test_a_cohort_wholly_on_one_side_of_a_threshold_drops_out_there(formula, far
     ],
 )
 def test_linear_draws_are_the_derivative_of_a_refit(formula, options):
-    data, notes, options = random_cohorts(levels=(0, -4, 1, 4)), Notes(), Options(**options)
-    sample = read_sample(
-        formula, None, data, Roles(**NOT_YET, id="id", weights="w"), options, {}, notes
-    )
-    specs = [s for s in list_comparisons(sample, options, notes) if s.cohort == s.period == 2]
-    study = build_study(sample, specs, make_grids(sample, 40), options, notes)
-    fitted, units = estimate(study.comparisons[0], study.grids, options, notes), study.n_clusters
+    data = random_cohorts(levels=(0, -4, 1, 4))
+    fitted = estimator(formula, data, 40, "w", NOT_YET | {"id": "id"}, (2, 2), **options)
     # The untreated rows keep their total weight, since the penalty is relative to it.
-    untreated = np.concatenate([specs[0].rows[cell] for cell in specs[0].table.untreated])
-    direction = np.random.default_rng(1).normal(size=(units, 1))
-    direction -= np.average(direction[data.id[untreated], 0], weights=data.w[untreated])
-    linear = linearised(fitted, by_unit(1e-5 * direction))
-    refits = fitted.refit(1 + 1e-4 * direction * [1, -1])
-    parts = [(*fits.outcomes, *fits.pairs) for fits in (linear, fitted.estimate, refits)]
-    for moved, start, refit in zip(*parts, strict=True):
+    comparison = fitted.fit.comparison
+    untreated = [comparison.cells[cell] for cell in comparison.table.untreated]
+    direction = np.random.default_rng(1).normal(size=(fitted.study.n_clusters, 1))
+    direction -= sum(c.weights @ direction[c.cluster] for c in untreated) / sum(
+        c.total for c in untreated
+    )
+    both = fitted.linearise(1e-5 * direction), fitted.refit(1 + 1e-4 * direction * [1, -1])
+    for linear, refit in zip(*both, strict=True):
         numerical = refit.counterfactual @ [1, -1] / 2e-4
         assert np.abs(numerical).max() > 1e-2
-        change = (moved.counterfactual - start.counterfactual)[:, 0] / 1e-5
-        np.testing.assert_allclose(change, numerical, atol=1e-4)
+        np.testing.assert_allclose(linear.counterfactual[:, 0] / 1e-5, numerical, atol=1e-4)
 
 
 @pytest.mark.parametrize("inference", ["bayesian", "empirical", "multiplier", "placebo"])
@@ -200,10 +197,12 @@ def test_the_closed_form_serves_any_table_with_as_many_blocks_as_cells():
         {"y": y.ravel(), "cohort": np.repeat(2 * pairs[0], 50), "time": np.repeat(1 + later, 50)}
     )
     notes, options = Notes(), Options()
+    method = DistributionRegression(Specification(Logit(), None, False, True))
     sample = read_sample("y ~ 1", None, data, Roles(**NOT_YET), options, {}, notes)
-    (spec,) = list_comparisons(sample, options, notes)
+    (spec,) = list_comparisons(sample, options, method.traits, notes)
     spec = replace(spec, table=table, rows=tuple(np.arange(400).reshape(8, 50)))
-    study = build_study(sample, [spec], make_grids(sample, [0.1]), options, notes)
-    fit = estimate(study.comparisons[0], study.grids, options, notes).estimate.outcomes[0]
+    study = build_study(sample, [spec], make_grids(sample, [0.1]), method, notes, [])
+    (comparison,) = study.comparisons
+    (fit,) = method.fit(comparison, study.grids, sampling_weights(comparison)).outcomes
     index = stats.logistic.ppf((y <= 0.1).mean(axis=1))[:7] @ [1, -1, -1, 1, -1, 1, 1]
-    assert fit.counterfactual[0, 0] == pytest.approx(stats.logistic.cdf(index), abs=1e-12)
+    assert fit.counterfactual[0] == pytest.approx(stats.logistic.cdf(index), abs=1e-12)

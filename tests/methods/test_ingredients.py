@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import PANEL, by_unit, counterfactual, design_matrix, estimator, point, smooth_panel
+from helpers import PANEL, counterfactual, design_matrix, estimator, point, smooth_panel
 from scipy import special, stats
 
 from drdid import drdid
+from drdid.methods.regression.influence import Linearised
 from drdid.methods.regression.second_order import second_order_term
-from drdid.schemes.multiplier import linearised
 
 
 def changes_panel(controls, treated, seed=0):
@@ -49,32 +49,31 @@ def test_a_probit_is_corrected_by_its_misfit_in_the_earlier_treated_cell():
 def test_a_refit_multiplies_the_sampling_weights_by_the_drawn_ones():
     data = smooth_panel()
     drawn = np.random.default_rng(0).exponential(size=400)
-    refit = estimator("y ~ 1", data, [0.0], "w").refit(drawn[:, None]).outcomes[0]
+    fitted = estimator("y ~ 1", data, [0.0], "w")
+    (estimate,), (errors,) = fitted.fit.outcomes, fitted.refit(drawn[:, None])
     data = data.assign(w=data.w * drawn[data.id], below=lambda d: d.w * (d.y <= 0))
     sums = data.groupby(["group", "post"])[["below", "w"]].sum()
     shares = (sums.below / sums.w).to_numpy()
-    assert refit.treated[0, 0] == pytest.approx(shares[3])
+    assert estimate.treated[0] + errors.treated[0, 0] == pytest.approx(shares[3])
     expected = special.expit(special.logit(shares) @ [-1, 1, 1, 0])
-    assert refit.counterfactual[0, 0] == pytest.approx(expected)
+    assert estimate.counterfactual[0] + errors.counterfactual[0, 0] == pytest.approx(expected)
 
 
 def test_linear_draws_follow_the_prior_mean_as_a_refit_does():
     fitted = estimator("y ~ x + d", smooth_panel(), [-0.5, 0.5])
     prior = 0.01 * np.random.default_rng(0).normal(size=(9, 1))
-    still = by_unit(np.zeros((400, 1)))
-    linear, refit = linearised(fitted, still, prior), fitted.refit(np.ones((400, 1)), prior)
-    start = fitted.estimate.outcomes[0].coefficients
-    expected = refit.outcomes[0].coefficients - start
-    assert np.abs(expected).max() > 1e-4
-    np.testing.assert_allclose(linear.outcomes[0].coefficients - start, expected, atol=2e-6)
+    (linear,) = fitted.linearise(np.zeros((400, 1)), prior)
+    (refit,) = fitted.refit(np.ones((400, 1)), prior)
+    assert np.abs(refit.coefficients).max() > 1e-4
+    np.testing.assert_allclose(linear.coefficients, refit.coefficients, atol=2e-6)
 
 
 def test_the_second_order_term_is_the_curvature_of_the_counterfactual():
     """Tilt the time slope about the point at which the first-order change is zero."""
     data = smooth_panel()
     fitted = estimator("y ~ d", data, [-1.0])
-    estimate, tilt = fitted.estimate.outcomes[0], np.array([0, 0, 0, 0.004, 0, 0])
-    to_units = fitted.models[0].index.to_units
+    estimate, tilt = fitted.fit.solutions[0], np.array([0, 0, 0, 0.004, 0, 0])
+    to_units = fitted.fit.models[0].index.to_units
     d = data.query("group == 1 and post == 1").d.to_numpy()
     intercept, slope = (to_units @ estimate.coefficients[:, 0, 0]).reshape(3, 2).sum(axis=0)
     index = intercept + slope * d
@@ -83,7 +82,9 @@ def test_the_second_order_term_is_the_curvature_of_the_counterfactual():
     expected = special.expit(moved).mean() - special.expit(index).mean()
     assert expected > 1e-7
     changes = tilt[:, None, None] + 0 * estimate.coefficients
-    term = second_order_term(fitted.models[0], estimate.coefficients, changes, None)
+    linear = Linearised(changes, None, estimate.counterfactual, None)
+    directions = fitted.directions(np.zeros((400, 1)))
+    term = second_order_term(fitted.fit.models[0], estimate.coefficients, linear, directions)
     assert term[0, 0] == pytest.approx(expected, rel=1e-2)
 
 

@@ -8,7 +8,6 @@ from helpers import CK, PANEL, assert_same, design_matrix, estimator, point, smo
 from scipy import optimize, special, stats
 
 from drdid import datasets, drdid
-from drdid.design import thresholds
 from drdid.errors import DrdidError
 from drdid.inference.joint import rank_correlations
 from drdid.numerics.bivariate_normal import bivariate_cdf
@@ -48,11 +47,12 @@ def test_the_bivariate_normal_against_high_precision():
 def test_without_covariates_each_untreated_cell_is_reproduced():
     data = smooth_panel(300)
     own = estimator("y + z ~ 1", data, "all", penalty=0)
-    model, coefficients = own.pair_models[0], own.estimate.pairs[0].coefficients[:, :, 0]
+    model, coefficients = own.fit.pair_models[0], own.fit.pair_solutions[0].coefficients[:, :, 0]
     empty = 0
     for cell in range(3):
         y, z = (
-            axis.bins[cell][:, None] <= at for axis, at in zip(model.axes, model.core, strict=True)
+            axis.bins[cell][:, None] <= at
+            for axis, at in zip(model.axes, model.common_support, strict=True)
         )
         rho = np.tanh(model.index.loading(cell) @ coefficients)[0]
         fitted = bivariate_cdf(special.ndtri(y.mean(0)), special.ndtri(z.mean(0)), rho)
@@ -99,11 +99,10 @@ def test_the_treated_correlations_are_scipys(reference):
     assert fit.nobs == fit["full_time"].nobs == 801 and "missing 'part_time'" in fit.notes[0]
 
 
-def test_the_effect_on_dependence_hardly_depends_on_the_grid(reference, monkeypatch):
+def test_the_effect_on_dependence_hardly_depends_on_the_grid(reference):
     data, estimates = datasets.card_krueger(reference / "public.dat"), []
-    for count in (16, 19, 20, 40):
-        monkeypatch.setattr(thresholds, "JOINT_COUNT", count)
-        fit = point("full_time + part_time ~ franchise + owned", data, CK)
+    for count in (16, 19, 20, 40, None):
+        fit = point("full_time + part_time ~ franchise + owned", data, CK, thresholds=count)
         estimates.append(effects(fit).estimate.iloc[1])
     assert np.ptp(estimates) < 0.05  # The standard error is about 0.13.
 

@@ -86,15 +86,18 @@ def test_a_draw_is_statsmodels_under_its_weights(link, method, multinomial):
     inference = "empirical" if multinomial else "bayesian"
     fit = drdid("y ~ x + d", data, **PANEL, **options, inference=inference, draws=5, seed=3)
     own = estimator("y ~ x + d", data, **options)
-    by_unit = Bootstrap((own,), 400, multinomial, entropy_of(3)).weights(2)
-    refit = own.refit(by_unit[:, None]).outcomes[0]
-    kept = fit._record.comparisons[0].outcomes[0].counterfactual.cdf[1 + 2]
+    by_unit = Bootstrap(own.study, 5, entropy_of(3), multinomial=multinomial).weights(2)
+    (estimate,), (errors,) = own.fit.outcomes, own.refit(by_unit[:, None])
+    kept = fit._record.comparisons[0].outcomes[0].counterfactual.cdf.values[1 + 2]
     weights = data.w.to_numpy() * by_unit[data.id]
     for at, threshold in enumerate(THRESHOLDS):
         coefficients, expected = statsmodels_fit(data, threshold, link, method == "pooled", weights)
-        in_units = own.models[0].index.to_units @ refit.coefficients[:, at, 0]
-        np.testing.assert_allclose(in_units, coefficients, atol=1e-6, rtol=0)
-        assert kept[at] == pytest.approx(expected, abs=1e-6)
+        change = estimate.to_units @ errors.coefficients[at, :, 0]
+        drawn = estimate.coefficients.estimate[:, at] + change
+        np.testing.assert_allclose(drawn, coefficients, atol=1e-6, rtol=0)
+        drawn = estimate.counterfactual[at] + errors.counterfactual[at, 0]
+        assert drawn == pytest.approx(expected, abs=1e-6)
+        assert kept[at] == pytest.approx(drawn, abs=2**-10 * abs(errors.counterfactual[at, 0]))
 
 
 def test_the_penalty_is_the_documented_ridge():
@@ -134,7 +137,7 @@ def test_local_tails_are_changes_in_changes_to_within_a_row():
     low, high = (np.interp(ranks + step, np.arange(1000), cells[0, 1]) for step in (-1, 1))
     fit = point("y ~ 1", data, rearrange=False, thresholds="all")
     tails = counterfactual(fit).query(f"not {fit.core[0]} <= y <= {fit.core[1]}")
-    tails = tails[tails.y.between(*cells[0, 1][[51, -52]])]  # The outer twentieths move by value.
+    tails = tails[tails.y.between(*cells[0, 1][[51, -52]])]  # Beyond, rows move by a fixed amount.
     assert tails.estimate.between(0.3, 0.7).any()
     for moved, sign in ((high, 1), (low, -1)):
         assert (sign * (tails.estimate - stats.ecdf(moved).cdf.evaluate(tails.y)) > -1e-9).all()

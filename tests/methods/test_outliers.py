@@ -12,34 +12,34 @@ PLAIN = {"link": "identity", "rearrange": False}
 COUNTIES = {"cohort": "first.treat", "time": "year", "id": "countyreal"}
 
 
-def districts(seed, giant_is_treated, units=400):
+def districts(seed, is_treated, units=400):
     """Sizes that move by 2% a period. The largest is eight times the next, and nothing happens."""
     rng = np.random.default_rng(seed)
     sizes = np.sort(np.exp(rng.normal(7, 1, units)))
     sizes[-1] = 8 * sizes[-2]
-    group = np.append(rng.random(units - 1) < 0.3, giant_is_treated)
+    group = np.append(rng.random(units - 1) < 0.3, is_treated)
     unit, post = np.divmod(np.arange(2 * units), 2)
     data = pd.DataFrame({"id": unit, "post": post, "group": group[unit]})
     data["w"], data["x"] = rng.uniform(0.5, 2, units)[unit], rng.integers(2, size=units)[unit]
     return data.assign(y=sizes[unit] * np.exp(rng.normal(0, 0.02, 2 * units)))
 
 
-@pytest.mark.parametrize("giant_is_treated", [False, True])
+@pytest.mark.parametrize("is_treated", [False, True])
 @pytest.mark.parametrize(("formula", "weights"), [("y ~ 1", None), ("y ~ x", "w")])
-def test_a_giant_leaves_the_mean_about_as_precise_as_the_plain_one(
-    formula, weights, giant_is_treated
+def test_a_huge_unit_leaves_the_mean_about_as_precise_as_the_plain_one(
+    formula, weights, is_treated
 ):
-    samples = [districts(seed, giant_is_treated) for seed in range(15)]
+    samples = [districts(seed, is_treated) for seed in range(15)]
     ours, plain = (
         [point(formula, data, weights=weights, **options).att().estimate for data in samples]
         for options in ({}, PLAIN)
     )
-    # A control giant's change counts by how many treated rows are outermost, which adds noise.
-    assert np.linalg.norm(ours) < (1.2 if giant_is_treated else 1.5) * np.linalg.norm(plain)
+    # A huge control's change counts by how many treated rows are outermost, which adds noise.
+    assert np.linalg.norm(ours) < (1.2 if is_treated else 1.5) * np.linalg.norm(plain)
 
 
 @pytest.mark.parametrize("inference", ["bayesian", "multiplier"])
-def test_a_giant_leaves_the_standard_error_near_the_plain_one(inference):
+def test_a_huge_unit_leaves_the_standard_error_near_the_plain_one(inference):
     ours, plain = (
         drdid("y ~ 1", districts(0, False), **PANEL, inference=inference, **options).att()
         for options in ({}, PLAIN)

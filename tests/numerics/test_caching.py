@@ -11,10 +11,7 @@ from helpers import STATES, assert_same, states
 
 from drdid import datasets, drdid
 from drdid.inference.contrast import Contrast
-from drdid.numerics import caching
-from drdid.numerics.caching import Memo, shared
-from drdid.parallel.collector import no_collection
-from drdid.parallel.parcels import Parcel
+from drdid.numerics.caching import MEMO_BYTES, Memo, shared
 
 
 @pytest.mark.parametrize(
@@ -50,15 +47,14 @@ def test_cohorts_of_one_unit_are_the_same_without_the_memo(inference, monkeypatc
     assert remembering.tidy(by="cell").equals(forgetting.tidy(by="cell"))
 
 
-def test_a_memo_drops_what_was_longest_unused_and_travels_empty(monkeypatch):
+def test_a_memo_drops_what_was_longest_unused_and_travels_empty():
     made, memo = [], Memo()
 
     @shared
     def array(name):
         made.append(name)
-        return np.zeros(10_000)
+        return np.zeros(MEMO_BYTES // 20)  # There is room for two.
 
-    monkeypatch.setattr(caching, "MEMO_BYTES", 200_000)  # Room for two.
     with memo.in_use():
         for name in "abacab":
             array(name)
@@ -68,45 +64,12 @@ def test_a_memo_drops_what_was_longest_unused_and_travels_empty(monkeypatch):
     assert "".join(made) == "abcbbb"
 
 
-def test_a_parcel_shows_joblib_only_its_large_arrays_and_one_block():
-    large, small = np.random.default_rng(0).random((400, 400)), np.arange(5)
-    middling = np.arange(3001, dtype=np.int32), np.asfortranarray(large[:50, :40])
-    parcel = Parcel([small, large, large.T, small, *middling])
-    places, block = parcel.__reduce__()[1][1]
-    assert [each.nbytes for each in places[:2]] == [large.nbytes] * 2
-    assert 0 <= block.nbytes - sum(each.nbytes for each in middling) < 128
-    opened = pickle.loads(pickle.dumps(parcel)).content
-    assert all(map(np.array_equal, opened, parcel.content)) and opened[0] is opened[3]
-
-
-def test_equal_small_arrays_travel_once():
-    noise = np.random.default_rng(0).random(500)
-    arrays = [*(noise.copy() for _ in range(50)), noise.reshape(2, -1), noise.view(np.int64)]
-    packed = pickle.dumps(Parcel(arrays))
-    assert len(packed) < 2 * noise.nbytes
-    for opened, array in zip(pickle.loads(packed).content, arrays, strict=True):
-        np.testing.assert_array_equal(opened, array, strict=True)
-
-
-@pytest.mark.parametrize("was_enabled", [True, False])
-def test_the_collector_is_left_as_it_was_found(was_enabled):
-    (gc.enable if was_enabled else gc.disable)()
-    try:
-        with pytest.raises(KeyError), no_collection():
-            with no_collection():
-                pass
-            assert not gc.isenabled()
-            raise KeyError
-        assert gc.isenabled() == was_enabled
-    finally:
-        gc.enable()
-
-
 def test_draws_are_freed_without_waiting_for_the_collector():
     def n_contrasts():
         return sum(type(each) is Contrast for each in gc.get_objects())
 
-    with no_collection():
+    gc.disable()
+    try:
         fit, before = drdid("y ~ 1", states(), **STATES, draws=20), n_contrasts()
         assert fit.test("pretrend").p_value.notna().all()
         assert n_contrasts() == before + 1  # That of the average effect is kept.
@@ -115,3 +78,5 @@ def test_draws_are_freed_without_waiting_for_the_collector():
         held = [weakref.ref(each._record) for each in (fit, loaded)]
         del fit, loaded
         assert [each() for each in held] == [None, None]
+    finally:
+        gc.enable()

@@ -9,6 +9,7 @@ import time
 import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import joblib
 import numpy as np
@@ -18,12 +19,18 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from drdid import drdid
 from drdid.errors import DrdidError
-from drdid.parallel import division, workers
-from drdid.schemes.refit import Bootstrap
+from drdid.parallel import workers
+from drdid.schemes.refit import Refitter
 
 
 def refit(**options):
     return drdid("y ~ x", smooth_panel(1500), **PANEL, inference="bayesian", draws=12, **options)
+
+
+def long_study(**options):
+    """So many comparisons that processes share them."""
+    data = states(25_000, n_states=36, years=66, cohorts=range(10, 50, 5))
+    return drdid("y ~ 1", data, **STATES, thresholds=6, draws=20, **options)
 
 
 @pytest.mark.parametrize("backend", ["threading", "loky"])
@@ -38,11 +45,9 @@ def test_the_same_multiplier_draws_on_any_number_of_threads():
     assert_same(*(drdid("y ~ x", data, **PANEL, draws=50, n_jobs=n) for n in (1, 2)), 0)
 
 
-def test_comparisons_in_other_processes_give_the_same_result(monkeypatch):
-    options = STATES | {"thresholds": 15, "draws": 100}
-    here = drdid("y ~ d", states(), **options, n_jobs=1)
-    monkeypatch.setattr(division, "_MANY_COMPARISONS", 8)
-    shared = drdid("y ~ d", states(), **options, n_jobs=2)
+def test_comparisons_in_other_processes_give_the_same_result():
+    here, shared = long_study(n_jobs=1), long_study(n_jobs=2)
+    assert len(here._record.comparisons) > 500
     assert_same(shared, here, 0)
     assert shared.notes == here.notes
     assert len(pickle.dumps(shared)) == len(pickle.dumps(here))
@@ -57,7 +62,6 @@ def test_dask_runs_the_draws_and_gets_the_data_once(monkeypatch):
         return scatter(self, data, *args, **kwargs)
 
     monkeypatch.setattr(distributed.Client, "scatter", counting)
-    options = STATES | {"thresholds": 15, "draws": 100}
     machines = {
         "n_workers": 2,
         "threads_per_worker": 1,
@@ -68,11 +72,10 @@ def test_dask_runs_the_draws_and_gets_the_data_once(monkeypatch):
         with joblib.parallel_config(backend="dask"):
             shared = refit()
             executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
-            assert sum(executed.values()) > 0 and sent == [Bootstrap]
-            monkeypatch.setattr(division, "_MANY_COMPARISONS", 8)
-            long_study = drdid("y ~ d", states(), **options)
+            assert sum(executed.values()) > 0 and sent == [Refitter]
+            long = long_study()
         assert client.run(lambda dask_worker: dask_worker.state.executed_count) != executed
-    assert_same(long_study, drdid("y ~ d", states(), **options, n_jobs=1), 0)
+    assert_same(long, long_study(n_jobs=1), 0)
     assert_same(shared, refit(n_jobs=1), 0)
 
 
@@ -80,13 +83,13 @@ def test_blas_has_one_thread_in_workers_and_is_restored(monkeypatch):
     def threads():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    seen, original = set(), Bootstrap.refit
+    seen, original = set(), Refitter.refit
 
     def watching(self, block):
         seen.update(threads())
         return original(self, block)
 
-    monkeypatch.setattr(Bootstrap, "refit", watching)
+    monkeypatch.setattr(Refitter, "refit", watching)
     with threadpool_limits(2):
         before = threads()
         refit(n_jobs=2)
@@ -94,22 +97,19 @@ def test_blas_has_one_thread_in_workers_and_is_restored(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("terminal", "progress", "delay", "shown"),
-    [
-        (True, None, 0.0, True),
-        (True, None, 60.0, False),
-        (False, None, 0.0, False),
-        (False, True, 0.0, True),
-        (True, False, 0.0, False),
-    ],
+    ("terminal", "progress", "shown"),
+    [(True, None, True), (False, None, False), (False, True, True), (True, False, False)],
 )
-def test_the_progress_bar(stores, monkeypatch, terminal, progress, delay, shown):
+def test_the_progress_bar_appears_during_a_long_first_step(monkeypatch, terminal, progress, shown):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(workers, "PROGRESS_DELAY", delay)
-    drdid("fte ~ 1", stores, **CK, draws=5, progress=progress)
-    assert ("drdid" in stream.getvalue()) == shown
+    with workers.Workers(1, progress).running(10):
+        assert not stream.getvalue()
+        for _ in range(3000 if shown else int(110 * workers.PROGRESS_DELAY)):
+            if not stream.getvalue():
+                time.sleep(0.01)
+        assert ("drdid:   0%" in stream.getvalue()) == shown
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
@@ -179,12 +179,25 @@ def test_a_worker_starts_without_pandas_and_the_package_still_has_its_names():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def test_the_bar_appears_while_its_first_step_is_under_way(monkeypatch):
-    monkeypatch.setattr(workers, "PROGRESS_DELAY", 0.01)
-    monkeypatch.setattr(workers, "_TICK", 0.01)
-    monkeypatch.setattr(sys, "stderr", shown := io.StringIO())
-    with workers.Workers(1, progress=True).running(10):
-        for _ in range(1000):
-            if not shown.getvalue():
-                time.sleep(0.01)
-        assert "drdid:   0%" in shown.getvalue()
+@pytest.mark.skipif(sys.platform != "linux", reason="needs an address-space limit")
+def test_with_little_memory_a_fit_is_refused_or_finishes():
+    """The first needs room for its multipliers, and the second for its fit at every value."""
+    code = """
+import resource, psutil
+from helpers import STATES, states
+from drdid import drdid
+from drdid.errors import DrdidError
+
+drdid("y ~ x", states(500, years=2, cohorts=[2]), **STATES, n_jobs=1).summary()
+many = states(20_000, years=2, cohorts=[2]).assign(f=lambda d: d.index % 10)
+for free, formula, data, options in [
+    (500e6, "y ~ x", many[:3000], {"cluster": None, "draws": 10_000}),
+    (250e6, "y ~ C(f)", many, {}),
+]:
+    resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + int(free), -1))
+    try:
+        drdid(formula, data, **STATES | options, n_jobs=1)
+    except DrdidError as error:
+        assert "GB of memory" in str(error)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[1])

@@ -244,5 +244,5 @@ def test_six_hundred_months_are_ordinary():
 @pytest.mark.skipif(sys.platform != "linux", reason="needs an address-space limit")
 def test_a_limit_on_the_address_space_counts():
     code = "import resource; resource.setrlimit(resource.RLIMIT_AS, (6 * 10**9,) * 2);"
-    code += "from drdid.memory import available_memory; assert 0 < available_memory() < 6e9"
+    code += "from drdid.core.memory import available_memory; assert 0 < available_memory() < 6e9"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import LINKS, PANEL, by_unit, design_matrix, estimator, smooth_panel
+from helpers import LINKS, PANEL, design_matrix, estimator, smooth_panel
 
 from drdid import datasets, drdid
 from drdid.core.multipliers import BUCKETS
-from drdid.schemes.multiplier import linearised
 
 
 def assert_is_the_derivative(own, data, tolerance):
@@ -17,15 +16,13 @@ def assert_is_the_derivative(own, data, tolerance):
     # Keep the untreated rows' total weight fixed, since the penalty is relative to it.
     mass = (data.w * (1 - data.group * data.post)).groupby(data.id).sum().to_numpy()
     direction -= np.average(direction[:, 0], weights=mass)
-    linear = linearised(own, by_unit(1e-5 * direction))
     step = 1e-3
-    refits = own.refit(1 + step * direction * [1, -1])
-    parts = [(*fits.outcomes, *fits.pairs) for fits in (linear, own.estimate, refits)]
-    for moved, start, refit in zip(*parts, strict=True):
+    both = own.linearise(1e-5 * direction), own.refit(1 + step * direction * [1, -1])
+    for linear, refit in zip(*both, strict=True):
         for name in ("treated", "counterfactual"):
             numerical = getattr(refit, name) @ [1, -1] / (2 * step)
             assert np.abs(numerical).max() > 1e-3
-            change = (getattr(moved, name) - getattr(start, name))[:, 0] / 1e-5
+            change = getattr(linear, name)[:, 0] / 1e-5
             np.testing.assert_allclose(change, numerical, atol=tolerance)
 
 

@@ -6,17 +6,17 @@ import zipfile
 import zlib
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from drdid.parallel.workers import Workers
-from drdid.storage import archive, members, zipping
+from drdid.storage import archive
 from drdid.storage.members import DIFFERENCED, FOLDED, Members
 
 
 def round_trip(values):
     kept = Members({"folded": FOLDED, "differenced": DIFFERENCED})
     document = {key: archive.flattened(kept, [value], key)[0] for key, value in values.items()}
-    file = io.BytesIO(archive.pack(document, kept.all, Workers(None, progress=False)))
+    file = io.BytesIO(archive.pack(document, kept.all))
     assert zipfile.ZipFile(file).testzip() is None
     with archive.opened(file, archive.MOST_BYTES) as (read, rebuilt):
         return {key: rebuilt([node])[0] for key, node in read.items()}
@@ -32,9 +32,12 @@ def test_integers_survive_at_their_extremes(key, kind):
         np.testing.assert_array_equal(restored, array, strict=True)
 
 
-def test_arrays_with_one_checksum_stay_apart(monkeypatch):
-    monkeypatch.setattr(members, "checksum", lambda _: 0)
-    arrays = [np.arange(3.0), np.ones(3), np.arange(3.0), np.zeros(3), -np.zeros(3)]
+def test_arrays_with_one_checksum_stay_apart():
+    noise = np.random.default_rng(0).random((300_000, 2))
+    checksums = pd.Series([zlib.crc32(row) for row in noise])
+    twins = list(noise[checksums.duplicated(keep=False)])
+    assert twins
+    arrays = [*twins, twins[0].copy(), np.zeros(3), -np.zeros(3)]
     restored = round_trip({"plain": arrays})["plain"]
     assert [each.tobytes() for each in restored] == [each.tobytes() for each in arrays]
 
@@ -42,13 +45,6 @@ def test_arrays_with_one_checksum_stay_apart(monkeypatch):
 def test_values_of_mixed_kinds_keep_their_order():
     values = (1, (2.5, None, (-np.inf, "a")), (), 0.5, np.inf, ((True,), 3), "b")
     assert round_trip({"plain": values})["plain"] == values
-
-
-def test_files_work_where_isal_is_not_installed(monkeypatch):
-    monkeypatch.setattr(zipping, "compress", zlib.compress)
-    monkeypatch.setattr(zipping, "decompressobj", zlib.decompressobj)
-    noise = np.random.default_rng(0).normal(size=(300, 100))
-    np.testing.assert_array_equal(round_trip({"plain": noise})["plain"], noise, strict=True)
 
 
 @pytest.mark.parametrize(

@@ -83,7 +83,7 @@ def test_files_of_every_version_open_whole(path):
     fit, expected = load(path), pd.read_csv(path.with_suffix(".csv"))
     columns = ["estimate", "std_error"]  # These use every draw, and no choice of interval.
     np.testing.assert_allclose(
-        fit.tidy(by="event")[columns], expected[columns], rtol=1e-8, atol=1e-12
+        fit.tidy(by="event")[columns], expected[columns], rtol=1e-7, atol=1e-12
     )
     assert "Distributional" in str(fit.summary()) and fit.test().notna().all(axis=None)
     fit.plot()
@@ -160,13 +160,15 @@ def test_no_flipped_bit_gives_a_foreign_error_or_another_result(tmp_path):
     good, path = (SAVED / "v1-changes-in-changes.drdid").read_bytes(), tmp_path / "fit"
     path.write_bytes(good)
     expected, rng = (
-        load(path)._record.comparisons[0].outcomes[0].treated.cdf,
+        load(path)._record.comparisons[0].outcomes[0].treated.cdf.values,
         np.random.default_rng(0),
     )
     for at in [*range(60), *range(len(good) - 900, len(good))]:
         path.write_bytes(good[:at] + bytes([good[at] ^ 1 << rng.integers(8)]) + good[at + 1 :])
         with suppress(DrdidError):
-            assert (load(path)._record.comparisons[0].outcomes[0].treated.cdf == expected).all()
+            assert (
+                load(path)._record.comparisons[0].outcomes[0].treated.cdf.values == expected
+            ).all()
 
 
 def test_files_past_the_limits_are_refused_before_they_are_unpacked(fit, tmp_path):

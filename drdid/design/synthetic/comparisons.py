@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drdid.core.notes import Notes, count, listing, show
+from drdid.core.study import MOST_TREATED
 from drdid.core.synthetic_control import SyntheticWeights
 from drdid.design.spec import (
     NO_BASE,
@@ -21,7 +22,6 @@ from drdid.errors import DrdidError
 from drdid.numerics.arrays import Floats, Ints
 from drdid.numerics.caching import cached_property
 from drdid.reading.sample import Sample
-from drdid.schemes.choice import MOST_TREATED
 
 # With no more earlier periods, the weights gained nothing in benchmarks/synthetic.py.
 _TOO_FEW_PERIODS = 5

@@ -8,6 +8,7 @@ import numpy as np
 from drdid.core.cells import Cell, CellOutcome
 from drdid.core.notes import Notes, count, listing
 from drdid.core.options import Options
+from drdid.core.study import FEWEST_CONTROLS
 from drdid.core.synthetic_control import SyntheticWeights, cluster_cdfs, cluster_means
 from drdid.design.cells import CellMaker
 from drdid.design.synthetic.weights import Profiles, donor_weights, period_weights, placebo_donors
@@ -15,7 +16,6 @@ from drdid.errors import DrdidError
 from drdid.numerics.arrays import Floats, Ints
 from drdid.numerics.caching import cached_property
 from drdid.reading.sample import Sample
-from drdid.schemes.placebo.draws import FEWEST_CONTROLS
 
 # The ranks at which CDFs are matched. More of them in the tails gave a noisier mean.
 _RANKS = np.linspace(0.003, 0.997, 31)

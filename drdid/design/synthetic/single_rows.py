@@ -9,11 +9,11 @@ import numpy as np
 
 from drdid.core.notes import Notes, listing
 from drdid.core.options import Options
+from drdid.core.study import MOST_ROWS_OF_A_POINT
 from drdid.errors import DrdidError
 from drdid.numerics.algebra import scaled_inverse
 from drdid.numerics.arrays import Floats, Ints
 from drdid.reading.sample import Sample
-from drdid.schemes.placebo.draws import MOST_ROWS_OF_A_POINT
 
 
 def has_single_rows(sample: Sample) -> bool:

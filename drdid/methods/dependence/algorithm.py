@@ -7,7 +7,7 @@ import numpy as np
 
 from drdid.core.weights import Weights
 from drdid.methods.dependence.model import PairModel, slab_width
-from drdid.methods.regression.algorithm import Fit
+from drdid.methods.regression.algorithm import Solution
 from drdid.numerics.arrays import Floats, Ints, Precision
 from drdid.numerics.coefficient_map import penalise, row_sums
 from drdid.numerics.newton import CONVERGED, Newton, problems
@@ -17,7 +17,7 @@ from drdid.numerics.tally import Tally, cumulate, of_draws, weighted_sum
 
 
 @dataclass(frozen=True)
-class PairFit:
+class PairSolution:
     """Two outcomes under B draws of the weights.
 
     Attributes
@@ -38,9 +38,9 @@ class PairFit:
 def fit_pair(
     model: PairModel,
     weights: Sequence[Weights],
-    margins: Sequence[Fit],
-    estimate: PairFit | None = None,
-) -> PairFit:
+    margins: Sequence[Solution],
+    estimate: PairSolution | None = None,
+) -> PairSolution:
     """Fit every pair of fitted thresholds under every column of `weights`, given the marginals.
 
     This maximises the untreated rows' log-likelihood of the quadrant that each falls in, with
@@ -67,7 +67,7 @@ def fit_pair(
     solution, status = newton.maximise(newton.approach(start))
     coefficients = solution.reshape(len(solution), -1, n_draws)
     table = cumulate([axis.bins[target] for axis in model.axes], model.shape, weights[target].rows)
-    return PairFit(
+    return PairSolution(
         coefficients,
         common,
         (table[:-1, :-1] / table[-1, -1]).reshape(-1, n_draws),
@@ -80,7 +80,7 @@ def _fit_common(
     model: PairModel,
     cells: Sequence["_CellLikelihood"],
     n_draws: int,
-    estimate: PairFit | None,
+    estimate: PairSolution | None,
 ) -> tuple[Floats, Ints]:
     """(p, B): the coefficients that maximise the mean log-likelihood of the central pairs."""
     start = np.zeros((len(model.penalty), n_draws)) + (0.0 if estimate is None else estimate.common)
@@ -107,7 +107,7 @@ class _CellLikelihood:
     """The log-likelihood of one untreated cell."""
 
     def __init__(
-        self, model: PairModel, cell: int, weights: Weights, margins: Sequence[Fit]
+        self, model: PairModel, cell: int, weights: Weights, margins: Sequence[Solution]
     ) -> None:
         self._columns, self._loading = model.index.columns[cell], model.index.loading(cell)
         self._n_draws = weights.n_draws
@@ -148,7 +148,7 @@ class _CellLikelihood:
 
 
 def _average(
-    model: PairModel, coefficients: Floats, weights: Weights, margins: Sequence[Fit]
+    model: PairModel, coefficients: Floats, weights: Weights, margins: Sequence[Solution]
 ) -> Floats:
     """(interior pairs, B): the mean untreated joint CDF of the treated rows."""
     target, n_draws = model.index.table.target, weights.n_draws

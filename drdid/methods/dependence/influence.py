@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from drdid.core.method import Errors
 from drdid.core.score_sums import ScoreSums
 from drdid.methods import cell_changes
-from drdid.methods.dependence.algorithm import PairFit
+from drdid.methods.dependence.algorithm import PairSolution
 from drdid.methods.dependence.model import PairModel
-from drdid.methods.regression.algorithm import Fit
+from drdid.methods.regression.algorithm import Solution
 from drdid.methods.regression.influence import Linearised
 from drdid.numerics.arrays import Floats, Ints, accumulate
 from drdid.numerics.coefficient_map import products
-from drdid.numerics.newton import CONVERGED
 from drdid.numerics.quadrants import Quadrants
 
 
@@ -47,7 +47,7 @@ class _Cell:
     def __init__(
         self,
         model: PairModel,
-        margins: Sequence[Fit],
+        margins: Sequence[Solution],
         cell: int,
         at: Sequence[Ints],
         coefficients: Floats,
@@ -98,12 +98,12 @@ class _Cell:
 
 def linearise_pair(
     model: PairModel,
-    estimate: PairFit,
-    margins: Sequence[Fit],
+    estimate: PairSolution,
+    margins: Sequence[Solution],
     changes: Sequence[Linearised],
     score_sums: Sequence[ScoreSums],
-) -> PairFit:
-    """The changes in the coefficients and both joint CDFs, given those of the marginals."""
+) -> Errors:
+    """The changes in both joint CDFs, given those of the marginals."""
     point = estimate.coefficients[:, :, 0]
 
     def linear(at: Sequence[Ints], where: Floats) -> tuple[Floats, Floats]:
@@ -148,16 +148,10 @@ def linearise_pair(
     counterfactual = by_rows[:, 0]
     for gradient, move in zip(gradients, moves, strict=True):
         counterfactual += np.einsum("qm,mqb->mb", gradient, move)
-    return PairFit(
-        change.transpose(1, 0, 2),
-        common,
-        _treated_change(model, estimate, of_rows),
-        counterfactual / of_rows.size,
-        np.full((len(change), change.shape[2]), CONVERGED),
-    )
+    return Errors(_treated_change(model, estimate, of_rows), counterfactual / of_rows.size)
 
 
-def _treated_change(model: PairModel, estimate: PairFit, of_rows: ScoreSums) -> Floats:
+def _treated_change(model: PairModel, estimate: PairSolution, of_rows: ScoreSums) -> Floats:
     """(interior pairs, B): the change in the target's own joint CDF."""
     bins = tuple(axis.bins[model.index.table.target] for axis in model.axes)
     category, size = np.ravel_multi_index(bins, model.shape), prod(model.shape)

@@ -8,7 +8,7 @@ from scipy import special
 from drdid.core.cell_table import Block
 from drdid.core.cells import Cell
 from drdid.core.index import Index
-from drdid.methods.regression.algorithm import Fit
+from drdid.methods.regression.algorithm import Solution
 from drdid.methods.regression.model import Model
 from drdid.numerics.arrays import Floats, Ints, Precision
 from drdid.numerics.caching import cached_property
@@ -24,16 +24,19 @@ _COMMON_THRESHOLDS = 6
 
 @dataclass(frozen=True)
 class Axis:
-    """One outcome on the joint grid, whose J thresholds are at `positions` among its own."""
+    """One outcome on the joint grid."""
 
     model: Model
-    positions: Ints
+
+    @property
+    def positions(self) -> Ints:
+        """(J,): those of its joint thresholds among its own."""
+        return self.model.grid.joint
 
     @cached_property
     def bins(self) -> list[Ints]:
         """Each row's bin on the joint grid, by cell."""
-        coarse = np.searchsorted(self.positions, np.arange(self.positions[-1] + 1)).astype(np.int16)
-        return [coarse[outcome.bins] for outcome in self.model.data.by_cell]
+        return [self.model.grid.joint_bins[outcome.bins] for outcome in self.model.data.by_cell]
 
     @cached_property
     def common_support(self) -> Ints:
@@ -41,7 +44,7 @@ class Axis:
         low, high = self.model.data.common_support
         return np.flatnonzero((self.positions >= low) & (self.positions <= high))
 
-    def index(self, result: Fit, cell: int, rows: slice | Ints = slice(None)) -> Floats:
+    def index(self, result: Solution, cell: int, rows: slice | Ints = slice(None)) -> Floats:
         """(rows, (J - 1) B): the untreated index of the marginal fit."""
         design = self.model.index
         coefficients = result.coefficients[:, self.positions[:-1]].reshape(len(design.block), -1)

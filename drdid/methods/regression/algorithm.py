@@ -1,4 +1,11 @@
-"""Algorithm 1: the coefficient process of one outcome, and its two distributions."""
+"""Algorithm 1 of the paper: the counterfactual distribution of one outcome.
+
+1. At each threshold y of the common support, regress 1(Y ≤ y) on the index (`_regress`).
+2. Extend the coefficients to the tails (`linear_tails`), or move rows there (`counterfactual`).
+3. Average the treated rows' untreated probabilities (`_plug_in`).
+
+Its last step, to sort the CDF and invert it, follows any averaging of comparisons, in `inference`.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,10 +24,12 @@ from drdid.methods.regression.starts import from_own_fits, from_shares
 from drdid.numerics.arrays import Floats, Ints, Precision
 from drdid.numerics.coefficient_map import anchored, penalise
 from drdid.numerics.newton import CONVERGED, Newton, problems
+from drdid.numerics.slabs import sum_slabs
+from drdid.numerics.tally import of_draws, weighted_sum
 
 
 @dataclass(frozen=True)
-class Fit:
+class Solution:
     """One outcome under B draws of the weights.
 
     Attributes
@@ -54,10 +63,10 @@ class Fit:
     residuals: dict[int, Floats] = field(default_factory=dict)
 
 
-def estimate(model: Model, notes: Notes) -> tuple[Model, Fit]:
+def estimate(model: Model, notes: Notes) -> tuple[Model, Solution]:
     """The point estimate, and the model with any linear tail that slopes wrongly mended."""
     weights = model.weights
-    result = fit(model, weights)
+    result = solve(model, weights)
     upward = [linear_tails.slopes_upward(model, tail, result.coefficients) for tail in model.tails]
     if all(upward):
         return model, result
@@ -67,22 +76,20 @@ def estimate(model: Model, notes: Notes) -> tuple[Model, Fit]:
     )
     tails = (replace(tail, common=not ok) for tail, ok in zip(model.tails, upward, strict=True))
     model = replace(model, tails=tuple(tails))
-    return model, fit(model, weights)
+    return model, solve(model, weights)
 
 
-def fit(
+def solve(
     model: Model,
     weights: Sequence[Weights],
-    estimate: Fit | None = None,
+    estimate: Solution | None = None,
     prior_draws: Floats | None = None,
     near: Floats | None = None,
-) -> Fit:
-    """Fit every threshold under every column of `weights`, starting at the `estimate` if any.
+) -> Solution:
+    """Every threshold under every column of `weights`.
 
-    On the common support this maximises the log-likelihood less (c - m)'P(c - m)/2, for
-    coefficients c and the model's penalty P. The prior mean m is zero, or comes from standard
-    normal `prior_draws`. An estimate starts from any (p, K) coefficients that are known to be
-    `near` it.
+    A refit starts at the `estimate`, and shrinks toward points made from standard normal
+    `prior_draws`. An estimate starts at any (p, K) coefficients that are known to be `near` it.
     """
     observed, target = Observed.of(model.data, weights), model.table.target
     status, curvature = np.full(observed.cdfs[target].shape, CONVERGED), None
@@ -91,15 +98,19 @@ def fit(
     else:
         coefficients = np.repeat(estimate.coefficients, weights[target].n_draws, axis=2)
     guess = coefficients.copy() if estimate is None else estimate.coefficients
-
     if model.tails or not model.is_saturated:
         separation = Separation.of(model, observed.cdfs)
         likelihood = make_likelihood(separation, weights, observed.cdfs)
+
+    # Step 1. With an intercept for each cell and no more, `from_shares` is the solution already.
     if not model.is_saturated:
         prior_mean = None if prior_draws is None else model.shrinkage.prior_mean(prior_draws)
-        curvature = _fit_support(
-            separation, likelihood, coefficients, status, prior_mean, near, estimate is None
+        is_first = estimate is None and near is None
+        curvature = _regress(
+            separation, likelihood, coefficients, status, prior_mean, near, is_first
         )
+
+    # Step 2. Beyond the common support the slopes stay, and only a linear tail moves intercepts.
     low, high = model.fitted[0], model.fitted[-1]
     coefficients[:, :low] = coefficients[:, low, None]
     coefficients[:, high:] = coefficients[:, high, None]
@@ -108,11 +119,15 @@ def fit(
             tail, separation, likelihood, observed.cdfs, guess, coefficients
         )
 
-    predicted = counterfactual.predict(model, coefficients, weights)
+    # Step 3. Where no coefficients reach, the treated rows move as the controls did.
+    predicted = {
+        cell: _plug_in(model, coefficients, cell, over, weights[over])
+        for cell, over in model.predictions.items()
+    }
     cdf = counterfactual.combine(model, observed, predicted)
     earlier = observed.cdfs[model.table.base_map.treated]
     cdf[:-1] = counterfactual.without_rounding(cdf[:-1], earlier[:-1])
-    return Fit(
+    return Solution(
         coefficients=coefficients,
         treated=observed.cdfs[target],
         counterfactual=cdf,
@@ -124,22 +139,25 @@ def fit(
     )
 
 
-def _fit_support(
+def _regress(
     separation: Separation,
     likelihood: Likelihood,
     coefficients: Floats,
     status: Ints,
     prior_mean: Floats | None,
     near: Floats | None,
-    is_estimate: bool,
+    is_first: bool,
 ) -> Floats | None:
-    """Solve in place, and for an estimate give the curvature of the last step."""
+    """Maximise, in place, Σ w [I log Λ + (1 - I) log(1 - Λ)] - (c - m)'P(c - m)/2.
+
+    I is 1(Y ≤ y), c the coefficients, P the model's penalty, and m the `prior_mean` or zero. The
+    first fit of a model gives the curvature of its last step, for the influence functions.
+    """
     model = separation.model
     threshold, draw = problems(model.fitted, status.shape[1])
     start, anchor_ridge = coefficients[:, threshold, draw], separation.anchor_ridge(threshold, draw)
     is_anchored = anchor_ridge.any()
-    is_own = is_estimate and near is None
-    kept = np.empty((len(draw), len(start), len(start))) if is_own else None
+    kept = np.empty((len(draw), len(start), len(start))) if is_first else None
 
     def derivatives(point: Floats, which: Ints, precision: Precision) -> tuple[Floats, Floats]:
         gradient, curvature = likelihood.derivatives(
@@ -157,8 +175,24 @@ def _fit_support(
     newton = Newton(derivatives, model.index.max_index_change, model.diagonal)
     initial = start if near is None else near[:, threshold]
     if model.index.has_covariates and model.link.is_bounded:
-        if is_own and model.shrinkage.has_ridge:  # Only then does any start lead to one fit.
+        if is_first and model.shrinkage.has_ridge:  # Only then does any start lead to one fit.
             initial = from_own_fits(separation, start)
         initial = newton.approach(initial)
     coefficients[:, threshold, draw], status[threshold, draw] = newton.maximise(initial)
     return kept
+
+
+def _plug_in(model: Model, coefficients: Floats, cell: int, over: int, weights: Weights) -> Floats:
+    """(K, B): the mean of Λ(the untreated index of a `cell`) `over` the rows of a treated one."""
+    (low, high), (_, _, n_draws) = model.span, coefficients.shape
+    _, draw = problems(np.arange(low, high + 1), n_draws)
+    within = coefficients[:, low : high + 1].reshape(len(coefficients), -1)
+    columns, slopes = model.index.columns[over], model.index.untreated_loading(cell) @ within
+
+    def slab(rows: slice) -> list[Floats]:
+        probability = model.link.cdf_of_product(columns[:, rows].T, slopes)
+        return [weighted_sum(of_draws(weights.patterns[rows], draw), probability)]
+
+    sums, cdf = sum_slabs(slab, columns.shape[1], len(draw))[0], np.ones(coefficients.shape[1:])
+    cdf[low : high + 1] = sums.reshape(-1, n_draws) / weights.patterns.sum(axis=0)
+    return np.where(np.abs(cdf - 1) < 1e-13, 1.0, cdf)

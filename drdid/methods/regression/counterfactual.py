@@ -29,33 +29,8 @@ _CERTAIN = 1e6
 _POINTS_PER_BIN = 8
 
 
-def predict(model: Model, coefficients: Floats, weights: Sequence[Weights]) -> dict[int, Floats]:
-    """(K, B) for each of the model's `predictions`: the treated rows' mean fitted probability."""
-    if not model.predictions:
-        return {}
-    index, (low, high) = model.index, model.span
-    within = coefficients[:, low : high + 1].reshape(len(coefficients), -1)
-    _, draw = problems(np.arange(low, high + 1), coefficients.shape[2])
-
-    def averaged(cell: int, over: int) -> Floats:
-        columns, total = index.columns[over], weights[over].patterns
-        slopes = index.untreated_loading(cell) @ within
-
-        def slab(rows: slice) -> list[Floats]:
-            probability = model.link.cdf_of_product(columns[:, rows].T, slopes)
-            return [weighted_sum(of_draws(total[rows], draw), probability)]
-
-        cdf = np.ones(coefficients.shape[1:])
-        sums = sum_slabs(slab, len(total), len(draw))[0]
-        means = sums / total.sum(axis=0)[draw]
-        cdf[low : high + 1] = means.reshape(-1, coefficients.shape[2])
-        return np.where(np.abs(cdf - 1) < 1e-13, 1.0, cdf)
-
-    return {cell: averaged(cell, over) for cell, over in model.predictions.items()}
-
-
 def combine(model: Model, observed: Observed, predicted: Mapping[int, Floats]) -> Floats:
-    """(K, B): the counterfactual CDF, given each cell's own CDF and the `predict`ed ones.
+    """(K, B): the counterfactual CDF, given each cell's own CDF and the `predicted` ones.
 
     In the common support it is the model's. Beyond, the treated rows of each earlier period move by
     rank, and count by their share of the weight.
@@ -119,15 +94,13 @@ def _moved_by_rank(
 
         controls, treated = rank_map.trends[0], observed.cdfs[rank_map.treated]
         later = ranks(controls, rank_map.after)
-        if rank_map.ineligible_changes:  # The changes are undone, from the last to the first.
+        if rank_map.further_trends:  # The changes are undone, from the last to the first.
             position, draw = problems(model.by_rank, treated.shape[1])
             places, thresholds = position + 1.0, model.grid.thresholds
             if model.data.moved_by_rank:  # So few rows have no ranks to go by, only a mean.
-                values = (
-                    thresholds[position] - tail.ineligible_changes(observed, model.grid.step)[draw]
-                )
+                values = thresholds[position] - tail.further_shift(observed, model.grid.step)[draw]
                 places = np.interp(values, thresholds, np.arange(len(thresholds)) + 1.0, left=0.0)
-            for trend in () if model.data.moved_by_rank else reversed(rank_map.ineligible_changes):
+            for trend in () if model.data.moved_by_rank else reversed(rank_map.further_trends):
                 start, end = (
                     ranks(trend, cells) for cells in (trend.before, trend.after)[:: trend.sign]
                 )

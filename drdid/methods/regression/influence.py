@@ -1,17 +1,17 @@
 """The first-order change in one outcome's fit when the weights change (section 5 of the paper)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from drdid.core.multipliers import Multipliers
+from drdid.core.multipliers import Directions, Multipliers
 from drdid.core.score_sums import ScoreSums
 from drdid.methods import cell_changes
 from drdid.methods.observed import Observed
 from drdid.methods.regression import counterfactual
-from drdid.methods.regression.algorithm import Fit
+from drdid.methods.regression.algorithm import Solution
 from drdid.methods.regression.likelihood import make_likelihood
 from drdid.methods.regression.means import row_means
 from drdid.methods.regression.model import Model
@@ -19,14 +19,14 @@ from drdid.methods.regression.separation import Separation
 from drdid.numerics.algebra import scaled_inverse, solve_partialled, solve_semidefinite
 from drdid.numerics.arrays import Floats, Ints
 from drdid.numerics.coefficient_map import anchored, penalise
-from drdid.schemes.fits import mixed
+from drdid.numerics.slabs import MOST_NUMBERS, slices
 
 
 class Linearised(NamedTuple):
-    """One outcome's counterfactual under the multipliers. Shapes are those of a `Fit`.
+    """One outcome's counterfactual under the multipliers. Shapes are those of a `Solution`.
 
-    The two changes have a column for each of the perturbations' draws or directions, and the
-    offset's has a row for each of the model's `aligned` thresholds.
+    The two changes have a column for each direction, and the offset's has a row for each of the
+    model's `aligned` thresholds.
     """
 
     coefficient_change: Floats
@@ -36,22 +36,17 @@ class Linearised(NamedTuple):
 
 
 def linearise(
-    model: Model,
-    estimate: Fit,
-    score_sums: Sequence[ScoreSums],
-    prior_draws: Floats | None,
-    multipliers: Multipliers,
-    to_draws: Floats | None,
+    model: Model, estimate: Solution, score_sums: Sequence[ScoreSums], directions: Directions
 ) -> Linearised:
-    """The counterfactual and the row means under the `multipliers`, and the changes behind them.
+    """The counterfactual and the row means in each draw, and the changes behind them.
 
-    The cells' own and fitted CDFs are linearised. Moving rows is not smooth, so it is done
-    again in each draw. `to_draws` mixes the `score_sums` into the multipliers, if they differ.
+    The cells' own and fitted CDFs are linearised, along the `directions`. Moving rows is not
+    smooth, so it is done again in each draw.
     """
     if model.is_saturated and not model.tails:
         change = _saturated_change(model, score_sums)
     else:
-        change = _coefficient_change(model, estimate, score_sums, prior_draws)
+        change = _coefficient_change(model, estimate, score_sums, directions.along.prior)
 
     predicted, span = dict(estimate.predicted), slice(model.span[0], model.span[1] + 1)
     for cell, over in model.predictions.items():
@@ -61,10 +56,10 @@ def linearise(
         moved = np.zeros((len(change), change.shape[2]))
         in_coefficients = gradient.T @ loading
         moved[span] = by_rows + (in_coefficients[:, None] @ change[span])[:, 0]
-        predicted[cell] = mixed(moved, to_draws)
+        predicted[cell] = directions.mixed(moved)
         predicted[cell] += estimate.predicted[cell]
 
-    drawn = _observed(model, multipliers)
+    drawn = _observed(model, directions.drawn)
     cdf = counterfactual.combine(model, drawn, predicted)
     # Where the estimate did not change, the solver's rounding must not pass for sampling error.
     base, point = model.table.base_map.treated, estimate.counterfactual
@@ -98,7 +93,7 @@ def _observed(model: Model, multipliers: Multipliers) -> Observed:
         cell_changes.drawn_cdf(multipliers, outcome) if cell in needed else outcome.cdf
         for cell, outcome in enumerate(outcomes)
     ]
-    totals = np.array([cell_changes.drawn_total(multipliers, y.cell) for y in outcomes])
+    totals = np.array([multipliers.drawn_total(y.cell) for y in outcomes])
     return Observed(
         cdfs=cdfs,
         totals=totals * model.weights[0].scale,
@@ -111,7 +106,7 @@ def _cdf_changes(model: Model, score_sums: Sequence[ScoreSums]) -> Floats:
     """(fitted cells, K, B): the change in each one's own CDF."""
     multipliers = score_sums[0].multipliers
     outcomes = model.data.fitted_cells
-    return np.array([cell_changes.cdf_change(multipliers, y) for y in outcomes])
+    return np.array([cell_changes.shared_cdf_change(multipliers, y) for y in outcomes])
 
 
 def _mean_change(
@@ -137,7 +132,7 @@ def _mean_change(
 
 
 def _offset_change(
-    model: Model, estimate: Fit, change: Floats, cdf: Floats, score_sums: Sequence[ScoreSums]
+    model: Model, estimate: Solution, change: Floats, cdf: Floats, score_sums: Sequence[ScoreSums]
 ) -> Floats:
     """(aligned, B): the offsets make up what the coefficients leave of the drawn `cdf`."""
     at, target = model.aligned, model.table.target
@@ -169,19 +164,19 @@ def _saturated_change(model: Model, score_sums: Sequence[ScoreSums]) -> Floats:
 
 def _coefficient_change(
     model: Model,
-    estimate: Fit,
+    estimate: Solution,
     score_sums: Sequence[ScoreSums],
-    prior_draws: Floats | None,
+    prior_draws: Floats,
 ) -> Floats:
     """(K, p, B): the inverse Hessian times the change in the penalised score."""
-    coefficients, common_support = estimate.coefficients[:, :, 0], model.fitted
+    coefficients, fitted = estimate.coefficients[:, :, 0], model.fitted
     separation = Separation.of(model, model.observed.cdfs)
     if model.index.has_covariates:
         change = _score_change(separation, estimate, score_sums)
     else:
         change = _share_score_change(separation, coefficients, score_sums)
-    within = slice(common_support[0], common_support[-1] + 1)
-    if prior_draws is not None and model.shrinkage.prior_spread.size:
+    within = slice(fitted[0], fitted[-1] + 1)
+    if model.shrinkage.prior_spread.size:
         change[within] += model.penalty @ model.shrinkage.prior_mean(prior_draws)
 
     def curvature_at(at: Ints) -> Floats:
@@ -189,25 +184,26 @@ def _coefficient_change(
         gradient, curvature = likelihood.derivatives(
             model.coefficient_map, coefficients[:, at], at, 0 * at, np.float64
         )
-        if at is common_support:
+        if at is fitted:
             anchored(
                 gradient,
                 curvature,
-                separation.anchor_ridge(common_support, 0 * common_support),
+                separation.anchor_ridge(fitted, 0 * fitted),
                 gradient,
             )
             penalise(gradient, curvature, model.penalty, gradient)
         return np.asarray(curvature).transpose(2, 0, 1)
 
-    curvature = curvature_at(common_support) if estimate.curvature is None else estimate.curvature
+    curvature = curvature_at(fitted) if estimate.curvature is None else estimate.curvature
+    solve: Callable[[Floats, Floats], Floats] = solve_semidefinite
     if model.diagonal.n_blocks > 1:
-        change[within] = solve_partialled(curvature, change[within], model.diagonal)
-    else:
-        change[within] = solve_semidefinite(curvature, change[within])
+        solve = partial(solve_partialled, diagonal=model.diagonal)
+    for part in slices(len(fitted), MOST_NUMBERS // change[0].size):
+        change[within][part] = solve(curvature[part], change[within][part])
     anchor_scores = [change[tail.anchor].copy() for tail in model.tails]
-    change[: common_support[0]], change[common_support[-1] :] = (
-        change[common_support[0]],
-        change[common_support[-1]],
+    change[: fitted[0]], change[fitted[-1] :] = (
+        change[fitted[0]],
+        change[fitted[-1]],
     )
     for tail, score in zip(model.tails, anchor_scores, strict=True):
         # Two steps: the shifts answer to their own score, and to the move in the edge's fit.
@@ -233,13 +229,15 @@ def _share_score_change(
     shares = np.array([observed.cdfs[cell] for cell in fitted])
     by_cell = (below - above) * _cdf_changes(separation.model, score_sums)
     multipliers = score_sums[0].multipliers
-    growth = np.array([[cell_changes.growth(multipliers, index.cells[cell])] for cell in fitted])
+    growth = np.array([[multipliers.growth(index.cells[cell])] for cell in fitted])
     by_cell += (shares * below + (1 - shares) * above) * growth
     by_cell *= observed.totals[fitted, None] * ~separation.cell_dropped[fitted]
     return np.tensordot(design.T, by_cell, 1).transpose(1, 0, 2)
 
 
-def _score_change(separation: Separation, estimate: Fit, score_sums: Sequence[ScoreSums]) -> Floats:
+def _score_change(
+    separation: Separation, estimate: Solution, score_sums: Sequence[ScoreSums]
+) -> Floats:
     """(K, p, B) with covariates."""
     coefficients = estimate.coefficients[:, :, 0]
     model, positions = separation.model, np.arange(coefficients.shape[1])
@@ -250,7 +248,7 @@ def _score_change(separation: Separation, estimate: Fit, score_sums: Sequence[Sc
         rows, slopes = of_rows.rows, index.mapping.T @ index.loading(cell) @ coefficients
 
         def scores(which: slice, entries: slice) -> list[Floats]:
-            score = partial(link.score_of_product, rows.terms[entries], slopes[:, which])
+            score = partial(link.score_of_product, rows.terms(entries), slopes[:, which])
             return [rows.mean_over_sides(outcome, entries, positions[which], score)]
 
         by_terms, residuals = of_rows.change(scores, len(positions))

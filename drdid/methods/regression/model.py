@@ -1,5 +1,6 @@
 """The model of one outcome in one comparison: its penalty, its support and its tail rules."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,9 +8,8 @@ import numpy as np
 from drdid.core.cell_table import Block, CellTable
 from drdid.core.index import Index
 from drdid.core.notes import Notes
-from drdid.core.options import Options
 from drdid.core.study import Grid, OutcomeData
-from drdid.core.weights import Weights, weigh
+from drdid.core.weights import Weights
 from drdid.core.within_bins import BinSample
 from drdid.methods.observed import Observed
 from drdid.methods.regression import shrinkage
@@ -19,7 +19,7 @@ from drdid.numerics.algebra import Diagonal
 from drdid.numerics.arrays import Floats, Ints
 from drdid.numerics.caching import cached_property, shared
 from drdid.numerics.coefficient_map import CoefficientMap
-from drdid.numerics.links import LINKS, Link
+from drdid.numerics.links import Link
 
 # The rows beyond r₀, and between it and the edge, that Algorithm 1 of the paper asks for.
 LINEAR_TAIL_ROWS = 30
@@ -50,11 +50,38 @@ class LinearTail:
 
 
 @dataclass(frozen=True)
+class Specification:
+    """The choices that make one distribution regression.
+
+    Attributes
+    ----------
+    penalty
+        The ridge on the slopes, or None to choose it from the data.
+    has_linear_tails
+        Whether the paper's rule applies beyond the common support. Otherwise rows move by rank.
+    is_rearranged
+        Whether the counterfactual will be sorted and clipped.
+    """
+
+    link: Link
+    penalty: float | None = None
+    has_linear_tails: bool = False
+    is_rearranged: bool = True
+
+    @property
+    def ridge(self) -> float:
+        """The penalty or, if the data choose it, the least that they can."""
+        return 1.0 if self.penalty is None else self.penalty
+
+
+@dataclass(frozen=True)
 class Model:
     """What to fit.
 
     Attributes
     ----------
+    weights
+        Each cell's, in the estimate.
     fitted
         The thresholds at which every coefficient is estimated.
     calibrated
@@ -63,13 +90,14 @@ class Model:
     aligned
         The thresholds at which joint outcomes need each treated row's own probability.
     plain_mean
-        Whether the mean is that of least squares, as it is for an identity link left unsorted.
+        Whether the mean is that of least squares, as it is for a linear link left unsorted.
     refined
         The counterfactual from the fit at every value, if there was one: its CDF and its sample.
     """
 
     data: OutcomeData
     grid: Grid
+    weights: Sequence[Weights]
     link: Link
     shrinkage: Shrinkage
     common_support: tuple[int, int]
@@ -99,11 +127,6 @@ class Model:
     def is_saturated(self) -> bool:
         """Whether there is an intercept for each cell and no more, which gives a closed form."""
         return not self.index.has_covariates and self.index.n_coefficients == len(self.index.fitted)
-
-    @cached_property
-    def weights(self) -> list[Weights]:
-        """Each cell's, in the estimate."""
-        return weigh(self.index.cells, self.table.untreated)
 
     @property
     def observed(self) -> Observed:
@@ -168,7 +191,7 @@ class Model:
 
     @cached_property
     def by_rank(self) -> Ints:
-        """The thresholds at which rows are moved by rank, and not fitted or moved by value."""
+        """The thresholds at which rows move by rank, and not by a fit or a fixed amount."""
         if not self.uses_tail_rule:
             return np.arange(0)
         lower, upper = self.outer_positions
@@ -217,31 +240,37 @@ def _coefficient_map(
 def make_model(
     data: OutcomeData,
     grid: Grid,
-    options: Options,
+    weights: Sequence[Weights],
+    specification: Specification,
     notes: Notes,
     *,
-    joint: bool,
+    joint: bool = False,
     ridge: Shrinkage | None = None,
 ) -> Model:
     """Plan the fit of one outcome, with any `ridge` that has been chosen already."""
-    index, link, aligned = data.index, LINKS[options.link], grid.joint[: -1 if joint else 0]
-    if not options.needs_support:
-        everywhere, free = np.arange(len(grid.thresholds) - 1), shrinkage.fixed(index, 0.0)
-        plain_mean = options.method != "cic" and not options.rearrange
-        return Model(
-            data, grid, link, free, data.common_support, everywhere, (), False, aligned, plain_mean
-        )
-    if isinstance(options.penalty, str):
-        ridge = ridge or shrinkage.automatic(data, link)
-        calibrated = not link.canonical and index.has_covariates and not data.moved_by_rank
-    else:
-        ridge, calibrated = shrinkage.fixed(index, options.penalty), False
-    common_support = data.common_support
+    index, link, support = data.index, specification.link, data.common_support
     tails: tuple[LinearTail, ...] = ()
-    if options.tails == "linear" and not data.moved_by_rank:
-        common_support, tails = _linear_tails(data, grid.thresholds, notes)
-    fitted = np.arange(common_support[0], common_support[1] + 1)
-    return Model(data, grid, link, ridge, common_support, fitted, tails, calibrated, aligned)
+    if not link.is_bounded:
+        ridge = shrinkage.fixed(index, 0.0)
+    elif specification.penalty is not None:
+        ridge = shrinkage.fixed(index, specification.penalty)
+    if link.is_bounded and specification.has_linear_tails and not data.moved_by_rank:
+        support, tails = _linear_tails(data, grid.thresholds, notes)
+    low, high = support if link.is_bounded else (0, len(grid.thresholds) - 2)
+    has_misfit = not link.canonical and index.has_covariates and not data.moved_by_rank
+    return Model(
+        data=data,
+        grid=grid,
+        weights=weights,
+        link=link,
+        shrinkage=ridge or shrinkage.automatic(data, link),
+        common_support=support,
+        fitted=np.arange(low, high + 1),
+        tails=tails,
+        calibrated=has_misfit and specification.penalty is None,
+        aligned=grid.joint[: -1 if joint else 0],
+        plain_mean=not (link.is_bounded or specification.is_rearranged),
+    )
 
 
 def _linear_tails(

@@ -124,7 +124,7 @@ def _residual_sums(outcome: CellOutcome, thresholds: Ints, lines: Floats) -> Ite
     cell, rows = outcome.cell, by_cluster(outcome.cell)
 
     def residuals(which: slice, entries: slice) -> list[Floats]:
-        fitted = rows.terms[entries] @ lines[which].T
+        fitted = rows.terms(entries) @ lines[which].T
         return [rows.mean_over_sides(outcome, entries, thresholds[which], lambda i: i - fitted)]
 
     for which in slices(len(lines), MOST_NUMBERS // (rows.n_groups * lines.shape[1])):

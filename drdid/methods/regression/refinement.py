@@ -12,17 +12,14 @@ import numpy as np
 from drdid.core.cells import CellOutcome, Distinct
 from drdid.core.common_support import find_common_support
 from drdid.core.pools import merged
-from drdid.core.study import Grid, OutcomeData
+from drdid.core.study import MOST_VALUES, Grid, OutcomeData
 from drdid.core.within_bins import BinSample
 from drdid.methods.regression import algorithm, counterfactual
-from drdid.methods.regression.algorithm import Fit
+from drdid.methods.regression.algorithm import Solution
 from drdid.methods.regression.model import Model
 from drdid.methods.regression.starts import from_grid
 from drdid.numerics.arrays import Floats
 from drdid.numerics.newton import CONVERGED
-
-# Steps of rank so small are a small part of any quantile's standard error in a sample this large.
-_MOST_VALUES = 12_000
 
 
 class Refined(NamedTuple):
@@ -54,22 +51,22 @@ def at_every_value(data: OutcomeData, grid: Grid) -> tuple[OutcomeData, Grid]:
 
 def _thinned(sample: Distinct) -> Floats:
     """Its values or, of very many, those at even steps of rank and all the outermost."""
-    if len(sample.values) <= _MOST_VALUES:
+    if len(sample.values) <= MOST_VALUES:
         return sample.values
-    steps = sample.rows * (_MOST_VALUES / sample.rows.sum())
+    steps = sample.rows * (MOST_VALUES / sample.rows.sum())
     kept = np.diff(np.floor(steps.cumsum()), prepend=-1) > 0
     kept[:-1] |= steps[1:] >= 1  # So that a mass point has a bin to itself.
-    kept[: _MOST_VALUES // 20] = kept[-_MOST_VALUES // 20 :] = True
+    kept[: MOST_VALUES // 20] = kept[-MOST_VALUES // 20 :] = True
     return np.asarray(sample.values[kept])
 
 
-def refined(model: Model, coarse: Model, estimate: Fit) -> Refined | None:
+def refined(model: Model, coarse: Model, estimate: Solution) -> Refined | None:
     """Fit a `model` at every value, starting from the `estimate` of the `coarse` one.
 
     None if that fails anywhere. The fit on the grid then stands instead, and reports itself.
     """
     near = None if model.is_saturated else from_grid(model, coarse, estimate.coefficients)
-    fit, thresholds = algorithm.fit(model, model.weights, near=near), coarse.grid.thresholds
+    fit, thresholds = algorithm.solve(model, model.weights, near=near), coarse.grid.thresholds
     if (fit.status != CONVERGED).any():
         return None
     cdf = np.sort(fit.counterfactual[:, 0].clip(0, 1))

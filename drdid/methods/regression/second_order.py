@@ -2,18 +2,22 @@
 
 import numpy as np
 
+from drdid.core.multipliers import Directions
+from drdid.methods.regression.influence import Linearised
 from drdid.methods.regression.likelihood import RowDerivatives, sum_over_rows
 from drdid.methods.regression.model import Model
 from drdid.numerics.arrays import Floats
 from drdid.numerics.coefficient_map import as_matrices
 from drdid.numerics.slabs import SLAB, slices
-from drdid.schemes.fits import mixed
+
+# Where the term would add under this share to a threshold's standard error, it is not kept.
+_NEGLIGIBLE = 0.001
 
 
 def second_order_term(
-    model: Model, coefficients: Floats, changes: Floats, to_draws: Floats | None
+    model: Model, coefficients: Floats, linearised: Linearised, directions: Directions
 ) -> Floats | None:
-    """(K, B): the term at (p, K, 1) `coefficients` with their (p, K, B or D) `changes`.
+    """(K, B): the term at (p, K, 1) `coefficients` with their `linearised` changes.
 
     Where few rows of some kind lie beyond a threshold, their index is noisy and its noise is
     skewed on the scale of probabilities. For a change Δ in a cell's slopes the term is
@@ -26,14 +30,16 @@ def second_order_term(
     index, table, at = model.index, model.table, model.fitted
     if not index.has_covariates or model.data.moved_by_rank or not model.link.is_bounded:
         return None
-    n_draws = changes.shape[2] if to_draws is None else to_draws.shape[1]
+    changes, n_draws = linearised.coefficient_change, linearised.counterfactual.shape[1]
     term = np.zeros((coefficients.shape[1], n_draws))
     for sign, cell in ((1, table.target), (-1, table.base_map.treated)):
         loading = index.untreated_loading(cell)
         forms = _curvature(model, loading @ coefficients[:, at, 0]) * (sign / 2)
         for part in slices(len(at), 4 * SLAB // (n_draws * index.n_columns)):
-            slopes = mixed(loading[1:] @ changes[:, at[part]].swapaxes(0, 1), to_draws)
+            slopes = directions.mixed(loading[1:] @ changes[:, at[part]].swapaxes(0, 1))
             term[at[part]] += np.einsum("kib,kib->kb", forms[part] @ slopes, slopes)
+    variances = linearised.counterfactual.var(axis=1)
+    term[np.einsum("kb,kb->k", term, term) < 2 * _NEGLIGIBLE * n_draws * variances] = 0.0
     return term
 
 

@@ -34,7 +34,7 @@ class Separation:
     block_dropped : (blocks, K, B)
         Where a block has absorbed its cells, and so has no finite value.
     unbounded : (K, B)
-        Where the counterfactual's own index would be infinite or, in a triple difference, any
+        Where the counterfactual's own index would be infinite or, with further trends, any
         other cell's might be.
     """
 
@@ -66,7 +66,7 @@ class Separation:
         unbounded = (one_sided[list(rank_map.before)] | one_sided[list(rank_map.after)]).all(axis=0)
         if not model.data.moved_by_rank:
             unbounded |= one_sided[rank_map.treated]
-        if rank_map.ineligible_changes:
+        if rank_map.further_trends:
             unbounded |= one_sided[[cell for cell in index.fitted if cell != table.target]].any(
                 axis=0
             )
@@ -75,7 +75,7 @@ class Separation:
     def anchor_ridge(self, threshold: Ints, draw: Ints) -> Floats:
         """(p, m): the ridge that holds at their start the coefficients that would be infinite."""
         index = self.model.index
-        at_risk = index.in_counterfactual | bool(self.model.table.base_map.ineligible_changes)
+        at_risk = index.in_counterfactual | bool(self.model.table.base_map.further_trends)
         half_row = np.outer(index.is_intercept & at_risk, self.unbounded[threshold, draw])
         # The level serves the other groups too. They take over its intercept, and any slopes that
         # they have themselves and that no penalty decides.

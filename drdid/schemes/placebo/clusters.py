@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from drdid.core.cell_table import Side
-from drdid.core.multipliers import Directions, Multipliers
+from drdid.core.draws import Normals
+from drdid.core.multipliers import Multipliers
 from drdid.core.pools import Pool
 from drdid.core.study import Comparison
 from drdid.numerics.arrays import Floats, Ints, are_equal
 from drdid.numerics.caching import cached_property, shared
 from drdid.numerics.tally import sum_by
+from drdid.schemes.placebo.copies import Copies
 from drdid.schemes.placebo.variances import Variances, fit_variances, level_factors
 
 
@@ -93,15 +95,10 @@ class Errors:
 
 @dataclass(frozen=True)
 class Clusters:
-    """Those of one comparison, with the study's `multipliers` and `all_treated` clusters.
-
-    If `along_directions`, and those are few, errors are given after a unit move in each of them.
-    """
+    """Those of one `comparison`, with the study's `copies` of its normal draws."""
 
     comparison: Comparison
-    multipliers: Multipliers
-    all_treated: Ints
-    along_directions: bool = False
+    copies: Copies
 
     @cached_property
     def seen(self) -> Controls:
@@ -139,7 +136,7 @@ class Clusters:
         def inverse(clusters: Ints, later: Pool, earlier: list[tuple[int, ...]]) -> Floats:
             after = sizes(later, clusters)
             before = reduce(np.add, (sizes(comparison.pool(cells), clusters) for cells in earlier))
-            if not (after.all() and before.all()):  # A place may have no ineligible rows.
+            if not (after.all() and before.all()):  # A cluster may lack a further side.
                 after = np.where(after > 0, after, np.inf)
                 before = np.where(before > 0, before, after)
             return np.asarray(1 / after + 1 / before)
@@ -150,12 +147,12 @@ class Clusters:
         treated = inverse(
             self.treated.clusters, self.treated, [(rank_map.treated,) for rank_map in rank_maps]
         )
-        if rank_maps[0].ineligible_changes:
+        if rank_maps[0].further_trends:
             for total, clusters, at in (
                 (controls, self.controls, 0),
                 (treated, self.treated.clusters, 1),
             ):
-                trends = [rank_map.ineligible_changes[at] for rank_map in rank_maps]
+                trends = [rank_map.further_trends[at] for rank_map in rank_maps]
                 total += inverse(
                     clusters, comparison.pool(trends[0].after), [t.before for t in trends]
                 )
@@ -208,60 +205,52 @@ class Clusters:
 
     @cached_property
     def _buckets(self) -> "_Buckets":
-        return _buckets(self.multipliers, self.controls.astype(np.intp, copy=False).tobytes())
+        return _buckets(
+            self.copies.multipliers, self.controls.astype(np.intp, copy=False).tobytes()
+        )
 
-    @cached_property
-    def _copies(self) -> Ints:
-        """The copies of the normal draws that the treated cell's error is made of."""
-        return self.all_treated.searchsorted(self.treated.clusters)
+    @property
+    def units(self) -> Ints:
+        """Those whose copies the treated cell's error is made of."""
+        return self.treated.clusters
 
     def _scales(self, errors: Errors) -> Floats:
-        """What multiplies each of those."""
+        """What multiplies each of their copies."""
         return np.asarray(np.sqrt(errors.treated) * self.treated_shares)
 
     @cached_property
-    def directions(self) -> Directions | None:
-        """The rows of the study's normal draws in which a `total` is linear, if they are few."""
-        copies = np.concatenate([[0], 1 + self._copies])
-        used = (copies[:, None] * len(self.multipliers.normal) + self._buckets.used).ravel()
-        return self.multipliers.directions(used.tolist(), of_copies=True)
-
-    @property
-    def is_by_direction(self) -> bool:
-        """Whether a `total` has a column for each direction, and not for each draw."""
-        return self.along_directions and self.directions is not None
+    def normals(self) -> Normals | None:
+        """The draws in which a `total` is linear, if they are few."""
+        return self.copies.normals(self.units, self._buckets.used)
 
     def of_treated(self, errors: Errors, cluster: int) -> Floats:
         """(m, B): one treated cluster's standardised error, the same in all its comparisons."""
-        copy = int(self.all_treated.searchsorted(cluster))
-        return _drawn(errors, self.multipliers.of_copy(copy, errors.buckets))
+        return errors.loadings.T @ self.copies.of(cluster, errors.buckets)
 
     def of_controls(self, errors: Errors) -> Floats:
         """(m, B): the error of the controls' average."""
-        normal = self.multipliers.normal.take(errors.buckets, axis=0)
-        return _drawn(errors, normal) * math.sqrt(errors.control)
+        normal = self.copies.multipliers.normal.take(errors.buckets, axis=0)
+        return errors.loadings.T @ normal * math.sqrt(errors.control)
 
     @cached_property
     def excess_shares(self) -> Floats:
-        """Each treated cluster's share of the eligible rows, less its share of any others."""
-        if len(self.comparison.sides) <= Side.INELIGIBLE_TREATED_AFTER:
-            return 0 * self.treated_shares
-        others = self.comparison.sides[Side.INELIGIBLE_TREATED_AFTER]
+        """Each treated cluster's share of the target, less its share in the last trend."""
+        others = self.comparison.pool(self.comparison.table.base_map.trends[-1].after)
         totals = others.of_clusters(others.cluster_totals, self.treated.clusters)
         return np.asarray(self.treated_shares - totals / others.total)
 
     def total(self, errors: Errors, shares: Floats | None = None) -> Floats:
-        """(m, B or D): the error of the whole treated cell, and that of the controls' average.
+        """(m, B), or loadings on any `normals`: the treated cell's error, and the controls'.
 
         Given other `shares`, it is the sum of the treated clusters' errors times those.
         """
         scales = self._scales(errors) if shares is None else np.sqrt(errors.treated) * shares
         errors = errors if shares is None else replace(errors, control=0.0)
-        if self.is_by_direction:
+        if self.normals is not None:
             return np.concatenate([s * errors.loadings for s in (errors.control**0.5, *scales)]).T
-        normal = np.sqrt(errors.control) * self.multipliers.normal[errors.buckets].astype(float)
-        for scale, copy in zip(scales, self._copies, strict=True):
-            normal += scale * self.multipliers.of_copy(int(copy), errors.buckets)
+        normal = np.sqrt(errors.control) * self.copies.multipliers.normal[errors.buckets]
+        for scale, unit in zip(scales, self.units, strict=True):
+            normal += scale * self.copies.of(unit, errors.buckets)
         return np.asarray(errors.loadings.T @ normal)
 
 
@@ -278,8 +267,3 @@ def _buckets(multipliers: Multipliers, clusters: bytes) -> _Buckets:
     numbers = np.frombuffer(clusters, np.intp)
     used, position = np.unique(multipliers.bucket[numbers], return_inverse=True)
     return _Buckets(used.astype(np.intp), position, multipliers.sign[numbers])
-
-
-def _drawn(errors: Errors, normal: Floats) -> Floats:
-    """(m, B): standardised errors, under the `normal` draws of their buckets."""
-    return (errors.loadings.T.astype(normal.dtype) @ normal).astype(float)

@@ -7,12 +7,12 @@ import numpy as np
 
 from drdid.core.pools import pool_of
 from drdid.core.synthetic_control import SyntheticControl, cluster_means
-from drdid.methods.dependence.model import PairModel
-from drdid.methods.regression.model import Model
 from drdid.numerics.arrays import Floats, Ints
 from drdid.numerics.caching import cached_property
 from drdid.schemes.placebo.clusters import Clusters, Errors, is_sized_by_rows
-from drdid.schemes.placebo.curves import Gaps, dependence_gaps, joint_cdfs_of, shifted
+from drdid.schemes.placebo.curves import Gaps
+from drdid.schemes.placebo.outcome import Outcome
+from drdid.schemes.placebo.pairs import dependence_gaps, joint_cdfs_of
 from drdid.schemes.placebo.variances import Variances, fit_variances
 
 
@@ -36,19 +36,19 @@ class Donors(Clusters):
         weights = self.control.weights
         return weights.donors[weights.placebos]
 
-    def gaps(self, outcome: int, model: Model) -> Gaps:
+    def gaps(self, outcome: Outcome) -> Gaps:
         """Each placebo's CDF, and its earlier ones moved with its synthetic control."""
         weights = self.control.weights
-        seen, target = self.control.placebo_cdfs(outcome, self.comparison.period)
+        seen, target = self.control.placebo_cdfs(outcome.at, self.comparison.period)
         # A placebo may have rows beyond all of its control's, where the log-odds would be infinite.
-        cell = self.control.donors[self.comparison.period][outcome].cell
+        cell = self.control.donors[self.comparison.period][outcome.at].cell
         half_row = 0.5 * (cell.cluster_squares / cell.cluster_totals**2)[weights.placebos, None]
         expected = np.zeros(seen.shape)
         for period, shares in zip(weights.earlier, weights.of_periods[1:].T, strict=True):
             if shares.any():
-                cdf, origin = self.control.placebo_cdfs(outcome, period)
+                cdf, origin = self.control.placebo_cdfs(outcome.at, period)
                 ends = ((each + half_row) / (1 + 2 * half_row) for each in (origin, target))
-                expected += shares[:, None] * shifted(model, cdf, *ends)
+                expected += shares[:, None] * outcome.shifted(cdf, *ends)
         return Gaps(seen, expected)
 
     def mean_errors(self, outcome: int) -> Floats:
@@ -59,12 +59,12 @@ class Donors(Clusters):
             gaps.append(means[weights.placebos] - weights.of_donors[1:] @ means)
         return self._change(gaps)
 
-    def dependence_errors(self, model: PairModel, two: Sequence[int]) -> Floats:
+    def dependence_errors(self, two: Sequence[Outcome]) -> Floats:
         """(P, interior pairs): each placebo's change in dependence, against its control's."""
         weights, gaps = self.control.weights, []
         for period in self._periods:
-            outcomes = [self.control.donors[period][outcome] for outcome in two]
-            tables = joint_cdfs_of(model, outcomes)
+            outcomes = [self.control.donors[period][outcome.at] for outcome in two]
+            tables = joint_cdfs_of(two, outcomes)
             tables /= tables[:, -1:, -1:]
             synthetic = np.tensordot(weights.of_donors[1:], tables, 1)
             gaps.append(
@@ -100,9 +100,10 @@ class Donors(Clusters):
         found = fit_variances(squares, df, placebos / placebos.mean(), sizes, shares)
         return found._replace(treated=found.treated[:-1]), concentration * found.treated[-1]
 
-    @cached_property
-    def _copies(self) -> Ints:
-        return self.all_treated.searchsorted([self.comparison.treated_key])
+    @property
+    def units(self) -> Ints:
+        """The cohort."""
+        return np.array([self.comparison.cohort_number])
 
     def _scales(self, errors: Errors) -> Floats:
         return np.sqrt([errors.treated @ self.treated_shares**2])

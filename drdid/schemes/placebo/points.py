@@ -8,27 +8,26 @@ import numpy as np
 
 from drdid.core.cells import CellOutcome
 from drdid.core.pools import pool_of
-from drdid.core.within_bins import WithinBins
-from drdid.methods.regression.model import Model
 from drdid.numerics.arrays import Floats, Ints, accumulate, are_equal
 from drdid.numerics.caching import shared
 from drdid.schemes.placebo.clusters import Clusters, Controls, Errors
+from drdid.schemes.placebo.outcome import Outcome
 from drdid.schemes.placebo.units import Units, mid_ranks, moved_by_the_others
 
 
-def moved_points(
-    clusters: Clusters, model: Model, shape: WithinBins, cdf: Floats
-) -> tuple[Ints, Floats, Errors]:
-    """Move each treated row's counterfactual by an error of its cluster's own.
+def moved_points(clusters: Clusters, outcome: Outcome, cdf: Floats) -> tuple[Ints, Floats, Errors]:
+    """Move each treated row's place in the counterfactual `cdf` by an error of its cluster's own.
 
     Gives the (n, B) bins in which the rows land, the (B,) error of their mean, and the rescaling.
     """
-    of_places = _residuals(clusters, model, 1) if model.table.base_map.ineligible_changes else None
-    residuals = _residuals(clusters, model, 0) - (0.0 if of_places is None else of_places)
+    of_places = (
+        _residuals(clusters, outcome, 1) if outcome.data.table.base_map.further_trends else None
+    )
+    residuals = _residuals(clusters, outcome, 0) - (0.0 if of_places is None else of_places)
     # Ranks only divide the variance among the treated clusters, so a single one needs none.
-    ranks = _ranks(clusters, model) if len(clusters.treated.clusters) > 1 else None
+    ranks = _ranks(clusters, outcome) if len(clusters.treated.clusters) > 1 else None
     errors = clusters.rescale(residuals[:, None], residuals**2, ranks=ranks)
-    earlier = model.data.by_cell[model.table.base_map.treated]
+    earlier = outcome.data.by_cell[outcome.data.table.base_map.treated]
     ids, position = earlier.cell.clusters
 
     def of_rows(errors: Errors) -> Floats:
@@ -43,8 +42,13 @@ def moved_points(
     if of_places is not None:  # Only the places' average shock is taken out of each row.
         shocks = of_rows(clusters.rescale(of_places[:, None], of_places**2))
         shifts += shocks - earlier.cell.weights @ shocks / earlier.cell.total
-    values = shape.quantiles(np.sort(cdf.T.clip(0, 1)), _mid_ranks(earlier)).T + shifts
-    return shape.nearest_bins(values), earlier.cell.weights @ shifts / earlier.cell.total, errors
+    within_bins = outcome.estimate.sample.within_bins
+    values = within_bins.quantiles(np.sort(cdf[None].clip(0, 1)), _mid_ranks(earlier)).T + shifts
+    return (
+        within_bins.nearest_bins(values),
+        earlier.cell.weights @ shifts / earlier.cell.total,
+        errors,
+    )
 
 
 def joint_cdf_of(bins: Sequence[Ints], shape: Sequence[int], weights: Floats) -> Floats:
@@ -61,9 +65,9 @@ def _mid_ranks(outcome: CellOutcome) -> Floats:
     return mid_ranks(outcome.values, outcome.cell.weights)
 
 
-def _ranks(clusters: Clusters, model: Model) -> tuple[Floats, Floats]:
+def _ranks(clusters: Clusters, outcome: Outcome) -> tuple[Floats, Floats]:
     """The controls' and the treated clusters' earlier ranks among the controls, from -1 to 1."""
-    rank_map, data = model.table.base_map, model.data
+    rank_map, data = outcome.data.table.base_map, outcome.data
     controls, _ = _cluster_means(data.in_cells(rank_map.before), clusters.controls)
     treated, is_there = _cluster_means(data.in_cells([rank_map.treated]), clusters.treated.clusters)
     ordered = np.sort(controls)
@@ -75,13 +79,13 @@ def _ranks(clusters: Clusters, model: Model) -> tuple[Floats, Floats]:
     return ranks(controls), ranks(treated) * is_there
 
 
-def _residuals(clusters: Clusters, model: Model, at: int) -> Floats:
+def _residuals(clusters: Clusters, outcome: Outcome, at: int) -> Floats:
     """(G,): each control's later outcome less its counterfactual, in one of the trends."""
-    controls, in_cells = clusters.seen, model.data.in_cells
-    by_rank = model.link.name != "identity" and not at
+    controls, in_cells = clusters.seen, outcome.data.in_cells
+    by_rank = not (outcome.is_linear or at)
     errors = [
         _errors(controls, in_cells(trend.before), in_cells(trend.after), by_rank)
-        for trend in (rank_map.trends[at] for rank_map in model.table.rank_maps)
+        for trend in (rank_map.trends[at] for rank_map in outcome.data.table.rank_maps)
     ]
     sums, numbers = (reduce(np.add, part) for part in zip(*errors, strict=True))
     return np.asarray(sums / numbers)

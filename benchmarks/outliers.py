@@ -1,6 +1,6 @@
 """The mean effect of a fake policy on an outcome in levels, in which a few units dwarf the rest.
 
-    python benchmarks/giants.py
+    python benchmarks/outliers.py
 
 A cell gives the mean's RMSE over that of the plain difference in differences with the same weights
 and covariates, then the coverage of its 95% interval in %, and its width over the plain one's.
@@ -23,7 +23,7 @@ def _real(load, last, first=None):
 
 
 DESIGNS = {
-    "one giant": unlike.one_giant,
+    "one huge unit": unlike.one_huge_unit,
     "lognormal panel": unlike.lognormal_panel,
     "mathpnl, enrolment": _real(real_data.mathpnl, 1997),
     "countymurders, population": _real(real_data.county_population, 1995),
