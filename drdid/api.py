@@ -4,9 +4,10 @@ import sys
 import threading
 import warnings
 from collections import ChainMap
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import wraps
+from types import FrameType
 from typing import Any, Literal, ParamSpec, TypeVar
 
 import numpy as np
@@ -22,10 +23,12 @@ from drdid.design.comparisons import list_comparisons, within_events
 from drdid.design.sizes import check_sample, check_study
 from drdid.design.support import check_common_support
 from drdid.design.synthetic.single_rows import for_means, has_single_rows
-from drdid.design.thresholds import Thresholds, make_grids
+from drdid.design.thresholds import Thresholds, make_grids, widened
 from drdid.errors import DrdidError, DrdidWarning
 from drdid.methods.changes_in_changes import ChangesInChanges
 from drdid.methods.dependence.method import JointRegression
+from drdid.methods.mean_shift import MeanShift
+from drdid.methods.quantile_did import QuantileDiD
 from drdid.methods.regression.method import DistributionRegression
 from drdid.methods.regression.model import Specification
 from drdid.numerics.caching import Memo
@@ -33,10 +36,11 @@ from drdid.numerics.links import LINKS
 from drdid.parallel.blas import one_blas_thread
 from drdid.parallel.workers import Workers
 from drdid.pipeline import run
-from drdid.reading.sample import read_sample
+from drdid.reading.sample import Sample, check_method, read_sample
 from drdid.report.table import Table
 from drdid.results.assemble import assemble
 from drdid.results.loading import load, result_of
+from drdid.results.record import GroupedRecord
 from drdid.results.result import JointResult, Result
 from drdid.results.tables import table
 from drdid.results.windows import window
@@ -51,6 +55,11 @@ __all__ = ["JointResult", "Result", "Table", "drdid", "load", "table"]
 # pandas swaps the warnings filters, which all threads share, as it converts columns.
 _READING = threading.RLock()
 _REFITS = "bayesian", "empirical"
+_PLUG_INS: dict[str, Callable[..., Method[Any]]] = {
+    "cic": ChangesInChanges,
+    "qdid": QuantileDiD,
+    "shift": MeanShift,
+}
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -96,7 +105,7 @@ def drdid(
     eligible: str | None = None,
     attrition: Literal["keep", "drop"] = "keep",
     link: Literal["logit", "probit", "cloglog", "identity"] = "logit",
-    method: Literal["imputation", "pooled", "paper", "cic"] = "imputation",
+    method: Literal["imputation", "pooled", "paper", "cic", "qdid", "shift"] = "imputation",
     thresholds: Thresholds = None,
     penalty: float | Literal["auto"] = "auto",
     tails: Literal["local", "linear"] = "local",
@@ -171,10 +180,13 @@ def drdid(
         With `id`, whether a comparison uses every row, or only units seen in both of its periods.
     link : {"logit", "probit", "cloglog", "identity"}
         The function Λ, on whose scale trends are assumed parallel.
-    method : {"imputation", "pooled", "paper", "cic"}
+    method : {"imputation", "pooled", "paper", "cic", "qdid", "shift"}
         Fit on the untreated rows, or on all rows. "paper" is the paper's Algorithms 1 to 3: the
         pooled fit without a penalty, linear tails, every threshold, exponential weights and its
-        own band. "cic" is Athey and Imbens's changes-in-changes, which takes no covariates.
+        own band. The others are other assumptions, for one outcome and without a link. Under "cic",
+        changes-in-changes, an outcome changes as the controls' did at the same value. Under "qdid",
+        quantile DiD, it changes as theirs did at the same rank; that takes no covariates. Under
+        "shift" it changes as their mean did, at its covariates. `robustness` compares them all.
     thresholds : int, array, "all" or dict, optional
         By default every distinct value up to 200, and otherwise 100 values chosen by rank.
         A dict gives a choice for each outcome.
@@ -191,8 +203,7 @@ def drdid(
     inference : {"auto", "bayesian", "empirical", "multiplier", "placebo"}
         Refit under exponential or multinomial weights; use the influence functions; or let the
         control clusters' own changes stand for the treated ones' error. "auto" is "placebo" for at
-        most 10 treated clusters among many controls, and else "multiplier", or for
-        changes-in-changes "bayesian".
+        most 10 treated clusters among many controls, and else "multiplier".
     draws : int
         The number of draws. 0 gives point estimates alone.
     seed : int, numpy.random.Generator or None
@@ -223,82 +234,101 @@ def drdid(
        quantile  treated
     0       0.5     17.0
     """
-    caller = sys._getframe(2)
-    scope = ChainMap(dict(caller.f_locals), caller.f_globals)
-    roles = Roles(
-        time=time,
-        group=group,
-        cohort=cohort,
-        id=id,
-        cluster=cluster,
-        weights=weights,
-        treated=treated,
-        post=post,
-        control=control,
-        attrition=attrition,
-        frequency=frequency,
-        treatment=treatment,
-        subgroup=subgroup,
-        eligible=eligible,
-    )
-    options = Options(
-        link=link,
-        method=method,
-        penalty=penalty,
-        tails=tails,
-        rearrange=rearrange,
-        inference=inference,
-        draws=draws,
-        base=base,
-        anticipation=anticipation,
-    ).resolved()
-    thresholds = "all" if thresholds is None and method == "paper" else thresholds
-    events = check_events(events)
-    workers, entropy, notes = Workers(n_jobs, progress), entropy_of(seed), Notes()
-
+    arguments = dict(locals())
+    call = _Call.of(arguments)
     with one_blas_thread(), Memo().in_use():
-        with _READING:
-            sample = read_sample(
-                formula,
-                dependence,
-                data,
-                roles,
-                options,
-                scope,
-                notes,
-                automatic_grid=thresholds is None,
-            )
-        if control == "synthetic" and has_single_rows(sample):
-            sample, options = for_means(sample, options, notes)
-            thresholds = 2  # The means come from the rows.
-        grids = make_grids(sample, thresholds)
-        check_sample(sample, grids, events, draws)
-        estimator = _method(options, is_joint=sample.formula.dependence is not None)
-        specs = list_comparisons(sample, options, estimator.traits, notes)
-        wanted, others = within_events(specs, events)
-        study = build_study(sample, wanted, grids, estimator, notes, others)
-        options = replace(options, inference=_inference(options, roles, estimator, study))
-        check_study(sample, study, draws, refits=options.inference in _REFITS)
-        scheme = _scheme(options, roles, study, entropy, notes)
-        if estimator.traits.needs_support:
-            check_common_support(study, notes)
-
-        estimates = run(study, estimator, scheme, workers, notes)
-
-        rules = Rules(estimator.traits, scheme.traits)
-        record = assemble(sample, wanted, study, estimates, options, rules, notes)
-        record = replace(record, n_jobs=n_jobs)
-        record = record if events is None else window(record, *events, balanced=False)
-
+        notes = Notes()
+        record = _estimate(call, call.read(sys._getframe(2), notes), call.options, notes)
     for message in notes.warnings():
         warnings.warn(message, DrdidWarning, stacklevel=3)
     return result_of(record)
 
 
+@dataclass(frozen=True)
+class _Call:
+    """The `arguments` of `drdid`, with those that are checked before any data are read."""
+
+    arguments: Mapping[str, Any]
+    roles: Roles
+    options: Options
+    events: tuple[int, int] | None
+    workers: Workers
+    entropy: int
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "_Call":
+        of_roles, of_options = (
+            {each.name: arguments[each.name] for each in fields(kind) if each.name in arguments}
+            for kind in (Roles, Options)
+        )
+        return cls(
+            arguments,
+            Roles(**of_roles),
+            Options(**of_options).resolved(),
+            check_events(arguments["events"]),
+            Workers(arguments["n_jobs"], arguments["progress"]),
+            entropy_of(arguments["seed"]),
+        )
+
+    @property
+    def thresholds(self) -> Thresholds:
+        given: Thresholds = self.arguments["thresholds"]
+        return "all" if given is None and self.options.method == "paper" else given
+
+    def read(self, caller: FrameType, notes: Notes) -> Sample:
+        """The data, with the formula evaluated among the `caller`'s variables."""
+        formula, dependence, data = (self.arguments[n] for n in ("formula", "dependence", "data"))
+        scope = ChainMap(dict(caller.f_locals), caller.f_globals)
+        with _READING:
+            return read_sample(
+                formula,
+                dependence,
+                data,
+                self.roles,
+                self.options,
+                scope,
+                notes,
+                automatic_grid=self.thresholds is None,
+            )
+
+
+def _estimate(call: _Call, sample: Sample, options: Options, notes: Notes) -> GroupedRecord:
+    """One method's record."""
+    roles, events, thresholds = call.roles, call.events, call.thresholds
+    check_method(sample, options)
+    if roles.control == "synthetic" and has_single_rows(sample):
+        sample, options = for_means(sample, options, notes)
+        thresholds = 2  # The means come from the rows.
+    method = _method(options, is_joint=sample.formula.dependence is not None)
+    grids = make_grids(sample, thresholds)
+    grids = [widened(grid, sample) for grid in grids] if method.traits.is_additive else grids
+    check_sample(sample, grids, events, options.draws)
+    wanted, others = within_events(list_comparisons(sample, options, method.traits, notes), events)
+    study = build_study(sample, wanted, grids, method, notes, others)
+    options = replace(options, inference=_inference(options, roles, method, study))
+    check_study(
+        sample,
+        study,
+        options.draws,
+        refits=options.inference in _REFITS,
+        keeps_values=options.method == "qdid",
+    )
+    scheme = _scheme(options, roles, study, call.entropy, notes)
+    if method.traits.needs_support:
+        check_common_support(study, notes)
+
+    estimates = run(study, method, scheme, call.workers, notes)
+
+    rules = Rules(method.traits, scheme.traits)
+    record = assemble(sample, wanted, study, estimates, options, rules, notes)
+    record = replace(record, n_jobs=call.arguments["n_jobs"])
+    return record if events is None else window(record, *events, balanced=False)
+
+
 def _method(options: Options, *, is_joint: bool) -> Method[Any]:
     """The identifying assumption that the arguments name."""
-    if options.method == "cic":
-        return ChangesInChanges(is_rearranged=options.rearrange)
+    if plug_in := _PLUG_INS.get(options.method):
+        return plug_in(is_rearranged=options.rearrange)
     specification = Specification(
         link=LINKS[options.link],
         penalty=None if isinstance(options.penalty, str) else float(options.penalty),

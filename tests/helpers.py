@@ -100,8 +100,8 @@ def random_options(rng, *, has_covariates, refits):
         for name, values in choices.items()
         if rng.random() < 0.3
     }
-    if refits and not has_covariates and rng.random() < 0.2:
-        options = {"method": "cic"} | {k: options[k] for k in options.keys() & {"weights", "base"}}
+    if rng.random() < 0.4:
+        options["method"] = ["cic", "shift", "qdid"][rng.integers(3 - has_covariates)]
     return options
 
 

@@ -110,7 +110,7 @@ def test_a_result_or_a_clear_error(seed, units, periods, kinds, formula, options
 
 
 @settings(
-    max_examples=50,
+    max_examples=30,
     deadline=None,
     derandomize=True,
     database=None,

@@ -47,14 +47,13 @@ def test_the_sizes_lie_on_both_sides_of_the_fit_at_every_value():
         assert f"estimates {shown}" in " ".join(str(summary).split())
 
 
-@pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize(("seed", "size"), list(enumerate(SIZES)))
 def test_units_order_counts_workers_and_saving(size, seed):
     formula, data, options = study(size, seed)
     repeated = data.loc[data.index.repeat(data.n)]
     fit = drdid(formula, repeated, **options, n_jobs=1)
 
-    unit = 10.0 ** (18 if seed else -9)
+    unit = 10.0 ** (18 if seed % 3 else -9)
     other = repeated.assign(x=unit * data.x, d=data.d / unit).sample(frac=1, random_state=seed)
     assert_invariant(drdid(formula, other, **options, n_jobs=2), fit)
     assert_invariant(drdid(formula, data, **options, frequency="n"), fit)

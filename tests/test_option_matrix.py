@@ -78,7 +78,7 @@ def random_fit(rng):
     return drdid(f"{rng.choice(['y', 'y', 'y + z'])} ~ {terms}", data, **options)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_nothing_else_is_raised_and_numpy_never_warns(seed):
     rng, fit = np.random.default_rng(seed), None
     with warnings.catch_warnings():

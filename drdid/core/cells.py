@@ -251,6 +251,11 @@ class CellOutcome:
         return np.asarray(self.below[:, None] / self.below[-1])
 
     @cached_property
+    def is_unweighted(self) -> bool:
+        """Whether its counts give its CDF."""
+        return bool(np.abs(self.cdf[:, 0] - self.counts / self.cell.size).max() < 1e-12)
+
+    @cached_property
     def mean(self) -> float:
         """The weighted mean."""
         return float(self.values @ self.cell.weights / self.cell.total)

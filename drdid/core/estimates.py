@@ -93,6 +93,10 @@ class OutcomeEstimate:
     refined : (K,) or None
         The rearranged estimate at every value, read at the thresholds. Results report it, and
         centre the draws on it.
+    displacement, covariate_drift
+        Those of the method's `Errors` and `OutcomeFit`.
+    weighted_cdfs
+        Each side's (K, 1) CDF, if weights make it differ from what the counts give.
     """
 
     treated: DrawnDistribution
@@ -109,6 +113,9 @@ class OutcomeEstimate:
     mean_errors: Draws | None
     refined: Floats | None
     row_means: RowMeans | None
+    displacement: Draws | None
+    covariate_drift: float
+    weighted_cdfs: tuple[Floats, ...] | None
 
     @property
     def counterfactual_estimate(self) -> Floats:

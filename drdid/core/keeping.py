@@ -19,7 +19,7 @@ from drdid.core.method import Fit
 from drdid.core.scheme import DrawnCdfs, DrawnFit
 from drdid.core.study import Comparison, OutcomeData
 from drdid.core.within_bins import BinSample
-from drdid.numerics.arrays import Floats, Ints
+from drdid.numerics.arrays import Floats, Ints, average
 from drdid.numerics.tally import cumulate
 
 
@@ -61,6 +61,7 @@ def _redrawn(estimate: ComparisonEstimate, fit: Fit, drawn: DrawnFit) -> Compari
             coefficients=None,
             mean_errors=part.mean_errors,
             row_means=part.row_means,
+            displacement=part.displacement,
         )
         for outcome, part in zip(estimate.outcomes, parts, strict=True)
     )
@@ -79,7 +80,11 @@ def _parts(fit: Fit, drawn: DrawnFit) -> tuple[Sequence[DrawnCdfs], Sequence[Dra
     for at, part in enumerate(parts if fit.comparison.is_reference else ()):
         means = part.row_means and replace(part.row_means, counterfactual=part.row_means.treated)
         parts[at] = replace(
-            part, counterfactual=part.treated, second_order_term=None, row_means=means
+            part,
+            counterfactual=part.treated,
+            second_order_term=None,
+            row_means=means,
+            displacement=None,
         )
     return parts[: len(fit.outcomes)], parts[len(fit.outcomes) :]
 
@@ -89,7 +94,9 @@ def _outcome(fit: Fit, at: int, drawn: DrawnCdfs) -> OutcomeEstimate:
     values, _, weights = data.target.distinct
     sample = BinSample(fit.grids[at].thresholds, values, weights)
     if fit.comparison.is_reference:
-        outcome = replace(outcome, sample=sample, refined=None, other_bound=None)
+        outcome = replace(
+            outcome, sample=sample, refined=None, other_bound=None, covariate_drift=0.0
+        )
     bound = outcome.other_bound
     return OutcomeEstimate(
         treated=DrawnDistribution(drawn.treated, sample),
@@ -106,6 +113,9 @@ def _outcome(fit: Fit, at: int, drawn: DrawnCdfs) -> OutcomeEstimate:
         mean_errors=drawn.mean_errors,
         refined=outcome.refined,
         row_means=drawn.row_means,
+        displacement=drawn.displacement,
+        covariate_drift=outcome.covariate_drift,
+        weighted_cdfs=_weighted_cdfs(data),
     )
 
 
@@ -156,6 +166,20 @@ def _side_means(comparison: Comparison, outcome: int) -> Floats:
     treated = [Trend(1, (rank_map.treated,), (data.table.target,)) for rank_map in rank_maps]
     by_group = map(before_and_after, (controls, treated, *others))
     return np.array(list(chain.from_iterable(by_group)))
+
+
+def _weighted_cdfs(data: OutcomeData) -> tuple[Floats, ...] | None:
+    """Each side's (K, 1) CDF, unless its counts give it. A side of one cell shares that cell's."""
+    sides = [data.in_cells(data.table.cells_on(side)) for side in data.table.all_sides]
+    if all(y.is_unweighted for side in sides for y in side):
+        return None
+    return tuple(
+        average(
+            np.array([y.cell.total for y in side]) / sum(y.cell.total for y in side),
+            [y.cdf for y in side],
+        )
+        for side in sides
+    )
 
 
 def _has_ties(data: OutcomeData) -> bool:

@@ -100,11 +100,13 @@ def check_fit(
     n_basis_values: int,
     *,
     refits: bool,
+    n_kept_values: int = 0,
 ) -> None:
     """Count the rows, the bases, the multipliers, and what grows with thresholds or draws.
 
     Every comparison holds its stored draws or, while they are `refits`, whole ones with its
-    reported coefficients. The one at work has draws of all that are fitted.
+    reported coefficients. The one at work has draws of all that are fitted. A method may keep
+    values of its own, which an average then copies and sorts.
     """
     numbers = _FIXED_NUMBERS + _NUMBERS_A_ROW * n_rows + _COPIES * n_basis_values
     for n_thresholds, n_values, kept, size in outcomes:
@@ -117,6 +119,7 @@ def check_fit(
         numbers += _solving_numbers(
             max(n_thresholds, min(n_values, MOST_VALUES + MOST_VALUES // 10)), size
         )
+    numbers += _COPIES * 2 * n_kept_values
     thresholds = [outcome.n_thresholds for outcome in outcomes]
     # Each comparison brings about one cell, whose drawn CDF and ranks wait in a `Memo`.
     numbers += min(3 * n_comparisons * sum(thresholds) * n_draws, MEMO_BYTES // 8)

@@ -49,6 +49,8 @@ class OutcomeFit(Cdfs):
         Where it is only bounded: the CDF and the sample behind the upper bound of the effect.
     parameters
         The effective numbers of time and of group coefficients.
+    covariate_drift
+        What the change in the treated's covariates adds to their mean, if the method leaves it out.
     """
 
     sample: BinSample
@@ -60,6 +62,7 @@ class OutcomeFit(Cdfs):
     to_units: Floats | None = None
     other_bound: tuple[Floats, BinSample] | None = None
     parameters: tuple[float, float] = (1.0, 1.0)
+    covariate_drift: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,9 @@ class Errors:
     coefficients : (fitted thresholds, p, B)
     second_order_term : (K, B)
         What statistics add to the counterfactual's linear errors.
+    displacement : (K, B)
+        How far the counterfactual's values in each bin move besides, in units of the outcome's
+        range. A CDF on a grid could not show a small move of a mass point.
     status : (any, B)
         What a solver reported.
     """
@@ -98,6 +104,7 @@ class Errors:
     row_means: Floats | None = None
     coefficients: Floats | None = None
     second_order_term: Floats | None = None
+    displacement: Floats | None = None
     status: Ints = field(default_factory=lambda: np.empty((0, 0), int))
 
 

@@ -13,9 +13,11 @@ from drdid.errors import DrdidError
 from drdid.numerics.arrays import is_whole
 
 INFERENCES = ("auto", "bayesian", "empirical", "multiplier", "placebo")
+# The methods that fit no distribution regression, with their names in print.
+PLUG_INS = {"cic": "changes-in-changes", "qdid": "quantile DiD", "shift": "mean shift"}
 DOSES = (
-    "If it is a dose, mark every positive dose as treated, cut the doses into a few bands, and "
-    "pass those as subgroup=; the bands then share the controls."
+    "If it is a dose, mark every positive dose as treated, cut the doses into a few ranges, and "
+    "pass those as subgroup=; the ranges then share the controls."
 )
 NOT_OFFERED = {
     "cluster": (
@@ -53,7 +55,7 @@ class Options:
 
     def __post_init__(self) -> None:
         check_choice("link", self.link, ["logit", "probit", "cloglog", "identity"])
-        check_choice("method", self.method, ["imputation", "pooled", "paper", "cic"])
+        check_choice("method", self.method, ["imputation", "pooled", "paper", *PLUG_INS])
         check_choice("tails", self.tails, ["local", "linear"])
         check_choice("inference", self.inference, INFERENCES)
         check_choice("base", self.base, ["previous", "fixed", "all"])
@@ -73,10 +75,6 @@ class Options:
             )
         if self.rearrange not in (True, False):
             raise DrdidError(f"rearrange={self.rearrange!r} must be True or False.")
-        if self.method == "cic" and self.inference == "multiplier":
-            raise DrdidError(
-                "method='cic' has no multiplier inference. Use inference='bayesian' or 'empirical'."
-            )
 
     def resolved(self) -> "Options":
         """With the choices that method="paper" stands for."""
@@ -188,11 +186,10 @@ class Roles:
 
     def check_against(self, options: Options) -> None:
         """Refuse the options that make no sense in this design."""
-        if self.eligible is not None and (self.control == "synthetic" or options.method == "cic"):
-            choice = "method='cic'" if options.method == "cic" else "control='synthetic'"
+        if self.eligible is not None and self.control == "synthetic":
             raise DrdidError(
-                f"{choice} has no triple difference. Leave it out, or fit the eligible rows alone, "
-                "without eligible=."
+                "control='synthetic' has no triple difference. Leave it out, or fit the eligible "
+                "rows alone, without eligible=."
             )
         if self.control != "synthetic":
             return

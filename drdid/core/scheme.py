@@ -26,6 +26,7 @@ class DrawnCdfs:
     row_means: RowMeans | None = None
     mean_errors: Draws | None = None
     coefficients: Coefficients | None = None
+    displacement: Draws | None = None
 
     @classmethod
     def fixed(cls, fit: Cdfs, n_draws: int) -> "DrawnCdfs":
@@ -45,7 +46,9 @@ class DrawnCdfs:
         counterfactual = Draws.of(fit.counterfactual, errors.counterfactual, normals)
         if not isinstance(fit, OutcomeFit):
             return cls(treated, counterfactual)
-        term = means = coefficients = None
+        term = means = coefficients = displacement = None
+        if errors.displacement is not None:
+            displacement = Draws.of(0 * fit.counterfactual, errors.displacement, normals)
         if errors.second_order_term is not None:
             term = Draws.of(0 * fit.counterfactual, errors.second_order_term)
         if fit.row_means is not None and errors.row_means is not None:
@@ -55,7 +58,7 @@ class DrawnCdfs:
         if fit.coefficients is not None and errors.coefficients is not None:
             spreads = _spreads(fit, errors.coefficients, normals, treated.n_draws)
             coefficients = replace(fit.coefficients, spread=spreads[0], largest=spreads[1])
-        return cls(treated, counterfactual, term, means, None, coefficients)
+        return cls(treated, counterfactual, term, means, None, coefficients, displacement)
 
 
 @dataclass(frozen=True)

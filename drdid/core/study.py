@@ -79,6 +79,12 @@ class OutcomeData:
         return tuple([self.by_cell[cell] for cell in cells])
 
     @property
+    def map_shares(self) -> Floats:
+        """Each earlier treated cell's share of their weight."""
+        totals = np.array([self.by_cell[each.treated].cell.total for each in self.table.rank_maps])
+        return np.asarray(totals / totals.sum())
+
+    @property
     def moved_by_rank(self) -> bool:
         """Whether the treated group is too thin for a group shift, so its rows move by rank."""
         return self.table.base_map.treated not in self.index.fitted

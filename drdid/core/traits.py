@@ -16,6 +16,8 @@ class MethodTraits:
         Whether it is linear in the cells' CDFs, and so may leave [0, 1].
     is_rearranged
         Whether it is reported sorted and clipped.
+    is_additive
+        Whether it adds changes to outcomes, and so may leave their range and their lattice.
     has_bounds
         Whether ties leave it only bounded.
     has_papers_band
@@ -27,6 +29,7 @@ class MethodTraits:
     needs_support: bool = False
     is_linear: bool = False
     is_rearranged: bool = True
+    is_additive: bool = False
     has_bounds: bool = False
     has_papers_band: bool = False
     means_only: bool = False
@@ -55,10 +58,11 @@ class SchemeTraits:
 class Rules:
     """All that inference needs besides the draws.
 
-    The last two let old files keep the standard errors that they had; see `inference.quantiles`.
+    The last three let old files keep the standard errors of quantiles that they had.
     """
 
     method: MethodTraits
     scheme: SchemeTraits
     smooth_quantiles: bool = True
     drawn_roughness: float = 0.5
+    placebos_at_own_ranks: bool = True

@@ -26,7 +26,8 @@ class WithinBins:
     ----------
     thresholds : (K,)
     values, weights : (V,)
-        Increasing values, at least one in each bin, and positive weights.
+        Increasing values, at least one in each bin, and positive weights. The last bin also holds
+        any that lie beyond its threshold.
     """
 
     thresholds: Floats
@@ -42,7 +43,7 @@ class WithinBins:
         weights = np.ones(len(values)) if is_equal else weights[order]
         if not is_first.all():
             values, weights = values[is_first], np.add.reduceat(weights, is_first.nonzero()[0])
-        ends = values.searchsorted(thresholds, "right")
+        ends = np.append(values.searchsorted(thresholds[:-1], "right"), len(values))
         if (empty := increments(ends) == 0).any():
             values = np.concatenate([values, thresholds[empty]])
             order = values.argsort(kind="stable")
@@ -69,8 +70,13 @@ class WithinBins:
 
     @cached_property
     def _ends(self) -> Ints:
-        """(K,): the number of values at or below each threshold."""
-        return self.values.searchsorted(self.thresholds, "right")
+        """(K,): the number of values in each bin and those before it."""
+        return np.append(self.values.searchsorted(self.thresholds[:-1], "right"), len(self.values))
+
+    @property
+    def bin_ranges(self) -> tuple[Floats, Floats]:
+        """(K,) each: the least and the greatest value in each bin."""
+        return self.values[np.append(0, self._ends[:-1])], self.values[self._ends - 1]
 
     @cached_property
     def within(self) -> Floats:
@@ -127,17 +133,22 @@ class WithinBins:
         return np.append(0.0, self._ladder)[np.searchsorted(self.values, points, side="right")]
 
     def cdf(self, cdf: Floats, points: Floats) -> Floats:
-        """(D, m): the CDFs at any points."""
+        """(D, m): the CDFs at any (m,) points, or at (D, m) that differ by draw."""
         position = self.locate(points)
         lower = np.floor(position).astype(int)
         padded = np.pad(cdf, [(0, 0), (1, 0)])
-        step = padded[:, np.minimum(lower + 1, cdf.shape[1])] - padded[:, lower]
-        return np.asarray(padded[:, lower] + (position - lower) * step)
+        draws = slice(None) if points.ndim == 1 else np.arange(len(cdf))[:, None]
+        start, end = padded[draws, lower], padded[draws, np.minimum(lower + 1, cdf.shape[1])]
+        return np.asarray(start + (position - lower) * (end - start))
 
     def quantiles(self, cdf: Floats, levels: Floats) -> Floats:
         """(D, m): the smallest value at which each CDF reaches each level, else the largest."""
         target = np.maximum(levels - REACHED, 0.5 * levels)
-        return self.values.take(search(self._ladder, _places(cdf, target)))
+        return self.at_places(_places(cdf, target))
+
+    def at_places(self, places: Floats) -> Floats:
+        """The first value that `locate` puts at or beyond each of some places."""
+        return self.values.take(search(self._ladder, places))
 
 
 def _places(cdf: Floats, levels: Floats) -> Floats:

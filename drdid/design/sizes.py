@@ -6,7 +6,7 @@ import numpy as np
 
 from drdid.core.cell_table import Block
 from drdid.core.memory import OutcomeSize, check_comparisons, check_fit
-from drdid.core.study import Grid, Study
+from drdid.core.study import MOST_VALUES, Grid, Study
 from drdid.design.tables import two_way_table
 from drdid.reading.sample import Sample
 
@@ -34,14 +34,17 @@ def check_sample(
     _check(sample, grids, two_way_table(1).blocks, n_comparisons, n_draws, [0] * len(grids), False)
 
 
-def check_study(sample: Sample, study: Study, n_draws: int, *, refits: bool) -> None:
+def check_study(
+    sample: Sample, study: Study, n_draws: int, *, refits: bool, keeps_values: bool
+) -> None:
     """With its largest table of cells, any fit at every value, and draws that may be `refits`."""
     blocks = max((c.table.blocks for c in study.comparisons), key=len)
     values = [
         max(c.outcomes[at].n_values for c in study.comparisons) if grid.refined else 0
         for at, grid in enumerate(study.grids)
     ]
-    _check(sample, study.grids, blocks, len(study.comparisons), n_draws, values, refits)
+    kept = sum(min(c.outcomes[0].n_values, MOST_VALUES) for c in study.comparisons * keeps_values)
+    _check(sample, study.grids, blocks, len(study.comparisons), n_draws, values, refits, kept)
 
 
 def _check(
@@ -52,10 +55,11 @@ def _check(
     n_draws: int,
     values: Sequence[int],
     refits: bool,
+    n_kept_values: int = 0,
 ) -> None:
     thresholds = [len(grid.thresholds) for grid in grids]
     sizes = (n_coefficients(sample, kinds) for kinds in (dict.fromkeys(blocks), blocks))
     outcomes = list(map(OutcomeSize, thresholds, values, *sizes))
     n_basis_values = sum(basis.values.size for basis in sample.bases.values())
     rows = len(sample.timing.start), sample.n_clusters, n_basis_values
-    check_fit(outcomes, n_comparisons, n_draws, *rows, refits=refits)
+    check_fit(outcomes, n_comparisons, n_draws, *rows, refits=refits, n_kept_values=n_kept_values)

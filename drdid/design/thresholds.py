@@ -1,6 +1,7 @@
 """Choose the thresholds of an outcome."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -26,6 +27,8 @@ JOINT_COUNT = 20
 # The share of thresholds spaced evenly in the log-odds of rank. They reach the last few rows
 # of each tail, which carry much of the sampling error of a mean.
 _TAIL_SHARE = 0.25
+# So many more on a side give the draws of any part of a counterfactual that lies out there.
+_BEYOND_THE_RANGE = 10
 # A bin is coarse if it spans a decile of the treated group, with 10 rows to spare for chance.
 _COARSE_SHARE, _COARSE_ROWS = 0.1, 10
 
@@ -91,6 +94,32 @@ def _grid(outcome: Outcome, choice: Choice, importance: Floats, frequency: Ints 
     )
     closed = _closed(outcome, counts)
     return Grid(outcome.name, thresholds, shown, joint, extent, closed, _step(values), by_rank)
+
+
+def widened(grid: Grid, sample: Sample) -> Grid:
+    """For a method that adds changes to outcomes, and so may move them out of their range.
+
+    Automatic thresholds go as far as the controls' change in the mean would take a treated row. A
+    last, hidden one closes the bin of whatever lies beyond.
+    """
+    (low, high), thresholds, shown = grid.extent, grid.thresholds, grid.shown
+    if grid.refined:
+        values, timing = sample.outcomes[0].values, sample.timing
+        untreated, size = timing.period < timing.start, len(timing.periods)
+        weights = np.bincount(timing.period, sample.weights * untreated, size)
+        sums = np.bincount(timing.period, sample.weights * untreated * values, size)
+        means = np.where(weights > 0, sums / np.maximum(weights, 1e-300), np.nan)
+        earlier = untreated & (timing.start < size)
+        for sign, edge in ((-1, low), (1, high)):
+            gains = np.fmax.accumulate(sign * means[::-1])[::-1] - sign * means
+            reach = (sign * values + gains[timing.period])[earlier].max(initial=-np.inf)
+            if reach > sign * edge + grid.rounding:
+                beyond = np.linspace(edge, sign * reach, _BEYOND_THE_RANGE + 1)
+                thresholds = np.union1d(thresholds, beyond[1:])
+        shown = len(thresholds)
+    if shown == len(thresholds):
+        thresholds = np.append(thresholds, thresholds[-1] + 1e-6 * (high - low) + 4 * grid.rounding)
+    return replace(grid, thresholds=thresholds, shown=shown, joint=np.array([len(thresholds) - 1]))
 
 
 def _step(values: Floats) -> float:

@@ -15,7 +15,7 @@ from drdid.inference.averaging import Average, Averaging, Part
 from drdid.inference.contrast import Contrast, Distribution
 from drdid.inference.correction import Correction
 from drdid.inference.extrapolation import Extrapolation
-from drdid.numerics.arrays import Bools, Floats, Ints
+from drdid.numerics.arrays import Bools, Floats, Ints, increments
 from drdid.numerics.caching import cached_property
 
 # A CDF's draws are trusted where each cell behind it has enough rows on each side: a tenth of
@@ -172,9 +172,13 @@ class Aggregate:
             )
         )
         counterfactual = replace(counterfactual, supported=~extrapolated.thresholds)
+        if self.rules.method.is_additive:
+            counterfactual = self._beyond_the_range(counterfactual, parts)
         if self.is_placebo:
             treated = replace(treated, exact=True)
             counterfactual = self._with_errors(counterfactual, parts)
+            if counterfactual.shift is None and self.rules.placebos_at_own_ranks:
+                counterfactual = counterfactual.at_own_ranks(treated)
         else:
             treated = replace(treated, rows=self.clusters[1])
         return Contrast(
@@ -192,7 +196,28 @@ class Aggregate:
             else self._placebo_correction(averaged=False),
             paper=self.rules.method.has_papers_band,
             means_only=self.rules.method.means_only,
+            is_additive=self.rules.method.is_additive,
         )
+
+    def _beyond_the_range(
+        self, side: Distribution, parts: Sequence[OutcomeEstimate]
+    ) -> Distribution:
+        """An additive counterfactual, with a range of its own and any errors of its values.
+
+        A part's error moves a bin by that part's share of the density, which F (1 - F) stands for.
+        """
+        (low, high), values = side.extent, side.within_bins.values
+        side = replace(
+            side, extent=(min(low, values[0]), max(high, values[-1])), closed=(False, False)
+        )
+        if all(part.displacement is None for part in parts):
+            return side
+        cdfs = np.array([part.counterfactual_estimate for part in parts])
+        middles = cdfs - increments(cdfs) / 2
+        densities = (middles * (1 - middles) + 1e-9) * self.shares[:, :1]
+        both = zip(parts, densities / densities.sum(axis=0), strict=True)
+        moves = sum(part.displacement.values * share for part, share in both if part.displacement)
+        return side.displaced(np.asarray(moves) * (high - low))
 
     def _with_errors(self, side: Distribution, parts: Sequence[OutcomeEstimate]) -> Distribution:
         errors = [part.mean_errors.values[:, 0] for part in parts if part.mean_errors is not None]

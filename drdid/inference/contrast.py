@@ -5,12 +5,12 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from drdid.core.cell_table import TREATED_SIDES
-from drdid.core.within_bins import WithinBins
+from drdid.core.within_bins import REACHED, ROUNDING, WithinBins
 from drdid.inference.bands import Curve, ShiftedCurve
 from drdid.inference.correction import Correction
 from drdid.inference.extrapolation import Extrapolation
 from drdid.inference.intervals import spread, standardise
-from drdid.numerics.arrays import Bools, Floats
+from drdid.numerics.arrays import Bools, Floats, clip_and_sort
 from drdid.numerics.caching import cached_property
 
 
@@ -38,6 +38,8 @@ class Distribution:
         The mean, if the rows give it more exactly than the grid.
     supported : (K,) or True
         Where it is not extrapolated.
+    for_quantiles
+        If quantiles have draws of their own: a (1 + B, K) CDF, and how far each bin's values move.
     """
 
     raw: Floats
@@ -52,6 +54,7 @@ class Distribution:
     shift: Floats | None = None
     row_mean: Floats | None = None
     supported: Bools | bool = True
+    for_quantiles: tuple[Floats, Floats] | None = None
 
     @cached_property
     def curve(self) -> Curve:
@@ -63,10 +66,41 @@ class Distribution:
             self.raw, self.cdf, self.well_estimated, self.scale, self.rows, certain, self.supported
         )
 
-    def quantiles(self, levels: Floats) -> Floats:
-        """(1 + B, m)."""
-        values = self.within_bins.quantiles(self.cdf, levels)
-        return values if self.shift is None else values + self.shift[:, None]
+    def quantiles(self, levels: Floats, draws: slice = slice(None)) -> Floats:
+        """(1 + B, m), or some of those `draws`."""
+        if self.for_quantiles is not None:
+            cdf, moves = self.for_quantiles
+            bins = np.minimum(cdf[0].searchsorted(levels - REACHED), cdf.shape[1] - 1)
+            return self.within_bins.quantiles(cdf[draws], levels) + moves[draws, bins]
+        values = self.within_bins.quantiles(self.cdf[draws], levels)
+        return values if self.shift is None else values + self.shift[draws, None]
+
+    def displaced(self, moves: Floats) -> "Distribution":
+        """With the values of each bin moved as well, by (1 + B, K) `moves`."""
+        origins = self.within_bins.thresholds - moves
+        origins[:, -1] = np.inf
+        raw, cdf = (self.within_bins.cdf(draws, origins) for draws in (self.raw, self.cdf))
+        raw[0], cdf[0] = self.raw[0], self.cdf[0]
+        return replace(self, raw=raw, cdf=clip_and_sort(cdf), for_quantiles=(self.cdf, moves))
+
+    def at_own_ranks(self, other: "Distribution") -> "Distribution":
+        """For placebo errors, which are those of the ranks midway to the `other` distribution.
+
+        That suits a difference of CDFs, but a quantile needs the error of its own rank.
+        """
+        own = np.sort(self.cdf[0].clip(0, 1))
+        midway = np.sort(self.raw[0] + other.raw[0]).clip(0, 2) / 2
+        (inside,) = ((midway > ROUNDING) & (midway < 1 - ROUNDING)).nonzero()
+        if not inside.size:
+            return self
+        knots = midway[inside]
+        nearest = inside[((knots[1:] + knots[:-1]) / 2).searchsorted(own)]
+        scale = np.sqrt(own * (1 - own) / (midway * (1 - midway))[nearest])
+        cdf = clip_and_sort(
+            np.ascontiguousarray(own + (self.raw - self.raw[0])[:, nearest] * scale)
+        )
+        cdf[0] = self.cdf[0]
+        return replace(self, for_quantiles=(cdf, np.zeros(cdf.shape)))
 
     def mean(self) -> Floats:
         """(1 + B,)."""
@@ -114,7 +148,12 @@ class Distribution:
         raw, cdf = (np.where(inside, draws, thresholds >= cap) for draws in (self.raw, self.cdf))
         raw[:, -1] = cdf[:, -1] = 1.0
         return replace(
-            self, raw=raw, cdf=cdf, well_estimated=self.well_estimated & inside, row_mean=None
+            self,
+            raw=raw,
+            cdf=cdf,
+            well_estimated=self.well_estimated & inside,
+            row_mean=None,
+            for_quantiles=None,
         )
 
     def _certain(self, points: Floats) -> Bools:
@@ -130,7 +169,7 @@ class Contrast:
     counterfactual is identified only within the floor and the cap of the `identified_range`.
     Placebo draws of single rows have a `row_correction` for a quantile's interval.
     Under the `paper`'s method, the CDFs' band is that of its Algorithm 3. If it is `means_only`,
-    the CDFs say nothing.
+    the CDFs say nothing. `is_additive` is the method's trait.
     """
 
     treated: Distribution
@@ -145,6 +184,7 @@ class Contrast:
     row_correction: Correction | None = None
     paper: bool = False
     means_only: bool = False
+    is_additive: bool = False
 
     @property
     def is_shifted(self) -> bool:
@@ -180,7 +220,7 @@ class Contrast:
     @property
     def largest_effect(self) -> float:
         """The outcome's range, which no effect on a mean or a quantile can exceed."""
-        return float(np.ptp(self.treated.extent))
+        return float(np.ptp([side.extent for side in self.sides]))
 
     @property
     def sides(self) -> tuple[Distribution, Distribution]:

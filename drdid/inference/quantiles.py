@@ -176,9 +176,7 @@ class QuantileEffect:
 
     def _effects_at(self, odds: Floats, draws: slice) -> Floats:
         treated, counterfactual = (
-            side.within_bins.quantiles(
-                side.cdf[slice(1) if side.exact else draws], special.expit(odds)
-            )
+            side.quantiles(special.expit(odds), slice(1) if side.exact else draws)
             for side in self.contrast.sides
         )
         return treated - counterfactual
@@ -281,9 +279,13 @@ def inverted(side: Distribution, levels: Floats, cdf_limits: tuple[Floats, Float
     return np.array([np.minimum(limits[0], estimate), np.maximum(limits[1], estimate)])
 
 
-def is_stuck(columns: Columns) -> Bools:
-    """Where both quantiles sit on one mass point, so that the draws cannot see an effect."""
-    return np.asarray((columns["conf_low"] == 0) & (columns["conf_high"] == 0))
+def is_stuck(columns: Columns, contrast: Contrast) -> Bools:
+    """Where both quantiles sit on one mass point, so that the draws cannot see an effect.
+
+    An additive method may have moved the counterfactual's point.
+    """
+    low, high = columns["conf_low"], columns["conf_high"]
+    return np.asarray((low == high) & ((low == 0) | contrast.is_additive))
 
 
 def quantile_effects(
@@ -323,9 +325,8 @@ def effect_columns(
             low, high = effect.limits(*criticals)
             inference["band_low"] = np.minimum(low, inference["conf_low"])
             inference["band_high"] = np.maximum(high, inference["conf_high"])
-        columns |= without_inference(
-            inference, effect.censored | (is_stuck(inference) & effect.near_mass_point)
-        )
+        stuck = is_stuck(inference, effect.contrast) & effect.near_mass_point
+        columns |= without_inference(inference, effect.censored | stuck)
         largest = np.inf if relative else effect.contrast.largest_effect
         columns = within_range(columns, largest, keep=effect.inverts_band)
     if relative:

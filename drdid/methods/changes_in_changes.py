@@ -1,136 +1,178 @@
-"""Athey and Imbens's changes-in-changes, without covariates (section 2.3 of the paper)."""
+"""Athey and Imbens's changes-in-changes (section 2.3 of the paper).
 
-from collections.abc import Sequence
+A treated outcome y becomes Q₀₁(F₀₀(y)), so the counterfactual CDF is F₁₀(Q₀₀(F₀₁(y))). In a triple
+difference such maps compose (Akbari and Kiyavash 2024). With covariates every distribution is
+conditional on them, and the result is averaged over the treated (Melly and Santangelo 2015).
+
+With ties a value spans a range of ranks, and the counterfactual is only bounded. The plug-in
+formula takes the top of that range, which gives the lower bound of the effect.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from drdid.core.cell_table import RankMap
-from drdid.core.method import Errors, Fit, Method, OutcomeFit
+from drdid.core.method import Errors, Fit, OutcomeFit
 from drdid.core.notes import Notes
 from drdid.core.study import Comparison, Grid, OutcomeData
 from drdid.core.traits import MethodTraits
 from drdid.core.weights import Weights
 from drdid.core.within_bins import BinSample
-from drdid.methods.ranks import step_ranks
-from drdid.numerics.arrays import Floats, Ints
-from drdid.numerics.caching import cached_property
-from drdid.numerics.tally import cumulate
+from drdid.methods.cell_distribution import CellDistribution
+from drdid.methods.conditional import CellRegression, Conditional, typical_rows
+from drdid.methods.plug_in import PlugIn, Resample, routes
+from drdid.numerics.arrays import Floats, increments
+from drdid.numerics.slabs import SLAB, slices
 
 
-@dataclass(frozen=True)
-class ChangesFit(Fit):
-    """With each outcome's map of ranks."""
-
-    maps: tuple["_StepMap", ...]
-
-
-class ChangesInChanges(Method[ChangesFit]):
+class ChangesInChanges(PlugIn[Fit]):
     """Each treated outcome changes as the controls at its rank did."""
 
     def __init__(self, *, is_rearranged: bool = True) -> None:
         self.traits = MethodTraits(is_rearranged=is_rearranged, has_bounds=True)
 
-    def fit(
-        self, comparison: Comparison, grids: Sequence[Grid], weights: Sequence[Weights]
-    ) -> ChangesFit:
+    def fit(self, comparison: Comparison, grids: Sequence[Grid], weights: Sequence[Weights]) -> Fit:
         """See `Method`."""
-        maps, outcomes = [], []
-        for data, grid in zip(comparison.outcomes, grids, strict=True):
-            maps.append(ranks := _StepMap(data, grid.thresholds))
-            bound = None
-            if ranks.has_ties:
-                upper = ranks.counterfactual(weights, upper=True)[:, 0]
-                bound = upper, ranks.bin_sample(weights, upper=True)
-            outcomes.append(
-                OutcomeFit(
-                    treated=data.target.cdf[:, 0],
-                    counterfactual=ranks.counterfactual(weights)[:, 0],
-                    sample=ranks.bin_sample(weights),
-                    common_support=data.common_support,
-                    other_bound=bound,
-                )
-            )
-        return ChangesFit(comparison, grids, tuple(outcomes), (), Notes(), tuple(maps))
+        (data,), (grid,) = comparison.outcomes, grids
+        formula = _formula(data, grid.thresholds)
+        cdf, sample = formula.estimate(upper=False)
+        outcome = OutcomeFit(
+            treated=data.target.cdf[:, 0],
+            counterfactual=cdf,
+            sample=sample,
+            common_support=data.common_support,
+            other_bound=formula.estimate(upper=True) if _has_ties(data) else None,
+            parameters=(data.index.n_columns,) * 2,
+        )
+        return Fit(comparison, grids, (outcome,), (), Notes())
 
-    def refit(
-        self, fit: ChangesFit, weights: Sequence[Weights], prior_draws: Floats
-    ) -> list[Errors]:
-        """See `Method`."""
-        target = weights[fit.comparison.table.target]
-        return [
-            Errors(
-                treated=target.cdf(data.target) - estimate.treated[:, None],
-                counterfactual=ranks.counterfactual(weights) - estimate.counterfactual[:, None],
-            )
-            for data, estimate, ranks in zip(
-                fit.comparison.outcomes, fit.outcomes, fit.maps, strict=True
-            )
-        ]
+    def errors(self, fit: Fit, resample: Resample) -> list[Errors]:
+        """See `PlugIn`."""
+        (data,), (grid,) = fit.comparison.outcomes, fit.grids
+        errors = _formula(data, grid.thresholds).errors(resample, fit.outcomes[0].counterfactual)
+        return [Errors(resample.cdf_errors(data.target), errors)]
 
 
-class _StepMap:
-    """Moves the treated group's first-period outcomes along the controls' change in ranks.
+def counterfactual(
+    data: OutcomeData,
+    cells: Mapping[int, CellDistribution | Conditional],
+    points: Floats,
+    *,
+    upper: bool = False,
+) -> Floats:
+    """The CDF at (1, ..., m) `points`, behind the lower bound of the effect or the `upper`.
 
-    With ties, a value spans a range of ranks and the counterfactual is only bounded. The plug-in
-    formula takes the top of that range, which gives the lower bound of the effect. Each rank map
-    has one group of controls.
+    Each step is undone, from the last to the first. The lower bound takes the values short of the
+    first whose rank exceeds a point's; the upper, those up to the first whose rank reaches it.
+    """
+    parts = []
+    for share, treated, steps in routes(data):
+        values, strictly = points, False
+        for start, end in reversed(steps):
+            ranks = cells[end].ranks(values, strictly=strictly)
+            values, strictly = cells[start].first_value(ranks, exceeding=not upper), not upper
+        parts.append(share * cells[treated].ranks(values, strictly=strictly))
+    cdf = np.asarray(sum(parts))
+    # The two formulas cross at treated values that no control has; the bounds must not.
+    return np.maximum(cdf, counterfactual(data, cells, points)) if upper else cdf
+
+
+@dataclass(frozen=True)
+class _Unconditional:
+    """The formula without covariates."""
+
+    data: OutcomeData
+    thresholds: Floats
+
+    def estimate(self, *, upper: bool) -> tuple[Floats, BinSample]:
+        """The (K,) CDF, and the values that it has."""
+        values = _values(self.data)
+        cdf = self._at(values, None, upper)[0]
+        at_thresholds = np.append(0.0, cdf)[values.searchsorted(self.thresholds, "right")]
+        return _closed(at_thresholds), _sample(self.thresholds, values, cdf)
+
+    def errors(self, resample: Resample, estimate: Floats) -> Floats:
+        """(K, B)."""
+        return self._at(self.thresholds, resample, False).T - estimate[:, None]
+
+    def _at(self, points: Floats, resample: Resample | None, upper: bool) -> Floats:
+        by_cell = self.data.by_cell
+        cells = {c: CellDistribution.of(by_cell[c], resample) for c in self.data.table.untreated}
+        return counterfactual(self.data, cells, points[None], upper=upper)
+
+
+class _Conditional(_Unconditional):
+    """The formula at each treated row's covariates.
+
+    Its estimate at the thresholds is the mean over all those rows. A few typical ones give its
+    shape between thresholds, and its response to the cells' errors, which is nearly linear.
     """
 
-    def __init__(self, data: OutcomeData, thresholds: Floats) -> None:
-        self._data, self._thresholds, self._rank_maps = data, thresholds, data.table.rank_maps
-        distinct = [np.unique(outcome.values, return_inverse=True) for outcome in data.by_cell]
-        self._sizes = [data.by_cell[rank_map.treated].cell.total for rank_map in self._rank_maps]
-        self._values: list[Floats] = [values for values, _ in distinct]
-        self._positions: list[Ints] = [positions for _, positions in distinct]
+    def estimate(self, *, upper: bool) -> tuple[Floats, BinSample]:
+        """See `_Unconditional`."""
+        target, values = self.data.target.cell, _values(self.data)
+        slabs = slices(target.n_patterns, SLAB // len(self.thresholds))
+        cdf = sum(target.totals[rows] @ self._of_rows(rows, upper) for rows in slabs)
+        shape = self._of_typical_rows(values, None, upper)[0]
+        return _closed(np.divide(cdf, target.total)), _sample(self.thresholds, values, shape)
 
-    @cached_property
-    def has_ties(self) -> bool:
-        """Whether treated first-period values fall on values that the controls repeat."""
-        rank_map = self._data.table.base_map
-        values, rows, _ = self._data.by_cell[rank_map.before[0]].distinct
-        return bool(np.isin(self._values[rank_map.treated], values[rows > 1]).any())
+    def errors(self, resample: Resample, estimate: Floats) -> Floats:
+        """(K, B): from the untreated cells, and from the treated rows' covariates."""
+        target = self.data.target.cell
+        drawn, start = (self._of_typical_rows(self.thresholds, r, False) for r in (resample, None))
+        change = resample.change_in_sum(target, lambda rows: self._of_rows(rows, False) - estimate)
+        weights = resample.weights(target)
+        total = target.total if weights is None else weights.total / weights.scale
+        return np.asarray((drawn - start).T + change / total)
 
-    def counterfactual(self, weights: Sequence[Weights], *, upper: bool = False) -> Floats:
-        """(K, B): the counterfactual CDF behind the lower bound of the effect, or the `upper`."""
-        return self._bound(self._thresholds, weights, upper)
+    def _regressions(self, resample: Resample | None) -> dict[int, CellRegression]:
+        by_cell = self.data.by_cell
+        return {c: CellRegression.of(by_cell[c], resample) for c in self.data.table.untreated}
 
-    def bin_sample(self, weights: Sequence[Weights], *, upper: bool = False) -> BinSample:
-        """The exact values of that counterfactual, under one column of weights."""
-        values = self._values[self._data.table.base_map.after[0]]
-        masses = np.diff(self._bound(values, weights, upper)[:, 0], prepend=0.0)
-        return BinSample(self._thresholds, values[masses > 0], masses[masses > 0])
+    def _of_rows(self, rows: slice, upper: bool) -> Floats:
+        """(rows, K): the estimate at some of the target's covariate rows."""
+        target = self.data.target.cell
+        terms = target.source[target.examples[rows]]
+        cells = {cell: fit.given(terms) for cell, fit in self._regressions(None).items()}
+        return np.asarray(
+            counterfactual(self.data, cells, self.thresholds[None, None], upper=upper)[0]
+        )
 
-    def _bound(self, points: Floats, weights: Sequence[Weights], upper: bool) -> Floats:
-        """The two formulas cross at treated values that no control has; the bounds must not."""
-        bounds = []
-        for rank_map in self._rank_maps:
-            lower = self._at(points, weights, rank_map, upper=False)
-            bounds.append(
-                np.maximum(lower, self._at(points, weights, rank_map, upper=True))
-                if upper
-                else lower
+    def _of_typical_rows(self, points: Floats, resample: Resample | None, upper: bool) -> Floats:
+        """(D, m): the mean over those."""
+        later = CellRegression.of(self.data.by_cell[self.data.table.base_map.after[0]])
+        terms, shares = typical_rows(self.data.target.cell, later)
+        fits, total = self._regressions(resample), np.zeros(())
+        for row, share in zip(terms, shares, strict=True):
+            cells = {cell: fit.given(row[None]) for cell, fit in fits.items()}
+            total = total + share * counterfactual(
+                self.data, cells, points[None, None], upper=upper
             )
-        return bounds[0] if len(bounds) == 1 else np.average(bounds, axis=0, weights=self._sizes)
+        return np.asarray(total[:, 0])
 
-    def _at(
-        self, points: Floats, weights: Sequence[Weights], rank_map: RankMap, *, upper: bool
-    ) -> Floats:
-        (earlier,), (later,) = rank_map.before, rank_map.after
-        before, after, treated = (
-            self._cdf(c, weights[c]) for c in (earlier, later, rank_map.treated)
-        )
-        ranks = after[np.searchsorted(self._values[later], points, side="right")]
-        # The upper bound takes the treated values up to the first control value whose rank reaches
-        # the point's; the lower, those short of the first whose rank exceeds it.
-        controls = np.r_[-np.inf, self._values[earlier], np.inf]
-        passed = np.asarray(
-            self._values[rank_map.treated].searchsorted(controls, "right" if upper else "left")
-        )
-        cdf = np.take_along_axis(treated, passed[step_ranks(before, ranks, reaching=upper)], axis=0)
-        return np.where(ranks <= 0, 0.0, np.where(ranks >= 1, 1.0, cdf))
 
-    def _cdf(self, cell: int, weights: Weights) -> Floats:
-        """(values + 1, B): a cell's CDF, starting with 0."""
-        below = cumulate([self._positions[cell] + 1], [len(self._values[cell]) + 1], weights.rows)
-        return np.asarray(below / below[-1])
+def _formula(data: OutcomeData, thresholds: Floats) -> _Unconditional:
+    return (_Conditional if data.index.has_covariates else _Unconditional)(data, thresholds)
+
+
+def _values(data: OutcomeData) -> Floats:
+    """Those that the counterfactual can take: the values of the cell where its last step ends."""
+    return data.by_cell[data.table.base_map.trends[-1].after[0]].distinct.values
+
+
+def _sample(thresholds: Floats, values: Floats, cdf: Floats) -> BinSample:
+    masses = increments(cdf)
+    return BinSample(thresholds, values[masses > 1e-14], masses[masses > 1e-14])
+
+
+def _closed(cdf: Floats) -> Floats:
+    return np.where(cdf > 1 - 1e-13, 1.0, cdf)
+
+
+def _has_ties(data: OutcomeData) -> bool:
+    """Whether earlier treated values fall on values that another earlier cell repeats."""
+    rank_map = data.table.base_map
+    treated = data.by_cell[rank_map.treated].distinct.values
+    others = (data.by_cell[cell].distinct for trend in rank_map.trends for cell in trend.before)
+    return any(np.isin(treated, values[rows > 1]).any() for values, rows, _ in others)

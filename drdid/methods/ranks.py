@@ -4,8 +4,7 @@ A shift in log-odds cannot move a CDF that is 0 or 1, so it cannot move a sample
 nor a cohort of one unit at all. Where the group shift is constant over thresholds, the model is
 the same as changes-in-changes, which can.
 
-`Ranks` interpolates the map between thresholds, for (K, B) CDFs. `step_ranks` does not
-interpolate, which gives Athey and Imbens's plug-in formula and their bounds.
+`Ranks` interpolates the map between thresholds, for (K, B) CDFs.
 """
 
 from typing import NamedTuple
@@ -13,17 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from drdid.core.cells import CellOutcome
-from drdid.core.within_bins import REACHED
 from drdid.numerics.arrays import Floats, Ints
 from drdid.numerics.caching import cached_property, shared
 from drdid.numerics.links import odds_shifted
 from drdid.numerics.searching import bisect
-
-
-def step_ranks(cdf: Floats, ranks: Floats, *, reaching: bool) -> Ints:
-    """(m, B): the first step of a (V, B) CDF that exceeds each rank, or that is `reaching` it."""
-    shifted = ranks - REACHED if reaching else ranks + REACHED
-    return np.column_stack([np.searchsorted(*draw) for draw in zip(cdf.T, shifted.T, strict=True)])
 
 
 class _Knots(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from drdid.core.notes import Label, Notes, count, listing
-from drdid.core.options import Options, Roles
+from drdid.core.options import PLUG_INS, Options, Roles
 from drdid.errors import DrdidError
 from drdid.numerics.arrays import Bools, Floats, Ints
 from drdid.numerics.caching import cached_property
@@ -297,13 +297,23 @@ def _check_formula(formula: Formula, roles: Roles, options: Options) -> None:
             "A fourth part of the formula is the basis of the effect, which only method='pooled' "
             "estimates. Pass that, or remove the part."
         )
-    if options.method == "cic" and covariates:
+
+
+def check_method(sample: Sample, options: Options) -> None:
+    """Refuse a method that cannot serve these outcomes or covariates."""
+    method, (outcome, *others) = options.method, sample.outcomes
+    if method in PLUG_INS and others:
+        raise DrdidError(f"method={method!r} takes one outcome. Fit each outcome by itself.")
+    if method == "qdid" and sample.terms:
         raise DrdidError(
-            f"method='cic' takes no covariates, and the formula has "
-            f"{listing(dict.fromkeys(covariates))}. Write 'y ~ 1', or use the default method."
+            f"method='qdid' takes no covariates, and the formula has {listing(sample.terms)}. "
+            "Write 'y ~ 1', or use method='shift' or 'cic'."
         )
-    if options.method == "cic" and len(formula.equations) > 1:
-        raise DrdidError("method='cic' takes one outcome. Fit each outcome by itself.")
+    if method in ("qdid", "shift") and outcome.labels is not None:
+        raise DrdidError(
+            f"method={method!r} adds changes to outcomes, and {outcome.name!r} is an ordered "
+            "categorical. Convert it to numbers, or use method='cic' or the default."
+        )
 
 
 def _refuse_outside_columns(formula: Formula, scope: Mapping[str, Any], n_rows: int) -> None:

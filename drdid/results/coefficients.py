@@ -21,7 +21,9 @@ def coefficients(record: GroupedRecord, level: float) -> pd.DataFrame:
         aggregate = Aggregate(tuple(members), record.rules, record.grids)
         process = members[0].outcomes[0].coefficients
         if process is None:
-            raise DrdidError("method='cic' has no coefficients. Use the default method for those.")
+            raise DrdidError(
+                f"method={record.options.method!r} has no coefficients. Use the default method."
+            )
         columns = {"estimate": process.estimate}
         if (correction := aggregate.correction) and process.largest.size:
             uniform = np.array(

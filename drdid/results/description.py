@@ -3,6 +3,7 @@
 import numpy as np
 
 from drdid.core.notes import count, listing, show
+from drdid.core.options import PLUG_INS
 from drdid.core.pools import FEW_CLUSTERS
 from drdid.core.study import MOST_VALUES
 from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
@@ -54,11 +55,11 @@ def describe(record: GroupedRecord) -> dict[str, str]:
 def differences(record: GroupedRecord) -> dict[str, str]:
     """Short names for the choices that may tell one specification from another."""
     options, design = record.options, record.design
-    changes, covariates = options.method == "cic", design.formula.partition("~")[2].strip()
+    covariates = design.formula.partition("~")[2].strip()
     is_papers = options.method == "paper"
     return {
         "formula": "no covariates" if covariates == "1" else covariates,
-        "estimator": "changes-in-changes" if changes else options.link,
+        "estimator": PLUG_INS.get(options.method, options.link),
         "method": options.method * options.is_pooled,
         "penalty": "" if options.penalty == "auto" or is_papers else _penalty(record),
         "tails": "linear tails" if options.tails == "linear" and not is_papers else "",
@@ -157,7 +158,7 @@ def _model(record: GroupedRecord) -> str:
     options = record.options
     if options.means_only:
         return "synthetic difference in differences of means"
-    parts = ["changes-in-changes" if options.method == "cic" else f"{options.link} link"]
+    parts = [PLUG_INS.get(options.method, f"{options.link} link")]
     if options.method == "paper":
         parts.append("the paper's method and band")
     elif options.is_pooled:
@@ -175,10 +176,12 @@ def _model(record: GroupedRecord) -> str:
 
 def _values(record: GroupedRecord) -> str:
     """Where the point estimates were taken, which depends on the study's size."""
-    if not any(grid.refined for grid in record.grids):
-        return "" if record.rules.method.has_bounds else "; estimates at the thresholds"
     counts = (outcome.counts[:, -1] for c in record.comparisons for outcome in c.outcomes)
-    is_thinned = max(sizes.sum() for sizes in counts) > MOST_VALUES
+    is_thinned = max(int(sizes.sum()) for sizes in counts) > MOST_VALUES
+    if (method := record.options.method) in PLUG_INS:
+        return f"; quantiles at up to {MOST_VALUES:,} ranks" * (method == "qdid" and is_thinned)
+    if not any(grid.refined for grid in record.grids):
+        return "; estimates at the thresholds"
     where = f"up to about {MOST_VALUES:,} values" if is_thinned else "every value"
     names = [grid.name for grid in record.grids if grid.refined]
     return f"; estimates at {where}" + f" of {' and '.join(names)}" * (

@@ -6,6 +6,7 @@ import numpy as np
 
 from drdid.core.cell_table import SIGNS
 from drdid.core.notes import first_sentence, listing
+from drdid.core.within_bins import ROUNDING
 from drdid.inference import quantiles
 from drdid.inference.aggregate import Aggregate
 from drdid.inference.contrast import Contrast
@@ -37,6 +38,8 @@ def remarks(record: GroupedRecord, contrast: Contrast) -> Iterator[str]:
         yield f"{name!r} is ordered ({order}): it has no mean, and quantile effects count steps."
     if labels is None and not record.weights:
         yield from _against_the_plain_mean(record, contrast)
+    if record.rules.method.is_additive:
+        yield from _of_an_additive_method(record, contrast)
     if any(comparison.outcomes[0].other_bound for comparison in record.comparisons):
         first = bounds(record, np.array([0.5]), None).iloc[0]
         yield (
@@ -103,6 +106,31 @@ def _against_the_plain_mean(record: GroupedRecord, contrast: Contrast) -> Iterat
         )
 
 
+def _of_an_additive_method(record: GroupedRecord, contrast: Contrast) -> Iterator[str]:
+    """Say so if it passes a floor or a cap, or takes a change in the covariates for an effect."""
+    (grid,), side = record.grids, contrast.counterfactual
+    (low, high), values = grid.extent, side.within_bins.values
+    floor = low if grid.closed[0] else 0.0 if low >= 0 else -np.inf
+    masses, cap = side.within_bins.masses(side.cdf[0]), high if grid.closed[1] else np.inf
+    for limit, word, passes in ((floor, "below", values < floor), (cap, "above", values > cap)):
+        if (share := masses[passes].sum()) > ROUNDING:
+            yield (
+                f"{100 * share:.2g}% of the counterfactual of {grid.name!r} lies {word} {limit:g}, "
+                "where no outcome does. This method knows no floor or cap; the default and "
+                "method='cic' stay within them."
+            )
+    aggregate = record.groups(None)[0][1]
+    drift = aggregate.shares[:, 0] @ [c.outcomes[0].covariate_drift for c in aggregate.comparisons]
+    if drift and contrast.correction:
+        mean = statistics.effects([("mean", np.nan)], [contrast], 0.95, relative=False)[0]
+        if abs(drift) > mean["conf_high"][0] - mean["estimate"][0]:
+            yield (
+                f"The treated group's covariates changed, which adds {drift:.3g} to its mean of "
+                f"{grid.name!r}, and the mean shift counts that as an effect. Use covariates that "
+                "are fixed over time, or another method."
+            )
+
+
 def unequal_timing(subgroups: Sequence[Aggregate]) -> str | None:
     """A warning if some subgroups' averages weight the event times differently."""
     events = [np.array([c.event for c in aggregate.comparisons]) for aggregate in subgroups]
@@ -152,5 +180,5 @@ def _mass_points(contrast: Contrast) -> Floats:
     effect = quantiles.QuantileEffect(contrast, np.arange(5, 96) / 100)
     if not contrast.correction or not effect.near_mass_point.any():
         return np.empty(0)
-    stuck = quantiles.is_stuck(percentile(effect.draws, 0.9, contrast.correction))
+    stuck = quantiles.is_stuck(percentile(effect.draws, 0.9, contrast.correction), contrast)
     return effect.sides[0][0, stuck & effect.near_mass_point]

@@ -154,7 +154,9 @@ def _censored_effect(statistic: str | Function, contrast: Contrast, line: float)
         both.append(
             evaluate(
                 statistic,
-                replace(side, within_bins=shape, cdf=cdf, shift=None, row_mean=None),
+                replace(
+                    side, within_bins=shape, cdf=cdf, shift=None, row_mean=None, for_quantiles=None
+                ),
                 line,
             )[0]
         )

@@ -91,11 +91,15 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             Key("method", "method"),
             Key("scheme", "scheme"),
             *_plain("smooth_quantiles drawn_roughness"),
+            Key("placebos_at_own_ranks", default=False),
         ],
     ),
     "method": (
         traits.MethodTraits,
-        _plain("needs_support is_linear is_rearranged has_bounds has_papers_band means_only"),
+        [
+            *_plain("needs_support is_linear is_rearranged has_bounds has_papers_band means_only"),
+            Key("is_additive", default=False),
+        ],
     ),
     "scheme": (traits.SchemeTraits, _plain("n_draws band_scale has_exponential_weights")),
     "grid": (
@@ -137,6 +141,9 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             Key("mean_errors", "draws", default=None),
             Key("refined", default=None),
             Key("row_means", "row_means", default=None),
+            Key("displacement", "draws", default=None),
+            Key("covariate_drift", default=0.0),
+            Key("weighted_cdfs", default=None),
             Key("known", attribute="identified_range", default=(-math.inf, math.inf)),
         ],
     ),

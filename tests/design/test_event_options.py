@@ -216,9 +216,16 @@ def test_the_covariance_gives_the_error_of_an_average():
     assert np.sqrt(means.mean(axis=None)) == pytest.approx(fit.att().std_error.item(), rel=0.01)
 
 
-@pytest.mark.parametrize("events", [(-1, 1), (1, 1), (-2, -1), (-50, 50)])
 @pytest.mark.parametrize(
-    "options", [{}, {"base": "all"}, {"control": "not_yet"}, {"base": "fixed", "anticipation": 1}]
+    ("events", "options"),
+    [
+        ((-50, 50), {}),
+        ((-2, -1), {}),
+        ((1, 1), {"base": "all"}),
+        ((-1, 1), {"control": "not_yet"}),
+        ((-2, -1), {"base": "fixed", "anticipation": 1}),
+        ((1, 1), {"base": "fixed", "anticipation": 1}),
+    ],
 )
 def test_events_gives_the_window_of_the_whole_fit(events, options):
     options = STATES | {"thresholds": 15, "draws": 100} | options

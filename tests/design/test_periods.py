@@ -210,9 +210,7 @@ def test_joint_outcomes_in_repeated_cross_sections(panel, inference):
     assert fit.joint_cdf(by="event").notna().all(axis=None)
 
 
-def test_changes_in_changes_with_many_periods_and_with_covariates():
+def test_changes_in_changes_with_many_periods():
     data = datasets.simulate_staggered(units=8000)
     means = drdid("y ~ 1", data, **COHORTS, method="cic", draws=10).att(by="event")
     np.testing.assert_allclose(means.estimate, np.maximum(means.event + 1, 0), atol=0.6)
-    with pytest.raises(DrdidError, match=r"no covariates.*'owned'"):
-        point("y ~ owned", data, COHORTS, method="cic")

@@ -199,7 +199,6 @@ def test_poor_overlap_with_the_other_rows_is_marked():
         (lambda d: d.assign(eligible=1), {}, "is 1 in every row"),
         (lambda d: d.assign(eligible=d.skill), {}, "0/1 column, and 'eligible' has 0, 1, 2"),
         (lambda d: d.assign(id=d.groupby("year").cumcount()), {"id": "id"}, "changes within"),
-        (lambda d: d, {"method": "cic"}, "no triple difference"),
         (lambda d: d, {"control": "synthetic"}, "no triple difference"),
         (lambda d: d, {"subgroup": "eligible"}, "another role"),
     ],

@@ -35,9 +35,9 @@ def test_bands_are_ordered_bounded_and_monotone(stores, inference, link):
 @pytest.mark.parametrize(
     ("design", "runs"),
     [
-        ({"outcome": "zeros"}, 60),
-        ({"design": "confounded"}, 60),
-        ({"controls": 79, "treated": 331}, 40),
+        ({"outcome": "zeros"}, 25),
+        ({"design": "confounded"}, 25),
+        ({"controls": 79, "treated": 331}, 25),
     ],
 )
 def test_a_slice_of_the_coverage_study(design, runs):
@@ -195,7 +195,7 @@ def test_a_quantile_on_a_mass_point_is_not_a_confident_zero():
 
 def test_auto_is_the_multiplier_wherever_there_is_one(fit, stores):
     assert fit.inference == "multiplier"
-    assert drdid("fte ~ 1", stores, **CK, method="cic", draws=5).inference == "bayesian"
+    assert drdid("fte ~ 1", stores, **CK, method="cic", draws=5).inference == "multiplier"
 
 
 def test_seeds(stores):

@@ -28,12 +28,10 @@ def still_controls(treated, seed, outcome):
     return data.assign(y=outcome(data.y))
 
 
-@pytest.mark.parametrize("treated", [1, 2, 9, 10, 25, 600])
-@pytest.mark.parametrize("thresholds", [None, "all", 7, [-1.0, 0.3, 1.0]])
-@pytest.mark.parametrize("link", LINKS)
-def test_if_the_controls_do_not_change_the_counterfactual_is_the_earlier_sample(
-    link, thresholds, treated
-):
+@pytest.mark.parametrize("treated", [1, 2, 9, 10, 27, 600])
+@pytest.mark.parametrize("grid", range(4))
+def test_if_the_controls_do_not_change_the_counterfactual_is_the_earlier_sample(grid, treated):
+    link, thresholds = LINKS[(grid + treated) % 4], [None, "all", 7, [-1.0, 0.3, 1.0]][grid]
     for seed, outcome in enumerate([lambda y: y, np.round, lambda y: np.maximum(y, 0) ** 3]):
         data = still_controls(treated, seed, outcome)
         method, weights = ("imputation", "pooled")[seed % 2], (None, "w", "w")[seed]

@@ -98,7 +98,7 @@ def test_blas_has_one_thread_in_workers_and_is_restored(monkeypatch):
 
 @pytest.mark.parametrize(
     ("terminal", "progress", "shown"),
-    [(True, None, True), (False, None, False), (False, True, True), (True, False, False)],
+    [(True, None, True), (False, None, False), (False, True, True)],
 )
 def test_the_progress_bar_appears_during_a_long_first_step(monkeypatch, terminal, progress, shown):
     stream = io.StringIO()

@@ -155,3 +155,14 @@ def test_a_band_holds_a_noisy_state_of_little_weight():
     data.loc[1, "y"] = data.y[0] + 0.45  # One standard deviation of its change.
     data.loc[[3, 5], "y"] = data.y[[2, 4]].to_numpy()
     assert drdid("y ~ 1", data, **TWO, weights="n").test("no_effect").p_value.item() > 0.1
+
+
+@pytest.mark.parametrize("method", ["imputation", "qdid"])
+def test_a_large_effect_leaves_the_quantiles_errors_alone(method):
+    data = datasets.simulate_states(treated=3, controls=20, periods=2, cohorts=[2], people=200)
+    design = {"cohort": "cohort", "time": "year", "cluster": "state", "method": method}
+    without, raised = (
+        drdid("y ~ 1", data.eval(f"y = y + {size} * (cohort == year)"), **design).qte().std_error
+        for size in (0, data.y.std())
+    )
+    np.testing.assert_allclose(raised, without, rtol=0.12)

@@ -169,10 +169,7 @@ class Model:
     @cached_property
     def map_shares(self) -> Floats:
         """Each earlier treated cell's share of their weight."""
-        totals = np.array(
-            [self.index.cells[rank_map.treated].total for rank_map in self.table.rank_maps]
-        )
-        return np.asarray(totals / totals.sum())
+        return self.data.map_shares
 
     @cached_property
     def tail_shifts(self) -> list[list[TailShift]]:

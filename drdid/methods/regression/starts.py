@@ -20,7 +20,7 @@ from drdid.numerics.newton import Newton, ascent
 # A cell's own fit is solved at one threshold in so many, and interpolated between those.
 _KNOT_SPACING = 12
 # Its slopes have the ridge of so many rows, which keeps them finite.
-_OWN_RIDGE = 1.0
+OWN_RIDGE = 1.0
 
 
 def from_shares(model: Model, weights: Sequence[Weights]) -> Floats:
@@ -107,9 +107,9 @@ class _OwnFit(NamedTuple):
 @shared
 def _own_fit(outcome: CellOutcome, link: Link) -> _OwnFit:
     cell = outcome.cell
-    mapping, to_terms = _own_columns(cell)
+    mapping, to_terms = own_columns(cell)
     sums = cell_sums(outcome, weigh([cell], [0])[0], link, mapping)
-    ridge = np.diag(_OWN_RIDGE * (np.arange(len(mapping)) > 0))
+    ridge = np.diag(OWN_RIDGE * (np.arange(len(mapping)) > 0))
     inside, everywhere = np.flatnonzero(~is_one_sided(outcome.cdf[:, 0])), np.arange(outcome.n_bins)
     knots = np.union1d(inside[::_KNOT_SPACING], inside[-1:])
 
@@ -130,7 +130,7 @@ def _own_fit(outcome: CellOutcome, link: Link) -> _OwnFit:
     )
 
 
-def _own_columns(cell: Cell) -> tuple[Floats, Floats]:
+def own_columns(cell: Cell) -> tuple[Floats, Floats]:
     """The (k, Q) map from the terms to the constant and columns white in this cell; and back."""
     means, root = cell.summary[0, 1:], cell.root[1:, 1:] / cell.total**0.5
     varies = cell.extremes[1, 1:] > cell.extremes[0, 1:]

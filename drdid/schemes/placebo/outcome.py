@@ -36,15 +36,22 @@ class Outcome:
 
     @property
     def is_linear(self) -> bool:
-        """Whether a trend adds to a CDF. Otherwise it adds to its log-odds, or moves its ranks."""
+        """Whether a trend adds to a CDF."""
         return self.method.traits.is_linear
 
     def shifted(self, cdf: Floats, origin: Floats, target: Floats) -> Floats:
-        """A `cdf` under the shift that takes `origin` to `target`."""
-        return (
-            np.asarray(cdf + target - origin)
-            if self.is_linear
-            else odds_shifted(cdf, origin, target)
+        """A `cdf` under the change that takes `origin` to `target`.
+
+        Under a link that is a shift at each threshold. A method without one moves rows, and then
+        each keeps its rank in the others' distribution.
+        """
+        if self.is_linear:
+            return np.asarray(cdf + target - origin)
+        if self.method.traits.needs_support:
+            return odds_shifted(cdf, origin, target)
+        rows = zip(*np.broadcast_arrays(*map(np.atleast_2d, (target, origin, cdf))), strict=True)
+        return np.array(
+            [np.interp(at, np.append(0, old), np.append(0, own)) for at, old, own in rows]
         )
 
     def fitted_by_cluster(self, cell: int) -> Floats:

@@ -82,7 +82,7 @@ def _ranks(clusters: Clusters, outcome: Outcome) -> tuple[Floats, Floats]:
 def _residuals(clusters: Clusters, outcome: Outcome, at: int) -> Floats:
     """(G,): each control's later outcome less its counterfactual, in one of the trends."""
     controls, in_cells = clusters.seen, outcome.data.in_cells
-    by_rank = not (outcome.is_linear or at)
+    by_rank = not (outcome.is_linear or outcome.method.traits.is_additive or at)
     errors = [
         _errors(controls, in_cells(trend.before), in_cells(trend.after), by_rank)
         for trend in (rank_map.trends[at] for rank_map in outcome.data.table.rank_maps)
