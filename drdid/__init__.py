@@ -5,11 +5,22 @@ from typing import TYPE_CHECKING
 
 from drdid.release import __version__ as __version__
 
-__all__ = ["JointResult", "Result", "Table", "datasets", "drdid", "errors", "load", "table"]
+__all__ = [
+    "JointResult",
+    "Result",
+    "Robustness",
+    "Table",
+    "datasets",
+    "drdid",
+    "errors",
+    "load",
+    "robustness",
+    "table",
+]
 
 if TYPE_CHECKING:
     from drdid import datasets, errors
-    from drdid.api import JointResult, Result, Table, drdid, load, table
+    from drdid.api import JointResult, Result, Robustness, Table, drdid, load, robustness, table
 else:
     # The names are imported on first use. A worker process needs only the numerical stages, and
     # starts in half the time without pandas and formulaic.

@@ -1,5 +1,6 @@
 """The public functions. They import from here even if `drdid/__init__.py` is empty."""
 
+import inspect
 import sys
 import threading
 import warnings
@@ -13,8 +14,8 @@ from typing import Any, Literal, ParamSpec, TypeVar
 import numpy as np
 
 from drdid.core.method import Method, SmoothMethod
-from drdid.core.notes import Notes
-from drdid.core.options import NOT_OFFERED, Options, Roles, check_events
+from drdid.core.notes import Notes, check_choice
+from drdid.core.options import NOT_OFFERED, PLUG_INS, Options, Roles, check_events
 from drdid.core.scheme import NoDraws, Scheme
 from drdid.core.study import Study
 from drdid.core.traits import Rules
@@ -42,6 +43,7 @@ from drdid.results.assemble import assemble
 from drdid.results.loading import load, result_of
 from drdid.results.record import GroupedRecord
 from drdid.results.result import JointResult, Result
+from drdid.results.robustness import Robustness
 from drdid.results.tables import table
 from drdid.results.windows import window
 from drdid.schemes import choice
@@ -50,7 +52,7 @@ from drdid.schemes.placebo.scheme import DonorPlacebo, Placebo, WithPlacebos
 from drdid.schemes.refit import Bootstrap
 from drdid.schemes.seeds import draw_multipliers, entropy_of
 
-__all__ = ["JointResult", "Result", "Table", "drdid", "load", "table"]
+__all__ = ["JointResult", "Result", "Robustness", "Table", "drdid", "load", "robustness", "table"]
 
 # pandas swaps the warnings filters, which all threads share, as it converts columns.
 _READING = threading.RLock()
@@ -60,6 +62,7 @@ _PLUG_INS: dict[str, Callable[..., Method[Any]]] = {
     "qdid": QuantileDiD,
     "shift": MeanShift,
 }
+_USUAL_METHODS = "logit", "probit", "identity", "cic", "qdid", "shift"
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -242,6 +245,100 @@ def drdid(
     for message in notes.warnings():
         warnings.warn(message, DrdidWarning, stacklevel=3)
     return result_of(record)
+
+
+@_explains_survey_arguments
+def robustness(
+    formula: str | Sequence[str],
+    data: object,
+    *,
+    methods: Sequence[str] | None = None,
+    **arguments: Any,
+) -> Robustness:
+    """Estimate one study under several assumptions, from one reading of the data.
+
+    Each method takes trends to be parallel on another scale. They agree if the groups are alike, or
+    if nothing trends. Otherwise at most one is right, and earlier periods show which erred least.
+
+    Parameters
+    ----------
+    formula : str or list of str
+        As in `drdid`.
+    data : pandas, polars or pyarrow table, or dict of columns
+        As in `drdid`.
+    methods : list of str, optional
+        By default "logit", "probit", "identity", "cic", "qdid" and "shift"; "cloglog" may be named
+        too. One that cannot serve, as "qdid" with covariates, is left out with its reason.
+    **arguments
+        The others of `drdid`, but for `method` and `link`.
+
+    Returns
+    -------
+    Robustness
+        With `fits`, `tidy()`, `summary()` and `plot()`.
+
+    Raises
+    ------
+    DrdidError
+        If the data, the formula or an argument cannot be used, or no method can serve.
+
+    Examples
+    --------
+    >>> from drdid import datasets, robustness
+    >>> panel = datasets.simulate_staggered(units=600)
+    >>> methods = robustness("y ~ 1", panel, cohort="cohort", time="period", id="id", draws=50)
+    >>> methods.tidy()["method"].unique().tolist()
+    ['logit', 'probit', 'identity', 'cic', 'qdid', 'shift', 'average']
+    """
+    names = _method_names(methods, arguments)
+    bound = inspect.signature(drdid).bind(formula, data, **arguments)
+    bound.apply_defaults()
+    call, of_reading, fits, left_out = _Call.of(bound.arguments), Notes(), {}, {}
+    doubts: dict[str, None] = {}
+    with one_blas_thread(), Memo().in_use():
+        sample = call.read(sys._getframe(2), of_reading)
+        for name in names:
+            notes = Notes(dict(of_reading.entries))
+            options = (
+                replace(call.options, method=name)
+                if name in PLUG_INS
+                else replace(call.options, link=name)
+            )
+            try:
+                record = _estimate(call, sample, options, notes)
+            except DrdidError as error:
+                left_out[name] = str(error)
+                continue
+            doubts |= dict.fromkeys(notes.warnings())
+            if record.options.means_only:  # No method differs from another there.
+                fits["identity"] = result_of(record)
+                reason = (
+                    "with a row for each cluster and period, synthetic weights give means only."
+                )
+                left_out = {other: reason for other in names if other != "identity"}
+                break
+            fits[name] = result_of(record)
+    if not fits:
+        raise DrdidError(left_out[names[0]])
+    for message in doubts:
+        warnings.warn(message, DrdidWarning, stacklevel=3)
+    return Robustness(fits, left_out)
+
+
+def _method_names(methods: Sequence[str] | None, arguments: Mapping[str, Any]) -> list[str]:
+    if given := [name for name in ("method", "link") if name in arguments]:
+        raise DrdidError(
+            f"robustness() fits several methods, so it takes no {given[0]}=. Name them with "
+            "methods=, as in methods=['logit', 'shift']."
+        )
+    names = (
+        [methods]
+        if isinstance(methods, str)
+        else list(_USUAL_METHODS if methods is None else methods)
+    )
+    for name in names or [""]:
+        check_choice("methods", name, [*LINKS, *PLUG_INS])
+    return list(dict.fromkeys(names))
 
 
 @dataclass(frozen=True)

@@ -64,8 +64,9 @@ def _text_lines(page: Page) -> list[str]:
             if panel.compact
             else ["", *_wrapped(panel.title) * titled]
         )
-        panel = fitted(panel, len("95% CI"), WIDTH)
-        for number, run in enumerate(column_runs(panel, len("95% CI"), WIDTH)):
+        label_width = max([len("95% CI"), *(len(row.label) for row in panel.rows if row.beneath)])
+        panel = fitted(panel, label_width, WIDTH)
+        for number, run in enumerate(column_runs(panel, label_width, WIDTH)):
             lines += [""] * (number > 0) + _text_block(panel, run)
     lines += [""] * (not any(panel.compact for panel in page.panels))
     for note in (page.key, *page.notes):

@@ -13,6 +13,10 @@ import pandas as pd
 TITLE = "Distributional difference-in-differences"
 UNKNOWN = "·"
 MARK, EXTRAPOLATED = "†", "‡"
+# The columns of a frame that has a backtest.
+BACKTEST = ("backtest_low", "backtest_high")
+# The last rows of a table of methods that have no history.
+RANGE_ROWS = ("Lowest", "Highest")
 # What is left of a line beside six columns of intervals.
 WIDEST_LABEL = 24
 # Titles hold the user's names, so a panel of dependence is told by this column.
@@ -129,6 +133,8 @@ def lay_out(
             panels.append(Panel(str(title), columns, lines, compact=True))
         else:
             panels.append(Panel(str(title), columns, [row for rows, _ in blocks for row in rows]))
+        if "weight" in frame and panel_rows["earlier_error"].notna().any():
+            panels.append(_history(str(title), by_label, max(digits.values())))
     panels.sort(key=lambda panel: _DEPENDENCE_COLUMN in panel.columns)
     shares = ", as shares of the counterfactual" * style.relative
     quantiles = " and at quantiles" * any(
@@ -138,6 +144,11 @@ def lay_out(
     if frame["std_error"].notna().any():
         key.append(
             "Standard errors in parentheses." if style.std_errors else "Intervals are pointwise."
+        )
+    if BACKTEST[0] in frame:
+        percent = f"{100 * frame['level'].iloc[0]:.10g}%"
+        key.append(
+            f"The backtest's {percent} interval allows for errors like those before the policy."
         )
     if style.stars:
         key.append("* p < 0.1, ** p < 0.05, *** p < 0.01.")
@@ -151,6 +162,15 @@ def lay_out(
     if has_others and any(panel.compact for panel in panels) and frame["std_error"].notna().any():
         notes = ["The events' other intervals are left out; summary(by='event') has all.", *notes]
     return Page(style.caption, header, panels, " ".join(key), list(notes), list(for_readers))
+
+
+def _history(title: str, by_label: dict[Hashable, list[_Cell]], places: int) -> Panel:
+    """The methods' earlier errors and weights, below their effects."""
+    cells = [block[0] for block in by_label.values()]
+    errors = [f"{cell['earlier_error']:.{places}f}" for cell in cells]
+    weights = ["" if math.isnan(cell["weight"]) else f"{cell['weight']:.2f}" for cell in cells]
+    rows = [Row("Earlier error", errors), Row("Weight", weights)]
+    return Panel(f"{title}, before the policy", list(map(str, by_label)), rows)
 
 
 def _compact(
@@ -216,13 +236,17 @@ def _rows(
         is_marked = bool(cell.get("extrapolated"))  # A table pickled by 0.1.0 has no such column.
         return number(cell["estimate"]) + "*" * stars + EXTRAPOLATED * is_marked
 
-    def uncertainty(cell: _Cell) -> str:
-        shown = ["std_error"] if style.std_errors else ["conf_low", "conf_high"]
-        return f"({', '.join(number(cell[name]) for name in shown)})"
+    def beneath(name: str, cells: dict[str, _Cell], shown: Sequence[str]) -> Row:
+        texts = {c: f"({', '.join(number(cell[n]) for n in shown)})" for c, cell in cells.items()}
+        return Row(name, [texts.get(column, "") for column in columns], beneath=True)
 
     widest = by_level[max(by_level)]
     rows = [Row(label, [estimate(widest[c]) if c in widest else "" for c in columns])]
     for level, cells in by_level.items() if inferred else ():
         name = "" if style.std_errors else f"{100 * level:.10g}% CI"
-        rows.append(Row(name, [uncertainty(cells[c]) if c in cells else "" for c in columns], True))
+        shown = ["std_error"] if style.std_errors else ["conf_low", "conf_high"]
+        rows.append(beneath(name, cells, shown))
+    for cells in by_level.values():
+        if not all(math.isnan(cell.get(BACKTEST[0], math.nan)) for cell in cells.values()):
+            rows.append(beneath("Backtest", cells, BACKTEST))
     return rows

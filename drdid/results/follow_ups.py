@@ -18,19 +18,19 @@ from drdid.inference.effect_vector import EffectVector
 from drdid.inference.quantiles import quantile_effects
 from drdid.inference.sensitivity import Sensitivity
 from drdid.numerics.arrays import Bools, Floats
-from drdid.numerics.caching import cached_property
 from drdid.reading.columns import as_label
 from drdid.results import frames, statistics
+from drdid.results.backtests import backtest
 from drdid.results.effects import Effects
 from drdid.results.frames import DISTRIBUTIONS, QUANTILES, long_frame
 from drdid.results.grouping import By
-from drdid.results.trends import Steps, earlier_steps, sensitivity_of
+from drdid.results.trends import earlier_steps, sensitivity_of
 
 # Zero, and the values that HonestDiD's examples show.
 MAGNITUDES = (0.0, 0.5, 1.0, 1.5, 2.0)
 _EXTRAPOLATED = (
     "extrapolated: a comparison group has almost no rows there, and the intervals leave out the "
-    "error of extrapolating. Report the others."
+    "error of extrapolating. Compare the methods with robustness()."
 )
 
 
@@ -132,6 +132,36 @@ class FollowUps(Effects):
         self._warn_if_extrapolated(extrapolated, levels)
         return long_frame(blocks, frames.EFFECT)
 
+    def backtest(
+        self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: By = None
+    ) -> pd.DataFrame:
+        """`tidy`'s rows, with intervals that allow for errors like those before the policy.
+
+        A step is the effect from one untreated period to the next, which is zero if the assumption
+        holds. `earlier_error` is the root mean square of so many `steps`. What sampling noise does
+        not explain of it widens the interval, the more so the further an effect lies from its base.
+        This is a calibration on history: it cannot allow for a kind of shock that is new.
+
+        Parameters
+        ----------
+        q : float or sequence of float
+            Quantile levels, between 0 and 1.
+        level : float
+            The confidence level of the intervals.
+        by : str or list of str, optional
+            Give rows for each "event", "cohort", "period", "cell" (cohort and period) or
+            "subgroup". A cohort or a subgroup has its own steps, and without any no interval.
+
+        Examples
+        --------
+        >>> staggered.backtest([0.5])[["term", "steps"]]
+           term  steps
+        0  mean      3
+        1  q0.5      3
+        """
+        rows = self.tidy(q, level=level, by=by)
+        return backtest(self._record, rows, frames.as_levels(q), level, by)
+
     def sensitivity(
         self, m: ArrayLike = MAGNITUDES, q: ArrayLike = QUANTILES, *, level: float = 0.95
     ) -> pd.DataFrame:
@@ -140,7 +170,8 @@ class FollowUps(Effects):
         From one period to the next, the bias after treatment may change by at most `m` times its
         largest change before (Rambachan and Roth 2023), for each unit of time. `lower` and `upper`
         are the bounds, and `conf_low` and `conf_high` cover all that lies between them. A `window`
-        uses its own pre-treatment effects or, if it has none, those before it.
+        uses its own pre-treatment effects or, if it has none, those before it. Steps that rest on
+        few of the treated clusters are left out, with a warning.
 
         Parameters
         ----------
@@ -199,10 +230,6 @@ class FollowUps(Effects):
         values = self._sensitivity(levels, level).breakdown()[self._terms]
         return pd.DataFrame({"term": self._names(levels), "breakdown": values})
 
-    @cached_property
-    def _steps(self) -> Steps:
-        return earlier_steps(self._record)
-
     def _names(self, levels: Floats) -> list[str]:
         return ["mean", *frames.terms(levels)][self._terms]
 
@@ -226,7 +253,15 @@ class FollowUps(Effects):
         self._warn_if_extrapolated(effect.extrapolated, levels)
         low, high = np.full((2, len(effect.estimate)), np.nan)
         low[self._terms], high[self._terms] = rows["conf_low"], rows["conf_high"]
-        bounds = sensitivity_of(self._record, self._steps, effect, (low, high), levels, level)
+        steps = earlier_steps(self._record)
+        bounds = sensitivity_of(self._record, steps.used, effect, (low, high), levels, level)
+        if steps.thin:
+            warnings.warn(
+                f"The steps at event times {listing(step.event for step in steps.thin)} rest on few "
+                "of the treated clusters, and were not used. Their noise would set the bounds.",
+                DrdidWarning,
+                stacklevel=3,
+            )
         if names := np.array(self._names(levels))[bounds.unknown[self._terms]].tolist():
             warnings.warn(
                 f"Before treatment {listing(names)} of {self.outcome!r} stayed on a mass point, "

@@ -87,8 +87,20 @@ class GroupedRecord(Record):
     def contrasts(self, by: By) -> list[Contrast]:
         """The first outcome's contrast in each of those groups. They are kept once made."""
         if (names := key_names(by)) not in self._contrasts:
-            self._contrasts[names] = self.map(lambda group: group[1].contrast(0), self.groups(by))
+            self._contrasts[names] = self.map(
+                lambda group: self.contrast(group[1]), self.groups(by)
+            )
         return self._contrasts[names]
+
+    def contrast(self, aggregate: Aggregate) -> Contrast:
+        """The first outcome's in any average of this record's comparisons."""
+        if (members := tuple(map(id, aggregate.comparisons))) not in self._by_members:
+            self._by_members[members] = aggregate.contrast(0)
+        return self._by_members[members]
+
+    @cached_property
+    def _by_members(self) -> dict[tuple[int, ...], Contrast]:
+        return {}
 
     @cached_property
     def _groups(self) -> dict[tuple[str, ...], list[tuple[Keys, Aggregate]]]:

@@ -5,14 +5,17 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from drdid.core.cell_table import SIGNS
-from drdid.core.notes import first_sentence, listing
+from drdid.core.notes import first_sentence, listing, show
+from drdid.core.options import PLUG_INS
 from drdid.core.within_bins import ROUNDING
-from drdid.inference import quantiles
+from drdid.inference import alternatives, quantiles
 from drdid.inference.aggregate import Aggregate
 from drdid.inference.contrast import Contrast
+from drdid.inference.effect_vector import EffectVector
 from drdid.inference.intervals import percentile
 from drdid.inference.paper import PaperBand
 from drdid.numerics.arrays import Floats
+from drdid.numerics.links import LINKS
 from drdid.results import frames, statistics
 from drdid.results.bounds import bounds
 from drdid.results.record import GroupedRecord
@@ -23,6 +26,7 @@ _VERY_FEW = 6
 _UNEQUAL_TIMING = 0.1
 # The largest of even 10,000 normal t-ratios passes this in under 1% of samples.
 _LARGEST_USUAL_CRITICAL = 5.0
+DEPENDS = "depends on the assumption"
 _TOO_WIDE = "An interval wider than the range of"
 
 
@@ -36,8 +40,8 @@ def remarks(record: GroupedRecord, contrast: Contrast) -> Iterator[str]:
     if labels is not None:
         order = listing(labels, 12, separator=" < ")
         yield f"{name!r} is ordered ({order}): it has no mean, and quantile effects count steps."
-    if labels is None and not record.weights:
-        yield from _against_the_plain_mean(record, contrast)
+    if labels is None:
+        yield from _against_another_assumption(record)
     if record.rules.method.is_additive:
         yield from _of_an_additive_method(record, contrast)
     if any(comparison.outcomes[0].other_bound for comparison in record.comparisons):
@@ -78,32 +82,61 @@ def plain_mean_effect(record: GroupedRecord) -> float:
     return float(SIGNS[: len(means)] @ means)
 
 
-def _against_the_plain_mean(record: GroupedRecord, contrast: Contrast) -> Iterator[str]:
-    """Say so if the plain difference of means is outside the mean effect's 95% interval."""
-    effect = statistics.effects([("mean", np.nan)], [contrast], 0.95, relative=False)[0]
-    plain, options, design = plain_mean_effect(record), record.options, record.design
-    if not contrast.correction or not (
-        plain < effect["conf_low"][0] or plain > effect["conf_high"][0]
-    ):
-        return
-    causes = {
-        "changes-in-changes": options.method == "cic",
-        f"the {options.link} link": record.rules.method.needs_support,
-        "sorting the counterfactual": options.link == "identity"
-        and options.method != "cic"
-        and options.rearrange,
-        "the covariates": bool(design.terms),
-    }
-    if named := [cause for cause, applies in causes.items() if applies]:
-        kind = "difference in differences" if design.eligible is None else "triple difference"
-        name = record.grids[0].name
-        call = f"{name + ' ~ 1'!r}, link='identity', rearrange=False"
-        call += ", method='imputation'" * (options.method != "imputation")
+def _against_another_assumption(record: GroupedRecord) -> Iterator[str]:
+    """Say so if another assumption takes a usual effect out of its 95% interval.
+
+    The effects are the average's, and each subgroup's.
+    """
+    groups = record.groups(None) + (record.groups("subgroup") if record.design.subgroups else [])
+    found = [(*gap, keys) for keys, average in groups if (gap := _largest_gap(record, average))]
+    if found:
+        _, term, estimate, other, keys = max(found, key=lambda gap: gap[0])
+        where = f" in subgroup {show(keys['subgroup'])}" if keys else ""
+        name = "the logit" if record.rules.method.is_additive else "quantile DiD"
+        name = "the plain DiD" if term == "mean" and not record.rules.method.is_additive else name
         yield (
-            f"The mean effect on {name!r} is {effect['estimate'][0]:.3g}, and the plain {kind} is "
-            f"{plain:.3g}, so the answer rests on {' or on '.join(named)}. Report both; the plain "
-            f"one comes from drdid({call}, ...)."
+            f"The effect on {record.grids[0].name!r} depends on the assumption by more than its "
+            f"noise: at the {term}{where} it is {estimate:.3g}, and under {name} about {other:.2g}. "
+            "Compare the methods with robustness()."
         )
+
+
+def _largest_gap(
+    record: GroupedRecord, average: Aggregate
+) -> tuple[float, str, float, float] | None:
+    """That gap in half-widths, if it is over one; its term; and the two effects.
+
+    The other assumption is quantile DiD or, for an additive method, the logit. Both agree with any
+    method if the groups are alike. They know no covariates and no earlier periods, so a gap counts
+    only as far as the fit's own assumption shows it without those too.
+    """
+    contrast, levels = record.contrast(average), np.array(frames.QUANTILES)
+    if not contrast.correction:
+        return None
+    effect, parts = EffectVector.of(contrast, levels), [c.outcomes[0] for c in average.comparisons]
+    study = parts, average.shares[:, 0], record.grids[0].thresholds
+    is_plug_in = record.options.method in PLUG_INS
+    linked = alternatives.under_link(*study, LINKS["logit" if is_plug_in else record.options.link])
+    added = alternatives.under_quantile_did(*study)
+    other, simple = (linked, added) if record.rules.method.is_additive else (added, linked)
+
+    def terms(quantiles: Floats) -> Floats:
+        return np.append(quantiles.mean(), np.interp(levels, alternatives.LEVELS, quantiles))
+
+    gaps = terms(other) - np.append(0.0, contrast.counterfactual.quantiles(levels, slice(1)))
+    means = average.average([part.means for part in parts], draws=False)
+    gaps[0] = effect.estimate[0] - SIGNS[: len(means)] @ means
+    columns = effect.columns(0.95)
+    half_widths = columns["conf_high"] - effect.estimate
+    sizes = np.abs(gaps)
+    if record.design.terms or record.options.base == "all" or record.weights:
+        sizes = np.minimum(sizes, (terms(other) - terms(simple)) * np.sign(gaps))
+    is_known = ~effect.near_mass_point & (half_widths > 0)
+    ratios = np.divide(sizes, half_widths, out=np.zeros(len(sizes)), where=is_known)
+    if ratios[at := int(ratios.argmax())] <= 1:
+        return None
+    term = f"{levels[at - 1]:g}-quantile" if at else "mean"
+    return ratios[at], term, effect.estimate[at], effect.estimate[at] - gaps[at]
 
 
 def _of_an_additive_method(record: GroupedRecord, contrast: Contrast) -> Iterator[str]:

@@ -6,6 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+from numpy.typing import ArrayLike
+
 from drdid.numerics.caching import cached_property
 from drdid.report.table import Table
 from drdid.results import figures
@@ -14,7 +17,7 @@ from drdid.results.follow_ups import FollowUps
 from drdid.results.frames import QUANTILES
 from drdid.results.grouping import By
 from drdid.results.joint_effects import JointEffects
-from drdid.results.tables import table
+from drdid.results.tables import make_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,6 +38,8 @@ class _Summarised(BaseResult):
         relative: bool = False,
     ) -> Table:
         """The mean and quantile effects in the style of the paper's Table 1.
+
+        With two or more steps before the policy, a row has the intervals of `backtest`.
 
         Parameters
         ----------
@@ -66,8 +71,9 @@ class _Summarised(BaseResult):
         """
         compact = by == "auto"
         by = self._record.summary_grouping if compact else by
-        whole = table(
+        whole = make_table(
             [self],
+            with_backtest=True,
             quantiles=quantiles,
             levels=levels,
             digits=digits,
@@ -157,6 +163,32 @@ class JointResult(JointEffects[Result], _Summarised):
     >>> joint["z"].outcome
     'z'
     """
+
+    def backtest(
+        self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: By = None
+    ) -> pd.DataFrame:
+        """That of each outcome; see `Result.backtest`.
+
+        Parameters
+        ----------
+        q : float or sequence of float
+            Quantile levels, between 0 and 1.
+        level : float
+            The confidence level of the intervals.
+        by : str or list of str, optional
+            Give rows for each "event", "cohort", "period", "cell" or "subgroup".
+
+        Examples
+        --------
+        >>> from drdid import datasets, drdid
+        >>> panel = datasets.simulate_staggered(units=600, periods=4, cohorts=[4])
+        >>> panel["z"] = panel.y + panel.id % 9
+        >>> both = drdid("y + z ~ 1", panel, cohort="cohort", time="period", id="id", draws=50)
+        >>> both.backtest([0.5])["outcome"].tolist()
+        ['y', 'y', 'z', 'z']
+        """
+        frames = [margin.backtest(q, level=level, by=by) for margin in self._margins]
+        return pd.concat(frames, ignore_index=True)
 
     def plot(self, kind: str | None = None, ax: Any = None, **options: Any) -> Any:
         """Draw panels, and return their array of matplotlib Axes.

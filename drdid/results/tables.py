@@ -11,21 +11,23 @@ from drdid.core.notes import listing, show
 from drdid.errors import DrdidError
 from drdid.numerics.arrays import is_whole
 from drdid.parallel.blas import one_blas_thread
+from drdid.report.layout import BACKTEST
 from drdid.report.table import Style, Table
+from drdid.results.backtests import backtest
 from drdid.results.base import BaseResult
 from drdid.results.description import describe, differences
 from drdid.results.effects import Effects
-from drdid.results.frames import EFFECT, MARK, QUANTILES, as_points
+from drdid.results.frames import EFFECT, MARK, QUANTILES, as_levels, as_points
 from drdid.results.grouping import By
 from drdid.results.joint_effects import JointEffects
 from drdid.results.remarks import for_readers, for_table
+from drdid.results.trends import earlier_steps
 
 AnyEffects: TypeAlias = "Effects | JointEffects[Effects]"
 _DIAGNOSTIC = ("Quantile band", "Plain mean DiD", "Plain triple difference")
 _MEASURES = {"kendall": "Kendall's τ", "spearman": "Spearman's ρ"}
 
 
-@one_blas_thread()
 def table(
     fits: BaseResult | Sequence[BaseResult] | Mapping[str, BaseResult],
     *,
@@ -77,6 +79,36 @@ def table(
     >>> both.to_frame()["row"].unique().tolist()
     ['Logit', 'Probit']
     """
+    return make_table(
+        fits,
+        quantiles=quantiles,
+        levels=levels,
+        digits=digits,
+        labels=labels,
+        std_errors=std_errors,
+        stars=stars,
+        caption=caption,
+        by=by,
+        relative=relative,
+    )
+
+
+@one_blas_thread()
+def make_table(
+    fits: BaseResult | Sequence[BaseResult] | Mapping[str, BaseResult],
+    *,
+    quantiles: Sequence[float],
+    levels: Sequence[float] | float,
+    digits: int | None,
+    labels: Mapping[str, str] | Sequence[str] | None,
+    std_errors: bool,
+    stars: bool,
+    caption: str | None,
+    by: By,
+    relative: bool,
+    with_backtest: bool = False,
+) -> Table:
+    """`table`, perhaps with the average's backtest at the first level."""
     fits = [fits] if isinstance(fits, BaseResult) else fits
     listed = list(fits.values() if isinstance(fits, Mapping) else fits)
     results = [fit for fit in listed if isinstance(fit, Effects | JointEffects)]
@@ -99,9 +131,12 @@ def table(
         part.assign(level=level)
         for fit, row_names in zip(results, names, strict=True)
         for level in dict.fromkeys(wanted)
-        for part in _parts(fit, row_names, quantiles, level, by, relative)
+        for part in _parts(
+            fit, row_names, quantiles, level, by, relative, with_backtest and level == wanted[0]
+        )
     ]
-    frame = pd.concat(parts, ignore_index=True)[["panel", "row", "column", "level", *EFFECT, MARK]]
+    frame = pd.concat(parts, ignore_index=True)
+    frame = frame.filter(["panel", "row", "column", "level", *EFFECT, MARK, *BACKTEST])
     titles, described = (
         [" and ".join(row_names) for row_names in names],
         list(map(_described, results)),
@@ -158,11 +193,22 @@ def _parts(
     level: float,
     by: By,
     relative: bool,
+    with_backtest: bool,
 ) -> list[pd.DataFrame]:
     parts = []
     for margin, name in zip(_margins(fit), names, strict=True):
         for grouping in [None, by] if by else [None]:
             frame = margin.tidy(quantiles or [0.5], level=level, by=grouping, relative=relative)
+            record = margin._record
+            if (
+                with_backtest
+                and not grouping
+                and margin.inference
+                and len(earlier_steps(record).used) > 1
+            ):
+                at = as_levels(quantiles or [0.5])
+                limits = backtest(record, frame, at, level, None, relative=relative)
+                frame[list(BACKTEST)] = limits[["conf_low", "conf_high"]]
             frame = frame if quantiles else frame[frame["term"] == "mean"]
             column = frame["term"].str.removeprefix("q").replace("mean", "Mean")
             what = by if isinstance(by, str) else " and ".join(by or ())

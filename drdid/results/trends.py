@@ -1,13 +1,17 @@
 """Find the earlier steps in a study's bias, whatever base its pre-treatment effects have."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
+from drdid.core.estimates import ComparisonEstimate
+from drdid.core.pools import FEW_CLUSTERS
 from drdid.core.record import Design
 from drdid.errors import DrdidError
-from drdid.inference.contrast import Contrast
+from drdid.inference.aggregate import Aggregate
+from drdid.inference.backtest import History
 from drdid.inference.effect_vector import EffectVector
 from drdid.inference.sensitivity import Sensitivity
 from drdid.numerics.arrays import Floats
@@ -15,21 +19,103 @@ from drdid.reading.calendar import Calendar
 from drdid.reading.cohorts import UNEVEN
 from drdid.results.record import GroupedRecord
 
+# A cohort within a subgroup.
+Cohort = tuple[int, ...]
+
 
 class Step(NamedTuple):
-    """A pre-treatment effect, less the one before it under a fixed base; and its `length`."""
+    """The effect at an earlier `event` time, less any `former` one from the same base.
 
-    contrasts: list[Contrast]
+    `length` is the time that it spans, and `size` the weight of the cohorts that it covers.
+    """
+
+    event: int
+    later: Aggregate
+    former: Aggregate | None
     length: float
+    size: float
+
+    def effect(self, record: GroupedRecord, levels: Floats) -> EffectVector:
+        """On the mean and at some quantile `levels`."""
+        later = EffectVector.of(record.contrast(self.later), levels)
+        if self.former is None:
+            return later
+        former = EffectVector.of(record.contrast(self.former), levels)
+        # The base itself has no error, and so takes no degrees of freedom.
+        return replace(later - former, df=np.fmin(later.df, former.df))
 
 
-# By event time.
-Steps: TypeAlias = dict[int, Step]
+class Steps(NamedTuple):
+    """Those that are `used`, and those too `thin` for that."""
+
+    used: list[Step]
+    thin: list[Step]
+
+
+def earlier_steps(record: GroupedRecord, cohorts: set[Cohort] | None = None) -> Steps:
+    """Those of all cohorts, or of some; within a window or, if it has none, before it.
+
+    The earliest event times have only the latest cohorts. A step is mostly noise, and is too thin,
+    if it has few treated clusters and under half of those of the fullest.
+    """
+    steps: list[Step] = []
+    for listed in [record.backdated] if record.weights else [record.comparisons, record.outside]:
+        steps = steps or _steps(
+            record, [c for c in listed if not cohorts or c.name[:-1] in cohorts]
+        )
+    clusters = [step.later.clusters[1] for step in steps]
+    fewest = min(max(clusters, default=0) / 2, FEW_CLUSTERS) - 1e-9
+    both = list(zip(steps, clusters, strict=True))
+    return Steps([s for s, n in both if n >= fewest], [s for s, n in both if n < fewest])
+
+
+def _steps(record: GroupedRecord, comparisons: Sequence[ComparisonEstimate]) -> list[Step]:
+    earlier = {c.name: c for c in comparisons if c.event < -record.options.anticipation}
+    sizes = {c.name[:-1]: c.size.estimate.item() for c in earlier.values()}
+    is_fixed, lengths = record.options.base == "fixed", np.diff(_times(record.design))
+    by_event: dict[int, list[tuple[ComparisonEstimate, ComparisonEstimate | None]]] = {}
+    for name, comparison in earlier.items():
+        former = earlier.get((*name[:-1], comparison.period - 1))
+        if former or not is_fixed:
+            former = former if is_fixed or record.weights else None
+            by_event.setdefault(comparison.event, []).append((comparison, former))
+    steps = []
+    for event, pairs in sorted(by_event.items()):
+        # Backdated cohorts may begin at different event times; those that go on make the step.
+        pairs = [pair for pair in pairs if pair[1]] or pairs
+        later, before = record.aggregate([c for c, _ in pairs]), [c for _, c in pairs if c]
+        length = float(later.shares[:, 0] @ lengths[[c.period - 1 for c, _ in pairs]])
+        size = sum(sizes[c.name[:-1]] for c, _ in pairs)
+        steps.append(Step(event, later, record.aggregate(before) if before else None, length, size))
+    return steps
+
+
+def history_of(record: GroupedRecord, steps: Sequence[Step], levels: Floats) -> History:
+    """That of the mean and the quantile `levels`."""
+    sizes, lengths = np.array([(step.size, step.length) for step in steps]).T
+    effects = record.map(lambda step: step.effect(record, levels), steps)
+    return History(effects, lengths, sizes / sizes.sum())
+
+
+def reach_of(record: GroupedRecord, average: Aggregate) -> tuple[Floats, Floats]:
+    """By event time: the share of an `average` that spans each step, and the step's length."""
+    lengths = np.append(0.0, np.diff(_times(record.design)))
+    periods, (reach, spans) = np.arange(len(lengths)), np.zeros((2, 2 * len(lengths)))
+    for comparison, share in zip(average.comparisons, average.shares[:, 0], strict=True):
+        last = comparison.cohort - 1 - record.options.anticipation
+        first, end = sorted((last if record.weights else comparison.base, comparison.period))
+        spanned = 1.0 * ((periods > first) & (periods <= end))
+        if record.options.base == "all" and not record.weights and comparison.period > last:
+            spanned[: first + 1] = periods[: first + 1] / (first + 1)
+        events = periods + len(lengths) - comparison.cohort
+        reach[events] += share * spanned
+        spans[events] += share * spanned * lengths
+    return reach, spans / np.maximum(reach, 1e-300)
 
 
 def sensitivity_of(
     record: GroupedRecord,
-    steps: Steps,
+    steps: Sequence[Step],
     effect: EffectVector,
     limits: tuple[Floats, Floats],
     levels: Floats,
@@ -49,57 +135,19 @@ def sensitivity_of(
     if record.options.base == "all":  # A step lies between the last period and all before it.
         earlier = np.array([comparison.base + 1 for comparison in average.comparisons])
         pooled = np.array(
-            [shares @ (np.maximum(earlier - 1 - (last - e), 0) / earlier) for e in steps]
+            [shares @ (np.maximum(earlier - 1 - (last - s.event), 0) / earlier) for s in steps]
         )
     elapsed = _times(record.design)
     spans = [elapsed[c.period] - elapsed[c.cohort + last] for c in average.comparisons]
-    horizon = shares @ spans / np.array([step.length for step in steps.values()])
+    horizon = shares @ spans / np.array([step.length for step in steps])
     return Sensitivity(
         effect,
         limits,
         level,
-        [_step(step.contrasts, levels) for step in steps.values()],
+        [step.effect(record, levels) for step in steps],
         horizon,
         pooled,
     )
-
-
-def _step(contrasts: list[Contrast], levels: Floats) -> EffectVector:
-    later, *former = (EffectVector.of(contrast, levels) for contrast in contrasts)
-    if not former:
-        return later
-    # The base itself has no error, and so takes no degrees of freedom.
-    return replace(later - former[0], df=np.fmin(later.df, former[0].df))
-
-
-def earlier_steps(record: GroupedRecord) -> Steps:
-    """Those within a window or, if it has none, those before it."""
-    steps: Steps = {}
-    for comparisons in (record.comparisons, record.outside):
-        earlier = {
-            comparison.name: comparison
-            for comparison in comparisons
-            if comparison.event < -record.options.anticipation
-        }
-        for event in sorted({comparison.event for comparison in earlier.values()}):
-            sides = [[comparison for comparison in earlier.values() if comparison.event == event]]
-            if record.options.base == "fixed":
-                before = {
-                    comparison.name: earlier.get((*comparison.name[:-1], comparison.period - 1))
-                    for comparison in sides[0]
-                }
-                sides = [
-                    [comparison for comparison in sides[0] if before[comparison.name]],
-                    [*filter(None, before.values())],
-                ]
-            if sides[0]:
-                aggregates = [record.aggregate(members) for members in sides]
-                lengths = np.diff(_times(record.design))[[c.period - 1 for c in sides[0]]]
-                contrasts = [aggregate.contrast(0) for aggregate in aggregates]
-                steps[event] = Step(contrasts, float(aggregates[0].shares[:, 0] @ lengths))
-        if steps:
-            break
-    return steps
 
 
 def _times(design: Design) -> Floats:

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from helpers import LINKS, STATES, states
 
-from drdid import drdid
+from drdid import datasets, drdid
 from drdid.errors import DrdidError
 
 PLAIN = {"link": "identity", "thresholds": "all", "rearrange": False}
