@@ -58,11 +58,12 @@ class SchemeTraits:
 class Rules:
     """All that inference needs besides the draws.
 
-    The last three let old files keep the standard errors of quantiles that they had.
+    The last four let old files keep the numbers that they had; `docs/format.md` explains each.
     """
 
     method: MethodTraits
     scheme: SchemeTraits
     smooth_quantiles: bool = True
+    unbinned_correlations: bool = True
     drawn_roughness: float = 0.5
     placebos_at_own_ranks: bool = True

@@ -149,6 +149,13 @@ class Aggregate:
         parts = [comparison.outcomes[outcome] for comparison in self.comparisons]
         return Extrapolation.of(parts, self.shares[:, 0], float(self.rows.min()))
 
+    def in_support(self, outcome: int) -> Bools:
+        """(K,): the thresholds in the common support of every part or, if none is, of the most."""
+        low, high = np.array([c.outcomes[outcome].common_support for c in self.comparisons]).T
+        positions = np.arange(len(self.grids[outcome].thresholds))[:, None]
+        n_parts = ((positions >= low) & (positions <= high)).sum(axis=1)
+        return np.asarray(n_parts == n_parts.max())
+
     def contrast(self, outcome: int) -> Contrast:
         """Mix one outcome's CDFs. Quantiles are taken only afterwards."""
         parts = [comparison.outcomes[outcome] for comparison in self.comparisons]
@@ -191,6 +198,7 @@ class Aggregate:
             drawn_roughness=self.rules.drawn_roughness,
             identified_range=self.identified_range(outcome),
             extrapolated=extrapolated,
+            in_support=self.in_support(outcome),
             row_correction=None
             if counterfactual.shift is None
             else self._placebo_correction(averaged=False),

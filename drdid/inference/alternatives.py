@@ -15,6 +15,9 @@ from drdid.numerics.links import Link
 
 # The quantile levels at which they are given.
 LEVELS = (np.arange(200) + 0.5) / 200
+# On the scale 2 arcsin √F, a CDF has variance 1 / rows. Two alike seldom differ anywhere by so many
+# standard errors; and a smaller gap is that of a shift by under an eighth of a standard deviation.
+_CLEAR, _SMALL = 3.5, 0.1
 
 
 def side_cdfs(part: OutcomeEstimate) -> Floats:
@@ -22,6 +25,18 @@ def side_cdfs(part: OutcomeEstimate) -> Floats:
     if part.weighted_cdfs is None:
         return np.asarray(part.counts / part.counts[:, -1:])
     return np.array(part.weighted_cdfs)[:, :, 0]
+
+
+def groups_differ(part: OutcomeEstimate) -> bool:
+    """Whether the earlier distributions do, clearly and by enough to matter.
+
+    If they do not, every method and every tail rule gives the treated the controls' later one.
+    """
+    sizes = part.counts[::2, -1]
+    shares = (side_cdfs(part)[::2].T * sizes + 3 / 8) / (sizes + 3 / 4)  # Anscombe's correction.
+    angles = 2 * np.arcsin(np.sqrt(shares.T))
+    gaps = np.abs(angles[1:] - angles[0]).max(axis=1)
+    return bool((gaps > np.maximum(_CLEAR * np.sqrt(1 / sizes[1:] + 1 / sizes[0]), _SMALL)).any())
 
 
 def quantiles(cdf: Floats, thresholds: Floats) -> Floats:

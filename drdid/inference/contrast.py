@@ -13,6 +13,10 @@ from drdid.inference.intervals import spread, standardise
 from drdid.numerics.arrays import Bools, Floats, clip_and_sort
 from drdid.numerics.caching import cached_property
 
+# A tail rule that moves a number by fewer standard errors cannot cost its interval 3% of coverage,
+# unless the true move is over twice as far.
+_STAKE = 0.5
+
 
 @dataclass(frozen=True)
 class Distribution:
@@ -167,6 +171,7 @@ class Contrast:
 
     `ties` says that some cell repeats a value, and `rows` holds the cells' effective sizes. The
     counterfactual is identified only within the floor and the cap of the `identified_range`.
+    The thresholds that are `in_support` lie in the common support of every part.
     Placebo draws of single rows have a `row_correction` for a quantile's interval.
     Under the `paper`'s method, the CDFs' band is that of its Algorithm 3. If it is `means_only`,
     the CDFs say nothing. `is_additive` is the method's trait.
@@ -181,10 +186,34 @@ class Contrast:
     drawn_roughness: float
     identified_range: tuple[float, float]
     extrapolated: Extrapolation
+    in_support: Bools
     row_correction: Correction | None = None
     paper: bool = False
     means_only: bool = False
     is_additive: bool = False
+
+    @cached_property
+    def is_mean_marked(self) -> bool:
+        """Whether the mean, and any other statistic of the whole, rests on the tail rule."""
+        if not self.extrapolated.moments:
+            return False
+        effect = self.treated.mean() - self.counterfactual.mean()
+        return bool(self.extrapolated.mean_stake > _STAKE * self._noise(effect[:, None])[0])
+
+    def are_marked(self, levels: Floats) -> Bools:
+        """Which quantiles do."""
+        stakes = self.extrapolated.stakes(levels)
+        if stakes.any():
+            effects = self.treated.quantiles(levels) - self.counterfactual.quantiles(levels)
+            return np.asarray(stakes > _STAKE * self._noise(effects))
+        return stakes > 0
+
+    def _noise(self, draws: Floats) -> Floats:
+        """The spread of (1 + B, m) draws or, without any, about that of a mean of rows."""
+        if self.correction:
+            return spread(draws[1:] - draws[0])
+        quartiles = self.treated.quantiles(np.array([0.25, 0.75]), slice(1))
+        return np.full(draws.shape[1], np.ptp(quartiles) / 1.35 * np.sqrt((1 / self.rows).sum()))
 
     @property
     def is_shifted(self) -> bool:

@@ -5,7 +5,6 @@ dictionary of columns per contrast, without inference columns if the contrast ha
 """
 
 from collections.abc import Callable, Sequence
-from itertools import compress
 from typing import TypeAlias
 
 import numpy as np
@@ -79,7 +78,9 @@ def cdfs(contrasts: Sequence[Contrast], level: float) -> list[list[Columns]]:
     """Both CDFs at the thresholds, under one joint band."""
     if contrasts[0].paper:
         draws = [[side.cdf for side in contrast.sides] for contrast in contrasts]
-        return papers_band(draws, [bool(contrast.correction) for contrast in contrasts], level)
+        return papers_band(
+            draws, [c.in_support if c.correction else None for c in contrasts], level
+        )
     uniform = critical_value(cdf_max_t(contrasts), level)
     return [
         [
@@ -96,12 +97,14 @@ def cdfs(contrasts: Sequence[Contrast], level: float) -> list[list[Columns]]:
 
 
 def papers_band(
-    cdfs: Sequence[Sequence[Floats]], has_inference: Sequence[bool], level: float
+    cdfs: Sequence[Sequence[Floats]], in_support: Sequence[Bools | None], level: float
 ) -> list[list[Columns]]:
-    """Sets of (1 + B, ...) CDFs, under Algorithm 3's band over those that have inference."""
+    """Sets of (1 + B, ...) CDFs, under Algorithm 3's band. One without inference has no support."""
     flat = [[cdf.reshape(len(cdf), -1) for cdf in both] for both in cdfs]
-    drawn = [cdf for both in compress(flat, has_inference) for cdf in both]
-    inference = iter(PaperBand(drawn).columns(level) if drawn else ())
+    has_inference = [inside is not None for inside in in_support]
+    each = zip(flat, in_support, strict=True)
+    drawn = [(cdf, inside.ravel()) for both, inside in each if inside is not None for cdf in both]
+    inference = iter(PaperBand(*zip(*drawn, strict=True)).columns(level) if drawn else ())
     return [
         [{"estimate": cdf[0]} | (next(inference) if is_drawn else {}) for cdf in both]
         for both, is_drawn in zip(flat, has_inference, strict=True)

@@ -48,7 +48,7 @@ class EffectVector:
             inflation = np.minimum(each, 1.0)
             df = np.append(correction.df, np.asarray(effect.correction.df + 0 * ordered)[at])
         estimate = np.append(means[0], effect.draws[0, at])
-        extrapolated = np.append(contrast.extrapolated.moments, effect.extrapolated[at])
+        extrapolated = np.append(contrast.is_mean_marked, effect.extrapolated[at])
         near_mass_point = np.append(False, effect.near_mass_point[at])
         return cls(estimate, errors, near_mass_point, extrapolated, df, inflation)
 

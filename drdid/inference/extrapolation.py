@@ -4,15 +4,17 @@ There it rests on the tail rule, and no draw shows how wrong that rule may be.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
 
-from drdid.core.cell_table import untreated_sides
+from drdid.core.cell_table import Side, untreated_sides
 from drdid.core.common_support import SUPPORT_ROWS
 from drdid.core.estimates import OutcomeEstimate
 from drdid.core.study import SMALL_SAMPLE_ROWS
+from drdid.inference import alternatives
+from drdid.inference.alternatives import LEVELS, groups_differ, side_cdfs
 from drdid.numerics.arrays import Bools, Floats, Ints
 
 # Alike cells all run out of rows together, and the error then is mostly noise, which the draws
@@ -25,7 +27,7 @@ _MARGIN, _BAND_MARGIN = np.log(2), 2 * np.log(2)
 
 @dataclass(frozen=True)
 class Extrapolation:
-    """What of one average is extrapolated.
+    """What of one average lies beyond the support. A number is marked if it has a stake there too.
 
     Attributes
     ----------
@@ -37,12 +39,18 @@ class Extrapolation:
         The share of the counterfactual in the tails of its parts that are.
     moments
         Whether that share is enough to bias the mean, or another statistic of the whole.
+    moves
+        How far the counterfactual lies from the treated's earlier quantiles, at the `LEVELS`.
+    is_from_trend
+        Whether the controls' two periods lie further apart than the two groups did.
     """
 
     thresholds: Bools
     edges: tuple[float, float] = (-np.inf, np.inf)
     share: float = 0.0
     moments: bool = False
+    moves: Floats = field(default_factory=lambda: 0 * LEVELS)
+    is_from_trend: bool = False
 
     @classmethod
     def none(cls, n_thresholds: int) -> "Extrapolation":
@@ -77,10 +85,31 @@ class Extrapolation:
             inside = room == max(room[:-1].max(), 1e-9)
         # The mean's standard error is about 2 / √rows standard deviations, and the tail rule can
         # misplace its share by one or two.
-        return cls(~inside, edges, share, share > rows**-0.5)
+        moments = share > rows**-0.5
+        sides, thresholds = (
+            np.tensordot(shares, list(map(side_cdfs, parts)), 1),
+            parts[0].treated.sample.thresholds,
+        )
+        later, earlier = (
+            alternatives.quantiles(f, thresholds) for f in (cdf, sides[Side.TREATED_BEFORE])
+        )
+        trend, gap = np.abs(
+            sides[[Side.CONTROL_AFTER, Side.TREATED_BEFORE]] - sides[Side.CONTROL_BEFORE]
+        ).max(axis=1)
+        return cls(~inside, edges, share, moments, later - earlier, bool(trend > gap))
+
+    @property
+    def mean_stake(self) -> float:
+        """How far the tail rule moves the mean, with each tail's move counted in full."""
+        low, high = special.expit(self.edges)
+        return float(np.abs(self.moves) @ ((low > LEVELS) | (high < LEVELS)) / len(LEVELS))
+
+    def stakes(self, levels: Floats) -> Floats:
+        """How far it moves each quantile."""
+        return np.asarray(np.abs(np.interp(levels, LEVELS, self.moves)) * self.at_levels(levels))
 
     def at_levels(self, levels: Floats, *, uniform: bool = False) -> Bools:
-        """Which quantiles are extrapolated or, for a `uniform` band or test, too near that."""
+        """Which quantiles lie beyond the support or, for a `uniform` band or test, too near."""
         margin = _BAND_MARGIN if uniform else _MARGIN
         low, high = special.expit([self.edges[0] + margin, self.edges[1] - margin])
         return np.asarray((levels < low) | (levels > high))
@@ -95,7 +124,8 @@ def _unsupported(parts: Sequence[OutcomeEstimate]) -> tuple[Bools, Bools]:
     """(parts, K) for each tail: where an untreated side has few rows, and far fewer than another.
 
     Few is under twice the common support's, since draws near its edge reach beyond it. A small
-    sample is moved by rank, by assumption, which a note says once.
+    sample is moved by rank, by assumption, which a note says once. Groups that are alike leave the
+    rule nothing to get wrong, however far a trend takes them from their earlier rows.
     """
     below = np.array([part.counts for part in parts])[:, untreated_sides(len(parts[0].counts))]
     sizes, positions = below[:, :, -1:], np.arange(below.shape[2])
@@ -115,7 +145,13 @@ def _unsupported(parts: Sequence[OutcomeEstimate]) -> tuple[Bools, Bools]:
             (((rows < few) | beyond_support) & (shortfall > _SHORTFALL)).any(axis=1) & is_large
         )
 
-    return _outward(lacking(below, positions < first), lacking(sizes - below, positions > last))
+    lower, upper = _outward(
+        lacking(below, positions < first), lacking(sizes - below, positions > last)
+    )
+    for at in np.flatnonzero((lower | upper).any(axis=1)).tolist():
+        if not groups_differ(parts[at]):
+            lower[at] = upper[at] = False
+    return lower, upper
 
 
 def _outward(lower: Bools, upper: Bools) -> tuple[Bools, Bools]:

@@ -109,7 +109,7 @@ def shifts(contrast: Contrast, correction: Correction) -> dict[TestStatistic, TR
     """
     treated, counterfactual = contrast.sides
     views = {}
-    if not contrast.extrapolated.moments and not contrast.is_censored:
+    if not contrast.is_mean_marked and not contrast.is_censored:
         means = (counterfactual.mean() - treated.mean())[:, None]
         rounding = _ROUNDING * contrast.largest_effect
         means = np.where(np.abs(means) < 1e-3 * rounding, 0.0, means)
@@ -261,8 +261,9 @@ def monotonicity(contrasts: Sequence[Contrast], kind: str) -> TestResult:
     never below one row. Draws are lowered for runs whose mass is clearly positive (Hansen 2005).
     The paper's method has its own test, of one kind.
     """
-    if unsorted := [c.counterfactual.raw for c in contrasts if c.paper and c.correction]:
-        return paper.holds_sorted(unsorted)
+    if papers := [c for c in contrasts if c.paper and c.correction]:
+        unsorted = [contrast.counterfactual.raw for contrast in papers]
+        return paper.holds_sorted(unsorted, [contrast.in_support for contrast in papers])
     parts = []
     for contrast in contrasts:
         if contrast.correction:

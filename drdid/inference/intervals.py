@@ -182,7 +182,7 @@ class MaxT:
         """The critical value, never below the pointwise one."""
         probability, start = self._tail
         if 1 - level < probability:
-            drawn = -special.ndtri((1 - level) / probability * special.ndtr(-start))
+            drawn = -special.ndtri_exp(np.log((1 - level) / probability) + special.log_ndtr(-start))
         else:
             drawn = self.draws[_rank(len(self.draws), level)]
         return max(float(drawn), normal_critical(level))

@@ -27,7 +27,7 @@ class JointContrast:
     """The treated and the counterfactual joint CDF, as (1 + B, J, J') draws of each.
 
     The last row and column are the marginal CDFs. `supported` holds each outcome's positions that
-    are not extrapolated.
+    are not extrapolated, and `in_support` marks the pairs in both common supports.
     """
 
     raw: tuple[Floats, ...]
@@ -39,6 +39,7 @@ class JointContrast:
     certain: tuple[Bools, Bools]
     correction: Correction | None
     supported: tuple[Ints, ...]
+    in_support: Bools
 
     @classmethod
     def of(
@@ -84,6 +85,12 @@ class JointContrast:
             certain=(certain | aggregate.is_placebo, certain),
             correction=aggregate.correction,
             supported=(np.flatnonzero(first), np.flatnonzero(second)),
+            in_support=np.outer(
+                *(
+                    np.append(aggregate.in_support(outcome)[at[:-1]], True)
+                    for outcome, at in zip(outcomes, positions, strict=True)
+                )
+            ),
         )
 
     @cached_property
@@ -159,9 +166,9 @@ def joint_cdfs(
 ) -> list[list[Columns]]:
     """The treated and counterfactual joint CDFs under one band, and their difference."""
     if paper:
-        has_inference = [bool(contrast.correction) for contrast in contrasts]
-        both = papers_band([contrast.cdf for contrast in contrasts], has_inference, level)
-        gaps = papers_band([[c.cdf[0] - c.cdf[1]] for c in contrasts], has_inference, level)
+        in_support = [c.in_support if c.correction else None for c in contrasts]
+        both = papers_band([contrast.cdf for contrast in contrasts], in_support, level)
+        gaps = papers_band([[c.cdf[0] - c.cdf[1]] for c in contrasts], in_support, level)
         return list(map(list.__add__, both, gaps))
     drawn = [contrast.difference for contrast in contrasts if contrast.correction]
     curves = [curve.standardised for d in drawn for curve in (d.treated, d.counterfactual)]

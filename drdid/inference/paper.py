@@ -7,7 +7,7 @@ import numpy as np
 
 from drdid.core.within_bins import ROUNDING
 from drdid.inference.intervals import MaxT, normal_critical
-from drdid.numerics.arrays import Floats
+from drdid.numerics.arrays import Bools, Floats
 from drdid.numerics.caching import cached_property
 
 # The interquartile range of the standard normal distribution, as the paper prints it.
@@ -19,11 +19,13 @@ class PaperBand:
     """One band over several CDFs, each with (1 + B, m) `draws`: the estimate ± t̄ S.
 
     S is the draws' interquartile range over 1.34896, and t̄ a quantile of the largest
-    |draw - estimate| / S. Where S is zero the ratio is undefined: such a point is left out of the
-    maximum, and its band has no width.
+    |draw - estimate| / S over the common support, where each CDF `is_supported`. In a linear tail
+    one skewed threshold would make t̄ ten times as large. Where S is zero the ratio is undefined:
+    such a point is left out of the maximum, and its band has no width.
     """
 
     draws: Sequence[Floats]
+    is_supported: Sequence[Bools]
 
     @cached_property
     def scales(self) -> list[Floats]:
@@ -34,8 +36,10 @@ class PaperBand:
     def largest_ratio(self, others: Sequence[Floats]) -> Floats:
         """(D,): the largest distance of (D, m) `others` from the estimates, in units of S."""
         ratios = [
-            (np.abs(other - cdf[0]) / np.where(scale > 0, scale, np.inf)).max(axis=1)
-            for other, cdf, scale in zip(others, self.draws, self.scales, strict=True)
+            (np.abs(other - cdf[0]) / np.where(inside & (scale > 0), scale, np.inf)).max(axis=1)
+            for other, cdf, scale, inside in zip(
+                others, self.draws, self.scales, self.is_supported, strict=True
+            )
         ]
         return np.asarray(np.max(ratios, axis=0))
 
@@ -58,8 +62,8 @@ class PaperBand:
         ]
 
 
-def holds_sorted(unsorted: Sequence[Floats]) -> tuple[float, float]:
+def holds_sorted(unsorted: Sequence[Floats], is_supported: Sequence[Bools]) -> tuple[float, float]:
     """Section 6: the critical value, and 1 - level, at which the band just holds the sorted CDF."""
-    band = PaperBand(unsorted)
+    band = PaperBand(unsorted, is_supported)
     statistic = band.largest_ratio([np.sort(cdf[:1].clip(0, 1)) for cdf in unsorted]).item()
     return statistic, band.max_t.p_value(statistic)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from drdid.core.mass_points import is_mass_point
+from drdid.core.within_bins import REACHED
 from drdid.inference.bands import monotone
 from drdid.inference.contrast import Contrast, Distribution
 from drdid.inference.correction import Correction
@@ -88,31 +89,40 @@ class QuantileEffect:
     @cached_property
     def near_mass_point(self) -> Bools:
         """(m,): the levels within reach of a mass point that is large beside the CDFs' error."""
+        return self._by_mass_point(_WINDOW)
+
+    def _by_mass_point(self, reach: float) -> Bools:
+        """(m,): the levels on such a point, or within so many standard errors of rank of it."""
         if not self.contrast.ties or self.contrast.is_shifted:
             return np.zeros(len(self.levels), dtype=bool)
-        near_mass_point, levels = np.zeros(len(self.points), dtype=bool), self.points[:, None]
+        is_near, levels = np.zeros(len(self.points), dtype=bool), self.points[:, None]
         error = self._rank_error * np.sqrt(levels * (1 - levels))
         error = np.maximum(error, self.smooth / 2)  # An average bridges any smaller mass.
         for side in self.contrast.sides:
             masses = side.within_bins.masses(side.cdf[0])
             large = is_mass_point(masses, error.min())
             middle, masses = (np.cumsum(masses) - masses / 2)[large], masses[large]
-            near = np.abs(levels - middle) < masses / 2 + _WINDOW * error
-            near_mass_point |= (near & is_mass_point(masses, error)).any(axis=1)
-        return self.averaged(near_mass_point) > 0.5
+            near = np.abs(levels - middle) < masses / 2 + reach * error + REACHED
+            is_near |= (near & is_mass_point(masses, error)).any(axis=1)
+        return self.averaged(is_near) > 0.5
 
     @cached_property
     def extrapolated(self) -> Bools:
         """(m,): the levels at which the counterfactual rests on the tail rule."""
-        return self.averaged(self.contrast.extrapolated.at_levels(self.points)) > 0
+        return self.averaged(self.contrast.are_marked(self.points)) > 0
 
     @cached_property
     def inverts_band(self) -> Bools:
-        """(m,): where the draws cannot give a band, so that it is the inverse of the CDFs'."""
-        doubtful = (
-            self.averaged(self.contrast.extrapolated.at_levels(self.points, uniform=True)) > 0
-        )
-        return self.near_mass_point | (doubtful & (not self.contrast.is_shifted))
+        """(m,): where the draws cannot give a band, so that it is the inverse of the CDFs'.
+
+        That is on a mass point, whose draws seldom leave it, and beyond the support. An average
+        over ranks moves with the size of a mass point, so its draws serve.
+        """
+        doubtful = self.contrast.extrapolated.at_levels(self.levels, uniform=True)
+        on_mass_point = self.near_mass_point & (not self.smooth)
+        if on_mass_point.any():
+            on_mass_point &= self._by_mass_point(0.0)
+        return np.asarray(on_mass_point | (doubtful & (not self.contrast.is_shifted)))
 
     @property
     def _as_drawn(self) -> Bools:

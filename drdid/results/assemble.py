@@ -21,6 +21,15 @@ from drdid.reading.sample import Sample
 from drdid.results.frames import QUANTILES
 from drdid.results.record import GroupedRecord
 
+_FROM_TREND = (
+    "The cause is mostly a common trend: deflate the outcome, or use another method, such as "
+    "method='qdid'."
+)
+_FROM_GAP = (
+    "The groups differ, so the unmarked ones rest on the link as well: find closer controls, or "
+    "compare with another method."
+)
+
 
 def assemble(
     sample: Sample,
@@ -89,15 +98,19 @@ def _weights(sample: Sample, specs: Sequence[ComparisonSpec]) -> tuple[CohortWei
 
 def _note_extrapolation(record: GroupedRecord, notes: Notes) -> None:
     """A note for each outcome whose average has a usual column marked; for a quartile it warns."""
-    average = record.groups(None)[0][1]
+    average, levels = record.groups(None)[0][1], np.array(QUANTILES)
     for outcome, grid in enumerate(record.grids):
         extrapolated = average.extrapolation(outcome)
-        if extrapolated.moments or extrapolated.at_levels(np.array(QUANTILES)).any():
+        if not (extrapolated.moments or extrapolated.at_levels(levels).any()):
+            continue
+        contrast = average.contrast(outcome)
+        if contrast.is_mean_marked or contrast.are_marked(levels).any():
+            remedy = _FROM_TREND if extrapolated.is_from_trend else _FROM_GAP
             notes.add(
                 f"{extrapolated.share:.0%} of the counterfactual of {grid.name!r} lies where a "
                 "comparison group has almost no rows, so effects marked extrapolated may have too "
-                "narrow intervals. Report the unmarked ones, or find closer controls.",
-                serious=bool(extrapolated.at_levels(np.array([0.25, 0.75])).any()),
+                f"narrow intervals. {remedy}",
+                serious=bool(contrast.are_marked(np.array([0.25, 0.75])).any()),
                 for_readers=True,
             )
 

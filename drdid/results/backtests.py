@@ -67,8 +67,8 @@ def backtest(
 def _no_history(record: GroupedRecord) -> str:
     if record.weights:
         return (
-            "With synthetic weights a backtest backdates the policy, which needs draws and a cohort "
-            "with three periods before treatment."
+            "With synthetic weights a backtest backdates the policy, which needs draws and a "
+            "cohort with three periods before treatment."
         )
     return (
         "A backtest needs a cohort with two periods before treatment, to see how the comparison "

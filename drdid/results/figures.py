@@ -181,7 +181,7 @@ def _monotonicity(
         side = contrast.counterfactual
         columns = {"estimate": side.raw[0], "sorted": rearranged(side.cdf[:1])[0]}
         if contrast.correction and contrast.paper:
-            columns |= PaperBand([side.raw]).columns(level)[0]
+            columns |= PaperBand([side.raw], [contrast.in_support]).columns(level)[0]
         elif contrast.correction:
             curve = hypotheses.unrearranged(side)
             critical = contrast.correction.normal_to_t(

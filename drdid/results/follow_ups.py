@@ -257,8 +257,8 @@ class FollowUps(Effects):
         bounds = sensitivity_of(self._record, steps.used, effect, (low, high), levels, level)
         if steps.thin:
             warnings.warn(
-                f"The steps at event times {listing(step.event for step in steps.thin)} rest on few "
-                "of the treated clusters, and were not used. Their noise would set the bounds.",
+                f"The steps at event times {listing(step.event for step in steps.thin)} rest on "
+                "few of the treated clusters, and were not used. Their noise would set the bounds.",
                 DrdidWarning,
                 stacklevel=3,
             )
@@ -296,7 +296,7 @@ def _in_the_tails(contrasts: list[Contrast], edges: Floats) -> str | None:
     sides = [contrast.counterfactual for contrast in contrasts]
     inside = edges[(edges >= sides[0].extent[0]) & (edges < sides[0].extent[1])]
     marked = [
-        contrast.extrapolated.at_levels(side.within_bins.cdf(side.cdf[:1], inside)[0])
+        contrast.are_marked(side.within_bins.cdf(side.cdf[:1], inside)[0])
         for contrast, side in zip(contrasts, sides, strict=True)
     ]
     if not (doubtful := inside[np.any(marked, axis=0)]).size:

@@ -16,6 +16,7 @@ from drdid.core.notes import listing
 from drdid.errors import DrdidError
 from drdid.inference import curves, hypotheses
 from drdid.inference.aggregate import Aggregate
+from drdid.inference.binning import missed_by_bins
 from drdid.inference.evidence import TestStatistic, TRatios, result_of_test
 from drdid.inference.intervals import check_level
 from drdid.inference.joint import (
@@ -117,8 +118,9 @@ class JointEffects(BaseResult, Generic[Margin]):
         """Kendall's τ-b and Spearman's ρ: treated, counterfactual and their difference.
 
         The treated values are the sample's own. The difference compares both distributions on
-        the joint grid, and the counterfactual is the treated value less the difference. Each
-        `p_value` tests that its own row is zero.
+        the joint grid, net of what its bins do to each, and the counterfactual is the treated value
+        less the difference. Each `p_value` tests that its own row is zero. The last two are
+        `extrapolated` if the mean of either outcome is.
 
         Parameters
         ----------
@@ -149,8 +151,11 @@ class JointEffects(BaseResult, Generic[Margin]):
                 draws, [aggregate.correction for _, aggregate in groups], level
             )
             keyed = (keys | {"pair": self._name(two)} | rows for keys, _ in groups)
-            blocks += zip(keyed, columns, strict=True)
-        frame = long_frame(blocks, frames.EFFECT_CURVE if by else frames.EFFECT)
+            marked = zip(columns, self._marks(by, two), strict=True)
+            blocks += zip(
+                keyed, (each | {frames.MARK: marks} for each, marks in marked), strict=True
+            )
+        frame = long_frame(blocks, (*(frames.EFFECT_CURVE if by else frames.EFFECT), frames.MARK))
         return _clipped(frame)
 
     def local_correlation(
@@ -220,9 +225,7 @@ class JointEffects(BaseResult, Generic[Margin]):
         if self._record.rules.method.means_only:
             return pd.concat(parts, ignore_index=True)
         dependence = self.dependence(level=level, by=by).query("distribution == 'difference'")
-        renamed = self._marked(dependence, by).rename(
-            columns={"pair": "outcome", "measure": "term"}
-        )
+        renamed = dependence.rename(columns={"pair": "outcome", "measure": "term"})
         return pd.concat([*parts, renamed[parts[0].columns]], ignore_index=True)
 
     def test(
@@ -288,20 +291,20 @@ class JointEffects(BaseResult, Generic[Margin]):
             elif kind == "combined":
                 yield hypotheses.shifts(aggregate.contrast(outcome).censored, correction)
 
-    def _marked(self, dependence: pd.DataFrame, by: By) -> pd.DataFrame:
-        """Rows of `dependence`, each `extrapolated` if the mean of one of its outcomes is."""
-        marks = [
-            any(aggregate.extrapolation(outcome).moments for outcome in two)
-            for two in self._pairs(None)
-            for _, aggregate in self._record.groups(by)
-        ]
-        return dependence.assign(extrapolated=np.repeat(marks, len(dependence) // len(marks)))
+    def _marks(self, by: By, two: tuple[int, int]) -> list[Floats]:
+        """(6,) for each group: marked if an outcome's mean is, but never the treated's own."""
+        both = zip(*(self._record.margins[outcome].contrasts(by) for outcome in two), strict=True)
+        modelled = np.array([False, True, True] * 2)
+        return [modelled * any(contrast.is_mean_marked for contrast in each) for each in both]
 
     def _dependence(self, aggregate: Aggregate, two: tuple[int, int], sample: Floats) -> Floats:
         """(1 + B, 6): τ and then ρ, each treated, counterfactual and their difference."""
         # Before sorting, which moves a joint CDF and its marginals by different amounts.
         raw = raw_joint_cdfs(aggregate, self._pairs(None).index(two), two)
         treated, counterfactual = map(rank_correlations, raw)
+        if self._record.rules.unbinned_correlations:
+            missed = missed_by_bins(aggregate, two, [cdf[0] for cdf in raw])
+            treated, counterfactual = treated + missed[0], counterfactual + missed[1]
         offset = sample - treated[0]
         treated, counterfactual = treated + offset, np.clip(counterfactual + offset, -1, 1)
         three = np.stack([treated, counterfactual, treated - counterfactual], axis=2)

@@ -52,11 +52,14 @@ def remarks(record: GroupedRecord, contrast: Contrast) -> Iterator[str]:
             f"{first['lower']:.7g} and the upper bound {first['upper']:.7g}; see bounds()."
         )
     if contrast.paper and contrast.correction:
-        critical = PaperBand([side.cdf for side in contrast.sides]).max_t.critical(0.95)
+        critical = PaperBand(
+            [side.cdf for side in contrast.sides], [contrast.in_support] * 2
+        ).max_t.critical(0.95)
         if critical > _LARGEST_USUAL_CRITICAL:
             yield (
                 f"The paper's band for {name!r} has a critical value of {critical:.3g}, set by "
-                "outer thresholds whose draws are skewed. Give thresholds= without the far tails."
+                "outer thresholds whose draws are skewed. Use more draws, or thresholds= without "
+                "those."
             )
     # Only mass points, or very few clusters, can leave a part of the average without limits.
     ties = any(comparison.outcomes[0].ties for comparison in record.comparisons)
@@ -96,8 +99,8 @@ def _against_another_assumption(record: GroupedRecord) -> Iterator[str]:
         name = "the plain DiD" if term == "mean" and not record.rules.method.is_additive else name
         yield (
             f"The effect on {record.grids[0].name!r} depends on the assumption by more than its "
-            f"noise: at the {term}{where} it is {estimate:.3g}, and under {name} about {other:.2g}. "
-            "Compare the methods with robustness()."
+            f"noise: at the {term}{where} it is {estimate:.3g}, and under {name} about "
+            f"{other:.2g}. Compare the methods with robustness()."
         )
 
 
@@ -111,9 +114,10 @@ def _largest_gap(
     only as far as the fit's own assumption shows it without those too.
     """
     contrast, levels = record.contrast(average), np.array(frames.QUANTILES)
-    if not contrast.correction:
+    parts = [comparison.outcomes[0] for comparison in average.comparisons]
+    if not contrast.correction or not any(map(alternatives.groups_differ, parts)):
         return None
-    effect, parts = EffectVector.of(contrast, levels), [c.outcomes[0] for c in average.comparisons]
+    effect = EffectVector.of(contrast, levels)
     study = parts, average.shares[:, 0], record.grids[0].thresholds
     is_plug_in = record.options.method in PLUG_INS
     linked = alternatives.under_link(*study, LINKS["logit" if is_plug_in else record.options.link])

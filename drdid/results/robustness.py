@@ -78,8 +78,8 @@ class Robustness:
         Examples
         --------
         >>> from drdid import robustness
-        >>> methods = robustness("fte ~ 1", stores, group="nj", time="post", methods=["cic", "shift"])
-        >>> methods.tidy([0.5]).query("term == 'mean'")[["method", "estimate"]].round(2)
+        >>> two = robustness("fte ~ 1", stores, group="nj", time="post", methods=["cic", "shift"])
+        >>> two.tidy([0.5]).query("term == 'mean'")[["method", "estimate"]].round(2)
           method  estimate
         0    cic      1.76
         2  shift      2.91
@@ -225,8 +225,9 @@ class Robustness:
         notes = ["; ".join(f"{NAMES[m]}: {PLUG_INS[m]}" for m in short) + "."] * bool(short)
         if any("average" in history.index for history in self._histories.values()):
             notes.append(
-                "A method's earlier error is its mean absolute quantile effect before the policy. The "
-                "average has weights in proportion to 1 / error², and intervals that take those as given."
+                "A method's earlier error is its mean absolute quantile effect before the policy. "
+                "The average has weights in proportion to 1 / error², and intervals that take "
+                "those as given."
             )
         else:
             notes.append(

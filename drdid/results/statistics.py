@@ -133,13 +133,13 @@ def effects(
 
 def _is_extrapolated(statistic: str | Function, contrast: Contrast, line: float) -> bool:
     """Whether a statistic of the counterfactual rests on the tail rule."""
-    extrapolated, side = contrast.extrapolated, contrast.counterfactual
+    side = contrast.counterfactual
     levels = {"iqr": [0.25, 0.75], "90/10": [0.1, 0.9]}
     if statistic == "share_below":
-        return bool(extrapolated.at_levels(evaluate(statistic, side, line)[:1]).item())
+        return bool(contrast.are_marked(evaluate(statistic, side, line)[:1]).item())
     if not callable(statistic) and statistic in levels:
-        return bool(extrapolated.at_levels(np.array(levels[statistic])).any())
-    return extrapolated.moments
+        return bool(contrast.are_marked(np.array(levels[statistic])).any())
+    return contrast.is_mean_marked
 
 
 def _censored_effect(statistic: str | Function, contrast: Contrast, line: float) -> float:

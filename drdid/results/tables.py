@@ -215,7 +215,7 @@ def _parts(
             panel = f"{name}, by {what.replace('event', 'event time')}" if grouping else "Effects"
             parts.append(frame.assign(panel=panel, row=_keys(frame) or name, column=column))
     if isinstance(fit, JointEffects) and not fit._record.rules.method.means_only:
-        frame = fit._marked(fit.dependence(level=level), None)
+        frame = fit.dependence(level=level)
         pairs = {fit._name(two): " and ".join(names[i] for i in two) for two in fit._pairs(None)}
         parts.append(
             frame.assign(

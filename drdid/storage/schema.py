@@ -91,6 +91,7 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             Key("method", "method"),
             Key("scheme", "scheme"),
             *_plain("smooth_quantiles drawn_roughness"),
+            Key("unbinned_correlations", default=False),
             Key("placebos_at_own_ranks", default=False),
         ],
     ),

@@ -108,7 +108,8 @@ class DonorPool:
         treated = [self._make_cell(treated_rows[t]) for t in periods]
         by_outcome = zip(zip(*donors, strict=True), zip(*treated, strict=True), strict=True)
         matched = _means if self.options.means_only else _cdfs
-        everyone = np.concatenate([matched(*cells, before) for cells in by_outcome], axis=2)
+        values, units = zip(*(matched(*cells, before) for cells in by_outcome), strict=True)
+        everyone, is_linear = np.concatenate(values, axis=2), self.options.link == "identity"
         treated_cells = [outcomes[0].cell for outcomes in treated]
         shares = [cell.cluster_totals / cell.total for cell in treated_cells[before]]
         sizes = [
@@ -124,6 +125,7 @@ class DonorPool:
             inverse_sizes=np.mean([_inverse_sizes(y[0].cell) for y in donors[before]], axis=0),
             treated_sizes=(shock, sampling),
             treated_cells=n_cells if self.options.means_only else None,
+            units=None if is_linear else np.concatenate(units),
         )
 
 
@@ -137,19 +139,24 @@ def _inverse_sizes(cell: Cell) -> Floats:
     return cell.cluster_squares / cell.cluster_totals**2
 
 
-def _means(donors: Sequence[CellOutcome], treated: Sequence[CellOutcome], before: slice) -> Floats:
-    """(J + 1, periods, 1): the means of one outcome, in units of the donors' earlier changes."""
+def _means(
+    donors: Sequence[CellOutcome], treated: Sequence[CellOutcome], before: slice
+) -> tuple[Floats, Floats]:
+    """(J + 1, periods, 1) means of one outcome; and their unit, the donors' earlier changes."""
     both = zip(donors, treated, strict=True)
     means = np.column_stack([np.append(cluster_means(y), ours.mean) for y, ours in both])
-    return np.asarray(means / (np.diff(means[:-1, before]).std() or 1.0))[:, :, None]
+    unit = np.array([np.diff(means[:-1, before]).std() or 1.0])
+    return means[:, :, None] / unit, unit
 
 
-def _cdfs(donors: Sequence[CellOutcome], treated: Sequence[CellOutcome], before: slice) -> Floats:
-    """(J + 1, periods, k): the CDFs of one outcome, over √(F (1 - F)) for the donors' earlier F."""
+def _cdfs(
+    donors: Sequence[CellOutcome], treated: Sequence[CellOutcome], before: slice
+) -> tuple[Floats, Floats]:
+    """(J + 1, periods, k) CDFs of one outcome; and their units, √(F (1 - F)) for the earlier F."""
     cdfs = [
         np.vstack([cluster_cdfs(y, ours.cell), ours.below / ours.below[-1]])
         for y, ours in zip(donors, treated, strict=True)
     ]
     pooled = np.mean([y.below / y.below[-1] for y in donors[before]], axis=0)
-    variance = np.maximum(pooled * (1 - pooled), _RANKS[0] / 2)
-    return np.asarray(np.stack(cdfs, axis=1) / np.sqrt(variance))[:, :, :-1]
+    units = np.sqrt(np.maximum(pooled * (1 - pooled), _RANKS[0] / 2))[:-1]
+    return np.stack(cdfs, axis=1)[:, :, :-1] / units, units

@@ -8,6 +8,7 @@ k for a profile's length.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from drdid.numerics.arrays import Floats, Ints
 from drdid.numerics.caching import cached_property
@@ -35,6 +36,8 @@ class Profiles:
         Σ π² and Σ π² / rows, for the treated clusters' shares π.
     treated_cells : int or None
         For single rows, the treated clusters times the later periods.
+    units : (k,) or None
+        What turns a profile back into CDFs, if a lasting gap is one in their log-odds.
     """
 
     donors: Floats
@@ -43,6 +46,7 @@ class Profiles:
     inverse_sizes: Floats
     treated_sizes: tuple[float, float]
     treated_cells: int | None
+    units: Floats | None = None
 
     @cached_property
     def noise(self) -> tuple[Floats, float]:
@@ -92,22 +96,39 @@ def donor_weights(profiles: Profiles, placebos: Ints) -> tuple[Floats, Floats]:
     """The (1 + P, J) weights ω of the treated and of each placebo, and their (1 + P,) misfits.
 
     They minimise Σ (X_treated - c - Σ ω X)² + Σ ridge ω² over earlier periods and thresholds, with
-    an intercept c for each threshold.
+    an intercept c for each threshold. Under a common trend a lasting gap in log-odds is a changing
+    one in CDFs, so a misfit is the least that any weights leave of the log-odds.
     """
     everyone = np.concatenate([profiles.donors, profiles.treated[None]])
-    paths = (everyone - everyone.mean(axis=1, keepdims=True)).reshape(len(everyone), -1).T
-    paths = np.asarray(np.linalg.qr(paths, mode="r")) if len(paths) > len(everyone) else paths
-    n_donors, n_periods, _ = profiles.donors.shape
-    noise = np.append(*profiles.noise)
-    weights, misfits = np.zeros((1 + len(placebos), n_donors)), []
-    for row, treated in zip(weights, [n_donors, *placebos], strict=True):
-        others = np.flatnonzero(np.arange(n_donors) != treated)
-        row[others] = ridge_on_simplex(paths[:, others], paths[:, treated], profiles.ridge[others])
-        row[:] = _without_slivers(row)
-        residuals = paths[:, :-1] @ row - paths[:, treated]
+    (n_donors, n_periods, _), noise = profiles.donors.shape, np.append(*profiles.noise)
+    paths, rows, misfits = _paths(everyone), [], []
+    if profiles.units is not None:
+        one_row = np.append(profiles.inverse_sizes, profiles.treated_sizes[1])[:, None, None]
+        cdfs = (everyone * profiles.units + one_row / 2) / (1 + one_row)
+        log_odds, variances = special.logit(cdfs), 1 / (cdfs * (1 - cdfs)).mean(axis=1)
+    for treated in [n_donors, *placebos]:
+        rows.append(row := _weights(paths, treated, profiles.ridge))
+        own = paths
+        if profiles.units is not None:
+            variance = (variances[treated] + row**2 @ variances[:-1]) / (1 + row @ row)
+            own = _paths(log_odds / np.sqrt(variance))
+            row = _weights(own, treated, profiles.ridge)
+        residuals = own[:, :-1] @ row - own[:, treated]
         expected = (n_periods - 1) * (noise[treated] + row**2 @ noise[:-1])
         misfits.append(residuals @ residuals / expected)
-    return weights, np.array(misfits)
+    return np.array(rows), np.array(misfits)
+
+
+def _paths(profiles: Floats) -> Floats:
+    """(any, clusters): columns with the products of the profiles less their means over time."""
+    paths = (profiles - profiles.mean(axis=1, keepdims=True)).reshape(len(profiles), -1).T
+    return np.asarray(np.linalg.qr(paths, mode="r")) if len(paths) > len(profiles) else paths
+
+
+def _weights(paths: Floats, treated: int, ridge: Floats) -> Floats:
+    others, weights = np.flatnonzero(np.arange(len(ridge)) != treated), np.zeros(len(ridge))
+    weights[others] = ridge_on_simplex(paths[:, others], paths[:, treated], ridge[others])
+    return _without_slivers(weights)
 
 
 def period_weights(profiles: Profiles, placebos: Ints) -> Floats:
