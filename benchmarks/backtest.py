@@ -15,6 +15,7 @@ from simulation import arguments, covers, show
 from splits import CHOSEN_ON, splits, with_policy
 
 from drdid import drdid, robustness
+from drdid.errors import DrdidError
 
 POLICIES = {
     "one period ahead": {},
@@ -32,10 +33,13 @@ def measure(source, frame, seed, policy, shuffled, drop):
     if study is None:
         return None
     (data, roles), errors = study, {}
+    try:
+        fit = drdid("y ~ 1", data, **roles, draws=200, n_jobs=1)
+    except DrdidError:  # The cells do not overlap at all.
+        return None
     if policy == "one period ahead" and not shuffled:
         every = robustness("y ~ 1", data, **roles, draws=0, n_jobs=1).tidy()
         errors = {name: rows.estimate.abs().to_numpy() for name, rows in every.groupby("method")}
-    fit = drdid("y ~ 1", data, **roles, draws=200, n_jobs=1)
     usual, tested = fit.tidy(), fit.backtest()
     columns = {
         "is_mean": usual.term == "mean",

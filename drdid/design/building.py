@@ -243,7 +243,7 @@ def _common_support(
     raise _TooThin(
         f"no threshold of {grid.name!r} has rows on both sides in every untreated cell, as "
         + (f"it does not vary in {constant[0]}" if constant else "their ranges do not overlap")
-        + "; pool more rows or use link='identity'"
+        + "; pool more rows, or use link='identity' or method='qdid'"
     )
 
 

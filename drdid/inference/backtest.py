@@ -17,7 +17,7 @@ from drdid.numerics.arrays import Floats
 
 # The mean square of a few steps is often too small by chance. Student's t with the steps alone made
 # intervals twice as wide as they had to be on real splits (benchmarks/backtest.py).
-_FURTHER_DF = 4
+_FURTHER_DF = 8
 
 
 @dataclass(frozen=True)
@@ -48,10 +48,13 @@ class History:
 
     @property
     def drift(self) -> Floats:
-        """(terms,): the size of any steady part of the steps, from their products in pairs."""
-        rates = self._sizes * (self.shares / self.lengths)[:, None]
-        products = rates.sum(axis=0) ** 2 - (rates**2).sum(axis=0)
-        return np.asarray(np.sqrt(products.clip(0) / max(1 - self.shares @ self.shares, 1e-9)))
+        """(terms,): the size of the mean step, less two of its standard errors."""
+        rates, overlap = self._sizes / self.lengths[:, None], self.shares @ self.shares
+        mean = self.shares @ rates
+        if len(rates) == 1:
+            return 0 * mean
+        variance = self.shares @ (rates - mean) ** 2 * overlap / (1 - overlap)
+        return np.asarray(np.maximum(np.abs(mean) - 2 * np.sqrt(variance), 0.0))
 
     def half_widths(
         self,

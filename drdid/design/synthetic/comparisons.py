@@ -83,7 +83,7 @@ def _check(weights: SyntheticWeights, n_treated: int, notes: Notes) -> None:
             "or leave control= out.",
             "few earlier periods",
         )
-    if weights.misfit_rank >= _POOR_FIT:
+    if weights.misfit_rank >= _POOR_FIT and weights.misfits[0] > 1:  # Noise alone gives one.
         notes.warn(
             "The treated seem to lie outside the donors' range: before treatment their synthetic "
             f"control fits worse than that of {weights.misfit_rank:.0%} of the donors. Estimates "
