@@ -13,6 +13,7 @@ from drdid import datasets, drdid
 matplotlib.use("Agg")
 if "PYTEST_XDIST_WORKER" in os.environ:  # Each core has a worker of its own.
     threadpool_limits(1)
+    os.environ["LOKY_MAX_CPU_COUNT"] = "1"
 REFERENCE = Path(__file__).resolve().parents[1] / "shared" / "data"
 
 

@@ -45,10 +45,12 @@ nav:
       - A minimum-wage rise: vignettes/minimum_wage.md
       - Joint outcomes: vignettes/joint_outcomes.md
       - Choosing a specification: vignettes/choosing_a_specification.md
+      - Measuring the assumption: vignettes/measuring_the_assumption.md
       - Card and Krueger: vignettes/card_krueger.md
   - Manual:
       - Data and formulas: data.md
       - Method: method.md
+      - Measuring the assumption: assumption.md
       - Designs: designs.md
       - Inference: inference.md
       - Follow-up questions: follow-ups.md

@@ -3,7 +3,7 @@
     python benchmarks/notes.py
 
 Outcomes are normal, or lognormal, with a gap between the groups and a common trend, both in
-standard deviations. Under a gap the logit is wrong; without one every method is right.
+standard deviations. With both the logit is wrong; without either, every method is right.
 """
 
 import numpy as np
@@ -15,6 +15,7 @@ from drdid import drdid
 DESIGNS = {
     "gap 1, trend 0.5, 5,000 rows": {"gap": 1, "trend": 0.5, "rows": 5000},
     "gap 1, trend 0.5, 500 rows": {"gap": 1, "trend": 0.5, "rows": 500},
+    "gap 1, no trend, 5,000 rows": {"gap": 1, "trend": 0, "rows": 5000},
     "alike, trend 0.5, 5,000 rows": {"trend": 0.5, "rows": 5000},
     "alike, trend 2, 5,000 rows": {"trend": 2, "rows": 5000},
     "alike, trend 2, 300 rows": {"trend": 2, "rows": 300},

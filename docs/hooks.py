@@ -22,6 +22,8 @@ REFERENCE = """# Reference
 ::: drdid.api.drdid
 ::: drdid.results.result.Result
 ::: drdid.results.result.JointResult
+::: drdid.api.robustness
+::: drdid.results.robustness.Robustness
 ::: drdid.results.tables.table
 ::: drdid.report.table.Table
 ::: drdid.results.loading.load

@@ -48,6 +48,7 @@ def calls(fit, rng):
         "bounds",
         "balance",
         "covariance",
+        "backtest",
     ]:
         yield lambda name=name: getattr(fit, name)(**by)
     yield from (fit.coef, fit.sensitivity, fit.breakdown, fit.weights)

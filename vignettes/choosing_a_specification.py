@@ -62,12 +62,12 @@ print(table(rules, std_errors=True, caption="Penalty and tails"))
 # ## Changes-in-changes
 #
 # Athey and Imbens assume that equal outcomes change in the same way in both groups. That is
-# neither stronger nor weaker than our assumption. It takes no covariates here, so it shares the
-# bias of "No covariates".
+# neither stronger nor weaker than our assumption. `robustness()` sets it beside the other
+# methods in one call.
 
 # %%
 ax = default.plot("qte", label="Distribution regression")
-fit("y ~ 1", method="cic").plot("qte", ax, label="Changes-in-changes", bands=False)
+fit(method="cic").plot("qte", ax, label="Changes-in-changes", bands=False)
 ax.figure.savefig("specifications.png", dpi=150)
 
 # %% [markdown]

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from drdid.core.cell_table import SIGNS, untreated_sides
+from drdid.core.cell_table import SIGNS, Side, untreated_sides
 from drdid.core.estimates import OutcomeEstimate
 from drdid.numerics.arrays import Floats
 from drdid.numerics.links import Link
@@ -45,6 +45,17 @@ def quantiles(cdf: Floats, thresholds: Floats) -> Floats:
     before = np.maximum(bins - 1, 0)
     short = (cdf[bins] - LEVELS) / np.maximum(cdf[bins] - cdf[before], 1e-12)
     return np.asarray(thresholds[bins] - short * (thresholds[bins] - thresholds[before]))
+
+
+def largest_change(parts: Sequence[OutcomeEstimate], shares: Floats, thresholds: Floats) -> float:
+    """The most that one of the middle eight tenths of an untreated group changed.
+
+    If nothing changed, every method gives the treated their earlier distribution.
+    """
+    sides = np.tensordot(shares, list(map(side_cdfs, parts)), 1)
+    values = np.array([quantiles(cdf, thresholds) for cdf in sides])[:, np.abs(LEVELS - 0.5) < 0.4]
+    changes = np.delete(values[1::2] - values[::2], Side.TREATED_AFTER // 2, axis=0)
+    return float(np.abs(changes.reshape(len(changes), 8, -1).mean(axis=2)).max())
 
 
 def under_quantile_did(

@@ -210,4 +210,4 @@ def _quantile_band(record: GroupedRecord) -> str:
     near_mass_point = QuantileEffect(record.contrasts(None)[0], BAND_QUANTILES).near_mass_point
     if near_mass_point.all():
         return "wide, since many rows share each value"
-    return "wide near the values that many rows share" if near_mass_point.any() else ""
+    return "wide at the values that many rows share" if near_mass_point.any() else ""

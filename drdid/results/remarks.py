@@ -86,7 +86,7 @@ def plain_mean_effect(record: GroupedRecord) -> float:
 
 
 def _against_another_assumption(record: GroupedRecord) -> Iterator[str]:
-    """Say so if another assumption takes a usual effect out of its 95% interval.
+    """Say so if another assumption takes a usual effect out of its 90% interval.
 
     The effects are the average's, and each subgroup's.
     """
@@ -130,9 +130,9 @@ def _largest_gap(
     gaps = terms(other) - np.append(0.0, contrast.counterfactual.quantiles(levels, slice(1)))
     means = average.average([part.means for part in parts], draws=False)
     gaps[0] = effect.estimate[0] - SIGNS[: len(means)] @ means
-    columns = effect.columns(0.95)
+    columns = effect.columns(0.9)
     half_widths = columns["conf_high"] - effect.estimate
-    sizes = np.abs(gaps)
+    sizes = np.minimum(np.abs(gaps), alternatives.largest_change(*study))
     if record.design.terms or record.options.base == "all" or record.weights:
         sizes = np.minimum(sizes, (terms(other) - terms(simple)) * np.sign(gaps))
     is_known = ~effect.near_mass_point & (half_widths > 0)

@@ -277,3 +277,13 @@ def test_what_needs_other_designs_says_so(synthetic, fit):
         synthetic.sensitivity()
     with pytest.raises(DrdidError, match="control='synthetic'"):
         fit.weights()
+
+
+@pytest.mark.parametrize(("gap", "drift", "warns"), [(1.2, 0, False), (0, 0.06, True)])
+def test_a_lasting_gap_is_no_misfit_and_a_drift_is(gap, drift, warns):
+    rng, (state, year, _) = np.random.default_rng(1), np.indices((16, 10, 400)).reshape(3, -1)
+    y = (state == 0) * (gap + drift * year) + 0.1 * year + rng.logistic(size=len(year)) / 1.8
+    data = {"y": y, "state": state, "year": year, "cohort": 9 * (state == 0)}
+    design = {"cohort": "cohort", "time": "year", "cluster": "state", "control": "synthetic"}
+    fit = drdid("y ~ 1", data, **design, draws=20, thresholds=8)
+    assert any("outside the donors" in note for note in fit.notes) == warns

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import PANEL, design_matrix, estimator, smooth_panel
+from helpers import CK, PANEL, design_matrix, estimator, smooth_panel
 from scipy import optimize, special
 
 from drdid import drdid, load
@@ -114,3 +114,11 @@ def test_two_outcomes_have_one_symmetric_band():
 def test_what_departs_from_the_paper_is_refused(option):
     with pytest.raises(DrdidError, match=f"{next(iter(option))}=.*method='pooled'"):
         drdid("y ~ 1", smooth_panel(), **PANEL, method="paper", **option)
+
+
+@pytest.mark.parametrize("draws", [5, 60])
+def test_the_band_takes_its_maximum_over_the_common_support(stores, draws):
+    fit = drdid("fte ~ franchise + owned", stores, **CK, method="paper", draws=draws, seed=2)
+    row = fit.cdf().query("y == 16").iloc[1]
+    assert np.isfinite(fit.quantiles().band_high).all()
+    assert draws < 10 or 2.5 < (row.band_high - row.estimate) / row.std_error < 5

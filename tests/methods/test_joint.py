@@ -221,3 +221,18 @@ def test_the_integral_test_sees_a_change_in_dependence_alone():
         data = datasets.simulate_joint(correlation=(-0.5, -0.5, -0.5, last))
         fit = drdid("y + z ~ 1", data, **PANEL, draws=199)
         assert (fit.test(kind="integral").p_value.item() < 0.01) == found
+
+
+def test_moving_the_treated_into_a_few_wide_bins_changes_no_rank_correlation():
+    rng, (group, post) = np.random.default_rng(0), np.indices((2, 2, 3000))[:2].reshape(2, -1)
+    y, z = np.tile(np.log(rng.exponential(size=(2, 3000)) + 2 * rng.exponential(size=3000)), 4)
+    data = pd.DataFrame({"group": group, "post": post})
+    data = data.assign(y=y + 1.5 * group * post, z=z + 1.5 * group * post)
+    rows = point("y + z ~ 1", data, id=None).dependence()
+    np.testing.assert_allclose(rows.estimate[rows.distribution == "difference"], 0, atol=0.008)
+
+
+def test_the_treateds_own_correlations_are_never_marked():
+    data = smooth_panel().eval("y = y + 3 * group + post")
+    fit = drdid("y + z ~ 1", data, **PANEL, draws=30, thresholds=20)
+    assert fit.dependence().extrapolated.tolist() == [False, True, True] * 2
