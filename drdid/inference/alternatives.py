@@ -17,7 +17,7 @@ from drdid.numerics.links import Link
 LEVELS = (np.arange(200) + 0.5) / 200
 # On the scale 2 arcsin √F, a CDF has variance 1 / rows. Two alike seldom differ anywhere by so many
 # standard errors; and a smaller gap is that of a shift by under an eighth of a standard deviation.
-_CLEAR, _SMALL = 3.5, 0.1
+_CLEAR, _SMALL = 3.0, 0.1
 
 
 def side_cdfs(part: OutcomeEstimate) -> Floats:

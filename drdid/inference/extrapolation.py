@@ -40,7 +40,8 @@ class Extrapolation:
     moments
         Whether that share is enough to bias the mean, or another statistic of the whole.
     moves
-        How far the counterfactual lies from the treated's earlier quantiles, at the `LEVELS`.
+        How far the counterfactual lies from the treated's earlier quantiles, at the `LEVELS`; but
+        at least the controls' largest change.
     is_from_trend
         Whether the controls' two periods lie further apart than the two groups did.
     """
@@ -96,17 +97,21 @@ class Extrapolation:
         trend, gap = np.abs(
             sides[[Side.CONTROL_AFTER, Side.TREATED_BEFORE]] - sides[Side.CONTROL_BEFORE]
         ).max(axis=1)
-        return cls(~inside, edges, share, moments, later - earlier, bool(trend > gap))
+        # A rule that happens to move a tail less than the controls moved is all the more in doubt.
+        moves = np.maximum(
+            np.abs(later - earlier), alternatives.largest_change(parts, shares, thresholds)
+        )
+        return cls(~inside, edges, share, moments, moves, bool(trend > gap))
 
     @property
     def mean_stake(self) -> float:
         """How far the tail rule moves the mean, with each tail's move counted in full."""
         low, high = special.expit(self.edges)
-        return float(np.abs(self.moves) @ ((low > LEVELS) | (high < LEVELS)) / len(LEVELS))
+        return float(self.moves @ ((low > LEVELS) | (high < LEVELS)) / len(LEVELS))
 
     def stakes(self, levels: Floats) -> Floats:
         """How far it moves each quantile."""
-        return np.asarray(np.abs(np.interp(levels, LEVELS, self.moves)) * self.at_levels(levels))
+        return np.asarray(np.interp(levels, LEVELS, self.moves) * self.at_levels(levels))
 
     def at_levels(self, levels: Floats, *, uniform: bool = False) -> Bools:
         """Which quantiles lie beyond the support or, for a `uniform` band or test, too near."""
