@@ -13,6 +13,7 @@ from typing import Any, Literal, ParamSpec, TypeVar
 
 import numpy as np
 
+from drdid.checks.listing import check_data, check_design, check_estimates
 from drdid.core.method import Method, SmoothMethod
 from drdid.core.notes import Notes, check_choice
 from drdid.core.options import NOT_OFFERED, PLUG_INS, Options, Roles, check_events
@@ -21,8 +22,8 @@ from drdid.core.study import Study
 from drdid.core.traits import Rules
 from drdid.design.building import build_study
 from drdid.design.comparisons import list_comparisons, within_events
+from drdid.design.composition import hold_shares
 from drdid.design.sizes import check_sample, check_study
-from drdid.design.support import check_common_support
 from drdid.design.synthetic.single_rows import for_means, has_single_rows
 from drdid.design.thresholds import Thresholds, make_grids, widened
 from drdid.errors import DrdidError, DrdidWarning
@@ -39,7 +40,7 @@ from drdid.parallel.workers import Workers
 from drdid.pipeline import run
 from drdid.reading.sample import Sample, check_method, read_sample
 from drdid.report.table import Table
-from drdid.results.assemble import assemble
+from drdid.results.assemble import assemble, with_notes
 from drdid.results.loading import load, result_of
 from drdid.results.record import GroupedRecord
 from drdid.results.result import JointResult, Result
@@ -106,6 +107,7 @@ def drdid(
     frequency: str | None = None,
     subgroup: str | None = None,
     eligible: str | None = None,
+    composition: str | None = None,
     attrition: Literal["keep", "drop"] = "keep",
     link: Literal["logit", "probit", "cloglog", "identity"] = "logit",
     method: Literal["imputation", "pooled", "paper", "cic", "qdid", "shift"] = "imputation",
@@ -179,6 +181,10 @@ def drdid(
     eligible : str, optional
         A 0/1 column: within treated places the policy reaches only these rows. The others there
         reveal the place's own trend, which gives a triple difference.
+    composition : str, optional
+        A column, usually the cluster. Rows are reweighted so that its levels have the same shares
+        in all of a group's cells: for the treated, those of the treated period. A change in the mix
+        then cannot pass for an effect. A level that a cell lacks is left out of that comparison.
     attrition : {"keep", "drop"}
         With `id`, whether a comparison uses every row, or only units seen in both of its periods.
     link : {"logit", "probit", "cloglog", "identity"}
@@ -377,7 +383,7 @@ class _Call:
         formula, dependence, data = (self.arguments[n] for n in ("formula", "dependence", "data"))
         scope = ChainMap(dict(caller.f_locals), caller.f_globals)
         with _READING:
-            return read_sample(
+            sample = read_sample(
                 formula,
                 dependence,
                 data,
@@ -387,6 +393,8 @@ class _Call:
                 notes,
                 automatic_grid=self.thresholds is None,
             )
+        check_data(sample, self.options.anticipation, notes)
+        return sample
 
 
 def _estimate(call: _Call, sample: Sample, options: Options, notes: Notes) -> GroupedRecord:
@@ -400,7 +408,8 @@ def _estimate(call: _Call, sample: Sample, options: Options, notes: Notes) -> Gr
     grids = make_grids(sample, thresholds)
     grids = [widened(grid, sample) for grid in grids] if method.traits.is_additive else grids
     check_sample(sample, grids, events, options.draws)
-    wanted, others = within_events(list_comparisons(sample, options, method.traits, notes), events)
+    specs = hold_shares(sample, list_comparisons(sample, options, method.traits, notes), notes)
+    wanted, others = within_events(specs, events)
     study = build_study(sample, wanted, grids, method, notes, others)
     options = replace(options, inference=_inference(options, roles, method, study))
     check_study(
@@ -411,14 +420,14 @@ def _estimate(call: _Call, sample: Sample, options: Options, notes: Notes) -> Gr
         keeps_values=options.method == "qdid",
     )
     scheme = _scheme(options, roles, study, call.entropy, notes)
-    if method.traits.needs_support:
-        check_common_support(study, notes)
+    check_design(sample, study, method.traits, notes)
 
     estimates = run(study, method, scheme, call.workers, notes)
 
     rules = Rules(method.traits, scheme.traits)
     record = assemble(sample, wanted, study, estimates, options, rules, notes)
-    record = replace(record, n_jobs=call.arguments["n_jobs"])
+    check_estimates(sample, study, record, notes)
+    record = replace(with_notes(record, notes), n_jobs=call.arguments["n_jobs"])
     return record if events is None else window(record, *events, balanced=False)
 
 
@@ -454,13 +463,14 @@ def _scheme(options: Options, roles: Roles, study: Study, entropy: int, notes: N
     n_draws, column = options.draws, roles.id if roles.cluster is None else roles.cluster
     if not n_draws:
         return NoDraws()
+    is_panel = roles.id is not None
     if options.inference == "placebo":
         choice.check_placebos(study, column, notes)
         kind = DonorPlacebo if roles.control == "synthetic" else Placebo
-        return kind(study, study.comparisons, n_draws, entropy)
+        return kind(study, study.comparisons, n_draws, entropy, is_panel)
     thin = choice.too_thin_to_resample(study, notes)
     choice.check_clusters(study, thin, column, notes)
-    placebo = Placebo(study, thin, n_draws, entropy) if thin else None
+    placebo = Placebo(study, thin, n_draws, entropy, is_panel) if thin else None
     bootstrap: Scheme
     if options.inference in _REFITS:
         bootstrap = Bootstrap(study, n_draws, entropy, multinomial=options.inference == "empirical")

@@ -119,13 +119,17 @@ class Method(ABC, Generic[AnyFit]):
     traits
     fits_treated
         Whether the index of a comparison is fitted on its target cell too.
-    has_fixed_penalty
-        Whether slopes are shrunk by a given amount, which needs more rows than a chosen one.
+    has_exact_mean
+        Whether its mean comes from the rows, on any grid.
+    penalty_remedy
+        If slopes are shrunk by a given amount, which needs more rows than a chosen one, what the
+        caller can pass instead.
     """
 
     traits: MethodTraits
     fits_treated = False
-    has_fixed_penalty = False
+    has_exact_mean = False
+    penalty_remedy: str | None = None
 
     @abstractmethod
     def fit(

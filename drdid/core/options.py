@@ -118,6 +118,7 @@ class Roles:
     treatment: str | None = None
     subgroup: str | None = None
     eligible: str | None = None
+    composition: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("control", self.control, ["never", "not_yet", "synthetic"])
@@ -135,6 +136,7 @@ class Roles:
             "treatment",
             "subgroup",
             "eligible",
+            "composition",
         ):
             name = getattr(self, role)
             if role in NOT_OFFERED and isinstance(name, list | tuple) and len(name) > 1:
@@ -180,6 +182,11 @@ class Roles:
             raise DrdidError(
                 f"eligible={self.eligible!r} has another role in this call. It must be a column of "
                 "its own, which tells apart two kinds of rows within each place."
+            )
+        if self.composition is not None and self.composition in (self.time, self.eligible):
+            raise DrdidError(
+                f"composition={self.composition!r} tells the cells apart, so its levels cannot "
+                "have the same shares in all of them. Name the clusters, such as states."
             )
         if self.assignment == self.time:
             raise DrdidError(f"Column {self.time!r} cannot mark both the groups and the periods.")
@@ -232,6 +239,7 @@ class Roles:
             self.frequency,
             self.subgroup,
             self.eligible,
+            self.composition,
         )
         return list(dict.fromkeys(name for name in names if name is not None))
 

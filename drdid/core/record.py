@@ -34,7 +34,7 @@ class Design:
 
     Attributes
     ----------
-    group, cohort, time, id, cluster, weights, frequency, subgroup, eligible
+    group, cohort, time, id, cluster, weights, frequency, subgroup, eligible, composition
         Column names.
     subgroups, terms
         The subgroups' labels, and the covariates' terms; the first release kept no terms.
@@ -68,6 +68,7 @@ class Design:
     usage: Usage | None = None
     eligible: str | None = None
     has_arms: bool = False
+    composition: str | None = None
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,6 @@ from drdid.core.study import (
 from drdid.design.bases import Whitened, make_index, whiten
 from drdid.design.cells import CellMaker
 from drdid.design.censoring import identified_range
-from drdid.design.moved_covariates import check_moved_covariates
 from drdid.design.refining import is_refined
 from drdid.design.sizes import n_coefficients
 from drdid.design.spec import ComparisonSpec
@@ -60,31 +59,29 @@ def build_study(
         except _TooThin as reason:
             if spec.label is None:
                 raise DrdidError(f"Cannot estimate: {reason}.{sample.emptied}") from None
-            left_out.append(f"{spec.label}: {reason}")
+            left_out.append((spec.label, str(reason)))
             notes.within(spec.label).add(f"Left out: {reason}.", "left out", detail=True)
     if not any(comparison.is_effect for comparison in comparisons):
-        raise DrdidError(
-            f"No treated period can be estimated. {listing(left_out, quote=False, separator='; ')}."
-            + sample.emptied
+        places = {reason: label for label, reason in reversed(left_out)}
+        reasons = listing(
+            (f"{label}: {why}" for why, label in reversed(places.items())),
+            3,
+            quote=False,
+            separator="; ",
         )
+        raise DrdidError(f"No treated period can be estimated. {reasons}.{sample.emptied}")
     if method.traits.needs_support:
         _note_moves_by_rank(comparisons, notes)
     fitted = {comparison.subgroup for comparison in comparisons if comparison.is_effect}
-    if lost := [label for at, label in enumerate(sample.subgroups) if at not in fitted]:
+    if lost := [at for at in range(len(sample.subgroups)) if at not in fitted]:
         comparisons = [comparison for comparison in comparisons if comparison.subgroup in fitted]
-        notes.warn(
-            f"Subgroup {listing(lost)} of {sample.roles.subgroup!r} is too thin to fit, and "
-            "no result covers its treated rows. Merge it with another.",
-            for_readers=True,
-        )
+        _warn_of_lost_subgroups(sample, lost, notes)
     if left_out:
         notes.warn(
             f"Left out {count(len(left_out), 'comparison')} too thin to fit, which the averages do "
-            f"not cover. The first is {left_out[0]}.{sample.emptied}",
+            f"not cover. The first is {': '.join(left_out[0])}.{sample.emptied}",
             for_readers=True,
         )
-    if sample.terms and not method.traits.means_only:
-        check_moved_covariates(comparisons, sample.terms, make_cell.terms, notes)
 
     @cache
     def unfitted(at: int) -> Comparison | None:
@@ -114,6 +111,25 @@ def build_study(
         treated_units=_treated_units(sample, [*specs, *others]),
         n_coefficients=max(n_coefficients(sample, reported)) * bool(sample.terms),
     )
+
+
+def _warn_of_lost_subgroups(sample: Sample, lost: Sequence[int], notes: Notes) -> None:
+    name, labels = sample.roles.subgroup, listing(sample.subgroups[at] for at in lost)
+    controls = np.asarray(sample.subgroup)[sample.is_never_treated]
+    if controls.size and not sample.has_arms and not np.isin(lost, controls).any():
+        notes.warn(
+            f"Subgroup {labels} of {name!r} has no control rows, and no result covers its treated "
+            "rows. If the levels are doses, the controls share a level with some of the treated: "
+            "give the controls a level of their own, or a missing value, and all levels share "
+            "them.",
+            for_readers=True,
+        )
+    else:
+        notes.warn(
+            f"Subgroup {labels} of {name!r} is too thin to fit, and no result covers its treated "
+            "rows. Merge it with another.",
+            for_readers=True,
+        )
 
 
 def _treated_units(sample: Sample, specs: Sequence[ComparisonSpec]) -> Ints:
@@ -186,7 +202,7 @@ def _build(
         if not method.traits.means_only:
             known = identified_range(outcome, by_side[at], spec.side_names, notes)
             data = replace(data, identified_range=known)
-            note_coarseness(grids[at], data, notes)
+            note_coarseness(grids[at], data, method.has_exact_mean, notes)
         outcomes.append(data)
     return Comparison(
         cohort=spec.cohort,
@@ -240,10 +256,23 @@ def _common_support(
         return common_support, True
     sides = spec.table.control_sides if small else spec.table.untreated_sides
     constant = [spec.side_names[side] for side in sides if not rows_a_side(counts[side]).any()]
+    if all(
+        outcome.filled.tolist() == by_cell[0].filled[:1].tolist()
+        for at, outcome in enumerate(by_cell)
+        if at != spec.table.target
+    ):
+        raise _TooThin(
+            f"no untreated row varies in {grid.name!r}, so the counterfactual is that one value; "
+            "describe the treated's outcomes themselves, or use method='shift'"
+        )
     raise _TooThin(
         f"no threshold of {grid.name!r} has rows on both sides in every untreated cell, as "
-        + (f"it does not vary in {constant[0]}" if constant else "their ranges do not overlap")
-        + "; pool more rows, or use link='identity' or method='qdid'"
+        + (
+            f"it does not vary in {constant[0]}; pool more rows, or"
+            if constant
+            else "their ranges do not overlap;"
+        )
+        + " use method='shift', or link='identity' with rearrange=False"
     )
 
 
@@ -274,7 +303,7 @@ def _indexes(
         bases = {kind: whitened[part] for kind, part in part_of.items()}
         indexes[parts, fitted] = index = make_index(table, layout.cells, fitted, bases)
         check_support(sample, part_of, bases, index, layout, notes)
-        check_rows(index, layout, method.has_fixed_penalty, notes)
+        check_rows(index, layout, method.penalty_remedy, notes)
     return [indexes[key] for key in wanted]
 
 

@@ -130,19 +130,19 @@ class CellMaker:
         self, rows: Ints, reweighting: Reweighting = AS_SAMPLED
     ) -> tuple[CellOutcome, ...]:
         """Each outcome in those rows."""
-        factors, scale = reweighting
-        if (key := (id(rows), id(factors), scale)) not in self._made:
+        (factors, scale, by_level), sample = reweighting, self._sample
+        if (key := (id(rows), id(factors), scale, id(by_level))) not in self._made:
             if scale != 1:
-                unscaled = self(rows, Reweighting(factors))
+                unscaled = self(rows, reweighting._replace(scale=1.0))
                 cell = replace(unscaled[0].cell, weights=scale * unscaled[0].cell.weights)
                 outcomes = [replace(outcome, cell=cell) for outcome in unscaled]
             else:
-                if factors is None:
-                    cell, values = self._cell(rows), [y.values[rows] for y in self._sample.outcomes]
+                if factors is None and by_level is None:
+                    cell, values = self._cell(rows), [y.values[rows] for y in sample.outcomes]
                 else:
-                    cell, values = _reweighted(self(rows), factors)
+                    cell, values = _reweighted(self(rows), reweighting.of_rows(sample, rows))
                 outcomes = list(map(partial(CellOutcome.of, cell), values, self._thresholds))
-            self._made[key] = (rows, factors), tuple(outcomes)  # Their ids stay theirs.
+            self._made[key] = (rows, reweighting), tuple(outcomes)  # Their ids stay theirs.
         return self._made[key][1]
 
     def of_spec(self, spec: ComparisonSpec) -> list[tuple[CellOutcome, ...]]:
@@ -182,10 +182,9 @@ class CellMaker:
         )
 
 
-def _reweighted(outcomes: Sequence[CellOutcome], factors: Floats) -> tuple[Cell, list[Floats]]:
-    """A cell whose clusters' weights are times these `factors`, and its outcomes' values."""
+def _reweighted(outcomes: Sequence[CellOutcome], by_row: Floats) -> tuple[Cell, list[Floats]]:
+    """A cell whose weights are times a factor `by_row`, and its outcomes' values."""
     cell = outcomes[0].cell
-    by_row = factors[cell.cluster]
     kept = np.flatnonzero(by_row > 0)
     pattern, examples = None if cell.pattern is None else cell.pattern[kept], cell.examples
     if pattern is None:

@@ -20,11 +20,21 @@ NO_BASE = -1
 class Reweighting(NamedTuple):
     """What multiplies a cell's sampling weights: any `factors` by cluster, and a `scale`.
 
-    Rows whose factor is zero are left out of the cell.
+    Rows whose factor is zero are left out of the cell. Any `by_level` hold the shares of the
+    sample's composition.
     """
 
     factors: Floats | None = None
     scale: float = 1.0
+    by_level: Floats | None = None
+
+    def of_rows(self, sample: Sample, rows: Ints) -> Floats:
+        """(rows,): the product of both kinds of factors."""
+        product: Floats = np.ones(len(rows))
+        for factors, kinds in ((self.factors, sample.cluster), (self.by_level, sample.composition)):
+            if factors is not None and kinds is not None:
+                product *= factors[kinds[rows]]
+        return product
 
 
 AS_SAMPLED = Reweighting()

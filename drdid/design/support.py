@@ -11,11 +11,9 @@ import pandas as pd
 
 from drdid.core.cell_table import Block, Side
 from drdid.core.cells import Cell
-from drdid.core.common_support import SUPPORT_ROWS
 from drdid.core.index import Index
 from drdid.core.notes import Notes, count, listing
 from drdid.core.pools import Pool, pool_of
-from drdid.core.study import Study, is_small_sample
 from drdid.design.bases import Whitened
 from drdid.design.cells import Terms
 from drdid.design.spec import ComparisonSpec
@@ -82,11 +80,12 @@ def note_constants(
             notes.add(f"Left out {name!r}: it has one level, {listing(column.cat.categories)}.")
 
 
-def check_rows(index: Index, layout: Layout, fixed: bool, notes: Notes) -> None:
+def check_rows(index: Index, layout: Layout, remedy: str | None, notes: Notes) -> None:
     """Warn if a cell has too few rows for the coefficients that it has to pin.
 
     Unshrunk slopes flatten the counterfactual by about coefficients / rows, and its standard
-    error is about 1 / √rows, so with a `fixed` penalty the need grows with their square.
+    error is about 1 / √rows, so with a fixed penalty, which has a `remedy`, the need grows with
+    their square.
     """
     if not index.has_covariates:
         return
@@ -104,11 +103,11 @@ def check_rows(index: Index, layout: Layout, fixed: bool, notes: Notes) -> None:
     # A level slope that no shift shares is pinned by all the cells together.
     demands += [("The untreated cells have", sum(layout.sides[s].size for s in sides), level)]
     for place, number, size in demands:
-        if size > 1 and number < size * max(ROWS_PER_COEFFICIENT, 2 * size * fixed):
+        if size > 1 and number < size * max(ROWS_PER_COEFFICIENT, 2 * size * bool(remedy)):
             notes.warn(
                 f"{place} {count(number, 'row')}, too few for {size} coefficients, so outer "
                 "quantiles may be biased and intervals too narrow. Drop covariates or merge "
-                f"levels{', or use penalty=' + repr('auto') if fixed else ''}.",
+                f"levels{f', or use {remedy}' if remedy else ''}.",
                 "too few rows",
             )
             return
@@ -244,21 +243,3 @@ def _warn_if_far(
                     "far",
                 )
                 break
-
-
-def check_common_support(study: Study, notes: Notes) -> None:
-    """Warn if the average effect, whatever its parts do, rests on a support of very few rows."""
-    effects = [comparison for comparison in study.comparisons if comparison.is_effect]
-    sizes = [comparison.target.total for comparison in effects]
-    is_small = (
-        np.average([is_small_sample(c.outcomes[0].counts) for c in effects], weights=sizes) > 0.5
-    )
-    for at, grid in enumerate(study.grids):
-        rows = np.average([c.outcomes[at].support_rows for c in effects], weights=sizes)
-        if rows < SUPPORT_ROWS - 0.5:
-            notes.add(
-                f"No threshold of {grid.name!r} has {SUPPORT_ROWS} rows on each side in every "
-                f"untreated group and period, only {rows:.2g}. Estimates and intervals rest on "
-                "very few rows.",
-                serious=not is_small,  # Small samples have their own note, and no remedy.
-            )

@@ -169,7 +169,7 @@ def _spaced(length: Floats, number: int) -> Ints:
     return np.union1d(np.minimum(first_past, len(length) - 1), [len(length) - 1])
 
 
-def note_coarseness(grid: Grid, data: OutcomeData, notes: Notes) -> None:
+def note_coarseness(grid: Grid, data: OutcomeData, has_exact_mean: bool, notes: Notes) -> None:
     """Say so if many different outcomes of the treated group fall between two thresholds."""
     for outcome in (data.by_cell[cell] for cell in data.table.cells_on(*TREATED_SIDES)):
         most = _COARSE_SHARE * outcome.cell.size + _COARSE_ROWS
@@ -179,9 +179,9 @@ def note_coarseness(grid: Grid, data: OutcomeData, notes: Notes) -> None:
             edges = grid.thresholds[max(crowded - 1, 0) : crowded + 1]
             ends = outcome.distinct.values.searchsorted(edges, "right")
             if np.diff(ends, prepend=0)[-1] > 1:
+                what = "quantiles" if has_exact_mean else "means and quantiles"
                 notes.add(
                     f"Over {_COARSE_SHARE:.0%} of the treated group's {grid.name!r} lies between "
-                    "two thresholds. The CDFs at the thresholds are unaffected, but means and "
-                    "quantiles are approximate and their intervals too narrow; use more "
-                    "thresholds for those."
+                    f"two thresholds. The CDFs at the thresholds are unaffected, but {what} may be "
+                    "approximate and their intervals too narrow; use more thresholds for those."
                 )

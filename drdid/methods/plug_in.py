@@ -107,6 +107,8 @@ class _Multiplied(Resample):
 class PlugIn(SmoothMethod[AnyFit]):
     """A method whose draws all come from `errors`."""
 
+    has_exact_mean = True
+
     @abstractmethod
     def errors(self, fit: AnyFit, resample: Resample) -> list[Errors]:
         """Those of each outcome."""

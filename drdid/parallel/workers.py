@@ -12,7 +12,7 @@ import joblib
 from drdid.errors import DrdidError
 from drdid.numerics.arrays import is_whole
 from drdid.numerics.slabs import Mapper, sharing
-from drdid.parallel.blas import one_blas_thread
+from drdid.parallel.blas import limit_this_thread, one_blas_thread
 
 T = TypeVar("T")
 # Seconds. A shorter fit is over before a bar would help.
@@ -59,7 +59,7 @@ class Workers:
     def threads(self) -> Iterator[Mapper]:
         """A context with an ordered map that shares its tasks among the caller's cores."""
         threads = min(self.count, joblib.cpu_count())
-        pool = ThreadPoolExecutor(threads)
+        pool = ThreadPoolExecutor(threads, initializer=limit_this_thread)
         try:
             with one_blas_thread():
                 yield pool.map if threads > 1 else map

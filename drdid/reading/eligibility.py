@@ -46,14 +46,19 @@ def read_eligible(columns: dict[str, Column], roles: Roles) -> Bools | None:
 
 
 def check_places(
-    eligible: Bools, is_treated: Bools, cluster: Ints, roles: Roles, notes: Notes
+    eligible: Bools, is_treated: Bools, cluster: Ints, roles: Roles, emptied: str, notes: Notes
 ) -> None:
     """Treated places need both kinds of rows, and clusters should hold both."""
     if eligible[is_treated].all():
         raise DrdidError(
             f"No treated row of {roles.assignment!r} has {roles.eligible} = 0, so those cells are "
             f"empty. With eligible=, {roles.assignment!r} must mark the whole treated place, "
-            "including its rows that are not eligible."
+            f"including its rows that are not eligible.{emptied}"
+        )
+    if not is_treated.all() and not eligible[~is_treated].any():
+        raise DrdidError(
+            f"No control row has {roles.eligible} = 1. The column must also mark those who would "
+            f"be eligible in the control places, had the policy come there.{emptied}"
         )
     if (
         roles.cluster not in (None, roles.id)

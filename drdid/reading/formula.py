@@ -21,6 +21,7 @@ _TOKEN = re.compile(
     r"|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[^\W\d][\w.\u0300-\u036f]*|[=!<>]=|%in%|\S"
 )
 ALIAS = re.compile(r"_column(\d+)_(?:wide)?")
+_CONDITIONS = {"<", ">", "<=", ">=", "==", "!=", "&", "|", "~"}
 # A column of text inside one of these is being used as numbers; "{" and "(" are bare brackets.
 _ARITHMETIC = {"{", "(", "I", "log", "exp", "sqrt", "center", "scale", "poly", "bs", "cr", "cc"}
 
@@ -182,7 +183,7 @@ def _translate(text: str, parsed: Formula, spare: list[str] | None) -> str:
     words = ["", *(token[0] for token in tokens), ""]
     # The function that opened each bracket; None for one that only groups formula terms.
     brackets: list[str | None] = [None if spare is not None else "("]
-    out, end = [], 0
+    out, end, conditions, was_condition = [], 0, [False], False
     for token, before, word, after in zip(tokens, words, words[1:], words[2:], strict=False):
         within = brackets[-1]
         name, attribute = _column_in(word, before, after, parsed.known)
@@ -195,11 +196,16 @@ def _translate(text: str, parsed: Formula, spare: list[str] | None) -> str:
                 parsed.factors.add(name)
         elif word in "([{":
             is_call = word == "(" and (before[-1:].isalnum() or before[-1:] == "_")
+            conditions.append(False)
             brackets.append(before if is_call else within if word == "(" else "{")
         elif word in ")]}":
             brackets.pop()
+            was_condition = conditions.pop()
+        elif word in _CONDITIONS:
+            conditions[-1] = True
         elif word == "^" and within is not None:
-            word = "**"
+            # R's power, unless it joins two conditions, as Python's exclusive or does.
+            word = "^" if before == ")" and was_condition and not after[:1].isdigit() else "**"
         elif word == "." and within is None and spare is not None:
             word = f"({' + '.join(map(parsed.alias, spare)) or '1'})"
             parsed.bare.update(spare)

@@ -69,6 +69,12 @@ def _only_rows_marked(columns: dict[str, Column], roles: Roles) -> Bools | None:
     eligible[known] = as_eligible(needed[roles.eligible], roles.eligible)
     others = without_blanks(columns[roles.assignment], roles.assignment)[known & ~eligible]
     is_marked = _status(others.dropna(), roles.assignment).any()
+    own = without_blanks(columns[roles.assignment], roles.assignment)[eligible].dropna()
+    if is_marked and len(own) and not _status(own, roles.assignment).any():
+        raise DrdidError(
+            f"The policy {roles.assignment!r} is on only where {roles.eligible} = 0. eligible= "
+            "takes a column that is 1 for the rows that the policy can reach; reverse it."
+        )
     return None if is_marked or others.empty or not eligible.any() else eligible
 
 

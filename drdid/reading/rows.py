@@ -99,22 +99,38 @@ def _weightless(columns: dict[str, Column], name: str, role: str) -> Bools:
 def _emptied(
     columns: dict[str, Column], roles: Roles, keep: Bools, causes: dict[str, Bools]
 ) -> str:
+    if (name := roles.eligible) is not None:
+        kinds, levels = pd.factorize(columns[name])
+        for kind in np.setdiff1d(kinds, kinds[keep])[:1]:
+            if kind < 0 and len(levels) == 1:
+                return (
+                    f" {count(int((kinds < 0).sum()), 'row')} with a blank {name!r} were dropped. "
+                    "If a blank means 0, fill it."
+                )
+            if kind >= 0:
+                return _blame(kinds == kind, f"{name} = {show(levels[kind])}", causes)
     group, groups = pd.factorize(columns[roles.assignment])
     period, periods = pd.factorize(columns[roles.time])
     cell = np.where((group < 0) | (period < 0), -1, group * len(periods) + period)
     for empty in np.setdiff1d(cell[~keep & (cell >= 0)], pd.unique(cell[keep]))[:1]:
-        inside = cell == empty
-        blame = max(causes, key=lambda cause: np.count_nonzero(causes[cause][inside]))
-        return (
-            f" All {count(int(inside.sum()), 'row')} with "
-            f"{roles.assignment} = {show(groups[empty // len(periods)])} and "
-            f"{roles.time} = {show(periods[empty % len(periods)])} were dropped, "
-            f"{int(causes[blame][inside].sum()):,} of them {blame}. "
-            "Fill those values or leave the column out."
-        )
+        first, second = groups[empty // len(periods)], periods[empty % len(periods)]
+        what = f"{roles.assignment} = {show(first)} and {roles.time} = {show(second)}"
+        return _blame(cell == empty, what, causes)
     if (blank := causes.get(f"missing {roles.assignment!r}", np.array(False))).any():
         return (
             f" {count(int(blank.sum()), 'row')} with a missing {roles.assignment!r} were dropped. "
             "If missing means untreated, fill it with 0."
         )
-    return ""
+    lost = {cause: int(rows.sum()) for cause, rows in causes.items()}
+    if lost[most := max(lost, key=lost.__getitem__)] < keep.sum():
+        return ""
+    return f" Most rows were dropped, {lost[most]:,} of them {most}."
+
+
+def _blame(inside: Bools, what: str, causes: dict[str, Bools]) -> str:
+    blame = max(causes, key=lambda cause: np.count_nonzero(causes[cause][inside]))
+    return (
+        f" All {count(int(inside.sum()), 'row')} with {what} were dropped, "
+        f"{int(causes[blame][inside].sum()):,} of them {blame}. Fill those values or leave the "
+        "column out."
+    )

@@ -26,7 +26,13 @@ from drdid.reading.policy import first_treated
 from drdid.reading.rows import complete_rows, observations, take
 from drdid.reading.terms import Basis, Evaluator, Outcome
 from drdid.reading.timing import Timing, read_timing
-from drdid.reading.units import label_clusters, number_clusters, number_subgroups, number_units
+from drdid.reading.units import (
+    label_clusters,
+    number_clusters,
+    number_composition,
+    number_subgroups,
+    number_units,
+)
 
 
 @dataclass(frozen=True)
@@ -36,11 +42,13 @@ class Sample:
     `unit` numbers the ids of a panel, and `emptied` explains any cell that lost all of its rows.
     `weights`, `frequency`, `cluster` and `copies` are those of a `Cell`. `subgroup` is each row's
     position among the `subgroups`, if there are any. They are arms if they share their
-    controls. Clusters have labels if they are donors.
+    controls. Clusters have labels if they are donors. `columns` holds the rows as they were given,
+    and `composition` numbers the levels whose shares are held.
     """
 
     formula: Formula
     roles: Roles
+    columns: dict[str, Column]
     outcomes: tuple[Outcome, ...]
     bases: dict[str, Basis]
     timing: Timing
@@ -55,6 +63,7 @@ class Sample:
     cluster_labels: tuple[Label, ...] = ()
     eligible: Bools | None = None
     has_arms: bool = False
+    composition: Ints | None = None
 
     @cached_property
     def n_clusters(self) -> int:
@@ -127,9 +136,9 @@ def read_sample(
     selection = complete_rows(filled or columns, roles, notes)
     columns = selection.columns
     _check_labels(columns, parsed, roles, notes)
-    eligible = read_eligible(columns, roles)
     doubts = " ".join(["", *notes.warnings()])  # A misspelt level may be the cause of an error.
     try:
+        eligible = read_eligible(columns, roles)
         timing = read_timing(columns, roles, whole, notes)
         unit = number_units(columns, roles, timing)
     except DrdidError as error:
@@ -154,7 +163,8 @@ def read_sample(
         weights = weights * frequency
     cluster, copies = number_clusters(columns, roles, frequency)
     if eligible is not None:
-        check_places(eligible, timing.start < len(timing.periods), cluster, roles, notes)
+        is_treated = timing.start < len(timing.periods)
+        check_places(eligible, is_treated, cluster, roles, selection.emptied, notes)
     _check_codes(columns, parsed, frequency, notes)
     evaluator = Evaluator(parsed, columns, scope, frequency, notes)
     outcomes = tuple(evaluator.outcome(equation.outcome) for equation in parsed.equations)
@@ -173,6 +183,8 @@ def read_sample(
     return Sample(
         formula=parsed,
         roles=roles,
+        columns=columns,
+        composition=number_composition(columns, roles, cluster),
         outcomes=outcomes,
         bases=bases,
         timing=timing,
@@ -217,7 +229,7 @@ def _check_labels(columns: dict[str, Column], formula: Formula, roles: Roles, no
     for name, column in columns.items():
         if name not in (roles.time, roles.cohort) or is_ordered(column):
             labels.check_levels(column, name, notes)
-        if name in (roles.id, roles.cluster, roles.group, *formula.factors):
+        if name in (roles.id, roles.cluster, roles.group, roles.composition, *formula.factors):
             labels.check_codes(column, name, notes)
         if name in outcomes:
             what = "its effects count steps between levels, not its own units"

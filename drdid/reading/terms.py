@@ -1,7 +1,7 @@
 """Evaluate a formula's outcomes and bases on complete rows, with formulaic."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -21,13 +21,11 @@ from drdid.reading.formula import Formula
 from drdid.reading.frame import Column
 from drdid.reading.headers import no_such_column
 
-_USES_OTHER_ROWS = re.compile(
-    r"\b(bs|cr|cc|cs|poly|center|scale|standardize|qcut|mean|median|quantile|rank|std|transform)\("
-)
+_POWER_OF_COLUMNS = re.compile(r"(_column\d+_)\s*\*\*\s*(_column\d+_)\b")
 # Anything but names, operators, C() and I(): a function, an attribute or a subscript.
 _MAY_USE_OTHER_ROWS = re.compile(r"\b(?!(C|factor|I)\()\w+\s*\(|\.\s*[^\W\d]|\[|@")
-# Repeating counted rows up to this many costs a second or so.
-_MOST_REPEATED = 2_000_000
+# Repeating counted rows up to this many, in up to 20 columns, costs a second or so.
+_MOST_REPEATED, _MOST_COLUMNS = 2_000_000, 20
 # Rows enough to tell a continuous term, or its middle, and few enough to stay in the cache.
 GLANCE = 4096
 
@@ -86,6 +84,16 @@ _FUNCTIONS = {
     "asinh": np.arcsinh,
     "exp10": lambda x: 10.0**x,
 }
+
+
+def _with_exclusive_or(expression: str, columns: Mapping[str, Column]) -> str:
+    """Between two boolean columns `^` is no power."""
+
+    def operator(found: re.Match[str]) -> str:
+        are_boolean = all(pd.api.types.is_bool_dtype(columns[name]) for name in found.groups())
+        return f"{found[1]} ^ {found[2]}" if are_boolean else found[0]
+
+    return _POWER_OF_COLUMNS.sub(operator, expression)
 
 
 def _distinct_rows(frame: pd.DataFrame, names: list[str]) -> tuple[pd.DataFrame, Ints | None]:
@@ -183,22 +191,35 @@ class Evaluator:
             variables[name] = convert.as_covariate(column, name, deliberate=deliberate)
         given = {formula.alias(name): self._columns[name] for name in variables}
         columns = Columns(given, dict(zip(given, variables.values(), strict=True)), self._context)
-        frame, firsts = self._repeated(
-            columns.frame.reindex(pd.RangeIndex(self._n_rows)), expression
-        )
-        pattern = None
+        frame, pattern = columns.frame.reindex(pd.RangeIndex(self._n_rows)), None
         if not numeric and self._is_row_by_row(expression):
             frame, pattern = _distinct_rows(frame, list(given))
         with self._explaining(text):
-            parsed = columns.formula(expression)
+            parsed = columns.formula(_with_exclusive_or(expression, given))
             n_columns = 1 if numeric else columns.n_columns(parsed)
         blocks = max(equation.parts.count(expression) for equation in formula.equations)
         check_basis(text, n_columns, len(frame), n_columns * blocks, n_thresholds)
-        with self._explaining(text):
-            matrix: Any = formulaic.model_matrix(
-                parsed, frame, context=self._context, na_action="ignore", output="numpy"
-            )
-            values = np.asarray(matrix, dtype=float)[firsts].T
+
+        def evaluated(times: Ints | None) -> tuple[Any, Floats]:
+            """With each row repeated so many `times`, and then kept once."""
+            rows = frame if times is None else frame.loc[frame.index.repeat(times)]
+            with self._explaining(text):
+                matrix: Any = formulaic.model_matrix(
+                    parsed,
+                    rows.reset_index(drop=True),
+                    context=self._context,
+                    na_action="ignore",
+                    output="numpy",
+                )
+                firsts = slice(None) if times is None else times.cumsum() - times
+                return matrix, np.asarray(matrix, dtype=float)[firsts].T
+
+        times = self._frequency if not self._is_row_by_row(expression) else None
+        most = _MOST_REPEATED * min(_MOST_COLUMNS / n_columns, 1)
+        if times is not None and times.sum() > max(most, 2 * len(frame)):
+            self._check_other_rows(text, evaluated, times)
+            times = None
+        matrix, values = evaluated(times)
         spec = matrix.model_spec
         for factor, (_, state) in spec.encoder_state.items():
             if "categories" in state and factor not in frame.columns:
@@ -211,19 +232,18 @@ class Evaluator:
         is_ours = all(self._context.get(name) is _FUNCTIONS.get(name) for name in names)
         return is_ours and not _MAY_USE_OTHER_ROWS.search(expression)
 
-    def _repeated(self, frame: pd.DataFrame, expression: str) -> tuple[pd.DataFrame, Ints | slice]:
-        """The rows to evaluate, and those to keep. A spline's knots depend on the frequencies."""
-        if self._frequency is None or not (found := _USES_OTHER_ROWS.search(expression)):
-            return frame, slice(None)
-        if self._frequency.sum() > max(_MOST_REPEATED, 2 * len(frame)):
+    def _check_other_rows(
+        self, text: str, evaluated: Callable[[Ints | None], tuple[Any, Floats]], frequency: Ints
+    ) -> None:
+        """Of too many rows, repeat only some: a term that this changes depends on the others."""
+        some = (frequency > np.median(frequency)) | (np.arange(len(frequency)) < len(frequency) / 3)
+        once, again = (evaluated(times)[1] for times in (None, 1 + 2 * some))
+        if once.shape != again.shape or not np.allclose(once, again, 1e-12, 0, equal_nan=True):
             self._notes.warn(
-                f"{found[1]}() in {self._formula.restore(expression)!r} counts each row once, "
-                "whatever its frequency, so it differs from that of the repeated rows. Give its "
-                "knots or constants yourself, or make the column before counting."
+                f"{text!r} depends on other rows, and counts each row once, whatever its "
+                "frequency. So it differs from that of the repeated rows. Give its knots or "
+                "constants yourself, or make the column before counting."
             )
-            return frame, slice(None)
-        rows = np.repeat(np.arange(len(frame)), self._frequency)
-        return frame.iloc[rows].reset_index(drop=True), self._frequency.cumsum() - self._frequency
 
     def _refuse_missing_levels(self, factor: str, frame: pd.DataFrame) -> None:
         """Refuse a computed category that is missing, as from pd.cut outside its bins."""

@@ -66,6 +66,16 @@ def number_clusters(
     return cluster, copies if roles.cluster is None else None
 
 
+def number_composition(columns: dict[str, Column], roles: Roles, cluster: Ints) -> Ints | None:
+    """Each row's level, among those whose shares are held. Synthetic weights hold the clusters'."""
+    if roles.composition is None:
+        return cluster if roles.control == "synthetic" else None
+    levels = as_codes(columns[roles.composition])
+    if roles.control == "synthetic":
+        return np.unique(cluster * (int(levels.max()) + 1) + levels, return_inverse=True)[1]
+    return levels
+
+
 def label_clusters(columns: dict[str, Column], roles: Roles, cluster: Ints) -> tuple[Label, ...]:
     """The value of each numbered cluster."""
     examples = np.empty(cluster.max() + 1, dtype=np.intp)
@@ -98,7 +108,7 @@ def number_subgroups(
                 f"The subgroup {roles.subgroup!r} changes within {split.size:,} of "
                 f"{count(len(ids), 'unit')} of {roles.id!r}. Each row counts in its own period's "
                 "subgroup, so if the policy moves units between subgroups the effects are biased. "
-                "Use each unit's value from before the policy.",
+                "Use each unit's value from before the policy, unless it is made from the outcome.",
                 for_readers=True,
             )
     return codes, tuple(level if isinstance(level, bool) else as_label(level) for level in levels)

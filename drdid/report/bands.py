@@ -42,7 +42,7 @@ def curve(
             "edgecolor": to_rgba(drawn.get_color(), edge),
             "linestyle": drawn.get_linestyle(),
             "linewidth": 0.5,
-            "label": name or "_",
+            "label": canvas.literal(name) if name else "_",
         }
 
     kinds = [("band", "uniform band", 0.14, 0.6), ("conf", "pointwise interval", 0.22, 0.0)]
@@ -84,7 +84,7 @@ def bars(ax: Any, x: Floats, frame: pd.DataFrame, colour: Any, look: Look, *, na
             color=colour,
             linewidth=width,
             alpha=opacity,
-            label=f"{look.percent} {name}" if named else "_",
+            label=canvas.literal(f"{look.percent} {name}") if named else "_",
             gid=_BAND if kind == "band" else _POINTWISE,
         )
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from drdid.errors import DrdidError
 from drdid.numerics.arrays import Floats
+from drdid.report import latex
 
 # Okabe and Ito's colours, each with its own dashes and marker so that none depends on hue.
 _SERIES = (
@@ -45,7 +46,11 @@ class Look:
 
 
 def literal(text: object) -> str:
-    """Text that matplotlib neither reads as mathematics nor hides from a legend."""
+    """Text that matplotlib neither reads as mathematics or LaTeX, nor hides from a legend."""
+    from matplotlib import rcParams
+
+    if rcParams["text.usetex"]:
+        return latex.escaped(str(text))
     escaped = str(text).replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
 
@@ -93,7 +98,7 @@ def as_panel(ax: Any, number: int, title: str) -> None:
 
 def once(ax: Any, label: str) -> str:
     """A legend entry, or none if the Axes have it already."""
-    return "_" if label in ax.get_legend_handles_labels()[1] else label
+    return "_" if literal(label) in ax.get_legend_handles_labels()[1] else literal(label)
 
 
 def n_series(ax: Any) -> int:
@@ -170,9 +175,9 @@ def zero_line(ax: Any) -> None:
 
 
 def legend(ax: Any, source: Any = None) -> None:
-    """A legend of whatever is named here or in the `source`, estimates first, outside the data.
+    """A legend of whatever is named here or in the `source`, estimates first.
 
-    It goes below the Axes if the figure makes room for it, and else in the margin above them.
+    It goes below the Axes if the figure makes room for it, and else stays inside them.
     """
     from matplotlib.transforms import offset_copy
 
@@ -180,18 +185,22 @@ def legend(ax: Any, source: Any = None) -> None:
     order = sorted(range(len(labels)), key=lambda at: handles[at].get_gid() != _ESTIMATE)
     if not order:
         return
-    below = ax.figure.get_layout_engine() is not None
-    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
-    columns = int(np.clip(inches / (0.5 + 0.055 * max(map(len, labels))), 1, 4))
-    ax.legend(
-        [handles[at] for at in order],
-        [labels[at] for at in order],
-        frameon=False,
-        fontsize="small",
-        ncols=columns,
-        columnspacing=1.2,
-        borderaxespad=0,
-        loc="upper center" if below else "lower center",
-        bbox_to_anchor=(0.5, 0.0 if below else 1.0),
-        bbox_transform=offset_copy(ax.transAxes, ax.figure, y=-36 if below else 2, units="points"),
-    )
+    place: dict[str, Any] = {
+        "loc": "best",
+        "fontsize": "x-small",
+        "framealpha": 0.7,
+        "edgecolor": "none",
+    }
+    if ax.figure.get_layout_engine() is not None:
+        inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+        place = {
+            "frameon": False,
+            "fontsize": "small",
+            "ncols": int(np.clip(inches / (0.5 + 0.055 * max(map(len, labels))), 1, 4)),
+            "columnspacing": 1.2,
+            "borderaxespad": 0,
+            "loc": "upper center",
+            "bbox_to_anchor": (0.5, 0.0),
+            "bbox_transform": offset_copy(ax.transAxes, ax.figure, y=-36, units="points"),
+        }
+    ax.legend([handles[at] for at in order], [labels[at] for at in order], **place)

@@ -54,11 +54,7 @@ def methods(frame: pd.DataFrame, ax: Any, level: float, style: dict[str, Any]) -
             zip(*panel.get_legend_handles_labels(), strict=True),
             key=lambda h: h[1] == "Extrapolated",
         )
-        panel.legend(
-            *zip(*handles, strict=True),
-            title=title,
-            loc="center left",
-            bbox_to_anchor=(1, 0.5),
-            frameon=False,
-        )
+        outside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
+        place = outside if panel.figure.get_layout_engine() else {"fontsize": "x-small"}
+        panel.legend(*zip(*handles, strict=True), title=title, **place)
     return axes[0] if len(axes) == 1 else axes

@@ -60,7 +60,7 @@ def distributional_effect(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
     informative = frame[~frame["extended"]]
     bands.limit_height(ax, only=informative[["conf_low", "conf_high"]].to_numpy())
     canvas.outcome_axis(ax, frame["y"], look)
-    ax.set_ylabel("Treated − counterfactual CDF")
+    ax.set_ylabel(literal("Treated − counterfactual CDF"))
     canvas.legend(ax)
     return ax
 
@@ -144,7 +144,7 @@ def coefficients(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
             canvas.zero_line(panel)
             bands.limit_height(panel)
         canvas.label_levels(panel.xaxis, frame["y"])
-        panel.set_title(_BLOCKS[blocks[column]] if row == 0 else "")
+        panel.set_title(literal(_BLOCKS[blocks[column]]) if row == 0 else "")
         panel.set_ylabel(literal(terms[row]) if column == 0 else "", fontsize="small")
         panel.set_xlabel(literal(look.outcome) if row == len(terms) - 1 else "")
     canvas.legend(grid[-1, len(blocks) // 2], grid[0, 0])

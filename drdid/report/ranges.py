@@ -59,7 +59,7 @@ def sensitivity(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
             label="Bounds" if first else "_",
         )
         if look.bands and bounds["conf_low"].notna().any():
-            label = f"{look.percent} interval" if first else "_"
+            label = literal(f"{look.percent} interval") if first else "_"
             ax.vlines(
                 x, bounds["conf_low"], bounds["conf_high"], color=colour, linewidth=1, label=label
             )

@@ -70,9 +70,10 @@ def heatmap(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
     ax.set(xlabel="Periods since treatment began", ylabel=literal(look.outcome))
     if look.bands and frame["band_low"].notna().any():
         ax.set_title(
-            f"Hatched where the {look.percent} uniform band leaves out zero", fontsize="small"
+            literal(f"Hatched where the {look.percent} uniform band leaves out zero"),
+            fontsize="small",
         )
-    ax.figure.colorbar(mesh, ax=ax, label="Treated − counterfactual CDF")
+    ax.figure.colorbar(mesh, ax=ax, label=literal("Treated − counterfactual CDF"))
     return ax
 
 
@@ -111,5 +112,5 @@ def pair(
                 getattr(panel, setter)(values[0], values[-2] + width / 4)
     if meshes:
         axes[0].figure.colorbar(meshes[0], ax=list(axes[:2]), pad=0.02)
-        axes[2].figure.colorbar(meshes[2], ax=axes[2], label="Treated − counterfactual")
+        axes[2].figure.colorbar(meshes[2], ax=axes[2], label=literal("Treated − counterfactual"))
     return axes

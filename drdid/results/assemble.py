@@ -18,17 +18,7 @@ from drdid.inference.aggregate import Aggregate
 from drdid.inference.joint import sample_correlations
 from drdid.numerics.arrays import Floats, Ints
 from drdid.reading.sample import Sample
-from drdid.results.frames import QUANTILES
 from drdid.results.record import GroupedRecord
-
-_FROM_TREND = (
-    "The cause is mostly a common trend: deflate the outcome, or use another method, such as "
-    "method='qdid'."
-)
-_FROM_GAP = (
-    "The groups differ, so the unmarked ones rest on the link as well: find closer controls, or "
-    "compare with another method."
-)
 
 
 def assemble(
@@ -66,6 +56,7 @@ def assemble(
         elapsed=sample.timing.elapsed,
         eligible=roles.eligible,
         has_arms=sample.has_arms,
+        composition=roles.composition,
     )
     if roles.attrition == "drop":
         design = replace(design, usage=_usage(sample, fitted))
@@ -75,7 +66,11 @@ def assemble(
     if len(sample.outcomes) > 1 and not options.means_only:
         treated_rows = {spec.name: spec.rows[spec.table.target] for spec in fitted}
         record = replace(record, correlations=_correlations(record, sample, treated_rows, notes))
-    _note_extrapolation(record, notes)
+    return record
+
+
+def with_notes(record: GroupedRecord, notes: Notes) -> GroupedRecord:
+    """The record with all that was said of its fit."""
     details = tuple((note.label, note.serious, note.text) for note in notes.entries)
     return replace(record, notes=notes.texts(), for_readers=notes.for_readers(), details=details)
 
@@ -94,25 +89,6 @@ def _weights(sample: Sample, specs: Sequence[ComparisonSpec]) -> tuple[CohortWei
         )
         for (subgroup, cohort), weights in by_cohort.items()
     )
-
-
-def _note_extrapolation(record: GroupedRecord, notes: Notes) -> None:
-    """A note for each outcome whose average has a usual column marked; for a quartile it warns."""
-    average, levels = record.groups(None)[0][1], np.array(QUANTILES)
-    for outcome, grid in enumerate(record.grids):
-        extrapolated = average.extrapolation(outcome)
-        if not (extrapolated.moments or extrapolated.at_levels(levels).any()):
-            continue
-        contrast = average.contrast(outcome)
-        if contrast.is_mean_marked or contrast.are_marked(levels).any():
-            remedy = _FROM_TREND if extrapolated.is_from_trend else _FROM_GAP
-            notes.add(
-                f"{extrapolated.share:.0%} of the counterfactual of {grid.name!r} lies where a "
-                "comparison group has almost no rows, so effects marked extrapolated may have too "
-                f"narrow intervals. {remedy}",
-                serious=bool(contrast.are_marked(np.array([0.25, 0.75])).any()),
-                for_readers=True,
-            )
 
 
 def _count_cells(sample: Sample, cells: Sequence[Ints]) -> Ints:

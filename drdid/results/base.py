@@ -214,6 +214,10 @@ class BaseResult(ABC):
                     "This window leaves out the periods before treatment, which the pre-trend test "
                     "needs. Test the whole result, or start the window at a negative event time."
                 )
+            if any(
+                c.cohort > 1 + self._record.options.anticipation for c in self._record.comparisons
+            ) and (thin := next((note for note in self._record.notes if "too thin" in note), None)):
+                raise DrdidError(f"The pre-trend test has no comparison before treatment. {thin}")
             raise DrdidError("The pre-trend test needs a cohort with two periods before treatment.")
         return [hypothesis]
 

@@ -68,6 +68,7 @@ def differences(record: GroupedRecord) -> dict[str, str]:
         "anticipation": f"anticipation {options.anticipation}" * (options.anticipation > 0),
         "inference": "placebo inference" * (options.inference == "placebo"),
         "eligible": "" if design.eligible is None else "triple difference",
+        "composition": "" if design.composition is None else "shares held",
         "weights": "" if design.weights is None else "weighted",
     }
 
@@ -111,6 +112,7 @@ def _design(record: GroupedRecord) -> str:
         if design.has_arms
         else "subgroups of": design.subgroup,
         "triple difference by": design.eligible,
+        "shares held by": design.composition,
     }
     parts += [f"{role} {name}" for role, name in roles.items() if name is not None]
     options = record.options

@@ -421,6 +421,9 @@ class Effects(BaseResult):
         """
         split = bool(self._record.design.subgroups) or hypothesis == "equal_effects"
         names = self._test_names(hypothesis, kind, [*_HYPOTHESES, *["equal_effects"] * split])
+        return frames.verdicts(self._tests(names, by, kind))
+
+    def _tests(self, names: Sequence[str], by: By, kind: str) -> dict[str, tuple[float, float]]:
         contrasts = self._contrasts(by)[1]
         tests = {
             "no_effect": lambda: hypotheses.no_effect(contrasts, kind),
@@ -437,7 +440,7 @@ class Effects(BaseResult):
                 self._record.pretrend_averages(), kind, self._record.map
             ),
         }
-        return frames.verdicts({name: tests[name]() for name in names})
+        return {name: tests[name]() for name in names}
 
     @property
     def _labels(self) -> tuple[Label, ...] | None:

@@ -65,7 +65,10 @@ def plot_result(
         side.within_bins.quantiles(side.cdf[:1], np.array([0.05, 0.95])) for side in contrast.sides
     ]
     span = (float(np.min(middle)), float(np.max(middle)))
-    look = canvas.Look(fit.outcome, level, label, bands, style, span)
+    is_net = kind == "paths" and record.rules.method.means_only and record.design.terms
+    look = canvas.Look(
+        fit.outcome + ", net of covariates" * bool(is_net), level, label, bands, style, span
+    )
     levels = np.sort(np.atleast_1d(BAND_QUANTILES if q is None else q))
     steps = contrast.ties and bool(QuantileEffect(contrast, BAND_QUANTILES).near_mass_point.any())
     arguments: Any = {

@@ -1,5 +1,6 @@
 """The long frames that results return."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -8,8 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pandas.api.types import is_list_like
 
-from drdid.core.notes import Label
-from drdid.errors import DrdidError
+from drdid.core.notes import Label, listing
+from drdid.errors import DrdidError, DrdidWarning
 from drdid.numerics.arrays import Floats
 
 POINTWISE = ("estimate", "std_error", "conf_low", "conf_high")
@@ -89,5 +90,13 @@ def terms(levels: Iterable[float]) -> list[str]:
 
 def verdicts(results: Mapping[str, tuple[float, float]]) -> pd.DataFrame:
     """The frame of tests."""
+    if unknown := [name for name, (_, p_value) in results.items() if np.isnan(p_value)]:
+        warnings.warn(
+            f"The test of {listing(unknown)} is NaN: no point has a standard error to judge it by, "
+            "as when a group is one cluster, or its quantiles sit on mass points or are "
+            "extrapolated. Test an average over more cohorts, or read dte().",
+            DrdidWarning,
+            stacklevel=3,
+        )
     rows = [(name, *result_of_test) for name, result_of_test in results.items()]
     return pd.DataFrame(rows, columns=["hypothesis", "statistic", "p_value"])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from drdid.core.notes import listing
-from drdid.errors import DrdidError
+from drdid.errors import DrdidError, DrdidWarning
 from drdid.inference import curves, hypotheses
 from drdid.inference.aggregate import Aggregate
 from drdid.inference.binning import missed_by_bins
@@ -190,7 +191,15 @@ class JointEffects(BaseResult, Generic[Margin]):
                 for name, draws in zip(DISTRIBUTIONS, three, strict=True):
                     columns = curves.scalars([draws], [aggregate.correction], level)[0]
                     blocks.append((keys | self._grid_keys(two, name, inside), columns))
-        return self._oriented(_clipped(long_frame(blocks, frames.POINTWISE)), pair)
+        if (frame := long_frame(blocks, frames.POINTWISE)).empty:
+            warnings.warn(
+                "There is no local correlation to show: at no pair of thresholds do both "
+                "distributions have enough supported rows on each side. Use dependence(), or pool "
+                "more rows.",
+                DrdidWarning,
+                stacklevel=2,
+            )
+        return self._oriented(_clipped(frame), pair)
 
     def tidy(
         self,
@@ -251,14 +260,18 @@ class JointEffects(BaseResult, Generic[Margin]):
         >>> joint.test()["hypothesis"].tolist()
         ['no_effect']
         """
+        names = self._test_names(hypothesis, kind, ["no_effect"])
+        return frames.verdicts(self._tests(names, by, kind))
+
+    def _tests(self, names: Sequence[str], by: By, kind: str) -> dict[str, tuple[float, float]]:
         verdicts = {}
-        for name in self._test_names(hypothesis, kind, ["no_effect"]):
+        for name in names:
             aggregates = [aggregate for _, aggregate in self._record.groups(by)]
             aggregates = self._record.pretrend_averages() if name == "pretrend" else aggregates
             largest = hypotheses.LargestPoint()
             parts = (part for each in aggregates for part in self._evidence(each, kind, largest))
             verdicts[name] = result_of_test(parts, kind)
-        return frames.verdicts(verdicts)
+        return verdicts
 
     @property
     @abstractmethod

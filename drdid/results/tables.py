@@ -241,7 +241,7 @@ def _keys(frame: pd.DataFrame) -> list[str]:
 def _described(fit: AnyEffects) -> dict[str, str]:
     lines = describe(fit._record)
     if fit.inference and fit._record.pretrend_comparisons:
-        p_value = fit.test("pretrend")["p_value"].iloc[0]
+        p_value = fit._tests(["pretrend"], None, "combined")["pretrend"][1]
         how = ", with the policy backdated" * bool(fit._record.weights)
         lines |= {} if np.isnan(p_value) else {"Pre-trend test": f"p = {p_value:.3f}{how}"}
     return lines

@@ -70,6 +70,7 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             Key("subgroups", default=()),
             Key("terms", default=None),
             Key("eligible", default=None),
+            Key("composition", default=None),
             Key("has_arms", default=False),
             Key("elapsed", default=None),
             Key("usage", "usage", default=None),

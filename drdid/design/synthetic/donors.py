@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from drdid.core.cells import Cell, CellOutcome
-from drdid.core.notes import Notes, count, listing
+from drdid.core.notes import Notes, count, listing, show
 from drdid.core.options import Options
 from drdid.core.study import FEWEST_CONTROLS
 from drdid.core.synthetic_control import SyntheticWeights, cluster_cdfs, cluster_means
 from drdid.design.cells import CellMaker
+from drdid.design.composition import Shares
+from drdid.design.spec import AS_SAMPLED
 from drdid.design.synthetic.weights import Profiles, donor_weights, period_weights, placebo_donors
 from drdid.errors import DrdidError
 from drdid.numerics.arrays import Floats, Ints
@@ -46,11 +48,14 @@ class DonorPool:
                 for_readers=True,
             )
         if is_donor.sum() < (FEWEST_CONTROLS if options.draws else 2):
+            numbers = [len(np.unique(sample.cluster[at])) for at in rows]
+            period = show(sample.timing.periods[int(np.argmin(numbers))])
+            thinnest = f" {sample.roles.time} = {period} has {min(numbers)}." * bool(missing.size)
             raise DrdidError(
                 f"control='synthetic' has too few donors{where}: {is_donor.sum()} never-treated "
                 f"clusters of {column!r} are seen in every period. Intervals need "
                 f"{FEWEST_CONTROLS}, and estimates alone (draws=0) need 2. Add donors, drop the "
-                "periods that they miss, or leave control= out."
+                f"periods that they miss, or leave control= out.{thinnest}{sample.emptied}"
             )
         kept = [at[is_donor[sample.cluster[at]]] for at in rows] if missing.size else rows
         # Every cohort makes cells of these rows, which then need no sorting.
@@ -100,12 +105,21 @@ class DonorPool:
             thresholds.append(np.unique(np.append(matched, outcome.values.max())))
         return CellMaker(self.sample, thresholds)
 
+    def _with_steady_shares(self, rows: Sequence[Ints]) -> list[tuple[CellOutcome, ...]]:
+        """The treated cells, with the levels that all have at their shares over all of them."""
+        assert self.sample.composition is not None
+        shares = Shares(self.sample, self.sample.composition)
+        totals = np.array(list(map(shares.totals, rows)))
+        if not (wanted := totals.sum(axis=0) * (totals > 0).all(axis=0)).any():
+            return list(map(self._make_cell, rows))
+        return [self._make_cell(*shares.held(at, AS_SAMPLED, wanted)) for at in rows]
+
     def _profiles(
         self, treated_rows: Mapping[int, Ints], earlier: Sequence[int], later: Sequence[int]
     ) -> Profiles:
         periods, before = [*earlier, *later], slice(len(earlier))
         donors = [self._make_cell(self.rows[t]) for t in periods]
-        treated = [self._make_cell(treated_rows[t]) for t in periods]
+        treated = self._with_steady_shares([treated_rows[t] for t in periods])
         by_outcome = zip(zip(*donors, strict=True), zip(*treated, strict=True), strict=True)
         matched = _means if self.options.means_only else _cdfs
         values, units = zip(*(matched(*cells, before) for cells in by_outcome), strict=True)

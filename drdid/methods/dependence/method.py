@@ -13,7 +13,6 @@ from drdid.core.weights import Weights
 from drdid.methods.dependence.algorithm import PairSolution, fit_pair
 from drdid.methods.dependence.influence import linearise_pair
 from drdid.methods.dependence.model import Axis, PairModel, make_pair_model
-from drdid.methods.regression.convergence import check_status
 from drdid.methods.regression.method import (
     DistributionRegression,
     RegressionFit,
@@ -50,7 +49,7 @@ class JointRegression(DistributionRegression):
             for model, two in zip(models, combinations(margins.solutions, 2), strict=True)
         )
         for name, solution in zip(_names(grids), solutions, strict=True):
-            check_status(solution.status, name, "threshold", self.specification, margins.notes)
+            self.check_status(solution.status, name, "threshold", margins.notes)
         pairs = tuple(Cdfs(each.treated[:, 0], each.counterfactual[:, 0]) for each in solutions)
         return JointFit(
             **vars(replace(margins, pairs=pairs)), pair_models=models, pair_solutions=solutions
@@ -83,7 +82,7 @@ class JointRegression(DistributionRegression):
         """See `Method`."""
         super().check_refits(fit, errors)
         for name, each in zip(_names(fit.grids), errors[len(fit.grids) :], strict=True):
-            check_status(each.status, name, "draw", self.specification, fit.notes)
+            self.check_status(each.status, name, "draw", fit.notes)
 
 
 def _names(grids: Sequence[Grid]) -> Iterator[str]:

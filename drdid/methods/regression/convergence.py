@@ -7,7 +7,12 @@ from drdid.numerics.arrays import Ints
 
 
 def check_status(
-    status: Ints, name: str, stage: str, specification: Specification, notes: Notes
+    status: Ints,
+    name: str,
+    stage: str,
+    specification: Specification,
+    remedy: str | None,
+    notes: Notes,
 ) -> None:
     """Report the (any, B) `status` of the fit of some `name`, by "threshold" or by "draw"."""
     penalty = show("auto" if specification.penalty is None else specification.penalty)
@@ -19,17 +24,14 @@ def check_status(
             f"Separation in the fit of {name}, at {count(separated, stage)}: some rows lie wholly "
             f"on one side, so with penalty={penalty} coefficients run to infinity "
             "and the counterfactual depends on where the solver stopped. "
-            + (
-                "Look for extreme covariates."
-                if specification.ridge >= 1
-                else "Use penalty='auto'."
-            ),
+            + ("Look for extreme covariates." if specification.ridge >= 1 else f"Use {remedy}."),
             f"separation {name}",
         )
     if failed := int((status == newton.FAILED).any(axis=axis).sum()):
         notes.warn(
             f"The fit of {name} did not converge at {count(failed, stage)} within "
-            f"{newton.MAX_ITERATIONS} iterations, so results that use them are unreliable. Raise "
-            f"penalty (now {penalty}), or look for extreme covariates or weights.",
+            f"{newton.MAX_ITERATIONS} iterations, so results that use them are unreliable. "
+            f"{f'Use {remedy}' if remedy else 'Raise penalty'}, or look for extreme covariates or "
+            "weights.",
             f"convergence {name} {stage}",
         )

@@ -21,7 +21,7 @@ from drdid.methods.regression.influence import Linearised
 from drdid.methods.regression.means import row_means
 from drdid.methods.regression.model import Model, Specification, make_model
 from drdid.methods.regression.second_order import second_order_term
-from drdid.numerics.arrays import Floats
+from drdid.numerics.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,9 @@ class DistributionRegression(SmoothMethod[RegressionFit]):
     ) -> None:
         is_bounded = specification.link.is_bounded
         self.specification, self.fits_treated = specification, fits_treated
-        self.has_fixed_penalty = is_bounded and specification.penalty is not None
+        self.has_exact_mean = not (is_bounded or specification.is_rearranged)
+        if is_bounded and specification.penalty is not None:
+            self.penalty_remedy = "method='pooled'" if has_papers_band else "penalty='auto'"
         self.traits = MethodTraits(
             needs_support=is_bounded,
             is_linear=not is_bounded,
@@ -78,7 +80,7 @@ class DistributionRegression(SmoothMethod[RegressionFit]):
             strict=True,
         )
         for grid, solution in zip(grids, solutions, strict=True):
-            check_status(solution.status, repr(grid.name), "threshold", self.specification, notes)
+            self.check_status(solution.status, repr(grid.name), "threshold", notes)
         return RegressionFit(comparison, grids, outcomes, (), notes, models, solutions)
 
     def _fit_outcome(
@@ -123,7 +125,11 @@ class DistributionRegression(SmoothMethod[RegressionFit]):
     def check_refits(self, fit: RegressionFit, errors: Sequence[Errors]) -> None:
         """See `Method`."""
         for grid, each in zip(fit.grids, errors, strict=False):
-            check_status(each.status, repr(grid.name), "draw", self.specification, fit.notes)
+            self.check_status(each.status, repr(grid.name), "draw", fit.notes)
+
+    def check_status(self, status: Ints, name: str, stage: str, notes: Notes) -> None:
+        """See `convergence.check_status`."""
+        check_status(status, name, stage, self.specification, self.penalty_remedy, notes)
 
     def fitted_by_cluster(self, fit: RegressionFit, outcome: int, cell: int) -> Floats:
         """The sums of the rows' weighted, fitted probabilities."""

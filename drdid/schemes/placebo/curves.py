@@ -7,7 +7,9 @@ import numpy as np
 from scipy import special
 
 from drdid.core.cell_table import Side, in_treated_places
-from drdid.core.method import Cdfs
+from drdid.core.method import Cdfs, OutcomeFit
+from drdid.core.study import SMALL_SAMPLE_ROWS
+from drdid.core.within_bins import summed_by_parts
 from drdid.numerics.arrays import Floats, Ints, average, increments
 from drdid.schemes.placebo.clusters import Clusters, Errors
 from drdid.schemes.placebo.outcome import Outcome
@@ -53,6 +55,36 @@ def curve_errors(clusters: Clusters, estimate: Cdfs, gaps: Gaps) -> tuple[Floats
     return variance[:, None] * shifts + np.asarray(gaps.noise).reshape(-1, 1) * clusters.total(
         others
     ), leading
+
+
+def mean_errors(clusters: Clusters, estimate: OutcomeFit, gaps: Gaps) -> Floats:
+    """(1, B or D): those of the counterfactual's mean, from the area of each control's gap.
+
+    Where a CDF has few steps, or a panel's two nearly coincide, the gap is a row of slivers. Read
+    at the treated's ranks they would lose their width. Areas are rescaled by standard deviations,
+    each drawn to the controls' average as far as its rows are few.
+    """
+    centres = estimate.sample.within_bins.centres
+    centres = centres - increments(estimate.treated) @ centres
+    pool = clusters.comparison.sides[Side.CONTROL_AFTER]
+    rows = np.append(
+        pool.of_clusters(pool.cluster_rows, clusters.controls), clusters.treated.cluster_rows.sum()
+    )
+    both = np.vstack([gaps.seen + gaps.expected, estimate.treated + estimate.counterfactual])
+    masses = increments(np.sort(both).clip(0, 2) / 2)
+    squares = rows * (masses @ centres**2 - (masses @ centres) ** 2).clip(0)
+    usual = squares[:-1].sum() / max((rows[:-1] - 1).sum(), 1)
+    variances = (squares + SMALL_SAMPLE_ROWS * usual) / (rows - 1 + SMALL_SAMPLE_ROWS)
+    scales = np.sqrt(variances[-1] / variances[:-1]) if usual > 0 else 1.0
+
+    def rescaled(curves: Floats) -> Errors:
+        areas = curves @ summed_by_parts(centres) * scales
+        return clusters.rescale(areas[:, None], areas**2)
+
+    errors = clusters.total(rescaled(gaps.seen - gaps.expected))
+    if gaps.of_places is not None:
+        errors += clusters.total(rescaled(gaps.of_places), clusters.excess_shares)
+    return errors
 
 
 def control_gaps(clusters: Clusters, outcome: Outcome) -> Gaps:

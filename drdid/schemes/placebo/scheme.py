@@ -18,7 +18,7 @@ from drdid.core.method import Fit, Method
 from drdid.core.multipliers import Multipliers
 from drdid.core.pools import Pool
 from drdid.core.scheme import DrawnFit, Scheme
-from drdid.core.study import FEWEST_CONTROLS, MOST_ROWS_OF_A_POINT, Comparison, Study
+from drdid.core.study import FEWEST_CONTROLS, MOST_ROWS_OF_A_POINT, SMALL_SAMPLE_ROWS, Comparison, Study
 from drdid.core.traits import SchemeTraits
 from drdid.numerics.arrays import Floats, Ints
 from drdid.numerics.caching import shared
@@ -61,9 +61,9 @@ class Placebo(Scheme):
     """Errors like those of the control clusters, for some of a study's `comparisons`."""
 
     def __init__(
-        self, study: Study, comparisons: Sequence[Comparison], n_draws: int, entropy: int
+        self, study: Study, comparisons: Sequence[Comparison], n_draws: int, entropy: int, is_panel: bool
     ) -> None:
-        self.traits = SchemeTraits(n_draws=n_draws)
+        self.traits, self._is_panel = SchemeTraits(n_draws=n_draws), is_panel
         multipliers, spare = draw_multipliers(study, n_draws, entropy, len(study.treated_units))
         in_use = np.unique(np.concatenate(list(map(self._units, comparisons))))
         self._copies = Copies(multipliers, spare, study.treated_units, in_use, entropy)
@@ -96,7 +96,14 @@ class Placebo(Scheme):
             return _as_points(clusters, outcomes)
         gaps = [curves.control_gaps(clusters, outcome) for outcome in outcomes]
         changes = [pairs.dependence_errors(clusters, two) for two in combinations(outcomes, 2)]
-        return _as_curves(clusters, outcomes, gaps, changes)
+        drawn = _as_curves(clusters, outcomes, gaps, changes)
+        later = (clusters.comparison.sides[Side.CONTROL_AFTER], clusters.treated)
+        if self._is_panel or min(np.median(p.cluster_rows) for p in later) < SMALL_SAMPLE_ROWS:
+            for at, outcome in enumerate(outcomes):
+                errors = curves.mean_errors(clusters, outcome.estimate, gaps[at])
+                mean = Draws.of_number(np.zeros(1), errors, clusters.normals)
+                drawn[at] = drawn[at]._replace(mean_errors=mean)
+        return drawn
 
 
 class DonorPlacebo(Placebo):

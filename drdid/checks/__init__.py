@@ -1,0 +1,1 @@
+"""Checks that change no number: each is a small function with one message."""
