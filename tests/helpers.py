@@ -159,3 +159,18 @@ def assert_same(first, second, tolerance=1e-8):
     for method in ("cdf", "qte", "att"):
         one, other = getattr(first, method)(), getattr(second, method)()
         pd.testing.assert_frame_equal(one, other, atol=tolerance, rtol=tolerance)
+
+
+STATE_DESIGN = {"cohort": "g", "time": "t", "cluster": "state"}
+
+
+def state_survey(n_states, treated, periods, start, rows=1, seed=0, level=1.0, noise=1.0):
+    """States of level `a`, of which the first are treated (`d`) to no effect; and the generator."""
+    rng = np.random.default_rng(seed)
+    home = np.repeat(np.arange(n_states), rows)
+    period, person = np.divmod(np.arange(periods * len(home)), len(home))
+    data = pd.DataFrame({"id": person, "state": home[person], "t": period + 1})
+    data["g"] = start * (data.state < treated)
+    data["d"] = ((data.g > 0) & (data.t >= start)).astype(int)
+    data["a"] = level * rng.normal(size=n_states)[data.state]
+    return data.assign(y=data.a + data.t / 10 + noise * rng.normal(size=len(data))), rng

@@ -115,13 +115,13 @@ def test_small_state_panels_raise_at_most_one_warning(reference, castle):
         assert not any(word in text for word in ("core", "imputation", "max-t"))
 
 
-def test_a_mean_far_from_the_plain_did_says_so_and_its_call_gives_the_other(reference, mpdta):
+def test_a_mean_far_from_the_plain_did_says_so(reference, mpdta):
     counties = pd.read_csv(reference / "county_mortality.csv").query("expanded in (0, 2014)")
     design = {"cohort": "expanded", "time": "year", "id": "county", "weights": "population"}
-    fit = drdid("rate ~ 1", counties.query("year >= 2013"), **design)
-    (note,) = (note for note in fit.notes if "the answer rests on the logit link" in note)
-    assert "-0.709" in note and "link='identity', rearrange=False" in note
+    fit = drdid("rate ~ 1", counties.query("year >= 2013"), **design, draws=100)
+    (note,) = (note for note in fit.notes if "depends on the assumption" in note)
+    assert "under the plain DiD about -0.71" in note
     plain = drdid("rate ~ 1", counties, **design, link="identity", rearrange=False, draws=50)
     assert plain.att().estimate.item() == pytest.approx(-0.709, abs=5e-4)
-    for agreeing in (plain, drdid("lemp ~ 1", mpdta, **COUNTIES, draws=100)):
-        assert not any("rests on" in note for note in agreeing.notes)
+    agreeing = drdid("lemp ~ 1", mpdta, **COUNTIES, draws=100)
+    assert not any("depends on the assumption" in note for note in agreeing.notes)

@@ -30,4 +30,5 @@ def check_design(sample: Sample, study: Study, traits: MethodTraits, notes: Note
 def check_estimates(sample: Sample, study: Study, record: GroupedRecord, notes: Notes) -> None:
     """Those that weigh a doubt against an effect's noise."""
     overlap.check_extrapolation(record, notes)
+    overlap.check_rearrangement(record, notes)
     check_shares(sample, study, record, notes)

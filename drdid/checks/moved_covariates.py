@@ -52,8 +52,9 @@ def _moved(effects: Sequence[Comparison], columns: Ints, chance: float) -> dict[
     signs = _signs(effects, shares / shares.sum())
     pools = [(pool, sign) for group in signs for pool, sign in group.items()]
     change = sum(sign * pool.summary[0, columns] for pool, sign in pools)
-    earlier = [pool.summary[1, columns] for pool, sign in pools if pool.size > 1]
-    scale = np.sqrt(np.mean(earlier, axis=0))
+    both = zip(signs, (1, -1), strict=True)
+    earlier = [pool for group, way in both for pool, sign in group.items() if way * sign > 0]
+    scale = np.sqrt(np.mean([pool.summary[1, columns] for pool in earlier], axis=0))
     size = np.max([np.abs(pool.extremes[:, columns]) for pool, _ in pools], axis=(0, 1))
     change = change / np.where(scale > 1e-12 * size, scale, np.inf)
     if not (large := np.flatnonzero(np.abs(change) > _LARGE_CHANGE)).size:

@@ -4,7 +4,9 @@ import numpy as np
 
 from drdid.core.common_support import SUPPORT_ROWS
 from drdid.core.notes import Notes
-from drdid.core.study import Study, is_small_sample
+from drdid.core.study import Study, has_small_treated_group, is_small_sample
+from drdid.core.within_bins import summed_by_parts
+from drdid.inference.intervals import spread
 from drdid.results.frames import QUANTILES
 from drdid.results.record import GroupedRecord
 
@@ -51,5 +53,31 @@ def check_extrapolation(record: GroupedRecord, notes: Notes) -> None:
                 "comparison group has almost no rows, so effects marked extrapolated may have too "
                 f"narrow intervals. {remedy}",
                 serious=bool(contrast.are_marked(np.array([0.25, 0.75])).any()),
+                for_readers=True,
+            )
+
+
+def check_rearrangement(record: GroupedRecord, notes: Notes) -> None:
+    """Under the identity link, sorting and clipping a CDF far outside [0, 1] moves its mean."""
+    traits, average = record.rules.method, record.groups(None)[0][1]
+    if not (traits.is_linear and traits.is_rearranged and average.correction):
+        return
+    for at, grid in enumerate(record.grids):
+        parts = [comparison.outcomes[at] for comparison in average.comparisons]
+        if any(has_small_treated_group(part.counts) for part in parts):
+            continue
+        cdfs = [part.counterfactual for part in parts]
+        move = average.shares[:, 0] @ [
+            (each.cdf.estimate - np.sort(each.cdf.estimate.clip(0, 1)))
+            @ summed_by_parts(each.within_bins.centres)
+            for each in cdfs
+        ]
+        contrast = average.contrast(at)
+        effect = contrast.treated.mean() - contrast.counterfactual.mean()
+        if abs(move) > 2 * average.correction.std_error(spread(effect[1:, None] - effect[0])):
+            notes.warn(
+                f"Under the identity link the counterfactual of {grid.name!r} is far from a "
+                f"distribution, and making it one moves the mean effect by {move:.3g}. For the "
+                "mean, pass rearrange=False; for quantiles, use another link or method.",
                 for_readers=True,
             )

@@ -27,11 +27,11 @@ def check_scale_of_periods(sample: Sample, notes: Notes) -> None:
     timing, roles = sample.timing, sample.roles
     if roles.weights is None or len(timing.periods) < 3:
         return
-    totals, sizes = (
-        np.bincount(timing.period, each) for each in (sample.weights, sample.frequency)
-    )
-    (seen,) = sizes.nonzero()
-    both = np.log([totals[seen], totals[seen] / sizes[seen]])
+    rows = np.bincount(timing.period)
+    (seen,) = rows.nonzero()
+    # By logarithms, so that one huge weight does not pass for a scale.
+    usual = np.bincount(timing.period, np.log(_weights(sample)))[seen] / rows[seen]
+    both = np.array([usual + np.log(np.bincount(timing.period, sample.frequency)[seen]), usual])
     gaps = both - np.sort(both)[:, [(len(seen) - 1) // 2]]
     if (odd := (np.abs(gaps) > np.log(_OTHER_SCALE)).all(axis=0)).any():
         notes.warn(

@@ -235,9 +235,9 @@ class Evaluator:
     def _check_other_rows(
         self, text: str, evaluated: Callable[[Ints | None], tuple[Any, Floats]], frequency: Ints
     ) -> None:
-        """Of too many rows, repeat only some: a term that this changes depends on the others."""
-        some = (frequency > np.median(frequency)) | (np.arange(len(frequency)) < len(frequency) / 3)
-        once, again = (evaluated(times)[1] for times in (None, 1 + 2 * some))
+        """Repeat too many rows only in proportion: a term that this changes depends on others."""
+        fewer = np.ceil(3 * frequency / frequency.mean()).astype(int)
+        once, again = (evaluated(times)[1] for times in (None, fewer))
         if once.shape != again.shape or not np.allclose(once, again, 1e-12, 0, equal_nan=True):
             self._notes.warn(
                 f"{text!r} depends on other rows, and counts each row once, whatever its "

@@ -71,7 +71,7 @@ def _number(cell: str) -> str:
     """In math mode for true minus signs; marks take no width, so that digits stay aligned."""
     number = cell.rstrip("*" + MARK + EXTRAPOLATED)
     marks = cell[len(number) :].replace(MARK, r"\dagger").replace(EXTRAPOLATED, r"\ddagger")
-    number = number.replace("·", r"\cdot")
+    number = re.sub(r"e(-\d+)", r"\\times10^{\1}", number.replace("·", r"\cdot"))
     return (f"${number}$" if cell else "") + (rf"\rlap{{$^{{{marks}}}$}}" if marks else "")
 
 

@@ -20,6 +20,7 @@ RANGE_ROWS = ("Lowest", "Highest")
 # What is left of a line beside six columns of intervals.
 WIDEST_LABEL = 24
 # Titles hold the user's names, so a panel of dependence is told by this column.
+_MOST_PLACES = 8
 _DEPENDENCE_COLUMN = "Difference"
 # One row of the frame.
 _Cell: TypeAlias = dict[Hashable, Any]
@@ -167,7 +168,7 @@ def lay_out(
 def _history(title: str, by_label: dict[Hashable, list[_Cell]], places: int) -> Panel:
     """The methods' earlier errors and weights, below their effects."""
     cells = [block[0] for block in by_label.values()]
-    errors = [f"{cell['earlier_error']:.{places}f}" for cell in cells]
+    errors = [_written(cell["earlier_error"], places) for cell in cells]
     weights = ["" if math.isnan(cell["weight"]) else f"{cell['weight']:.2f}" for cell in cells]
     rows = [Row("Earlier error", errors), Row("Weight", weights)]
     return Panel(f"{title}, before the policy", list(map(str, by_label)), rows)
@@ -218,6 +219,13 @@ def _digits(block: pd.DataFrame, style: Style) -> int:
     return places
 
 
+def _written(value: float, places: int) -> str:
+    """To so many decimal places. A tiny number's leading zeros go into an exponent."""
+    if places > _MOST_PLACES and abs(value) < 1e-4:
+        return f"{_written(value * 10 ** (places - 2), 2)}e-{places - 2}"
+    return f"{round(value, places) + 0.0:.{places}f}"
+
+
 def _rows(
     label: str, block: list[_Cell], columns: list[str], style: Style, places: int
 ) -> list[Row]:
@@ -227,7 +235,7 @@ def _rows(
     inferred = any(not math.isnan(cell["std_error"]) for cell in block)
 
     def number(value: float) -> str:
-        return UNKNOWN if math.isnan(value) else f"{round(value, places) + 0.0:.{places}f}"
+        return UNKNOWN if math.isnan(value) else _written(value, places)
 
     def estimate(cell: _Cell) -> str:
         if inferred and math.isnan(cell["std_error"]):

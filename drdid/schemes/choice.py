@@ -16,6 +16,8 @@ from drdid.errors import DrdidError
 from drdid.schemes.placebo.clusters import control_clusters
 from drdid.schemes.placebo.scheme import placebo_obstacle
 
+# With fewer clusters a standard error is up to a fifth too small (benchmarks/clusters.py).
+_VERY_FEW = 5
 _ASSUMES = "assumes that treated clusters have shocks as large as those of controls of their size."
 
 
@@ -70,7 +72,7 @@ def too_thin_to_resample(study: Study, notes: Notes) -> list[Comparison]:
 def check_clusters(
     study: Study, thin: Iterable[Comparison], column: str | None, notes: Notes
 ) -> None:
-    """Refuse to resample a group that is one cluster; warn if the average effect rests on few."""
+    """Refuse to resample a group that is one cluster; say if the average effect rests on few."""
     for side, sides in (("control", CONTROL_SIDES), ("treated", TREATED_SIDES)):
         pools = [comparison.sides[at] for comparison in study.comparisons for at in sides]
         single = all(len(pool.clusters) == 1 == round(pool.effective_clusters) for pool in pools)
@@ -90,10 +92,11 @@ def check_clusters(
         [c.treated_key for c in effects],
     )
     if min(control, treated) < FEW_CLUSTERS - 0.5:
-        notes.warn(
+        notes.add(
             f"Few clusters: allowing for unequal sizes, about {control:.0f} control and "
             f"{treated:.0f} treated ({'rows' if column is None else repr(column)}). Intervals have "
-            "a small-sample correction, and may still be too narrow; say so when you report them.",
+            "a small-sample correction, which standard errors alone do not show.",
+            serious=min(control, treated) < _VERY_FEW - 0.5,
             for_readers=True,
         )
     with_placebos = {comparison.name for comparison in thin}

@@ -23,7 +23,7 @@ def unlike(seed, rows, gap=0.0, trend=0.0, scales=(0.0, 0.0)):
 
 @pytest.fixture(scope="module")
 def far():
-    with pytest.warns(DrdidWarning, match="marked extrapolated.*Report the unmarked"):
+    with pytest.warns(DrdidWarning, match="marked extrapolated.*find closer controls"):
         return drdid("y ~ 1", unlike(0, 1000, gap=2.5, trend=1.5), **CELLS)
 
 

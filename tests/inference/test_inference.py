@@ -8,7 +8,7 @@ from helpers import CK, PANEL, smooth_panel
 from scipy import stats
 
 from drdid import datasets, drdid
-from drdid.errors import DrdidError, DrdidWarning
+from drdid.errors import DrdidError
 
 FORMULA = "y ~ franchise + owned"
 INFERENCE = ["bayesian", "empirical", "multiplier"]
@@ -67,8 +67,8 @@ def test_a_slice_of_the_coverage_study(design, runs):
 def test_the_mean_did_has_the_clustered_standard_error(inference):
     data = datasets.simulate(clusters=40, controls=400, treated=400)
     options = {"link": "identity", "rearrange": False, "inference": inference, "draws": 2000}
-    with pytest.warns(DrdidWarning, match="Few clusters"):
-        fit = drdid("y ~ 1", data, **PANEL, cluster="cluster", **options)
+    fit = drdid("y ~ 1", data, **PANEL, cluster="cluster", **options)
+    assert any("Few clusters" in note for note in fit.notes)
     ols = smf.ols("y ~ group * post", data).fit(
         cov_type="cluster", cov_kwds={"groups": data.cluster}
     )
@@ -129,7 +129,7 @@ def test_a_minimum_wage_is_seen_where_no_treated_row_is_left(stores):
 def test_the_quantile_band_is_inverted_only_near_heavy_mass_points(fit):
     assert "Quantile band" not in str(fit.summary())
     zeros = drdid("y ~ 1", datasets.simulate(outcome="zeros"), **PANEL)
-    assert "wide near the values that many rows share" in str(zeros.summary())
+    assert "wide at the values that many rows share" in str(zeros.summary())
     top = zeros.qte([0.9]).iloc[0]
     assert top.band_high - top.estimate == pytest.approx(top.estimate - top.band_low)
     counts = drdid("y ~ 1", datasets.simulate(outcome="count"), **PANEL)

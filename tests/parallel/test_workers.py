@@ -5,6 +5,7 @@ import pickle
 import signal
 import subprocess
 import sys
+import threading
 import time
 import tracemalloc
 import warnings
@@ -19,7 +20,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from drdid import drdid
 from drdid.errors import DrdidError
-from drdid.parallel import workers
+from drdid.parallel import blas, workers
 from drdid.schemes.refit import Refitter
 
 
@@ -201,3 +202,26 @@ for free, formula, data, options in [
         assert "GB of memory" in str(error)
 """
     subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[1])
+
+
+def test_a_limit_that_holds_for_one_thread_is_set_in_each_and_lifted_in_the_callers(monkeypatch):
+    class Mkl(threading.local):
+        internal_api, num_threads = "mkl", 8
+
+        def get_num_threads(self):
+            return self.num_threads
+
+        def set_num_threads(self, number):
+            self.num_threads = number
+
+    mkl, seen, original = Mkl(), set(), Refitter.refit
+    monkeypatch.setattr(blas, "_libraries", lambda: [mkl])
+    monkeypatch.setattr(Refitter, "refit", lambda *a: seen.add(mkl.num_threads) or original(*a))
+
+    def fit_and_count(_):
+        refit(n_jobs=2)
+        return mkl.num_threads
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(fit_and_count, range(2))) == [8, 8]
+    assert seen == {1}

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from helpers import LINKS, STATES, assert_same, point, states
 
-from drdid import drdid, load
+from drdid import datasets, drdid, load
 from drdid.errors import DrdidError, DrdidWarning
 
 ROWS = states(3000, years=4, cohorts=(3, 4)).assign(
@@ -79,5 +79,17 @@ def test_bad_frequencies():
     ):
         with pytest.raises(DrdidError, match=message):
             point("y ~ 1", data, design, frequency="n")
-    with pytest.warns(DrdidWarning, match=r"bs\(\).*counts each row once"):
-        point("y ~ bs(x, df=4)", COUNTED.assign(n=5000), STATES, frequency="n", thresholds=4)
+    with pytest.warns(DrdidWarning, match=r"bs\(x.*counts each row once"):
+        uneven = COUNTED.assign(n=5000 + 50_000 * (COUNTED.x > 0))
+        point("y ~ bs(x, df=4)", uneven, STATES, frequency="n", thresholds=4)
+
+
+def test_any_function_of_other_rows_acts_as_on_the_repeated_rows():
+    def above_usual(x):
+        return x > x.sum() / len(x)
+
+    data = datasets.simulate().assign(x=lambda d: d.id % 7, n=lambda d: 1 + 4 * (d.id % 7 > 4))
+    design = {"group": "group", "time": "post", "draws": 0, "thresholds": 10}
+    counted = drdid("y ~ above_usual(x)", data, **design, frequency="n")
+    repeated = drdid("y ~ above_usual(x)", data.loc[data.index.repeat(data.n)], **design)
+    assert counted.att().estimate.item() == pytest.approx(repeated.att().estimate.item())

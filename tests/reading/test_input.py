@@ -7,7 +7,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from helpers import CK, assert_same, point
+from helpers import CK, PANEL, assert_same, point
 
 from drdid import datasets, drdid
 from drdid.errors import DrdidError, DrdidWarning
@@ -355,3 +355,13 @@ def test_an_ordered_outcome_works_on_its_order():
         fit.att()
     ax = fit.plot()
     assert [label.get_text() for label in ax.get_xticklabels()] == levels
+
+
+def test_a_caret_between_conditions_is_an_exclusive_or():
+    data = datasets.simulate().assign(a=lambda d: d.id % 3 - 1, b=lambda d: d.id % 5)
+    data["either"] = (data.a > 0) != (data.b > 2)
+    written, made = (
+        drdid(f"y ~ {term}", data, **PANEL, draws=0).att().estimate.item()
+        for term in ("I((a > 0) ^ (b > 2))", "either")
+    )
+    assert written == pytest.approx(made)

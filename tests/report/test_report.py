@@ -10,7 +10,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import CK
+from helpers import CK, PANEL
 from matplotlib import pyplot
 from wcwidth import wcswidth
 
@@ -74,17 +74,17 @@ def test_wide_characters_line_up_and_a_name_is_no_list(fit, stores):
 
 @pytest.mark.parametrize("kind", ["cdf", "qte", "dte", "event", "bins", "sensitivity"])
 @pytest.mark.parametrize("own_axes", [False, True])
-def test_legends_stand_outside_the_data(staggered, kind, own_axes):
+def test_legends_stand_below_the_data_or_inside_the_users_axes(staggered, kind, own_axes):
     ax = staggered.plot(kind, pyplot.subplots()[1] if own_axes else None)
     ax.figure.canvas.draw()
     legend = ax.get_legend().get_window_extent()
-    assert not legend.overlaps(ax.bbox) and all(
-        ax.figure.bbox.contains(*p) for p in legend.corners()
-    )
+    assert legend.overlaps(ax.bbox) == own_axes
+    assert all((ax if own_axes else ax.figure).bbox.contains(*p) for p in legend.corners())
 
 
 def test_what_bands_and_events_rest_on_is_shown(fit, long_study):
-    assert any("Extrapolated" in text.get_text() for text in long_study.plot().get_legend().texts)
+    apart = drdid("I(y + 4 * group + 2 * post) ~ 1", datasets.simulate(), **PANEL, draws=100)
+    assert any("Extrapolated" in text.get_text() for text in apart.plot().get_legend().texts)
     counts = [text.get_text() for text in long_study.plot("event").texts]
     assert counts[0] == "125" and "375" in counts
     ax = fit.plot("quantiles")
@@ -322,3 +322,27 @@ def test_matplotlibs_keywords(staggered, joint):
     for kind in ("heatmap", "qte"):
         with pytest.raises(DrdidError, match=r"matplotlib.*colour"):
             staggered.plot(kind, colour="red")
+
+
+@pytest.mark.parametrize("scale", [1e-7, 1e-9])
+def test_a_table_of_a_tiny_outcome_keeps_its_width_and_its_digits(scale):
+    data = datasets.simulate_staggered(units=200, periods=4, cohorts=(3, 4))
+    design = {"cohort": "cohort", "time": "period", "id": "id", "draws": 100}
+    fit = drdid("y ~ 1", data.assign(y=scale * data.y), **design)
+    lines = str(fit.summary()).splitlines()
+    assert max(map(len, lines)) <= 100
+    shown = next(
+        re.search(r"-?\d\.\d+e-\d+", line) for line in lines if re.match(r"Mean|Av|All", line)
+    )
+    assert float(shown[0]) == pytest.approx(fit.att().estimate.item(), rel=0.02)
+    assert r"\times10^{-" in fit.summary().to_latex()
+
+
+@pytest.mark.parametrize("kind", ["cdf", "qte", "dte", "event", "bins", "sensitivity", "coef"])
+def test_under_usetex_no_label_has_a_bare_special_character(long_study, kind):
+    with pyplot.rc_context({"text.usetex": True}):
+        figure = np.ravel(long_study.plot(kind, label="my_50%"))[0].figure
+    legends = [ax.get_legend() for ax in figure.axes if ax.get_legend()]
+    texts = [text.get_text() for legend in legends for text in legend.texts]
+    texts += [t for ax in figure.axes for t in (ax.get_xlabel(), ax.get_ylabel(), ax.get_title())]
+    assert any(texts) and not [text for text in texts if re.search(r"(?<!\\)[%_&#]|−", text)]

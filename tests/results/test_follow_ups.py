@@ -102,7 +102,7 @@ def test_a_thin_subgroup_is_named(stores):
     data = stores.assign(
         kind=np.where(stores.store == 1, "rare", stores.owned.map({0: "no", 1: "yes"}))
     )
-    with pytest.warns(DrdidWarning, match="Subgroup 'rare' of 'kind' is too thin"):
+    with pytest.warns(DrdidWarning, match="Subgroup 'rare' of 'kind' has no control rows"):
         fit = point("fte ~ 1", data, CK, subgroup="kind")
     assert fit.att(by="subgroup").subgroup.tolist() == ["no", "yes"]
 

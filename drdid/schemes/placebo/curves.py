@@ -1,6 +1,7 @@
 """Clusters of many rows: each control's whole CDF, less its own counterfactual, is an error."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -81,7 +82,12 @@ def mean_errors(clusters: Clusters, estimate: OutcomeFit, gaps: Gaps) -> Floats:
         areas = curves @ summed_by_parts(centres) * scales
         return clusters.rescale(areas[:, None], areas**2)
 
-    errors = clusters.total(rescaled(gaps.seen - gaps.expected))
+    # Controls of one size cannot show how much of their error is the noise of a sample. The rows'
+    # spread does, up to the whole error, and that much grows as a treated cluster is smaller.
+    own, inverse_rows = rescaled(gaps.seen - gaps.expected), np.mean(1 / rows[:-1])
+    whole = np.mean(((gaps.seen - gaps.expected) @ summed_by_parts(centres) * scales) ** 2)
+    noise = min(2 * variances[-1], whole / inverse_rows) / clusters.treated.cluster_rows
+    errors = clusters.total(replace(own, treated=np.maximum(own.treated, noise)))
     if gaps.of_places is not None:
         errors += clusters.total(rescaled(gaps.of_places), clusters.excess_shares)
     return errors

@@ -18,7 +18,13 @@ from drdid.core.method import Fit, Method
 from drdid.core.multipliers import Multipliers
 from drdid.core.pools import Pool
 from drdid.core.scheme import DrawnFit, Scheme
-from drdid.core.study import FEWEST_CONTROLS, MOST_ROWS_OF_A_POINT, SMALL_SAMPLE_ROWS, Comparison, Study
+from drdid.core.study import (
+    FEWEST_CONTROLS,
+    MOST_ROWS_OF_A_POINT,
+    SMALL_SAMPLE_ROWS,
+    Comparison,
+    Study,
+)
 from drdid.core.traits import SchemeTraits
 from drdid.numerics.arrays import Floats, Ints
 from drdid.numerics.caching import shared
@@ -61,7 +67,12 @@ class Placebo(Scheme):
     """Errors like those of the control clusters, for some of a study's `comparisons`."""
 
     def __init__(
-        self, study: Study, comparisons: Sequence[Comparison], n_draws: int, entropy: int, is_panel: bool
+        self,
+        study: Study,
+        comparisons: Sequence[Comparison],
+        n_draws: int,
+        entropy: int,
+        is_panel: bool,
     ) -> None:
         self.traits, self._is_panel = SchemeTraits(n_draws=n_draws), is_panel
         multipliers, spare = draw_multipliers(study, n_draws, entropy, len(study.treated_units))
