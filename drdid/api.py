@@ -16,9 +16,10 @@ import numpy as np
 from drdid.checks.listing import check_data, check_design, check_estimates
 from drdid.core.method import Method, SmoothMethod
 from drdid.core.notes import Notes, check_choice
-from drdid.core.options import NOT_OFFERED, PLUG_INS, Options, Roles, check_events
+from drdid.core.options import PLUG_INS, Options, Roles, check_events, check_replicates
 from drdid.core.scheme import NoDraws, Scheme
 from drdid.core.study import Study
+from drdid.core.survey import Replicates
 from drdid.core.traits import Rules
 from drdid.design.building import build_study
 from drdid.design.comparisons import list_comparisons, within_events
@@ -52,6 +53,7 @@ from drdid.schemes.multiplier import MultiplierBootstrap
 from drdid.schemes.placebo.scheme import DonorPlacebo, Placebo, WithPlacebos
 from drdid.schemes.refit import Bootstrap
 from drdid.schemes.seeds import draw_multipliers, entropy_of
+from drdid.schemes.survey import Replicated, Stratified
 
 __all__ = ["JointResult", "Result", "Robustness", "Table", "drdid", "load", "robustness", "table"]
 
@@ -78,9 +80,12 @@ def _explains_survey_arguments(function: Callable[P, T]) -> Callable[P, T]:
     @wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
         for name in kwargs:
-            if name.startswith(("strat", "rep", "fpc")):
-                remedy = NOT_OFFERED["weights" if name.startswith("rep") else "strata"]
-                raise _NotOffered(f"drdid() has no argument {name}=. {remedy}")
+            is_ours = name in ("strata", "replicates", "replicate_scale")
+            if name.startswith(("strat", "rep", "fpc")) and not is_ours:
+                raise _NotOffered(
+                    f"drdid() has no argument {name}=. A survey's design is strata= and cluster=, "
+                    "or replicates= and replicate_scale=. There is no finite-population correction."
+                )
         return function(*args, **kwargs)
 
     return checked
@@ -108,6 +113,9 @@ def drdid(
     subgroup: str | None = None,
     eligible: str | None = None,
     composition: str | None = None,
+    strata: str | None = None,
+    replicates: Sequence[str] | None = None,
+    replicate_scale: float | Sequence[float] | None = None,
     attrition: Literal["keep", "drop"] = "keep",
     link: Literal["logit", "probit", "cloglog", "identity"] = "logit",
     method: Literal["imputation", "pooled", "paper", "cic", "qdid", "shift"] = "imputation",
@@ -185,6 +193,13 @@ def drdid(
         A column, usually the cluster. Rows are reweighted so that its levels have the same shares
         in all of a group's cells: for the treated, those of the treated period. A change in the mix
         then cannot pass for an effect. A level that a cell lacks is left out of that comparison.
+    strata : str, optional
+        A survey's strata. `cluster` is then its primary sampling unit, numbered within them.
+    replicates : sequence of str, optional
+        A survey's columns of replicate weights, in place of `strata` and `cluster`.
+    replicate_scale : float or sequence of float, optional
+        The factor on the replicates' squared deviations from the estimate, or one for each. It has
+        no default: it is 4/80 for the ACS, 4/160 for the CPS supplement, and 1/R for BRR.
     attrition : {"keep", "drop"}
         With `id`, whether a comparison uses every row, or only units seen in both of its periods.
     link : {"logit", "probit", "cloglog", "identity"}
@@ -364,10 +379,14 @@ class _Call:
             {each.name: arguments[each.name] for each in fields(kind) if each.name in arguments}
             for kind in (Roles, Options)
         )
+        names, scale = check_replicates(arguments["replicates"], arguments["replicate_scale"])
+        of_roles.update(replicates=names, replicate_scale=scale)
+        roles, options = Roles(**of_roles), Options(**of_options)
+        roles.check_survey(options.inference)
         return cls(
             arguments,
-            Roles(**of_roles),
-            Options(**of_options).resolved(),
+            roles,
+            options.resolved(),
             check_events(arguments["events"]),
             Workers(arguments["n_jobs"], arguments["progress"]),
             entropy_of(arguments["seed"]),
@@ -419,7 +438,7 @@ def _estimate(call: _Call, sample: Sample, options: Options, notes: Notes) -> Gr
         refits=options.inference in _REFITS,
         keeps_values=options.method == "qdid",
     )
-    scheme = _scheme(options, roles, study, call.entropy, notes)
+    scheme = _scheme(options, sample, study, call.entropy, notes)
     check_design(sample, study, method.traits, notes)
 
     estimates = run(study, method, scheme, call.workers, notes)
@@ -451,6 +470,8 @@ def _method(options: Options, *, is_joint: bool) -> Method[Any]:
 
 def _inference(options: Options, roles: Roles, method: Method[Any], study: Study) -> str:
     """The argument, with "auto" resolved if there are draws."""
+    if roles.is_survey and options.draws:
+        return "multiplier"
     if options.inference != "auto" or not options.draws:
         return options.inference
     if roles.control == "synthetic" or choice.suits_placebos(study):
@@ -458,11 +479,22 @@ def _inference(options: Options, roles: Roles, method: Method[Any], study: Study
     return "multiplier" if isinstance(method, SmoothMethod) else "bayesian"
 
 
-def _scheme(options: Options, roles: Roles, study: Study, entropy: int, notes: Notes) -> Scheme:
+def _scheme(options: Options, sample: Sample, study: Study, entropy: int, notes: Notes) -> Scheme:
     """The source of uncertainty that the resolved arguments name."""
+    roles, survey = sample.roles, sample.survey
     n_draws, column = options.draws, roles.id if roles.cluster is None else roles.cluster
     if not n_draws:
         return NoDraws()
+    if survey is not None:
+        notes.add(
+            "A survey's design knows nothing of shocks to places: if the policy is set by a unit "
+            "larger than the sampling unit, such as a state, cluster there instead.",
+            for_readers=True,
+        )
+        if isinstance(survey, Replicates):
+            return Replicated(study, survey, n_draws, entropy)
+        choice.check_clusters(study, [], column, notes)
+        return Stratified(study, survey, n_draws, entropy)
     is_panel = roles.id is not None
     if options.inference == "placebo":
         choice.check_placebos(study, column, notes)

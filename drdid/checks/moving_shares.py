@@ -24,7 +24,8 @@ def check_shares(sample: Sample, study: Study, record: GroupedRecord, notes: Not
     """Judge the move that composition= would make in the plain mean, against the effect's noise."""
     roles, formula = sample.roles, sample.formula
     covariates = [name for part in formula.parts for name in formula.uses(part)]
-    if sample.composition is not None or roles.cluster in (None, roles.id, *covariates):
+    is_held = sample.composition is not None or roles.cluster in (roles.id, *covariates)
+    if is_held or roles.cluster is None or roles.is_survey:  # A survey's units are a sample.
         return
     effects, average = [c for c in study.comparisons if c.is_effect], record.groups(None)[0][1]
     shares = np.array([comparison.target.total for comparison in effects])

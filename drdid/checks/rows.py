@@ -67,7 +67,7 @@ def check_repeated_rows(sample: Sample, notes: Notes) -> None:
     Ties by chance fall across the groups as often as within one, and copies do not.
     """
     roles, timing = sample.roles, sample.timing
-    if roles.id or roles.cluster or roles.frequency:
+    if roles.id or roles.cluster or roles.frequency or roles.replicates:
         return
     (rows,) = (timing.period == timing.period.max()).nonzero()
     is_treated, values = ~sample.is_never_treated[rows], sample.outcomes[0].values[rows]

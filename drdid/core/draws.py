@@ -49,7 +49,9 @@ class Normals:
     @cached_property
     def least_squares(self) -> Floats:
         """(B, D): regresses draws on the rows."""
-        return np.asarray(np.linalg.solve(self.rows @ self.rows.T, self.rows).T)
+        # Those of a stratum sum to zero.
+        inverse = np.linalg.pinv(self.rows @ self.rows.T, 1e-10, hermitian=True)
+        return np.asarray(self.rows.T @ inverse)
 
 
 def mixed(changes: Floats, normals: Normals | None) -> Floats:

@@ -2,9 +2,10 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
+from typing import cast
 
 import numpy as np
 
@@ -24,15 +25,13 @@ NOT_OFFERED = {
         "Two-way clustering is not offered. Cluster at the level at which the policy is set, which "
         "allows for any dependence over time within it; shocks common to a period are in the model."
     ),
-    "weights": (
-        "Replicate weights are not offered. Pass the main weight as weights=, and the policy's "
-        "level, or else the primary sampling unit, as cluster=."
-    ),
-    "strata": (
-        "Survey strata are not offered. Leave them out, which makes intervals a little wider, and "
-        "pass the policy's level, or else the primary sampling unit, as cluster=."
-    ),
+    "weights": "Pass the main weight as weights=, and any replicate weights as replicates=.",
 }
+_SCALES = (
+    "For R replicates it is 4/80 in the ACS, 4/160 in the CPS supplement, 1/R for BRR, "
+    "1/(R (1 - ρ)²) for Fay's method, (R - 1)/R for the JK1 jackknife, 1 for JK2, and for JKn one "
+    "(n - 1)/n for each replicate, where its stratum has n units."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,6 +118,9 @@ class Roles:
     subgroup: str | None = None
     eligible: str | None = None
     composition: str | None = None
+    strata: str | None = None
+    replicates: tuple[str, ...] = ()
+    replicate_scale: float | tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         check_choice("control", self.control, ["never", "not_yet", "synthetic"])
@@ -137,6 +139,7 @@ class Roles:
             "subgroup",
             "eligible",
             "composition",
+            "strata",
         ):
             name = getattr(self, role)
             if role in NOT_OFFERED and isinstance(name, list | tuple) and len(name) > 1:
@@ -191,6 +194,36 @@ class Roles:
         if self.assignment == self.time:
             raise DrdidError(f"Column {self.time!r} cannot mark both the groups and the periods.")
 
+    @property
+    def is_survey(self) -> bool:
+        """Whether a survey's design gives the variance."""
+        return self.strata is not None or bool(self.replicates)
+
+    def check_survey(self, inference: str) -> None:
+        """Refuse what contradicts a survey's design."""
+        if not self.is_survey:
+            return
+        given = "replicates=" if self.replicates else "strata="
+        if self.replicates and (self.strata is not None or self.cluster is not None):
+            raise DrdidError(
+                "Replicate weights hold the strata and the sampling units already, so strata= and "
+                "cluster= do not go with them. To cluster at the policy's level, such as the "
+                "state, leave replicates= out."
+            )
+        if self.replicates and self.weights is None:
+            raise DrdidError("replicates= needs weights=, the survey's main weight.")
+        if self.control == "synthetic" or inference not in ("auto", "multiplier"):
+            other = "control='synthetic'" if inference == "auto" else f"inference={inference!r}"
+            raise DrdidError(
+                f"{given} takes the variance from the survey's design, which {other} would "
+                "ignore. Leave one of them out."
+            )
+        if self.strata is not None and self.frequency is not None and self.cluster is None:
+            raise DrdidError(
+                "strata= with frequency= needs cluster=, the sampling unit. If people were sampled "
+                "one by one, pass their own rows."
+            )
+
     def check_against(self, options: Options) -> None:
         """Refuse the options that make no sense in this design."""
         if self.eligible is not None and self.control == "synthetic":
@@ -240,6 +273,7 @@ class Roles:
             self.subgroup,
             self.eligible,
             self.composition,
+            self.strata,
         )
         return list(dict.fromkeys(name for name in names if name is not None))
 
@@ -255,3 +289,35 @@ def check_events(events: object) -> tuple[int, int] | None:
             "Event 0 is the first treated period."
         )
     return int(ends[0]), int(ends[1])
+
+
+def check_replicates(
+    replicates: object, scale: object
+) -> tuple[tuple[str, ...], float | tuple[float, ...] | None]:
+    """The columns' names, and one factor or one for each."""
+    if replicates is None:
+        if scale is not None:
+            raise DrdidError("replicate_scale= goes with replicates=, which is missing.")
+        return (), None
+    is_list = isinstance(replicates, Iterable) and not isinstance(replicates, str)
+    names = tuple(cast("Iterable[str]", replicates)) if is_list else ()
+    if not all(isinstance(name, str) for name in names) or not 1 < len(set(names)) == len(names):
+        raise DrdidError(
+            "replicates= takes the names of two or more different columns, as in "
+            "[f'repwt{r}' for r in range(1, 81)]."
+        )
+    if scale is None:
+        raise DrdidError(
+            "replicates= needs replicate_scale=, the factor on their squared deviations from the "
+            f"estimate. It has no default, since a wrong one would be silent. {_SCALES}"
+        )
+    factors = np.asarray(scale if np.iterable(scale) else [scale], dtype=object)
+    are_numbers = all(isinstance(each, Real) and 0 <= float(each) < math.inf for each in factors)
+    if not (
+        are_numbers and factors.any() and (not np.iterable(scale) or len(factors) == len(names))
+    ):
+        raise DrdidError(
+            f"replicate_scale must be a positive number, or one for each of the {len(names)} "
+            f"replicates. {_SCALES}"
+        )
+    return names, tuple(map(float, factors)) if np.iterable(scale) else float(factors[0])

@@ -34,8 +34,10 @@ class Design:
 
     Attributes
     ----------
-    group, cohort, time, id, cluster, weights, frequency, subgroup, eligible, composition
+    group, cohort, time, id, cluster, weights, frequency, subgroup, eligible, composition, strata
         Column names.
+    n_replicates
+        The number of columns of replicate weights.
     subgroups, terms
         The subgroups' labels, and the covariates' terms; the first release kept no terms.
     cells : (cells, 3)
@@ -69,6 +71,8 @@ class Design:
     eligible: str | None = None
     has_arms: bool = False
     composition: str | None = None
+    strata: str | None = None
+    n_replicates: int = 0
 
 
 @dataclass(frozen=True)

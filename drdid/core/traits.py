@@ -47,11 +47,14 @@ class SchemeTraits:
         How bands treat resampled draws; see `inference.bands.Curve.of`.
     has_exponential_weights
         Such weights understate the variance of few clusters twice as much as others do.
+    design_df
+        A survey's degrees of freedom. Its draws need no other correction.
     """
 
     n_draws: int
     band_scale: str = "log_odds"
     has_exponential_weights: bool = False
+    design_df: int | None = None
 
 
 @dataclass(frozen=True)

@@ -215,7 +215,7 @@ def _build(
         outcomes=tuple(outcomes),
         dependence=None if sample.formula.dependence is None else indexes[-1],
         subgroup=spec.subgroup,
-        cluster_set=spec.subgroup * sample.strata,
+        cluster_set=spec.subgroup * sample.has_separate_clusters,
         arm=spec.subgroup * sample.treated_apart,
         covariates=make_cell.terms.summaries(layout.sides),
         cohorts_used=spec.cohorts_used,

@@ -96,6 +96,8 @@ class Aggregate:
             return self._placebo_correction(averaged=True)
         if not self.rules.scheme.n_draws or min(self.clusters) < 1 + 1e-9:
             return None
+        if self.rules.scheme.design_df is not None:
+            return Correction(1.0, min(self.rules.scheme.design_df, self.rules.scheme.n_draws))
         fitted = self.average(_fitted(self.comparisons), draws=False)
         shared = float(self.shares[:, 0] @ np.array([c.shared_clusters for c in self.comparisons]))
         correction = Correction.of(

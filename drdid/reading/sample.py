@@ -1,7 +1,7 @@
 """From the caller's table to clean columns: the one way in for every kind of fit."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from drdid.core.notes import Label, Notes, count, listing
 from drdid.core.options import PLUG_INS, Options, Roles
+from drdid.core.survey import Replicates, Strata
 from drdid.errors import DrdidError
 from drdid.numerics.arrays import Bools, Floats, Ints
 from drdid.numerics.caching import cached_property
@@ -24,6 +25,7 @@ from drdid.reading.labels import without_blanks
 from drdid.reading.moments import as_moment
 from drdid.reading.policy import first_treated
 from drdid.reading.rows import complete_rows, observations, take
+from drdid.reading.survey import numbered_apart, read_replicates, read_strata
 from drdid.reading.terms import Basis, Evaluator, Outcome
 from drdid.reading.timing import Timing, read_timing
 from drdid.reading.units import (
@@ -43,7 +45,8 @@ class Sample:
     `weights`, `frequency`, `cluster` and `copies` are those of a `Cell`. `subgroup` is each row's
     position among the `subgroups`, if there are any. They are arms if they share their
     controls. Clusters have labels if they are donors. `columns` holds the rows as they were given,
-    and `composition` numbers the levels whose shares are held.
+    and `composition` numbers the levels whose shares are held. Under a `survey`'s replicates each
+    row is a cluster.
     """
 
     formula: Formula
@@ -64,6 +67,7 @@ class Sample:
     eligible: Bools | None = None
     has_arms: bool = False
     composition: Ints | None = None
+    survey: Strata | Replicates | None = None
 
     @cached_property
     def n_clusters(self) -> int:
@@ -91,7 +95,7 @@ class Sample:
         return cell if self.eligible is None else 2 * cell + ~self.eligible
 
     @cached_property
-    def strata(self) -> bool:
+    def has_separate_clusters(self) -> bool:
         """Whether there are subgroups, and no cluster spans two. Arms' controls span them all."""
         return self.treated_apart and not self.has_arms
 
@@ -123,11 +127,14 @@ def read_sample(
     """Read, check and evaluate. Rows are dropped first, so that no transform sees them."""
     source = Source(data)
     roles.check_single_cluster(source.headers)
-    spare = [name for name in source.regular_names if name not in roles.columns]
+    taken = {*roles.columns, *roles.replicates}
+    spare = [name for name in source.regular_names if name not in taken]
     parsed = parse(formula, dependence, source.headers, spare)
     _check_formula(parsed, roles, options)
     roles.check_against(options)
-    columns = source.read([*parsed.needed, *roles.columns])
+    given = source.read([*parsed.needed, *roles.columns, *roles.replicates])
+    columns = {name: given[name] for name in (*parsed.needed, *roles.columns)}
+    columns = numbered_apart(columns, roles, parsed.needed)
     _refuse_outside_columns(parsed, scope, len(columns[roles.time]))
     whole = None
     if roles.treatment is not None:
@@ -162,6 +169,9 @@ def read_sample(
         frequency = as_numbers(columns[roles.frequency], roles.frequency, "count").astype(np.int64)
         weights = weights * frequency
     cluster, copies = number_clusters(columns, roles, frequency)
+    used, strata = np.flatnonzero(selection.kept)[keep], None
+    if roles.strata is not None:
+        strata, cluster = read_strata(given, used, timing.start, roles, notes)
     if eligible is not None:
         is_treated = timing.start < len(timing.periods)
         check_places(eligible, is_treated, cluster, roles, selection.emptied, notes)
@@ -180,7 +190,8 @@ def read_sample(
     bases = {
         part: evaluator.basis(part, n_thresholds) for part in dict.fromkeys(["1", *parsed.parts])
     }
-    return Sample(
+    sample = Sample(
+        survey=strata,
         formula=parsed,
         roles=roles,
         columns=columns,
@@ -202,6 +213,10 @@ def read_sample(
         if roles.control == "synthetic"
         else (),
     )
+    if not roles.replicates:
+        return sample
+    replicates = read_replicates(given, used, sample.cell, weights, roles)
+    return replace(sample, survey=replicates, cluster=np.arange(len(used)), copies=None)
 
 
 def _with_levels_for_controls(

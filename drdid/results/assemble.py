@@ -57,6 +57,8 @@ def assemble(
         eligible=roles.eligible,
         has_arms=sample.has_arms,
         composition=roles.composition,
+        strata=roles.strata,
+        n_replicates=len(roles.replicates),
     )
     if roles.attrition == "drop":
         design = replace(design, usage=_usage(sample, fitted))

@@ -196,6 +196,13 @@ def _inference(record: GroupedRecord) -> str:
     if not options.draws:
         return "none (draws=0)"
     unit = "row" if design.cluster is None else f"{design.cluster} ({design.n_clusters:,} clusters)"
+    if (df := record.rules.scheme.design_df) is not None:
+        source = (
+            f"{design.n_replicates} replicate weights"
+            if design.strata is None
+            else f"sampling by {unit} within strata of {design.strata}"
+        )
+        return f"survey design, {source}; {options.draws:,} draws; t with {df:,} degrees of freedom"
     method = (
         "placebo, treating each donor in turn" if record.weights else _INFERENCE[options.inference]
     )

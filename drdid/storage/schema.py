@@ -71,6 +71,8 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             Key("terms", default=None),
             Key("eligible", default=None),
             Key("composition", default=None),
+            Key("strata", default=None),
+            Key("n_replicates", default=0),
             Key("has_arms", default=False),
             Key("elapsed", default=None),
             Key("usage", "usage", default=None),
@@ -103,7 +105,10 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             Key("is_additive", default=False),
         ],
     ),
-    "scheme": (traits.SchemeTraits, _plain("n_draws band_scale has_exponential_weights")),
+    "scheme": (
+        traits.SchemeTraits,
+        [*_plain("n_draws band_scale has_exponential_weights"), Key("design_df", default=None)],
+    ),
     "grid": (
         Grid,
         [

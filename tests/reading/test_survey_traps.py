@@ -179,9 +179,9 @@ def test_all_bases_keep_the_units_seen_in_both_periods():
         (lambda d: d.assign(law=d.law.where(d.start > 0)), {}, "missing 'law' were dropped"),
         (lambda d: d, {"cluster": ["state", "year"]}, "Two-way clustering is not offered"),
         (lambda d: d, {"cluster": "state + year"}, "Two-way clustering is not offered"),
-        (lambda d: d, {"weights": ["w1", "w2"]}, "Replicate weights are not offered"),
-        (lambda d: d, {"repweights": "w"}, "Replicate weights are not offered"),
-        (lambda d: d, {"strata": "state"}, "strata are not offered"),
+        (lambda d: d, {"weights": ["w1", "w2"]}, "replicates="),
+        (lambda d: d, {"repweights": "w"}, "replicates="),
+        (lambda d: d, {"fpc": "state"}, "no finite-population correction"),
     ],
 )
 def test_a_refusal_names_its_cause(change, options, message):
