@@ -44,6 +44,7 @@ nav:
       - Triple differences: vignettes/triple_differences.md
       - A minimum-wage rise: vignettes/minimum_wage.md
       - Joint outcomes: vignettes/joint_outcomes.md
+      - Survey designs: vignettes/survey_designs.md
       - Choosing a specification: vignettes/choosing_a_specification.md
       - Measuring the assumption: vignettes/measuring_the_assumption.md
       - Card and Krueger: vignettes/card_krueger.md

@@ -6,6 +6,7 @@ whatever the number of draws, and all outcomes, pairs and comparisons share the 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -33,6 +34,8 @@ class Multipliers:
     sign: Floats
     normals: Floats
     n_buckets: int
+    # Whether each row has multipliers of its own, as under replicate weights.
+    is_by_row: ClassVar[bool] = False
 
     @cached_property
     def normal(self) -> Floats:

@@ -33,12 +33,13 @@ class ScoreSums:
     @property
     def is_by_cluster(self) -> bool:
         """Whether each cluster has a multiplier to itself."""
-        return len(self.multipliers.bucket) == self.multipliers.n_buckets
+        multipliers = self.multipliers
+        return len(multipliers.bucket) == multipliers.n_buckets and not multipliers.is_by_row
 
     @property
     def rows(self) -> GroupedRows:
         """The cell's, in groups that share a multiplier."""
-        return self._grouped[0]
+        return by_cluster(self.cell) if self.multipliers.is_by_row else self._grouped[0]
 
     @cached_property
     def _grouped(self) -> tuple[GroupedRows, Floats]:
@@ -63,6 +64,8 @@ class ScoreSums:
         `values` takes a slice of the quantities and one of the entries. Its other sums have the
         quantities last, and follow the (groups, m) totals of the quantities themselves.
         """
+        if self.multipliers.is_by_row:
+            return self._by_row(values, n_values, times_terms)
         (rows, normal), n_terms = self._grouped, self.cell.source.shape[1] if times_terms else 1
         change, others = np.empty((n_values, n_terms, normal.shape[1])), []
         for which in even_slices(n_values, MOST_NUMBERS // (len(normal) * n_terms)):
@@ -74,6 +77,26 @@ class ScoreSums:
             np.multiply(drawn.reshape(n_terms, width, -1).swapaxes(0, 1), self.scale, change[which])
             others.append([sums[:, 0].copy(), *rest])
         return [change, *(self.scale * np.hstack(parts) for parts in zip(*others, strict=True))]
+
+    def _by_row(
+        self, values: Callable[[slice, slice], Sequence[Floats]], n_values: int, times_terms: bool
+    ) -> list[Floats]:
+        """The same where no rows share a multiplier, so no groups' sums are kept."""
+        rows, n_terms = self.rows, self.cell.source.shape[1] if times_terms else 1
+
+        def slab(entries: slice) -> list[Floats]:
+            of_entries, *others = values(slice(0, n_values), entries)
+            terms = rows.weight[entries, None] * (rows.terms(entries) if times_terms else 1.0)
+            products = (terms[:, :, None] * of_entries[:, None]).reshape(len(terms), -1)
+            normal = self.multipliers.normal[self.cell.clusters[0][rows.group[entries]]]
+            return [products.T @ normal.astype(float), *others]
+
+        totals: list[Floats] = []
+        slabs = slices(len(rows.group), max(MOST_NUMBERS // 4 // (n_values * n_terms), 64))
+        for parts in map_tasks(slab, slabs):
+            totals = [a + b for a, b in zip(totals, parts, strict=True)] if totals else parts
+        change, *others = (self.scale * total for total in totals)
+        return [change.reshape(n_terms, n_values, -1).swapaxes(0, 1), np.empty((0, 0)), *others]
 
 
 @shared

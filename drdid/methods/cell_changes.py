@@ -40,6 +40,10 @@ def drawn_mean(multipliers: Multipliers, wanted: RowMean) -> Floats:
 
 def table_change(multipliers: Multipliers, cell: Cell, category: Ints, n_categories: int) -> Floats:
     """(categories, B): the change in the weight of the rows in each."""
+    if multipliers.is_by_row:  # Their multipliers are too many to copy.
+        entries = (cell.weights / cell.total).astype(np.float32), (category, cell.cluster)
+        table = sparse.csr_array(entries, (n_categories, multipliers.n_buckets))
+        return np.asarray(table @ multipliers.normal, float)
     bucket, signed, normal = in_buckets(multipliers, cell)
     if n_categories * len(normal) > _DENSE_ENTRIES * max(len(bucket), 1000):
         shape = n_categories, len(normal)

@@ -98,12 +98,10 @@ def read_replicates(
     is_used[used] = True
     main, *columns = (_numbers(given[n], n, is_used) for n in (roles.weights, *roles.replicates))
 
-    def at(rows: Ints | slice) -> Floats:
-        return np.array([column[rows] for column in columns], np.float64).T
-
     some = np.flatnonzero(main > 0)
     some = np.random.default_rng(0).choice(some, min(len(some), _ROWS), replace=False)
-    _check_are_weights(examples := at(some), main[some], roles)
+    examples = np.array([column[some] for column in columns], np.float64).T
+    _check_are_weights(examples, main[some], roles)
     rank = np.linalg.eigvalsh((ratios := examples / main[some, None]).T @ ratios)
     if (df := int((rank > _RANK_TOLERANCE**2 * rank[-1]).sum()) - 1) < 1:
         raise DrdidError(
@@ -111,33 +109,38 @@ def read_replicates(
             "variance. Pass the survey's replicate weights."
         )
 
-    changes = np.empty((len(used), len(columns)), np.float32)
-    cell = np.unique(cell, return_inverse=True)[1]
-    shares, growth = weights / np.bincount(cell, weights)[cell], np.zeros((cell.max() + 1, 1))
-    for part in slices(len(used), _ROWS):
-        rows = part if is_used.all() else used[part]
-        changes[part] = block = at(rows) / main[rows, None] - 1
-        places = cell[part], np.arange(len(block))
-        growth = (
-            growth + sparse.csr_array((shares[part], places), (len(growth), len(block))) @ block
-        )
-    _spread(changes, cell, growth, roles.replicate_scale)
-    return Replicates(changes, df)
+    return Replicates(_changes(columns, used, main[used], cell, weights, roles.replicate_scale), df)
 
 
-def _spread(changes: Floats, cell: Ints, growth: Floats, scale: float | Sequence[float]) -> None:
-    """Turn the replicates, in place, into changes of the size of a sample's own error.
+def _changes(
+    columns: Sequence[Floats],
+    used: Ints,
+    main: Floats,
+    cell: Ints,
+    weights: Floats,
+    scale: float | Sequence[float],
+) -> Floats:
+    """(rows, R): the replicates, as relative changes of the size of a sample's own error.
 
     Dividing by its cell's growth makes a linear change in a cell's mean the replicate's exact one.
     A rotation keeps all covariances, and gives a jackknife the large steps that quantiles need.
     """
-    size = changes.shape[1]
+    size, cell = len(columns), np.unique(cell, return_inverse=True)[1]
+    shares = weights / np.bincount(cell, weights)[cell] / main
+    in_cells = sparse.csc_array((shares, (cell, used)), (cell.max() + 1, len(columns[0])))
+    growth = np.array([in_cells @ column for column in columns]) - 1
+    factor = 1 / np.where(growth > 1e-6 - 1, 1 + growth, 1.0)  # A replicate may empty a cell.
+    offset = growth * (1 - factor) - factor
     rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((size, size)))[0]
     rotation = (np.sqrt(size * np.reshape(scale, (-1, 1))) * rotation).astype(np.float32)
-    factor = 1 / np.where(growth > 1e-6 - 1, 1 + growth, 1.0)  # A replicate may empty a cell.
-    factor, offset = factor.astype(np.float32), (growth * (1 - factor)).astype(np.float32)
-    for part in slices(len(changes), _ROWS):
-        changes[part] = (changes[part] * factor[cell[part]] + offset[cell[part]]) @ rotation
+    changes = np.empty((len(used), size), np.float32)
+    for part in slices(len(used), _ROWS):
+        rows, own = part if len(used) == len(columns[0]) else used[part], cell[part]
+        block = np.empty((size, len(own)), np.float32)
+        for at, column in enumerate(columns):
+            block[at] = column[rows] / main[part] * factor[at].take(own) + offset[at].take(own)
+        np.matmul(block.T, rotation, out=changes[part])
+    return changes
 
 
 def _numbers(column: Column, name: str, is_used: Bools) -> Floats:

@@ -65,6 +65,7 @@ class _OfRows(Multipliers):
     """Each row is a bucket. The `normals` are theirs alone, and too large to copy."""
 
     of_prior: Floats
+    is_by_row = True
 
     @property
     def normal(self) -> Floats:
