@@ -24,3 +24,12 @@ def test_a_small_treated_state_among_larger_controls_has_its_own_noise():
         data, _ = state_survey(31, 1, 2, 2, rows=[4] + [20] * 30, seed=seed, level=0.3)
         errors.append(drdid("y ~ 1", data, **STATE_DESIGN, draws=200).att().std_error[0])
     assert np.median(errors) == pytest.approx(np.sqrt(2 / 4 + 2 / 600), rel=0.25)
+
+
+def test_the_error_follows_the_treateds_spread_and_not_their_effect():
+    data, _ = state_survey(30, 2, 2, 2, rows=15, level=0)
+    alike, wider, moved = (
+        drdid("y ~ 1", data.assign(y=y), **STATE_DESIGN, method="shift").att().std_error[0]
+        for y in (data.y, data.y * np.where(data.g > 0, 3, 1), data.y + 5 * data.d)
+    )
+    assert wider > 2.4 * alike and moved == pytest.approx(alike, rel=0.1)

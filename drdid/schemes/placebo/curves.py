@@ -63,7 +63,8 @@ def mean_errors(clusters: Clusters, estimate: OutcomeFit, gaps: Gaps) -> Floats:
 
     Where a CDF has few steps, or a panel's two nearly coincide, the gap is a row of slivers. Read
     at the treated's ranks they would lose their width. Areas are rescaled by standard deviations,
-    each drawn to the controls' average as far as its rows are few.
+    each drawn to the controls' average as far as its rows are few. The treated's is only
+    ever raised.
     """
     centres = estimate.sample.within_bins.centres
     centres = centres - increments(estimate.treated) @ centres
@@ -71,11 +72,12 @@ def mean_errors(clusters: Clusters, estimate: OutcomeFit, gaps: Gaps) -> Floats:
     rows = np.append(
         pool.of_clusters(pool.cluster_rows, clusters.controls), clusters.treated.cluster_rows.sum()
     )
-    both = np.vstack([gaps.seen + gaps.expected, estimate.treated + estimate.counterfactual])
-    masses = increments(np.sort(both).clip(0, 2) / 2)
-    squares = rows * (masses @ centres**2 - (masses @ centres) ** 2).clip(0)
+    cdfs = [[gaps.seen, estimate.treated], [gaps.expected, estimate.counterfactual]]
+    masses = increments(np.sort([np.vstack(each) for each in cdfs]).clip(0, 1))
+    squares = rows * (masses @ centres**2 - (masses @ centres) ** 2).clip(0).mean(axis=0)
     usual = squares[:-1].sum() / max((rows[:-1] - 1).sum(), 1)
     variances = (squares + SMALL_SAMPLE_ROWS * usual) / (rows - 1 + SMALL_SAMPLE_ROWS)
+    variances[-1] = max(variances[-1], squares[-1] / max(rows[-1] - 1, 1))
     scales = np.sqrt(variances[-1] / variances[:-1]) if usual > 0 else 1.0
 
     def rescaled(curves: Floats) -> Errors:
