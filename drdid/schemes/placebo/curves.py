@@ -80,18 +80,19 @@ def mean_errors(clusters: Clusters, estimate: OutcomeFit, gaps: Gaps) -> Floats:
     variances[-1] = max(variances[-1], squares[-1] / max(rows[-1] - 1, 1))
     scales = np.sqrt(variances[-1] / variances[:-1]) if usual > 0 else 1.0
 
-    def rescaled(curves: Floats) -> Errors:
-        areas = curves @ summed_by_parts(centres) * scales
+    widths = summed_by_parts(centres)
+
+    def rescaled(areas: Floats) -> Errors:
         return clusters.rescale(areas[:, None], areas**2)
 
     # Controls of one size cannot show how much of their error is the noise of a sample. The rows'
     # spread does, up to the whole error, and that much grows as a treated cluster is smaller.
-    own, inverse_rows = rescaled(gaps.seen - gaps.expected), np.mean(1 / rows[:-1])
-    whole = np.mean(((gaps.seen - gaps.expected) @ summed_by_parts(centres) * scales) ** 2)
-    noise = min(2 * variances[-1], whole / inverse_rows) / clusters.treated.cluster_rows
+    areas = (gaps.seen - gaps.expected) @ widths * scales
+    of_one_row = min(2 * variances[-1], np.mean(areas**2) / np.mean(1 / rows[:-1]))
+    own, noise = rescaled(areas), of_one_row / clusters.treated.cluster_rows
     errors = clusters.total(replace(own, treated=np.maximum(own.treated, noise)))
     if gaps.of_places is not None:
-        errors += clusters.total(rescaled(gaps.of_places), clusters.excess_shares)
+        errors += clusters.total(rescaled(gaps.of_places @ widths * scales), clusters.excess_shares)
     return errors
 
 
