@@ -70,6 +70,13 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
+class _Default(str):
+    """A default that can be told from the same word given by the caller."""
+
+
+_NOT_GIVEN: Any = _Default("never")
+
+
 class _NotOffered(DrdidError, TypeError):
     """Both the package's error and the one that an unknown keyword is expected to raise."""
 
@@ -102,7 +109,8 @@ def drdid(
     post: object = None,
     cohort: str | None = None,
     treatment: str | None = None,
-    control: Literal["never", "not_yet", "synthetic"] = "never",
+    control: Literal["never", "not_yet", "synthetic"] = _NOT_GIVEN,
+    switchers: Literal["up", "down", "both"] | None = None,
     base: Literal["previous", "fixed", "all"] = "previous",
     anticipation: int = 0,
     events: tuple[int, int] | None = None,
@@ -158,12 +166,17 @@ def drdid(
         In place of `group`: the column with each row's first treated period. Zero, missing,
         infinity or a date past the sample means never treated.
     treatment : str, optional
-        In place of those: a 0/1 column of current status, which must stay on. Cohorts are derived
-        by `cluster` if the status is the same throughout it in each period, and else by `id`.
+        In place of those: a 0/1 column of current status, which without `switchers` must stay on.
+        It is dated by `cluster` if it is the same throughout that in each period, and else by `id`.
     control : {"never", "not_yet", "synthetic"}
         Whether the controls are the never treated, or all not yet treated; under a curved link
         each control cohort then has its own group shift. "synthetic" weights the never-treated
         clusters (or ids) and the earlier periods to track the treated before the policy.
+    switchers : {"up", "down", "both"}, optional
+        Let `treatment` switch off, or be a dose, and use the units whose first switch goes this
+        way. A cohort is the period of first switch. Its controls have the same first treatment and,
+        unless ``control="never"`` is given, have not yet switched. Effects are those of the higher
+        treatment, later switches included, and ``by="direction"`` parts rises from falls.
     base : {"previous", "fixed", "all"}
         By default an effect is measured from the last untreated period, and a pre-treatment effect
         from the period before it. "fixed" measures those from the last untreated period too. "all"
@@ -381,6 +394,8 @@ class _Call:
         )
         names, scale = check_replicates(arguments["replicates"], arguments["replicate_scale"])
         of_roles.update(replicates=names, replicate_scale=scale)
+        if arguments["control"] is _NOT_GIVEN:
+            of_roles["control"] = "never" if arguments["switchers"] is None else "not_yet"
         roles, options = Roles(**of_roles), Options(**of_options)
         roles.check_survey(options.inference)
         return cls(
@@ -423,7 +438,8 @@ def _estimate(call: _Call, sample: Sample, options: Options, notes: Notes) -> Gr
     if roles.control == "synthetic" and has_single_rows(sample):
         sample, options = for_means(sample, options, notes)
         thresholds = 2  # The means come from the rows.
-    method = _method(options, is_joint=sample.formula.dependence is not None)
+    is_joint = sample.formula.dependence is not None
+    method = _method(options, is_joint=is_joint, of_switchers=roles.switchers is not None)
     grids = make_grids(sample, thresholds)
     grids = [widened(grid, sample) for grid in grids] if method.traits.is_additive else grids
     check_sample(sample, grids, events, options.draws)
@@ -450,7 +466,7 @@ def _estimate(call: _Call, sample: Sample, options: Options, notes: Notes) -> Gr
     return record if events is None else window(record, *events, balanced=False)
 
 
-def _method(options: Options, *, is_joint: bool) -> Method[Any]:
+def _method(options: Options, *, is_joint: bool, of_switchers: bool = False) -> Method[Any]:
     """The identifying assumption that the arguments name."""
     if plug_in := _PLUG_INS.get(options.method):
         return plug_in(is_rearranged=options.rearrange)
@@ -459,6 +475,7 @@ def _method(options: Options, *, is_joint: bool) -> Method[Any]:
         penalty=None if isinstance(options.penalty, str) else float(options.penalty),
         has_linear_tails=options.tails == "linear",
         is_rearranged=options.rearrange,
+        keeps_mean=of_switchers,  # Their cohorts are thin, and clipping each would bias it.
     )
     return (JointRegression if is_joint else DistributionRegression)(
         specification,

@@ -26,17 +26,17 @@ _Signs = tuple[dict[Pool, float], dict[Pool, float]]
 
 
 def check_moved_covariates(sample: Sample, study: Study, notes: Notes) -> None:
-    """Judge each term's own difference in differences, in each subgroup."""
+    """Judge each term's own difference in differences, in each subgroup and direction."""
     every = [term for basis in sample.bases.values() for term in basis.terms]
-    names, n_subgroups = sample.terms, max(len(sample.subgroups), 1)
+    names = sample.terms
     columns = np.array([1 + every.index(name) for name in names])
-    for subgroup in range(n_subgroups):
-        effects = [c for c in study.comparisons if c.is_effect and c.subgroup == subgroup]
-        sizes = (
-            _moved(effects, columns, _FALSE_ALARMS / len(names) / n_subgroups) if effects else {}
-        )
-        if sizes:
+    groups: dict[tuple[int, int], list[Comparison]] = {}
+    for comparison in (c for c in study.comparisons if c.is_effect):
+        groups.setdefault((comparison.subgroup, comparison.direction), []).append(comparison)
+    for (subgroup, direction), effects in groups.items():
+        if sizes := _moved(effects, columns, _FALSE_ALARMS / len(names) / len(groups)):
             where = f" of {name}" if (name := subgroup_name(sample, subgroup)) else ""
+            where += " whose treatment fell" * (direction < 0)
             found = [f"{names[term]!r} by {size:+.2f}" for term, size in sizes.items()]
             notes.warn(
                 f"Covariates changed in the treated group{where} against the controls: "

@@ -32,7 +32,7 @@ def check_shares(sample: Sample, study: Study, record: GroupedRecord, notes: Not
     for at, outcome in enumerate(sample.outcomes):
         by_cluster = np.zeros(study.n_clusters)
         for comparison, share in zip(effects, shares / shares.sum(), strict=True):
-            by_cluster += share * _moves(comparison, at, study.n_clusters)
+            by_cluster += comparison.direction * share * _moves(comparison, at, study.n_clusters)
         move, by_chance = by_cluster.sum(), np.linalg.norm(by_cluster)
         # Placebo errors are changes within clusters, and allow for no change of mix at all.
         is_unexplained = abs(move) > _SYSTEMATIC * by_chance * (not average.is_placebo)

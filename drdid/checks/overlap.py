@@ -62,12 +62,14 @@ def check_rearrangement(record: GroupedRecord, notes: Notes) -> None:
     traits, average = record.rules.method, record.groups(None)[0][1]
     if not (traits.is_linear and traits.is_rearranged and average.correction):
         return
+    if record.design.switchers:  # Their means are those before sorting.
+        return
     for at, grid in enumerate(record.grids):
         parts = [comparison.outcomes[at] for comparison in average.comparisons]
         if any(has_small_treated_group(part.counts) for part in parts):
             continue
         cdfs = [part.counterfactual for part in parts]
-        move = average.shares[:, 0] @ [
+        move = (average.shares[:, 0] * average.signs) @ [
             (each.cdf.estimate - np.sort(each.cdf.estimate.clip(0, 1)))
             @ summed_by_parts(each.within_bins.centres)
             for each in cdfs

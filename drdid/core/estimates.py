@@ -118,6 +118,11 @@ class OutcomeEstimate:
     weighted_cdfs: tuple[Floats, ...] | None
 
     @property
+    def distributions(self) -> tuple[DrawnDistribution, DrawnDistribution]:
+        """The observed one and the counterfactual."""
+        return self.treated, self.counterfactual
+
+    @property
     def counterfactual_estimate(self) -> Floats:
         """(K,): rearranged."""
         if self.refined is not None:
@@ -163,6 +168,8 @@ class ComparisonEstimate(Key):
         Those of a `Comparison`. Results saved by the first release have no `covariates`.
     treated_clusters
         Their actual number, which those results lack too.
+    treatment_change
+        Among switchers, the target rows' mean distance from their first treatment.
     """
 
     size: Draws
@@ -176,3 +183,4 @@ class ComparisonEstimate(Key):
     cohorts_used: tuple[int, ...]
     periods_used: tuple[int, ...]
     shared_clusters: float
+    treatment_change: float = 1.0

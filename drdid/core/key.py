@@ -11,8 +11,12 @@ class Key:
     ----------
     cohort, base, period
         Positions among the study's periods.
-    subgroup, cluster_set
-        Its position among the subgroups. The second is the same if no cluster spans two, else 0.
+    subgroup, first_treatment
+        Positions among the subgroups, and among the treatments that switchers begin with.
+    direction
+        1 if the cohort's treatment rose, and -1 if it fell.
+    cluster_set
+        Comparisons with different numbers here share no cluster.
     arm
         The same as the subgroup if no treated cluster spans two, else 0.
     """
@@ -23,6 +27,8 @@ class Key:
     subgroup: int
     cluster_set: int = 0
     arm: int = 0
+    first_treatment: int = 0
+    direction: int = 1
 
     @property
     def key(self) -> dict[str, int]:
@@ -32,12 +38,12 @@ class Key:
     @property
     def name(self) -> tuple[int, ...]:
         """What tells it from the others of a study; the period comes last."""
-        return self.subgroup, self.cohort, self.period
+        return self.subgroup, self.first_treatment, self.direction, self.cohort, self.period
 
     @property
-    def treated_key(self) -> tuple[int, int, int]:
+    def treated_key(self) -> tuple[int, ...]:
         """Its cluster set, and then what the comparisons of the same treated clusters share."""
-        return self.cluster_set, self.arm, self.cohort
+        return self.cluster_set, self.arm, self.first_treatment, self.direction, self.cohort
 
     @property
     def cohort_number(self) -> int:

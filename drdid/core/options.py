@@ -17,8 +17,9 @@ INFERENCES = ("auto", "bayesian", "empirical", "multiplier", "placebo")
 # The methods that fit no distribution regression, with their names in print.
 PLUG_INS = {"cic": "changes-in-changes", "qdid": "quantile DiD", "shift": "mean shift"}
 DOSES = (
-    "If it is a dose, mark every positive dose as treated, cut the doses into a few ranges, and "
-    "pass those as subgroup=; the ranges then share the controls."
+    "If it is a dose that changes over time, pass it as treatment=, with switchers='up' or 'both'. "
+    "For one that is set once, mark every positive dose as treated, and pass a few ranges of it as "
+    "subgroup=; the ranges then share the controls."
 )
 NOT_OFFERED = {
     "cluster": (
@@ -121,8 +122,10 @@ class Roles:
     strata: str | None = None
     replicates: tuple[str, ...] = ()
     replicate_scale: float | tuple[float, ...] | None = None
+    switchers: str | None = None
 
     def __post_init__(self) -> None:
+        self._check_switchers()
         check_choice("control", self.control, ["never", "not_yet", "synthetic"])
         check_choice("attrition", self.attrition, ["keep", "drop"])
         if self.attrition == "drop" and self.id is None:
@@ -193,6 +196,22 @@ class Roles:
             )
         if self.assignment == self.time:
             raise DrdidError(f"Column {self.time!r} cannot mark both the groups and the periods.")
+
+    def _check_switchers(self) -> None:
+        check_choice("switchers", self.switchers, [None, "up", "down", "both"])
+        if self.switchers is None:
+            return
+        if self.treatment is None:
+            raise DrdidError(
+                "switchers= needs treatment=, the column with each row's current status or dose, "
+                "in place of group= or cohort=."
+            )
+        if self.control == "synthetic" or self.eligible is not None:
+            other = "control='synthetic'" if self.eligible is None else "eligible="
+            raise DrdidError(
+                f"switchers= is not built for {other}. Leave one of them out. Switchers are "
+                "compared with those who have the same first treatment, and have not yet switched."
+            )
 
     @property
     def is_survey(self) -> bool:

@@ -29,6 +29,17 @@ class Usage:
 
 
 @dataclass(frozen=True)
+class Switchers:
+    """The `first_treatments`, and how many units of the column `by` go `up`, `down` or `stay`."""
+
+    by: str
+    first_treatments: tuple[Label, ...]
+    up: int
+    down: int
+    stay: int
+
+
+@dataclass(frozen=True)
 class Design:
     """The names, periods and sizes of a study.
 
@@ -73,6 +84,7 @@ class Design:
     composition: str | None = None
     strata: str | None = None
     n_replicates: int = 0
+    switchers: Switchers | None = None
 
 
 @dataclass(frozen=True)

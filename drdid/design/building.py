@@ -204,19 +204,18 @@ def _build(
             data = replace(data, identified_range=known)
             note_coarseness(grids[at], data, method.has_exact_mean, notes)
         outcomes.append(data)
+    key: dict[str, Any] = spec.key | {
+        "cluster_set": sample.cluster_set(spec.subgroup, spec.first_treatment),
+        "arm": spec.subgroup * sample.treated_apart,
+    }
     return Comparison(
-        cohort=spec.cohort,
-        base=spec.base,
-        period=spec.period,
+        **key,
         label=spec.label,
         table=table,
         cells=layout.cells,
         sides=layout.sides,
         outcomes=tuple(outcomes),
         dependence=None if sample.formula.dependence is None else indexes[-1],
-        subgroup=spec.subgroup,
-        cluster_set=spec.subgroup * sample.has_separate_clusters,
-        arm=spec.subgroup * sample.treated_apart,
         covariates=make_cell.terms.summaries(layout.sides),
         cohorts_used=spec.cohorts_used,
         periods_used=spec.periods_used,

@@ -1,10 +1,8 @@
 """List a study's comparisons, each with its cells. No later stage knows the kinds of design."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
-from itertools import chain, compress
-from typing import TypeAlias
+from itertools import chain, compress, product
 
 import numpy as np
 
@@ -12,19 +10,18 @@ from drdid.core.notes import Notes, count, listing, show
 from drdid.core.options import Options
 from drdid.core.study import is_small_group
 from drdid.core.traits import MethodTraits
-from drdid.design.spec import ComparisonSpec, comparison_label, side_names, subgroup_name
+from drdid.design.rows import Group, RowFinder, is_seen, seen_in_both, seen_throughout
+from drdid.design.spec import ComparisonSpec, Path, comparison_label, side_names, subgroup_name
+from drdid.design.switchers import check_switchers, report_without_stayers
 from drdid.design.synthetic.comparisons import check_clusters_are_apart, synthetic_comparisons
 from drdid.design.synthetic.donors import DonorPool
 from drdid.design.tables import triple_table, two_way_cells, two_way_table
 from drdid.errors import DrdidError
 from drdid.numerics.arrays import Ints
+from drdid.numerics.caching import cached_property
 from drdid.reading.cohorts import UNEVEN
 from drdid.reading.sample import Sample
-
-# Cohorts that share a group shift, each named by its first treated period.
-Group: TypeAlias = tuple[int, ...]
-# The sample's rows of a group in a period: all of them or the eligible, and then any others.
-RowsOf: TypeAlias = Callable[[Group, int], tuple[Ints, ...]]
+from drdid.reading.switchers import DIRECTIONS
 
 
 def list_comparisons(
@@ -32,7 +29,9 @@ def list_comparisons(
 ) -> list[ComparisonSpec]:
     """Every cohort in every period that has a base, by Callaway and Sant'Anna's conventions."""
     timing, roles = sample.timing, sample.roles
-    never = len(timing.periods)
+    never, switches = len(timing.periods), sample.switches
+    if switches is not None:
+        check_switchers(sample, switches, notes)
     present = np.flatnonzero(np.bincount(timing.start)).tolist()
     cohorts = [start for start in present if start < never]
     if not cohorts:
@@ -40,7 +39,7 @@ def list_comparisons(
             f"Column {roles.assignment!r} has no first treated period within those of "
             f"{roles.time!r} ({listing(timing.periods)}), so no row is treated."
         )
-    if roles.control != "not_yet" and timing.start.max() < never:
+    if roles.control != "not_yet" and timing.start.max() < never and switches is None:
         raise DrdidError(
             f"Column {roles.assignment!r} has no never-treated rows (0, missing or infinite) to "
             f"serve as controls.{timing.doubt} {'Otherwise use' if timing.doubt else 'Use'} "
@@ -50,16 +49,19 @@ def list_comparisons(
         return _with_synthetic_controls(sample, cohorts, options, traits, notes)
     specs, uncontrolled = [], []
     timings = list(_timings(_with_a_base(sample, cohorts, options, notes), never, options))
-    for subgroup, lister in enumerate(_listers(sample, options, traits, notes)):
-        for cohort, base, period in timings:
+    for lister in _listers(sample, options, traits, notes):
+        present = lister.finder.starts(lister.path.first_treatment)
+        for cohort, base, period in (each for each in timings if each[0] in lister.cohorts):
             first_control = min(max(base, period) + options.anticipation + 1, never)
             first_control = never if roles.control == "never" else first_control
             controls = tuple(c for c in present if c >= first_control and c != cohort)
             if not controls:
-                uncontrolled.append((cohort, period))
-            elif any(len(lister.treated_rows((cohort,), t)[0]) for t in range(never)):
-                specs.append(lister.spec(subgroup, cohort, controls, base, period))
-    if uncontrolled:
+                uncontrolled.append((lister.path, cohort, period))
+            elif not lister.has_left(cohort, period):
+                specs.append(lister.spec(cohort, controls, base, period))
+    if uncontrolled and switches is not None:
+        report_without_stayers(sample, switches, uncontrolled, specs, notes)
+    elif uncontrolled:
         _report_uncontrolled(sample, uncontrolled, specs, notes)
     _check_exposure(sample, specs, notes)
     return specs
@@ -69,8 +71,8 @@ def _with_synthetic_controls(
     sample: Sample, cohorts: list[int], options: Options, traits: MethodTraits, notes: Notes
 ) -> list[ComparisonSpec]:
     check_clusters_are_apart(sample)
-    listers = enumerate(_listers(sample, options, traits, notes))
-    specs = [spec for subgroup, lister in listers for spec in lister.synthetic(subgroup, cohorts)]
+    listers = _listers(sample, options, traits, notes)
+    specs = [spec for lister in listers for spec in lister.synthetic(cohorts)]
     if not specs:
         raise DrdidError(
             "control='synthetic' fits its weights to the changes between earlier periods, and no "
@@ -101,41 +103,59 @@ def within_events(
 
 @dataclass(frozen=True)
 class _Lister:
-    """Lays out the comparisons of one subgroup.
-
-    `sizes` holds the controls' observations by cohort and period, in the thinner of the eligible
-    and the others; `treated_sizes` those of the treated.
-    """
+    """Lays out the comparisons of one subgroup or, among switchers, of one `path`."""
 
     sample: Sample
     options: Options
     traits: MethodTraits
     notes: Notes
-    treated_rows: RowsOf
-    control_rows: RowsOf
-    treated_sizes: Ints
-    sizes: Ints
+    finder: RowFinder
+    path: Path
 
-    def spec(
-        self, subgroup: int, cohort: int, controls: Group, base: int, period: int
-    ) -> ComparisonSpec:
-        sample, why_empty = self.sample, "is empty"
-        label = comparison_label(sample, subgroup, cohort, period)
+    @cached_property
+    def _treated_sizes(self) -> Ints:
+        return self.finder.treated_sizes(self.path)
+
+    @cached_property
+    def _control_sizes(self) -> Ints:
+        return self.finder.control_sizes(self.path)
+
+    @cached_property
+    def cohorts(self) -> set[int]:
+        """Those that have treated rows."""
+        periods = range(len(self.sample.timing.periods))
+        return {
+            cohort
+            for cohort in self.finder.starts(self.path.first_treatment)
+            if any(len(self.finder.treated(self.path, cohort, t)[0]) for t in periods)
+        }
+
+    def has_left(self, cohort: int, period: int) -> bool:
+        """Whether all of a cohort's units have been on both sides of their first treatment."""
+        rows, staying = (self.finder.treated(self.path, cohort, period, at) for at in (0, period))
+        return is_seen(rows) and not is_seen(staying)
+
+    def spec(self, cohort: int, controls: Group, base: int, period: int) -> ComparisonSpec:
+        sample, finder, path, why_empty = self.sample, self.finder, self.path, "is empty"
+        label = comparison_label(sample, path, cohort, period)
         groups = self._control_groups(cohort, controls, base, period, self.notes.within(label))
         uses_all = self.options.base == "all" and base == cohort - 1 - self.options.anticipation
         wanted = [base, period, *range(base * uses_all)]
         by_period = [
-            [*(self.control_rows(group, t) for group in groups), self.treated_rows((cohort,), t)]
+            [
+                *(finder.controls(path, g, t) for g in groups),
+                finder.treated(path, cohort, t, period),
+            ]
             for t in wanted
         ]
         if sample.unit is not None and sample.roles.attrition == "drop":
-            if all(map(_is_seen, by_period[0] + by_period[1])):
+            if all(map(is_seen, by_period[0] + by_period[1])):
                 why_empty = "has no unit that is seen in both periods, as attrition='drop' asks"
-            by_period = _seen_in_both(sample.unit, by_period)
-            remaining = list(compress(groups, map(_is_seen, by_period[0])))
+            by_period = seen_in_both(sample.unit, by_period)
+            remaining = list(compress(groups, map(is_seen, by_period[0])))
             if 0 < len(remaining) < len(groups):
-                return self.spec(subgroup, cohort, tuple(sorted(chain(*remaining))), base, period)
-        seen = np.array([list(map(_is_seen, cells)) for cells in by_period])
+                return self.spec(cohort, tuple(sorted(chain(*remaining))), base, period)
+        seen = np.array([list(map(is_seen, cells)) for cells in by_period])
         earlier = [at for at in range(2, len(wanted)) if seen[at, -1] and seen[at, :-1].any()]
         layout = tuple(tuple(np.flatnonzero(seen[at, :-1]).tolist()) for at in earlier)
         used = [0, 1, *earlier]
@@ -144,7 +164,7 @@ class _Lister:
             cohort=cohort,
             base=base,
             period=period,
-            subgroup=subgroup,
+            **path._asdict(),
             label=label,
             table=(two_way_table if sample.eligible is None else triple_table)(len(groups), layout),
             rows=tuple(chain(*zip(*cells, strict=True))),
@@ -165,11 +185,11 @@ class _Lister:
         link, or where the treated rows are moved by rank. It always harms a triple difference,
         whose cohorts have trends of their own and unequal shares of the eligible.
         """
-        by_rank = is_small_group(self.treated_sizes[cohort, base])
+        by_rank = is_small_group(self._treated_sizes[cohort, base])
         is_triple = self.sample.eligible is not None
         if len(controls) == 1 or ((by_rank or not self.traits.needs_support) and not is_triple):
             return [controls]
-        sizes = self.sizes[:, [base, period]]
+        sizes = self._control_sizes[:, [base, period]]
         small = tuple(c for c in controls if is_small_group(sizes[c].max()))
         small, alone = tuple(c for c in small if sizes[c].all() or not is_triple), small
         groups = [*((c,) for c in reversed(controls) if c not in alone), small]
@@ -191,13 +211,14 @@ class _Lister:
             controls if is_triple else ()
         ]
 
-    def synthetic(self, subgroup: int, cohorts: Sequence[int]) -> Iterator[ComparisonSpec]:
+    def synthetic(self, cohorts: Sequence[int]) -> Iterator[ComparisonSpec]:
         """Those of some cohorts with their synthetic controls, if the subgroup has any of them."""
-        sample, periods = self.sample, range(len(self.sample.timing.periods))
-        rows = {cohort: [self.treated_rows((cohort,), t)[0] for t in periods] for cohort in cohorts}
-        rows[len(periods)] = [self.control_rows((len(periods),), t)[0] for t in periods]
+        sample, finder, path = self.sample, self.finder, self.path
+        subgroup, periods = path.subgroup, range(len(sample.timing.periods))
+        rows = {c: [finder.treated(path, c, t)[0] for t in periods] for c in cohorts}
+        rows[len(periods)] = [finder.controls(path, (len(periods),), t)[0] for t in periods]
         if sample.unit is not None and sample.roles.attrition == "drop":
-            rows = {cohort: _seen_throughout(sample.unit, each) for cohort, each in rows.items()}
+            rows = {cohort: seen_throughout(sample.unit, each) for cohort, each in rows.items()}
         treated = {c: {t: at for t, at in enumerate(rows[c]) if len(at)} for c in cohorts}
         if any(treated.values()):
             where = f" in {label}" if (label := subgroup_name(sample, subgroup)) else ""
@@ -209,60 +230,9 @@ class _Lister:
 
 
 def _listers(sample: Sample, options: Options, traits: MethodTraits, notes: Notes) -> list[_Lister]:
-    """One for each subgroup. All who ask for the same rows get the same array, and so one cell."""
-    n_periods, cell = len(sample.timing.periods), sample.cell
-    shape = (
-        max(len(sample.subgroups), 1),
-        n_periods + 1,
-        n_periods,
-        1 if sample.eligible is None else 2,
-    )
-    order = np.argsort(cell.astype(np.min_scalar_type(cell.max())), kind="stable")
-    ends = np.append(0, np.bincount(cell, minlength=np.prod(shape)).cumsum())
-    sizes = np.bincount(cell, sample.frequency, np.prod(shape)).astype(np.int64).reshape(shape)
-
-    @cache
-    def rows_of(subgroups: tuple[int, ...], group: Group, period: int) -> tuple[Ints, ...]:
-        firsts = [
-            ((s * shape[1] + c) * n_periods + period) * shape[3] for s in subgroups for c in group
-        ]
-        by_kind = (
-            [order[ends[at + k] : ends[at + k + 1]] for at in firsts] for k in range(shape[3])
-        )
-        return tuple(
-            p[0] if len(p) == 1 else np.sort(np.concatenate([order[:0], *p])) for p in by_kind
-        )
-
-    listers = []
-    for subgroup in range(len(sizes)):
-        sharing = tuple(range(len(sizes))) if sample.has_arms else (subgroup,)
-        rows = partial(rows_of, (subgroup,)), partial(rows_of, sharing)
-        counts = sizes[subgroup].min(axis=2), sizes[list(sharing)].sum(axis=0).min(axis=2)
-        listers.append(_Lister(sample, options, traits, notes, *rows, *counts))
-    return listers
-
-
-def _is_seen(kinds: tuple[Ints, ...]) -> bool:
-    return all(map(len, kinds))
-
-
-def _seen_in_both(
-    unit: Ints, by_period: list[list[tuple[Ints, ...]]]
-) -> list[list[tuple[Ints, ...]]]:
-    """The rows of the units that are in the first two periods. A whole cell stays shared."""
-    both = np.concatenate(list(chain(*by_period[0], *by_period[1])))
-    seen = np.bincount(unit[both], minlength=unit.max() + 1)
-
-    def kept(rows: Ints) -> Ints:
-        return rows if (is_kept := seen[unit[rows]] == 2).all() else rows[is_kept]
-
-    return [[tuple(map(kept, kinds)) for kinds in cells] for cells in by_period]
-
-
-def _seen_throughout(unit: Ints, by_period: list[Ints]) -> list[Ints]:
-    """The rows of the units that are in every period."""
-    seen = np.bincount(unit[np.concatenate(by_period)], minlength=unit.max() + 1)
-    return [rows[seen[unit[rows]] == len(by_period)] for rows in by_period]
+    finder, directions = RowFinder(sample), DIRECTIONS[sample.roles.switchers or "up"]
+    paths = product(*map(range, sample.cell_shape[:2]), directions)
+    return [_Lister(sample, options, traits, notes, finder, Path(*path)) for path in paths]
 
 
 def _with_a_base(sample: Sample, cohorts: list[int], options: Options, notes: Notes) -> list[int]:
@@ -291,10 +261,10 @@ def _timings(
 
 
 def _report_uncontrolled(
-    sample: Sample, cells: list[tuple[int, int]], specs: list[ComparisonSpec], notes: Notes
+    sample: Sample, found: list[tuple[Path, int, int]], specs: list[ComparisonSpec], notes: Notes
 ) -> None:
     periods, roles = sample.timing.periods, sample.roles
-    last = show(periods[max(cohort for cohort, _ in cells)])
+    last = show(periods[max(cohort for _, cohort, _ in found)])
     cause = (
         f"Column {roles.assignment!r} has no never-treated rows, so no untreated cohort is left "
         f"from {roles.time} = {last} on"
@@ -305,7 +275,7 @@ def _report_uncontrolled(
         )
     notes.warn(
         f"{cause}, and the averages cover only earlier periods. Left out "
-        f"{count(len(cells), 'comparison')}: cohort {last} serves only as a control. Add "
+        f"{count(len(found), 'comparison')}: cohort {last} serves only as a control. Add "
         "never-treated units to estimate them.",
         for_readers=True,
     )

@@ -25,8 +25,9 @@ def check_sample(
 ) -> None:
     """From its cohorts and periods alone, since even listing its comparisons could take long."""
     n_periods, start = len(sample.timing.periods), sample.timing.start
-    keys = start if sample.subgroup is None else start + sample.subgroup * (n_periods + 1)
-    n_cohorts = int(np.count_nonzero(np.bincount(keys[start < n_periods])))
+    cohorts = np.zeros(sample.cell_shape, dtype=bool)
+    cohorts.ravel()[sample.cell] = True
+    n_cohorts = int(np.count_nonzero(cohorts[..., :-1, :, :].any(axis=(-2, -1))))
     n_comparisons = n_cohorts * (int(start.max()) - 1)  # Later periods have no controls.
     check_comparisons(n_comparisons, n_cohorts, n_periods)
     if events is not None:

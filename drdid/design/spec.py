@@ -99,11 +99,23 @@ def subgroup_name(sample: Sample, subgroup: int) -> str | None:
     return f"{name} = {show(sample.subgroups[subgroup])}" if sample.subgroups else None
 
 
+class Path(NamedTuple):
+    """What the cohorts that are listed together share. Its fields are those of a `Key`."""
+
+    subgroup: int
+    first_treatment: int = 0
+    direction: int = 1
+
+
 def comparison_label(
-    sample: Sample, subgroup: int, cohort: int, period: int | None = None
+    sample: Sample, path: Path, cohort: int, period: int | None = None
 ) -> str | None:
     """What messages call a comparison, or a whole cohort; None if it is the only one."""
-    periods, parts = sample.timing.periods, list(filter(None, [subgroup_name(sample, subgroup)]))
+    periods = sample.timing.periods
+    parts = list(filter(None, [subgroup_name(sample, path.subgroup)]))
+    if sample.switches is not None:
+        first = sample.switches.first_treatments[path.first_treatment]
+        parts.append(f"{'up' if path.direction > 0 else 'down'} from {show(first)}")
     if len(periods) > 2:
         parts.append(f"cohort {show(periods[cohort])}")
         parts += [] if period is None else [f"period {show(periods[period])}"]

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,13 +13,14 @@ from drdid.core.estimates import ComparisonEstimate, OutcomeEstimate
 from drdid.core.pools import pooled_clusters, pooled_size
 from drdid.core.study import Grid, has_small_treated_group, is_small_sample
 from drdid.core.traits import Rules
-from drdid.inference.averaging import Average, Averaging, Part
+from drdid.inference.averaging import Averaging, Part
 from drdid.inference.contrast import Contrast, Distribution
 from drdid.inference.correction import Correction
 from drdid.inference.extrapolation import Extrapolation
 from drdid.numerics.arrays import Bools, Floats, Ints, increments
 from drdid.numerics.caching import cached_property
 
+T = TypeVar("T")
 # A CDF's draws are trusted where each cell behind it has enough rows on each side: a tenth of
 # those at its median, from the common support's 5 up to 20, by when a count's skewness has faded.
 _BAND_SHARE, _MOST_BAND_ROWS = 0.1, 20
@@ -25,11 +28,40 @@ _BAND_SHARE, _MOST_BAND_ROWS = 0.1, 20
 
 @dataclass(frozen=True)
 class Aggregate:
-    """Comparisons to be averaged, each weighted by its treated size in every draw."""
+    """Comparisons to be averaged, each weighted by its treated size in every draw.
+
+    If it `is_signed`, a cohort whose treatment fell has its two distributions swapped, so that the
+    "treated" one is always that under the higher treatment.
+    """
 
     comparisons: tuple[ComparisonEstimate, ...]
     rules: Rules
     grids: tuple[Grid, ...]
+    is_signed: bool = True
+
+    @cached_property
+    def signs(self) -> list[int]:
+        """For each comparison, -1 if its distributions are swapped, and else 1."""
+        return [comparison.direction if self.is_signed else 1 for comparison in self.comparisons]
+
+    @property
+    def as_observed(self) -> "Aggregate":
+        """The average of the observed distributions, against that of the counterfactuals."""
+        return replace(self, is_signed=False) if -1 in self.signs else self
+
+    def of_sign(self, sign: int) -> "Aggregate":
+        """Its rises or its falls, `as_observed`."""
+        chosen = tuple(compress(self.comparisons, map(sign.__eq__, self.signs)))
+        is_all = len(chosen) == len(self.comparisons)
+        return (self if is_all else replace(self, comparisons=chosen)).as_observed
+
+    def modelled(self, side: int) -> list[bool]:
+        """Which comparisons put their counterfactual into the first side, 0, or the second, 1."""
+        return [(sign > 0) == side for sign in self.signs]
+
+    def sided(self, pairs: Sequence[Sequence[T]], side: int) -> list[T]:
+        """What enters a side, of a pair for each comparison: observed, and counterfactual."""
+        return [pair[which] for pair, which in zip(pairs, self.modelled(side), strict=True)]
 
     @property
     def is_placebo(self) -> bool:
@@ -74,6 +106,11 @@ class Aggregate:
             sizes[comparison.treated_key] = max(sizes.get(comparison.treated_key, 0), number)
         return sum(sizes.values())
 
+    @property
+    def treatment_change(self) -> float:
+        """The mean distance between the higher treatment and the lower."""
+        return float(self.shares[:, 0] @ [c.treatment_change for c in self.comparisons])
+
     @cached_property
     def rows(self) -> Floats:
         """(sides,): the effective number of rows on each side of the average."""
@@ -99,11 +136,28 @@ class Aggregate:
         if self.rules.scheme.design_df is not None:
             return Correction(1.0, min(self.rules.scheme.design_df, self.rules.scheme.n_draws))
         fitted = self.average(_fitted(self.comparisons), draws=False)
+        fitted[1] *= self._left_by_fixed_shares()
         shared = float(self.shares[:, 0] @ np.array([c.shared_clusters for c in self.comparisons]))
         correction = Correction.of(
             np.array(self.clusters), fitted, shared, self.rules.scheme.has_exponential_weights
         )
         return correction.with_draws(self.rules.scheme.n_draws)
+
+    def _left_by_fixed_shares(self) -> float:
+        """The part of the treated clusters' drawn variance that is left if shares are not drawn.
+
+        Each such cohort is centred on its own mean, and so loses a cluster's worth.
+        """
+        are_fixed = np.array([not comparison.size.span.last for comparison in self.comparisons])
+        if not are_fixed.any():
+            return 1.0
+        own, pooled = np.array([c.clusters[1] for c in self.comparisons]), self.clusters[1]
+        keys = [comparison.treated_key for comparison in self.comparisons]
+        _, cohort = np.unique(keys, return_inverse=True, axis=0)
+        spreads = self.shares[:, 0] / np.sqrt(own)
+        variances = spreads * np.bincount(cohort.ravel(), spreads)[cohort.ravel()]
+        lost = np.average(np.where(are_fixed, 1 / own, 1 / pooled), weights=variances)
+        return float((1 - lost) / (1 - 1 / pooled))
 
     def _placebo_correction(self, *, averaged: bool) -> Correction:
         df, kurtosis, _ = np.array([comparison.placebo for comparison in self.comparisons]).T
@@ -113,16 +167,30 @@ class Aggregate:
         )
         return correction.with_draws(self.rules.scheme.n_draws)
 
-    @property
-    def scales(self) -> tuple[str, str]:
-        """How bands treat the treated and the counterfactual draws."""
-        if self.is_placebo:  # Their spread is that midway between the two CDFs.
-            return "linear", "linear"
-        scale = self.rules.scheme.band_scale
-        return scale, "linear" if self.rules.method.is_linear else scale
+    def scale(self, side: int) -> str:
+        """How bands treat a side's draws. A placebo's spread is that midway between the CDFs."""
+        is_linear = self.is_placebo or (self.rules.method.is_linear and any(self.modelled(side)))
+        return "linear" if is_linear else self.rules.scheme.band_scale
 
-    def well_estimated(self, counts: Sequence[Ints], counterfactual: Floats) -> tuple[Bools, Bools]:
-        """Where each CDF has enough rows a side, given each part's (sides, ...) counts at or below.
+    def well_estimated(
+        self, counts: Sequence[Ints], counterfactuals: Sequence[Floats], supported: Bools
+    ) -> tuple[Bools, Bools]:
+        """Where each side has enough rows: those of its rises, or those of its falls.
+
+        Each comparison has its (sides, ...) `counts` at or below, and its estimated counterfactual,
+        which can be well estimated only where it is `supported`.
+        """
+        first, second = np.zeros((2, *supported.shape), dtype=bool)
+        for sign in set(self.signs):
+            part, chosen = self.of_sign(sign), [each == sign for each in self.signs]
+            counterfactual = part.average(list(compress(counterfactuals, chosen)), draws=False)
+            observed, modelled = part._enough_rows(list(compress(counts, chosen)), counterfactual)
+            higher, lower = (observed, modelled & supported)[::sign]
+            first, second = first | higher, second | lower
+        return first, second
+
+    def _enough_rows(self, counts: Sequence[Ints], counterfactual: Floats) -> tuple[Bools, Bools]:
+        """Where the observed CDF and the counterfactual have enough rows a side.
 
         The counterfactual rests on the controls' later rows, and on the treated group's earlier
         ones, where those were or where they move by rank. Its model needs the controls' earlier
@@ -162,34 +230,20 @@ class Aggregate:
         """Mix one outcome's CDFs. Quantiles are taken only afterwards."""
         parts = [comparison.outcomes[outcome] for comparison in self.comparisons]
         extrapolated = self.extrapolation(outcome)
-        mixed = [self._averaged(parts, is_treated) for is_treated in (True, False)]
-        well_estimated = self.well_estimated([part.counts for part in parts], mixed[1].raw[0])
-        well_estimated = well_estimated[0], well_estimated[1] & ~extrapolated.thresholds
-        treated, counterfactual = (
-            Distribution(
-                raw=side.raw,
-                cdf=side.cdf,
-                within_bins=side.within_bins,
-                well_estimated=is_well_estimated,
-                scale=scale,
-                extent=self.grids[outcome].extent,
-                closed=self.grids[outcome].closed,
-                row_mean=side.row_mean,
-            )
-            for side, is_well_estimated, scale in zip(
-                mixed, well_estimated, self.scales, strict=True
-            )
+        well_estimated = self.well_estimated(
+            [part.counts for part in parts],
+            [part.counterfactual.cdf.estimate for part in parts],
+            ~extrapolated.thresholds,
         )
-        counterfactual = replace(counterfactual, supported=~extrapolated.thresholds)
-        if self.rules.method.is_additive:
-            counterfactual = self._beyond_the_range(counterfactual, parts)
-        if self.is_placebo:
-            treated = replace(treated, exact=True)
-            counterfactual = self._with_errors(counterfactual, parts)
-            if counterfactual.shift is None and self.rules.placebos_at_own_ranks:
-                counterfactual = counterfactual.at_own_ranks(treated)
-        else:
-            treated = replace(treated, rows=self.clusters[1])
+        sides = [
+            self._distribution(outcome, side, well_estimated[side], ~extrapolated.thresholds)
+            for side in (0, 1)
+        ]
+        is_shifted = any(side.shift is not None for side in sides)
+        if self.is_placebo and self.rules.placebos_at_own_ranks and not is_shifted:
+            both = zip(sides, reversed(sides), strict=True)
+            sides = [side if side.exact else side.at_own_ranks(other) for side, other in both]
+        treated, counterfactual = sides
         return Contrast(
             treated=treated,
             counterfactual=counterfactual,
@@ -201,16 +255,39 @@ class Aggregate:
             identified_range=self.identified_range(outcome),
             extrapolated=extrapolated,
             in_support=self.in_support(outcome),
-            row_correction=None
-            if counterfactual.shift is None
-            else self._placebo_correction(averaged=False),
+            row_correction=self._placebo_correction(averaged=False) if is_shifted else None,
             paper=self.rules.method.has_papers_band,
             means_only=self.rules.method.means_only,
             is_additive=self.rules.method.is_additive,
         )
 
+    def _distribution(
+        self, outcome: int, side: int, well_estimated: Bools, supported: Bools
+    ) -> Distribution:
+        """The average of what enters one side."""
+        parts, grid = [c.outcomes[outcome] for c in self.comparisons], self.grids[outcome]
+        both = zip(parts, modelled := self.modelled(side), strict=True)
+        entering = [
+            self._counterfactual(p) if is_modelled else _treated(p) for p, is_modelled in both
+        ]
+        mixed = Averaging(entering, self.shares, self.rules.method.is_rearranged).average()
+        result = Distribution(
+            **mixed._asdict(),
+            well_estimated=well_estimated,
+            scale=self.scale(side),
+            extent=grid.extent,
+            closed=grid.closed,
+        )
+        if not any(modelled):
+            rows = None if self.is_placebo else self.clusters[1]
+            return replace(result, exact=self.is_placebo, rows=rows)
+        result = replace(result, supported=supported, is_modelled=True)
+        if self.rules.method.is_additive:
+            result = self._beyond_the_range(result, parts, modelled)
+        return self._with_errors(result, parts, modelled) if self.is_placebo else result
+
     def _beyond_the_range(
-        self, side: Distribution, parts: Sequence[OutcomeEstimate]
+        self, side: Distribution, parts: Sequence[OutcomeEstimate], modelled: Sequence[bool]
     ) -> Distribution:
         """An additive counterfactual, with a range of its own and any errors of its values.
 
@@ -220,17 +297,25 @@ class Aggregate:
         side = replace(
             side, extent=(min(low, values[0]), max(high, values[-1])), closed=(False, False)
         )
-        if all(part.displacement is None for part in parts):
+        if all(part.displacement is None for part in compress(parts, modelled)):
             return side
-        cdfs = np.array([part.counterfactual_estimate for part in parts])
+        cdfs = np.array(
+            [
+                part.counterfactual_estimate if is_modelled else part.treated.cdf.estimate
+                for part, is_modelled in zip(parts, modelled, strict=True)
+            ]
+        )
         middles = cdfs - increments(cdfs) / 2
         densities = (middles * (1 - middles) + 1e-9) * self.shares[:, :1]
-        both = zip(parts, densities / densities.sum(axis=0), strict=True)
+        both = compress(zip(parts, densities / densities.sum(axis=0), strict=True), modelled)
         moves = sum(part.displacement.values * share for part, share in both if part.displacement)
         return side.displaced(np.asarray(moves) * (high - low))
 
-    def _with_errors(self, side: Distribution, parts: Sequence[OutcomeEstimate]) -> Distribution:
-        errors = [part.mean_errors.values[:, 0] for part in parts if part.mean_errors is not None]
+    def _with_errors(
+        self, side: Distribution, parts: Sequence[OutcomeEstimate], modelled: Sequence[bool]
+    ) -> Distribution:
+        both = zip(parts, modelled, strict=True)
+        errors = [p.mean_errors.values[:, 0] * counts for p, counts in both if p.mean_errors]
         if len(errors) < len(parts):
             return side
         means = side.mean()
@@ -243,11 +328,6 @@ class Aggregate:
             strict=True,
         )
         return max(floors), min(caps)
-
-    def _averaged(self, outcomes: Sequence[OutcomeEstimate], is_treated: bool) -> Average:
-        """The average of the treated or of the counterfactual distributions."""
-        parts = list(map(_treated if is_treated else self._counterfactual, outcomes))
-        return Averaging(parts, self.shares, self.rules.method.is_rearranged).average()
 
     def _counterfactual(self, outcome: OutcomeEstimate) -> Part:
         """As it enters the average.

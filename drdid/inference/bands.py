@@ -260,9 +260,10 @@ class Difference:
     @cached_property
     def _thin(self) -> Bools:
         first, second = self.treated, self.counterfactual
-        if first.certain.all() or np.isinf(first.row + second.row):
+        if first.certain.all() or second.certain.all() or np.isinf(first.row + second.row):
             return np.zeros(len(first.certain), dtype=bool)
-        return np.asarray(~self.both_well_estimated & second.supported & ~second.certain)
+        is_open = first.supported & second.supported & ~(first.certain & second.certain)
+        return np.asarray(~self.both_well_estimated & is_open)
 
     @cached_property
     def scale(self) -> Floats:
@@ -285,6 +286,8 @@ class Difference:
         first, second = self.treated, self.counterfactual
         if first.certain.all():
             return -second.standardised
+        if second.certain.all():
+            return first.standardised
         apart = np.where(
             first.well_estimated | second.well_estimated, first.std_error + second.std_error, np.inf
         )

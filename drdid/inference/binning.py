@@ -63,11 +63,13 @@ def missed_by_bins(aggregate: Aggregate, outcomes: Sequence[int], cdfs: Sequence
     outcome's own ties stay, so nothing is missed if the grid has all its values.
     """
     missed, surfaces = np.zeros((2, 2)), list(map(_Surface.of, cdfs))
-    for side, name in enumerate(("treated", "counterfactual")):
+    for side in (0, 1):
         if (own := surfaces[side]) is not None:
             each = (
                 _ranks(
-                    [getattr(c.outcomes[at], name) for c in aggregate.comparisons],
+                    aggregate.sided(
+                        [c.outcomes[at].distributions for c in aggregate.comparisons], side
+                    ),
                     aggregate.shares[:, 0],
                     aggregate.grids[at].joint,
                 )

@@ -56,5 +56,5 @@ def bin_effects(contrasts: Sequence[Contrast], edges: Floats, level: float) -> l
 def _scale(contrast: Contrast, effects: Floats, shares: Sequence[Floats]) -> Floats:
     """The draws' spread, but at least one treated row where a bin holds anything at all."""
     occupied = np.abs(shares[0][0]) + np.abs(shares[1][0]) > 1e-12
-    least = 0.0 if contrast.treated.exact else contrast.row
+    least = 0.0 if any(side.exact for side in contrast.sides) else contrast.row
     return np.asarray(np.maximum(spread(effects[1:] - effects[0]), least * occupied))

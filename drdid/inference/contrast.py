@@ -44,6 +44,8 @@ class Distribution:
         Where it is not extrapolated.
     for_quantiles
         If quantiles have draws of their own: a (1 + B, K) CDF, and how far each bin's values move.
+    is_modelled : bool
+        Whether it holds a counterfactual. Among switchers, either side may.
     """
 
     raw: Floats
@@ -59,6 +61,7 @@ class Distribution:
     row_mean: Floats | None = None
     supported: Bools | bool = True
     for_quantiles: tuple[Floats, Floats] | None = None
+    is_modelled: bool = False
 
     @cached_property
     def curve(self) -> Curve:
@@ -218,7 +221,7 @@ class Contrast:
     @property
     def is_shifted(self) -> bool:
         """Whether the draws move single rows, so that they describe quantiles and not the CDF."""
-        return self.counterfactual.shift is not None
+        return any(side.shift is not None for side in self.sides)
 
     @property
     def is_censored(self) -> bool:
@@ -255,6 +258,24 @@ class Contrast:
     def sides(self) -> tuple[Distribution, Distribution]:
         """The treated distribution and the counterfactual."""
         return self.treated, self.counterfactual
+
+    @property
+    def modelled_sides(self) -> list[Distribution]:
+        """Those that hold a counterfactual: the second, unless some treatment fell."""
+        return [side for side in self.sides if side.is_modelled]
+
+    def are_censored(self, levels: Floats) -> Bools:
+        """Where a counterfactual quantile is at or beyond a floor or a cap."""
+        floor, cap = self.identified_range
+        values = np.array(
+            [s.within_bins.quantiles(s.cdf[:1], levels)[0] for s in self.modelled_sides]
+        )
+        return np.asarray(((values <= floor) | (values >= cap)).any(axis=0))
+
+    def are_marked_at(self, points: Floats) -> Bools:
+        """Whether the counterfactual CDF rests on the tail rule at some values."""
+        ranks = (side.within_bins.cdf(side.cdf[:1], points)[0] for side in self.modelled_sides)
+        return np.asarray(np.any(list(map(self.are_marked, ranks)), axis=0))
 
 
 def one_row(rows: Floats) -> float:

@@ -212,10 +212,8 @@ def constant_effect(contrasts: Sequence[Contrast], kind: str) -> TestResult:
 
 def _identified(contrast: Contrast) -> Floats:
     """The levels of a band at which the counterfactual is supported, within any floor and cap."""
-    side, (floor, cap) = contrast.counterfactual, contrast.identified_range
-    quantiles = side.within_bins.quantiles(side.cdf[:1], BAND_QUANTILES)[0]
     supported = ~contrast.extrapolated.at_levels(BAND_QUANTILES, uniform=True)
-    return np.asarray(BAND_QUANTILES[supported & (quantiles > floor) & (quantiles < cap)])
+    return np.asarray(BAND_QUANTILES[supported & ~contrast.are_censored(BAND_QUANTILES)])
 
 
 def _constant_fits_at(effect: QuantileEffect) -> float:

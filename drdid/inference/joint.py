@@ -34,9 +34,10 @@ class JointContrast:
     cdf: tuple[Floats, ...]
     well_estimated: tuple[Bools, ...]
     scales: tuple[str, ...]
-    rows: float | None
+    rows: tuple[float | None, ...]
     row: float
-    certain: tuple[Bools, Bools]
+    certain: tuple[Bools, ...]
+    is_modelled: tuple[bool, ...]
     correction: Correction | None
     supported: tuple[Ints, ...]
     in_support: Bools
@@ -65,24 +66,24 @@ class JointContrast:
                 thresholds = aggregate.grids[outcome].thresholds[positions[axis]]
                 for parts in (*raw, *cdf):
                     parts[:] = [_censored(part, axis + 1, thresholds, *limits) for part in parts]
-        mixed, certain = (
-            tuple(map(aggregate.average, raw)),
-            np.zeros(counts[0].shape[1:], dtype=bool),
-        )
+        certain = np.zeros(counts[0].shape[1:], dtype=bool)
         certain[-1, -1] = all(aggregate.grids[outcome].closed[1] for outcome in outcomes)
-        well_estimated = aggregate.well_estimated(counts, mixed[1][0])
         first, second = (
             np.append(~aggregate.extrapolation(outcome).thresholds[at[:-1]], True)
             for outcome, at in zip(outcomes, positions, strict=True)
         )
+        estimates = [draws[0] for draws in raw[1]]
+        is_modelled = tuple(any(aggregate.modelled(side)) for side in (0, 1))
+        rows = None if aggregate.is_placebo else aggregate.clusters[1]
         return cls(
-            raw=mixed,
-            cdf=tuple(map(aggregate.average, cdf)),
-            well_estimated=(well_estimated[0], well_estimated[1] & np.outer(first, second)),
-            scales=aggregate.scales,
-            rows=None if aggregate.is_placebo else aggregate.clusters[1],
+            raw=_averaged(aggregate, list(zip(*raw, strict=True))),
+            cdf=_averaged(aggregate, list(zip(*cdf, strict=True))),
+            well_estimated=aggregate.well_estimated(counts, estimates, np.outer(first, second)),
+            scales=tuple(map(aggregate.scale, (0, 1))),
+            rows=tuple(None if each else rows for each in is_modelled),
             row=one_row(aggregate.rows),
-            certain=(certain | aggregate.is_placebo, certain),
+            certain=tuple(certain | (aggregate.is_placebo and not each) for each in is_modelled),
+            is_modelled=is_modelled,
             correction=aggregate.correction,
             supported=(np.flatnonzero(first), np.flatnonzero(second)),
             in_support=np.outer(
@@ -106,9 +107,9 @@ class JointContrast:
                 self.scales[side],
                 rows,
                 self.certain[side],
-                supported | (not side),
+                supported | (not self.is_modelled[side]),
             )
-            for side, rows in enumerate((self.rows, None))
+            for side, rows in enumerate(self.rows)
         )
         return Difference(treated, counterfactual, self.row)
 
@@ -116,11 +117,16 @@ class JointContrast:
 def raw_joint_cdfs(aggregate: Aggregate, pair: int, outcomes: Sequence[int]) -> list[Floats]:
     """The `raw` draws of a `JointContrast`, without the rearranging that takes most of its time."""
     positions = [aggregate.grids[outcome].joint for outcome in outcomes]
-    both = (
+    both = [
         [_bordered(*side, positions) for side in _sides(comparison, pair, outcomes)]
         for comparison in aggregate.comparisons
-    )
-    return [aggregate.average(parts) for parts in zip(*both, strict=True)]
+    ]
+    return list(_averaged(aggregate, both))
+
+
+def _averaged(aggregate: Aggregate, pairs: Sequence[Sequence[Floats]]) -> tuple[Floats, ...]:
+    """Both sides, from each comparison's observed and counterfactual draws."""
+    return tuple(aggregate.average(aggregate.sided(pairs, side)) for side in (0, 1))
 
 
 def _sides(

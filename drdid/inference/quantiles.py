@@ -236,9 +236,7 @@ class QuantileEffect:
     @property
     def censored(self) -> Bools:
         """(m,): where the counterfactual quantile is at or beyond a floor or a cap."""
-        side, (floor, cap) = self.contrast.counterfactual, self.contrast.identified_range
-        quantiles = side.within_bins.quantiles(side.cdf[:1], self.points)[0]
-        return self.averaged((quantiles <= floor) | (quantiles >= cap)) > 0
+        return self.averaged(self.contrast.are_censored(self.points)) > 0
 
     def intervals(self, level: float, correction: Correction) -> Columns:
         """Pointwise inference: Student's, or near mass points the draws' own quantiles."""

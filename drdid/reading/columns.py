@@ -176,7 +176,7 @@ def as_label(value: object) -> Label:
     return str(value)
 
 
-def split_units(unit: Ints, value: Ints) -> Ints:
+def split_units(unit: Ints, value: Ints | Floats) -> Ints:
     """The units whose rows do not all share one value."""
     one = np.empty(unit.max() + 1, dtype=value.dtype)
     one[unit] = value

@@ -8,9 +8,9 @@ import pandas as pd
 from drdid.core.notes import Notes, count, listing
 from drdid.core.options import DOSES, Roles
 from drdid.errors import DrdidError
-from drdid.numerics.arrays import Bools, Ints
+from drdid.numerics.arrays import Bools, Floats, Ints
 from drdid.reading.calendar import Calendar, read_calendar
-from drdid.reading.columns import refuse_dummy_as_text, uncategorised
+from drdid.reading.columns import as_numbers, is_ordered, refuse_dummy_as_text, uncategorised
 from drdid.reading.eligibility import as_eligible
 from drdid.reading.frame import Column
 from drdid.reading.labels import without_blanks
@@ -18,6 +18,8 @@ from drdid.reading.rows import take
 
 # If at most this share of the treated clusters' periods mix 0 and 1, those look like slips.
 _FEW_MIXED = 0.2
+# Doses that were computed in two ways, or kept in single precision, may differ by this share.
+_ROUNDING = 1e-7
 
 
 def first_treated(
@@ -29,8 +31,8 @@ def first_treated(
     """
     if (eligible := _only_rows_marked(columns, roles)) is not None:
         return _of_whole_places(columns, eligible, roles, notes)
-    name, by = roles.assignment, _level_of_policy(columns, roles, notes)
-    needed, known = _known(columns, [name, roles.time, by])
+    name, by = roles.assignment, level_of_policy(columns, roles, notes)
+    needed, known = known_rows(columns, [name, roles.time, by])
     period, calendar = read_calendar(needed[roles.time], roles, Notes())
     unit, ids = pd.factorize(needed[by])
     on, never = _status(needed[name], name), len(calendar.periods)
@@ -40,8 +42,8 @@ def first_treated(
     if (off := ids[last_off > first_on]).size:
         raise DrdidError(
             f"The policy {name!r} switches off for {count(off.size, 'unit')} of {by!r}: "
-            f"{listing(off, 10)}. It must stay on: drop those units, or their rows from the "
-            "repeal on."
+            f"{listing(off, 10)}. Pass switchers='both' to use rises and falls, or drop those "
+            "units, or their rows from the repeal on."
         )
     if (mixed := ids[last_off == first_on]).size:
         raise DrdidError(
@@ -64,7 +66,7 @@ def _only_rows_marked(columns: dict[str, Column], roles: Roles) -> Bools | None:
     """The eligible rows, if the column marks those alone and not their whole places."""
     if roles.eligible is None:
         return None
-    needed, known = _known(columns, [roles.eligible])
+    needed, known = known_rows(columns, [roles.eligible])
     eligible = np.zeros(len(known), dtype=bool)
     eligible[known] = as_eligible(needed[roles.eligible], roles.eligible)
     others = without_blanks(columns[roles.assignment], roles.assignment)[known & ~eligible]
@@ -100,7 +102,7 @@ def _of_whole_places(
     return dates.mask(eligible & columns[roles.assignment].isna().to_numpy()), calendar
 
 
-def _known(columns: dict[str, Column], names: list[str]) -> tuple[dict[str, Column], Bools]:
+def known_rows(columns: dict[str, Column], names: list[str]) -> tuple[dict[str, Column], Bools]:
     """Some columns in the rows that have them all, and which rows those are."""
     needed = {name: without_blanks(columns[name], name) for name in names}
     known = np.all([column.notna() for column in needed.values()], axis=0)
@@ -109,7 +111,7 @@ def _known(columns: dict[str, Column], names: list[str]) -> tuple[dict[str, Colu
     return take(needed, known), known
 
 
-def _level_of_policy(columns: dict[str, Column], roles: Roles, notes: Notes) -> str:
+def level_of_policy(columns: dict[str, Column], roles: Roles, notes: Notes) -> str:
     """The cluster if the policy is the same throughout it in each period, and else the id.
 
     A person who leaves a state before its law, or arrives after, cannot show when it began.
@@ -117,17 +119,18 @@ def _level_of_policy(columns: dict[str, Column], roles: Roles, notes: Notes) -> 
     if roles.id is None or roles.cluster in (None, roles.id):
         return str(roles.cluster if roles.id is None else roles.id)
     name, level = roles.assignment, str(roles.cluster)
-    needed, _ = _known(columns, [name, roles.time, level])
+    needed, _ = known_rows(columns, [name, roles.time, level])
     period, calendar = read_calendar(needed[roles.time], roles, Notes())
     cluster, labels = pd.factorize(needed[level])
-    on = pd.Series(_status(needed[name], name))
-    by_cell = on.groupby(cluster * len(calendar.periods) + period).mean()
-    of_cluster, shares = by_cell.index.to_numpy() // len(calendar.periods), by_cell.to_numpy()
-    mixed = (shares > 0) & (shares < 1)
-    switches_off = (np.diff(shares) < 0) & (np.diff(of_cluster) == 0)
+    doses = pd.Series((as_doses if roles.switchers else _status)(needed[name], name), dtype=float)
+    by_cell = doses.groupby(cluster * len(calendar.periods) + period).agg(["min", "max"])
+    of_cluster = by_cell.index.to_numpy() // len(calendar.periods)
+    least, most = by_cell.to_numpy().T
+    mixed = least < most
+    switches_off = (np.diff(most) < 0) & (np.diff(of_cluster) == 0) & (not roles.switchers)
     if not (mixed.any() or switches_off.any()):
         return level
-    if mixed.sum() <= _FEW_MIXED * (shares > 0).sum():
+    if mixed.sum() <= _FEW_MIXED * (most > least.min()).sum():
         odd = labels[np.unique(of_cluster[mixed] if mixed.any() else of_cluster[1:][switches_off])]
         what = "varies" if mixed.any() else "ends"
         notes.warn(
@@ -147,6 +150,15 @@ def _status(column: Column, name: str) -> Bools:
             f"Recode it or, if these are first treated periods, pass it as cohort=. {DOSES}"
         )
     return column.to_numpy(dtype=bool)
+
+
+def as_doses(column: Column, name: str) -> Floats:
+    """Numbers, or an ordered categorical's positions. A change that is only rounding is none."""
+    if is_ordered(column):
+        return np.asarray(column.cat.codes, dtype=float)
+    codes, doses = pd.factorize(as_numbers(column, name, "treatment"), sort=True)
+    is_new = np.diff(doses, prepend=-np.inf) > _ROUNDING * np.abs(doses).max()
+    return np.asarray(doses[is_new][is_new.cumsum() - 1][codes])
 
 
 def placed(column: Column, whole: Calendar, calendar: Calendar) -> tuple[Ints, dict[object, int]]:

@@ -26,6 +26,7 @@ from drdid.reading.moments import as_moment
 from drdid.reading.policy import first_treated
 from drdid.reading.rows import complete_rows, observations, take
 from drdid.reading.survey import numbered_apart, read_replicates, read_strata
+from drdid.reading.switchers import Switches, first_switched
 from drdid.reading.terms import Basis, Evaluator, Outcome
 from drdid.reading.timing import Timing, read_timing
 from drdid.reading.units import (
@@ -46,7 +47,7 @@ class Sample:
     position among the `subgroups`, if there are any. They are arms if they share their
     controls. Clusters have labels if they are donors. `columns` holds the rows as they were given,
     and `composition` numbers the levels whose shares are held. Under a `survey`'s replicates each
-    row is a cluster.
+    row is a cluster. `switches` follows a treatment that need not stay on.
     """
 
     formula: Formula
@@ -68,6 +69,7 @@ class Sample:
     has_arms: bool = False
     composition: Ints | None = None
     survey: Strata | Replicates | None = None
+    switches: Switches | None = None
 
     @cached_property
     def n_clusters(self) -> int:
@@ -85,14 +87,43 @@ class Sample:
         starts = self.timing.start[~self.is_never_treated]
         return bool(self.subgroups or starts.min() < starts.max())
 
+    @property
+    def cell_shape(self) -> tuple[int, ...]:
+        """The numbers of subgroups, first treatments, directions, starts, periods and kinds."""
+        n_periods = len(self.timing.periods)
+        paths = (1, 1) if self.switches is None else (len(self.switches.first_treatments), 2)
+        kinds = 1 if self.eligible is None else 2
+        return max(len(self.subgroups), 1), *paths, n_periods + 1, n_periods, kinds
+
     @cached_property
     def cell(self) -> Ints:
-        """Each row's cell, numbered by subgroup, first treated period, period and ineligibility."""
-        n_periods = len(self.timing.periods)
-        cell = self.timing.start * n_periods + self.timing.period
-        if self.subgroup is not None:
-            cell = cell + self.subgroup * n_periods * (n_periods + 1)
-        return cell if self.eligible is None else 2 * cell + ~self.eligible
+        """Each row's place in `cell_shape`. Falls come after rises, and the eligible first."""
+        switches, timing = self.switches, self.timing
+        path = (0, 0) if switches is None else (switches.first_treatment, switches.direction < 0)
+        subgroup = 0 if self.subgroup is None else self.subgroup
+        kind = 0 if self.eligible is None else ~self.eligible
+        places = subgroup, *path, timing.start, timing.period, kind
+        return np.asarray(np.ravel_multi_index(places, self.cell_shape))
+
+    def count_units(self, rows: Bools) -> int:
+        """The units of some `rows`, at the level at which the treatment switches."""
+        assert self.switches is not None
+        unit, are_counted = self.switches.unit, self.switches.by == self.roles.id
+        sizes = np.zeros(unit.max() + 1, dtype=np.int64)
+        sizes[unit[rows]] = (
+            self.frequency[rows] if are_counted and self.frequency is not None else 1
+        )
+        return int(sizes.sum())
+
+    def cluster_set(self, subgroup: int, first_treatment: int) -> int:
+        """A number that differs between comparisons if they can share no cluster."""
+        first = first_treatment * self._first_treatments_apart
+        return subgroup * self.has_separate_clusters * self.cell_shape[1] + first
+
+    @cached_property
+    def _first_treatments_apart(self) -> bool:
+        switches = self.switches
+        return switches is not None and not split_units(self.cluster, switches.first_treatment).size
 
     @cached_property
     def has_separate_clusters(self) -> bool:
@@ -136,8 +167,10 @@ def read_sample(
     columns = {name: given[name] for name in (*parsed.needed, *roles.columns)}
     columns = numbered_apart(columns, roles, parsed.needed)
     _refuse_outside_columns(parsed, scope, len(columns[roles.time]))
-    whole = None
-    if roles.treatment is not None:
+    whole, switches = None, None
+    if roles.switchers is not None:
+        columns[roles.assignment], whole, switches = first_switched(columns, roles, notes)
+    elif roles.treatment is not None:
         columns[roles.treatment], whole = first_treated(columns, roles, notes)
     filled = _with_levels_for_controls(columns, roles, whole)
     selection = complete_rows(filled or columns, roles, notes)
@@ -172,8 +205,10 @@ def read_sample(
     used, strata = np.flatnonzero(selection.kept)[keep], None
     if roles.strata is not None:
         strata, cluster = read_strata(given, used, timing.start, roles, notes)
+    is_treated = timing.start < len(timing.periods)
+    if switches is not None and whole is not None:
+        switches = switches.of_rows(used, is_treated, whole, timing.calendar)
     if eligible is not None:
-        is_treated = timing.start < len(timing.periods)
         check_places(eligible, is_treated, cluster, roles, selection.emptied, notes)
     _check_codes(columns, parsed, frequency, notes)
     evaluator = Evaluator(parsed, columns, scope, frequency, notes)
@@ -192,6 +227,7 @@ def read_sample(
     }
     sample = Sample(
         survey=strata,
+        switches=switches,
         formula=parsed,
         roles=roles,
         columns=columns,
@@ -270,9 +306,12 @@ def _with_an_untreated_period(
         return keep
     sizes = observations(columns, roles)
     values = "1" if roles.treatment else listing(columns[roles.assignment][~keep].unique())
+    rows = count(int(sizes[~keep].sum()), "row")
     message = (
-        f"{count(int(sizes[~keep].sum()), 'row')} with {roles.assignment} = {values}: treated from "
-        "the first period seen, with no untreated period to compare"
+        f"{rows} of units that switched before their first usable period"
+        if roles.switchers
+        else f"{rows} with {roles.assignment} = {values}: treated from the first period seen, with "
+        "no untreated period to compare"
     )
     if not (timing.start[keep] < len(timing.periods)).any():
         remedy = (

@@ -26,7 +26,10 @@ _ESTIMATE = "drdid-estimate"
 
 @dataclass(frozen=True)
 class Look:
-    """The options of one figure. `middle` spans the central 90% of the outcome."""
+    """The options of one figure. `middle` spans the central 90% of the outcome.
+
+    `sides` has the names of the treated and of the counterfactual distribution.
+    """
 
     outcome: str
     level: float
@@ -34,6 +37,7 @@ class Look:
     bands: bool
     style: dict[str, Any]
     middle: tuple[float, float]
+    sides: tuple[str, str] = ("Treated", "Counterfactual")
 
     @property
     def percent(self) -> str:

@@ -90,8 +90,8 @@ def paths(frame: pd.DataFrame, ax: Any, look: Look, *, fitted_until: int | None)
             "" if quantile is None else f", quantile {show(quantile)}",
         )
         treated, counterfactual = (positions(rows[name]) for name in ("treated", "counterfactual"))
-        drawn = canvas.line(ax, x, treated, look.named(f"Treated{which}"), look, linestyle="-")
-        name, colour = literal(look.named(f"Counterfactual{which}")), drawn.get_color()
+        drawn = canvas.line(ax, x, treated, look.named(look.sides[0] + which), look, linestyle="-")
+        name, colour = literal(look.named(look.sides[1] + which)), drawn.get_color()
         ax.plot(x, counterfactual, color=colour, linestyle="--", linewidth=1.3, label=name)
         if look.bands and rows["conf_low"].notna().any():
             low, high = (treated - positions(rows[end]) for end in ("conf_high", "conf_low"))

@@ -25,8 +25,10 @@ _BLOCKS = {
 def cdfs(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
     """Both CDFs as steps, with their joint band."""
     ax = canvas.single(ax)
-    for name, series_rows in frame.groupby("distribution", sort=False):
-        label = look.named(str(name).capitalize())
+    for name, (_, series_rows) in zip(
+        look.sides, frame.groupby("distribution", sort=False), strict=True
+    ):
+        label = look.named(name)
         bands.curve(
             ax, positions(series_rows["y"]), series_rows, label, look, step="post", pointwise=False
         )
@@ -60,7 +62,7 @@ def distributional_effect(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
     informative = frame[~frame["extended"]]
     bands.limit_height(ax, only=informative[["conf_low", "conf_high"]].to_numpy())
     canvas.outcome_axis(ax, frame["y"], look)
-    ax.set_ylabel(literal("Treated − counterfactual CDF"))
+    ax.set_ylabel(literal(f"{look.sides[0]} − {look.sides[1].lower()} CDF"))
     canvas.legend(ax)
     return ax
 
@@ -110,8 +112,10 @@ def estimable(frame: pd.DataFrame) -> pd.DataFrame:
 def quantiles(frame: pd.DataFrame, ax: Any, look: Look, *, steps: bool) -> Any:
     """Both quantile functions, with their joint band."""
     ax = canvas.single(ax)
-    for name, series_rows in frame.groupby("distribution", sort=False):
-        label, step = look.named(str(name).capitalize()), "mid" if steps else None
+    for name, (_, series_rows) in zip(
+        look.sides, frame.groupby("distribution", sort=False), strict=True
+    ):
+        label, step = look.named(name), "mid" if steps else None
         bands.curve(
             ax,
             positions(series_rows["quantile"]),

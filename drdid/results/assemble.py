@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import combinations, compress
 
 import numpy as np
 import pandas as pd
 
-from drdid.core.estimates import ComparisonEstimate
+from drdid.core.draws import Draws
+from drdid.core.estimates import TOO_FEW_TO_RESAMPLE, ComparisonEstimate
 from drdid.core.notes import Notes
 from drdid.core.options import Options
-from drdid.core.record import CohortWeights, Design, Usage
+from drdid.core.record import CohortWeights, Design, Switchers, Usage
 from drdid.core.study import Study
 from drdid.core.traits import Rules
 from drdid.design.spec import ComparisonSpec
@@ -60,7 +62,13 @@ def assemble(
         strata=roles.strata,
         n_replicates=len(roles.replicates),
     )
-    if roles.attrition == "drop":
+    if (switches := sample.switches) is not None:
+        units = (sample.count_units(switches.direction == way) for way in (1, -1, 0))
+        design = replace(
+            design, switchers=Switchers(switches.by, switches.first_treatments, *units)
+        )
+        estimates = tuple(map(partial(_of_switchers, sample), estimates, fitted))
+    if roles.attrition == "drop" or switches is not None:
         design = replace(design, usage=_usage(sample, fitted))
     labels = tuple(outcome.labels for outcome in sample.outcomes)
     record = GroupedRecord(design, options, rules, study.grids, labels, estimates, (), ())
@@ -93,6 +101,27 @@ def _weights(sample: Sample, specs: Sequence[ComparisonSpec]) -> tuple[CohortWei
     )
 
 
+def _of_switchers(
+    sample: Sample, estimate: ComparisonEstimate, spec: ComparisonSpec
+) -> ComparisonEstimate:
+    """With its change in treatment, and with a size that is the same in every draw.
+
+    The effect is that on these switchers, so their shares are no estimate. But a cohort of one or
+    two clusters shows its noise only by its distance from the others, and keeps its drawn size.
+    """
+    assert sample.switches is not None
+    rows = spec.rows[spec.table.target]
+    weights = sample.weights[rows]
+    if spec.reweighting:
+        weights = weights * spec.reweighting[spec.table.target].of_rows(sample, rows)
+    change = float(np.average(np.abs(sample.switches.change[rows]), weights=weights))
+    if estimate.clusters[1] > TOO_FEW_TO_RESAMPLE + 0.5 and not sample.roles.is_survey:
+        estimate = replace(estimate, size=Draws(estimate.size.estimate, estimate.size.n_draws))
+    fallback = estimate.placebo_fallback
+    fallback = fallback and replace(fallback, treatment_change=change)
+    return replace(estimate, treatment_change=change, placebo_fallback=fallback)
+
+
 def _count_cells(sample: Sample, cells: Sequence[Ints]) -> Ints:
     used = np.zeros(len(sample.weights), dtype=bool)
     for rows in {id(rows): rows for rows in cells}.values():
@@ -115,16 +144,23 @@ def _design_cell(sample: Sample) -> Ints:
 
 
 def _usage(sample: Sample, specs: Sequence[ComparisonSpec]) -> Usage:
-    bits = np.zeros((len(sample.weights), -(-len(specs) // 8)), np.uint8)
+    """Rows are split into sets by each distinct array of them that a comparison reads."""
+    readers: dict[int, tuple[Ints, list[int]]] = {}
     for at, spec in enumerate(specs):
-        bits[np.concatenate(spec.rows_read), at // 8] |= np.uint8(128 >> at % 8)
-    used = np.flatnonzero(bits.any(axis=1))
-    cell = kind = np.unique(_design_cell(sample)[used], return_inverse=True)[1]
-    for byte in bits[used].T:
-        kind = pd.factorize(kind * 256 + byte)[0]
-    first = np.unique(kind, return_index=True)[1]
-    rows = np.bincount(kind, None if sample.frequency is None else sample.frequency[used])
-    return Usage(cell[first], rows.astype(np.int64), bits[used[first]])
+        for rows in spec.rows_read:
+            readers.setdefault(id(rows), (rows, []))[1].append(at)
+    cell = _design_cell(sample)
+    kind, n_kinds = cell.copy(), int(cell.max()) + 1
+    for rows, _ in readers.values():
+        new, old = pd.factorize(kind[rows])
+        kind[rows], n_kinds = n_kinds + new, n_kinds + len(old)
+    _, first, kind = np.unique(kind, return_index=True, return_inverse=True)
+    bits = np.zeros((len(first), len(specs)), dtype=bool)
+    for rows, positions in readers.values():
+        bits[np.ix_(pd.unique(kind[rows]), np.array(positions))] = True
+    used, sizes = bits.any(axis=1), np.bincount(kind, sample.frequency).astype(np.int64)
+    cells = np.unique(cell[first][used], return_inverse=True)[1]
+    return Usage(cells, sizes[used], np.packbits(bits[used], axis=1))
 
 
 def _correlations(

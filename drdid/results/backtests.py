@@ -7,7 +7,7 @@ from drdid.errors import DrdidError
 from drdid.inference.backtest import History
 from drdid.numerics.arrays import Floats
 from drdid.results.frames import MARK
-from drdid.results.grouping import By, key_names
+from drdid.results.grouping import PATH, By, key_names
 from drdid.results.record import GroupedRecord
 from drdid.results.trends import Cohort, earlier_steps, history_of, reach_of
 
@@ -30,7 +30,7 @@ def backtest(
     columns = rows[["estimate", "conf_low", "conf_high"]].to_numpy().T.reshape(3, len(groups), -1)
     results = np.full((4, *columns.shape[1:]), np.nan)
     for at, (_, average) in enumerate(groups):
-        apart = [name for name in ("subgroup", "cohort") if name in names]
+        apart = [name for name in ("subgroup", *PATH, "cohort") if name in names]
         key = tuple(getattr(average.comparisons[0], name) for name in apart)
         if key not in histories:
             cohorts: set[Cohort] = {

@@ -6,7 +6,7 @@ import pandas as pd
 from drdid.core.cell_table import SIGNS, Side
 from drdid.errors import DrdidError
 from drdid.results.frames import long_frame
-from drdid.results.grouping import By
+from drdid.results.grouping import By, key_names
 from drdid.results.record import GroupedRecord
 
 _CELLS = tuple(side.name.lower() for side in Side)
@@ -19,6 +19,8 @@ def balance(record: GroupedRecord, by: By) -> pd.DataFrame:
             "This result was saved by an earlier release, which kept no covariate means. Refit it "
             "for balance()."
         )
+    if record.has_falls and "direction" not in key_names(by):  # Their gaps would cancel.
+        by = [*key_names(by), "direction"]
     blocks = []
     for keys, aggregate in record.groups(by):
         moments = [np.asarray(comparison.covariates) for comparison in aggregate.comparisons]

@@ -13,9 +13,7 @@ from drdid.results.record import GroupedRecord
 def coefficients(record: GroupedRecord, level: float) -> pd.DataFrame:
     """The frame of `Result.coef`."""
     blocks = []
-    for keys, members in record.members(
-        ["subgroup", "cell"] if record.design.subgroups else "cell"
-    ):
+    for keys, members in record.members(record.by_comparison):
         if members[0].is_reference:
             continue
         aggregate = Aggregate(tuple(members), record.rules, record.grids)
@@ -44,6 +42,10 @@ def coefficients(record: GroupedRecord, level: float) -> pd.DataFrame:
             "term": np.array(process.terms)[term],
         }
         numbers = {name: values[term, threshold] for name, values in columns.items()}
-        shown = {k: v for k, v in keys.items() if len(record.design.periods) > 2 or k == "subgroup"}
+        shown = {
+            k: v
+            for k, v in keys.items()
+            if len(record.design.periods) > 2 or k not in ("cohort", "period")
+        }
         blocks.append((shown | names, numbers))
     return frames.long_frame(blocks, frames.CURVE)

@@ -46,6 +46,7 @@ def _name(aggregate: Aggregate) -> frozenset[object]:
 
 
 def _on_the_grid(aggregate: Aggregate) -> Floats:
+    aggregate = aggregate.as_observed
     pairs = enumerate(combinations(range(len(aggregate.grids)), 2))
     return np.vstack(
         [rank_correlations(JointContrast.of(aggregate, *pair).raw[0][:1]) for pair in pairs]

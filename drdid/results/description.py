@@ -29,6 +29,7 @@ def describe(record: GroupedRecord) -> dict[str, str]:
     lines = {
         "Formula": record.design.formula,
         "Design": _design(record),
+        **_switchers(record),
         "Rows": _rows(record),
         **_eight_cells(record),
         "Model": _model(record),
@@ -64,6 +65,7 @@ def differences(record: GroupedRecord) -> dict[str, str]:
         "penalty": "" if options.penalty == "auto" or is_papers else _penalty(record),
         "tails": "linear tails" if options.tails == "linear" and not is_papers else "",
         "control": _CONTROLS[design.control],
+        "switchers": _directions(record),
         "base": "" if options.base == "previous" else f"base {options.base}",
         "anticipation": f"anticipation {options.anticipation}" * (options.anticipation > 0),
         "inference": "placebo inference" * (options.inference == "placebo"),
@@ -71,6 +73,11 @@ def differences(record: GroupedRecord) -> dict[str, str]:
         "composition": "" if design.composition is None else "shares held",
         "weights": "" if design.weights is None else "weighted",
     }
+
+
+def _directions(record: GroupedRecord) -> str:
+    ways = {comparison.direction for comparison in record.comparisons if record.design.switchers}
+    return " and ".join("rises" if way > 0 else "falls" for way in sorted(ways, reverse=True))
 
 
 def _penalty(record: GroupedRecord) -> str:
@@ -99,7 +106,13 @@ def _design(record: GroupedRecord) -> str:
         who = f"group {design.group}, treated from {design.time} = {show(cohorts[0])}"
     else:
         who = f"cohort{'s' * (len(cohorts) > 1)} {listing(cohorts, 8)} (column {design.cohort})"
-    if design.control == "synthetic":
+    if design.switchers:
+        controls = "never switch" if design.control == "never" else "have not yet switched"
+        who = (
+            f"first switches of {design.cohort} in {listing(cohorts, 8)}, against those with the "
+            f"same first treatment that {controls}"
+        )
+    elif design.control == "synthetic":
         who += ", against synthetic controls"
     elif design.cohort is not None:
         who += f", against the {design.control.replace('_', ' ')} treated"
@@ -124,9 +137,33 @@ def _design(record: GroupedRecord) -> str:
     return "; ".join(parts)
 
 
+def _switchers(record: GroupedRecord) -> dict[str, str]:
+    """Who switches, and how far apart the two treatments are at each event time."""
+    if (switchers := record.design.switchers) is None:
+        return {}
+    changes = [
+        f"{keys['event']}: {average.treatment_change:.3g}"
+        for keys, average in record.groups("event")
+        if keys["event"] >= 0
+    ]
+    overall = record.groups(None)[0][1].treatment_change
+    return {
+        "Switchers": (
+            f"{switchers.up:,} of {switchers.by} first switch up, {switchers.down:,} down, and "
+            f"{switchers.stay:,} never; effects are those of the higher treatment"
+            + ", so a fall's has its sign reversed"
+            * record.has_falls
+        ),
+        "Change in treatment": (
+            f"{overall:.3g} on average, with later switches; by event time "
+            f"{listing(changes, 12, quote=False)}"
+        ),
+    }
+
+
 def _rows(record: GroupedRecord) -> str:
     rows = record.design.cells[:, 2]
-    if len(record.design.periods) == 2 and record.design.eligible is not None:
+    if len(record.design.periods) == 2 and (record.design.eligible or record.design.switchers):
         return f"{rows.sum():,}"
     if len(record.design.periods) == 2:
         treated_before, treated_after, control_before, control_after = rows
@@ -172,6 +209,10 @@ def _model(record: GroupedRecord) -> str:
         parts += ["linear tails"] * (options.tails == "linear")
     if not options.rearrange:
         parts.append("counterfactual not sorted")
+    elif (
+        record.design.switchers and record.rules.method.is_linear and options.method not in PLUG_INS
+    ):
+        parts.append("means before sorting")
     parts.append(f"{' and '.join(f'{grid.shown:,}' for grid in record.grids)} thresholds")
     return ", ".join(parts) + _values(record)
 

@@ -430,7 +430,7 @@ class Effects(BaseResult):
             "constant_effect": lambda: hypotheses.constant_effect(contrasts, kind),
             "increase": lambda: hypotheses.no_effect(contrasts, kind, 1),
             "decrease": lambda: hypotheses.no_effect(contrasts, kind, -1),
-            "monotonicity": lambda: hypotheses.monotonicity(contrasts, kind),
+            "monotonicity": lambda: hypotheses.monotonicity(self._record.as_observed(by), kind),
             "equal_effects": lambda: hypotheses.equal_effects(
                 [list(group.values()) for _, group in self._subgroups(by)],
                 np.array(QUANTILES),

@@ -19,7 +19,7 @@ from drdid.numerics.arrays import Bools
 from drdid.report import canvas, periods, plots, ranges, surfaces
 from drdid.results import frames
 from drdid.results.follow_ups import MAGNITUDES, FollowUps
-from drdid.results.grouping import By
+from drdid.results.grouping import PATH, By
 from drdid.results.joint_effects import JointEffects
 from drdid.results.record import GroupedRecord
 
@@ -52,7 +52,7 @@ def plot_result(
     check_choice("kind", kind, _KINDS)
     if kind not in ("event", "paths", "weights", "sensitivity") or q is not None:
         fit._need_distribution(f"plot({kind!r}{', q=...' * (q is not None)})")
-    check_choice("by", by, [None, "subgroup", "cohort"])
+    check_choice("by", by, [None, "subgroup", "cohort", *PATH])
     check_level(level)
     if kind in _OVER_TIME and len(record.design.periods) == 2:
         raise DrdidError(f"plot({kind!r}) needs more than two periods. Use 'qte' or 'dte' here.")
@@ -69,6 +69,8 @@ def plot_result(
     look = canvas.Look(
         fit.outcome + ", net of covariates" * bool(is_net), level, label, bands, style, span
     )
+    if record.design.switchers:
+        look = replace(look, sides=("Higher treatment", "Lower treatment"))
     levels = np.sort(np.atleast_1d(BAND_QUANTILES if q is None else q))
     steps = contrast.ties and bool(QuantileEffect(contrast, BAND_QUANTILES).near_mass_point.any())
     arguments: Any = {
@@ -95,7 +97,10 @@ def plot_result(
         case "coef":
             draw, frame = plots.coefficients, _chosen(fit.coef(level=level), terms, cell)
         case "monotonicity":
-            draw, frame = plots.monotonicity, _monotonicity(fit._record, *fit._contrasts(by), level)
+            draw, frame = (
+                plots.monotonicity,
+                _monotonicity(record, fit._contrasts(by)[0], record.as_observed(by), level),
+            )
         case "bins":
             draw, frame = (
                 ranges.bins,
@@ -199,7 +204,7 @@ def _monotonicity(
 def _chosen(
     frame: pd.DataFrame, terms: Sequence[str] | None, cell: tuple[object, ...] | None
 ) -> pd.DataFrame:
-    if keys := [key for key in ("subgroup", "cohort", "period") if key in frame]:
+    if keys := [key for key in ("subgroup", *PATH, "cohort", "period") if key in frame]:
         rows = list(frame[keys].itertuples(index=False, name=None))
         cells = list(dict.fromkeys(rows))
         if cell is None:

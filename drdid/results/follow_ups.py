@@ -293,19 +293,17 @@ def _between(contrasts: list[Contrast], edges: Floats, outcome: str) -> str | No
 
 
 def _in_the_tails(contrasts: list[Contrast], edges: Floats) -> str | None:
-    sides = [contrast.counterfactual for contrast in contrasts]
-    inside = edges[(edges >= sides[0].extent[0]) & (edges < sides[0].extent[1])]
-    marked = [
-        contrast.are_marked(side.within_bins.cdf(side.cdf[:1], inside)[0])
-        for contrast, side in zip(contrasts, sides, strict=True)
-    ]
+    low, high = contrasts[0].counterfactual.extent
+    inside = edges[(edges >= low) & (edges < high)]
+    marked = [contrast.are_marked_at(inside) for contrast in contrasts]
     if not (doubtful := inside[np.any(marked, axis=0)]).size:
         return None
     return f"The bins that end at {listing(doubtful)} are {_EXTRAPOLATED}"
 
 
 def _negative(frame: pd.DataFrame) -> str | None:
-    negative = frame[frame["counterfactual"] < -1e-9]
+    frame = frame.assign(least=frame[list(DISTRIBUTIONS[:2])].min(axis=1))
+    negative = frame[frame["least"] < -1e-9]
     if negative.empty:
         return None
     bins = dict.fromkeys(
@@ -314,7 +312,7 @@ def _negative(frame: pd.DataFrame) -> str | None:
     )
     return (
         f"The counterfactual share is negative in {listing(bins, quote=False)}, down to "
-        f"{negative['counterfactual'].min():.3g}. Shares are reported before sorting, which "
+        f"{negative['least'].min():.3g}. Shares are reported before sorting, which "
         "would move that mass to other bins. test('monotonicity') tells whether it is more "
         "than noise."
     )

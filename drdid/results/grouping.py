@@ -15,10 +15,14 @@ _KEYS = {
     "cell": ("cohort", "period"),
     "period": ("period",),
     "subgroup": ("subgroup",),
+    "direction": ("direction",),
+    "first_treatment": ("first_treatment",),
 }
 # The groupings for which a fit keeps the treated rows' own rank correlations.
 GROUPINGS: tuple[By, ...] = (None, "event", "cohort", "cell", "period")
 SUBGROUPINGS: tuple[By, ...] = ("subgroup", ("subgroup", "cell"))
+# The keys that tell apart the comparisons of switchers in one cohort and period.
+PATH = ("first_treatment", "direction")
 
 
 def key_names(by: By) -> tuple[str, ...]:

@@ -306,22 +306,33 @@ class JointEffects(BaseResult, Generic[Margin]):
 
     def _marks(self, by: By, two: tuple[int, int]) -> list[Floats]:
         """(6,) for each group: marked if an outcome's mean is, but never the treated's own."""
-        both = zip(*(self._record.margins[outcome].contrasts(by) for outcome in two), strict=True)
-        modelled = np.array([False, True, True] * 2)
-        return [modelled * any(contrast.is_mean_marked for contrast in each) for each in both]
+        marks = []
+        for each in zip(*(self._record.margins[at].contrasts(by) for at in two), strict=True):
+            modelled = np.array([*(side.is_modelled for side in each[0].sides), True] * 2)
+            marks.append(modelled * any(contrast.is_mean_marked for contrast in each))
+        return marks
 
     def _dependence(self, aggregate: Aggregate, two: tuple[int, int], sample: Floats) -> Floats:
         """(1 + B, 6): τ and then ρ, each treated, counterfactual and their difference."""
-        # Before sorting, which moves a joint CDF and its marginals by different amounts.
-        raw = raw_joint_cdfs(aggregate, self._pairs(None).index(two), two)
-        treated, counterfactual = map(rank_correlations, raw)
-        if self._record.rules.unbinned_correlations:
-            missed = missed_by_bins(aggregate, two, [cdf[0] for cdf in raw])
-            treated, counterfactual = treated + missed[0], counterfactual + missed[1]
-        offset = sample - treated[0]
-        treated, counterfactual = treated + offset, np.clip(counterfactual + offset, -1, 1)
+        both, observed = self._on_the_grid(aggregate, two), aggregate.as_observed
+        offset = (
+            sample - (both if observed is aggregate else self._on_the_grid(observed, two))[0][0]
+        )
+        treated, counterfactual = (
+            np.clip(side + offset, -1, 1) if any(aggregate.modelled(at)) else side + offset
+            for at, side in enumerate(both)
+        )
         three = np.stack([treated, counterfactual, treated - counterfactual], axis=2)
         return three.reshape(len(three), -1)
+
+    def _on_the_grid(self, aggregate: Aggregate, two: tuple[int, int]) -> list[Floats]:
+        """(1 + B, 2) for each side: τ and ρ."""
+        # Before sorting, which moves a joint CDF and its marginals by different amounts.
+        raw = raw_joint_cdfs(aggregate, self._pairs(None).index(two), two)
+        both = list(map(rank_correlations, raw))
+        if not self._record.rules.unbinned_correlations:
+            return both
+        return list(map(np.add, both, missed_by_bins(aggregate, two, [cdf[0] for cdf in raw])))
 
     def _deviations(self, levels: Floats, by: By) -> list[Floats]:
         blocks = [block for margin in self._margins for block in margin._deviations(levels, by)]

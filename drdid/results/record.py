@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from operator import mul
 from typing import Any, TypeVar
 
 from drdid.core.estimates import TOO_FEW_TO_RESAMPLE, ComparisonEstimate
@@ -13,6 +14,7 @@ from drdid.numerics.caching import cached_property
 from drdid.parallel.workers import Workers
 from drdid.results.grouping import (
     GROUPINGS,
+    PATH,
     SUBGROUPINGS,
     By,
     Keys,
@@ -59,6 +61,8 @@ class GroupedRecord(Record):
         names, chosen = key_names(by), self.comparisons
         if "subgroup" in names and not self.design.subgroups:
             raise DrdidError("This fit has no subgroups. Refit with subgroup= naming a column.")
+        if set(names) & set(PATH) and self.design.switchers is None:
+            raise DrdidError("This fit has no switchers. Refit with treatment= and switchers=.")
         if not keeps_earlier_periods(names):  # Only a window of earlier periods averages those.
             others = tuple(comparison for comparison in chosen if not comparison.is_reference)
             chosen = tuple(comparison for comparison in chosen if comparison.event >= 0) or others
@@ -67,16 +71,33 @@ class GroupedRecord(Record):
             groups.setdefault(tuple(getattr(comparison, name) for name in names), []).append(
                 comparison
             )
-        return [(dict(map(self._key, names, key)), groups[key]) for key in sorted(groups)]
+        signs = [-1 if name == "direction" else 1 for name in names]  # Rises come first.
+        ordered = sorted(groups, key=lambda key: tuple(map(mul, key, signs)))
+        return [(dict(map(self._key, names, key)), groups[key]) for key in ordered]
 
     def _key(self, name: str, at: int) -> tuple[str, object]:
+        if name in PATH and (switchers := self.design.switchers):
+            direction = "up" if at > 0 else "down"
+            return name, direction if name == "direction" else switchers.first_treatments[at]
         labels = self.design.subgroups if name == "subgroup" else self.design.periods
         return name, at if name == "event" else labels[at]
 
     @property
+    def by_comparison(self) -> tuple[str, ...]:
+        """The grouping that keeps every comparison apart."""
+        design = self.design
+        return ("subgroup",) * bool(design.subgroups) + PATH * bool(design.switchers) + ("cell",)
+
+    @property
+    def has_falls(self) -> bool:
+        """Whether some cohort's treatment fell."""
+        return any(comparison.direction < 0 for comparison in self.comparisons)
+
+    @property
     def groupings(self) -> tuple[By, ...]:
         """Those of `correlations`."""
-        return GROUPINGS + SUBGROUPINGS * bool(self.design.subgroups)
+        of_switchers = ("direction", self.by_comparison) * bool(self.design.switchers)
+        return GROUPINGS + SUBGROUPINGS * bool(self.design.subgroups) + of_switchers
 
     def groups(self, by: By) -> list[tuple[Keys, Aggregate]]:
         """The average behind each row of a table `by` something, with that row's keys."""
@@ -92,9 +113,13 @@ class GroupedRecord(Record):
             )
         return self._contrasts[names]
 
+    def as_observed(self, by: By) -> list[Contrast]:
+        """Those contrasts with every counterfactual on the second side, a fall's too."""
+        return [self.contrast(aggregate.as_observed) for _, aggregate in self.groups(by)]
+
     def contrast(self, aggregate: Aggregate) -> Contrast:
         """The first outcome's in any average of this record's comparisons."""
-        if (members := tuple(map(id, aggregate.comparisons))) not in self._by_members:
+        if (members := (*map(id, aggregate.comparisons), *aggregate.signs)) not in self._by_members:
             self._by_members[members] = aggregate.contrast(0)
         return self._by_members[members]
 

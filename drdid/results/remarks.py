@@ -43,12 +43,13 @@ def remarks(record: GroupedRecord, contrast: Contrast) -> Iterator[str]:
     if labels is None:
         yield from _against_another_assumption(record)
     if record.rules.method.is_additive:
-        yield from _of_an_additive_method(record, contrast)
+        yield from _of_an_additive_method(record)
     if any(comparison.outcomes[0].other_bound for comparison in record.comparisons):
         first = bounds(record, np.array([0.5]), None).iloc[0]
+        falls = " for rises, and the upper for falls" * record.has_falls
         yield (
             f"With ties in {name!r}, changes-in-changes identifies only bounds, and the estimates "
-            f"are the lower bound. The {'median' if labels else 'mean'} effect lies between "
+            f"are the lower bound{falls}. The {'median' if labels else 'mean'} effect lies between "
             f"{first['lower']:.7g} and the upper bound {first['upper']:.7g}; see bounds()."
         )
     if contrast.paper and contrast.correction:
@@ -81,7 +82,8 @@ def remarks(record: GroupedRecord, contrast: Contrast) -> Iterator[str]:
 def plain_mean_effect(record: GroupedRecord) -> float:
     """The double or triple difference of the cells' means, averaged over the treated periods."""
     aggregate = record.groups(None)[0][1]
-    means = aggregate.average([c.outcomes[0].means for c in aggregate.comparisons], draws=False)
+    signed = [c.direction * c.outcomes[0].means for c in aggregate.comparisons]
+    means = aggregate.average(signed, draws=False)
     return float(SIGNS[: len(means)] @ means)
 
 
@@ -91,10 +93,17 @@ def _against_another_assumption(record: GroupedRecord) -> Iterator[str]:
     The effects are the average's, and each subgroup's.
     """
     groups = record.groups(None) + (record.groups("subgroup") if record.design.subgroups else [])
-    found = [(*gap, keys) for keys, average in groups if (gap := _largest_gap(record, average))]
+    found = [
+        (*gap, keys, sign)
+        for keys, average in groups
+        for sign in set(average.signs)
+        if (gap := _largest_gap(record, average.of_sign(sign)))
+    ]
     if found:
-        _, term, estimate, other, keys = max(found, key=lambda gap: gap[0])
+        _, term, estimate, other, keys, sign = max(found, key=lambda gap: gap[0])
+        estimate, other = sign * estimate, sign * other
         where = f" in subgroup {show(keys['subgroup'])}" if keys else ""
+        where += f" among {'rises' if sign > 0 else 'falls'}" * record.has_falls
         name = "the logit" if record.rules.method.is_additive else "quantile DiD"
         name = "the plain DiD" if term == "mean" and not record.rules.method.is_additive else name
         yield (
@@ -143,9 +152,10 @@ def _largest_gap(
     return ratios[at], term, effect.estimate[at], effect.estimate[at] - gaps[at]
 
 
-def _of_an_additive_method(record: GroupedRecord, contrast: Contrast) -> Iterator[str]:
+def _of_an_additive_method(record: GroupedRecord) -> Iterator[str]:
     """Say so if it passes a floor or a cap, or takes a change in the covariates for an effect."""
-    (grid,), side = record.grids, contrast.counterfactual
+    aggregate, contrast = record.groups(None)[0][1], record.contrasts(None)[0]
+    (grid,), side = record.grids, record.contrast(aggregate.as_observed).counterfactual
     (low, high), values = grid.extent, side.within_bins.values
     floor = low if grid.closed[0] else 0.0 if low >= 0 else -np.inf
     masses, cap = side.within_bins.masses(side.cdf[0]), high if grid.closed[1] else np.inf
@@ -156,8 +166,8 @@ def _of_an_additive_method(record: GroupedRecord, contrast: Contrast) -> Iterato
                 "where no outcome does. This method knows no floor or cap; the default and "
                 "method='cic' stay within them."
             )
-    aggregate = record.groups(None)[0][1]
-    drift = aggregate.shares[:, 0] @ [c.outcomes[0].covariate_drift for c in aggregate.comparisons]
+    drifts = [c.direction * c.outcomes[0].covariate_drift for c in aggregate.comparisons]
+    drift = aggregate.shares[:, 0] @ drifts
     if drift and contrast.correction:
         mean = statistics.effects([("mean", np.nan)], [contrast], 0.95, relative=False)[0]
         if abs(drift) > mean["conf_high"][0] - mean["estimate"][0]:

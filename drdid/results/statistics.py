@@ -133,10 +133,10 @@ def effects(
 
 def _is_extrapolated(statistic: str | Function, contrast: Contrast, line: float) -> bool:
     """Whether a statistic of the counterfactual rests on the tail rule."""
-    side = contrast.counterfactual
     levels = {"iqr": [0.25, 0.75], "90/10": [0.1, 0.9]}
     if statistic == "share_below":
-        return bool(contrast.are_marked(evaluate(statistic, side, line)[:1]).item())
+        ranks = [evaluate(statistic, side, line)[0] for side in contrast.modelled_sides]
+        return bool(contrast.are_marked(np.array(ranks)).any())
     if not callable(statistic) and statistic in levels:
         return bool(contrast.are_marked(np.array(levels[statistic])).any())
     return contrast.is_mean_marked

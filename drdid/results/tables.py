@@ -18,7 +18,7 @@ from drdid.results.base import BaseResult
 from drdid.results.description import describe, differences
 from drdid.results.effects import Effects
 from drdid.results.frames import EFFECT, MARK, QUANTILES, as_levels, as_points
-from drdid.results.grouping import By
+from drdid.results.grouping import PATH, By
 from drdid.results.joint_effects import JointEffects
 from drdid.results.remarks import for_readers, for_table
 from drdid.results.trends import earlier_steps
@@ -212,7 +212,11 @@ def _parts(
             frame = frame if quantiles else frame[frame["term"] == "mean"]
             column = frame["term"].str.removeprefix("q").replace("mean", "Mean")
             what = by if isinstance(by, str) else " and ".join(by or ())
-            panel = f"{name}, by {what.replace('event', 'event time')}" if grouping else "Effects"
+            panel = (
+                f"{name}, by {what.replace('event', 'event time').replace('_', ' ')}"
+                if grouping
+                else "Effects"
+            )
             parts.append(frame.assign(panel=panel, row=_keys(frame) or name, column=column))
     if isinstance(fit, JointEffects) and not fit._record.rules.method.means_only:
         frame = fit.dependence(level=level)
@@ -228,10 +232,10 @@ def _parts(
 
 
 def _keys(frame: pd.DataFrame) -> list[str]:
-    keys = [key for key in frame.columns if key in ("subgroup", "event", "cohort", "period")]
+    keys = [key for key in frame.columns if key in ("subgroup", *PATH, "event", "cohort", "period")]
     return [
         ", ".join(
-            f"{key} {value if isinstance(value, str) else show(value)}"
+            f"{key.replace('_', ' ')} {value if isinstance(value, str) else show(value)}"
             for key, value in zip(keys, row, strict=True)
         )
         for row in zip(*(frame[key] for key in keys), strict=True)

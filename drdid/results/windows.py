@@ -29,6 +29,8 @@ def window(record: GroupedRecord, first: int, last: int, balanced: bool) -> Grou
         raise DrdidError(f"No {who} event time from {first} to {last}. {have}")
     design, cohorts = record.design, {comparison.cohort for comparison in kept}
     names = {comparison.name[:-1] for comparison in kept}
+    paths = {name[1:] for name in names}
+    weighted = {(comparison.subgroup, comparison.cohort) for comparison in kept}
     note = f"Event times {first} to {last} only"
     if balanced:
         note += (
@@ -44,8 +46,8 @@ def window(record: GroupedRecord, first: int, last: int, balanced: bool) -> Grou
         record,
         design=_with_rows_of(record, kept),
         comparisons=tuple(kept),
-        outside=tuple(comparison for comparison in earlier if comparison.cohort in cohorts),
-        weights=tuple(each for each in record.weights if (each.subgroup, each.cohort) in names),
+        outside=tuple(comparison for comparison in earlier if comparison.name[1:-1] in paths),
+        weights=tuple(each for each in record.weights if (each.subgroup, each.cohort) in weighted),
         backdated=tuple(each for each in record.backdated if each.name[:-1] in names),
         notes=(*record.notes, f"{note}."),
         for_readers=None if record.for_readers is None else (*record.for_readers, f"{note}."),

@@ -18,7 +18,7 @@ from drdid.storage.members import Members
 from drdid.storage.old_formats import migrate
 
 FORMAT = "drdid result"
-VERSION = 7
+VERSION = 8
 
 
 def encode(record: Record) -> bytes:

@@ -147,4 +147,5 @@ def _from_jumps(old: dict[str, Any]) -> dict[str, Any]:
 
 _SIDES = "treated", "counterfactual"
 # By the last version that needs each. Versions 5 and 6 changed only how arrays lie in the zip file.
+# Version 8 added `direction`, which no reader may ignore, and whose default suits older files.
 _STEPS = {1: _from_1, 2: _from_2, 3: _from_3, 6: _from_6}

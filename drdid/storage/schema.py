@@ -14,7 +14,7 @@ from typing import Any
 from drdid.core import draws, traits
 from drdid.core import estimates as estimates
 from drdid.core.options import Options
-from drdid.core.record import CohortWeights, Design, Record, Usage
+from drdid.core.record import CohortWeights, Design, Record, Switchers, Usage
 from drdid.core.study import Grid
 from drdid.core.within_bins import BinSample
 from drdid.storage.columns import Column, as_dicts, by_kind, json_list, json_objects, within_lists
@@ -76,8 +76,10 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             Key("has_arms", default=False),
             Key("elapsed", default=None),
             Key("usage", "usage", default=None),
+            Key("switchers", "switchers", default=None),
         ],
     ),
+    "switchers": (Switchers, _plain("by first_treatments up down stay")),
     "usage": (Usage, _plain("cell rows comparisons")),
     "options": (
         Options,
@@ -127,6 +129,9 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             Key("subgroup", default=0),
             Key("stratum", attribute="cluster_set", default=0),
             Key("arm", default=0),
+            Key("first_treatment", default=0),
+            Key("direction", default=1),
+            Key("treatment_change", default=1.0),
             Key("shared_clusters", default=0.0),
             Key("treated_clusters", default=None),
             Key("covariates", default=None),

@@ -11,6 +11,7 @@ from drdid.core.synthetic_control import SyntheticWeights
 from drdid.design.spec import (
     NO_BASE,
     ComparisonSpec,
+    Path,
     Reweighting,
     SyntheticRows,
     comparison_label,
@@ -39,7 +40,9 @@ def synthetic_comparisons(
     """
     sample, last = pool.sample, cohort - 1 - pool.options.anticipation
     earlier, later = [t for t in treated if t <= last], [t for t in treated if t >= cohort]
-    notes = notes.within(comparison_label(sample, subgroup, cohort) if sample.is_split else None)
+    notes = notes.within(
+        comparison_label(sample, Path(subgroup), cohort) if sample.is_split else None
+    )
     if len(earlier) < 2 or not later:
         notes.warn(
             f"Cohort {show(sample.timing.periods[cohort])} is seen in "
@@ -126,7 +129,7 @@ class _Weighted:
             base=NO_BASE,
             period=period,
             subgroup=self.subgroup,
-            label=comparison_label(sample, self.subgroup, self.cohort, period),
+            label=comparison_label(sample, Path(self.subgroup), self.cohort, period),
             table=two_way_table(1, layout),
             rows=rows,
             side_names=side_names(sample, earlier[0][0], period),

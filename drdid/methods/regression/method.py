@@ -49,7 +49,7 @@ class DistributionRegression(SmoothMethod[RegressionFit]):
     ) -> None:
         is_bounded = specification.link.is_bounded
         self.specification, self.fits_treated = specification, fits_treated
-        self.has_exact_mean = not (is_bounded or specification.is_rearranged)
+        self.has_exact_mean = specification.has_plain_mean
         if is_bounded and specification.penalty is not None:
             self.penalty_remedy = "method='pooled'" if has_papers_band else "penalty='auto'"
         self.traits = MethodTraits(

@@ -61,12 +61,20 @@ class Specification:
         Whether the paper's rule applies beyond the common support. Otherwise rows move by rank.
     is_rearranged
         Whether the counterfactual will be sorted and clipped.
+    keeps_mean
+        Whether the identity link's mean stays that of least squares even so.
     """
 
     link: Link
     penalty: float | None = None
     has_linear_tails: bool = False
     is_rearranged: bool = True
+    keeps_mean: bool = False
+
+    @property
+    def has_plain_mean(self) -> bool:
+        """Whether the mean is the usual regression's, on the outcome itself."""
+        return not self.link.is_bounded and (self.keeps_mean or not self.is_rearranged)
 
     @property
     def ridge(self) -> float:
@@ -266,7 +274,7 @@ def make_model(
         tails=tails,
         calibrated=has_misfit and specification.penalty is None,
         aligned=grid.joint[: -1 if joint else 0],
-        plain_mean=not (link.is_bounded or specification.is_rearranged),
+        plain_mean=specification.has_plain_mean,
     )
 
 
