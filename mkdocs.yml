@@ -47,6 +47,7 @@ nav:
       - Survey designs: vignettes/survey_designs.md
       - Choosing a specification: vignettes/choosing_a_specification.md
       - Measuring the assumption: vignettes/measuring_the_assumption.md
+      - A paper's results section: vignettes/results_section.md
       - Card and Krueger: vignettes/card_krueger.md
   - Manual:
       - Data and formulas: data.md

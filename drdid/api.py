@@ -275,6 +275,7 @@ def drdid(
     call = _Call.of(arguments)
     with one_blas_thread(), Memo().in_use():
         notes = Notes()
+        call.options.warn_of_unused(notes)
         record = _estimate(call, call.read(sys._getframe(2), notes), call.options, notes)
     for message in notes.warnings():
         warnings.warn(message, DrdidWarning, stacklevel=3)

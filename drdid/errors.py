@@ -1,5 +1,8 @@
 """The errors and warnings that drdid raises."""
 
+import sys
+import warnings
+
 __all__ = ["DrdidError", "DrdidWarning"]
 
 
@@ -24,3 +27,11 @@ class DrdidWarning(UserWarning):
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("error", DrdidWarning)  # stop at the first doubt
     """
+
+
+def warn(message: str) -> None:
+    """Raise a `DrdidWarning` at the caller's own line, however deep in the package it arises."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("drdid.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DrdidWarning, stacklevel=level)

@@ -12,7 +12,10 @@ from drdid import datasets
 
 ROOT = Path(__file__).parents[1]
 # These modules yield or return messages, which others raise or print.
-PRODUCERS = {"remarks.py", "shares.py", "follow_ups.py"}
+PRODUCERS = {
+    ROOT / "drdid" / "results" / f"{name}.py"
+    for name in ("remarks", "shares", "follow_ups", "assumption", "statistics")
+}
 
 
 def wording(node, assigned):
@@ -40,9 +43,9 @@ def messages():
             assigned = assignments([*module.body, *ast.walk(function)])
             for node in ast.walk(function):
                 called = ast.unparse(node.func) if isinstance(node, ast.Call) else ""
-                if re.search(r"(notes|warnings)\b.*\.(add|warn)$", called):
+                if re.search(r"(notes|warnings)\b.*\.(add|warn)$|^warn$", called):
                     text = wording(node.args[0], assigned)
-                elif isinstance(node, ast.Yield | ast.Return) and path.name in PRODUCERS:
+                elif isinstance(node, ast.Yield | ast.Return) and path in PRODUCERS:
                     is_text = isinstance(node.value, ast.JoinedStr | ast.Constant)
                     text = wording(node.value, assigned) if is_text else ""
                 else:

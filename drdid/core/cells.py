@@ -260,6 +260,13 @@ class CellOutcome:
         """The weighted mean."""
         return float(self.values @ self.cell.weights / self.cell.total)
 
+    @property
+    @shared
+    def cluster_residuals(self) -> Floats:
+        """(G,): each cluster's weighted sum of the outcome less its `mean`."""
+        residuals = self.cell.weights * (self.values - self.mean)
+        return np.bincount(self.cell.clusters[1], residuals).astype(float, copy=False)
+
     @cached_property
     def distinct_total(self) -> float:
         """The sum of the `distinct` values' weights, which have a scale of their own."""

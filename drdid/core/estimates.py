@@ -97,6 +97,8 @@ class OutcomeEstimate:
         Those of the method's `Errors` and `OutcomeFit`.
     weighted_cdfs
         Each side's (K, 1) CDF, if weights make it differ from what the counts give.
+    plain_errors
+        The errors of the plain double or triple difference of the `means`.
     """
 
     treated: DrawnDistribution
@@ -116,6 +118,7 @@ class OutcomeEstimate:
     displacement: Draws | None
     covariate_drift: float
     weighted_cdfs: tuple[Floats, ...] | None
+    plain_errors: Draws | None = None
 
     @property
     def distributions(self) -> tuple[DrawnDistribution, DrawnDistribution]:

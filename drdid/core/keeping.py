@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain, combinations
+from itertools import combinations
 
 import numpy as np
 
-from drdid.core.cell_table import Side, Trend
+from drdid.core.cell_table import Side
 from drdid.core.draws import Draws
 from drdid.core.estimates import (
     ComparisonEstimate,
@@ -16,8 +16,9 @@ from drdid.core.estimates import (
 )
 from drdid.core.mass_points import may_hold_a_quantile
 from drdid.core.method import Fit
+from drdid.core.plain_means import side_means
 from drdid.core.scheme import DrawnCdfs, DrawnFit
-from drdid.core.study import Comparison, OutcomeData
+from drdid.core.study import OutcomeData
 from drdid.core.within_bins import BinSample
 from drdid.numerics.arrays import Floats, Ints, average
 from drdid.numerics.tally import cumulate
@@ -62,6 +63,7 @@ def _redrawn(estimate: ComparisonEstimate, fit: Fit, drawn: DrawnFit) -> Compari
             mean_errors=part.mean_errors,
             row_means=part.row_means,
             displacement=part.displacement,
+            plain_errors=part.plain_errors,
         )
         for outcome, part in zip(estimate.outcomes, parts, strict=True)
     )
@@ -103,7 +105,7 @@ def _outcome(fit: Fit, at: int, drawn: DrawnCdfs) -> OutcomeEstimate:
         counterfactual=DrawnDistribution(drawn.counterfactual, outcome.sample),
         second_order_term=drawn.second_order_term,
         counts=data.counts,
-        means=_side_means(fit.comparison, at),
+        means=side_means(fit.comparison, at),
         common_support=outcome.common_support,
         ties=_has_ties(data),
         coefficients=drawn.coefficients,
@@ -116,6 +118,7 @@ def _outcome(fit: Fit, at: int, drawn: DrawnCdfs) -> OutcomeEstimate:
         displacement=drawn.displacement,
         covariate_drift=outcome.covariate_drift,
         weighted_cdfs=_weighted_cdfs(data),
+        plain_errors=drawn.plain_errors,
     )
 
 
@@ -140,32 +143,6 @@ def _joint_counts(fit: Fit, two: Sequence[int]) -> Ints:
             rows = np.ones(len(bins[0])) if frequency is None else frequency.astype(float)
             counts[side] += cumulate(bins, shape, rows[:, None])[..., 0].astype(np.int64)
     return counts[:, :-1, :-1].copy()
-
-
-def _side_means(comparison: Comparison, outcome: int) -> Floats:
-    """(sides,): each side's mean. All earlier periods count equally, and donors by their size."""
-    data = comparison.outcomes[outcome]
-    if control := comparison.synthetic:
-        periods = control.weights.earlier, [comparison.period]
-        groups = control.donors, control.treated
-        return np.array(
-            [np.mean([g[t][outcome].mean for t in of]) for g in groups for of in periods]
-        )
-
-    def mean(cells: tuple[int, ...]) -> float:
-        if len(outcomes := data.in_cells(cells)) == 1:
-            return outcomes[0].mean
-        return sum(y.mean * y.cell.total for y in outcomes) / sum(y.cell.total for y in outcomes)
-
-    rank_maps = data.table.rank_maps
-
-    def before_and_after(trends: Sequence[Trend]) -> list[float]:
-        return [sum(mean(trend.before) for trend in trends) / len(rank_maps), mean(trends[0].after)]
-
-    controls, *others = zip(*(rank_map.trends for rank_map in rank_maps), strict=True)
-    treated = [Trend(1, (rank_map.treated,), (data.table.target,)) for rank_map in rank_maps]
-    by_group = map(before_and_after, (controls, treated, *others))
-    return np.array(list(chain.from_iterable(by_group)))
 
 
 def _weighted_cdfs(data: OutcomeData) -> tuple[Floats, ...] | None:

@@ -9,7 +9,7 @@ from typing import cast
 
 import numpy as np
 
-from drdid.core.notes import check_choice
+from drdid.core.notes import Notes, check_choice
 from drdid.errors import DrdidError
 from drdid.numerics.arrays import is_whole
 
@@ -93,6 +93,17 @@ class Options:
                 )
         inference = "bayesian" if self.inference == "auto" else self.inference
         return replace(self, penalty=0, tails="linear", inference=inference)
+
+    def warn_of_unused(self, notes: Notes) -> None:
+        """Say which arguments the method has no use for."""
+        usual, unused, whose = Options(), [], f"link={self.link!r} holds at every threshold"
+        if self.method in PLUG_INS:
+            unused, whose = ["link", "penalty", "tails"], f"method={self.method!r} has no link"
+        elif self.link == "identity" and self.method != "paper":
+            unused = ["tails"]
+        for name in unused:
+            if getattr(self, name) != getattr(usual, name):
+                notes.warn(f"{name}= was not used: {whose}.")
 
     @property
     def is_pooled(self) -> bool:

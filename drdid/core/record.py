@@ -91,8 +91,8 @@ class Design:
 class CohortWeights:
     """The synthetic weights of one cohort in one subgroup.
 
-    `donors` holds labels, and `periods` positions. `misfit_rank` is the share of the placebos that
-    fit better before treatment.
+    `donors` and `placebos` hold labels, and `periods` positions. `misfit_rank` is the share of the
+    placebos that fit better before treatment, and `gaps` are a `SyntheticControl`'s `mean_gaps`.
     """
 
     subgroup: int
@@ -102,6 +102,8 @@ class CohortWeights:
     periods: tuple[int, ...]
     period_weights: Floats
     misfit_rank: float
+    placebos: tuple[Label, ...] = ()
+    gaps: Floats | None = None
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ class DrawnCdfs:
     mean_errors: Draws | None = None
     coefficients: Coefficients | None = None
     displacement: Draws | None = None
+    plain_errors: Draws | None = None
 
     @classmethod
     def fixed(cls, fit: Cdfs, n_draws: int) -> "DrawnCdfs":
@@ -84,6 +85,14 @@ class DrawnFit:
             tuple(DrawnCdfs.of(*each, normals) for each in both),
             Draws.of_number(size, sizes[None] - size, normals),
         )
+
+    def with_plain(self, errors: Iterable[Floats], normals: Normals | None = None) -> "DrawnFit":
+        """With the (B or D,) `errors` of each outcome's plain difference of means."""
+        parts = list(self.parts)
+        for at, own in enumerate(errors):
+            plain = Draws.of_number(np.zeros(1), own[None], normals)
+            parts[at] = replace(parts[at], plain_errors=plain)
+        return replace(self, parts=tuple(parts))
 
     @classmethod
     def fixed(cls, fit: Fit, n_draws: int) -> "DrawnFit":

@@ -67,6 +67,21 @@ class SyntheticControl:
             self._known[outcome, period] = cdfs[weights.placebos], weights.of_donors[1:] @ cdfs
         return self._known[outcome, period]
 
+    def mean_gaps(self, n_periods: int) -> Floats:
+        """(outcomes, 1 + P, periods): the treated's and each placebo's mean, less its control's.
+
+        Each is net of its earlier gaps under its own weights. It is NaN where the cohort is unseen.
+        """
+        weights, n_outcomes = self.weights, len(next(iter(self.treated.values())))
+        gaps = np.full((n_outcomes, len(weights.of_donors), n_periods), np.nan)
+        for period, outcomes in self.treated.items():
+            for at, treated in enumerate(outcomes):
+                means = cluster_means(self.donors[period][at])
+                own = np.append(treated.mean, means[weights.placebos])
+                gaps[at, :, period] = own - weights.of_donors @ means
+        earlier = (gaps[:, :, list(weights.earlier)] * weights.of_periods).sum(axis=2)
+        return np.asarray(gaps - earlier[:, :, None])
+
     @cached_property
     def _known(self) -> dict[tuple[int, int], tuple[Floats, Floats]]:
         return {}

@@ -146,6 +146,18 @@ class WithinBins:
         target = np.maximum(levels - REACHED, 0.5 * levels)
         return self.at_places(_places(cdf, target))
 
+    def partial_means(self, cdf: Floats, levels: Floats) -> Floats:
+        """(D, m): the integral of each quantile function up to each level."""
+        places = _places(cdf, levels)
+        bins, masses = np.ceil(places).astype(int) - 1, increments(cdf)
+        whole = np.pad((masses * self.centres).cumsum(axis=1), [(0, 0), (1, 0)])
+        ladder, sums = (
+            np.append(0.0, x) for x in (self._ladder, (self.within * self.values).cumsum())
+        )
+        part = np.interp(places, ladder, sums) - np.interp(bins, ladder, sums)
+        draws = np.arange(len(cdf))[:, None]
+        return np.asarray(whole[draws, bins] + masses[draws, bins] * part)
+
     def at_places(self, places: Floats) -> Floats:
         """The first value that `locate` puts at or beyond each of some places."""
         return self.values.take(search(self._ladder, places))

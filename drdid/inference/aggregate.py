@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from drdid.core.cell_table import Side, in_treated_places
+from drdid.core.cell_table import SIGNS, Side, in_treated_places
 from drdid.core.common_support import SUPPORT_ROWS
 from drdid.core.estimates import ComparisonEstimate, OutcomeEstimate
 from drdid.core.pools import pooled_clusters, pooled_size
@@ -17,6 +17,7 @@ from drdid.inference.averaging import Averaging, Part
 from drdid.inference.contrast import Contrast, Distribution
 from drdid.inference.correction import Correction
 from drdid.inference.extrapolation import Extrapolation
+from drdid.inference.intervals import spread
 from drdid.numerics.arrays import Bools, Floats, Ints, increments
 from drdid.numerics.caching import cached_property
 
@@ -142,6 +143,21 @@ class Aggregate:
             np.array(self.clusters), fitted, shared, self.rules.scheme.has_exponential_weights
         )
         return correction.with_draws(self.rules.scheme.n_draws)
+
+    def plain_difference(self) -> tuple[float, float]:
+        """The first outcome's double or triple difference of means, and its standard error."""
+        parts = [comparison.outcomes[0] for comparison in self.comparisons]
+        draws = np.array([SIGNS[: len(part.means)] @ part.means for part in parts])[:, None]
+        errors = [part.plain_errors.values[:, 0] for part in parts if part.plain_errors]
+        signed_shares = self.shares * np.array(self.signs)[:, None]
+        estimate, correction = float(signed_shares[:, 0] @ draws[:, 0]), self.correction
+        if correction is None or len(errors) < len(parts):  # Earlier releases kept no errors.
+            return estimate, np.nan
+        if not self.is_placebo and self.rules.scheme.design_df is None:
+            fitted = np.array([1.0, self._left_by_fixed_shares()])
+            correction = Correction.of(np.array(self.clusters), fitted, 0.0, exponential=False)
+        deviations = (signed_shares * (draws + errors)).sum(axis=0)[1:, None] - estimate
+        return estimate, float(correction.std_error(spread(deviations))[0])
 
     def _left_by_fixed_shares(self) -> float:
         """The part of the treated clusters' drawn variance that is left if shares are not drawn.

@@ -45,6 +45,7 @@ def bin_effects(contrasts: Sequence[Contrast], edges: Floats, level: float) -> l
                     estimate + half_width,
                 )
             columns["p_value"] = correction.p_value(estimate / np.maximum(scales[at], 1e-100))
+            columns["df"] = correction.df + np.zeros(len(estimate))
             unknown = contrast.is_unknown(edges)
             columns = without_inference(
                 within_range(columns, 1.0, keep=True), unknown[1:] | unknown[:-1]

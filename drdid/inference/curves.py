@@ -5,7 +5,7 @@ dictionary of columns per contrast, without inference columns if the contrast ha
 """
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from drdid.inference.paper import PaperBand
 from drdid.numerics.arrays import Bools, Floats
 
 Columns: TypeAlias = dict[str, Floats]
+Band: TypeAlias = Literal["each", "curve"] | None
 
 
 def critical_value(standardised: Sequence[Floats], level: float) -> float:
@@ -71,7 +72,7 @@ def difference_columns(
             correction.normal_to_t(critical)
         )
     columns["p_value"] = correction.p_value(difference.statistic)
-    return columns
+    return columns | {"df": correction.df + np.zeros(len(scale))}
 
 
 def cdfs(contrasts: Sequence[Contrast], level: float) -> list[list[Columns]]:
@@ -179,22 +180,24 @@ def _symmetric(draws: Floats, critical: Floats) -> tuple[Floats, Floats]:
 
 
 def scalars(
-    draws: Sequence[Floats], corrections: Sequence[Correction | None], level: float
+    draws: Sequence[Floats],
+    corrections: Sequence[Correction | None],
+    level: float,
+    *,
+    band: Band = "each",
 ) -> list[Columns]:
-    """Any (1 + B, m) statistics, each with a band that is uniform over the contrasts."""
-    drawn = [standardise(d[1:] - d[0]) for d, c in zip(draws, corrections, strict=True) if c]
-    uniform = np.array(
-        [
-            critical_value([d[:, [column]] for d in drawn], level)
-            for column in range(draws[0].shape[1])
-        ]
-    )
-    return [
-        {"estimate": statistics[0]}
-        | (
-            _banded(pointwise(statistics, level, c), _symmetric(statistics, c.normal_to_t(uniform)))
-            if c
-            else {}
-        )
-        for statistics, c in zip(draws, corrections, strict=True)
-    ]
+    """Any (1 + B, m) statistics.
+
+    A `band` is uniform over the contrasts: for "each" statistic, or for all of them as one "curve".
+    """
+    both = list(zip(draws, corrections, strict=True))
+    drawn = [standardise(d[1:] - d[0]) for d, c in both if c and band]
+    parts = [slice(None)] if band == "curve" else [[at] for at in range(draws[0].shape[1])]
+    uniform = np.array([critical_value([d[:, part] for d in drawn], level) for part in parts])
+    results = []
+    for statistics, correction in both:
+        columns = pointwise(statistics, level, correction) if correction else {}
+        if correction and band:
+            columns = _banded(columns, _symmetric(statistics, correction.normal_to_t(uniform)))
+        results.append({"estimate": statistics[0]} | columns)
+    return results

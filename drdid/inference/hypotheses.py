@@ -25,6 +25,7 @@ from drdid.inference.evidence import (
 )
 from drdid.inference.intervals import MaxT, spread
 from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
+from drdid.inference.statistics import mean_and_quantiles
 from drdid.numerics.arrays import Bools, Floats, Ints
 from drdid.numerics.slabs import Mapper
 
@@ -236,7 +237,7 @@ def equal_effects(groups: Sequence[Sequence[Contrast]], levels: Floats, kind: st
     for contrasts in groups:
         known = [contrast.censored for contrast in contrasts if contrast.correction]
         for first, second in combinations(
-            [EffectVector.of(contrast, levels) for contrast in known], 2
+            [EffectVector.of(contrast, mean_and_quantiles(levels)) for contrast in known], 2
         ):
             difference = first - second
             left_out = difference.near_mass_point | difference.extrapolated

@@ -82,14 +82,15 @@ def student(
         "conf_low": estimate - half_width,
         "conf_high": estimate + half_width,
         "p_value": correction.p_value(estimate / np.maximum(scale, 1e-100)),
+        "df": correction.df + 0 * scale,
     }
 
 
 def pointwise(draws: Floats, level: float, correction: Correction) -> dict[str, Floats]:
-    """Inference from (1 + B, m) draws: Student's, unless they move in steps or are infinite."""
+    """Inference from (1 + B, m) draws: Student's, unless they move in steps."""
     deviations = draws[1:] - draws[0]
     columns = student(draws[0], spread(deviations), level, correction)
-    uneven = ((deviations == 0).mean(axis=0) >= _LUMPY) | np.isinf(deviations).any(axis=0)
+    uneven = (deviations == 0).mean(axis=0) >= _LUMPY
     if uneven.any():
         for name, values in percentile(draws[:, uneven], level, correction).items():
             columns[name][uneven] = values
@@ -117,6 +118,7 @@ def percentile(draws: Floats, level: float, correction: Correction) -> dict[str,
         "conf_low": estimate - np.maximum(both.at(level), down.at(level)),
         "conf_high": estimate + np.maximum(both.at(level), up.at(level)),
         "p_value": np.maximum(both.p_value(estimate), toward_zero),
+        "df": correction.df + np.zeros(len(estimate)),
     }
 
 

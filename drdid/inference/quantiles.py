@@ -27,6 +27,8 @@ from drdid.numerics.arrays import Bools, Floats
 from drdid.numerics.caching import cached_property
 
 # Quantile bands hold over these levels, and over any others that are asked for.
+# The level at which a quantile is judged to be stuck on a mass point.
+_USUAL = 0.95
 BAND_QUANTILES = np.arange(10, 91) / 100
 # Effects are averaged over three standard errors of rank, which nearly every draw stays within,
 # but over at most 1.2 in log-odds, on a lattice fine enough that the result does not depend on it.
@@ -238,7 +240,34 @@ class QuantileEffect:
         """(m,): where the counterfactual quantile is at or beyond a floor or a cap."""
         return self.averaged(self.contrast.are_censored(self.points)) > 0
 
+    @cached_property
+    def is_stuck(self) -> Bools:
+        """(m,): where both quantiles sit on one mass point, so that the draws cannot see an effect.
+
+        That is judged at one level, so that all answers agree. An additive method may have moved
+        the counterfactual's point.
+        """
+        stuck, correction = self.near_mass_point.copy(), self.contrast.correction
+        if correction and stuck.any():
+            columns = percentile(
+                self.sides[0][:, stuck] - self.sides[1][:, stuck], _USUAL, correction
+            )
+            stuck[stuck] = self._are_points(columns)
+        return stuck & bool(correction)
+
+    def _are_points(self, columns: Columns) -> Bools:
+        low, high = columns["conf_low"], columns["conf_high"]
+        return np.asarray((low == high) & ((low == 0) | self.contrast.is_additive))
+
     def intervals(self, level: float, correction: Correction) -> Columns:
+        """Pointwise inference. An interval that would shrink to a mass point stays as at 95%."""
+        columns = self._intervals(level, correction)
+        if level < _USUAL and (points := self._are_points(columns) & self.near_mass_point).any():
+            usual = self._intervals(_USUAL, correction)
+            columns = {name: np.where(points, usual[name], own) for name, own in columns.items()}
+        return columns
+
+    def _intervals(self, level: float, correction: Correction) -> Columns:
         """Pointwise inference: Student's, or near mass points the draws' own quantiles."""
         columns = student(self.draws[0], spread(self.deviations), level, self.correction)
         if (as_drawn := self._as_drawn).any():
@@ -287,15 +316,6 @@ def inverted(side: Distribution, levels: Floats, cdf_limits: tuple[Floats, Float
     return np.array([np.minimum(limits[0], estimate), np.maximum(limits[1], estimate)])
 
 
-def is_stuck(columns: Columns, contrast: Contrast) -> Bools:
-    """Where both quantiles sit on one mass point, so that the draws cannot see an effect.
-
-    An additive method may have moved the counterfactual's point.
-    """
-    low, high = columns["conf_low"], columns["conf_high"]
-    return np.asarray((low == high) & ((low == 0) | contrast.is_additive))
-
-
 def quantile_effects(
     contrasts: Sequence[Contrast],
     levels: Floats,
@@ -333,8 +353,7 @@ def effect_columns(
             low, high = effect.limits(*criticals)
             inference["band_low"] = np.minimum(low, inference["conf_low"])
             inference["band_high"] = np.maximum(high, inference["conf_high"])
-        stuck = is_stuck(inference, effect.contrast) & effect.near_mass_point
-        columns |= without_inference(inference, effect.censored | stuck)
+        columns |= without_inference(inference, effect.censored | effect.is_stuck)
         largest = np.inf if relative else effect.contrast.largest_effect
         columns = within_range(columns, largest, keep=effect.inverts_band)
     if relative:

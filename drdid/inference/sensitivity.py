@@ -104,4 +104,4 @@ class Sensitivity:
         m = np.where(at_once, 0.0, np.where(ever, high / (1 - high), np.inf))
         holds_zero_already = (self.limits[0] <= 0) & (self.limits[1] >= 0)
         m = np.where(self.unknown, np.where(holds_zero_already, 0.0, np.nan), m)
-        return np.where(np.isnan(self.limits[0]), np.nan, m)
+        return np.where(np.isnan(self.limits[0] + self._margins.sum(axis=(0, 1))), np.nan, m)

@@ -10,6 +10,7 @@ from drdid.report import canvas
 from drdid.report.canvas import Look, positions
 
 _BAND, _POINTWISE, _CLIPPED = "drdid-band", "drdid-pointwise", "drdid-clipped"
+NAMES = {"band": "uniform band", "conf": "pointwise interval"}
 _EXTENDED = "Extrapolated; the band says little"
 # A band is shown whole if it passes the intervals by no more than this share of their range.
 _ROOM = 0.5
@@ -31,7 +32,6 @@ def curve(
     """
     from matplotlib.colors import to_rgba
 
-    first = canvas.n_series(ax) == 0
     drawstyle = f"steps-{step}" if step else "default"
     drawn = canvas.line(ax, x, positions(frame["estimate"]), label, look, drawstyle=drawstyle)
     extended = frame["extended"].to_numpy() if "extended" in frame else np.zeros(len(x), dtype=bool)
@@ -42,15 +42,15 @@ def curve(
             "edgecolor": to_rgba(drawn.get_color(), edge),
             "linestyle": drawn.get_linestyle(),
             "linewidth": 0.5,
-            "label": canvas.literal(name) if name else "_",
+            "label": name or "_",
         }
 
-    kinds = [("band", "uniform band", 0.14, 0.6), ("conf", "pointwise interval", 0.22, 0.0)]
-    for kind, name, opacity, edge in kinds[: 1 + pointwise] if look.bands else ():
+    for kind in look.limits(pointwise=pointwise):
+        opacity, edge = (0.14, 0.6) if kind == "band" else (0.22, 0.0)
         low, high = (positions(frame[f"{kind}_{end}"]) for end in ("low", "high"))
         if np.isnan(low).all():
             continue
-        style = paint(opacity, edge, f"{look.percent} {name}" if first else None)
+        style = paint(opacity, edge, canvas.once(ax, f"{look.percent} {NAMES[kind]}"))
         if extended.any():
             for run in np.split(np.arange(len(x)), np.flatnonzero(np.diff(extended)) + 1):
                 if not extended[run[0]]:
@@ -73,10 +73,8 @@ def _outline(x: Floats, low: Floats, high: Floats, run: Any) -> tuple[Floats, Fl
 
 def bars(ax: Any, x: Floats, frame: pd.DataFrame, colour: Any, look: Look, *, named: bool) -> None:
     """A thick bar for each pointwise interval, and a thin one for the uniform band."""
-    kinds = (("band", "uniform band", 1.0, 1.0), ("conf", "pointwise interval", 5.0, 0.4))
-    for kind, name, width, opacity in (
-        kinds if look.bands and frame["conf_low"].notna().any() else ()
-    ):
+    for kind in look.limits() if frame["conf_low"].notna().any() else ():
+        width, opacity = (1.0, 1.0) if kind == "band" else (5.0, 0.4)
         ax.vlines(
             x,
             frame[f"{kind}_low"],
@@ -84,7 +82,7 @@ def bars(ax: Any, x: Floats, frame: pd.DataFrame, colour: Any, look: Look, *, na
             color=colour,
             linewidth=width,
             alpha=opacity,
-            label=canvas.literal(f"{look.percent} {name}") if named else "_",
+            label=canvas.literal(f"{look.percent} {NAMES[kind]}") if named else "_",
             gid=_BAND if kind == "band" else _POINTWISE,
         )
 
@@ -97,6 +95,7 @@ def limit_height(ax: Any, only: Any = (), foot: float = 0.0) -> None:
     for old in [line for line in ax.lines if line.get_gid() == _CLIPPED]:
         old.remove()
     band, pointwise = (_corners(ax, kind) for kind in (_BAND, _POINTWISE))
+    band, pointwise = band if len(band) else pointwise, pointwise if len(pointwise) else band
     limits = np.ravel(only) if np.size(only) else pointwise[:, 1]
     limits = limits[np.isfinite(limits)]
     if not (len(band) and len(limits)):

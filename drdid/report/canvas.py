@@ -34,7 +34,7 @@ class Look:
     outcome: str
     level: float
     label: str | None
-    bands: bool
+    bands: bool | str
     style: dict[str, Any]
     middle: tuple[float, float]
     sides: tuple[str, str] = ("Treated", "Counterfactual")
@@ -43,6 +43,12 @@ class Look:
     def percent(self) -> str:
         """The level as text."""
         return f"{100 * self.level:.10g}%"
+
+    def limits(self, *, pointwise: bool = True) -> list[str]:
+        """The prefixes of those to draw, in a figure that usually has `pointwise` ones or not."""
+        if self.bands == "pointwise":
+            return ["conf"]
+        return ["band", "conf"][: bool(self.bands) * (1 + (pointwise and self.bands != "uniform"))]
 
     def named(self, name: str) -> str:
         """A legend entry, with the user's label if there is one."""

@@ -42,10 +42,10 @@ def methods(frame: pd.DataFrame, ax: Any, level: float, style: dict[str, Any]) -
                     markersize=9,
                     label=canvas.once(panel, "Extrapolated"),
                 )
-        panel.set_xticks(range(len(terms)), [t.removeprefix("q").capitalize() for t in terms])
+        panel.set_xticks(range(len(terms)), list(map(canvas.literal, terms)))
         interval = f", with {look.percent} interval" * bool(rows["conf_low"].notna().any())
         panel.set(
-            xlabel="Quantile",
+            xlabel="Quantile" * any(term.startswith("0.") for term in terms),
             xlim=(-0.5, len(terms) - 0.5),
             ylabel=canvas.literal(f"Effect on {outcome}{interval}"),
         )

@@ -8,21 +8,23 @@ from html import escape
 from tabulate import tabulate
 from wcwidth import wcswidth
 
-from drdid.report.layout import (
+from drdid.report.page import (
     EXTRAPOLATED,
+    FEW_DF,
     MARK,
     TITLE,
     WIDEST_LABEL,
     Page,
     Panel,
     column_runs,
-    fitted,
+    joined,
     one_line,
 )
 
 # The characters and lines that a terminal or a notebook cell shows without scrolling.
 WIDTH, HEIGHT = 100, 60
-_BLANK = "_"  # Stands for a space, which tabulate would strip.
+_WIDEST_HEAD = 20
+_BLANK = "\ue000"  # Stands for a space, which tabulate would strip.
 _PAD = "\0"  # Stands for the second column of a wide character.
 
 
@@ -42,11 +44,11 @@ def text(page: Page) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
-def _wrapped(text: str, first: str = "", others: str = "") -> list[str]:
+def _wrapped(text: str, first: str = "", others: str = "", width: int = WIDTH) -> list[str]:
     """Lines within the width on screen, where a Chinese character takes two columns."""
     padded = "".join(c + _PAD * (wcswidth(c) - 1) for c in one_line(text))
     lines = textwrap.wrap(
-        padded, WIDTH - (_PAD in padded), initial_indent=first, subsequent_indent=others
+        padded, width - (_PAD in padded), initial_indent=first, subsequent_indent=others
     )
     return [line.replace(_PAD, "") for line in lines]
 
@@ -57,46 +59,40 @@ def _text_lines(page: Page) -> list[str]:
     for heading, value in page.header.items():
         first = f"{heading}:".ljust(indent)
         lines += _wrapped(value, first, " " * indent)
-    for panel in page.panels:
-        titled = len(page.panels) > 1 and panel.title != "Effects"
-        lines += (
-            _wrapped(panel.title) * titled
-            if panel.compact
-            else ["", *_wrapped(panel.title) * titled]
-        )
+    for block in page.blocks(has_header=True):
+        panel = joined(block)
+        titled = page.is_titled and panel.title != "Effects"
+        lines += [""] * (not panel.compact) + _wrapped(panel.title) * titled
         label_width = max([len("95% CI"), *(len(row.label) for row in panel.rows if row.beneath)])
-        panel = fitted(panel, label_width, WIDTH)
-        for number, run in enumerate(column_runs(panel, label_width, WIDTH)):
-            lines += [""] * (number > 0) + _text_block(panel, run)
+        for number, run in enumerate(column_runs(panel, label_width, WIDTH, _WIDEST_HEAD)):
+            lines += [""] * (number > 0) + _text_block(panel, run, len(block[0].rows))
     lines += [""] * (not any(panel.compact for panel in page.panels))
     for note in (page.key, *page.notes):
         lines += _wrapped(note, "", "  ")
     return lines
 
 
-def _text_block(panel: Panel, run: slice) -> list[str]:
-    """A label too long for its column gets a line of its own."""
-    heads = panel.columns[run]
-    cells = [heads, *(row.cells[run] for row in panel.rows)]
-    room = min(
-        WIDTH - sum(2 + max(map(len, column_cells)) for column_cells in zip(*cells, strict=True)),
-        WIDEST_LABEL,
-    )
-    labels = [one_line(row.label) for row in panel.rows]
-    fitting = ["", *(label if wcswidth(label) <= room else "" for label in labels)]
-    table = [[label, *row_cells] for label, row_cells in zip(fitting, cells, strict=True)]
+def _text_block(panel: Panel, run: slice, rule_after: int) -> list[str]:
+    """A label too long for its column gets a line of its own, and a long head several."""
+    wrapped = [_wrapped(head, width=_WIDEST_HEAD) or [""] for head in panel.columns[run]]
+    height = max(map(len, wrapped))
+    heads = list(zip(*([""] * (height - len(head)) + head for head in wrapped), strict=True))
+    cells = [*heads, *(list(map(one_line, row.cells[run])) for row in panel.rows)]
+    taken = sum(2 + max(map(wcswidth, column)) for column in zip(*cells, strict=True))
+    room, labels = min(WIDTH - taken, WIDEST_LABEL), [one_line(row.label) for row in panel.rows]
+    fitting = [label if wcswidth(label) <= room else "" for label in labels]
+    table = [[label, *row] for label, row in zip([""] * height + fitting, cells, strict=True)]
     one_line_each = not any(row.beneath for row in panel.rows)
     for row in table if panel.compact else ():  # Marks hang beyond the digits.
-        row[1:] = [
-            cell if cell.endswith(("*", MARK, EXTRAPOLATED)) else cell + _BLANK for cell in row[1:]
-        ]
-    align = ["left", *["right" if one_line_each else "center"] * len(heads)]
+        marks = "*", MARK, EXTRAPOLATED, FEW_DF
+        row[1:] = [cell if cell.endswith(marks) else cell + _BLANK for cell in row[1:]]
+    align = ["left", *["right" if one_line_each else "center"] * len(wrapped)]
     text = tabulate(table, tablefmt="plain", colalign=align, disable_numparse=True)
-    head, *body = (text.replace(_BLANK, " ") if panel.compact else text).split("\n")
-    rule = "-" * max(wcswidth(line) for line in (head, *body))
-    lines = [rule, head, rule]
-    for label, shown, line in zip(labels, fitting[1:], body, strict=True):
-        lines += [*(_wrapped(label) if shown != label else ()), line]
+    set_out = text.replace(_BLANK, " ").split("\n")
+    rule = "-" * max(map(wcswidth, set_out))
+    lines = [rule, *set_out[:height], rule]
+    for at, (label, shown, line) in enumerate(zip(labels, fitting, set_out[height:], strict=True)):
+        lines += [*[rule] * (at == rule_after), *(_wrapped(label) if shown != label else ()), line]
     return [*lines, rule]
 
 
@@ -110,9 +106,9 @@ def markdown(page: Page) -> str:
     """Markdown with pipe tables."""
     blocks = [f"**{_markdown(page.caption or TITLE)}**"]
     blocks.append("\n".join(f"- {key}: {_markdown(value)}" for key, value in page.header.items()))
-    for panel in page.panels:
+    for panel in map(joined, page.blocks(has_header=True)):
         rows = [[_markdown(cell) for cell in (row.label, *row.cells)] for row in panel.rows]
-        heads = [_markdown(panel.title) if len(page.panels) > 1 else "", *panel.columns]
+        heads = list(map(_markdown, [panel.title * page.is_titled, *panel.columns]))
         align = ["left", *["center"] * len(panel.columns)]
         blocks.append(tabulate(rows, heads, "pipe", colalign=align, disable_numparse=True))
     blocks += map(_markdown, (page.key, *page.notes))
@@ -131,16 +127,18 @@ def html(page: Page) -> str:
     out.append(f"<p><strong>{_html(page.caption or TITLE)}</strong></p>")
     lines = (f"<em>{key}:</em> {_html(value)}" for key, value in page.header.items())
     out.append(f'<p style="font-size:0.9em">{"<br>".join(lines)}</p>')
-    for panel in page.panels:
+    for block in page.blocks(has_header=True):
+        panel = joined(block)
         out.append(
             f'<table style="border-collapse:collapse;margin:0.8em 0;border-top:{rule};'
             f'border-bottom:{rule}"><thead><tr style="border-bottom:{rule}">'
-            f'<th style="{cell}left">{_html(panel.title) if len(page.panels) > 1 else ""}</th>'
+            f'<th style="{cell}left">{_html(panel.title * page.is_titled)}</th>'
         )
         out += [f'<th style="{cell}center">{_html(head)}</th>' for head in panel.columns]
         out.append("</tr></thead><tbody>")
-        for row in panel.rows:
+        for at, row in enumerate(panel.rows):
             look = "font-size:0.85em;opacity:0.8" if row.beneath else "font-size:1em"
+            look += f";border-top:{rule}" * (at == len(block[0].rows))
             out.append(f'<tr style="{look}"><td style="{cell}left">{_html(row.label)}</td>')
             out += [f'<td style="{cell}center">{_html(value)}</td>' for value in row.cells]
             out.append("</tr>")

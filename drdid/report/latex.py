@@ -1,21 +1,24 @@
 """Write a laid-out table as LaTeX that needs only booktabs."""
 
 import re
+import textwrap
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import groupby
+from itertools import chain, groupby
 
 from pylatexenc.latexencode import get_builtin_uni2latex_dict
 
-from drdid.report.layout import (
+from drdid.report.page import (
     EXTRAPOLATED,
+    FEW_DF,
     MARK,
     WIDEST_LABEL,
     Page,
     Panel,
+    Text,
     column_runs,
-    fitted,
+    joined,
     one_line,
 )
 
@@ -23,7 +26,9 @@ from drdid.report.layout import (
 _WIDTH, _HEIGHT = 118, 52
 # Notes are running text, which packs more characters into a line than a table's cells.
 _NOTE_WIDTH = 130
+_WIDEST_HEAD = 14
 
+_MARKS = {MARK: r"\dagger", EXTRAPOLATED: r"\ddagger", FEW_DF: r"\mathsection"}
 _COMMANDS = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{character: f"{{{character}}}" for character in "[]*"},
@@ -69,10 +74,22 @@ def escaped(text: str) -> str:
 
 def _number(cell: str) -> str:
     """In math mode for true minus signs; marks take no width, so that digits stay aligned."""
-    number = cell.rstrip("*" + MARK + EXTRAPOLATED)
-    marks = cell[len(number) :].replace(MARK, r"\dagger").replace(EXTRAPOLATED, r"\ddagger")
+    if isinstance(cell, Text):
+        return escaped(cell)
+    number = cell.rstrip("*" + "".join(_MARKS))
+    marks = "".join(_MARKS.get(mark, mark) for mark in cell[len(number) :])
     number = re.sub(r"e(-\d+)", r"\\times10^{\1}", number.replace("·", r"\cdot"))
+    number = re.sub(r",(?=\d)", "{,}", number)
     return (f"${number}$" if cell else "") + (rf"\rlap{{$^{{{marks}}}$}}" if marks else "")
+
+
+def _head(text: str) -> str:
+    """A long one takes several lines."""
+    lines = textwrap.wrap(one_line(text), _WIDEST_HEAD, break_long_words=False)
+    if len(lines) < 2:
+        return escaped(text)
+    stacked = r"\\ ".join(map(escaped, lines))
+    return rf"\begin{{tabular}}[b]{{@{{}}c@{{}}}}{stacked}\end{{tabular}}"
 
 
 def latex(page: Page, label: str | None, notes: bool) -> str:
@@ -87,9 +104,9 @@ def latex(page: Page, label: str | None, notes: bool) -> str:
             *map(escaped, below),
             r"\end{minipage}",
         ]
-    intervals = any(
-        "," in cell for panel in page.panels for row in panel.rows for cell in row.cells
-    )
+    cells = (cell for panel in page.panels for row in panel.rows for cell in row.cells)
+    has_many = any(len(panel.columns) > 6 for panel in page.panels)
+    padding = 4 if any(", " in cell for cell in cells) else 7 if has_many else 10
     out = []
     for number, lines in enumerate(floats):
         out += [rf"\begin{{table}}[{'p' if len(floats) > 1 else 'htbp'}]", r"\centering"]
@@ -101,7 +118,7 @@ def latex(page: Page, label: str | None, notes: bool) -> str:
             out.append(rf"\caption{{{escaped(page.caption)}}}")
         if label and not number:
             out.append(rf"\label{{{label}}}")
-        out += [r"\footnotesize", rf"\setlength{{\tabcolsep}}{{{4 if intervals else 10}pt}}"]
+        out += [r"\footnotesize", rf"\setlength{{\tabcolsep}}{{{padding}pt}}"]
         out += [*lines, r"\end{table}"]
     return "\n".join([*out, ""])
 
@@ -110,22 +127,20 @@ def _floats(page: Page, most: float) -> list[list[str]]:
     """The tabulars, at most so many lines to a page. Neighbours with equal columns share one."""
     floats: list[list[str]] = [[]]
     used = 0.0
-    for columns, run in groupby(
-        (fitted(panel, 10, _WIDTH) for panel in page.panels), lambda panel: panel.columns
-    ):
-        panels = list(run)
-        whole = Panel("", columns, [row for panel in panels for row in panel.rows])
+    every = chain.from_iterable(page.blocks(has_header=False))
+    for columns, run in groupby(every, lambda panel: panel.columns):
+        whole = joined(panels := list(run))
         longest = max(len(row.label) for row in whole.rows)
         first = "l" if longest <= WIDEST_LABEL else r"p{3.3cm}"
-        for part in column_runs(whole, min(longest, WIDEST_LABEL), _WIDTH):
+        for part in column_runs(whole, min(longest, WIDEST_LABEL), _WIDTH, _WIDEST_HEAD):
             for pieces, height in _pages(panels, used, most):
                 if used + height > most and floats[-1]:
                     floats, used = [*floats, []], 0.0
                 heads = columns[part]
                 lines = [rf"\begin{{tabular}}{{{first}{'c' * len(heads)}}}", r"\toprule"]
-                lines.append(" & ".join(["", *map(escaped, heads)]) + r" \\")
+                lines.append(" & ".join(["", *map(_head, heads)]) + r" \\")
                 for panel in pieces:
-                    lines += _panel(panel, part, titled=len(page.panels) > 1, wrap=first != "l")
+                    lines += _panel(panel, part, titled=page.is_titled, wrap=first != "l")
                 floats[-1] += [*lines, r"\bottomrule", r"\end{tabular}", r"\par\medskip"]
                 used += height
     return floats
@@ -153,7 +168,7 @@ def _pages(panels: list[Panel], used: float, most: float) -> Iterator[tuple[list
 
 def _panel(panel: Panel, part: slice, *, titled: bool, wrap: bool) -> list[str]:
     lines = [r"\midrule"]
-    if titled:
+    if titled and panel.title:
         span = len(panel.columns[part]) + 1
         lines.append(rf"\multicolumn{{{span}}}{{l}}{{\emph{{{escaped(panel.title)}}}}} \\")
     for before, row in zip([None, *panel.rows], panel.rows, strict=False):

@@ -1,27 +1,37 @@
-"""Round a frame of effects into rows of text, the same for every format."""
+"""Lay a frame of effects out in panels of text, the same for every format."""
 
 import math
 import re
-import textwrap
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-TITLE = "Distributional difference-in-differences"
-UNKNOWN = "·"
-MARK, EXTRAPOLATED = "†", "‡"
-# The columns of a frame that has a backtest.
-BACKTEST = ("backtest_low", "backtest_high")
+from drdid.report.page import (
+    EXTRAPOLATED,
+    FEW_DF,
+    MARK,
+    MOST_FLAGGED_DF,
+    UNKNOWN,
+    Page,
+    Panel,
+    Row,
+    Text,
+)
+from drdid.report.rounding import places_for, shared_digits, written
+
+# Pickled tables look for their page and its parts here.
+__all__ = ["Page", "Panel", "Row", "Style"]
+
+# The columns of a frame that has a backtest, and of one that has bounds.
+BACKTEST, BOUNDS = ("backtest_low", "backtest_high"), ("lower", "upper")
 # The last rows of a table of methods that have no history.
 RANGE_ROWS = ("Lowest", "Highest")
-# What is left of a line beside six columns of intervals.
-WIDEST_LABEL = 24
-# Titles hold the user's names, so a panel of dependence is told by this column.
-_MOST_PLACES = 8
-_DEPENDENCE_COLUMN = "Difference"
+# Two values of the column `scale`. Any other statistic has a scale, and decimals, of its own.
+IN_UNITS, DEPENDENCE = "", " dependence"
+_LIMITS, _LEVELS = ("conf_low", "conf_high"), "Counterfactual"
 # One row of the frame.
 _Cell: TypeAlias = dict[Hashable, Any]
 
@@ -30,7 +40,8 @@ _Cell: TypeAlias = dict[Hashable, Any]
 class Style:
     """The arguments of `drdid.table` that only change how it looks.
 
-    If `compact`, a panel by event time has one line for each.
+    If `compact`, a panel by event time has one line for each. `subject` says what the numbers are,
+    if they are not effects on the treated.
     """
 
     digits: int | None
@@ -39,70 +50,10 @@ class Style:
     caption: str | None
     compact: bool = False
     relative: bool = False
-
-
-@dataclass(frozen=True)
-class Row:
-    """A row of estimates, or one of the rows of uncertainty that are `beneath` it."""
-
-    label: str
-    cells: list[str]
-    beneath: bool = False
-
-
-@dataclass(frozen=True)
-class Panel:
-    """A block of rows under one set of column heads."""
-
-    title: str
-    columns: list[str]
-    rows: list[Row]
-    compact: bool = False
-
-
-@dataclass(frozen=True)
-class Page:
-    """A whole table as unescaped text. `key` explains its marks; `for_readers` is for a paper."""
-
-    caption: str | None
-    header: dict[str, str]
-    panels: list[Panel]
-    key: str
-    notes: list[str]
-    for_readers: list[str]
-
-
-def one_line(text: str) -> str:
-    """Without line breaks, other control characters, or runs of spaces."""
-    return " ".join(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text).split())
-
-
-def column_runs(panel: Panel, label_width: int, width: int) -> list[slice]:
-    """As few runs of columns, of about equal length, as fit within `width`."""
-    widths = [
-        max(len(head), *(len(row.cells[at]) for row in panel.rows)) + 2
-        for at, head in enumerate(panel.columns)
-    ]
-    for n_runs in range(1, len(widths) + 1):
-        step = -(-len(widths) // n_runs)
-        runs = [slice(start, start + step) for start in range(0, len(widths), step)]
-        if all(label_width + sum(widths[run]) <= width for run in runs):
-            break
-    return runs
-
-
-def fitted(panel: Panel, label_width: int, width: int) -> Panel:
-    """The panel or, if it is one row of estimates and too wide, one with a line for each column."""
-    if (
-        sum(not row.beneath for row in panel.rows) > 1
-        or len(column_runs(panel, label_width, width)) == 1
-    ):
-        return panel
-    heads = [textwrap.shorten(row.label, 30) or "s.e." for row in panel.rows]
-    rows = [
-        Row(name, [row.cells[at] for row in panel.rows]) for at, name in enumerate(panel.columns)
-    ]
-    return Panel(panel.title, heads, rows)
+    counterfactual: bool = False
+    layout: str = "rows"
+    notes: tuple[str, ...] = ()
+    subject: str | None = None
 
 
 def lay_out(
@@ -111,67 +62,178 @@ def lay_out(
     notes: Sequence[str],
     for_readers: Sequence[str],
     style: Style,
+    facts: pd.DataFrame | None,
 ) -> Page:
-    """Lay out a frame keyed by panel, row, column and level."""
-    panels, digits = [], _shared_digits(frame, style)
-    for title, panel_rows in frame.groupby("panel", sort=False):
-        columns = sorted(panel_rows["column"].unique(), key=lambda column: column != "Mean")
-        by_label: dict[Hashable, list[_Cell]] = {}
-        for cell in panel_rows.to_dict("records"):
-            by_label.setdefault(cell["row"], []).append(cell)
-        blocks = [
-            (_rows(str(label), block, columns, style, digits[title, label]), block)
-            for label, block in by_label.items()
-        ]
-        if (
-            style.compact
-            and str(title).endswith("by event time")
-            and _DEPENDENCE_COLUMN not in columns
-        ):
-            head = blocks[0][0][1:2] or next((rows[1:2] for rows, _ in blocks if rows[1:]), [])
-            columns[1:1] = [row.label or "s.e." for row in head]
-            lines = [_compact(rows, block, columns, bool(head), style) for rows, block in blocks]
-            panels.append(Panel(str(title), columns, lines, compact=True))
-        else:
-            panels.append(Panel(str(title), columns, [row for rows, _ in blocks for row in rows]))
-        if "weight" in frame and panel_rows["earlier_error"].notna().any():
-            panels.append(_history(str(title), by_label, max(digits.values())))
-    panels.sort(key=lambda panel: _DEPENDENCE_COLUMN in panel.columns)
-    shares = ", as shares of the counterfactual" * style.relative
-    quantiles = " and at quantiles" * any(
-        column[0].isdigit() for column in frame["column"].unique()
-    )
-    key = [f"Effects on the treated, at the mean{quantiles}{shares}."]
-    if frame["std_error"].notna().any():
-        key.append(
-            "Standard errors in parentheses." if style.std_errors else "Intervals are pointwise."
-        )
-    if BACKTEST[0] in frame:
-        percent = f"{100 * frame['level'].iloc[0]:.10g}%"
-        key.append(
-            f"The backtest's {percent} interval allows for errors like those before the policy."
-        )
-    if style.stars:
-        key.append("* p < 0.1, ** p < 0.05, *** p < 0.01.")
-    if any(UNKNOWN in cell for panel in panels for row in panel.rows for cell in row.cells):
-        key.append(f"{UNKNOWN} cannot be estimated, as on a mass point or beyond a cap.")
-    if any(MARK in cell for panel in panels for row in panel.rows for cell in row.cells):
-        key.append(f"{MARK} The {100 * frame['level'].iloc[0]:.10g}% interval leaves out zero.")
-    if any(EXTRAPOLATED in cell for panel in panels for row in panel.rows for cell in row.cells):
-        key.append(f"{EXTRAPOLATED} Extrapolated beyond the comparison groups' rows.")
-    has_others = bool(quantiles) or frame["level"].nunique() > 1
+    """Lay out a frame keyed by panel, row, column and level, and the `facts` of its rows."""
+    if "scale" not in frame:  # As in a table that was pickled by 0.2.0.
+        is_pair = frame["column"].eq("Difference").groupby(frame["panel"]).transform("any")
+        frame = frame.assign(scale=np.where(is_pair, DEPENDENCE, IN_UNITS))
+    digits = shared_digits(frame, style.digits)
+    places = [digits[key] for key in zip(frame["scale"], frame["panel"], frame["row"], strict=True)]
+    parts = sorted(frame.assign(places=places).groupby("panel", sort=False), key=_is_dependence)
+    panels = [panel for title, rows in parts for panel in _panels(str(title), rows, style)]
+    has_others = frame["column"].nunique() > 1 or frame["level"].nunique() > 1
     if has_others and any(panel.compact for panel in panels) and frame["std_error"].notna().any():
         notes = ["The events' other intervals are left out; summary(by='event') has all.", *notes]
-    return Page(style.caption, header, panels, " ".join(key), list(notes), list(for_readers))
+    foot = None
+    if facts is not None:
+        panels[0], foot = _placed(_facts(facts, digits, style), facts, panels[0], style)
+    return Page(
+        style.caption,
+        header,
+        panels,
+        " ".join(_key(frame, panels, style)),
+        [*notes, *style.notes],
+        [*for_readers, *style.notes],
+        foot,
+        in_header=style.layout == "rows" and facts is not None and facts["fit"].nunique() == 1,
+    )
 
 
-def _history(title: str, by_label: dict[Hashable, list[_Cell]], places: int) -> Panel:
-    """The methods' earlier errors and weights, below their effects."""
-    cells = [block[0] for block in by_label.values()]
-    errors = [_written(cell["earlier_error"], places) for cell in cells]
+def _is_dependence(part: tuple[Any, pd.DataFrame]) -> bool:
+    return bool(part[1]["scale"].eq(DEPENDENCE).all())
+
+
+def _is_quantile(column: str) -> bool:
+    return bool(re.fullmatch(r"0\.\d+|[\d.]+e-\d+", column))
+
+
+def _key(frame: pd.DataFrame, panels: Sequence[Panel], style: Style) -> Iterator[str]:
+    """What the numbers are, and what each mark that appears means."""
+    columns = frame["column"].unique().tolist()
+    where = ["the mean"] * ("Mean" in columns) + ["quantiles"] * any(map(_is_quantile, columns))
+    at = f", at {' and at '.join(where)}" * bool(
+        where and frame["scale"].isin([IN_UNITS, DEPENDENCE]).all()
+    )
+    shares = ", as shares of the counterfactual" * style.relative
+    yield f"{style.subject or 'Effects on the treated' + at}{shares}."
+    if frame["std_error"].notna().any() or frame["conf_low"].notna().any():
+        yield "Standard errors in parentheses." if style.std_errors else "Intervals are pointwise."
+    percent = _percent(frame["level"].iloc[0])
+    if BACKTEST[0] in frame:
+        yield f"The backtest's {percent}interval allows for errors like those before the policy."
+    if style.stars:
+        yield "* p < 0.1, ** p < 0.05, *** p < 0.01."
+    cells = (cell for panel in panels for row in panel.rows for cell in row.cells)
+    shown = "".join(cell for cell in cells if not isinstance(cell, Text))
+    meanings = {
+        UNKNOWN: "cannot be estimated, as on a mass point or beyond a cap.",
+        MARK: f"The {percent}interval leaves out zero.",
+        EXTRAPOLATED: "Extrapolated beyond the comparison groups' rows.",
+    }
+    yield from (f"{mark} {meaning}" for mark, meaning in meanings.items() if mark in shown)
+    if FEW_DF in shown:
+        few = frame["df"][(frame["df"] < MOST_FLAGGED_DF) & frame["std_error"].notna()]
+        span = " to ".join(dict.fromkeys(f"{end:.2g}" for end in (few.min(), few.max())))
+        yield f"{FEW_DF} Few degrees of freedom ({span}): two standard errors understate the doubt."
+
+
+def _percent(level: float) -> str:
+    """With a space after it; nothing for a frame that has lost its level, which is then 0."""
+    return f"{100 * level:.10g}% " * bool(level)
+
+
+def _panels(title: str, frame: pd.DataFrame, style: Style) -> Iterator[Panel]:
+    """One panel of the frame, and any history of its rows."""
+    columns = sorted(frame["column"].unique(), key=lambda column: column != "Mean")
+    blocks: dict[str, list[_Cell]] = {}
+    for cell in frame.to_dict("records"):
+        blocks.setdefault(str(cell["row"]), []).append(cell)
+    rows = [_rows(label, block, columns, style) for label, block in blocks.items()]
+    history = _history(blocks) if "weight" in frame and frame["earlier_error"].notna().any() else []
+    is_dependence = _is_dependence((title, frame))
+    if style.layout == "columns" and not is_dependence:
+        yield Panel(title, list(blocks), [*_turned(rows, columns), *history])
+        return
+    if style.compact and title.endswith("by event time") and not is_dependence:
+        head = next((own[1:2] for own in rows if own[1:] and own[1].label != _LEVELS), [])
+        both = zip(rows, blocks.values(), strict=True)
+        lines = [_compact(own, block, columns, bool(head), style) for own, block in both]
+        heads = [columns[0], *(row.label or "s.e." for row in head), *columns[1:]]
+        yield Panel(title, heads, lines, compact=True)
+    else:
+        yield Panel(title, columns, [row for own in rows for row in own])
+    if history:
+        yield Panel(f"{title}, before the policy", list(blocks), history)
+
+
+def _turned(blocks: Sequence[Sequence[Row]], columns: Sequence[str]) -> list[Row]:
+    """With a column for each block of rows, and a block for each of the `columns`."""
+    beneath = [{row.label: row for row in block[1:]} for block in blocks]
+    labels = dict.fromkeys(label for own in sorted(beneath, key=len)[::-1] for label in own)
+    turned = []
+    for at, column in enumerate(columns):
+        name = f"Quantile {column}" if _is_quantile(column) else column
+        turned.append(Row(name, [block[0].cells[at] for block in blocks]))
+        for label in labels:
+            cells = [own[label].cells[at] if label in own else "" for own in beneath]
+            turned += [Row(label, cells, beneath=True)] * any(cells)
+    return turned
+
+
+def _history(blocks: dict[str, list[_Cell]]) -> list[Row]:
+    """The methods' earlier errors and weights."""
+    cells = [block[0] for block in blocks.values()]
+    places = max(cell["places"] for cell in cells)
+    errors = [written(cell["earlier_error"], places) for cell in cells]
     weights = ["" if math.isnan(cell["weight"]) else f"{cell['weight']:.2f}" for cell in cells]
-    rows = [Row("Earlier error", errors), Row("Weight", weights)]
-    return Panel(f"{title}, before the policy", list(map(str, by_label)), rows)
+    return [Row("Earlier error", errors), Row("Weight", weights)]
+
+
+def _facts(facts: pd.DataFrame, digits: dict[Hashable, int], style: Style) -> list[Row]:
+    """Those that any row of effects has, with a cell for each such row."""
+    names, plain = facts["row"].tolist(), facts["plain_name"]
+    places = [
+        digits.get((IN_UNITS, "Effects", name), max(digits.values(), default=2)) for name in names
+    ]
+    if style.relative and style.digits is None:
+        places = [
+            places_for(np.array([size]))
+            for size in np.fmax(facts["plain"].abs(), 3 * facts["plain_error"])
+        ]
+
+    def row(label: str, column: str, form: Any, *, beneath: bool = False) -> list[Row]:
+        both = zip(facts[column], places, strict=True)
+        cells = ["" if math.isnan(value) else form(value, n) for value, n in both]
+        return [Row(label, cells, beneath)] * any(cells)
+
+    return [
+        *row("N", "nobs", lambda value, _: f"{value:,.0f}"),
+        *row("Clusters", "clusters", lambda value, _: f"{value:,.0f}"),
+        *row(plain.iloc[0] if plain.nunique() == 1 else "Plain difference", "plain", written),
+        *row("", "plain_error", lambda value, n: f"({written(value, n)})", beneath=True),
+        *row("Pre-trend p", "pretrend", lambda value, _: f"{value:.3f}"),
+    ]
+
+
+def _placed(
+    rows: list[Row], facts: pd.DataFrame, effects: Panel, style: Style
+) -> tuple[Panel, Panel]:
+    """The panel of `effects`, and its foot. Where fits are rows, each has its own facts beneath."""
+    if style.layout == "columns":
+        return effects, Panel("", effects.columns, rows)
+    blank, foot, is_shared = [""] * (len(effects.columns) - 1), [], True
+    own: dict[str, list[Row]] = {name: [] for name in facts["row"]}
+    for row, below in zip(rows, [*rows[1:], rows[0]], strict=True):
+        if not row.beneath:  # A standard error goes with its estimate.
+            is_shared = (
+                len({*zip(row.cells, (below if below.beneath else row).cells, strict=True)}) == 1
+            )
+        if is_shared:
+            foot.append(Row(row.label, [row.cells[0], *blank], row.beneath))
+        for name, cell in zip(own, row.cells, strict=True):
+            own[name] += [Row(row.label, [cell, *blank], beneath=True)] * bool(
+                cell and not is_shared
+            )
+    if facts["fit"].nunique() == 1:
+        for name, beneath in own.items():
+            foot += [Row(r.label and f"{r.label}, {name}", r.cells, not r.label) for r in beneath]
+        return effects, Panel("", effects.columns, foot)
+    lines, name = [], ""
+    for row, below in zip(effects.rows, [*effects.rows[1:], effects.rows[0]], strict=True):
+        name = name if row.beneath else row.label
+        lines += [row, *own[name] * (not below.beneath)]
+    return Panel(effects.title, effects.columns, lines), Panel("", effects.columns, foot)
 
 
 def _compact(
@@ -180,81 +242,55 @@ def _compact(
     """The estimates, with the first one's uncertainty beside it."""
     first = (cell for cell in block if cell["level"] == block[0]["level"])
     away = {cell["column"]: cell["conf_low"] > 0 or cell["conf_high"] < 0 for cell in first}
-    names = [name for at, name in enumerate(columns) if not (inferred and at == 1)]
     cells = [
         cell + MARK * bool(away[name] and not style.stars)
-        for name, cell in zip(names, rows[0].cells, strict=True)
+        for name, cell in zip(columns, rows[0].cells, strict=True)
     ]
-    cells[1:1] = [rows[1].cells[0] if rows[1:] else ""] * inferred
+    cells[1:1] = [rows[1].cells[0] if rows[1:] and rows[1].label != _LEVELS else ""] * inferred
     return Row(rows[0].label, cells)
 
 
-def _shared_digits(frame: pd.DataFrame, style: Style) -> dict[Hashable, int]:
-    """The decimals of each row: the same throughout, unless outcomes differ greatly in scale."""
-    digits: dict[Hashable, int] = {}
-    is_dependence = frame["column"].eq(_DEPENDENCE_COLUMN).groupby(frame["panel"]).transform("any")
-    for _, part in frame.groupby(is_dependence):
-        needed: dict[Hashable, int] = {}
-        for title, panel in part.groupby("panel"):
-            if title == "Effects":
-                needed |= {(title, row): _digits(b, style) for row, b in panel.groupby("row")}
-            else:
-                needed |= dict.fromkeys(
-                    ((title, row) for row in panel["row"]), _digits(panel, style)
-                )
-        most = max(needed.values())
-        digits |= {key: most if most - places <= 2 else places for key, places in needed.items()}
-    return digits
-
-
-def _digits(block: pd.DataFrame, style: Style) -> int:
-    if style.digits is not None:
-        return style.digits
-    sizes = np.fmax(block["estimate"].abs().to_numpy(), 3 * block["std_error"].to_numpy())
-    sizes = sizes[np.isfinite(sizes) & (sizes > 1e-12)]
-    places = max(2 - math.floor(math.log10(np.median(sizes))), 0) if sizes.size else 2
-    widths = block["conf_high"] - block["conf_low"]
-    if (widths > 1e-12).any():  # No interval may look like a point.
-        places = min(max(places, -math.floor(math.log10(widths[widths > 1e-12].min()))), places + 3)
-    return places
-
-
-def _written(value: float, places: int) -> str:
-    """To so many decimal places. A tiny number's leading zeros go into an exponent."""
-    if places > _MOST_PLACES and abs(value) < 1e-4:
-        return f"{_written(value * 10 ** (places - 2), 2)}e-{places - 2}"
-    return f"{round(value, places) + 0.0:.{places}f}"
-
-
-def _rows(
-    label: str, block: list[_Cell], columns: list[str], style: Style, places: int
-) -> list[Row]:
+def _rows(label: str, block: list[_Cell], columns: list[str], style: Style) -> list[Row]:
+    """The estimates of one row of the frame, and all that goes beneath them."""
     by_level: dict[float, dict[str, _Cell]] = {}
     for cell in block:
         by_level.setdefault(cell["level"], {})[cell["column"]] = cell
-    inferred = any(not math.isnan(cell["std_error"]) for cell in block)
+    has_errors = any(not math.isnan(cell["std_error"]) for cell in block)
+    has_limits = any(not math.isnan(cell["conf_low"]) for cell in block)
 
-    def number(value: float) -> str:
-        return UNKNOWN if math.isnan(value) else _written(value, places)
+    def numbers(cell: _Cell, names: Sequence[str]) -> str:
+        return ", ".join(written(cell[name], cell["places"]) for name in names)
 
     def estimate(cell: _Cell) -> str:
-        if inferred and math.isnan(cell["std_error"]):
+        if BOUNDS[0] in cell:
+            return f"[{numbers(cell, BOUNDS)}]"
+        if has_errors and math.isnan(cell["std_error"]):
             return UNKNOWN
         stars = sum(cell["p_value"] < cut for cut in (0.1, 0.05, 0.01)) if style.stars else 0
         is_marked = bool(cell.get("extrapolated"))  # A table pickled by 0.1.0 has no such column.
-        return number(cell["estimate"]) + "*" * stars + EXTRAPOLATED * is_marked
+        return numbers(cell, ["estimate"]) + "*" * stars + EXTRAPOLATED * is_marked
 
-    def beneath(name: str, cells: dict[str, _Cell], shown: Sequence[str]) -> Row:
-        texts = {c: f"({', '.join(number(cell[n]) for n in shown)})" for c, cell in cells.items()}
-        return Row(name, [texts.get(column, "") for column in columns], beneath=True)
+    def std_error(cell: _Cell) -> str:
+        is_few = cell.get("df", math.nan) < MOST_FLAGGED_DF and not math.isnan(cell["std_error"])
+        return f"({numbers(cell, ['std_error'])})" + FEW_DF * is_few
+
+    def counterfactual(cell: _Cell) -> str:
+        if isinstance(value := cell["counterfactual"], str):
+            return Text(value)
+        is_own = style.relative and style.digits is None
+        return written(value, places_for(np.array([value])) if is_own else cell["places"])
+
+    def row(name: str, cells: dict[str, _Cell], text: Any, *, beneath: bool = True) -> Row:
+        return Row(name, [text(cells[c]) if c in cells else "" for c in columns], beneath)
 
     widest = by_level[max(by_level)]
-    rows = [Row(label, [estimate(widest[c]) if c in widest else "" for c in columns])]
-    for level, cells in by_level.items() if inferred else ():
-        name = "" if style.std_errors else f"{100 * level:.10g}% CI"
-        shown = ["std_error"] if style.std_errors else ["conf_low", "conf_high"]
-        rows.append(beneath(name, cells, shown))
+    rows = [row(label, widest, estimate, beneath=False)]
+    for level, cells in by_level.items() if has_errors or has_limits else ():
+        limits = row(f"{_percent(level)}CI", cells, lambda c: f"({numbers(c, _LIMITS)})")
+        rows.append(row("", cells, std_error) if style.std_errors else limits)
     for cells in by_level.values():
         if not all(math.isnan(cell.get(BACKTEST[0], math.nan)) for cell in cells.values()):
-            rows.append(beneath("Backtest", cells, BACKTEST))
+            rows.append(row("Backtest", cells, lambda cell: f"({numbers(cell, BACKTEST)})"))
+    if style.counterfactual and any(pd.notna(cell.get("counterfactual")) for cell in block):
+        rows.append(row(_LEVELS, widest, counterfactual))
     return rows

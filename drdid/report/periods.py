@@ -1,5 +1,6 @@
 """Figures over time: event studies, the paths of both distributions, and synthetic weights."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,13 +21,13 @@ _MOST_DONORS = 20
 def events(frame: pd.DataFrame, ax: Any, look: Look, *, fitted_until: int | None) -> Any:
     """Effects by event time: a thick bar is pointwise, and a thin one is uniform."""
     ax, frame = canvas.single(ax), estimable(frame)
-    series = frame.groupby("quantile") if "quantile" in frame else [(None, frame)]
+    series = _series(frame)
     middle = (len(series) - 1) / 2
-    for quantile, effects in series:
+    for term, effects in series:
         number = canvas.n_series(ax)
         # Series stand side by side around their event time; a single one stands on it.
         x = positions(effects["event"]) + 0.15 * (number - middle)
-        label = look.label if quantile is None else look.named(f"Quantile {show(quantile)}")
+        label = look.label if term is None else look.named(term)
         drawn = canvas.line(ax, x, effects["estimate"], label, look, marked=True, zorder=3)
         bands.bars(ax, x, effects, drawn.get_color(), look, named=not number)
         mark_extrapolated(ax, x, effects)
@@ -36,11 +37,24 @@ def events(frame: pd.DataFrame, ax: Any, look: Look, *, fitted_until: int | None
             )
     canvas.zero_line(ax)
     _event_axis(ax, frame, fitted_until)
-    what = "" if "quantile" in frame else "mean "
-    ax.set_ylabel(literal(f"Effect on {what}{look.outcome}"))
+    ax.set_ylabel(literal(f"Effect on {_measured(frame, look).replace('Mean ', 'mean ', 1)}"))
     _counts(ax, frame)
     canvas.legend(ax)
     return ax
+
+
+def _series(frame: pd.DataFrame) -> list[tuple[str | None, pd.DataFrame]]:
+    """The rows of each `term`, with its name unless the axis has that."""
+    series = [(str(term), rows) for term, rows in frame.groupby("term", sort=False)]
+    is_alone = len(series) == 1 and not series[0][0].startswith("Quantile")
+    return [(None if is_alone else term, rows) for term, rows in series]
+
+
+def _measured(frame: pd.DataFrame, look: Look) -> str:
+    term = frame["term"].iloc[0]
+    if _series(frame)[0][0] is not None:
+        return look.outcome
+    return f"Mean {look.outcome}" if term == "Mean" else f"{look.outcome}: {term}"
 
 
 def _hollow(ax: Any, drawn: Any, lacks_interval: Any) -> None:
@@ -65,6 +79,7 @@ def _event_axis(ax: Any, frame: pd.DataFrame, fitted_until: int | None) -> None:
 
 def _counts(ax: Any, frame: pd.DataFrame) -> None:
     """The clusters or cohorts behind each event time, on a strip that no bar enters."""
+    from matplotlib import rc_context
     from matplotlib.patches import Rectangle
 
     name = "treated clusters" if "treated clusters" in frame else "cohorts"
@@ -78,29 +93,97 @@ def _counts(ax: Any, frame: pd.DataFrame) -> None:
     ax.add_artist(Rectangle((0, 0), 1, height, transform=ax.transAxes, **strip))
     bands.limit_height(ax, foot=height)
     if not row:
-        ax.plot([], [], color="0.35", marker="$n$", linestyle="none", label=f"Number of {name}")
+        with rc_context({"text.usetex": False}):  # A marker is drawn at once, and needs no LaTeX.
+            ax.plot([], [], color="0.35", marker="$n$", linestyle="none", label=f"Number of {name}")
 
 
 def paths(frame: pd.DataFrame, ax: Any, look: Look, *, fitted_until: int | None) -> Any:
-    """The treated and the counterfactual mean, or quantiles, with the latter's intervals."""
+    """The treated and the counterfactual statistics, with the latter's intervals.
+
+    They run over event times or, if the frame has a `position` for each `period`, over those.
+    """
     ax = canvas.single(ax)
-    for quantile, rows in frame.groupby("quantile") if "quantile" in frame else [(None, frame)]:
-        x, which = (
-            positions(rows["event"]),
-            "" if quantile is None else f", quantile {show(quantile)}",
-        )
+    for term, rows in _series(frame):
+        x = positions(rows["position" if "position" in frame else "event"])
+        which = "" if term is None else f", {term.replace('Quantile', 'quantile')}"
         treated, counterfactual = (positions(rows[name]) for name in ("treated", "counterfactual"))
         drawn = canvas.line(ax, x, treated, look.named(look.sides[0] + which), look, linestyle="-")
         name, colour = literal(look.named(look.sides[1] + which)), drawn.get_color()
         ax.plot(x, counterfactual, color=colour, linestyle="--", linewidth=1.3, label=name)
-        if look.bands and rows["conf_low"].notna().any():
-            low, high = (treated - positions(rows[end]) for end in ("conf_high", "conf_low"))
-            name = canvas.once(ax, f"{look.percent} pointwise interval")
+        for kind in look.limits()[-1:] if rows["conf_low"].notna().any() else ():
+            low, high = (treated - positions(rows[f"{kind}_{end}"]) for end in ("high", "low"))
+            name = canvas.once(ax, f"{look.percent} {bands.NAMES[kind]}")
             ax.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0, label=name)
         mark_extrapolated(ax, x, rows.assign(estimate=counterfactual))
-    _event_axis(ax, frame, fitted_until)
-    ax.set_ylabel(literal(look.outcome if "quantile" in frame else f"Mean {look.outcome}"))
+    if "position" in frame:
+        _calendar_axis(ax, frame)
+    else:
+        _event_axis(ax, frame, fitted_until)
+    ax.set_ylabel(literal(_measured(frame, look)))
     canvas.label_levels(ax.yaxis, frame["treated"])
+    canvas.legend(ax)
+    return ax
+
+
+def _calendar_axis(ax: Any, frame: pd.DataFrame) -> None:
+    """With a line before each period that `is_start` of a cohort's treatment."""
+    periods = frame.drop_duplicates("position").sort_values("position")
+    x = positions(periods["position"])
+    before = x - np.diff(x, prepend=x[0] - (np.diff(x).min() if len(x) > 1 else 1)) / 2
+    for start in before[periods["is_start"].to_numpy()]:
+        name = canvas.once(ax, "Treatment begins")
+        ax.axvline(start, color="0.45", linewidth=0.7, linestyle=":", zorder=0.5, label=name)
+    _name_periods(ax, x, periods["period"].tolist())
+    ax.set_xlabel(literal(frame["time"].iloc[0]))
+
+
+def _name_periods(ax: Any, x: Any, periods: Sequence[object]) -> None:
+    """As many as can be read."""
+    names = list(map(_text, periods))
+    every = slice(None, None, -(-len(names) * (max(map(len, names)) + 2) // 66))
+    ax.set_xticks(x[every], names[every])
+
+
+def timing(frame: pd.DataFrame, ax: Any, look: Look, *, names: tuple[str, str]) -> Any:
+    """A tile for each `cohort` and `period` that is used, dark if it `is_treated`.
+
+    `names` has those of the time column and of the treated state.
+    """
+    cohorts, ax = frame["cohort"].unique().tolist(), canvas.single(ax)
+    colours = {False: "#C6DBEF", True: canvas.colour(ax)}
+    with canvas.users_keywords():
+        style = {
+            "color": frame["is_treated"].map(colours).tolist(),
+            "edgecolor": "white",
+        } | look.style
+        ax.barh(frame["cohort"].map(cohorts.index), 1, 0.9, frame["position"] - 0.5, **style)
+    every = slice(None, None, -(-len(cohorts) // 25))
+    ax.set_yticks(np.arange(len(cohorts))[every], list(map(literal, cohorts))[every])
+    periods = frame.drop_duplicates("position").sort_values("position")
+    _name_periods(ax, positions(periods["position"]), periods["period"].tolist())
+    ax.set(xlabel=literal(names[0]), ylabel="Cohort", ylim=(len(cohorts) - 0.5, -0.5))
+    ax.set_xlim(frame["position"].min() - 0.5, frame["position"].max() + 0.5)
+    for state, name in ((False, f"Not {names[1].lower()}"), (True, names[1])):
+        ax.fill([], [], color=colours[state], label=name)
+    canvas.legend(ax)
+    return ax
+
+
+def placebos(frame: pd.DataFrame, ax: Any, look: Look, *, fitted_until: int | None) -> Any:
+    """The treated's `gap` over those of the donors, each treated in turn."""
+    ax, treated = canvas.single(ax), frame[frame["treated"]]
+    for _, donor in frame[~frame["treated"]].groupby("cluster", sort=False):
+        name = canvas.once(ax, "A donor, treated in turn")
+        ax.plot(donor["event"], donor["gap"], color="0.7", linewidth=0.6, label=name)
+    rank = f" (p = {treated['p_value'].iloc[0]:.3f} by rank)" * bool(
+        treated["p_value"].notna().any()
+    )
+    canvas.line(
+        ax, treated["event"], treated["gap"], look.named("Treated") + rank, look, linewidth=2.2
+    )
+    canvas.zero_line(ax)
+    _event_axis(ax, frame, fitted_until)
+    ax.set_ylabel(literal(f"Mean {look.outcome}, less the synthetic control's"))
     canvas.legend(ax)
     return ax
 

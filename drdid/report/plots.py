@@ -100,7 +100,7 @@ def mark_extrapolated(ax: Any, x: Floats, frame: pd.DataFrame) -> None:
 def estimable(frame: pd.DataFrame) -> pd.DataFrame:
     """With NaN for the quantile effects that a mass point hides."""
     known = frame["std_error"].notna()
-    if "quantile" not in frame or not known.any():
+    if not known.any():
         return frame
     # A fixed base is zero with no interval at any quantile, and is shown.
     base = "event" in frame and ~known.groupby(frame["event"]).transform("any") & (

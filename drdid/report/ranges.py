@@ -45,9 +45,8 @@ def sensitivity(frame: pd.DataFrame, ax: Any, look: Look) -> Any:
     apart = 0.15 * (np.diff(sizes).min() if len(sizes) > 1 else 1.0)
     for number, (term, bounds) in enumerate(terms):
         x, first = bounds["m"] + apart * (number - (len(terms) - 1) / 2), canvas.n_series(ax) == 0
-        name = "Mean" if term == "mean" else f"Quantile {str(term)[1:]}"
         colour = canvas.line(
-            ax, x, bounds["estimate"], look.named(name), look, marked=True, zorder=3
+            ax, x, bounds["estimate"], look.named(str(term)), look, marked=True, zorder=3
         ).get_color()
         ax.vlines(
             x,

@@ -72,7 +72,7 @@ def assemble(
         design = replace(design, usage=_usage(sample, fitted))
     labels = tuple(outcome.labels for outcome in sample.outcomes)
     record = GroupedRecord(design, options, rules, study.grids, labels, estimates, (), ())
-    record = replace(record, weights=_weights(sample, fitted), backdated=backdated)
+    record = replace(record, weights=_weights(sample, study), backdated=backdated)
     if len(sample.outcomes) > 1 and not options.means_only:
         treated_rows = {spec.name: spec.rows[spec.table.target] for spec in fitted}
         record = replace(record, correlations=_correlations(record, sample, treated_rows, notes))
@@ -85,20 +85,26 @@ def with_notes(record: GroupedRecord, notes: Notes) -> GroupedRecord:
     return replace(record, notes=notes.texts(), for_readers=notes.for_readers(), details=details)
 
 
-def _weights(sample: Sample, specs: Sequence[ComparisonSpec]) -> tuple[CohortWeights, ...]:
-    by_cohort = {(s.subgroup, s.cohort): s.synthetic.weights for s in specs if s.synthetic}
-    return tuple(
-        CohortWeights(
-            subgroup=subgroup,
-            cohort=cohort,
-            donors=tuple(sample.cluster_labels[donor] for donor in weights.donors),
-            donor_weights=weights.of_donors[0].copy(),
-            periods=weights.earlier,
-            period_weights=weights.of_periods[0].copy(),
-            misfit_rank=weights.misfit_rank,
+def _weights(sample: Sample, study: Study) -> tuple[CohortWeights, ...]:
+    fitted = (comparison for comparison in study.comparisons if not comparison.is_backdated)
+    controls, each = {(c.subgroup, c.cohort): c.synthetic for c in fitted if c.synthetic}, []
+    for (subgroup, cohort), control in controls.items():
+        weights = control.weights
+        donors = tuple(sample.cluster_labels[donor] for donor in weights.donors)
+        each.append(
+            CohortWeights(
+                subgroup=subgroup,
+                cohort=cohort,
+                donors=donors,
+                donor_weights=weights.of_donors[0].copy(),
+                periods=weights.earlier,
+                period_weights=weights.of_periods[0].copy(),
+                misfit_rank=weights.misfit_rank,
+                placebos=tuple(donors[at] for at in weights.placebos),
+                gaps=control.mean_gaps(len(sample.timing.periods)),
+            )
         )
-        for (subgroup, cohort), weights in by_cohort.items()
-    )
+    return tuple(each)
 
 
 def _of_switchers(

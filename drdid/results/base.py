@@ -15,11 +15,13 @@ from drdid.errors import DrdidError
 from drdid.inference.evidence import KINDS
 from drdid.inference.intervals import standardise
 from drdid.numerics.arrays import Floats
+from drdid.results import maketables
 from drdid.results.balance import balance
-from drdid.results.frames import QUANTILES, as_levels
+from drdid.results.frames import NEEDS_DISTRIBUTIONS, QUANTILES, as_levels
 from drdid.results.grouping import By, key_names
 from drdid.results.record import GroupedRecord
 from drdid.results.synthetic import weights
+from drdid.results.verdicts import verdicts
 from drdid.results.windows import window
 from drdid.storage import files
 
@@ -185,10 +187,7 @@ class BaseResult(ABC):
 
     def _need_distribution(self, what: str) -> None:
         if self._record.rules.method.means_only:
-            raise DrdidError(
-                f"{what} needs whole distributions. With a row for each cluster and period, "
-                "control='synthetic' gives means only: use att(), or leave control= out."
-            )
+            raise DrdidError(f"{what} {NEEDS_DISTRIBUTIONS}")
 
     def _test_names(self, hypothesis: str | None, kind: str, known: Sequence[str]) -> list[str]:
         """The hypotheses to test: the one asked for, or all that this fit can test."""
@@ -221,6 +220,16 @@ class BaseResult(ABC):
             raise DrdidError("The pre-trend test needs a cohort with two periods before treatment.")
         return [hypothesis]
 
+    def _verdicts(self, names: Sequence[str], by: By, kind: str) -> pd.DataFrame:
+        def test(record: GroupedRecord, name: str, by: By) -> tuple[float, float]:
+            return (self if record is self._record else type(self)(record))._test(name, by, kind)
+
+        return verdicts(self._record, names, by, test)
+
+    @abstractmethod
+    def _test(self, name: str, by: By, kind: str) -> tuple[float, float]:
+        """One hypothesis's statistic and p-value."""
+
     @abstractmethod
     def tidy(
         self,
@@ -240,18 +249,7 @@ class BaseResult(ABC):
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        frame = self.tidy()
-        names = frame["term"].replace("mean", "Mean").str.replace("^q", "Quantile ", regex=True)
-        names = names.replace({"kendall": "Kendall's tau", "spearman": "Spearman's rho"})
-        if len(self._record.grids) > 1:
-            names = frame["outcome"] + ", " + names
-        columns = {"estimate": "b", "std_error": "se", "p_value": "p"}
-        columns |= {"conf_low": "ci95l", "conf_high": "ci95u"}
-        table = frame[list(columns)].rename(columns=columns)
-        table["t"] = table["b"] / table["se"].where(table["se"] > 0)
-        if self._record.options.draws:
-            table["b"] = table["b"].where(table["se"].notna())  # Never a confident zero.
-        return table.set_axis(pd.Index(names, name="Coefficient"))
+        return maketables.coefficient_table(self.tidy(), has_draws=bool(self.inference))
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -263,7 +261,13 @@ class BaseResult(ABC):
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N"]
+        return ["N", *(key for key in maketables.MEANINGS if self.__maketables_stat__(key))]
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return {mark: f"{mark} {meaning}" for mark, meaning in maketables.MEANINGS.items()}
 
     def __maketables_stat__(self, key: str) -> int | None:
+        if key in maketables.MEANINGS:
+            return int(maketables.marks(self.tidy())[key].sum())
         return {"N": self.nobs, "n_clusters": self._record.design.n_clusters}.get(key)

@@ -8,9 +8,9 @@ from drdid.core.pools import FEW_CLUSTERS
 from drdid.core.study import MOST_VALUES
 from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
 from drdid.results.record import GroupedRecord
-from drdid.results.remarks import plain_mean_effect
 from drdid.results.synthetic import describe_weights
 
+PLAIN = ("Plain mean DiD", "Plain triple difference")
 _CONTROLS = {
     "never": "never treated controls",
     "not_yet": "not yet treated controls",
@@ -43,14 +43,18 @@ def describe(record: GroupedRecord) -> dict[str, str]:
     bands = [(single, _quantile_band(single)) for single in outcomes if has_bands]
     if inverted := [(single, text) for single, text in bands if text]:
         lines["Quantile band"] = _each(inverted, record)
-    if means := [
-        (single, _number(plain_mean_effect(single)))
-        for single in outcomes
-        if single.labels[0] is None
-    ]:
-        name = "Plain mean DiD" if record.design.eligible is None else "Plain triple difference"
-        lines[name] = f"{_each(means, record)} (no covariates, for reference)"
+    plain = [(s, s.groups(None)[0][1].plain_difference()) for s in outcomes if s.labels[0] is None]
+    if plain:
+        means, errors = ([(s, _number(both[at])) for s, both in plain] for at in (0, 1))
+        lines[plain_name(record)] = f"{_each(means, record)} (no covariates, for reference)"
+        if not np.isnan(plain[0][1][1]):
+            lines[plain_name(record)] += f"; s.e. {', '.join(text for _, text in errors)}"
     return lines | {"Software": f"drdid {record.release}"}
+
+
+def plain_name(record: GroupedRecord) -> str:
+    """That of the difference of the cells' means."""
+    return PLAIN[record.design.eligible is not None]
 
 
 def differences(record: GroupedRecord) -> dict[str, str]:

@@ -2,36 +2,44 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from numbers import Real
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from drdid.core.notes import Label, listing
-from drdid.errors import DrdidError, DrdidWarning
+from drdid.core.notes import Label
+from drdid.errors import DrdidError, warn
 from drdid.inference import curves, hypotheses, quantiles
+from drdid.inference import statistics as measures
 from drdid.inference.aggregate import Aggregate
 from drdid.inference.contrast import Contrast
+from drdid.inference.curves import Band
 from drdid.inference.effect_vector import EffectVector
 from drdid.inference.intervals import check_level
 from drdid.inference.quantiles import QuantileEffect, RelativeEffect
+from drdid.inference.statistic_effects import StatisticEffect, statistic_columns
+from drdid.inference.statistics import Statistic
 from drdid.numerics.arrays import Floats
 from drdid.numerics.caching import cached_property
 from drdid.results import frames, shares, statistics
+from drdid.results.assumption import depends_on_assumption
 from drdid.results.base import BaseResult
 from drdid.results.bounds import bounds
 from drdid.results.coefficients import coefficients
-from drdid.results.frames import DISTRIBUTIONS, QUANTILES, long_frame
+from drdid.results.frames import DF, DISTRIBUTIONS, MARK, QUANTILES, long_frame
 from drdid.results.grouping import By, Keys, key_names
 from drdid.results.remarks import remarks, unequal_timing
+from drdid.results.rows import Rows
+from drdid.results.statistics import AVERSION, TOP, Named, Names, Parameters
 
 _HYPOTHESES = ("no_effect", "constant_effect", "increase", "decrease", "monotonicity")
+DECILES = tuple(tenth / 10 for tenth in range(1, 10))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,7 +124,7 @@ class Effects(BaseResult):
         )
         columns = curves.distributional_effects(contrasts, points, level)
         keyed = (key | {"y": self._values(points)} for key in keys)
-        return long_frame(zip(keyed, columns, strict=True), frames.EFFECT_CURVE)
+        return long_frame(zip(keyed, columns, strict=True), (*frames.EFFECT_CURVE, DF))
 
     def qte(
         self,
@@ -170,11 +178,10 @@ class Effects(BaseResult):
         keyed = (key | {"quantile": levels} for key in keys)
         frame = long_frame(
             zip(keyed, columns, strict=True),
-            (*frames.EFFECT_CURVE, *DISTRIBUTIONS[:2], frames.MARK),
+            (*frames.EFFECT_CURVE, *DISTRIBUTIONS[:2], MARK, DF),
         )
-        return frame.assign(
-            **{name: self._values(frame[name].to_numpy()) for name in DISTRIBUTIONS[:2]}
-        )
+        values = {name: self._values(frame[name].to_numpy()) for name in DISTRIBUTIONS[:2]}
+        return frames.described(frame.assign(**values), self.outcome, level, relative=relative)
 
     def quantiles(
         self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: By = None
@@ -226,7 +233,7 @@ class Effects(BaseResult):
         Examples
         --------
         >>> fit.att().columns.tolist()
-        ['estimate', 'std_error', 'conf_low', 'conf_high', 'p_value', 'extrapolated']
+        ['estimate', 'std_error', 'conf_low', 'conf_high', 'p_value', 'extrapolated', 'df']
         """
         return self.effect("mean", level=level, by=by, relative=relative).drop(
             columns=["statistic", *DISTRIBUTIONS[:2]]
@@ -234,22 +241,34 @@ class Effects(BaseResult):
 
     def effect(
         self,
-        *statistic: str | statistics.Function,
+        *statistic: Named,
         line: object = None,
+        aversion: float = AVERSION,
+        top: float = TOP,
         level: float = 0.95,
         by: By = None,
         relative: bool = False,
     ) -> pd.DataFrame:
         """The effect on statistics of the distribution: `treated` less `counterfactual`.
 
+        One that is undefined, as the Gini of a negative outcome is, gives NaN and a warning.
+
         Parameters
         ----------
-        *statistic : str or callable
-            "mean", "variance", "sd", "iqr", "gini", "90/10", "share_below", or a function of
-            ``(values, probabilities)`` that returns a number. By default the first four.
+        *statistic : str, float or callable
+            By default "mean", "variance", "sd" and "iqr". The others are:
+
+            - a quantile, as "median", "q0.25" or 0.25; or a ratio of percentiles, as "90/50";
+            - "gini", "theil", "atkinson", "var_log" (the variance of logs) and "top_share";
+            - at a `line`: "share_below", "poverty_gap", "poverty_severity" and "mean_above";
+            - a function of ``(values, probabilities)`` that returns a number.
         line : optional
-            The value for "share_below", which counts outcomes strictly below it. A list gives a
-            row for each, and the column `line`.
+            A value of the outcome; below and above are strict. A list gives a row for each, and the
+            column `line`.
+        aversion : float
+            Atkinson's aversion to inequality. From 1 up, it needs a positive outcome.
+        top : float
+            The part of the distribution whose share of the total is "top_share".
         level : float
             The confidence level of intervals and bands.
         by : str or list of str, optional
@@ -266,38 +285,64 @@ class Effects(BaseResult):
         >>> fit.effect("gini", "share_below", above_30, line=10)["statistic"].tolist()
         ['gini', 'share_below', 'above_30']
         """
-        keys, contrasts = self._contrasts(by, level)
-        usual = (
-            ("mean",) if self._record.rules.method.means_only else ("mean", "variance", "sd", "iqr")
-        )
-        statistic = statistic or usual
-        names = [statistics.name_of(one, line) for one in statistic]
-        if set(statistic) != {"mean"}:
-            self._need_distribution(f"effect({listing(names)})")
-        if self._labels is not None and set(names) != {"share_below"}:
-            raise DrdidError(
-                f"The outcome {self.outcome!r} is an ordered categorical, so it has no mean or "
-                "spread. Use cdf(), dte(), qte() or 'share_below', or convert it to numbers."
-            )
-        lines = np.array([np.nan]) if line is None else frames.as_points(line, self._labels, "line")
-        rows = [
-            (one, name, cut)
-            for one, name in zip(statistic, names, strict=True)
-            for cut in (lines if one == "share_below" else [np.nan])
+        usual = ("mean", "variance", "sd", "iqr")[
+            : 1 if self._record.rules.method.means_only else 4
         ]
-        keyed: dict[str, Any] = {"statistic": [name for _, name, _ in rows]}
+        names = [name for each in statistic or usual for name in statistics.as_list(each)]
+        chosen = statistics.read(
+            self._record, names, {"line": line, "aversion": aversion, "top": top}
+        )
+        keyed: dict[str, Any] = {"statistic": [each.name for each in chosen]}
         if np.ndim(np.asarray(line, dtype=object)):
-            keyed["line"] = self._values(np.array([cut for _, _, cut in rows]))
-        columns = statistics.effects(
-            [(one, cut) for one, _, cut in rows], contrasts, level, relative
+            keyed["line"] = self._values(np.array([each.line for each in chosen]))
+        rows = self._rows(chosen, level, by, relative, banded=bool(by))
+        blocks = ((key | keyed, columns) for key, columns in zip(*rows.warned(), strict=True))
+        frame = long_frame(
+            blocks, (*(frames.EFFECT_CURVE if by else frames.EFFECT), *DISTRIBUTIONS[:2], MARK, DF)
         )
-        if relative:
-            self._explain_shares(by, columns, keyed["statistic"])
-        blocks = ((key | keyed, numbers) for key, numbers in zip(keys, columns, strict=True))
-        return long_frame(
-            blocks,
-            (*(frames.EFFECT_CURVE if by else frames.EFFECT), *DISTRIBUTIONS[:2], frames.MARK),
+        return self._described(frame, chosen, level, relative=relative)
+
+    def lorenz(self, p: ArrayLike = DECILES, *, level: float = 0.95, by: By = None) -> pd.DataFrame:
+        """The effect on the share of the total that the lowest `p` of the treated have.
+
+        `treated` and `counterfactual` are the two Lorenz curves. A positive effect means less
+        inequality there. The band is uniform over `p`, and over the multiples of 0.05.
+
+        Parameters
+        ----------
+        p : float or sequence of float
+            Shares of the population, from 0 to 1.
+        level : float
+            The confidence level of intervals and bands.
+        by : str or list of str, optional
+            Give rows for each "event", "cohort", "period", "cell" (cohort and period) or
+            "subgroup", in place of their average.
+
+        Examples
+        --------
+        >>> fit.lorenz([0.5, 1])["treated"].round(2).tolist()
+        [0.31, 1.0]
+        """
+        keys, contrasts = self._contrasts(by, level)
+        statistics.read(self._record, ["gini"], {})  # It needs what a Gini needs.
+        ranks = frames.as_points(p, None, "p")
+        if ranks.min() < 0 or ranks.max() > 1:
+            raise DrdidError(f"p={p!r} must lie from 0 to 1, as in p=[0.2, 0.5, 0.8].")
+        everywhere = np.union1d(ranks, np.arange(1, 20) / 20)
+        ordinates = list(map(measures.lorenz_ordinate, everywhere.tolist()))
+        effects = [StatisticEffect.of(contrast, ordinates) for contrast in contrasts]
+        for text in statistics.undefined(self.outcome, (effect.reasons for effect in effects)):
+            warn(text)
+        columns, at = (
+            statistic_columns(effects, level, band="curve"),
+            everywhere.searchsorted(ranks),
         )
+        blocks = (
+            (key | {"p": ranks}, {name: values[at] for name, values in each.items()})
+            for key, each in zip(keys, columns, strict=True)
+        )
+        frame = long_frame(blocks, (*frames.EFFECT_CURVE, *DISTRIBUTIONS[:2], MARK, DF))
+        return frames.described(frame, self.outcome, level)
 
     def coef(self, *, level: float = 0.95) -> pd.DataFrame:
         """The coefficients at each fitted threshold, in the covariates' own units.
@@ -350,6 +395,8 @@ class Effects(BaseResult):
         level: float = 0.95,
         by: By = None,
         relative: bool = False,
+        statistic: Names = None,
+        **parameters: Unpack[Parameters],
     ) -> pd.DataFrame:
         """The mean and quantile effects in one frame, keyed by `outcome` and `term`.
 
@@ -366,30 +413,29 @@ class Effects(BaseResult):
             "subgroup", in place of their average.
         relative : bool
             Give effects as shares of the counterfactual's absolute value.
+        statistic : str, callable or a list of them, optional
+            Any of `effect`'s, in place of the mean. Quantiles then follow only if `q` is given.
+        **parameters
+            The `line`, `aversion` or `top` of those statistics.
 
         Examples
         --------
         >>> fit.tidy()["term"].tolist()
         ['mean', 'q0.1', 'q0.25', 'q0.5', 'q0.75', 'q0.9']
         """
-        levels, parts = frames.as_levels(q), []
-        if not self._record.rules.method.means_only:
-            parts.append(self._pointwise_qte(levels, level, by, relative))
-        if self._labels is None:
-            parts.insert(0, self.att(level=level, by=by, relative=relative).assign(term="mean"))
-        keys = list(self._contrasts(by, level)[0][0])
-        frame = pd.concat(
-            [part[[*keys, "term", *frames.EFFECT, frames.MARK]] for part in parts],
-            ignore_index=True,
-        )
-        order = frame.groupby(keys, sort=False).ngroup() if keys else np.zeros(len(frame))
-        frame.insert(0, "outcome", self.outcome)
-        return frame.iloc[np.argsort(order, kind="stable")].reset_index(drop=True)
+        chosen = statistics.terms(self._record, q, statistic, parameters)
+        rows = self._rows(chosen, level, by, relative)
+        rows.warned()
+        frame = rows.frame(self.outcome).drop(columns=list(DISTRIBUTIONS[:2]))
+        return self._described(frame, chosen, level, relative=relative)
 
     def test(
         self, hypothesis: str | None = None, *, by: By = None, kind: str = "combined"
     ) -> pd.DataFrame:
         """Test hypotheses about the whole distribution. A small p-value speaks against one.
+
+        Each is named for what it claims, which the column `null` states in words. So if outcomes
+        rose, "increase" has a large p-value and "decrease" a small one.
 
         Parameters
         ----------
@@ -405,7 +451,8 @@ class Effects(BaseResult):
             - "pretrend", given two untreated periods: all pre-treatment effects are zero. With
               synthetic weights the policy is backdated.
         by : str or list of str, optional
-            Test the hypothesis for all event times, cohorts or cells at once, not their average.
+            Test all event times, cohorts or cells at once, and not their average. The keys of those
+            rows are "all", and a row follows for each group by itself.
         kind : {"combined", "max", "integral"}
             "max" looks for the threshold with the most evidence, and rejects "no_effect" when the
             band of `dte` leaves zero. "integral" sums the evidence over the distribution, which
@@ -415,16 +462,16 @@ class Effects(BaseResult):
         Examples
         --------
         >>> fit.test("no_effect").columns.tolist()
-        ['hypothesis', 'statistic', 'p_value']
+        ['hypothesis', 'statistic', 'p_value', 'null']
         >>> len(fit.test(kind="integral"))
         5
         """
         split = bool(self._record.design.subgroups) or hypothesis == "equal_effects"
         names = self._test_names(hypothesis, kind, [*_HYPOTHESES, *["equal_effects"] * split])
-        return frames.verdicts(self._tests(names, by, kind))
+        return self._verdicts(names, by, kind)
 
-    def _tests(self, names: Sequence[str], by: By, kind: str) -> dict[str, tuple[float, float]]:
-        contrasts = self._contrasts(by)[1]
+    def _test(self, name: str, by: By, kind: str) -> tuple[float, float]:
+        contrasts = [] if name == "pretrend" else self._contrasts(by)[1]
         tests = {
             "no_effect": lambda: hypotheses.no_effect(contrasts, kind),
             "constant_effect": lambda: hypotheses.constant_effect(contrasts, kind),
@@ -440,7 +487,7 @@ class Effects(BaseResult):
                 self._record.pretrend_averages(), kind, self._record.map
             ),
         }
-        return {name: tests[name]() for name in names}
+        return tests[name]()
 
     @property
     def _labels(self) -> tuple[Label, ...] | None:
@@ -458,26 +505,69 @@ class Effects(BaseResult):
         """Those of the last table, whose confidence levels share them."""
         return {}
 
-    def _pointwise_qte(self, levels: Floats, level: float, by: By, relative: bool) -> pd.DataFrame:
-        """The rows of `qte` by `term`, without the band, which would take many more quantiles."""
+    def _rows(
+        self,
+        chosen: Sequence[Statistic],
+        level: float,
+        by: By,
+        relative: bool = False,
+        *,
+        banded: bool = False,
+    ) -> Rows:
+        """The one path from any statistics to their effects."""
         keys, contrasts = self._contrasts(by, level)
-        self._check_relative(relative)
+        self._check_relative(relative and any(each.level for each in chosen))
+        is_quantile = np.array([each.level is not None for each in chosen])
+        levels = np.array([each.level for each in compress(chosen, is_quantile)], dtype=float)
+        parts: list[list[curves.Columns]] = []
+        doubts: list[str] = []
+        if others := list(compress(chosen, ~is_quantile)):
+            effects = [StatisticEffect.of(contrast, others) for contrast in contrasts]
+            band: Band = "each" if banded else None
+            parts.append(statistic_columns(effects, level, relative=relative, band=band))
+            doubts += statistics.undefined(self.outcome, (effect.reasons for effect in effects))
+            doubts += depends_on_assumption(self._record, others)
+        if levels.size and banded:
+            parts.append(quantiles.quantile_effects(contrasts, levels, level, relative=relative))
+        elif levels.size:
+            parts.append(self._pointwise(levels, level, by, relative))
+        order = np.argsort(np.argsort(is_quantile, kind="stable"))
+        blocks = [
+            {name: np.concatenate([part[name] for part in each])[order] for name in each[0]}
+            for each in zip(*parts, strict=True)
+        ]
+        if relative:
+            self._explain_shares(by, blocks, [each.name for each in chosen])
+        return Rows(chosen, keys, blocks, doubts)
+
+    def _pointwise(
+        self, levels: Floats, level: float, by: By, relative: bool
+    ) -> list[curves.Columns]:
+        """Quantile effects without their band, which would take many more quantiles."""
         ordered, wanted = np.unique(levels, return_inverse=True)
         kind = RelativeEffect if relative else QuantileEffect
         known, name = self._quantile_effects, (key_names(by), ordered.tobytes(), relative)
-        effects = known.get(name) or [kind(contrast, ordered) for contrast in contrasts]
+        effects = known.get(name) or [kind(c, ordered) for c in self._contrasts(by)[1]]
         if by:
             known.clear()
             known[name] = effects
-        columns = [
+        return [
             {column: values[wanted] for column, values in each.items()}
             for each in self._record.map(partial(quantiles.effect_columns, level=level), effects)
         ]
-        terms = frames.terms(levels)
-        if relative:
-            self._explain_shares(by, columns, terms)
-        keyed = (key | {"term": terms} for key in keys)
-        return long_frame(zip(keyed, columns, strict=True), (*frames.EFFECT, frames.MARK))
+
+    def _described(
+        self, frame: pd.DataFrame, chosen: Sequence[Statistic], level: float, **more: Any
+    ) -> pd.DataFrame:
+        labels = {each.name: each.label for each in statistics.told_apart(chosen)}
+        return frames.described(frame, self.outcome, level, labels=labels, **more)
+
+    def _need_numbers(self, what: str) -> None:
+        if self._labels is not None:
+            raise DrdidError(
+                f"{what} compares means, and the ordered outcome {self.outcome!r} has none. "
+                "Convert it to numbers."
+            )
 
     def _check_relative(self, relative: bool) -> None:
         if relative and self._labels is not None:
@@ -485,16 +575,9 @@ class Effects(BaseResult):
                 f"{self.outcome!r} is ordered, so its effects are no share of anything."
             )
 
-    @property
-    def _terms(self) -> slice:
-        """Which of the mean and the quantile effects there are."""
-        return slice(self._labels is not None, 1 if self._record.rules.method.means_only else None)
-
     def _deviations(self, levels: Floats, by: By) -> list[Floats]:
-        return [
-            EffectVector.of(contrast, levels).errors[:, self._terms]
-            for contrast in self._contrasts(by)[1]
-        ]
+        chosen = statistics.terms(self._record, levels)
+        return [EffectVector.of(contrast, chosen).errors for contrast in self._contrasts(by)[1]]
 
     def _subgroups(
         self, by: By, chosen: Sequence[object] | None = None
@@ -511,7 +594,7 @@ class Effects(BaseResult):
                 groups.setdefault(row, {})[keys["subgroup"]] = contrast
                 aggregates.setdefault(row, []).append(aggregate)
         if doubt := next(filter(None, map(unequal_timing, aggregates.values())), None):
-            warnings.warn(doubt, DrdidWarning, stacklevel=3)
+            warn(doubt)
         return [(dict(zip(others, row, strict=True)), group) for row, group in groups.items()]
 
     def _check_smooth(self, smooth: object) -> None:
@@ -527,4 +610,4 @@ class Effects(BaseResult):
 
     def _explain_shares(self, by: By, blocks: list[curves.Columns], names: list[str]) -> None:
         for doubt in shares.doubts(self.outcome, self._contrasts(by)[1], blocks, names):
-            warnings.warn(doubt, DrdidWarning, stacklevel=3)
+            warn(doubt)

@@ -9,24 +9,42 @@ import numpy as np
 import pandas as pd
 
 from drdid.core.notes import check_choice, listing, show
-from drdid.errors import DrdidError
+from drdid.errors import DrdidError, warn
 from drdid.inference import curves, hypotheses
 from drdid.inference.contrast import Contrast, rearranged
+from drdid.inference.densities import densities
 from drdid.inference.intervals import check_level
 from drdid.inference.paper import PaperBand
 from drdid.inference.quantiles import BAND_QUANTILES, QuantileEffect
+from drdid.inference.statistics import Statistic
 from drdid.numerics.arrays import Bools
-from drdid.report import canvas, periods, plots, ranges, surfaces
-from drdid.results import frames
+from drdid.report import canvas, distributions, periods, plots, ranges, surfaces
+from drdid.results import frames, period_frames, statistics
 from drdid.results.follow_ups import MAGNITUDES, FollowUps
 from drdid.results.grouping import PATH, By
 from drdid.results.joint_effects import JointEffects
 from drdid.results.record import GroupedRecord
+from drdid.results.statistics import Names
 
 _OVERLAID = ("dte", "qte", "event")
 _OVER_TIME = ("event", "heatmap", "paths")
-_IN_PANELS = ("cdf", "quantiles", "bins", "heatmap", "monotonicity", "coef", "sensitivity", "paths")
-_KINDS = (*_OVERLAID, *_IN_PANELS, "weights")
+_OF_STATISTICS = ("event", "paths", "sensitivity")
+_OF_DESIGN = ("weights", "timing", "placebos")
+_CURVES = ("cdf", "density", "quantiles", "lorenz", "bins", "monotonicity", "coef")
+_KINDS = (*_OVERLAID, *_CURVES, "heatmap", "sensitivity", "paths", *_OF_DESIGN)
+_WITH_LIMITS = tuple(kind for kind in _KINDS if kind not in _OF_DESIGN)
+# The kinds that can use each option.
+_USERS = {
+    "level": _WITH_LIMITS,
+    "bands": _WITH_LIMITS,
+    "label": tuple(kind for kind in _KINDS if kind not in ("timing", "heatmap")),
+    "q": ("qte", "quantiles", *_OF_STATISTICS),
+    "statistic": _OF_STATISTICS,
+    "edges": ("bins",),
+    "m": ("sensitivity",),
+    "terms": ("coef",),
+    "cell": ("coef",),
+}
 
 
 def plot_result(
@@ -36,9 +54,10 @@ def plot_result(
     *,
     level: float = 0.95,
     label: str | None = None,
-    bands: bool = True,
+    bands: bool | str = True,
     by: str | None = None,
     q: Any = None,
+    statistic: Names = None,
     smooth: float = 0.0,
     edges: Any = None,
     m: Any = MAGNITUDES,
@@ -50,16 +69,19 @@ def plot_result(
     record = fit._record
     kind = _usual_kind(record) if kind is None else kind
     check_choice("kind", kind, _KINDS)
-    if kind not in ("event", "paths", "weights", "sensitivity") or q is not None:
-        fit._need_distribution(f"plot({kind!r}{', q=...' * (q is not None)})")
-    check_choice("by", by, [None, "subgroup", "cohort", *PATH])
+    parameters = statistics.take_parameters(style)
+    given = {"level": level != 0.95, "bands": bands is not True, "m": m is not MAGNITUDES}
+    others = {"label": label, "q": q, "statistic": statistic, "edges": edges, "terms": terms}
+    given |= {name: value is not None for name, value in (others | {"cell": cell}).items()}
+    _check(fit, kind, given, by, bands, smooth)
     check_level(level)
-    if kind in _OVER_TIME and len(record.design.periods) == 2:
-        raise DrdidError(f"plot({kind!r}) needs more than two periods. Use 'qte' or 'dte' here.")
-    if by and kind in ("coef", "sensitivity", "weights"):
-        raise DrdidError(f"plot({kind!r}) takes no by=. Leave it out, or use another kind.")
-    if smooth and not (kind == "qte" or (kind == "event" and q is not None)):
-        raise DrdidError("smooth= averages quantile effects. Use it with plot('qte'), or with q=.")
+    if kind in _OF_STATISTICS:
+        usual = [] if statistic is not None or fit._labels is None else [0.5]
+        chosen = statistics.terms(record, usual if q is None else q, statistic, parameters)
+        chosen = [each for each in chosen if statistic is not None or q is None or each.level]
+    elif parameters:
+        warn(f"{next(iter(parameters))}= was not used: it goes with statistic=.")
+    is_calendar, by = by == "period", None if by == "period" else by
     contrast = fit._contrasts(None)[1][0]
     middle = [
         side.within_bins.quantiles(side.cdf[:1], np.array([0.05, 0.95])) for side in contrast.sides
@@ -77,6 +99,7 @@ def plot_result(
         "level": level,
         "by": [*filter(None, [by]), "event"] if kind in _OVER_TIME else by,
     }
+    fitted_until = -1 - record.options.anticipation if record.weights else None
     draw: Any
     match kind:
         case "cdf":
@@ -106,26 +129,44 @@ def plot_result(
                 ranges.bins,
                 fit.bins(_edges(fit, contrast) if edges is None else edges, **arguments),
             )
+        case "density":
+            draw, frame = distributions.densities, _densities(fit, by, level)
+        case "lorenz":
+            draw, frame = distributions.lorenz, fit.lorenz(np.arange(51) / 50, **arguments)
         case "sensitivity":
-            frame = fit.sensitivity(m, 0.5 if q is None else q, level=level)
-            mean = frame["term"] == "mean"
-            draw, frame = ranges.sensitivity, frame[mean if q is None and mean.any() else ~mean]
+            draw = ranges.sensitivity
+            frame = period_frames.in_words(fit._bounds_by_size(m, chosen, level), chosen)
         case "weights":
             names = str(record.design.cluster), record.design.time
             draw, frame = partial(periods.weights, names=names), fit.weights()
+        case "timing":
+            names = record.design.time, "Switched" if record.design.switchers else "Treated"
+            draw, frame = partial(periods.timing, names=names), period_frames.timing(record)
+        case "placebos":
+            fit._need_numbers("plot('placebos')")
+            draw = partial(periods.placebos, fitted_until=fitted_until)
+            frame = period_frames.ranked_paths(record)
+            cohorts = frame["cohort"].map(show)
+            if "subgroup" in frame:
+                cohorts += ", " + frame["subgroup"].map(show)
+            frame, by = frame.assign(cohort=cohorts), "cohort" if cohorts.nunique() > 1 else None
         case _:
-            last = -1 - record.options.anticipation if record.weights else None
-            draw = partial(periods.events if kind == "event" else periods.paths, fitted_until=last)
-            if q is None and fit._labels is None:
-                frame = fit.effect("mean", **arguments)
-            else:
-                frame = fit.qte(0.5 if q is None else q, **arguments, smooth=smooth)
+            draw = partial(
+                periods.events if kind == "event" else periods.paths, fitted_until=fitted_until
+            )
+            source = type(fit)(period_frames.AtAllPeriods.of(record)) if is_calendar else fit
+            grouping = "period" if is_calendar else arguments["by"]
+            frame = _over_time(source, chosen, level, grouping, smooth)
+            frame = period_frames.on_the_calendar(frame, record) if is_calendar else frame
     if kind == "event":
-        frame = frame.merge(_behind(fit._record, arguments["by"]))
+        frame = frame.merge(period_frames.behind(record, arguments["by"]))
     if by is None:
         return draw(frame, ax, look)
-    name = fit._record.design.subgroup if by == "subgroup" else by
-    parts = {f"{name} = {show(key)}": part for key, part in frame.groupby(by, sort=False)}
+    name, text = (
+        record.design.subgroup if by == "subgroup" else by,
+        str if kind == "placebos" else show,
+    )
+    parts = {f"{name} = {text(key)}": part for key, part in frame.groupby(by, sort=False)}
     if kind in _OVERLAID:
         for title, part in parts.items():
             ax = draw(part, ax, replace(look, label=look.named(title)))
@@ -134,6 +175,58 @@ def plot_result(
     for number, (panel, (title, part)) in enumerate(zip(axes, parts.items(), strict=True)):
         canvas.as_panel(draw(part, panel, look), number, title)
     return axes
+
+
+def _check(
+    fit: FollowUps, kind: str, given: dict[str, bool], by: str | None, bands: object, smooth: float
+) -> None:
+    """Refuse what this kind cannot draw, and warn of the options that it has no use for."""
+    if kind not in (*_OF_STATISTICS, *_OF_DESIGN) or given["q"]:
+        fit._need_distribution(f"plot({kind!r}{', q=...' * given['q']})")
+    check_choice("by", by, [None, "subgroup", "cohort", *PATH, *["period"] * (kind == "paths")])
+    if isinstance(bands, str):
+        check_choice("bands", bands, ["pointwise", "uniform"])
+    if kind in _OVER_TIME and len(fit._record.design.periods) == 2:
+        raise DrdidError(f"plot({kind!r}) needs more than two periods. Use 'qte' or 'dte' here.")
+    if by and kind in ("coef", "sensitivity", *_OF_DESIGN):
+        raise DrdidError(f"plot({kind!r}) takes no by=. Leave it out, or use another kind.")
+    if smooth and not (
+        kind == "qte" or (kind == "event" and given["q"] and not given["statistic"])
+    ):
+        raise DrdidError("smooth= averages quantile effects. Use it with plot('qte'), or with q=.")
+    for name, kinds in _USERS.items():
+        if given[name] and kind not in kinds:
+            warn(f"{name}= was not used: plot({kind!r}) has no use for it.")
+    if (kind, bands) in (("sensitivity", "uniform"), ("monotonicity", "pointwise")) or (
+        kind == "heatmap" and isinstance(bands, str)
+    ):
+        warn(f"bands= was not used: plot({kind!r}) has only one kind of limits.")
+
+
+def _over_time(
+    fit: FollowUps, chosen: Sequence[Statistic], level: float, by: By, smooth: float
+) -> pd.DataFrame:
+    """The effects on some statistics by event time or period, under bands that hold over those."""
+    if all(each.level for each in chosen):
+        frame = fit.qte([each.level or 0.0 for each in chosen], level=level, by=by, smooth=smooth)
+        frame = frame.assign(term=frames.terms(frame["quantile"]))
+    else:
+        rows = fit._rows(chosen, level, by, banded=True)
+        rows.warned()
+        frame = rows.frame(fit.outcome, banded=True)
+    return period_frames.in_words(frame, chosen)
+
+
+def _densities(fit: FollowUps, by: By, level: float) -> pd.DataFrame:
+    """Each `distribution`'s density at each `y` or, where it `is_mass`, its share there."""
+    blocks = []
+    for key, contrast in zip(*fit._contrasts(by), strict=True):
+        found = densities(contrast, level, is_ordered=fit._labels is not None)
+        for y, both, is_mass in ((*found[:2], False), (*found[2:], True)):
+            for name, columns in zip(frames.DISTRIBUTIONS, both, strict=False):
+                keys = {"distribution": name, "y": fit._values(y), "is_mass": is_mass}
+                blocks.append((key | keys, columns))
+    return frames.long_frame(blocks, frames.CURVE)
 
 
 def _usual_kind(record: GroupedRecord) -> str:
@@ -153,18 +246,6 @@ def _extended(fit: FollowUps, by: By) -> Bools:
             for contrast in fit._contrasts(by)[1]
         ]
     )[:, :, : fit._record.grids[0].shown]
-
-
-def _behind(record: GroupedRecord, by: By) -> pd.DataFrame:
-    """The treated clusters behind each event time or, if they are many, the cohorts."""
-    groups = record.groups(by)
-    clusters = [aggregate.n_treated_clusters for _, aggregate in groups]
-    frame = pd.DataFrame([keys for keys, _ in groups])
-    if record.design.cluster is not None and max(clusters) < 1000:
-        return frame.assign(**{"treated clusters": clusters})
-    return frame.assign(
-        cohorts=[len({comparison.cohort for comparison in m.comparisons}) for _, m in groups]
-    )
 
 
 def _edges(fit: FollowUps, contrast: Contrast) -> list[Any]:
@@ -240,8 +321,10 @@ def plot_joint_result(
     """The figure of `JointResult.plot`."""
     kind = _usual_kind(fit._record) if kind is None else kind
     check_choice("kind", kind, [*(k for k in _KINDS if k != "coef"), "joint", "dependence"])
-    if kind == "weights":  # All the outcomes share them.
+    if kind in ("weights", "timing"):  # All the outcomes share them.
         return plot_result(fit[fit.outcomes[0]], kind, ax, **options)
+    if pair is not None and kind not in ("joint", "dependence"):
+        warn(f"pair= was not used: plot({kind!r}) has no use for it.")
     if kind in ("joint", "dependence"):
         pair, level = fit.outcomes[:2] if pair is None else pair, options.pop("level", 0.95)
         frame = (fit.joint_cdf if kind == "joint" else fit.local_correlation)(pair, level=level)

@@ -2,28 +2,32 @@
 
 from __future__ import annotations
 
-import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from drdid.core.notes import listing, show
-from drdid.errors import DrdidError, DrdidWarning
+from drdid.errors import DrdidError, warn
 from drdid.inference import curves
 from drdid.inference.bins import bin_effects
 from drdid.inference.contrast import Contrast
 from drdid.inference.effect_vector import EffectVector
-from drdid.inference.quantiles import quantile_effects
 from drdid.inference.sensitivity import Sensitivity
+from drdid.inference.statistics import Statistic
 from drdid.numerics.arrays import Bools, Floats
 from drdid.reading.columns import as_label
 from drdid.results import frames, statistics
-from drdid.results.backtests import backtest
+from drdid.results.backtests import backtest, before_the_policy
 from drdid.results.effects import Effects
 from drdid.results.frames import DISTRIBUTIONS, QUANTILES, long_frame
-from drdid.results.grouping import By
+from drdid.results.grouping import By, key_names
+from drdid.results.statistics import Names, Parameters
+from drdid.results.synthetic import placebos
 from drdid.results.trends import earlier_steps, sensitivity_of
 
 # Zero, and the values that HonestDiD's examples show.
@@ -73,14 +77,22 @@ class FollowUps(Effects):
         blocks = zip(
             (key | ends for key in keys), bin_effects(contrasts, points, level), strict=True
         )
-        frame = long_frame(blocks, (*frames.EFFECT_CURVE, *DISTRIBUTIONS[:2]))
+        frame = long_frame(blocks, (*frames.EFFECT_CURVE, *DISTRIBUTIONS[:2], frames.DF))
         doubts = _between(contrasts, points, self.outcome), _negative(frame)
         for doubt in filter(None, [*doubts, _in_the_tails(contrasts, points)]):
-            warnings.warn(doubt, DrdidWarning, stacklevel=2)
-        return frame
+            warn(doubt)
+        return frames.described(frame, self.outcome, level)
 
     def compare(
-        self, a: object, b: object, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: By = None
+        self,
+        a: object,
+        b: object,
+        q: ArrayLike = QUANTILES,
+        *,
+        level: float = 0.95,
+        by: By = None,
+        statistic: Names = None,
+        **parameters: Unpack[Parameters],
     ) -> pd.DataFrame:
         """Subgroup `a`'s mean and quantile effects less subgroup `b`'s.
 
@@ -101,6 +113,10 @@ class FollowUps(Effects):
         by : str or list of str, optional
             Give rows for each "event", "cohort", "period", "cell" (cohort and period) or
             "subgroup", in place of their average.
+        statistic : str, callable or a list of them, optional
+            Any of `effect`'s, in place of the mean. Quantiles then follow only if `q` is given.
+        **parameters
+            The `line`, `aversion` or `top` of those statistics.
 
         Examples
         --------
@@ -110,30 +126,47 @@ class FollowUps(Effects):
         ['mean', 'q0.5']
         """
         known = [keys["subgroup"] for keys in self._contrasts("subgroup", level)[0]]
-        levels, pair = frames.as_levels(q), [x if x in known else as_label(x) for x in (a, b)]
+        chosen = statistics.terms(self._record, q, statistic, parameters)
+        pair = [x if x in known else as_label(x) for x in (a, b)]
         if pair[0] == pair[1] or any(label not in known for label in pair):
             raise DrdidError(
                 f"compare({show(a)}, {show(b)}) needs two of the fitted subgroups of "
                 f"{self._record.design.subgroup!r}: {listing(known, 12)}."
             )
-        blocks, extrapolated = [], np.zeros(1 + len(levels), dtype=bool)
+        blocks, reasons, extrapolated = [], [], np.zeros(len(chosen), dtype=bool)
+        own = self._rows(
+            chosen, level, [*(n for n in key_names(by) if n != "subgroup"), "subgroup"]
+        )
+        lacks_inference = {
+            tuple(keys.values()): np.isnan(block.get("std_error", np.nan * block["estimate"]))
+            for keys, block in zip(own.keys, own.blocks, strict=True)
+        }
         for keys, group in self._subgroups(by, pair):
             if len(group) == 2:
-                both = [group[label] for label in pair]
-                difference = EffectVector.of(both[0], levels) - EffectVector.of(both[1], levels)
+                first, second = (EffectVector.of(group[label], chosen) for label in pair)
+                difference = first - second
                 extrapolated |= difference.extrapolated
-                unknown = _lacks_inference(both[0], levels) | _lacks_inference(both[1], levels)
+                reasons.append(difference.reasons)
+                unknown = np.any([lacks_inference[*keys.values(), label] for label in pair], axis=0)
                 columns = curves.without_inference(difference.columns(level), unknown)
-                columns = curves.within_range(columns, 2 * both[0].largest_effect)
-                shown = {name: values[self._terms] for name, values in columns.items()}
-                blocks.append((keys | {"term": self._names(levels)}, shown))
+                columns = curves.within_range(columns, 2 * _largest(group[pair[0]], chosen))
+                blocks.append((keys | {"term": [each.name for each in chosen]}, columns))
         if not blocks:
             raise DrdidError(f"No row of by={by!r} has both subgroups. Leave by= out.")
-        self._warn_if_extrapolated(extrapolated, levels)
-        return long_frame(blocks, frames.EFFECT)
+        for text in statistics.undefined(self.outcome, reasons):
+            warn(text)
+        _warn_if_extrapolated(extrapolated, chosen)
+        frame = long_frame(blocks, (*frames.EFFECT, frames.DF))
+        return self._described(frame, chosen, level, compared=tuple(pair))
 
     def backtest(
-        self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: By = None
+        self,
+        q: ArrayLike = QUANTILES,
+        *,
+        level: float = 0.95,
+        by: By = None,
+        statistic: Names = None,
+        **parameters: Unpack[Parameters],
     ) -> pd.DataFrame:
         """`tidy`'s rows, with intervals that allow for errors like those before the policy.
 
@@ -151,6 +184,10 @@ class FollowUps(Effects):
         by : str or list of str, optional
             Give rows for each "event", "cohort", "period", "cell" (cohort and period) or
             "subgroup". A cohort or a subgroup has its own steps, and without any no interval.
+        statistic : str, callable or a list of them, optional
+            Any of `effect`'s, in place of the mean. Quantiles then follow only if `q` is given.
+        **parameters
+            The `line`, `aversion` or `top` of those statistics.
 
         Examples
         --------
@@ -159,11 +196,21 @@ class FollowUps(Effects):
         0  mean      3
         1  q0.5      3
         """
-        rows = self.tidy(q, level=level, by=by)
-        return backtest(self._record, rows, frames.as_levels(q), level, by)
+        chosen = statistics.terms(self._record, q, statistic, parameters)
+        rows = self._rows(chosen, level, by)
+        frame, doubts = backtest(self._record, rows, level, by)
+        for doubt in (*rows.doubts, *doubts):
+            warn(doubt)
+        return self._described(frame, chosen, level)
 
     def sensitivity(
-        self, m: ArrayLike = MAGNITUDES, q: ArrayLike = QUANTILES, *, level: float = 0.95
+        self,
+        m: ArrayLike = MAGNITUDES,
+        q: ArrayLike = QUANTILES,
+        *,
+        level: float = 0.95,
+        statistic: Names = None,
+        **parameters: Unpack[Parameters],
     ) -> pd.DataFrame:
         """Bounds on the effects if trends are not parallel, but depart no faster than they did.
 
@@ -181,37 +228,55 @@ class FollowUps(Effects):
             Quantile levels, between 0 and 1.
         level : float
             The confidence level of intervals and bands.
+        statistic : str, callable or a list of them, optional
+            Any of `effect`'s, in place of the mean. Quantiles then follow only if `q` is given.
+        **parameters
+            The `line`, `aversion` or `top` of those statistics.
 
         Examples
         --------
         >>> staggered.window(0, 0).sensitivity([0, 1], q=[0.5]).columns.tolist()
         ['term', 'm', 'estimate', 'lower', 'upper', 'conf_low', 'conf_high']
         """
-        sizes, levels = frames.as_points(m, None, "m"), frames.as_levels(q)
+        chosen = statistics.terms(self._record, q, statistic, parameters)
+        return self._bounds_by_size(m, chosen, level)
+
+    def _bounds_by_size(
+        self, m: ArrayLike, chosen: Sequence[Statistic], level: float
+    ) -> pd.DataFrame:
+        sizes = frames.as_points(m, None, "m")
         if not ((sizes >= 0) & np.isfinite(sizes)).all():
             raise DrdidError(f"m={m!r} must be finite and 0 or more, as in m=[0.5, 1, 2].")
-        bounds = self._sensitivity(levels, level)
-        largest_effect = np.maximum(
-            self._contrasts(None)[1][0].largest_effect, np.abs(bounds.effect.estimate)
+        bounds = self._sensitivity(chosen, level)
+        self._warn_of_mass_points(
+            bounds.unknown & (sizes.max() > 0), chosen, "bounds for m > 0 are"
+        )
+        most = np.fmax(
+            _largest(self._contrasts(None)[1][0], chosen), np.abs(bounds.effect.estimate)
         )
         blocks = (
             (
-                {"term": self._names(levels), "m": size},
-                {
-                    n: v.clip(-largest_effect, largest_effect)[self._terms]
-                    for n, v in bounds.at(size).items()
-                },
+                {"term": [each.name for each in chosen], "m": size},
+                {name: values.clip(-most, most) for name, values in bounds.at(size).items()},
             )
             for size in sizes
         )
         frame = long_frame(blocks, ("estimate", "lower", "upper", "conf_low", "conf_high"))
         order = np.arange(len(frame)).reshape(len(sizes), -1).T.ravel()
-        return frame.iloc[order].reset_index(drop=True)
+        return self._described(frame.iloc[order].reset_index(drop=True), chosen, level)
 
-    def breakdown(self, q: ArrayLike = QUANTILES, *, level: float = 0.95) -> pd.DataFrame:
+    def breakdown(
+        self,
+        q: ArrayLike = QUANTILES,
+        *,
+        level: float = 0.95,
+        statistic: Names = None,
+        **parameters: Unpack[Parameters],
+    ) -> pd.DataFrame:
         """The `m` of `sensitivity` at which each effect's interval first holds zero.
 
-        It is NaN for a quantile that stayed on a mass point before treatment.
+        It is 0 if the effect's own interval holds zero. Otherwise it is NaN for a quantile that
+        stayed on a mass point before treatment.
 
         Parameters
         ----------
@@ -219,6 +284,10 @@ class FollowUps(Effects):
             Quantile levels, between 0 and 1.
         level : float
             The confidence level of intervals and bands.
+        statistic : str, callable or a list of them, optional
+            Any of `effect`'s, in place of the mean. Quantiles then follow only if `q` is given.
+        **parameters
+            The `line`, `aversion` or `top` of those statistics.
 
         Examples
         --------
@@ -226,59 +295,69 @@ class FollowUps(Effects):
         True
         """
         self._need_draws("breakdown()")
-        levels = frames.as_levels(q)
-        values = self._sensitivity(levels, level).breakdown()[self._terms]
-        return pd.DataFrame({"term": self._names(levels), "breakdown": values})
+        chosen = statistics.terms(self._record, q, statistic, parameters)
+        bounds = self._sensitivity(chosen, level)
+        values = bounds.breakdown()
+        self._warn_of_mass_points(bounds.unknown & np.isnan(values), chosen, "breakdown is")
+        return pd.DataFrame({"term": [each.name for each in chosen], "breakdown": values})
 
-    def _names(self, levels: Floats) -> list[str]:
-        return ["mean", *frames.terms(levels)][self._terms]
+    def placebos(self) -> pd.DataFrame:
+        """Under synthetic weights, a row for the treated and for each donor treated in its place.
 
-    def _warn_if_extrapolated(self, extrapolated: Bools, levels: Floats) -> None:
-        if names := np.array(self._names(levels))[extrapolated[self._terms]].tolist():
-            warnings.warn(
-                f"The rows for {listing(names)} are {_EXTRAPOLATED}", DrdidWarning, stacklevel=3
+        A gap is a cluster's mean less that of its own synthetic control, net of the earlier gaps.
+        `estimate` is its average after the policy, and `misfit_before` and `misfit_after` its root
+        mean squares. `rank` is 1 for the largest `ratio` of those, and the treated row's `p_value`
+        is its rank over the rows (Abadie, Diamond and Hainmueller 2010). Each cohort has its own.
+        Gaps compare plain means, so with many rows in a cluster `att` may differ from `estimate`.
+
+        Examples
+        --------
+        >>> synthetic.placebos().query("treated")["cluster"].tolist()
+        ['treated']
+        """
+        self._need_numbers("placebos()")
+        return placebos(self._record)
+
+    def _warn_of_mass_points(self, unknown: Bools, chosen: Sequence[Statistic], what: str) -> None:
+        if names := [each.name for each in compress(chosen, unknown)]:
+            warn(
+                f"Before treatment {listing(names)} of {self.outcome!r} stayed on a mass point, "
+                f"which hides any trend. The {what} unknown there, and NaN. Use the mean, or "
+                "statistic='share_below'."
             )
 
-    def _sensitivity(self, levels: Floats, level: float) -> Sensitivity:
+    def _sensitivity(self, chosen: Sequence[Statistic], level: float) -> Sensitivity:
         if self._record.weights:
             raise DrdidError(
                 "Sensitivity to trends measures them before treatment, and synthetic weights are "
                 "fitted to remove them there. Use test('pretrend'), which backdates the policy, or "
                 "refit without control='synthetic'."
             )
-        rows, effect = (
-            self.tidy(levels, level=level),
-            EffectVector.of(self._contrasts(None)[1][0], levels),
+        (own,) = self._rows(chosen, level, None).warned()[1]
+        effect, steps = (
+            EffectVector.of(self._contrasts(None)[1][0], chosen),
+            earlier_steps(self._record),
         )
-        self._warn_if_extrapolated(effect.extrapolated, levels)
-        low, high = np.full((2, len(effect.estimate)), np.nan)
-        low[self._terms], high[self._terms] = rows["conf_low"], rows["conf_high"]
-        steps = earlier_steps(self._record)
-        bounds = sensitivity_of(self._record, steps.used, effect, (low, high), levels, level)
+        _warn_if_extrapolated(effect.extrapolated, chosen)
+        low, high = (own.get(end, np.nan * effect.estimate) for end in ("conf_low", "conf_high"))
+        bounds = sensitivity_of(self._record, steps.used, effect, (low, high), chosen, level)
         if steps.thin:
-            warnings.warn(
+            warn(
                 f"The steps at event times {listing(step.event for step in steps.thin)} rest on "
-                "few of the treated clusters, and were not used. Their noise would set the bounds.",
-                DrdidWarning,
-                stacklevel=3,
+                "few of the treated clusters, and were not used. Their noise would set the bounds."
             )
-        if names := np.array(self._names(levels))[bounds.unknown[self._terms]].tolist():
-            warnings.warn(
-                f"Before treatment {listing(names)} of {self.outcome!r} stayed on a mass point, "
-                "which hides any trend. The bounds and the breakdown there are unknown, and NaN. "
-                "Use the mean, or the share below a value as the outcome.",
-                DrdidWarning,
-                stacklevel=3,
-            )
+        for text in before_the_policy(self.outcome, (step.reasons for step in bounds.steps)):
+            warn(text)
         return bounds
 
 
-def _lacks_inference(contrast: Contrast, levels: Floats) -> Bools:
-    """Which of the mean and the quantile effects have no standard error of their own."""
-    mean = statistics.effects([("mean", np.nan)], [contrast], 0.95, relative=False)[0]
-    blocks = mean, quantile_effects([contrast], levels, 0.95)[0]
-    errors = [block.get("std_error", np.nan * block["estimate"]) for block in blocks]
-    return np.asarray(np.isnan(np.concatenate(errors)))
+def _largest(contrast: Contrast, chosen: Sequence[Statistic]) -> Floats:
+    return np.array([each.largest(contrast.largest_effect) for each in chosen])
+
+
+def _warn_if_extrapolated(extrapolated: Bools, chosen: Sequence[Statistic]) -> None:
+    if names := [each.name for each in compress(chosen, extrapolated)]:
+        warn(f"The rows for {listing(names)} are {_EXTRAPOLATED}")
 
 
 def _between(contrasts: list[Contrast], edges: Floats, outcome: str) -> str | None:

@@ -1,6 +1,5 @@
 """The long frames that results return."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -9,8 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pandas.api.types import is_list_like
 
-from drdid.core.notes import Label, listing
-from drdid.errors import DrdidError, DrdidWarning
+from drdid.core.notes import Label
+from drdid.errors import DrdidError
 from drdid.numerics.arrays import Floats
 
 POINTWISE = ("estimate", "std_error", "conf_low", "conf_high")
@@ -18,6 +17,12 @@ CURVE = (*POINTWISE, "band_low", "band_high")
 EFFECT = (*POINTWISE, "p_value")
 EFFECT_CURVE = (*CURVE, "p_value")
 MARK = "extrapolated"
+# The degrees of freedom of an interval, which end a frame of effects.
+DF = "df"
+NEEDS_DISTRIBUTIONS = (
+    "needs whole distributions. With a row for each cluster and period, control='synthetic' gives "
+    "means only: use att(), or leave control= out."
+)
 DISTRIBUTIONS = ("treated", "counterfactual", "difference")
 # The columns of the paper's Table 1.
 QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -88,15 +93,14 @@ def terms(levels: Iterable[float]) -> list[str]:
     return [f"q{level:.10g}" for level in levels]
 
 
-def verdicts(results: Mapping[str, tuple[float, float]]) -> pd.DataFrame:
-    """The frame of tests."""
-    if unknown := [name for name, (_, p_value) in results.items() if np.isnan(p_value)]:
-        warnings.warn(
-            f"The test of {listing(unknown)} is NaN: no point has a standard error to judge it by, "
-            "as when a group is one cluster, or its quantiles sit on mass points or are "
-            "extrapolated. Test an average over more cohorts, or read dte().",
-            DrdidWarning,
-            stacklevel=3,
-        )
-    rows = [(name, *result_of_test) for name, result_of_test in results.items()]
-    return pd.DataFrame(rows, columns=["hypothesis", "statistic", "p_value"])
+def described(frame: pd.DataFrame, outcome: str, level: float, **more: Any) -> pd.DataFrame:
+    """With what `table` needs to know of it besides its columns."""
+    frame.attrs.update(outcome=outcome, level=level, **more)
+    return frame
+
+
+def stacked(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Frames with the column `outcome`, which the first one's description serves."""
+    frame = pd.concat(parts, ignore_index=True)
+    frame.attrs = dict(parts[0].attrs)
+    return frame

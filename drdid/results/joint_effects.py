@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, Unpack
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from drdid.core.notes import listing
-from drdid.errors import DrdidError, DrdidWarning
+from drdid.errors import DrdidError, warn
 from drdid.inference import curves, hypotheses
 from drdid.inference.aggregate import Aggregate
 from drdid.inference.binning import missed_by_bins
@@ -35,6 +34,7 @@ from drdid.results.correlations import Correlations
 from drdid.results.effects import Effects
 from drdid.results.frames import DISTRIBUTIONS, QUANTILES, long_frame
 from drdid.results.grouping import By, Keys
+from drdid.results.statistics import Names, Parameters
 
 Margin = TypeVar("Margin", bound=Effects, covariant=True)
 
@@ -156,7 +156,9 @@ class JointEffects(BaseResult, Generic[Margin]):
             blocks += zip(
                 keyed, (each | {frames.MARK: marks} for each, marks in marked), strict=True
             )
-        frame = long_frame(blocks, (*(frames.EFFECT_CURVE if by else frames.EFFECT), frames.MARK))
+        frame = long_frame(
+            blocks, (*(frames.EFFECT_CURVE if by else frames.EFFECT), frames.MARK, frames.DF)
+        )
         return _clipped(frame)
 
     def local_correlation(
@@ -192,12 +194,10 @@ class JointEffects(BaseResult, Generic[Margin]):
                     columns = curves.scalars([draws], [aggregate.correction], level)[0]
                     blocks.append((keys | self._grid_keys(two, name, inside), columns))
         if (frame := long_frame(blocks, frames.POINTWISE)).empty:
-            warnings.warn(
+            warn(
                 "There is no local correlation to show: at no pair of thresholds do both "
                 "distributions have enough supported rows on each side. Use dependence(), or pool "
-                "more rows.",
-                DrdidWarning,
-                stacklevel=2,
+                "more rows."
             )
         return self._oriented(_clipped(frame), pair)
 
@@ -208,6 +208,8 @@ class JointEffects(BaseResult, Generic[Margin]):
         level: float = 0.95,
         by: By = None,
         relative: bool = False,
+        statistic: Names = None,
+        **parameters: Unpack[Parameters],
     ) -> pd.DataFrame:
         """Every outcome's mean and quantile effects, then the effects on dependence.
 
@@ -224,18 +226,25 @@ class JointEffects(BaseResult, Generic[Margin]):
             "subgroup", in place of their average.
         relative : bool
             Give effects as shares of the counterfactual's absolute value.
+        statistic : str, callable or a list of them, optional
+            Any of `effect`'s, in place of the mean. Quantiles then follow only if `q` is given.
+        **parameters
+            The `line`, `aversion` or `top` of those statistics.
 
         Examples
         --------
         >>> joint.tidy([0.5])["term"].tolist()
         ['mean', 'q0.5', 'mean', 'q0.5', 'kendall', 'spearman']
         """
-        parts = [margin.tidy(q, level=level, by=by, relative=relative) for margin in self._margins]
-        if self._record.rules.method.means_only:
-            return pd.concat(parts, ignore_index=True)
+        parts = [
+            margin.tidy(q, level=level, by=by, relative=relative, statistic=statistic, **parameters)
+            for margin in self._margins
+        ]
+        if self._record.rules.method.means_only or statistic is not None:
+            return frames.stacked(parts)
         dependence = self.dependence(level=level, by=by).query("distribution == 'difference'")
         renamed = dependence.rename(columns={"pair": "outcome", "measure": "term"})
-        return pd.concat([*parts, renamed[parts[0].columns]], ignore_index=True)
+        return frames.stacked([*parts, renamed[parts[0].columns]])
 
     def test(
         self, hypothesis: str | None = None, *, by: By = None, kind: str = "combined"
@@ -251,7 +260,7 @@ class JointEffects(BaseResult, Generic[Margin]):
         hypothesis : {"no_effect", "pretrend"}, optional
             By default all that the fit can test.
         by : str or list of str, optional
-            Test all event times, cohorts or cells at once, and not their average.
+            Test all event times, cohorts or cells at once, and then each by itself.
         kind : {"combined", "max", "integral"}
             How the evidence over the distribution is summed up.
 
@@ -261,17 +270,14 @@ class JointEffects(BaseResult, Generic[Margin]):
         ['no_effect']
         """
         names = self._test_names(hypothesis, kind, ["no_effect"])
-        return frames.verdicts(self._tests(names, by, kind))
+        return self._verdicts(names, by, kind)
 
-    def _tests(self, names: Sequence[str], by: By, kind: str) -> dict[str, tuple[float, float]]:
-        verdicts = {}
-        for name in names:
-            aggregates = [aggregate for _, aggregate in self._record.groups(by)]
-            aggregates = self._record.pretrend_averages() if name == "pretrend" else aggregates
-            largest = hypotheses.LargestPoint()
-            parts = (part for each in aggregates for part in self._evidence(each, kind, largest))
-            verdicts[name] = result_of_test(parts, kind)
-        return verdicts
+    def _test(self, name: str, by: By, kind: str) -> tuple[float, float]:
+        aggregates = [aggregate for _, aggregate in self._record.groups(by)]
+        aggregates = self._record.pretrend_averages() if name == "pretrend" else aggregates
+        largest = hypotheses.LargestPoint()
+        parts = (part for each in aggregates for part in self._evidence(each, kind, largest))
+        return result_of_test(parts, kind)
 
     @property
     @abstractmethod

@@ -58,14 +58,21 @@ class GroupedRecord(Record):
 
     def members(self, by: By) -> list[tuple[Keys, list[ComparisonEstimate]]]:
         """The comparisons behind each row of a table `by` something, with that row's keys."""
-        names, chosen = key_names(by), self.comparisons
+        chosen = self.comparisons
+        if not keeps_earlier_periods(key_names(by)):  # Only a window of them averages those.
+            others = tuple(comparison for comparison in chosen if not comparison.is_reference)
+            chosen = tuple(comparison for comparison in chosen if comparison.event >= 0) or others
+        return self.grouped(chosen, by)
+
+    def grouped(
+        self, chosen: Sequence[ComparisonEstimate], by: By
+    ) -> list[tuple[Keys, list[ComparisonEstimate]]]:
+        """Some comparisons in groups, with their keys."""
+        names = key_names(by)
         if "subgroup" in names and not self.design.subgroups:
             raise DrdidError("This fit has no subgroups. Refit with subgroup= naming a column.")
         if set(names) & set(PATH) and self.design.switchers is None:
             raise DrdidError("This fit has no switchers. Refit with treatment= and switchers=.")
-        if not keeps_earlier_periods(names):  # Only a window of earlier periods averages those.
-            others = tuple(comparison for comparison in chosen if not comparison.is_reference)
-            chosen = tuple(comparison for comparison in chosen if comparison.event >= 0) or others
         groups: dict[tuple[int, ...], list[ComparisonEstimate]] = {}
         for comparison in chosen:
             groups.setdefault(tuple(getattr(comparison, name) for name in names), []).append(
@@ -189,4 +196,8 @@ class GroupedRecord(Record):
             correlations=(),
             outside=tuple(map(narrowed, self.outside)),
             backdated=tuple(map(narrowed, self.backdated)),
+            weights=tuple(
+                each if each.gaps is None else replace(each, gaps=each.gaps[outcome, None])
+                for each in self.weights
+            ),
         )

@@ -4,19 +4,17 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from drdid.core.cell_table import SIGNS
-from drdid.core.notes import first_sentence, listing, show
-from drdid.core.options import PLUG_INS
+from drdid.core.notes import listing
 from drdid.core.within_bins import ROUNDING
-from drdid.inference import alternatives, quantiles
+from drdid.inference import quantiles
 from drdid.inference.aggregate import Aggregate
 from drdid.inference.contrast import Contrast
 from drdid.inference.effect_vector import EffectVector
-from drdid.inference.intervals import percentile
 from drdid.inference.paper import PaperBand
+from drdid.inference.statistics import MEAN
 from drdid.numerics.arrays import Floats
-from drdid.numerics.links import LINKS
-from drdid.results import frames, statistics
+from drdid.results import frames
+from drdid.results.assumption import against_another_assumption
 from drdid.results.bounds import bounds
 from drdid.results.record import GroupedRecord
 
@@ -26,8 +24,8 @@ _VERY_FEW = 6
 _UNEQUAL_TIMING = 0.1
 # The largest of even 10,000 normal t-ratios passes this in under 1% of samples.
 _LARGEST_USUAL_CRITICAL = 5.0
-DEPENDS = "depends on the assumption"
-_TOO_WIDE = "An interval wider than the range of"
+TOO_WIDE = "An interval wider than the range of"
+MASS_POINT = "At some quantiles both distributions"
 
 
 def remarks(record: GroupedRecord, contrast: Contrast) -> Iterator[str]:
@@ -41,7 +39,7 @@ def remarks(record: GroupedRecord, contrast: Contrast) -> Iterator[str]:
         order = listing(labels, 12, separator=" < ")
         yield f"{name!r} is ordered ({order}): it has no mean, and quantile effects count steps."
     if labels is None:
-        yield from _against_another_assumption(record)
+        yield from against_another_assumption(record)
     if record.rules.method.is_additive:
         yield from _of_an_additive_method(record)
     if any(comparison.outcomes[0].other_bound for comparison in record.comparisons):
@@ -69,87 +67,14 @@ def remarks(record: GroupedRecord, contrast: Contrast) -> Iterator[str]:
     points = np.unique(np.concatenate([_mass_points(part) for part in (contrast, *others)]))
     if points.size:
         yield (
-            f"At some quantiles both distributions of {name!r} sit on one mass point "
+            f"{MASS_POINT} of {name!r} sit on one mass point "
             f"({listing(frames.labelled(points, labels))}), so no effect can be estimated there. "
             "Tables show '·', and frames have NaN for its uncertainty; dte() compares the masses."
         )
     if _lacks_limits(contrast) or any(
         not part.is_placebo and min(part.clusters) < _VERY_FEW and part.correction for part in parts
     ):
-        yield f"{_TOO_WIDE} {name!r} allows, as with few clusters, is NaN, or '·' in tables."
-
-
-def plain_mean_effect(record: GroupedRecord) -> float:
-    """The double or triple difference of the cells' means, averaged over the treated periods."""
-    aggregate = record.groups(None)[0][1]
-    signed = [c.direction * c.outcomes[0].means for c in aggregate.comparisons]
-    means = aggregate.average(signed, draws=False)
-    return float(SIGNS[: len(means)] @ means)
-
-
-def _against_another_assumption(record: GroupedRecord) -> Iterator[str]:
-    """Say so if another assumption takes a usual effect out of its 90% interval.
-
-    The effects are the average's, and each subgroup's.
-    """
-    groups = record.groups(None) + (record.groups("subgroup") if record.design.subgroups else [])
-    found = [
-        (*gap, keys, sign)
-        for keys, average in groups
-        for sign in set(average.signs)
-        if (gap := _largest_gap(record, average.of_sign(sign)))
-    ]
-    if found:
-        _, term, estimate, other, keys, sign = max(found, key=lambda gap: gap[0])
-        estimate, other = sign * estimate, sign * other
-        where = f" in subgroup {show(keys['subgroup'])}" if keys else ""
-        where += f" among {'rises' if sign > 0 else 'falls'}" * record.has_falls
-        name = "the logit" if record.rules.method.is_additive else "quantile DiD"
-        name = "the plain DiD" if term == "mean" and not record.rules.method.is_additive else name
-        yield (
-            f"The effect on {record.grids[0].name!r} depends on the assumption by more than its "
-            f"noise: at the {term}{where} it is {estimate:.3g}, and under {name} about "
-            f"{other:.2g}. Compare the methods with robustness()."
-        )
-
-
-def _largest_gap(
-    record: GroupedRecord, average: Aggregate
-) -> tuple[float, str, float, float] | None:
-    """That gap in half-widths, if it is over one; its term; and the two effects.
-
-    The other assumption is quantile DiD or, for an additive method, the logit. Both agree with any
-    method if the groups are alike. They know no covariates and no earlier periods, so a gap counts
-    only as far as the fit's own assumption shows it without those too.
-    """
-    contrast, levels = record.contrast(average), np.array(frames.QUANTILES)
-    parts = [comparison.outcomes[0] for comparison in average.comparisons]
-    if not contrast.correction or not any(map(alternatives.groups_differ, parts)):
-        return None
-    effect = EffectVector.of(contrast, levels)
-    study = parts, average.shares[:, 0], record.grids[0].thresholds
-    is_plug_in = record.options.method in PLUG_INS
-    linked = alternatives.under_link(*study, LINKS["logit" if is_plug_in else record.options.link])
-    added = alternatives.under_quantile_did(*study)
-    other, simple = (linked, added) if record.rules.method.is_additive else (added, linked)
-
-    def terms(quantiles: Floats) -> Floats:
-        return np.append(quantiles.mean(), np.interp(levels, alternatives.LEVELS, quantiles))
-
-    gaps = terms(other) - np.append(0.0, contrast.counterfactual.quantiles(levels, slice(1)))
-    means = average.average([part.means for part in parts], draws=False)
-    gaps[0] = effect.estimate[0] - SIGNS[: len(means)] @ means
-    columns = effect.columns(0.9)
-    half_widths = columns["conf_high"] - effect.estimate
-    sizes = np.minimum(np.abs(gaps), alternatives.largest_change(*study))
-    if record.design.terms or record.options.base == "all" or record.weights:
-        sizes = np.minimum(sizes, (terms(other) - terms(simple)) * np.sign(gaps))
-    is_known = ~effect.near_mass_point & (half_widths > 0)
-    ratios = np.divide(sizes, half_widths, out=np.zeros(len(sizes)), where=is_known)
-    if ratios[at := int(ratios.argmax())] <= 1:
-        return None
-    term = f"{levels[at - 1]:g}-quantile" if at else "mean"
-    return ratios[at], term, effect.estimate[at], effect.estimate[at] - gaps[at]
+        yield f"{TOO_WIDE} {name!r} allows, as with few clusters, is NaN, or '·' in tables."
 
 
 def _of_an_additive_method(record: GroupedRecord) -> Iterator[str]:
@@ -169,7 +94,7 @@ def _of_an_additive_method(record: GroupedRecord) -> Iterator[str]:
     drifts = [c.direction * c.outcomes[0].covariate_drift for c in aggregate.comparisons]
     drift = aggregate.shares[:, 0] @ drifts
     if drift and contrast.correction:
-        mean = statistics.effects([("mean", np.nan)], [contrast], 0.95, relative=False)[0]
+        mean = EffectVector.of(contrast, [MEAN]).columns(0.95)
         if abs(drift) > mean["conf_high"][0] - mean["estimate"][0]:
             yield (
                 f"The treated group's covariates changed, which adds {drift:.3g} to its mean of "
@@ -199,21 +124,6 @@ def unequal_timing(subgroups: Sequence[Aggregate]) -> str | None:
     )
 
 
-def for_table(notes: Sequence[str], *, lacks_an_interval: bool) -> list[str]:
-    """A result's `notes`, without the one on missing intervals unless the table lacks one."""
-    return [note for note in notes if lacks_an_interval or not note.startswith(_TOO_WIDE)]
-
-
-def for_readers(record: GroupedRecord, notes: Sequence[str]) -> list[str]:
-    """Of a result's `notes`, what a paper needs: the sample, and how to read the numbers."""
-    if record.for_readers is None:
-        return list(notes)
-    reading = (
-        note for note in notes if note not in record.notes and not note.startswith(_TOO_WIDE)
-    )
-    return [*record.for_readers, *map(first_sentence, reading)]
-
-
 def _lacks_limits(contrast: Contrast) -> bool:
     if not contrast.correction:
         return False
@@ -223,9 +133,6 @@ def _lacks_limits(contrast: Contrast) -> bool:
 
 
 def _mass_points(contrast: Contrast) -> Floats:
-    """The values at which a quantile effect from 0.05 to 0.95 has a 90% interval of just zero."""
+    """The values at which a quantile effect from 0.05 to 0.95 has an interval of just zero."""
     effect = quantiles.QuantileEffect(contrast, np.arange(5, 96) / 100)
-    if not contrast.correction or not effect.near_mass_point.any():
-        return np.empty(0)
-    stuck = quantiles.is_stuck(percentile(effect.draws, 0.9, contrast.correction), contrast)
-    return effect.sides[0][0, stuck & effect.near_mass_point]
+    return effect.sides[0][0, effect.is_stuck] if effect.is_stuck.any() else np.empty(0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, Unpack, cast
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -14,10 +14,13 @@ from drdid.report.table import Table
 from drdid.results import figures
 from drdid.results.base import BaseResult
 from drdid.results.follow_ups import FollowUps
-from drdid.results.frames import QUANTILES
+from drdid.results.frames import QUANTILES, stacked
 from drdid.results.grouping import By
 from drdid.results.joint_effects import JointEffects
-from drdid.results.tables import make_table
+from drdid.results.statistics import Names, Parameters
+from drdid.results.table_options import LEVELS, TableOptions, read_labels
+from drdid.results.table_rows import AnyEffects
+from drdid.results.tables import of_fits
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,14 +31,19 @@ class _Summarised(BaseResult):
         self,
         *,
         quantiles: Sequence[float] = QUANTILES,
-        levels: Sequence[float] | float = (0.95, 0.90),
+        levels: Sequence[float] | float = LEVELS,
         digits: int | None = None,
-        labels: Mapping[str, str] | None = None,
+        labels: Mapping[Any, str] | None = None,
         std_errors: bool = False,
         stars: bool = False,
         caption: str | None = None,
         by: By = "auto",
         relative: bool = False,
+        statistics: Names = None,
+        counterfactual: bool = False,
+        layout: Literal["rows", "columns"] = "rows",
+        notes: str | Sequence[str] | None = None,
+        **parameters: Unpack[Parameters],
     ) -> Table:
         """The mean and quantile effects in the style of the paper's Table 1.
 
@@ -50,7 +58,7 @@ class _Summarised(BaseResult):
         digits : int, optional
             Decimals; by default enough for about three significant digits.
         labels : dict, optional
-            Display names by outcome name.
+            Display names by outcome, statistic or subgroup.
         std_errors : bool
             Show standard errors in place of intervals.
         stars : bool
@@ -62,6 +70,16 @@ class _Summarised(BaseResult):
             a row for each subgroup or, with many periods, a compact line for each event time.
         relative : bool
             Give effects as shares of the counterfactual's absolute value.
+        statistics : str, callable or a list of them, optional
+            Any of `Result.effect`'s, after the quantiles, as in ``["gini", "90/10"]``.
+        counterfactual : bool
+            Add a row with the level that each effect is measured from.
+        layout : {"rows", "columns"}
+            Whether a fit or a group is a row, or a column as in most journals.
+        notes : str or list of str, optional
+            Text of your own, to end the notes.
+        **parameters
+            The `line`, `aversion` or `top` of the statistics.
 
         Examples
         --------
@@ -70,20 +88,24 @@ class _Summarised(BaseResult):
         >>> latex = fit.summary(labels={"fte": "Employment"}, caption="Effects").to_latex()
         """
         compact = by == "auto"
-        by = self._record.summary_grouping if compact else by
-        whole = make_table(
-            [self],
-            with_backtest=True,
+        renamed, given = read_labels(labels, 1)
+        options = TableOptions(
             quantiles=quantiles,
             levels=levels,
             digits=digits,
-            labels=labels,
+            labels=renamed,
             std_errors=std_errors,
             stars=stars,
             caption=caption,
-            by=by,
+            by=self._record.summary_grouping if compact else by,
             relative=relative,
+            statistics=statistics,
+            counterfactual=counterfactual,
+            layout=layout,
+            notes=notes,
+            parameters=parameters,
         )
+        whole = of_fits([cast("AnyEffects", self)], given, options, with_backtest=True)
         return replace(whole, _style=replace(whole._style, compact=compact))
 
     def _repr_html_(self) -> str:
@@ -127,17 +149,22 @@ class Result(FollowUps, _Summarised):
         Parameters
         ----------
         kind : str, optional
-            "cdf", "dte", "qte", "quantiles", "bins", "coef" or "monotonicity"; with many periods
-            also "event", "paths", "heatmap" and "sensitivity"; with synthetic controls "weights".
-            The default is "cdf", or "paths" for a fit of means only.
+            "cdf", "density", "dte", "qte", "quantiles", "lorenz", "bins", "coef", "monotonicity" or
+            "timing", which shows who is treated when; with many periods also "event", "paths",
+            "heatmap" and "sensitivity"; with synthetic controls "weights" and "placebos". The
+            default is "cdf", or "paths" for a fit of means only.
         ax : Axes, optional
             Where to draw. Fits drawn on the same Axes get different colours and dashes.
         **options
-            ``level``; ``label`` for the legend; ``bands=False`` for estimates alone; ``by``,
-            "subgroup" or "cohort"; ``q`` for "qte" and "quantiles", and for "event", "paths"
-            and "sensitivity", whose default is the mean; ``smooth`` for quantile effects, as in
-            `qte`; ``edges`` for "bins"; ``m`` for "sensitivity";
-            ``terms`` and ``cell`` = (cohort, period) for "coef". Other keywords go to matplotlib.
+            Any other keyword goes to matplotlib. One that the kind cannot use gives a warning.
+
+            - ``level``; ``label`` for the legend; ``bands``, False, "pointwise" or "uniform".
+            - ``by``: "subgroup", "cohort" or "direction"; for "paths", "period" is calendar time.
+            - ``q`` for "qte" and "quantiles"; ``smooth`` for quantile effects, as in `qte`.
+            - ``q`` or ``statistic``, as in `tidy`, for "event", "paths" and "sensitivity", whose
+              default is the mean.
+            - ``edges`` for "bins"; ``m`` for "sensitivity"; ``terms`` and ``cell`` = (cohort,
+              period) for "coef".
 
         Examples
         --------
@@ -165,7 +192,13 @@ class JointResult(JointEffects[Result], _Summarised):
     """
 
     def backtest(
-        self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: By = None
+        self,
+        q: ArrayLike = QUANTILES,
+        *,
+        level: float = 0.95,
+        by: By = None,
+        statistic: Names = None,
+        **parameters: Unpack[Parameters],
     ) -> pd.DataFrame:
         """That of each outcome; see `Result.backtest`.
 
@@ -177,6 +210,10 @@ class JointResult(JointEffects[Result], _Summarised):
             The confidence level of the intervals.
         by : str or list of str, optional
             Give rows for each "event", "cohort", "period", "cell" or "subgroup".
+        statistic : str, callable or a list of them, optional
+            Any of `effect`'s, in place of the mean. Quantiles then follow only if `q` is given.
+        **parameters
+            The `line`, `aversion` or `top` of those statistics.
 
         Examples
         --------
@@ -187,8 +224,11 @@ class JointResult(JointEffects[Result], _Summarised):
         >>> both.backtest([0.5])["outcome"].tolist()
         ['y', 'y', 'z', 'z']
         """
-        frames = [margin.backtest(q, level=level, by=by) for margin in self._margins]
-        return pd.concat(frames, ignore_index=True)
+        parts = [
+            margin.backtest(q, level=level, by=by, statistic=statistic, **parameters)
+            for margin in self._margins
+        ]
+        return stacked(parts)
 
     def plot(self, kind: str | None = None, ax: Any = None, **options: Any) -> Any:
         """Draw panels, and return their array of matplotlib Axes.

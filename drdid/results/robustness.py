@@ -3,27 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from drdid.core.options import PLUG_INS
+from drdid.errors import warn
+from drdid.inference.statistics import Statistic
 from drdid.numerics.arrays import Floats
 from drdid.numerics.caching import cached_property
 from drdid.report import comparison
 from drdid.report.layout import RANGE_ROWS
 from drdid.report.table import Table
-from drdid.results.description import describe
-from drdid.results.frames import MARK, POINTWISE, QUANTILES
+from drdid.results.assumption import DEPENDS
+from drdid.results.description import PLAIN, describe
+from drdid.results.frames import DF, DISTRIBUTIONS, MARK, POINTWISE, QUANTILES, described
 from drdid.results.grouping import By, key_names
-from drdid.results.remarks import DEPENDS
 from drdid.results.result import JointResult, Result
-from drdid.results.tables import table
+from drdid.results.statistics import Names, Parameters, take_parameters, terms
+from drdid.results.table_notes import said_once
+from drdid.results.table_options import TableOptions
+from drdid.results.table_rows import COLUMNS, distinct, with_columns
 from drdid.results.trends import earlier_steps, history_of
 
+_FOR_READERS = ("Formula", "Design", "Rows", "Inference", *PLAIN)
 NAMES = {
     "logit": "Logit",
     "probit": "Probit",
@@ -63,7 +69,15 @@ class Robustness:
     fits: dict[str, Result | JointResult]
     left_out: dict[str, str]
 
-    def tidy(self, q: ArrayLike = QUANTILES, *, level: float = 0.95, by: By = None) -> pd.DataFrame:
+    def tidy(
+        self,
+        q: ArrayLike = QUANTILES,
+        *,
+        level: float = 0.95,
+        by: By = None,
+        statistic: Names = None,
+        **parameters: Unpack[Parameters],
+    ) -> pd.DataFrame:
         """Each `method`'s rows of `Result.tidy` and, with a history, those of their "average".
 
         Parameters
@@ -74,6 +88,10 @@ class Robustness:
             The confidence level of the intervals.
         by : str or list of str, optional
             Give rows for each "event", "cohort", "period", "cell" or "subgroup".
+        statistic : str, callable or a list of them, optional
+            Any of `Result.effect`'s, in place of the mean. Quantiles follow only if `q` is given.
+        **parameters
+            The `line`, `aversion` or `top` of those statistics.
 
         Examples
         --------
@@ -84,18 +102,35 @@ class Robustness:
         0    cic      1.76
         2  shift      2.91
         """
+        chosen = {
+            outcome: terms(next(iter(fits.values()))._record, q, statistic, parameters)
+            for outcome, fits in self._by_outcome.items()
+        }
+        frame, doubts = self._rows(chosen, level, by)
+        for doubt in doubts:
+            warn(doubt)
+        labels = {each.name: each.label for own in chosen.values() for each in own}
+        frame = frame.drop(columns=["treated", "counterfactual"])
+        return described(frame, next(iter(chosen)), level, labels=labels)
+
+    def _rows(
+        self, chosen: Mapping[str, Sequence[Statistic]], level: float, by: By
+    ) -> tuple[pd.DataFrame, list[str]]:
+        """Those of each outcome's statistics, and why any is undefined."""
         blocks, keys = [], ["outcome", *key_names(by), "term"]
+        doubts: dict[str, list[str]] = {method: [] for method in self.fits}
         for outcome, fits in self._by_outcome.items():
-            history = self._histories[outcome]
-            rows = pd.concat(
-                fit.tidy(q, level=level, by=by).assign(method=m) for m, fit in fits.items()
-            )
-            rows = rows.join(history, on="method")
-            blocks += [rows, _average(rows, keys).join(history, on="method")][
-                : 1 + ("average" in history.index)
-            ]
+            history, each = self._histories[outcome], []
+            for method, fit in fits.items():
+                own = fit._rows(chosen[outcome], level, by)
+                each.append(own.frame(outcome).assign(method=method))
+                doubts[method] += [doubt for doubt in own.doubts if DEPENDS not in doubt]
+            blocks.append(rows := pd.concat(each).join(history, on="method"))
+            if "average" in history.index:
+                blocks.append(_average(rows, keys).join(history, on="method"))
         frame = pd.concat(blocks, ignore_index=True)
-        return frame[["method", *frame.columns.drop("method")]]
+        said = said_once([NAMES[method] for method in doubts], list(doubts.values()))
+        return frame[["method", *frame.columns.drop("method")]], list(said)
 
     def summary(
         self,
@@ -103,9 +138,15 @@ class Robustness:
         quantiles: Sequence[float] = QUANTILES,
         levels: Sequence[float] | float = 0.95,
         digits: int | None = None,
-        labels: Mapping[str, str] | None = None,
+        labels: Mapping[Any, str] | None = None,
         std_errors: bool = False,
         caption: str | None = None,
+        stars: bool = False,
+        statistics: Names = None,
+        counterfactual: bool = False,
+        layout: Literal["rows", "columns"] = "rows",
+        notes: str | Sequence[str] | None = None,
+        **parameters: Unpack[Parameters],
     ) -> Table:
         """A row for each method, and then their average or, without a history, their range.
 
@@ -118,11 +159,23 @@ class Robustness:
         digits : int, optional
             Decimals; by default enough for about three significant digits.
         labels : dict, optional
-            Display names by method or by outcome.
+            Display names by method, outcome or statistic.
         std_errors : bool
             Show standard errors in place of intervals.
         caption : str, optional
             The title of the table.
+        stars : bool
+            Mark the methods' p < 0.1, 0.05 and 0.01 with one, two and three stars.
+        statistics : str, callable or a list of them, optional
+            Any of `Result.effect`'s, after the quantiles, as in ``["gini", "90/10"]``.
+        counterfactual : bool
+            Add a row with the level that each effect is measured from.
+        layout : {"rows", "columns"}
+            Whether a method is a row, or a column as in most journals.
+        notes : str or list of str, optional
+            Text of your own, to end the notes.
+        **parameters
+            The `line`, `aversion` or `top` of the statistics.
 
         Examples
         --------
@@ -131,50 +184,62 @@ class Robustness:
         >>> "QDiD" in methods.summary(caption="Other assumptions").to_latex()
         True
         """
-        names, first = NAMES | dict(labels or {}), next(iter(self.fits.values()))
-        alone = table(
-            first,
+        options = TableOptions(
             quantiles=quantiles,
             levels=levels,
             digits=digits,
+            labels=labels or {},
             std_errors=std_errors,
+            stars=stars,
             caption=caption,
+            statistics=statistics,
+            counterfactual=counterfactual,
+            layout=layout,
+            notes=notes,
+            parameters=parameters,
         )
-        wanted, parts = list(dict.fromkeys(np.atleast_1d(quantiles).tolist())), []
-        for level in alone.to_frame()["level"].unique():
-            rows = self.tidy(wanted or [0.5], level=level)
-            rows = rows if wanted else rows[rows["term"] == "mean"]
+        every = [*self.fits, *self.left_out, "average"]
+        shown = distinct([options.named(method, NAMES[method]) for method in every])
+        names, first = dict(zip(every, shown, strict=True)), next(iter(self.fits.values()))
+        margins = {name: next(iter(fits.values())) for name, fits in self._by_outcome.items()}
+        chosen, parts = {name: options.chosen(fit._record) for name, fit in margins.items()}, []
+        titles = {name: options.named(name, name) for name in margins}
+        for level in options.shown_levels:
+            rows, doubts = self._rows(chosen, level, None)
             parts.append(rows.assign(level=level, row=rows["method"].map(names)))
         frame = pd.concat(parts, ignore_index=True)
         if frame["weight"].isna().all():
-            terms = frame.groupby(["outcome", "term"], sort=False)["estimate"]
-            ends = zip(RANGE_ROWS, (terms.min(), terms.max()), strict=True)
+            estimates = frame.groupby(["outcome", "term"], sort=False)["estimate"]
+            ends = zip(RANGE_ROWS, (estimates.min(), estimates.max()), strict=True)
             ranges = (
                 end.reset_index().assign(row=row, level=level, **{MARK: False}) for row, end in ends
             )
             frame = pd.concat([frame, *ranges], ignore_index=True)
-        titles = frame["outcome"].map(
-            lambda name: names.get(name, name) if labels and name in labels else name
+        by_outcome = (
+            with_columns(frame[frame["outcome"] == name], own, options).assign(
+                panel=f"Effects on {titles[name]}"
+            )
+            for name, own in chosen.items()
         )
-        frame["panel"] = "Effects on " + titles.astype(str)
-        frame["column"] = frame["term"].str.removeprefix("q").replace("mean", "Mean")
+        frame = pd.concat(by_outcome).sort_index().filter([*COLUMNS, "earlier_error", "weight"])
+        options.warn_of_unused(frame)
         header = {
             k: v for k, v in describe(first._record).items() if k not in ("Model", "Quantile band")
         }
-        notes = self._notes(names)
-        return replace(
-            alone,
-            _frame=frame.filter([*alone.to_frame(), "earlier_error", "weight"]),
-            _header=header,
-            _notes=(*notes, *self._fits_notes(names)),
-            _for_readers=(
-                *(f"{k}: {header[k]}." for k in ("Formula", "Design", "Rows", "Inference")),
-                *notes,
-            ),
+        said = (*self._notes(names), *doubts)
+        design = (f"{key}: {header[key]}." for key in header if key in _FOR_READERS)
+        return Table(
+            frame, header, (*said, *self._fits_notes(names)), options.style, (*design, *said)
         )
 
     def plot(
-        self, ax: Any = None, *, q: ArrayLike = QUANTILES, level: float = 0.95, **style: Any
+        self,
+        ax: Any = None,
+        *,
+        q: ArrayLike = QUANTILES,
+        level: float = 0.95,
+        statistic: Names = None,
+        **style: Any,
     ) -> Any:
         """Each method's effects with their intervals, side by side at the mean and each quantile.
 
@@ -188,8 +253,10 @@ class Robustness:
             Quantile levels, between 0 and 1.
         level : float
             The confidence level of the intervals.
+        statistic : str, callable or a list of them, optional
+            Any of `Result.effect`'s, in place of the mean. Quantiles follow only if `q` is given.
         **style
-            Keywords for matplotlib.
+            The `line`, `aversion` or `top` of those statistics, and keywords for matplotlib.
 
         Examples
         --------
@@ -198,7 +265,8 @@ class Robustness:
         >>> methods.plot().get_ylabel()
         'Effect on fte, with 95% interval'
         """
-        frame = self.tidy(q, level=level)
+        frame = self.tidy(q, level=level, statistic=statistic, **take_parameters(style))
+        frame = frame.assign(term=frame["term"].map(frame.attrs["labels"]))
         return comparison.methods(frame.assign(label=frame["method"].map(NAMES)), ax, level, style)
 
     def __repr__(self) -> str:
@@ -257,9 +325,10 @@ def _history(fits: Mapping[str, Result]) -> pd.DataFrame:
     effects = []
     for method, fit in fits.items():
         shared = [step for step in steps[method] if step.event in events]
-        history = history_of(fit._record, shared, np.array(QUANTILES))
-        terms = slice(1) if fit._record.rules.method.means_only else slice(1, None)
-        effects.append([step.estimate[terms] for step in history.steps])
+        usual = terms(fit._record, QUANTILES)
+        quantiles = [each for each in usual if each.level]
+        history = history_of(fit._record, shared, quantiles or usual)
+        effects.append([step.estimate for step in history.steps])
     errors: Floats = np.abs(effects).mean(axis=2) @ history.shares
     # Methods without any error, as on a mass point, share all the weight.
     weights = (errors.min() / errors) ** 2 if errors.min() > 0 else 1.0 * (errors == 0)
@@ -270,13 +339,17 @@ def _history(fits: Mapping[str, Result]) -> pd.DataFrame:
 
 
 def _average(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
-    """The weighted mean of the methods' `rows`. It has no interval where one of them has none."""
+    """The weighted mean of the methods that have an estimate, with an interval if all those do."""
     rows = rows[rows["weight"] > 0].reset_index(drop=True)
+    is_known = rows["estimate"].notna()
+    rows = rows[is_known | ~is_known.groupby([rows[key] for key in keys]).transform("any")]
+    rows = rows.reset_index(drop=True)
     groups = rows.groupby(keys, sort=False, observed=True).ngroup()
     shares = rows["weight"] / rows["weight"].groupby(groups).transform("sum")
-    numbers = rows[[*POINTWISE, MARK]].astype(float)
+    numbers = rows[[*POINTWISE, *DISTRIBUTIONS[:2], MARK]].astype(float)
     means = (
         numbers.mul(shares, axis=0).groupby(groups).sum().mask(numbers.isna().groupby(groups).any())
     )
     first = rows.loc[~groups.duplicated(), keys].reset_index(drop=True)
+    means[DF] = rows[DF].groupby(groups).min()
     return first.join(means).assign(method="average", **{MARK: means[MARK] > 0.5})

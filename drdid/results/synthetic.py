@@ -1,4 +1,6 @@
-"""What a result shows of its synthetic weights."""
+"""What a result shows of its synthetic weights, and of the donors that are treated in turn."""
+
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -6,20 +8,74 @@ import pandas as pd
 from drdid.core.notes import Label, listing, show
 from drdid.core.record import CohortWeights
 from drdid.errors import DrdidError
+from drdid.results.grouping import Keys
 from drdid.results.record import GroupedRecord
 
 # So many of the largest weights fit on a line of a summary.
 _NAMED = 4
 
 
-def weights(record: GroupedRecord) -> pd.DataFrame:
-    """The frame of `Result.weights`."""
+def _by_cohort(record: GroupedRecord) -> Iterator[tuple[Keys, CohortWeights]]:
     if not record.weights:
         raise DrdidError("This fit has no synthetic weights. Refit with control='synthetic'.")
-    design, blocks = record.design, []
+    design = record.design
     for each in record.weights:
         keys = {"subgroup": design.subgroups[each.subgroup]} if design.subgroups else {}
-        keys["cohort"] = design.periods[each.cohort]
+        yield keys | {"cohort": design.periods[each.cohort]}, each
+
+
+def placebo_paths(record: GroupedRecord) -> pd.DataFrame:
+    """The `gap` in the mean at each `event` time, of the treated and of each donor in its place.
+
+    A gap `is_fitted` by the weights, or `is_effect` within the record's window, or neither.
+    """
+    blocks = []
+    for keys, each in _by_cohort(record):
+        if each.gaps is None or not each.placebos:
+            raise DrdidError(
+                "This fit has no placebos: it has draws=0, or an earlier release saved it. Refit "
+                "with draws=500."
+            )
+        (periods,) = (~np.isnan(each.gaps[0, 0])).nonzero()
+        own = (
+            c for c in record.comparisons if (c.subgroup, c.cohort) == (each.subgroup, each.cohort)
+        )
+        later = [comparison.period for comparison in own if comparison.event >= 0]
+        path = {
+            "event": periods - each.cohort,
+            "is_fitted": np.isin(periods, each.periods),
+            "is_effect": np.isin(periods, later),
+        }
+        for at, name in enumerate(["treated", *each.placebos]):
+            names = {"cluster": pd.Series([name] * len(periods), dtype=object), "treated": not at}
+            blocks.append(pd.DataFrame(keys | names | path | {"gap": each.gaps[0, at, periods]}))
+    return pd.concat(blocks, ignore_index=True)
+
+
+def placebos(record: GroupedRecord) -> pd.DataFrame:
+    """The frame of `Result.placebos`."""
+    paths = placebo_paths(record)
+    if not paths["is_effect"].any():
+        raise DrdidError("This window has no treated period, so there is no effect to rank.")
+    cohort, gap = [key for key in ("subgroup", "cohort") if key in paths], paths["gap"]
+    columns = {
+        "estimate": gap.where(paths["is_effect"]),
+        "misfit_before": gap.where(paths["is_fitted"]) ** 2,
+        "misfit_after": gap.where(paths["is_effect"]) ** 2,
+    }
+    units = paths.assign(**columns).groupby([*cohort, "cluster", "treated"], sort=False)
+    frame = units[list(columns)].mean().reset_index()
+    frame[["misfit_before", "misfit_after"]] **= 0.5
+    frame["ratio"] = (frame["misfit_after"] / frame["misfit_before"]).fillna(0.0)
+    ratios = frame.groupby(cohort, sort=False)["ratio"]
+    frame["rank"] = ratios.rank(method="max", ascending=False).astype(int)
+    return frame.assign(p_value=frame["rank"] / ratios.transform("size"))
+
+
+def weights(record: GroupedRecord) -> pd.DataFrame:
+    """The frame of `Result.weights`."""
+    blocks = []
+    for keys, each in _by_cohort(record):
         for kind in ("cluster", "period"):
             shares = _shares(record, each, kind)
             levels = pd.Series(list(shares), dtype=object)

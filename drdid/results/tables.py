@@ -1,53 +1,57 @@
 """Gather the frames of one or several results into a table."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from dataclasses import replace
+from typing import Any, Literal, TypeAlias, Unpack
 
-import numpy as np
 import pandas as pd
 
-from drdid.core.notes import listing, show
+from drdid.core.notes import show
 from drdid.errors import DrdidError
-from drdid.numerics.arrays import is_whole
 from drdid.parallel.blas import one_blas_thread
-from drdid.report.layout import BACKTEST
-from drdid.report.table import Style, Table
-from drdid.results.backtests import backtest
+from drdid.report.table import Table
+from drdid.results import table_rows
 from drdid.results.base import BaseResult
-from drdid.results.description import describe, differences
 from drdid.results.effects import Effects
-from drdid.results.frames import EFFECT, MARK, QUANTILES, as_levels, as_points
-from drdid.results.grouping import PATH, By
+from drdid.results.frames import QUANTILES
+from drdid.results.grouping import By
 from drdid.results.joint_effects import JointEffects
-from drdid.results.remarks import for_readers, for_table
-from drdid.results.trends import earlier_steps
+from drdid.results.statistics import Names, Parameters
+from drdid.results.table_notes import annotate, gathered
+from drdid.results.table_options import LEVELS, TableOptions, read_labels
+from drdid.results.table_rows import COLUMNS, AnyEffects
 
-AnyEffects: TypeAlias = "Effects | JointEffects[Effects]"
-_DIAGNOSTIC = ("Quantile band", "Plain mean DiD", "Plain triple difference")
-_MEASURES = {"kendall": "Kendall's τ", "spearman": "Spearman's ρ"}
+Source: TypeAlias = BaseResult | pd.DataFrame
 
 
 def table(
-    fits: BaseResult | Sequence[BaseResult] | Mapping[str, BaseResult],
+    fits: Source | Sequence[Source] | Mapping[str, Source],
     *,
     quantiles: Sequence[float] = QUANTILES,
-    levels: Sequence[float] | float = (0.95, 0.90),
+    levels: Sequence[float] | float = LEVELS,
     digits: int | None = None,
-    labels: Mapping[str, str] | Sequence[str] | None = None,
+    labels: Mapping[Any, str] | Sequence[str] | None = None,
     std_errors: bool = False,
     stars: bool = False,
     caption: str | None = None,
     by: By = None,
     relative: bool = False,
+    statistics: Names = None,
+    counterfactual: bool = False,
+    layout: Literal["rows", "columns"] = "rows",
+    notes: str | Sequence[str] | None = None,
+    **parameters: Unpack[Parameters],
 ) -> Table:
     """Stack outcomes or specifications in one table, as the paper's Table 1 does.
 
+    It ends with each fit's rows, clusters, plain difference of means and pre-trend p-value.
+
     Parameters
     ----------
-    fits : list or dict of results
+    fits : list or dict of results, or of frames
         The keys of a dict name the rows. Otherwise rows are named by their outcome and by what
-        tells their specification from the others.
+        tells their specification from the others. Frames are those of effects, as from `bins`,
+        `compare` or `sensitivity`, and bring their own quantiles and level.
     quantiles : sequence of float
         The columns after the mean.
     levels : float or sequence of float
@@ -55,7 +59,7 @@ def table(
     digits : int, optional
         Decimals; by default enough for about three significant digits in each row.
     labels : dict or list, optional
-        Display names by outcome name, or one name for each fit.
+        Display names by outcome, statistic or subgroup; or one name for each fit.
     std_errors : bool
         Show standard errors in place of intervals.
     stars : bool
@@ -66,6 +70,16 @@ def table(
         With many periods, add a row for each of these below the average.
     relative : bool
         Show mean and quantile effects as shares of the counterfactual's absolute value.
+    statistics : str, callable or a list of them, optional
+        Any of `Result.effect`'s, after the quantiles, as in ``["gini", "90/10"]``.
+    counterfactual : bool
+        Add a row with the level that each effect is measured from.
+    layout : {"rows", "columns"}
+        Whether a fit is a row, or a column as in most journals.
+    notes : str or list of str, optional
+        Text of your own, to end the notes.
+    **parameters
+        The `line`, `aversion` or `top` of the statistics.
 
     Returns
     -------
@@ -79,191 +93,103 @@ def table(
     >>> both.to_frame()["row"].unique().tolist()
     ['Logit', 'Probit']
     """
-    return make_table(
-        fits,
+    listed = [fits] if isinstance(fits, BaseResult | pd.DataFrame) else fits
+    sources = list(listed.values() if isinstance(listed, Mapping) else listed)
+    renamed, given = read_labels(labels, len(sources))
+    options = TableOptions(
         quantiles=quantiles,
         levels=levels,
         digits=digits,
-        labels=labels,
+        labels=renamed,
         std_errors=std_errors,
         stars=stars,
         caption=caption,
         by=by,
         relative=relative,
+        statistics=statistics,
+        counterfactual=counterfactual,
+        layout=layout,
+        notes=notes,
+        parameters=parameters,
     )
+    if given is None and isinstance(listed, Mapping):
+        given = [options.named(key, str(key)) for key in listed]
+    results = [each for each in sources if isinstance(each, Effects | JointEffects)]
+    frames = [each for each in sources if isinstance(each, pd.DataFrame)]
+    if not sources or len(sources) not in (len(results), len(frames)):
+        raise DrdidError(
+            "table() takes a list or dict of one or more results of drdid(), or of their frames."
+        )
+    return of_fits(results, given, options) if results else _of_frames(frames, given, options)
 
 
 @one_blas_thread()
-def make_table(
-    fits: BaseResult | Sequence[BaseResult] | Mapping[str, BaseResult],
+def of_fits(
+    fits: Sequence[AnyEffects],
+    given: Sequence[str] | None,
+    options: TableOptions,
     *,
-    quantiles: Sequence[float],
-    levels: Sequence[float] | float,
-    digits: int | None,
-    labels: Mapping[str, str] | Sequence[str] | None,
-    std_errors: bool,
-    stars: bool,
-    caption: str | None,
-    by: By,
-    relative: bool,
     with_backtest: bool = False,
 ) -> Table:
     """`table`, perhaps with the average's backtest at the first level."""
-    fits = [fits] if isinstance(fits, BaseResult) else fits
-    listed = list(fits.values() if isinstance(fits, Mapping) else fits)
-    results = [fit for fit in listed if isinstance(fit, Effects | JointEffects)]
-    if not results or len(results) < len(listed):
-        raise DrdidError("table() takes a list or dict of one or more results of drdid().")
-    if digits is not None and not (is_whole(digits) and digits >= 0):
-        raise DrdidError(f"digits={digits!r} must be a whole number, 0 or more.")
-    renamed = labels if isinstance(labels, Mapping) else {}
-    given = list(fits) if isinstance(fits, Mapping) else None
-    if labels is not None and not isinstance(labels, Mapping):
-        given = [labels] if isinstance(labels, str) else list(labels)
-        if len(given) != len(results):
-            raise DrdidError(
-                f"labels= has {listing(given)} for {len(results)} fits. Give one each."
-            )
-    names = _row_names(results, given, renamed)
-    quantiles = list(dict.fromkeys(np.atleast_1d(quantiles).tolist()))
-    wanted = as_points(levels, None, "levels").tolist()[: 1 if std_errors else None]
-    parts = [
-        part.assign(level=level)
-        for fit, row_names in zip(results, names, strict=True)
-        for level in dict.fromkeys(wanted)
-        for part in _parts(
-            fit, row_names, quantiles, level, by, relative, with_backtest and level == wanted[0]
-        )
-    ]
-    frame = pd.concat(parts, ignore_index=True)
-    frame = frame.filter(["panel", "row", "column", "level", *EFFECT, MARK, *BACKTEST])
-    titles, described = (
-        [" and ".join(row_names) for row_names in names],
-        list(map(_described, results)),
+    parts, annotated = [], []
+    for fit, names in zip(fits, table_rows.row_names(fits, given, options), strict=True):
+        own: list[pd.DataFrame] = []
+        doubts: list[str] = []
+        for margin, name in zip(table_rows.margins(fit), names, strict=True):
+            rows, more = table_rows.of_outcome(margin, name, options, with_backtest=with_backtest)
+            own, doubts = own + rows, doubts + more
+        for level in options.shown_levels:
+            own += table_rows.of_dependence(fit, names, level)
+        by_level = sorted(own, key=lambda part: options.shown_levels.index(part["level"].iloc[0]))
+        parts.append(pd.concat(by_level, ignore_index=True))
+        annotated.append(annotate(fit, names, parts[-1], doubts, options))
+    frame = pd.concat(parts, ignore_index=True).filter(COLUMNS)
+    options.warn_of_unused(frame)
+    header, notes, for_readers = gathered(annotated)
+    facts = pd.concat([each.facts for each in annotated], ignore_index=True)
+    return Table(frame, header, notes, options.style, for_readers, facts)
+
+
+def _of_frames(
+    frames: Sequence[pd.DataFrame], given: Sequence[str] | None, options: TableOptions
+) -> Table:
+    if given is None and len(frames) > 1:
+        outcomes = (str(frame.attrs.get("outcome", "Effect")) for frame in frames)
+        given = [options.named(outcome, outcome) for outcome in outcomes]
+    names = [None] if given is None else table_rows.distinct(given)
+    parts = [table_rows.of_frame(*both, options) for both in zip(frames, names, strict=True)]
+    if len(subjects := {(_subject(f, options), bool(f.attrs.get("relative"))) for f in frames}) > 1:
+        raise DrdidError("These frames hold different kinds of numbers. Make a table of each kind.")
+    frame, (subject, relative) = pd.concat(parts, ignore_index=True).filter(COLUMNS), subjects.pop()
+    defaults = TableOptions()
+    fixed = "quantiles", "levels", "by", "relative", "statistics"
+    passed = [name for name in fixed if getattr(options, name) is not getattr(defaults, name)]
+    options.warn_of_unused(frame, [*passed, *options.parameters])
+    has_errors, has_p_values = (bool(frame[c].notna().any()) for c in ("std_error", "p_value"))
+    style = replace(
+        options.style,
+        std_errors=options.std_errors and has_errors,
+        stars=options.stars and has_p_values,
+        relative=relative,
+        subject=subject,
     )
-    # A base period and a mass point have no interval either, but their effect is zero.
-    lacks_an_interval = bool((frame["conf_low"].isna() & frame["estimate"].ne(0)).any())
-    remarks = [for_table(fit.notes, lacks_an_interval=lacks_an_interval) for fit in results]
-    header, notes = _annotations(titles, described, remarks)
-    brief = [{k: v for k, v in lines.items() if k not in _DIAGNOSTIC} for lines in described]
-    shared, rest = _annotations(
-        titles, brief, [for_readers(fit._record, fit.notes) for fit in results]
-    )
-    below = (*(f"{key}: {value}." for key, value in shared.items()), *rest)
-    return Table(
-        frame, header, notes, Style(digits, std_errors, stars, caption, relative=relative), below
-    )
+    return Table(frame, {}, (), style)
 
 
-def _margins(fit: AnyEffects) -> list[Effects]:
-    return [fit[name] for name in fit.outcomes] if isinstance(fit, JointEffects) else [fit]
-
-
-def _row_names(
-    fits: Sequence[AnyEffects], given: Sequence[str] | None, renamed: Mapping[str, str]
-) -> list[list[str]]:
-    """A distinct name for each outcome of each fit."""
-    outcomes = [[str(renamed.get(m.outcome, m.outcome)) for m in _margins(fit)] for fit in fits]
-    repeats = Counter(name for outcome_names in outcomes for name in outcome_names)
-    choices = [differences(fit._record) for fit in fits]
-    varying = [key for key in choices[0] if len({choice[key] for choice in choices}) > 1]
-    names: list[list[str]] = []
-    seen = Counter[str]()
-    for number, row_names in enumerate(outcomes):
-        tag = ", ".join(filter(None, (choices[number][key] for key in varying)))
-        if given is not None:
-            row_names = (
-                [str(given[number])]
-                if len(row_names) == 1
-                else [f"{n} ({given[number]})" for n in row_names]
-            )
-        elif tag:
-            row_names = [f"{name} ({tag})" if repeats[name] > 1 else name for name in row_names]
-        names.append([])
-        for name in row_names:
-            seen[name] += 1
-            names[-1].append(name if seen[name] == 1 else f"{name} ({seen[name]})")
-    return names
-
-
-def _parts(
-    fit: AnyEffects,
-    names: Sequence[str],
-    quantiles: Sequence[float],
-    level: float,
-    by: By,
-    relative: bool,
-    with_backtest: bool,
-) -> list[pd.DataFrame]:
-    parts = []
-    for margin, name in zip(_margins(fit), names, strict=True):
-        for grouping in [None, by] if by else [None]:
-            frame = margin.tidy(quantiles or [0.5], level=level, by=grouping, relative=relative)
-            record = margin._record
-            if (
-                with_backtest
-                and not grouping
-                and margin.inference
-                and len(earlier_steps(record).used) > 1
-            ):
-                at = as_levels(quantiles or [0.5])
-                limits = backtest(record, frame, at, level, None, relative=relative)
-                frame[list(BACKTEST)] = limits[["conf_low", "conf_high"]]
-            frame = frame if quantiles else frame[frame["term"] == "mean"]
-            column = frame["term"].str.removeprefix("q").replace("mean", "Mean")
-            what = by if isinstance(by, str) else " and ".join(by or ())
-            panel = (
-                f"{name}, by {what.replace('event', 'event time').replace('_', ' ')}"
-                if grouping
-                else "Effects"
-            )
-            parts.append(frame.assign(panel=panel, row=_keys(frame) or name, column=column))
-    if isinstance(fit, JointEffects) and not fit._record.rules.method.means_only:
-        frame = fit.dependence(level=level)
-        pairs = {fit._name(two): " and ".join(names[i] for i in two) for two in fit._pairs(None)}
-        parts.append(
-            frame.assign(
-                panel="Dependence of " + frame["pair"].map(pairs),
-                row=frame["measure"].map(_MEASURES),
-                column=frame["distribution"].str.capitalize(),
-            )
-        )
-    return parts
-
-
-def _keys(frame: pd.DataFrame) -> list[str]:
-    keys = [key for key in frame.columns if key in ("subgroup", *PATH, "event", "cohort", "period")]
-    return [
-        ", ".join(
-            f"{key.replace('_', ' ')} {value if isinstance(value, str) else show(value)}"
-            for key, value in zip(keys, row, strict=True)
-        )
-        for row in zip(*(frame[key] for key in keys), strict=True)
-    ]
-
-
-def _described(fit: AnyEffects) -> dict[str, str]:
-    lines = describe(fit._record)
-    if fit.inference and fit._record.pretrend_comparisons:
-        p_value = fit._tests(["pretrend"], None, "combined")["pretrend"][1]
-        how = ", with the policy backdated" * bool(fit._record.weights)
-        lines |= {} if np.isnan(p_value) else {"Pre-trend test": f"p = {p_value:.3f}{how}"}
-    return lines
-
-
-def _annotations(
-    names: Sequence[str], described: Sequence[dict[str, str]], remarks: Sequence[Sequence[str]]
-) -> tuple[dict[str, str], tuple[str, ...]]:
-    """What all fits share heads the table. The rest goes below it, under each fit's name."""
-    header = {
-        k: v for k, v in described[0].items() if all(other.get(k) == v for other in described)
+def _subject(frame: pd.DataFrame, options: TableOptions) -> str | None:
+    """What a frame's numbers are, unless they are plain effects."""
+    if compared := frame.attrs.get("compared"):
+        first, second = (options.named(each, f"subgroup {show(each)}") for each in compared)
+        return f"Effects on the treated in {first}, less those in {second}"
+    subjects = {
+        "m": (
+            "In brackets, bounds on the effect if trends depart from parallel up to m times as "
+            "fast as they did before the policy"
+        ),
+        "high": "Effects on the share of the treated in each bin",
+        "p": "Effects on the share of the total that the lowest p of the treated have",
+        "y": "Effects on the share of the treated at or below y",
+        "steps": "Effects on the treated, with intervals that allow for errors like earlier ones",
     }
-    shared = [note for note in remarks[0] if all(note in other for other in remarks)]
-    notes = list(shared)
-    for said, name, lines in zip(remarks, names, described, strict=True):
-        particular = [
-            f"{heading}: {text}." for heading, text in lines.items() if heading not in header
-        ]
-        particular += [note for note in said if note not in shared]
-        notes += [f"{name} – {' '.join(particular)}"] if particular else []
-    return header, tuple(notes)
+    return next((text for column, text in subjects.items() if column in frame), None)

@@ -14,6 +14,7 @@ from drdid.inference.aggregate import Aggregate
 from drdid.inference.backtest import History
 from drdid.inference.effect_vector import EffectVector
 from drdid.inference.sensitivity import Sensitivity
+from drdid.inference.statistics import Statistic
 from drdid.numerics.arrays import Floats
 from drdid.reading.calendar import Calendar
 from drdid.reading.cohorts import UNEVEN
@@ -35,12 +36,12 @@ class Step(NamedTuple):
     length: float
     size: float
 
-    def effect(self, record: GroupedRecord, levels: Floats) -> EffectVector:
-        """On the mean and at some quantile `levels`."""
-        later = EffectVector.of(record.contrast(self.later), levels)
+    def effect(self, record: GroupedRecord, statistics: Sequence[Statistic]) -> EffectVector:
+        """On some statistics."""
+        later = EffectVector.of(record.contrast(self.later), statistics)
         if self.former is None:
             return later
-        former = EffectVector.of(record.contrast(self.former), levels)
+        former = EffectVector.of(record.contrast(self.former), statistics)
         # The base itself has no error, and so takes no degrees of freedom.
         return replace(later - former, df=np.fmin(later.df, former.df))
 
@@ -90,10 +91,12 @@ def _steps(record: GroupedRecord, comparisons: Sequence[ComparisonEstimate]) -> 
     return steps
 
 
-def history_of(record: GroupedRecord, steps: Sequence[Step], levels: Floats) -> History:
-    """That of the mean and the quantile `levels`."""
+def history_of(
+    record: GroupedRecord, steps: Sequence[Step], statistics: Sequence[Statistic]
+) -> History:
+    """That of some statistics."""
     sizes, lengths = np.array([(step.size, step.length) for step in steps]).T
-    effects = record.map(lambda step: step.effect(record, levels), steps)
+    effects = record.map(lambda step: step.effect(record, statistics), steps)
     return History(effects, lengths, sizes / sizes.sum())
 
 
@@ -118,10 +121,10 @@ def sensitivity_of(
     steps: Sequence[Step],
     effect: EffectVector,
     limits: tuple[Floats, Floats],
-    levels: Floats,
+    statistics: Sequence[Statistic],
     level: float,
 ) -> Sensitivity:
-    """That of a record's average `effect`, whose terms are the mean and the quantile `levels`."""
+    """That of a record's average `effect` on some statistics."""
     average, last = record.groups(None)[0][1], -1 - record.options.anticipation
     events = np.array([comparison.event for comparison in average.comparisons])
     if events.min() < 0:
@@ -144,7 +147,7 @@ def sensitivity_of(
         effect,
         limits,
         level,
-        [step.effect(record, levels) for step in steps],
+        [step.effect(record, statistics) for step in steps],
         horizon,
         pooled,
     )

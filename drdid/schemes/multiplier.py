@@ -4,6 +4,7 @@ from typing import Any
 
 from drdid.core.method import Fit, Method, SmoothMethod
 from drdid.core.multipliers import Multipliers
+from drdid.core.plain_means import plain_errors
 from drdid.core.scheme import DrawnFit, Scheme
 from drdid.core.traits import SchemeTraits
 
@@ -20,4 +21,6 @@ class MultiplierBootstrap(Scheme):
         assert isinstance(method, SmoothMethod)
         directions = self._multipliers.directions(fit.comparison.cells)
         sizes = self._multipliers.drawn_total(fit.comparison.target)
-        return DrawnFit.of(fit, method.linearise(fit, directions), sizes, directions.normals)
+        drawn = DrawnFit.of(fit, method.linearise(fit, directions), sizes, directions.normals)
+        plain = plain_errors(fit.comparison, directions.along.change_in_sum)
+        return drawn.with_plain(plain, directions.normals)

@@ -8,6 +8,7 @@ import numpy as np
 
 from drdid.core.cells import CellOutcome
 from drdid.core.method import Errors, Fit, Method
+from drdid.core.plain_means import plain_errors
 from drdid.core.scheme import DrawnFit, Scheme
 from drdid.core.study import Study, solving_work
 from drdid.core.traits import SchemeTraits
@@ -97,14 +98,16 @@ class Bootstrap(Scheme):
             blocks = [refits.pop() for refits in by_block]
             errors = list(map(_joined, zip(*(block.errors for block in blocks), strict=True)))
             method.check_refits(fit, errors)
-            yield DrawnFit.of(fit, errors, np.concatenate([block.sizes for block in blocks]))
+            drawn = DrawnFit.of(fit, errors, np.concatenate([block.sizes for block in blocks]))
+            yield drawn.with_plain(np.hstack([block.plain for block in blocks]))
 
 
 class _Refits(NamedTuple):
-    """One comparison under a block of draws, with its target's `sizes`."""
+    """One comparison under a block of draws, with its target's `sizes` and its `plain` errors."""
 
     errors: list[Errors]
     sizes: Floats
+    plain: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +132,8 @@ class Refitter:
             comparison, target = fit.comparison, fit.comparison.target
             weights = weigh(comparison.cells, comparison.table.untreated, draws, cdfs)
             errors = self.method.refit(fit, weights, prior_draws)
-            refits.append(_Refits(errors, target.weights @ draws[target.cluster]))
+            plain = plain_errors(comparison, lambda clusters, terms: terms @ draws[clusters])
+            refits.append(_Refits(errors, target.weights @ draws[target.cluster], plain))
         return refits
 
 

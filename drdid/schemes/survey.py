@@ -8,6 +8,7 @@ from scipy import sparse
 
 from drdid.core.method import Errors, Fit, Method, SmoothMethod
 from drdid.core.multipliers import BUCKETS, Directions, Multipliers
+from drdid.core.plain_means import plain_errors
 from drdid.core.scheme import DrawnFit, Scheme
 from drdid.core.study import Study
 from drdid.core.survey import Replicates, Strata
@@ -98,7 +99,8 @@ class Replicated(Scheme):
         by_replicate = method.linearise(fit, Directions(self._rows, self._rows, None))
         target = fit.comparison.target
         sizes = target.total * np.maximum(1 + self._rows.growth(target) @ self._mixing, 0.01)
-        return DrawnFit.of(fit, list(map(self._mixed, by_replicate)), sizes)
+        plain = plain_errors(fit.comparison, self._rows.change_in_sum) @ self._mixing
+        return DrawnFit.of(fit, list(map(self._mixed, by_replicate)), sizes).with_plain(plain)
 
     def _mixed(self, errors: Errors) -> Errors:
         drawn = {name: each for name, each in vars(errors).items() if name != "status"}

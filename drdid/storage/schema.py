@@ -57,7 +57,11 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
     ),
     "cohort_weights": (
         CohortWeights,
-        _plain("subgroup cohort donors donor_weights periods period_weights misfit_rank"),
+        [
+            *_plain("subgroup cohort donors donor_weights periods period_weights misfit_rank"),
+            Key("placebos", default=()),
+            Key("gaps", default=None),
+        ],
     ),
     "design": (
         Design,
@@ -156,6 +160,7 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             Key("displacement", "draws", default=None),
             Key("covariate_drift", default=0.0),
             Key("weighted_cdfs", default=None),
+            Key("plain_errors", "draws", default=None),
             Key("known", attribute="identified_range", default=(-math.inf, math.inf)),
         ],
     ),

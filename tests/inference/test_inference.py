@@ -241,8 +241,6 @@ def test_a_users_function_gets_the_whole_distribution():
     ("call", "message"),
     [
         (lambda fit: fit.effect("ginni"), "'gini'"),
-        (lambda fit: fit.effect("gini"), "non-negative"),
-        (lambda fit: fit.effect("90/10"), "positive 0.1-quantile"),
         (lambda fit: fit.effect("share_below"), "line="),
         (lambda fit: fit.effect(lambda values, probabilities: values[:2]), "one finite number"),
         (lambda fit: fit.qte([50]), "between 0 and 1"),

@@ -72,7 +72,7 @@ def test_draws_are_freed_without_waiting_for_the_collector():
     try:
         fit, before = drdid("y ~ 1", states(), **STATES, draws=20), n_contrasts()
         assert fit.test("pretrend").p_value.notna().all()
-        assert n_contrasts() == before + 1  # That of the average effect is kept.
+        assert n_contrasts() == before
         fit.summary()
         loaded = pickle.loads(pickle.dumps(fit))
         held = [weakref.ref(each._record) for each in (fit, loaded)]

@@ -211,7 +211,7 @@ def test_the_latex_compiles_and_fits_the_page(odd_fits, joint, staggered, long_s
         ["pdftotext", "t.pdf", "-"], cwd=tmp_path, text=True, errors="replace"
     )
     assert all(part in text for part in ("50% & more", "a|b", "<b>", "[x] *y*", "continued"))
-    assert all(text.count(f"event {event}\n") >= 2 for event in range(14))
+    assert all(len(re.findall(rf"event {event}\b", text)) >= 2 for event in range(14))
 
 
 def test_maketables_takes_our_results(fit, joint, staggered, tmp_path):
@@ -331,9 +331,7 @@ def test_a_table_of_a_tiny_outcome_keeps_its_width_and_its_digits(scale):
     fit = drdid("y ~ 1", data.assign(y=scale * data.y), **design)
     lines = str(fit.summary()).splitlines()
     assert max(map(len, lines)) <= 100
-    shown = next(
-        re.search(r"-?\d\.\d+e-\d+", line) for line in lines if re.match(r"Mean|Av|All", line)
-    )
+    shown = next(re.search(r"-?\d\.\d+e-\d+", line) for line in lines if line.startswith("y  "))
     assert float(shown[0]) == pytest.approx(fit.att().estimate.item(), rel=0.02)
     assert r"\times10^{-" in fit.summary().to_latex()
 

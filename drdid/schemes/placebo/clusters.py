@@ -10,6 +10,7 @@ import numpy as np
 from drdid.core.cell_table import Side
 from drdid.core.draws import Normals
 from drdid.core.multipliers import Multipliers
+from drdid.core.plain_means import plain_gaps
 from drdid.core.pools import Pool
 from drdid.core.study import Comparison
 from drdid.numerics.arrays import Floats, Ints, are_equal
@@ -231,6 +232,11 @@ class Clusters:
         """(m, B): the error of the controls' average."""
         normal = self.copies.multipliers.normal.take(errors.buckets, axis=0)
         return errors.loadings.T @ normal * math.sqrt(errors.control)
+
+    def plain_errors(self, outcome: int) -> Floats:
+        """(B or D,): those of the plain difference of means."""
+        gaps = plain_gaps(self.comparison, outcome, self.controls)
+        return np.asarray(self.total(self.rescale(gaps[:, None], gaps**2))[0])
 
     @cached_property
     def excess_shares(self) -> Floats:

@@ -1,7 +1,7 @@
 """Errors for a synthetic control: each donor is treated in turn, under weights of its own."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,6 +58,21 @@ class Donors(Clusters):
             means = cluster_means(self.control.donors[period][outcome])
             gaps.append(means[weights.placebos] - weights.of_donors[1:] @ means)
         return self._change(gaps)
+
+    def plain_errors(self, outcome: int) -> Floats:
+        """(B or D,): those under weights by size, and even ones on the earlier periods."""
+        weights, later = self.control.weights, self.control.donors[self.comparison.period]
+        sizes = np.tile(later[outcome].cell.cluster_totals, (len(weights.of_donors), 1))
+        sizes[1 + np.arange(len(weights.placebos)), weights.placebos] = 0.0
+        even = replace(
+            weights,
+            of_donors=sizes / sizes.sum(axis=1, keepdims=True),
+            of_periods=np.full(weights.of_periods.shape, 1 / len(weights.earlier)),
+        )
+        control = replace(self.control, weights=even)
+        plain = replace(self, comparison=replace(self.comparison, synthetic=control))
+        gaps = plain.mean_errors(outcome)
+        return np.asarray(plain.total(plain.rescale(gaps[:, None], gaps**2))[0])
 
     def dependence_errors(self, two: Sequence[Outcome]) -> Floats:
         """(P, interior pairs): each placebo's change in dependence, against its control's."""

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -87,7 +87,8 @@ class Placebo(Scheme):
     def draw(self, method: Method[Any], fit: Fit) -> DrawnFit:
         """See `Scheme`."""
         outcomes = [Outcome(method, fit, at) for at in range(len(fit.outcomes))]
-        drawn, fixed = self._drawn(outcomes), DrawnFit.fixed(fit, self.traits.n_draws)
+        clusters = self._clusters(fit.comparison)
+        drawn, fixed = self._drawn(clusters, outcomes), DrawnFit.fixed(fit, self.traits.n_draws)
         parts = (
             replace(part, counterfactual=each.counterfactual, mean_errors=each.mean_errors)
             for part, each in zip(fixed.parts, drawn, strict=True)
@@ -95,14 +96,18 @@ class Placebo(Scheme):
         scalings = [each.scaling for each in drawn if each.scaling is not None]
         df, kurtosis = min(s.df for s in scalings), max(s.kurtosis for s in scalings)
         treated = len(fit.comparison.sides[Side.TREATED_AFTER].clusters)
-        return DrawnFit(tuple(parts), fixed.size, (df, kurtosis, treated))
+        plain = [clusters.plain_errors(outcome.at) for outcome in outcomes]
+        drawn_fit = DrawnFit(tuple(parts), fixed.size, (df, kurtosis, treated))
+        return drawn_fit.with_plain(plain, clusters.normals)
+
+    def _clusters(self, comparison: Comparison) -> Clusters:
+        return Clusters(comparison, self._copies)
 
     @staticmethod
     def _units(comparison: Comparison) -> Ints:
         return np.concatenate([comparison.sides[side].clusters for side in TREATED_SIDES])
 
-    def _drawn(self, outcomes: Sequence[Outcome]) -> list[_Drawn]:
-        clusters = Clusters(outcomes[0].fit.comparison, self._copies)
+    def _drawn(self, clusters: Clusters, outcomes: Sequence[Outcome]) -> list[_Drawn]:
         if _has_point_clusters(clusters.comparison.sides[Side.CONTROL_AFTER]):
             return _as_points(clusters, outcomes)
         gaps = [curves.control_gaps(clusters, outcome) for outcome in outcomes]
@@ -124,8 +129,11 @@ class DonorPlacebo(Placebo):
     def _units(comparison: Comparison) -> Ints:
         return np.array([comparison.cohort_number])
 
-    def _drawn(self, outcomes: Sequence[Outcome]) -> list[_Drawn]:
-        donors = Donors(outcomes[0].fit.comparison, self._copies)
+    def _clusters(self, comparison: Comparison) -> Clusters:
+        return Donors(comparison, self._copies)
+
+    def _drawn(self, clusters: Clusters, outcomes: Sequence[Outcome]) -> list[_Drawn]:
+        donors = cast(Donors, clusters)
         if not outcomes[0].method.traits.means_only:
             changes = list(map(donors.dependence_errors, combinations(outcomes, 2)))
             return _as_curves(donors, outcomes, list(map(donors.gaps, outcomes)), changes)
