@@ -60,6 +60,7 @@ DESIGNS = {
     "Panel of 3,000, mean shift": ({"places": 3000}, "1", PANEL | {"method": "shift"}),
     "Panel of 3,000, quantile DiD": ({"places": 3000}, "1", PANEL | {"method": "qdid"}),
     "Panel of 400": ({"places": 400}, "1", PANEL),
+    "Panel of 60, with placebo inference": ({"places": 60, "stay": 0.8}, "1", PANEL),
     "Cross-sections in 50 states": ({"places": 50, "people": 60, "shock": 0.1}, "1", STATES),
 }
 
@@ -85,20 +86,20 @@ def span(values, form):
 
 
 def costs():
-    """Against control="not_yet" on the same rows, as three subgroups with as many comparisons."""
+    """Against control="not_yet" on the same rows, as a subgroup for each first dose."""
     data = sample(np.random.default_rng(0), 100_000)
     data["first"] = data.groupby("place").dose.transform("first")
-    data = data[data.groupby("place").way.transform("sum").ge(0) | data["first"].ne(2)]
     data["cohort"] = data.t.where(data.way != 0).groupby(data.place).transform("min")
     dated = {"cohort": "cohort", "time": "t", "id": "place", "control": "not_yet"}
     for right in ("1", "x"):
         fit = functools.partial(drdid, f"y ~ {right}", data)
         calls = {
-            "switchers, s": functools.partial(fit, **PANEL, switchers="both"),
-            "not_yet, s": functools.partial(fit, **dated, subgroup="first"),
+            "switchers": functools.partial(fit, **PANEL, switchers="both"),
+            "not_yet": functools.partial(fit, **dated, subgroup="first"),
         }
         yield {"Covariates": right} | {
-            name: round(best(call, 3), 2) for name, call in calls.items()
+            name: round(1e3 * best(call, 3) / len(call()._record.comparisons))
+            for name, call in calls.items()
         }
 
 
@@ -115,7 +116,7 @@ def main():
         table.append(row | {"Width": span(widths, ".2f")})
     show("The largest bias in standard deviations; coverage and power in %", table)
     if args.only in "costs":
-        show("100,000 units in four periods, and 27 comparisons", list(costs()))
+        show("Milliseconds a comparison, with 100,000 units in four periods", list(costs()))
 
 
 if __name__ == "__main__":

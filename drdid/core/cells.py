@@ -4,24 +4,27 @@ Shapes use n for a cell's rows, R for its distinct covariate rows, G for its clu
 study's terms with their constant, and K for the thresholds. Nothing here knows of pandas.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from drdid.numerics.arrays import Floats, Ints, increments
+from drdid.numerics.arrays import Floats, Ints, Precision, increments
 from drdid.numerics.caching import cached_property, shared
 from drdid.numerics.slabs import SLAB, slices
 
 # A sparse product costs about as much as 25 dense ones, so it pays below a fifth of the terms.
 _MOST_NONZERO = 0.2
+# If each term has this share of its square to itself, forming their products loses four digits.
+_FEW_DIGITS_LOST = 1e-4
 
 
 class Nonzeros(NamedTuple):
     """The (R, k) `positions` of each row's nonzero terms, in order, and their `values`.
 
-    A row with fewer than k is padded with zeros.
+    A row with fewer than k is padded with zeros, at the position of the constant.
     """
 
     positions: Ints
@@ -102,16 +105,41 @@ class Cell:
         """The terms in sparse form, if they are mostly zero, as many dummies are."""
         if self.source.shape[1] * _MOST_NONZERO < 2:
             return None
-        terms = self.terms
-        counts = np.count_nonzero(terms, axis=1)
-        if counts.max() > _MOST_NONZERO * terms.shape[1]:
+        parts, size = [], self.source.shape[1]
+        for patterns in slices(self.n_patterns, SLAB // size):
+            terms = self.source.take(self.examples[patterns], axis=0)
+            (places,) = (terms != 0).ravel().nonzero()
+            if len(places) > _MOST_NONZERO * terms.size:
+                return None
+            parts.append((places + patterns.start * size, terms.take(places)))
+        places, values = map(np.concatenate, zip(*parts, strict=True))
+        rows, columns = np.divmod(places, size)
+        counts = np.bincount(rows)
+        if counts.max() > _MOST_NONZERO * size:
             return None
-        rows, columns = np.nonzero(terms)
-        place = np.arange(len(rows)) - (counts.cumsum() - counts)[rows]
-        shape = len(terms), counts.max()
-        found = Nonzeros(np.full(shape, terms.shape[1] - 1, np.int32), np.zeros(shape))
-        found.positions[rows, place], found.values[rows, place] = columns, terms[rows, columns]
+        place, shape = (
+            np.arange(len(rows)) - (counts.cumsum() - counts)[rows],
+            (len(counts), counts.max()),
+        )
+        found = Nonzeros(np.zeros(shape, np.int32), np.zeros(shape))
+        found.positions[rows, place], found.values[rows, place] = columns, values
         return found
+
+    def term_rows(
+        self, patterns: slice | Ints = slice(None), precision: Precision = np.float64
+    ) -> Any:
+        """(some, Q): the terms, as a sparse array if there are `nonzeros`."""
+        if self.nonzeros is None:
+            return self.source.take(self.examples[patterns], axis=0).astype(precision, copy=False)
+        positions, values = (each[patterns] for each in self.nonzeros)
+        starts = np.arange(0, values.size + 1, values.shape[1], dtype=np.int32)
+        flat = values.ravel().astype(precision, copy=False), positions.ravel(), starts
+        return sparse.csr_array(flat, shape=(len(values), self.source.shape[1]))
+
+    def term_sums(self, category: Ints, n_categories: int) -> Floats:
+        """(categories, Q): the weighted sums of the terms, by a `category` of the rows."""
+        sums = self.table(category, n_categories) @ self.term_rows()
+        return np.asarray(sums if self.nonzeros is None else sums.toarray())
 
     @cached_property
     def term_products(self) -> tuple[Ints, sparse.csr_array]:
@@ -119,7 +147,10 @@ class Cell:
         assert self.nonzeros is not None
         (positions, values), size = self.nonzeros, self.source.shape[1]
         first, second = np.triu_indices(positions.shape[1])
-        pairs, pair = np.unique(positions[:, first] * size + positions[:, second], False, True)
+        both = positions[:, first], positions[:, second]
+        codes = np.minimum(*both).astype(np.intp) * size + np.maximum(*both)
+        is_present = np.bincount(codes.ravel()) > 0
+        pairs, pair = np.flatnonzero(is_present), (is_present.cumsum() - 1)[codes]
         starts = np.arange(len(values) + 1) * len(first)
         products = (values[:, first] * values[:, second]).ravel(), pair.ravel(), starts
         return np.array(np.divmod(pairs, size)), sparse.csr_array(products)
@@ -127,8 +158,15 @@ class Cell:
     @cached_property
     def _extreme_patterns(self) -> Ints:
         """(2, Q): a pattern with the least, and one with the most, of each term."""
-        terms = self.terms.T.copy()
-        return np.array([terms.argmin(axis=1), terms.argmax(axis=1)])
+        size, candidates = self.source.shape[1], []
+        for patterns in slices(self.n_patterns, 4 * SLAB // size):
+            terms = self.source.take(self.examples[patterns], axis=0).T.copy()
+            candidates.append(
+                patterns.start + np.array([terms.argmin(axis=1), terms.argmax(axis=1)])
+            )
+        among = np.array(candidates)
+        values = self.source[self.examples[among], np.arange(size)] * np.array([[-1], [1]])
+        return np.asarray(np.take_along_axis(among, values.argmax(axis=0)[None], 0)[0])
 
     @cached_property
     def extremes(self) -> Floats:
@@ -144,10 +182,19 @@ class Cell:
     @cached_property
     def root(self) -> Floats:
         """(Q, Q): R'R is the terms' weighted products, with digits that forming them would lose."""
-        scaled = self.terms * np.sqrt(self.totals)[:, None]
-        root: Floats = np.zeros((scaled.shape[1],) * 2)
-        for rows in slices(len(scaled), max(SLAB // len(root), 8 * len(root))):
-            root = np.asarray(np.linalg.qr(np.vstack([root, scaled[rows]]), mode="r"))
+        if self.nonzeros is not None:
+            terms = self.term_rows()
+            products = (terms.T @ terms.multiply(self.totals[:, None])).toarray()
+            with suppress(np.linalg.LinAlgError):
+                lower = np.linalg.cholesky(products)
+                if (lower.diagonal() ** 2 > _FEW_DIGITS_LOST * products.diagonal()).all():
+                    return np.asarray(lower.T)
+        root: Floats = np.zeros((self.source.shape[1],) * 2)
+        for rows in slices(self.n_patterns, max(SLAB // len(root), 8 * len(root))):
+            scaled = self.source.take(self.examples[rows], axis=0) * np.sqrt(
+                self.totals[rows, None]
+            )
+            root = np.asarray(np.linalg.qr(np.vstack([root, scaled]), mode="r"))
         return root
 
     @cached_property
@@ -282,7 +329,7 @@ class CellOutcome:
         """(K, Q): the weighted sums of the terms at or below each threshold."""
         if self.cell.source.shape[1] == 1:
             return self.below[:, None]
-        return np.cumsum(self.cell.table(self.bins, self.n_bins) @ self.cell.terms, axis=0)
+        return np.cumsum(self.cell.term_sums(self.bins, self.n_bins), axis=0)
 
     @property
     @shared

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from drdid.core.cells import Cell, CellOutcome
 from drdid.numerics.arrays import Bools, Floats, Ints
-from drdid.numerics.caching import shared
+from drdid.numerics.caching import cached_property, shared
 from drdid.numerics.slabs import SLAB, map_tasks, slices
 from drdid.numerics.tally import Tally
 
@@ -17,6 +17,14 @@ from drdid.numerics.tally import Tally
 SlabValues: TypeAlias = Callable[[slice], Sequence[Floats]]
 # A sparse matrix takes long to set up, so it serves a few slabs.
 _SLABS = 2
+
+
+class Slots(NamedTuple):
+    """The (S,) `group` and `term` of each sum that has any terms, and each term's (E, k) `slot`."""
+
+    group: Ints
+    term: Ints
+    slot: Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +80,23 @@ class GroupedRows:
         """(entries, Q)."""
         return self.cell.source.take(self.cell.examples.take(self.pattern[entries]), axis=0)
 
+    def term_rows(self, entries: slice) -> Any:
+        """The same, but sparse if the cell's are."""
+        return self.cell.term_rows(self.pattern[entries])
+
+    @cached_property
+    def slots(self) -> Slots | None:
+        """Those of the groups' sums of terms, if most would be zero, as with small clusters."""
+        if self.cell.nonzeros is None:
+            return None
+        n_terms, positions = self.cell.source.shape[1], self.cell.nonzeros.positions[self.pattern]
+        codes, slot = np.unique(
+            self.group[:, None].astype(np.int64) * n_terms + positions, False, True
+        )
+        if 2 * len(codes) > self.n_groups * n_terms:
+            return None
+        return Slots(*np.divmod(codes, n_terms), slot.reshape(positions.shape))
+
     def tally(self, bins: Sequence[Ints], shape: Sequence[int]) -> Tally:
         """That of the entries, from the rows' `bins`. Its weights are shares of an entry."""
         if self.rows is None:
@@ -93,38 +118,45 @@ class GroupedRows:
             return function(sides[0][0][0])
         return np.asarray(sum(share * function(below) for (below,), share in sides))
 
-    def sums(self, values: SlabValues, width: int, *, times_terms: bool = True) -> list[Floats]:
+    def sums(
+        self, values: SlabValues, width: int, *, times_terms: bool = True, by_slot: bool = False
+    ) -> list[Floats]:
         """The (groups, Q, m) sums of some `values` times weight and terms, and then their others.
 
-        If not `times_terms`, Q is one. An entry takes about `width` numbers to work out.
+        If not `times_terms`, Q is one. Those `by_slot` are (S, m), for any `slots`. An entry takes
+        about `width` numbers to work out.
         """
-        cell = self.cell
+        cell, slots = self.cell, self.slots if by_slot else None
         n_terms = cell.source.shape[1] if times_terms else 1
 
-        def slab(entries: slice) -> list[Floats]:
+        def slab(entries: slice) -> tuple[int, list[Floats]]:
             of_entries, *others = values(entries)
             patterns, groups = self.pattern[entries], self.group[entries]
             if times_terms and cell.nonzeros is not None:
                 positions, terms = (each.take(patterns, axis=0) for each in cell.nonzeros)
             else:
                 terms = self.terms(entries) if times_terms else np.ones((len(groups), 1))
-                positions = np.arange(n_terms, dtype=np.int32)
+                positions = np.arange(n_terms)
             terms = terms * (self.sign[entries] * self.weight[entries])[:, None]
-            targets = (groups - groups[0]).astype(np.int32)[:, None] * n_terms + positions
+            targets = (
+                slots.slot[entries] if slots else groups[:, None].astype(int) * n_terms + positions
+            )
+            first = int(targets[0, 0])  # That of the first group's constant.
+            targets = (targets - first).astype(np.int32).ravel()
             starts = np.arange(0, terms.size + 1, terms.shape[1], dtype=np.int32)
-            shape = (int(groups[-1] - groups[0]) + 1) * n_terms, len(terms)
-            summing = sparse.csc_array((terms.ravel(), targets.ravel(), starts), shape=shape)
-            return [(summing @ of_entries).reshape(-1, n_terms, of_entries.shape[1]), *others]
+            shape = int(targets.max()) + 1, len(terms)
+            summing = sparse.csc_array((terms.ravel(), targets, starts), shape=shape)
+            return first, [summing @ of_entries, *others]
 
-        slabs = slices(len(self.group), max(_SLABS * SLAB // width, 64))
         totals: list[Floats] = []
-        for entries, (part, *others) in zip(slabs, map_tasks(slab, slabs), strict=True):
-            if not totals:
-                totals = [np.zeros((self.n_groups, *part.shape[1:])), *map(np.zeros_like, others)]
-            totals[0][self.group[entries.start] :][: len(part)] += part
+        size = len(slots.term) if slots else self.n_groups * n_terms
+        slabs = slices(len(self.group), max(_SLABS * SLAB // width, 64))
+        for first, (part, *others) in map_tasks(slab, slabs):
+            totals = totals or [np.zeros((size, part.shape[1])), *map(np.zeros_like, others)]
+            totals[0][first:][: len(part)] += part
             for total, other in zip(totals[1:], others, strict=True):
                 total += other
-        return totals
+        return totals if slots else [totals[0].reshape(self.n_groups, n_terms, -1), *totals[1:]]
 
 
 @shared

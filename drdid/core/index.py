@@ -3,13 +3,14 @@
 Shapes are those of `cells`, with q for the columns of the bases and p for the coefficients.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise, starmap
 
 import numpy as np
 
 from drdid.core.cell_table import Block, CellTable
 from drdid.core.cells import Cell
+from drdid.core.design_matrix import DesignMatrix
 from drdid.numerics.arrays import Bools, Floats, Ints
 from drdid.numerics.caching import cached_property, shared
 
@@ -27,12 +28,11 @@ class Index:
         basis share its rows.
     column, block : (p,)
         The row of `columns` that each coefficient multiplies, and its block in the table.
-    unidentified : (p, p)
-        The projection on the directions that no fitted row tells apart.
-    to_units : (p, p)
-        Turns coefficients into those of the covariates in their own units.
-    terms : p names
-        The term of each coefficient, once in those units.
+    null : (p, any)
+        The directions that no fitted row tells apart.
+    terms, places, origin : (p,)
+        For each coefficient, once it is in the covariates' own units: its term's name, position
+        among the study's, and the value that it is measured from there.
     """
 
     table: CellTable
@@ -41,9 +41,25 @@ class Index:
     mapping: Floats
     column: Ints
     block: Ints
-    unidentified: Floats
-    to_units: Floats
+    null: Floats
     terms: tuple[str, ...]
+    places: Ints
+    origin: Floats
+
+    @property
+    def unidentified(self) -> Floats:
+        """(p, p): the projection on the `null` directions."""
+        return np.asarray(self.null @ self.null.T)
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """The coefficients of each block, which begin with its intercept."""
+        edges = [*np.flatnonzero(self.is_intercept).tolist(), self.n_coefficients]
+        return list(starmap(slice, pairwise(edges)))
+
+    def to_terms(self, span: slice) -> Floats:
+        """Turns one block's coefficients into those of its terms."""
+        return np.asarray(self.mapping[np.ix_(self.column[span], self.places[span])].T)
 
     @property
     def n_columns(self) -> int:
@@ -100,9 +116,9 @@ class Index:
         return tuple(cell for cell in self.fitted if sides[cell] is not None and cell != target)
 
     @cached_property
-    def columns(self) -> Mapping[int, Floats]:
-        """The (q, R) bases in each cell."""
-        return _Columns(self.mapping, self.cells)
+    def matrices(self) -> list[DesignMatrix]:
+        """The bases in each cell."""
+        return [DesignMatrix(cell, self.mapping) for cell in self.cells]
 
     @cached_property
     def max_index_change(self) -> Floats:
@@ -124,16 +140,6 @@ class Index:
     @cached_property
     def _multiplies(self) -> Floats:
         return np.equal.outer(np.arange(self.n_columns), self.column).astype(float)
-
-
-class _Columns(dict[int, Floats]):
-    """Each cell's are made when they are first asked for."""
-
-    def __init__(self, mapping: Floats, cells: tuple[Cell, ...]) -> None:
-        self._mapping, self._cells = mapping, cells
-
-    def __missing__(self, cell: int) -> Floats:
-        return self.setdefault(cell, self._mapping @ self._cells[cell].terms.T)
 
 
 @shared

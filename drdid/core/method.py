@@ -43,8 +43,8 @@ class OutcomeFit(Cdfs):
         The treated's and the counterfactual's (2,), and their limits, as in `estimates.RowMeans`.
     refined : (K,)
         The rearranged counterfactual from a fit at every value.
-    coefficients, to_units
-        The coefficient process, and the (p, p) matrix that turns its changes into its units.
+    coefficients
+        The coefficient process.
     other_bound
         Where it is only bounded: the CDF and the sample behind the upper bound of the effect.
     parameters
@@ -59,7 +59,6 @@ class OutcomeFit(Cdfs):
     mean_limits: tuple[float, float] | None = None
     refined: Floats | None = None
     coefficients: Coefficients | None = None
-    to_units: Floats | None = None
     other_bound: tuple[Floats, BinSample] | None = None
     parameters: tuple[float, float] = (1.0, 1.0)
     covariate_drift: float = 0.0

@@ -80,9 +80,14 @@ def plain_gaps(comparison: Comparison, outcome: int, controls: Ints) -> Floats:
     gaps = np.zeros(len(controls))
     for at, side in enumerate(_sides(comparison, outcome)):
         if not in_treated_places(at):
-            own = np.ma.masked_invalid([_cluster_gaps(cells, controls) for cells in side])
-            gaps -= SIGNS[at] * own.mean(axis=0).filled(0.0)
+            gaps -= SIGNS[at] * _side_gaps(tuple(side), controls.astype(np.intp).tobytes())
     return gaps
+
+
+@shared
+def _side_gaps(side: tuple[Pooled, ...], clusters: bytes) -> Floats:
+    gaps = np.array([_cluster_gaps(cells, np.frombuffer(clusters, np.intp)) for cells in side])
+    return np.asarray(np.nansum(gaps, axis=0) / np.maximum((~np.isnan(gaps)).sum(axis=0), 1))
 
 
 def _cluster_gaps(cells: Pooled, clusters: Ints) -> Floats:

@@ -135,12 +135,11 @@ def _spreads(
     assert fit.coefficients is not None
     spread = np.where(np.isnan(fit.coefficients.estimate.T), np.nan, 0.0)
     largest = np.zeros((spread.shape[1], n_draws))
-    for part in slices(len(changes), max(2 * SLAB // largest.size, 2)):
-        errors = mixed(
-            changes[part].copy() if fit.to_units is None else fit.to_units @ changes[part], normals
-        )
+    for part in slices(len(changes), SLAB // largest.size):
+        errors = mixed(changes[part], normals)
         spread[part] += np.sqrt(np.einsum("kpb,kpb->kp", errors, errors) / n_draws)
-        errors *= (1 / np.where(spread[part] > 0, spread[part], np.inf))[:, :, None]
-        np.maximum(largest, np.abs(errors, out=errors).max(axis=0), out=largest)
+        errors = errors * (1 / np.where(spread[part] > 0, spread[part], np.inf))[:, :, None]
+        np.abs(errors, out=errors)
+        np.maximum(largest, errors.max(axis=0) if len(errors) > 1 else errors[0], out=largest)
     # Only the quantiles of the largest deviations are used, and sorted ones compress.
     return np.ascontiguousarray(spread.T), np.sort(largest).astype(np.float16)

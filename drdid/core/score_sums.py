@@ -3,11 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeAlias, cast
 
 import numpy as np
 
 from drdid.core.cells import Cell
-from drdid.core.cluster_sums import GroupedRows, by_cluster
+from drdid.core.cluster_sums import GroupedRows, Slots, by_cluster
 from drdid.core.multipliers import Multipliers
 from drdid.numerics.arrays import Floats, Ints
 from drdid.numerics.caching import cached_property, shared
@@ -15,6 +16,7 @@ from drdid.numerics.slabs import MOST_NUMBERS, even_slices, map_tasks, slices
 
 # The columns of sums that one thread multiplies by the draws at a time.
 _COLUMNS = 256
+Values: TypeAlias = Callable[[slice, slice], Sequence[Floats]]
 
 
 @dataclass(frozen=True)
@@ -54,33 +56,66 @@ class ScoreSums:
 
     def change(
         self,
-        values: Callable[[slice, slice], Sequence[Floats]],
+        values: Values,
         n_values: int,
         *,
         times_terms: bool = True,
+        mapping: Floats | None = None,
     ) -> list[Floats]:
         """The (m, Q, B) change in the `GroupedRows.sums` of m quantities, and then other sums.
 
         `values` takes a slice of the quantities and one of the entries. Its other sums have the
-        quantities last, and follow the (groups, m) totals of the quantities themselves.
+        quantities last, and follow the (groups, m) totals of the quantities themselves. A (q, Q)
+        `mapping` gives the change for its columns, in place of the terms.
         """
-        if self.multipliers.is_by_row:
-            return self._by_row(values, n_values, times_terms)
+        by_row, slots = self.multipliers.is_by_row, self.rows.slots if times_terms else None
+        if not (by_row or slots):
+            return self._by_group(values, n_values, times_terms, mapping)
+        change, *others = (
+            self._by_row(values, n_values, times_terms)
+            if by_row
+            else self._by_slot(values, n_values)
+        )
+        return [change if mapping is None else mapping @ change, *others]
+
+    def _by_group(
+        self, values: Values, n_values: int, times_terms: bool, mapping: Floats | None
+    ) -> list[Floats]:
         (rows, normal), n_terms = self._grouped, self.cell.source.shape[1] if times_terms else 1
-        change, others = np.empty((n_values, n_terms, normal.shape[1])), []
+        change, others = (
+            np.empty((n_values, n_terms if mapping is None else len(mapping), normal.shape[1])),
+            [],
+        )
         for which in even_slices(n_values, MOST_NUMBERS // (len(normal) * n_terms)):
             width = which.stop - which.start
             sums, *rest = rows.sums(partial(values, which), width, times_terms=times_terms)
-            flat = sums.reshape(len(normal), -1).T
-            blocks = [flat[block] for block in slices(len(flat), _COLUMNS)]
-            drawn = np.vstack(list(map_tasks(lambda block: block @ normal, blocks)))
-            np.multiply(drawn.reshape(n_terms, width, -1).swapaxes(0, 1), self.scale, change[which])
+            flat = sums * self.scale if mapping is None else (self.scale * mapping) @ sums
+            flat, drawn = flat.swapaxes(1, 2).reshape(len(normal), -1).T, change[which]
+            drawn = drawn.reshape(len(flat), -1)
+            tasks = [(flat[at], normal, drawn[at]) for at in slices(len(flat), _COLUMNS)]
+            list(map_tasks(lambda task: np.matmul(*task), tasks))
             others.append([sums[:, 0].copy(), *rest])
         return [change, *(self.scale * np.hstack(parts) for parts in zip(*others, strict=True))]
 
-    def _by_row(
-        self, values: Callable[[slice, slice], Sequence[Floats]], n_values: int, times_terms: bool
-    ) -> list[Floats]:
+    def _by_slot(self, values: Values, n_values: int) -> list[Floats]:
+        """The same where each term occurs in few groups, and takes only their multipliers."""
+        (rows, normal), n_terms = self._grouped, self.cell.source.shape[1]
+        slots = cast(Slots, rows.slots)
+        order = np.argsort(slots.term, kind="stable")
+        of_terms = np.split(order, np.bincount(slots.term, minlength=n_terms).cumsum()[:-1])
+        change, others = np.empty((n_values, n_terms, normal.shape[1])), []
+        for which in even_slices(n_values, 2 * MOST_NUMBERS // len(order)):
+            sums, *rest = rows.sums(partial(values, which), which.stop - which.start, by_slot=True)
+
+            def product(at: Ints, sums: Floats = sums) -> Floats:
+                return np.asarray(self.scale * sums[at].T @ normal[slots.group[at]])
+
+            for term, drawn in enumerate(map_tasks(product, of_terms)):
+                change[which, term] = drawn
+            others.append([sums[of_terms[0]], *rest])
+        return [change, *(self.scale * np.hstack(parts) for parts in zip(*others, strict=True))]
+
+    def _by_row(self, values: Values, n_values: int, times_terms: bool) -> list[Floats]:
         """The same where no rows share a multiplier, so no groups' sums are kept."""
         rows, n_terms = self.rows, self.cell.source.shape[1] if times_terms else 1
 

@@ -1,10 +1,10 @@
 """Centre and whiten the bases on the untreated rows, and lay out the linear index."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from drdid.core.cell_table import Block, CellTable
 from drdid.core.cells import Cell
@@ -16,6 +16,8 @@ from drdid.numerics.caching import shared
 # A column whose part outside the span of the earlier ones is smaller than this, in its own
 # standard deviations, is collinear with them. It is the tolerance of R's lm().
 COLLINEAR = 1e-7
+# A direction with under this share of the largest variance has none.
+_NULL = 1e-11
 
 
 @dataclass(frozen=True)
@@ -26,15 +28,16 @@ class Whitened:
     ----------
     mapping : (k, Q)
         Makes its columns from the study's terms.
-    to_units : (k + 1, k + 1)
-        From the coefficients of (1, columns) to those of (1, terms).
+    places, origin : (k + 1,)
+        Those of the constant and of its terms, as in an `Index`.
     stray : (R,) of the target cell
         Rows that break a collinearity which holds on the untreated rows.
     """
 
     terms: tuple[str, ...]
     mapping: Floats
-    to_units: Floats
+    places: Ints
+    origin: Floats
     stray: Bools
 
 
@@ -49,7 +52,7 @@ def whiten(
     """Whiten the basis whose `terms` are at these `places` among the study's."""
     stray = np.zeros(target.n_patterns, dtype=bool)
     if not terms:
-        return Whitened((), np.empty((0, len(origin))), np.ones((1, 1)), stray)
+        return Whitened((), np.empty((0, len(origin))), np.zeros(1, int), np.zeros(1), stray)
     roots = np.vstack([cell.root[:, [0, *places]] for cell in untreated])
     roots = np.asarray(np.linalg.qr(roots, mode="r"))
     shift, root = roots[0, 1:] / roots[0, 0], roots[1:, 1:] / abs(roots[0, 0])
@@ -70,9 +73,8 @@ def whiten(
         explained = shift[dropped] + values @ (mapping.T @ rotation.T @ root[:, dropped])
         slack = 1e-4 * spread[dropped] + 1e-10 * (np.abs(mean) + np.abs(shift))[dropped]
         stray = np.asarray((np.abs(values[:, places[dropped]] - explained) > slack).any(axis=1))
-    to_units = np.eye(len(kept) + 1)
-    to_units[0, 1:], to_units[1:, 1:] = -mean[kept] @ whitener, whitener
-    return Whitened(tuple(terms[term] for term in kept), mapping, to_units, stray)
+    own = np.append(0, places[kept])
+    return Whitened(tuple(terms[term] for term in kept), mapping, own, origin[own], stray)
 
 
 def _independent(root: Floats, spread: Floats, varies: Bools) -> list[int]:
@@ -118,33 +120,33 @@ def make_index(
         mapping=np.vstack(mapping),
         column=np.concatenate([columns_of[id(basis)] for basis in by_block]),
         block=block,
-        unidentified=np.zeros((len(block), len(block))),
-        to_units=np.eye(len(block)),
+        null=np.zeros((len(block), 0)),
+        places=np.concatenate([basis.places for basis in by_block]),
+        origin=np.concatenate([basis.origin for basis in by_block]),
         terms=tuple(term for basis in by_block for term in ("Intercept", *basis.terms)),
     )
-    if not index.has_covariates:
-        return index
-    to_units = block_diag(*(basis.to_units for basis in by_block))
-    return replace(index, unidentified=_unidentified(index), to_units=to_units)
+    return replace(index, null=_null(index)) if index.has_covariates else index
 
 
 @shared
 def _of_intercepts(table: CellTable, fitted: tuple[int, ...]) -> Index:
     """The index of a study without covariates, in which only the cells vary."""
     block = table.blocks_in(fitted)
-    size, terms = len(block), ("Intercept",) * len(block)
-    square = np.zeros((size, size)), np.eye(size)
-    return Index(table, (), fitted, np.ones((1, 1)), np.zeros_like(block), block, *square, terms)
+    zeros, terms = np.zeros_like(block), ("Intercept",) * len(block)
+    null = np.zeros((len(block), 0))
+    return Index(table, (), fitted, np.ones((1, 1)), zeros, block, null, terms, zeros, 0.0 * zeros)
 
 
-def _unidentified(index: Index) -> Floats:
-    """(p, p): the projection on the null space of X'WX, with every cell counting equally."""
-    products = np.zeros(index.unidentified.shape)
+def _null(index: Index) -> Floats:
+    """(p, any): the null space of X'WX, with every cell counting equally."""
+    products = np.zeros((index.n_coefficients,) * 2)
     for at in index.fitted:
         cell, enters = index.cells[at], index.enters[at]
-        root = (cell.root @ index.mapping.T)[:, index.column[enters]]
-        products[np.ix_(enters, enters)] += root.T @ root / cell.total
-    sizes = np.linalg.eigvalsh(products)
-    n_null = np.count_nonzero(sizes < 1e-11 * sizes[-1])
-    null = np.linalg.eigh(products)[1][:, :n_null] if n_null else products[:, :0]
-    return np.asarray(null @ null.T)
+        root = cell.root @ index.mapping.T
+        own = index.column[enters]
+        products[np.ix_(enters, enters)] += (root.T @ root / cell.total)[np.ix_(own, own)]
+    with suppress(np.linalg.LinAlgError):  # The usual case, in a fifth of the time.
+        np.linalg.cholesky(products - _NULL * np.trace(products) * np.eye(len(products)))
+        return products[:, :0].copy()
+    sizes, directions = np.linalg.eigh(products)
+    return np.asarray(directions[:, sizes < _NULL * sizes[-1]])

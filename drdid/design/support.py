@@ -130,9 +130,9 @@ def check_support(
         return
     parts = {kind: part for kind, part in parts.items() if kind is not Block.EFFECT}
     lost = np.any([bases[kind].stray for kind in parts], axis=0)
-    if index.unidentified.any():
+    if index.null.size:
         blind = index.untreated_loading(index.table.target) @ index.unidentified
-        lost |= np.abs(blind.T @ index.mapping @ layout.target.terms.T).max(axis=0) > 1e-4
+        lost |= np.abs(layout.target.term_rows() @ (index.mapping.T @ blind)).max(axis=1) > 1e-4
     shift_parts = [part for kind, part in parts.items() if kind is not Block.LEVEL]
     level, shifts = sample.bases[parts[Block.LEVEL]], [sample.bases[p] for p in shift_parts]
     variables = {name: c for basis in (level, *shifts) for name, c in basis.variables.items()}

@@ -13,6 +13,7 @@ from scipy import special
 
 from drdid.core.cells import Cell, CellOutcome
 from drdid.core.common_support import SUPPORT_ROWS, rows_a_side
+from drdid.core.design_matrix import DesignMatrix
 from drdid.core.weights import Weights, weigh
 from drdid.core.within_bins import REACHED
 from drdid.methods.cell_distribution import CellDistribution, own_bins
@@ -123,7 +124,7 @@ def _maximum(start: _Estimate, weights: Weights) -> tuple[Floats, Floats]:
     """The (q, J B) penalised logits under some weights, and their (J B, q, q) curvature."""
     (binned, knots, mapping, *_), size = start, len(start.mapping)
     sums, (knot, draw) = (
-        cell_sums(binned, weights, _LOGIT, mapping),
+        cell_sums(binned, weights, _LOGIT, DesignMatrix(binned.cell, mapping)),
         problems(knots, weights.n_draws),
     )
     ridge, kept = np.diag(OWN_RIDGE * (np.arange(size) > 0)), np.empty((len(knot), size, size))

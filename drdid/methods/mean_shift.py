@@ -44,7 +44,7 @@ class MeanShift(PlugIn[ShiftFit]):
         (data,), (grid,) = comparison.outcomes, grids
         index, target = data.index, data.table.target
         moments = sum(
-            index.loading(cell).T @ index.columns[cell] @ _by_pattern(data, cell)
+            index.loading(cell).T @ index.matrices[cell].columns @ _by_pattern(data, cell)
             for cell in index.fitted
         )
         coefficients = scaled_inverse(_gram(data, None))[0] @ moments
@@ -120,7 +120,7 @@ def _by_pattern(data: OutcomeData, cell: int) -> Floats:
 
 
 def _by_row(data: OutcomeData, cell: int, slopes: Floats) -> Floats:
-    values, pattern = slopes @ data.index.columns[cell], data.index.cells[cell].pattern
+    values, pattern = slopes @ data.index.matrices[cell].columns, data.index.cells[cell].pattern
     return np.asarray(values if pattern is None else values[pattern])
 
 
@@ -132,7 +132,11 @@ def _gram(data: OutcomeData, resample: Resample | None) -> Floats:
     """(1 or B, p, p): X'WX over the untreated cells."""
     index, parts = data.index, []
     for cell in index.fitted:
-        rows, columns, loading = index.cells[cell], index.columns[cell], index.loading(cell)
+        rows, columns, loading = (
+            index.cells[cell],
+            index.matrices[cell].columns,
+            index.loading(cell),
+        )
         weights = None if resample is None else resample.weights(rows)
         totals = rows.totals[None] if weights is None else (weights.patterns / weights.scale).T
         parts.append(loading.T @ np.array([columns * w @ columns.T for w in totals]) @ loading)
@@ -145,7 +149,7 @@ def _coefficient_errors(data: OutcomeData, coefficients: Floats, resample: Resam
     for cell in index.fitted:
         residuals = _centred(data, cell) - _by_row(data, cell, index.loading(cell) @ coefficients)
         change = resample.change_in_sum(
-            index.cells[cell], index.columns[cell].T.__getitem__, residuals
+            index.cells[cell], index.matrices[cell].columns.T.__getitem__, residuals
         )
         scores.append(index.loading(cell).T @ change)
     return np.asarray(scaled_inverse(_gram(data, resample)) @ np.sum(scores, 0).T[:, :, None])[

@@ -86,7 +86,7 @@ def solve_partialled(matrices: Floats, right: Floats, diagonal: Diagonal) -> Flo
     rest = matrices.shape[1] - n_blocks * size
     blocks = [slice(start, start + size) for start in range(rest, matrices.shape[1], size)]
     stacked = np.stack([matrices[:, at, at].transpose(1, 2, 0) for at in blocks], axis=3)
-    inverses = np.ascontiguousarray(_sweep(stacked).transpose(2, 3, 0, 1))
+    inverses = np.ascontiguousarray(sweep(stacked).transpose(2, 3, 0, 1))
 
     def divided(values: Floats) -> Floats:
         by_block = values.reshape(n_problems, n_blocks, size, -1)
@@ -107,7 +107,7 @@ def solve_partialled(matrices: Floats, right: Floats, diagonal: Diagonal) -> Flo
     return np.concatenate([first, last], axis=1)
 
 
-def _sweep(matrices: Floats) -> Floats:
+def sweep(matrices: Floats) -> Floats:
     """Invert (k, k, ...) positive definite matrices in place, by Gauss-Jordan elimination."""
     for j in range(len(matrices)):
         pivot, column = 1.0 / matrices[j, j], matrices[:, j].copy()

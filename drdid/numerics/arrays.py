@@ -67,3 +67,11 @@ def average(shares: Floats, parts: Sequence[Floats]) -> Floats:
 def is_whole(value: object) -> bool:
     """Whether `value` is an integer, and not a boolean posing as one."""
     return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def runs(chosen: Bools, places: Ints) -> list[tuple[slice, slice]]:
+    """The `chosen` positions and their `places`, in runs along which both are consecutive."""
+    (at,) = chosen.nonzero()
+    (breaks,) = ((np.diff(at) != 1) | (np.diff(places[at]) != 1)).nonzero()
+    both = zip(at[np.append(0, breaks + 1)], at[np.append(breaks, -1)], strict=True)
+    return [(slice(a, z + 1), slice(places[a], places[z] + 1)) for a, z in both]

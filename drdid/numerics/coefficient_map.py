@@ -64,6 +64,8 @@ class CoefficientMap:
     columns each multiplies.
     """
 
+    by_pairs = False
+
     def __init__(self, enters: Bools, column: Ints) -> None:
         self.width, self.size = int(column.max()) + 1, len(column)
         n_cells, n_pairs = len(enters), len(_pairs(self.width)[0])

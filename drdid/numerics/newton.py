@@ -14,9 +14,11 @@ from drdid.numerics.algebra import Diagonal, solve
 from drdid.numerics.arrays import Bools, Floats, Ints, Precision
 from drdid.numerics.slabs import MOST_NUMBERS, even_slices
 
+# Turns (p, m) gradients into Newton's steps, for Hessians that are not held whole.
+Inverse: TypeAlias = Callable[[Floats], Floats]
 # (coefficients (p, m), which m problems, the type to sum in) -> the gradient (p, m) and minus the
-# Hessian (p, p, m). Summing in double precision is always allowed.
-Derivatives: TypeAlias = Callable[[Floats, Ints, Precision], tuple[Floats, Floats]]
+# Hessian (p, p, m), or its inverse. Summing in double precision is always allowed.
+Derivatives: TypeAlias = Callable[[Floats, Ints, Precision], tuple[Floats, Floats | Inverse]]
 
 CONVERGED, SEPARATED, FAILED = range(3)
 # A fit has converged when a step moves no row's index by this much. The error left is its square.
@@ -37,12 +39,14 @@ class Newton:
     """Maximises each problem's objective, given only its `derivatives`.
 
     A step's length is the most that it can move any row's index, given each coefficient's (p,)
-    `max_index_change`. `diagonal` describes any block-diagonal part of the Hessian.
+    `max_index_change`. `diagonal` describes any block-diagonal part of the Hessian, which is held
+    in p² numbers or in `n_entries`.
     """
 
     derivatives: Derivatives
     max_index_change: Floats
     diagonal: Diagonal = Diagonal()
+    n_entries: int | None = None
 
     def maximise(self, start: Floats, iterations: int = MAX_ITERATIONS) -> tuple[Floats, Ints]:
         """Step in double precision until a step is shorter than `TOLERANCE`.
@@ -69,7 +73,7 @@ class Newton:
         self, start: Floats, precision: Precision, tolerance: float, iterations: int
     ) -> tuple[Floats, Ints]:
         solution, status = start.copy(), np.full(start.shape[1], FAILED)
-        for part in even_slices(len(status), MOST_NUMBERS // len(start) ** 2):
+        for part in even_slices(len(status), MOST_NUMBERS // (self.n_entries or len(start) ** 2)):
             active, point = np.arange(part.start, part.stop), start[:, part].copy()
             search = _LineSearch.start(point)
             for _ in range(iterations):
@@ -147,9 +151,12 @@ class _LineSearch:
         )
 
 
-def ascent(curvature: Floats, gradient: Floats, diagonal: Diagonal) -> Floats:
+def ascent(curvature: Floats | Inverse, gradient: Floats, diagonal: Diagonal) -> Floats:
     """Newton's step, or an uphill one where the curvature is singular or has the wrong sign."""
     with np.errstate(all="ignore"):
+        if callable(curvature):
+            step = curvature(gradient)
+            return np.where(_dot(gradient, step) >= 0, step, gradient)
         step = solve(curvature, gradient.astype(curvature.dtype, copy=False), diagonal)
         step = step.astype(float, copy=False)
         gain = _dot(gradient, step)

@@ -28,6 +28,8 @@ _MAY_USE_OTHER_ROWS = re.compile(r"\b(?!(C|factor|I)\()\w+\s*\(|\.\s*[^\W\d]|\[|
 _MOST_REPEATED, _MOST_COLUMNS = 2_000_000, 20
 # Rows enough to tell a continuous term, or its middle, and few enough to stay in the cache.
 GLANCE = 4096
+# So many columns are mostly dummies, of which formulaic would make several dense copies.
+_MANY_COLUMNS = 40
 
 
 @dataclass(frozen=True)
@@ -209,10 +211,11 @@ class Evaluator:
                     rows.reset_index(drop=True),
                     context=self._context,
                     na_action="ignore",
-                    output="numpy",
+                    output="sparse" if n_columns > _MANY_COLUMNS else "numpy",
                 )
                 firsts = slice(None) if times is None else times.cumsum() - times
-                return matrix, np.asarray(matrix, dtype=float)[firsts].T
+                values = matrix.toarray(order="F") if n_columns > _MANY_COLUMNS else matrix
+                return matrix, np.asarray(values, dtype=float)[firsts].T
 
         times = self._frequency if not self._is_row_by_row(expression) else None
         most = _MOST_REPEATED * min(_MOST_COLUMNS / n_columns, 1)

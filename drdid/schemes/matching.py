@@ -83,7 +83,7 @@ def _means(outcome: CellOutcome) -> list[Floats]:
     cell, centred = outcome.cell, outcome.values - outcome.mean
     if cell.source.shape[1] == 1:
         return [centred]
-    terms, weighted = cell.terms, cell.weights * centred
+    terms, weighted = cell.term_rows(), cell.weights * centred
     sums = weighted if cell.pattern is None else np.bincount(cell.pattern, weighted)
     fitted = terms @ (scaled_inverse(cell.root.T @ cell.root) @ (sums @ terms))
     return [centred - (fitted if cell.pattern is None else fitted[cell.pattern]), centred]

@@ -7,6 +7,7 @@ from helpers import PANEL, counterfactual, design_matrix, estimator, point, smoo
 from scipy import special, stats
 
 from drdid import drdid
+from drdid.methods.regression.coefficients import reported
 from drdid.methods.regression.influence import Linearised
 from drdid.methods.regression.second_order import second_order_term
 
@@ -73,7 +74,8 @@ def test_the_second_order_term_is_the_curvature_of_the_counterfactual():
     data = smooth_panel()
     fitted = estimator("y ~ d", data, [-1.0])
     estimate, tilt = fitted.fit.solutions[0], np.array([0, 0, 0, 0.004, 0, 0])
-    to_units = fitted.fit.models[0].index.to_units
+    model = fitted.fit.models[0]
+    to_units = reported(model, np.eye(6)[:, None].repeat(len(model.grid.thresholds), 1))[0]
     d = data.query("group == 1 and post == 1").d.to_numpy()
     intercept, slope = (to_units @ estimate.coefficients[:, 0, 0]).reshape(3, 2).sum(axis=0)
     index = intercept + slope * d

@@ -92,7 +92,7 @@ def test_a_draw_is_statsmodels_under_its_weights(link, method, multinomial):
     weights = data.w.to_numpy() * by_unit[data.id]
     for at, threshold in enumerate(THRESHOLDS):
         coefficients, expected = statsmodels_fit(data, threshold, link, method == "pooled", weights)
-        change = estimate.to_units @ errors.coefficients[at, :, 0]
+        change = errors.coefficients[at, :, 0]
         drawn = estimate.coefficients.estimate[:, at] + change
         np.testing.assert_allclose(drawn, coefficients, atol=1e-6, rtol=0)
         drawn = estimate.counterfactual[at] + errors.counterfactual[at, 0]

@@ -109,7 +109,7 @@ class _CellLikelihood:
     def __init__(
         self, model: PairModel, cell: int, weights: Weights, margins: Sequence[Solution]
     ) -> None:
-        self._columns, self._loading = model.index.columns[cell], model.index.loading(cell)
+        self._columns, self._loading = model.index.matrices[cell].columns, model.index.loading(cell)
         self._n_draws = weights.n_draws
         bins = [axis.bins[cell] for axis in model.axes]
         self._tally = Tally(weights.rows, weights.cell.pattern, bins, model.shape)
@@ -162,7 +162,7 @@ def _average(
             [a.take(position, axis=1) for a in axis.scores(axis.index(margin, target, rows))]
             for axis, margin, position in zip(model.axes, margins, positions, strict=True)
         )
-        u = model.index.columns[target][:, rows].T @ slopes
+        u = model.index.matrices[target].columns[:, rows].T @ slopes
         return [weighted_sum(of_draws(total[rows], draw), Quadrants(first, second, u).joint())]
 
     sums = sum_slabs(slab, len(total), slab_width(len(draw)))[0]

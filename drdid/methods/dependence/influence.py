@@ -18,7 +18,7 @@ from drdid.methods.dependence.algorithm import PairSolution
 from drdid.methods.dependence.model import PairModel
 from drdid.methods.regression.algorithm import Solution
 from drdid.methods.regression.influence import Linearised
-from drdid.numerics.arrays import Floats, Ints, accumulate
+from drdid.numerics.arrays import Floats, Ints, accumulate, runs
 from drdid.numerics.coefficient_map import products
 from drdid.numerics.quadrants import Quadrants
 
@@ -67,7 +67,7 @@ class _Cell:
             probability, score = axis.scores(index)
             by_threshold = probability, score, *axis.derivatives(index, score)
             by_axis.append([array.take(at[which], axis=1) for array in by_threshold])
-        columns = self._model.index.columns[self._cell][:, patterns]
+        columns = self._model.index.matrices[self._cell].columns[:, patterns]
         quadrants = Quadrants(by_axis[0][:2], by_axis[1][:2], columns.T @ self._slopes[:, which])
         # With ρ = tanh u, cosh u is 1 / √(1 - ρ²) and sinh u is ρ times that.
         half_exp = quadrants.terms.exp_u / 2
@@ -78,7 +78,7 @@ class _Cell:
                 density=density,
                 log_slope=score_change * cosh * (other * sinh - score * cosh),
                 other_given=other * cosh - score * sinh,
-                columns=axis.model.index.columns[self._cell][:, patterns],
+                columns=axis.model.index.matrices[self._cell].columns[:, patterns],
             )
             for axis, (_, score, density, score_change), (_, other, _, _) in zip(
                 axes, by_axis, by_axis[::-1], strict=True
@@ -89,7 +89,7 @@ class _Cell:
     def margin_change(self, side: int, changes: Sequence[Linearised]) -> Floats:
         """(pairs, q, B): the change in one outcome's coefficients on this cell's columns."""
         axis = self._model.axes[side]
-        loading = axis.model.index.untreated_loading(self._cell)
+        loading = axis.model.drawn_loading(self._cell)
         change = loading @ changes[side].coefficient_change[:, axis.positions[:-1]].swapaxes(0, 1)
         if self._cell == self._model.index.table.target:
             change[:, 0] += changes[side].offset_change
@@ -112,8 +112,8 @@ def linearise_pair(
         for position in model.index.fitted:
             cell = _Cell(model, margins, position, at, where, score_sums[position])
             of_cell, change = _score_change(model, position, cell, changes)
-            for coefficient in np.flatnonzero(model.index.enters[position]):
-                score[:, coefficient] += change[:, model.index.column[coefficient]]
+            for own, source in runs(model.index.enters[position], model.index.column):
+                score[:, own] += change[:, source]
             sums.append(of_cell)
         return model.coefficient_map(sums)[1].transpose(2, 0, 1), score
 
@@ -192,8 +192,7 @@ def _score_change(
             ),
         ]
 
-    by_terms, _, *sums = cell.of_rows.change(derivatives, cell.size)
-    change = model.index.mapping @ by_terms
+    change, _, *sums = cell.of_rows.change(derivatives, cell.size, mapping=model.index.mapping)
     for side, cross in enumerate(sums[2:]):
         by_pair = cross.T.reshape(cell.size, model.index.n_columns, -1)
         change += by_pair @ cell.margin_change(side, changes)

@@ -51,7 +51,7 @@ class Axis:
         slopes = design.untreated_loading(cell) @ coefficients
         if cell == design.table.target:
             slopes[0] += result.offset[self.positions[:-1]].ravel()
-        return np.asarray(design.columns[cell][:, rows].T @ slopes)
+        return np.asarray(design.matrices[cell].columns[:, rows].T @ slopes)
 
     def scores(self, index: Floats) -> tuple[Floats, Floats]:
         """The probability at an index, and its standard normal quantile."""

@@ -16,6 +16,7 @@ from drdid.core.notes import Notes
 from drdid.core.weights import Weights
 from drdid.methods.observed import Observed
 from drdid.methods.regression import counterfactual, linear_tails
+from drdid.methods.regression.factor import FEWEST_LEVELS
 from drdid.methods.regression.likelihood import Likelihood, make_likelihood
 from drdid.methods.regression.means import row_means
 from drdid.methods.regression.model import Model
@@ -23,7 +24,7 @@ from drdid.methods.regression.separation import Separation
 from drdid.methods.regression.starts import from_own_fits, from_shares
 from drdid.numerics.arrays import Floats, Ints, Precision
 from drdid.numerics.coefficient_map import anchored, penalise
-from drdid.numerics.newton import CONVERGED, Newton, problems
+from drdid.numerics.newton import CONVERGED, Inverse, Newton, problems
 from drdid.numerics.slabs import sum_slabs
 from drdid.numerics.tally import of_draws, weighted_sum
 
@@ -157,25 +158,36 @@ def _regress(
     threshold, draw = problems(model.fitted, status.shape[1])
     start, anchor_ridge = coefficients[:, threshold, draw], separation.anchor_ridge(threshold, draw)
     is_anchored = anchor_ridge.any()
-    kept = np.empty((len(draw), len(start), len(start))) if is_first else None
+    factor = model.factor
+    # Among many columns, steps that are short in each add up, and leave the curvature inexact.
+    keeps = is_first and model.index.n_columns <= FEWEST_LEVELS
+    kept = np.empty((len(draw), len(start), len(start))) if keeps else None
 
-    def derivatives(point: Floats, which: Ints, precision: Precision) -> tuple[Floats, Floats]:
+    def derivatives(
+        point: Floats, which: Ints, precision: Precision
+    ) -> tuple[Floats, Floats | Inverse]:
         gradient, curvature = likelihood.derivatives(
-            model.coefficient_map, point, threshold[which], draw[which], precision
+            factor or model.coefficient_map, point, threshold[which], draw[which], precision
         )
+        distance = point if prior_mean is None else point - prior_mean.take(draw[which], axis=1)
+        ridge = anchor_ridge[:, which]
+        if factor:
+            gradient -= model.penalty @ distance + ridge * (point - start[:, which])
+            return gradient, factor.inverse(curvature, ridge)
         if is_anchored:
-            anchored(gradient, curvature, anchor_ridge[:, which], point - start[:, which])
+            anchored(gradient, curvature, ridge, point - start[:, which])
         if model.index.has_covariates:
-            distance = point if prior_mean is None else point - prior_mean.take(draw[which], axis=1)
             penalise(gradient, curvature, model.penalty, distance)
         if kept is not None and precision is np.float64:
             kept[which] = curvature.transpose(2, 0, 1)
         return gradient, curvature
 
-    newton = Newton(derivatives, model.index.max_index_change, model.diagonal)
+    n_entries = factor.n_entries if factor else None
+    newton = Newton(derivatives, model.index.max_index_change, model.diagonal, n_entries)
     initial = start if near is None else near[:, threshold]
     if model.index.has_covariates and model.link.is_bounded:
-        if is_first and model.shrinkage.has_ridge:  # Only then does any start lead to one fit.
+        # Only under a ridge does any start lead to one fit. A factor's steps cost less than that.
+        if is_first and model.shrinkage.has_ridge and not factor:
             initial = from_own_fits(separation, start)
         initial = newton.approach(initial)
     coefficients[:, threshold, draw], status[threshold, draw] = newton.maximise(initial)
@@ -187,12 +199,16 @@ def _plug_in(model: Model, coefficients: Floats, cell: int, over: int, weights: 
     (low, high), (_, _, n_draws) = model.span, coefficients.shape
     _, draw = problems(np.arange(low, high + 1), n_draws)
     within = coefficients[:, low : high + 1].reshape(len(coefficients), -1)
-    columns, slopes = model.index.columns[over], model.index.untreated_loading(cell) @ within
+    matrix = model.index.matrices[over]
+    slopes = matrix.slopes(model.index.untreated_loading(cell) @ within)
 
     def slab(rows: slice) -> list[Floats]:
-        probability = model.link.cdf_of_product(columns[:, rows].T, slopes)
+        probability = model.link.cdf_of_product(matrix.rows(rows), slopes)
         return [weighted_sum(of_draws(weights.patterns[rows], draw), probability)]
 
-    sums, cdf = sum_slabs(slab, columns.shape[1], len(draw))[0], np.ones(coefficients.shape[1:])
+    sums, cdf = (
+        sum_slabs(slab, matrix.cell.n_patterns, len(draw))[0],
+        np.ones(coefficients.shape[1:]),
+    )
     cdf[low : high + 1] = sums.reshape(-1, n_draws) / weights.patterns.sum(axis=0)
     return np.where(np.abs(cdf - 1) < 1e-13, 1.0, cdf)

@@ -9,22 +9,29 @@ from drdid.methods.regression.separation import Separation
 from drdid.numerics.arrays import Bools, Floats
 
 
-def reported(model: Model, coefficients: Floats) -> Floats:
-    """(fitted thresholds, reported, B): the target's, among all the (p, K, B) `coefficients`."""
-    within, wanted = coefficients[:, model.fitted[0] : model.fitted[-1] + 1], model.index.reported
-    return (within if len(wanted) == len(within) else within[wanted]).swapaxes(0, 1)
+def reported(model: Model, coefficients: Floats, *, in_terms: bool = False) -> Floats:
+    """(fitted thresholds, reported, B): the target's, in the covariates' own units.
 
-
-def to_units(model: Model) -> Floats | None:
-    """Turns those into the coefficients of the covariates in their own units, if there are any."""
-    index = model.index
-    return index.to_units[index.reported[:, None], index.reported] if index.has_covariates else None
+    All the (p, K, B) `coefficients` are those of the whitened columns, or else `in_terms`.
+    """
+    index, within = model.index, coefficients[:, model.fitted[0] : model.fitted[-1] + 1]
+    within, wanted = within.swapaxes(0, 1), index.reported
+    if not index.has_covariates or (in_terms and not index.origin.any()):
+        return within if len(wanted) == index.n_coefficients else within[:, wanted]
+    result, start = np.empty((len(within), len(wanted), within.shape[2])), 0
+    for span in (span for span in index.spans if span.start in wanted):
+        own = result[:, start : (start := start + span.stop - span.start)]
+        if in_terms:
+            own[:] = within[:, span]
+        else:
+            np.matmul(index.to_terms(span), within[:, span], out=own)
+        own[:, 0] -= index.origin[span] @ own
+    return result
 
 
 def coefficient_process(model: Model, coefficients: Floats) -> Coefficients:
     """That of a (p, K, 1) estimate, without draws."""
-    index, estimate = model.index, reported(model, coefficients)[:, :, 0].T
-    estimate = estimate.copy() if (units := to_units(model)) is None else units @ estimate
+    index, estimate = model.index, reported(model, coefficients)[:, :, 0].T.copy()
     if (infinite := _infinite(model)) is not None:
         estimate[infinite] = np.nan
     return Coefficients(

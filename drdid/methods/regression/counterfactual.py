@@ -146,7 +146,7 @@ def offsets(model: Model, coefficients: Floats, cdf: Floats, weights: Weights) -
     threshold, draw = threshold[~certain], draw[~certain]
     if not threshold.size:
         return result
-    columns = index.columns[model.table.target]
+    columns = index.matrices[model.table.target].columns
     slopes = index.untreated_loading(model.table.target) @ coefficients[:, threshold, draw]
     shares, wanted = weights.shares, cdf[threshold, draw]
 

@@ -17,7 +17,7 @@ from drdid.methods.regression.means import row_means
 from drdid.methods.regression.model import Model
 from drdid.methods.regression.separation import Separation
 from drdid.numerics.algebra import scaled_inverse, solve_partialled, solve_semidefinite
-from drdid.numerics.arrays import Floats, Ints
+from drdid.numerics.arrays import Floats, Ints, runs
 from drdid.numerics.coefficient_map import anchored, penalise
 from drdid.numerics.slabs import MOST_NUMBERS, slices
 
@@ -26,7 +26,7 @@ class Linearised(NamedTuple):
     """One outcome's counterfactual under the multipliers. Shapes are those of a `Solution`.
 
     The two changes have a column for each direction, and the offset's has a row for each of the
-    model's `aligned` thresholds.
+    model's `aligned` thresholds. The coefficients' is what `Model.drawn_loading` multiplies.
     """
 
     coefficient_change: Floats
@@ -50,11 +50,10 @@ def linearise(
 
     predicted, span = dict(estimate.predicted), slice(model.span[0], model.span[1] + 1)
     for cell, over in model.predictions.items():
-        loading = model.index.untreated_loading(cell)
-        slopes = loading @ estimate.coefficients[:, span, 0]
+        slopes = model.index.untreated_loading(cell) @ estimate.coefficients[:, span, 0]
         gradient, by_rows = _mean_change(model, slopes, predicted[cell][span, 0], over, score_sums)
         moved = np.zeros((len(change), change.shape[2]))
-        in_coefficients = gradient.T @ loading
+        in_coefficients = gradient.T @ model.drawn_loading(cell)
         moved[span] = by_rows + (in_coefficients[:, None] @ change[span])[:, 0]
         predicted[cell] = directions.mixed(moved)
         predicted[cell] += estimate.predicted[cell]
@@ -119,16 +118,17 @@ def _mean_change(
     treated, link = score_sums[over], model.link
     if not model.index.has_covariates:
         return link.density(slopes), np.zeros((len(mean), 1))
-    rows = treated.rows
+    rows, matrix = treated.rows, model.index.matrices[over]
+    slopes = matrix.slopes(slopes)
 
     def residuals(which: slice, entries: slice) -> list[Floats]:
-        columns = model.index.columns[over].take(rows.pattern[entries], axis=1)
-        index, weights = columns.T @ slopes[:, which], rows.weight[entries]
-        gradient = (columns * weights) @ link.density(index)
+        covariates = matrix.rows(rows.pattern[entries])
+        index = covariates @ slopes[:, which]
+        gradient = covariates.T @ (link.density(index) * rows.weight[entries, None])
         return [link.cdf(index) - mean[which], gradient]
 
     by_rows, _, gradient = treated.change(residuals, len(mean), times_terms=False)
-    return gradient / treated.size, by_rows[:, 0] / treated.size
+    return matrix.sums(gradient) / treated.size, by_rows[:, 0] / treated.size
 
 
 def _offset_change(
@@ -138,8 +138,8 @@ def _offset_change(
     at, target = model.aligned, model.table.target
     if not at.size:
         return cdf[:0]
-    loading = model.index.untreated_loading(target)
-    slopes = loading @ estimate.coefficients[:, at, 0]
+    loading = model.drawn_loading(target)
+    slopes = model.index.untreated_loading(target) @ estimate.coefficients[:, at, 0]
     slopes[0] += estimate.offset[at, 0]
     mean = estimate.counterfactual[at]
     gradient, by_rows = _mean_change(model, slopes, mean[:, 0], target, score_sums)
@@ -171,13 +171,14 @@ def _coefficient_change(
     """(K, p, B): the inverse Hessian times the change in the penalised score."""
     coefficients, fitted = estimate.coefficients[:, :, 0], model.fitted
     separation = Separation.of(model, model.observed.cdfs)
+    within, factor = slice(fitted[0], fitted[-1] + 1), model.factor
     if model.index.has_covariates:
-        change = _score_change(separation, estimate, score_sums)
+        pull = model.penalty @ model.shrinkage.prior_mean(prior_draws)
+        change = _score_change(
+            separation, estimate, score_sums, factor.in_terms(pull) if factor else pull
+        )
     else:
         change = _share_score_change(separation, coefficients, score_sums)
-    within = slice(fitted[0], fitted[-1] + 1)
-    if model.shrinkage.prior_spread.size:
-        change[within] += model.penalty @ model.shrinkage.prior_mean(prior_draws)
 
     def curvature_at(at: Ints) -> Floats:
         likelihood = make_likelihood(separation, model.weights, model.observed.cdfs)
@@ -194,12 +195,20 @@ def _coefficient_change(
             penalise(gradient, curvature, model.penalty, gradient)
         return np.asarray(curvature).transpose(2, 0, 1)
 
-    curvature = curvature_at(fitted) if estimate.curvature is None else estimate.curvature
-    solve: Callable[[Floats, Floats], Floats] = solve_semidefinite
-    if model.diagonal.n_blocks > 1:
-        solve = partial(solve_partialled, diagonal=model.diagonal)
-    for part in slices(len(fitted), MOST_NUMBERS // change[0].size):
-        change[within][part] = solve(curvature[part], change[within][part])
+    if factor:
+        likelihood = make_likelihood(separation, model.weights, model.observed.cdfs)
+        for part in slices(len(fitted), MOST_NUMBERS // factor.n_entries):
+            at = fitted[part]
+            entries = likelihood.derivatives(factor, coefficients[:, at], at, 0 * at, np.float64)[1]
+            factorised = factor.factorise(entries, separation.anchor_ridge(at, 0 * at))
+            factorised.solve_in_place(change[within][part])
+    else:
+        curvature = curvature_at(fitted) if estimate.curvature is None else estimate.curvature
+        solve: Callable[[Floats, Floats], Floats] = solve_semidefinite
+        if model.diagonal.n_blocks > 1:
+            solve = partial(solve_partialled, diagonal=model.diagonal)
+        for part in slices(len(fitted), MOST_NUMBERS // change[0].size):
+            change[within][part] = solve(curvature[part], change[within][part])
     anchor_scores = [change[tail.anchor].copy() for tail in model.tails]
     change[: fitted[0]], change[fitted[-1] :] = (
         change[fitted[0]],
@@ -236,31 +245,33 @@ def _share_score_change(
 
 
 def _score_change(
-    separation: Separation, estimate: Solution, score_sums: Sequence[ScoreSums]
+    separation: Separation, estimate: Solution, score_sums: Sequence[ScoreSums], pull: Floats
 ) -> Floats:
-    """(K, p, B) with covariates."""
+    """(K, p, B) with covariates, and with the (p, B) `pull` of the prior where they are fitted."""
     coefficients = estimate.coefficients[:, :, 0]
     model, positions = separation.model, np.arange(coefficients.shape[1])
     index, link = model.index, model.link
+    change = np.zeros((len(positions), *pull.shape))
+    change[model.fitted[0] : model.fitted[-1] + 1] = pull
 
     def of_cell(cell: int) -> Floats:
         of_rows, outcome = score_sums[cell], model.data.by_cell[cell]
-        rows, slopes = of_rows.rows, index.mapping.T @ index.loading(cell) @ coefficients
+        rows, slopes = of_rows.rows, index.mapping.T @ (index.loading(cell) @ coefficients)
 
         def scores(which: slice, entries: slice) -> list[Floats]:
-            score = partial(link.score_of_product, rows.terms(entries), slopes[:, which])
+            score = partial(link.score_of_product, rows.term_rows(entries), slopes[:, which])
             return [rows.mean_over_sides(outcome, entries, positions[which], score)]
 
-        by_terms, residuals = of_rows.change(scores, len(positions))
+        sums, residuals = of_rows.change(
+            scores, len(positions), mapping=None if model.factor else index.mapping
+        )
         if link.canonical and of_rows.is_by_cluster:
             estimate.residuals[cell] = residuals / of_rows.scale
-        return np.asarray(index.mapping @ by_terms)
+        sums[separation.cell_dropped[cell, :, 0]] = 0.0
+        return sums
 
-    n_draws = score_sums[0].multipliers.normal.shape[1]
-    change = np.zeros((len(positions), index.n_coefficients, n_draws))
     for cell in index.fitted:
         sums = of_cell(cell)
-        sums[separation.cell_dropped[cell, :, 0]] = 0.0
-        for coefficient in np.flatnonzero(index.enters[cell]):
-            change[:, coefficient] += sums[:, index.column[coefficient]]
+        for own, source in runs(index.enters[cell], index.places if model.factor else index.column):
+            change[:, own] += sums[:, source]
     return change

@@ -6,12 +6,15 @@ one threshold under one draw of the weights.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 
-from drdid.core.cells import Cell, CellOutcome
+from drdid.core.cells import CellOutcome
+from drdid.core.design_matrix import DesignMatrix
 from drdid.core.weights import Weights
+from drdid.methods.regression.factor import Factor
 from drdid.methods.regression.separation import Separation
 from drdid.numerics.arrays import Floats, Ints, Precision
 from drdid.numerics.caching import cached_property
@@ -20,13 +23,16 @@ from drdid.numerics.links import Link, Logit
 from drdid.numerics.slabs import sum_slabs
 from drdid.numerics.tally import Tally, of_draws
 
+# A sparse matrix takes long to set up, so it serves a few slabs.
+_SPARSE_SLABS = 3
+
 
 class Likelihood(Protocol):
     """The log-likelihood of one outcome's fitted cells, less any that drop out."""
 
     def derivatives(
         self,
-        coefficient_map: CoefficientMap,
+        coefficient_map: CoefficientMap | Factor,
         coefficients: Floats,
         threshold: Ints,
         draw: Ints,
@@ -61,13 +67,14 @@ class ShareLikelihood:
 
     def derivatives(
         self,
-        coefficient_map: CoefficientMap,
+        coefficient_map: CoefficientMap | Factor,
         coefficients: Floats,
         threshold: Ints,
         draw: Ints,
         precision: Precision,
     ) -> tuple[Floats, Floats]:
         """See `Likelihood`."""
+        assert isinstance(coefficient_map, CoefficientMap)
         problem = threshold * self._n_draws + draw
         share, weight = self._shares.take(problem, axis=1), self._weights.take(problem, axis=1)
         score, curvature = self._link.binomial(self._design @ coefficients, share)
@@ -82,18 +89,14 @@ class RowLikelihood:
         index = self._index = model.index
         self._sums = {
             cell: cell_sums(
-                model.data.by_cell[cell],
-                weights[cell],
-                model.link,
-                index.mapping,
-                index.columns[cell],
+                model.data.by_cell[cell], weights[cell], model.link, index.matrices[cell]
             )
             for cell in index.fitted
         }
 
     def derivatives(
         self,
-        coefficient_map: CoefficientMap,
+        coefficient_map: CoefficientMap | Factor,
         coefficients: Floats,
         threshold: Ints,
         draw: Ints,
@@ -103,7 +106,8 @@ class RowLikelihood:
         by_cell, dropped = [], self._dropped[:, threshold, draw]
         for cell, sums in self._sums.items():
             slopes = self._index.loading(cell) @ coefficients
-            by_cell.append(sums(slopes, coefficient_map.width, threshold, draw, precision))
+            width, by_pairs = coefficient_map.width, coefficient_map.by_pairs
+            by_cell.append(sums(slopes, width, threshold, draw, precision, by_pairs))
             for total in by_cell[-1] if dropped[cell].any() else ():
                 total[:, dropped[cell]] = 0.0
         return coefficient_map(by_cell)
@@ -119,51 +123,52 @@ class RowDerivatives(NamedTuple):
 
 def sum_over_rows(
     derivatives: Callable[[Floats, slice], RowDerivatives],
-    cell: Cell,
-    mapping: Floats,
-    all_columns: Floats,
-    n_problems: int,
+    matrix: DesignMatrix,
+    slopes: Floats,
     width: int | None = None,
     precision: Precision = np.float64,
+    by_pairs: bool = False,
 ) -> list[Floats]:
-    """The one pass over a cell's rows: `row_sums` of their `derivatives`, given their columns.
+    """The one pass over a cell's rows: `row_sums` of their `derivatives`, given their index.
 
-    The (q, Q) `mapping` has made the (q, R) columns from the terms. Sums are against the first
-    `width` of them, or all.
+    That has (q, m) `slopes`. Sums are against the first `width` columns, or all. If `by_pairs`, a
+    sparse cell's second sums stay those of its `term_products`.
     """
-    width = width or len(mapping)
-    is_sparse = width > 1 and cell.nonzeros is not None
+    cell, width, n_problems = matrix.cell, width or len(slopes), slopes.shape[1]
+    slopes = matrix.slopes(slopes).astype(precision, copy=False)
 
-    def slab(rows: slice) -> list[Floats]:
-        columns = all_columns[:, rows].astype(precision, copy=False)
-        score, curvature, weights = derivatives(columns, rows)
-        weighted = columns[:width] * weights
-        if is_sparse:
-            second = cell.term_products[1][rows].T @ (curvature.T * weights).T
+    def slab(patterns: slice) -> list[Floats]:
+        rows = matrix.rows(patterns, precision)
+        score, curvature, weights = derivatives(rows @ slopes, patterns)
+        if matrix.is_sparse:
+            first = _weighted_sums(rows, weights, score)
+            second = _weighted_sums(cell.term_products[1][patterns], weights, curvature)
         else:
-            second = products(columns[:width], weighted) @ curvature
-        return [(weighted @ score).astype(float, copy=False), second.astype(precision, copy=False)]
+            columns = rows.T[:width]
+            weighted = columns * weights
+            first, second = weighted @ score, products(columns, weighted) @ curvature
+        return [first.astype(float, copy=False), second.astype(precision, copy=False)]
 
     # Products are remade for each slab, so it takes a few hundred rows however many they are.
-    numbers = max(n_problems, 0 if is_sparse else min(width**2 // 2, 2 * n_problems + 100))
+    numbers = max(n_problems, min(width**2 // 2, 2 * n_problems + 100))
+    numbers = n_problems // _SPARSE_SLABS if matrix.is_sparse else numbers
     first, second = sum_slabs(slab, cell.n_patterns, numbers * np.dtype(precision).itemsize // 8)
-    if is_sparse:
-        second = from_term_products(second, cell.term_products[0], mapping[:width])
-    return [first, second]
+    if matrix.is_sparse and not by_pairs:
+        second = from_term_products(second, cell.term_products[0], matrix.mapping[:width])
+    return [matrix.sums(first)[:width], second]
 
 
-def cell_sums(
-    outcome: CellOutcome,
-    weights: Weights,
-    link: Link,
-    mapping: Floats,
-    columns: Floats | None = None,
-) -> "_Cell":
-    """The derivatives of one cell's log-likelihood, on the `columns` that the `mapping` makes."""
-    columns = mapping @ outcome.cell.terms.T if columns is None else columns
-    return (_LogitCell if isinstance(link, Logit) else _Cell)(
-        outcome, weights, link, mapping, columns
+def _weighted_sums(rows: Any, weights: Floats | float, values: Floats) -> Floats:
+    """(k, m), from sparse (n, k) `rows` that hold equally many entries."""
+    entries = (rows.data.reshape(len(values), -1).T * weights).T.astype(values.dtype).ravel()
+    return np.asarray(
+        sparse.csc_array((entries, rows.indices, rows.indptr), rows.shape[::-1]) @ values
     )
+
+
+def cell_sums(outcome: CellOutcome, weights: Weights, link: Link, matrix: DesignMatrix) -> "_Cell":
+    """The derivatives of one cell's log-likelihood."""
+    return (_LogitCell if isinstance(link, Logit) else _Cell)(outcome, weights, link, matrix)
 
 
 @dataclass(frozen=True)
@@ -173,18 +178,7 @@ class _Cell:
     outcome: CellOutcome
     weights: Weights
     link: Link
-    mapping: Floats
-    columns: Floats
-
-    def _summed(
-        self,
-        derivatives: Callable[[Floats, slice], RowDerivatives],
-        n_problems: int,
-        width: int,
-        precision: Precision,
-    ) -> list[Floats]:
-        rows = self.outcome.cell, self.mapping, self.columns
-        return sum_over_rows(derivatives, *rows, n_problems, width, precision)
+    matrix: DesignMatrix
 
     @cached_property
     def _tally(self) -> Tally:
@@ -192,12 +186,17 @@ class _Cell:
         return Tally(self.weights.rows, outcome.cell.pattern, [outcome.bins], [outcome.n_bins])
 
     def __call__(
-        self, slopes: Floats, width: int, threshold: Ints, draw: Ints, precision: Precision
+        self,
+        slopes: Floats,
+        width: int,
+        threshold: Ints,
+        draw: Ints,
+        precision: Precision,
+        by_pairs: bool = False,
     ) -> list[Floats]:
         """The `row_sums` of the first `width` columns, at (q, m) `slopes`."""
 
-        def derivatives(columns: Floats, rows: slice) -> RowDerivatives:
-            index = columns.T @ slopes
+        def derivatives(index: Floats, rows: slice) -> RowDerivatives:
             score, curvature = np.zeros_like(index), np.zeros_like(index)
             for (below,), weight in self._tally.sides(rows, [threshold], draw):
                 row_score = self.link.score(index, below)
@@ -205,7 +204,7 @@ class _Cell:
                 curvature += weight * self.link.curvature(index, below, row_score)
             return RowDerivatives(score, curvature)
 
-        return self._summed(derivatives, len(draw), width, np.float64)
+        return sum_over_rows(derivatives, self.matrix, slopes, width, np.float64, by_pairs)
 
 
 class _LogitCell(_Cell):
@@ -215,16 +214,22 @@ class _LogitCell(_Cell):
     def _moments(self) -> Floats:
         """(q, K B): Σ w x I."""
         if self.weights.drawn is None:
-            return np.asarray(self.mapping @ self.outcome.moments.T * self.weights.scale)
-        return self._tally.moments(self.columns).reshape(len(self.columns), -1)
+            return np.asarray(self.matrix.mapping @ self.outcome.moments.T * self.weights.scale)
+        return self._tally.moments(self.matrix.columns).reshape(len(self.matrix.mapping), -1)
 
     def __call__(
-        self, slopes: Floats, width: int, threshold: Ints, draw: Ints, precision: Precision
+        self,
+        slopes: Floats,
+        width: int,
+        threshold: Ints,
+        draw: Ints,
+        precision: Precision,
+        by_pairs: bool = False,
     ) -> list[Floats]:
-        total, negated = self.weights.patterns, -slopes.astype(precision, copy=False)
+        total = self.weights.patterns
 
-        def derivatives(columns: Floats, rows: slice) -> RowDerivatives:
-            probability = Logit.survival(columns.T @ negated)
+        def derivatives(negated_index: Floats, rows: slice) -> RowDerivatives:
+            probability = Logit.survival(negated_index)
             curvature, weights = 1.0 - probability, total[rows].astype(precision, copy=False)
             if total.shape[1] > 1:
                 probability *= of_draws(weights, draw)
@@ -234,6 +239,8 @@ class _LogitCell(_Cell):
                 probability, curvature, 1.0 if total.shape[1] > 1 else weights[:, 0]
             )
 
-        fitted, curvature = self._summed(derivatives, len(draw), width, precision)
+        fitted, curvature = sum_over_rows(
+            derivatives, self.matrix, -slopes, width, precision, by_pairs
+        )
         observed = self._moments[:width].take(threshold * total.shape[1] + draw, axis=1)
         return [observed - fitted, curvature]

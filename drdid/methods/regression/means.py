@@ -113,11 +113,11 @@ class _LeastSquares:
         )
 
         def by_row(cell: int, slopes: Floats) -> Floats:
-            values, pattern = slopes @ index.columns[cell], index.cells[cell].pattern
+            values, pattern = slopes @ index.matrices[cell].columns, index.cells[cell].pattern
             return values if pattern is None else values[pattern]
 
         def sums(cell: int) -> list[Floats]:
-            rows, columns = index.cells[cell], index.columns[cell]
+            rows, columns = index.cells[cell], index.matrices[cell].columns
             weighted = rows.weights * (data.by_cell[cell].values - origin)
             outcome = weighted if rows.pattern is None else np.bincount(rows.pattern, weighted)
             return sum_slabs(
@@ -131,7 +131,9 @@ class _LeastSquares:
         moments, gram = model.coefficient_map([sums(cell) for cell in index.fitted])
         inverse = scaled_inverse(np.asarray(gram)[:, :, 0] + model.penalty)
         coefficients, loading = inverse @ moments[:, 0], index.untreated_loading(target)
-        target_row = index.columns[target] @ index.cells[target].totals / totals[target] @ loading
+        target_row = (
+            index.matrices[target].columns @ index.cells[target].totals / totals[target] @ loading
+        )
         influence = {}
         for cell in index.fitted:
             residuals = (

@@ -107,7 +107,6 @@ class DistributionRegression(SmoothMethod[RegressionFit]):
             mean_limits=None if model.plain_mean else model.mean_limits,
             refined=refined.cdf if refined else None,
             coefficients=coefficients.coefficient_process(model, solution.coefficients),
-            to_units=coefficients.to_units(model),
             parameters=model.shrinkage.coefficients,
         )
         return outcome, model, solution
@@ -141,7 +140,7 @@ class DistributionRegression(SmoothMethod[RegressionFit]):
         slopes = index.mapping.T @ index.loading(cell) @ solution.coefficients[:, low : high + 1, 0]
 
         def probabilities(entries: slice) -> list[Floats]:
-            return [model.link.cdf_of_product(rows.terms(entries), slopes)]
+            return [model.link.cdf_of_product(rows.term_rows(entries), slopes)]
 
         sums = rows.sums(probabilities, slopes.shape[1], times_terms=False)[0][:, 0]
         return sums.take(np.arange(len(solution.treated)) - low, axis=1, mode="clip")
@@ -186,7 +185,9 @@ def linearise_outcomes(
                 treated=cdf_change(directions.along, model.data.target),
                 counterfactual=drawn.counterfactual - estimate.counterfactual,
                 row_means=drawn.row_means - estimate.row_means,
-                coefficients=coefficients.reported(model, drawn.coefficient_change),
+                coefficients=coefficients.reported(
+                    model, drawn.coefficient_change, in_terms=bool(model.factor)
+                ),
                 second_order_term=second_order_term(
                     model, estimate.coefficients, drawn, directions
                 ),

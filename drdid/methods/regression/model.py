@@ -13,6 +13,7 @@ from drdid.core.weights import Weights
 from drdid.core.within_bins import BinSample
 from drdid.methods.observed import Observed
 from drdid.methods.regression import shrinkage
+from drdid.methods.regression.factor import Factor
 from drdid.methods.regression.shrinkage import Shrinkage
 from drdid.methods.tail_shift import TailShift, find_tail_shifts
 from drdid.numerics.algebra import Diagonal
@@ -148,6 +149,17 @@ class Model:
         return _coefficient_map(
             self.table, index.fitted, *(tuple(a.tolist()) for a in (index.block, index.column))
         )
+
+    @cached_property
+    def factor(self) -> Factor | None:
+        """Any to partial out. A ridge, or full rank, must keep each level invertible."""
+        is_regular = self.shrinkage.has_ridge or not (self.link.is_bounded or self.index.null.size)
+        return Factor.of(self.index, self.shrinkage) if is_regular and not self.tails else None
+
+    def drawn_loading(self, cell: int) -> Floats:
+        """(q, p): the `untreated_loading` of linear draws, which under a factor are in terms."""
+        loading = self.index.untreated_loading(cell)
+        return self.factor.in_terms(loading.T).T if self.factor else loading
 
     @cached_property
     def diagonal(self) -> Diagonal:

@@ -4,8 +4,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations_with_replacement, repeat
+from math import prod
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from drdid.core.cells import CellOutcome
 from drdid.core.cluster_sums import by_cluster
@@ -92,12 +95,15 @@ class PilotModel:
         sandwich = bread @ (_transposed(stacked) @ products @ stacked) @ bread
         return Pilot(slopes, information, regular, sandwich * rows / max(rows - len(slopes.T), 1))
 
-    def _products(self, sums: Sequence[Floats]) -> Floats:
+    def _products(self, sums: Sequence[Any]) -> Floats:
         """(cells Q, cells Q): the products of the cells' (G, Q) `sums`, added over clusters."""
         n_cells, n_terms, _ = self._loadings.shape
         products = np.zeros((n_cells, n_terms, n_cells, n_terms))
         for one, other, first, second in self._shared_clusters:
-            part = np.dot(sums[one][first].T, sums[other][second])  # `@` would hold other threads.
+            left, right = sums[one][first].T, sums[other][second]
+            # Among dense arrays `@` would hold other threads.
+            part = left @ right if sparse.issparse(right) else left.dot(right)
+            part = part.toarray() if sparse.issparse(part) else part
             products[one, :, other], products[other, :, one] = part, part.T
         return products.reshape(n_cells * n_terms, -1)
 
@@ -119,19 +125,29 @@ def _overlaps(clusters: Sequence[Ints]) -> Iterator[tuple[int, int, Ints | slice
             yield one, other, np.flatnonzero(found), at[found]
 
 
-def _residual_sums(outcome: CellOutcome, thresholds: Ints, lines: Floats) -> Iterator[Floats]:
+def _residual_sums(outcome: CellOutcome, thresholds: Ints, lines: Floats) -> Iterator[Any]:
     """(G, Q) for each threshold: the clusters' weighted terms times (1 if below - terms @ line)."""
     cell, rows = outcome.cell, by_cluster(outcome.cell)
 
     def residuals(which: slice, entries: slice) -> list[Floats]:
-        fitted = rows.terms(entries) @ lines[which].T
+        fitted = rows.term_rows(entries) @ lines[which].T
         return [rows.mean_over_sides(outcome, entries, thresholds[which], lambda i: i - fitted)]
 
-    for which in slices(len(lines), MOST_NUMBERS // (rows.n_groups * lines.shape[1])):
-        sums = rows.sums(partial(residuals, which), lines.shape[1] + len(lines))[0]
-        if cell.copies is not None:  # n independent clusters have 1/n of the variance of one.
-            sums /= cell.copies[cell.clusters[0], None, None] ** 0.5
-        yield from sums.transpose(2, 0, 1)
+    slots, shape = rows.slots, (rows.n_groups, lines.shape[1])
+    width = len(lines) + (
+        lines.shape[1] if cell.nonzeros is None else cell.nonzeros.values.shape[1]
+    )
+    # n independent clusters have 1/n of the variance of one.
+    scale = np.ones(shape[0]) if cell.copies is None else cell.copies[cell.clusters[0]] ** -0.5
+    for which in slices(len(lines), MOST_NUMBERS // (len(slots.term) if slots else prod(shape))):
+        sums = rows.sums(partial(residuals, which), width, by_slot=True)[0]
+        if slots:
+            for each in sums.T * scale[slots.group]:
+                yield sparse.csr_array((each, (slots.group, slots.term)), shape)
+        else:
+            yield from (sums if cell.copies is None else sums * scale[:, None, None]).transpose(
+                2, 0, 1
+            )
 
 
 def _transposed(matrices: Floats) -> Floats:

@@ -1,12 +1,16 @@
 """What the link's curvature adds to linear draws of the counterfactual."""
 
-import numpy as np
+from collections.abc import Callable
 
+import numpy as np
+from scipy import sparse
+
+from drdid.core.design_matrix import DesignMatrix
 from drdid.core.multipliers import Directions
 from drdid.methods.regression.influence import Linearised
 from drdid.methods.regression.likelihood import RowDerivatives, sum_over_rows
 from drdid.methods.regression.model import Model
-from drdid.numerics.arrays import Floats
+from drdid.numerics.arrays import Floats, runs
 from drdid.numerics.coefficient_map import as_matrices
 from drdid.numerics.slabs import SLAB, slices
 
@@ -30,33 +34,56 @@ def second_order_term(
     index, table, at = model.index, model.table, model.fitted
     if not index.has_covariates or model.data.moved_by_rank or not model.link.is_bounded:
         return None
-    changes, n_draws = linearised.coefficient_change, linearised.counterfactual.shape[1]
+    changes, n_draws = (
+        linearised.coefficient_change.swapaxes(0, 1),
+        linearised.counterfactual.shape[1],
+    )
     term = np.zeros((coefficients.shape[1], n_draws))
     for sign, cell in ((1, table.target), (-1, table.base_map.treated)):
-        loading = index.untreated_loading(cell)
-        forms = _curvature(model, loading @ coefficients[:, at, 0]) * (sign / 2)
-        for part in slices(len(at), 4 * SLAB // (n_draws * index.n_columns)):
-            slopes = directions.mixed(loading[1:] @ changes[:, at[part]].swapaxes(0, 1))
-            term[at[part]] += np.einsum("kib,kib->kb", forms[part] @ slopes, slopes)
+        slopes = index.untreated_loading(cell) @ coefficients[:, at, 0]
+        means, form = _curvature(model, slopes)
+        enters = index.in_counterfactual if cell == table.target else index.enters[cell]
+        slope_runs = runs(
+            enters & ~index.is_intercept, index.places if model.factor else index.column
+        )
+        for part in slices(len(at), 2 * SLAB // (n_draws * means.shape[1])):
+            own = changes[at[0] : at[-1] + 1][part]
+            moves: Floats = np.zeros((len(own), means.shape[1], own.shape[2]))
+            for source, place in slope_runs:
+                moves[:, place] += own[:, source]
+            moves[:, :1] = -means[part, None] @ moves  # So that x'Δ is (x - x̄)'Δ.
+            moves = directions.mixed(moves)
+            term[at[part]] += sign / 2 * np.einsum("kib,kib->kb", form(part, moves), moves)
     variances = linearised.counterfactual.var(axis=1)
     term[np.einsum("kb,kb->k", term, term) < 2 * _NEGLIGIBLE * n_draws * variances] = 0.0
     return term
 
 
-def _curvature(model: Model, slopes: Floats) -> Floats:
-    """(m, q - 1, q - 1): the treated rows' mean Λ''(index) (x - x̄)(x - x̄)', at (q, m) `slopes`."""
-    target, link = model.data.target.cell, model.link
+def _curvature(model: Model, slopes: Floats) -> tuple[Floats, Callable[[slice, Floats], Floats]]:
+    """At (q, m) `slopes`: the (m, q) x̄, and what multiplies by the mean Λ''(index) x x'.
 
-    def derivatives(columns: Floats, rows: slice) -> RowDerivatives:
-        index = columns.T @ slopes
+    Under a factor x holds the terms, and the product serves only in a quadratic form.
+    """
+    target, link = model.data.target.cell, model.link
+    matrix = model.index.matrices[model.table.target]
+    by_pairs = bool(model.factor) and matrix.is_sparse
+    if model.factor:
+        terms = np.eye(matrix.mapping.shape[1])
+        matrix, slopes = DesignMatrix(target, terms), matrix.mapping.T @ slopes
+
+    def derivatives(index: Floats, rows: slice) -> RowDerivatives:
         density, shares = link.density(index), target.totals[rows] / target.total
         return RowDerivatives(density, density * link.density_slope(index), shares)
 
-    columns = model.index.columns[model.table.target]
-    first, second = sum_over_rows(
-        derivatives, target, model.index.mapping, columns, slopes.shape[1]
-    )
-    means, products = (first[1:] / np.maximum(first[0], 1e-300)).T, as_matrices(second)
-    # The first column is the constant, so x̄ times its row centres the others.
-    products = products[:, 1:] - means[:, :, None] * products[:, :1]
-    return np.asarray(products[:, :, 1:] - products[:, :, :1] * means[:, None])
+    first, second = sum_over_rows(derivatives, matrix, slopes, by_pairs=by_pairs)
+
+    def product(part: slice, moves: Floats) -> Floats:
+        if not by_pairs:
+            return np.asarray(as_matrices(second[:, part]) @ moves)
+        pairs, flat = target.term_products[0], moves.reshape(-1, moves.shape[2])
+        entries = second[:, part].T * np.where(pairs[0] == pairs[1], 1, 2)
+        at = (pairs[:, None] + moves.shape[1] * np.arange(len(moves))[:, None]).reshape(2, -1)
+        triangle = sparse.coo_array((entries.ravel(), tuple(at)), shape=(len(flat),) * 2)
+        return np.asarray(triangle @ flat).reshape(moves.shape)
+
+    return (first / np.maximum(first[0], 1e-300)).T, product

@@ -77,12 +77,12 @@ class Separation:
         index = self.model.index
         at_risk = index.in_counterfactual | bool(self.model.table.base_map.further_trends)
         half_row = np.outer(index.is_intercept & at_risk, self.unbounded[threshold, draw])
-        # The level serves the other groups too. They take over its intercept, and any slopes that
-        # they have themselves and that no penalty decides.
-        taken_over = index.is_intercept
+        # Slopes that a ridge decides need no holding. The level serves the other groups too, which
+        # take over its intercept and any slopes that they have themselves.
+        held = index.is_intercept
         if not self.model.shrinkage.has_ridge:
             taken_over = np.isin(index.column, index.column[index.of_kind(Block.GROUP)])
-        held = ~index.of_kind(Block.LEVEL) | taken_over
+            held = ~index.of_kind(Block.LEVEL) | taken_over
         dropped = self.block_dropped[:, threshold, draw][index.block] & held[:, None]
         return np.asarray(HALF_ROW_RIDGE * half_row + dropped)
 

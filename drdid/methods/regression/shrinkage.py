@@ -40,12 +40,16 @@ class Shrinkage:
         The effective numbers of time and of group coefficients.
     has_ridge
         Whether the slopes are penalised at all.
+    spared : (p,)
+        With a ridge, each block of the penalty is a multiple of the identity less its part of this
+        vector's outer product.
     """
 
     penalty: Floats
     prior_spread: Floats
     coefficients: tuple[float, float]
     has_ridge: bool
+    spared: Floats
 
     def prior_mean(self, prior_draws: Floats) -> Floats:
         """(p, B): the points that draws shrink toward, from enough rows of standard normals."""
@@ -55,11 +59,13 @@ class Shrinkage:
 def fixed(index: Index, penalty: float) -> Shrinkage:
     """A given ridge. Without one, directions that the data cannot see are pinned at zero."""
     if not index.has_covariates:
-        return Shrinkage(index.unidentified, index.unidentified[:, :0], (1.0, 1.0), penalty > 0)
+        return Shrinkage(
+            index.unidentified, index.null[:, :0], (1.0, 1.0), penalty > 0, 0 * index.origin
+        )
     ridge = np.where(index.of_kind(Block.LEVEL), LEVEL_PENALTY_SHARE, 1.0) * ~index.is_intercept
     time, group = (float(max(index.basis_size(kind), 1)) for kind in (Block.TIME, Block.GROUP))
     matrix = np.diag(penalty * ridge) if penalty else index.unidentified
-    return Shrinkage(matrix, np.zeros((len(matrix), 0)), (time, group), penalty > 0)
+    return Shrinkage(matrix, np.zeros((len(matrix), 0)), (time, group), penalty > 0, 0 * ridge)
 
 
 def automatic(data: OutcomeData, link: Link) -> Shrinkage:
@@ -75,7 +81,7 @@ def automatic(data: OutcomeData, link: Link) -> Shrinkage:
     target = weigh(index.cells, table.untreated)[table.target]
     piloted = np.flatnonzero(index.enters[[*index.compared, table.target]].any(axis=0))
     model = PilotModel(data, link, index.compared, piloted, float(target.scale[0]))
-    target_mean = index.columns[table.target] @ target.shares[:, 0]
+    target_mean = index.mapping @ index.cells[table.target].summary[0]
     target_row = target_mean @ index.untreated_loading(table.target)[:, piloted]
     imbalance = inverse(model.grams.sum(axis=0)) @ target_row
     pilot = trend_pilot = model.at(_central(data))
@@ -86,6 +92,7 @@ def automatic(data: OutcomeData, link: Link) -> Shrinkage:
         trend_pilot = controls.at(_central(data))
 
     penalty, sizes = light.penalty.copy(), {Block.TIME: 1.0, Block.GROUP: 1.0}
+    spared = light.spared.copy()
     prior_spread, fingerprint = np.zeros((len(penalty), len(index.reported))), _fingerprint(data)
     has_slope = ~index.is_intercept & ~index.of_kind(Block.EFFECT)
     for block in dict.fromkeys(index.block[piloted][has_slope[piloted]].tolist()):
@@ -96,7 +103,9 @@ def automatic(data: OutcomeData, link: Link) -> Shrinkage:
             continue  # The data cannot see these slopes, so they keep the light ridge.
         direction = imbalance[among_piloted]
         direction = direction / max(np.linalg.norm(direction), 1e-9 * imbalance.max())
-        penalty[square] = prior.ridge(direction, least=penalty[slopes[0], slopes[0]])
+        elsewhere, along = prior.ridges(least=penalty[slopes[0], slopes[0]])
+        spared[slopes] = own = np.sqrt(elsewhere - along) * direction
+        penalty[square] = elsewhere * np.eye(len(slopes)) - np.outer(own, own)
         if table.in_counterfactual[block]:
             left, _, right = np.linalg.svd(fingerprint[index.column[slopes], : len(slopes)])
             rotated = np.sqrt(prior.signal + prior.signal_std_error) * left @ right
@@ -112,7 +121,8 @@ def automatic(data: OutcomeData, link: Link) -> Shrinkage:
         )
         if like.any():
             penalty[np.ix_(copy, copy)] = penalty[np.ix_(like, like)]
-    return Shrinkage(penalty, prior_spread, (sizes[Block.TIME], sizes[Block.GROUP]), True)
+            spared[copy] = spared[like]
+    return Shrinkage(penalty, prior_spread, (sizes[Block.TIME], sizes[Block.GROUP]), True, spared)
 
 
 @dataclass(frozen=True)
@@ -155,12 +165,12 @@ class _Prior:
         )
         return cls(mean_square, signal, signal_std_error, precisions.mean(axis=0))
 
-    def ridge(self, spared: Floats, least: float) -> Floats:
-        """(k, k): one over the variance, but far less along the unit vector `spared`."""
+    def ridges(self, least: float) -> tuple[float, float]:
+        """One over the variance; and the far smaller ridge of the direction that is spared."""
         allowed = _SIGNAL_WEIGHT * self.signal + self.signal_std_error
         variances = allowed, max(_SPARED_VARIANCE * self.mean_square, allowed)
         elsewhere, along = (max(1 / max(variance, 1e-13), least) for variance in variances)
-        return elsewhere * np.eye(len(spared)) + (along - elsewhere) * np.outer(spared, spared)
+        return elsewhere, along
 
 
 def _run(positions: Ints) -> slice:
@@ -191,7 +201,7 @@ def _class_sums(outcome: CellOutcome, size: int) -> Floats:
     """(classes, Q): the terms' sums within arbitrary classes of a cell's rows."""
     cell, n_classes = outcome.cell, 2 * size + 61
     classes = (cell.cluster + size * outcome.bins) % n_classes
-    return np.asarray(cell.table(classes, n_classes) @ cell.terms)
+    return cell.term_sums(classes, n_classes)
 
 
 @shared

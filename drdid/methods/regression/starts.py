@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from drdid.core.cells import Cell, CellOutcome
+from drdid.core.design_matrix import DesignMatrix
 from drdid.core.weights import Weights, weigh
 from drdid.methods.regression.likelihood import cell_sums
 from drdid.methods.regression.model import Model
@@ -108,7 +109,7 @@ class _OwnFit(NamedTuple):
 def _own_fit(outcome: CellOutcome, link: Link) -> _OwnFit:
     cell = outcome.cell
     mapping, to_terms = own_columns(cell)
-    sums = cell_sums(outcome, weigh([cell], [0])[0], link, mapping)
+    sums = cell_sums(outcome, weigh([cell], [0])[0], link, DesignMatrix(cell, mapping))
     ridge = np.diag(OWN_RIDGE * (np.arange(len(mapping)) > 0))
     inside, everywhere = np.flatnonzero(~is_one_sided(outcome.cdf[:, 0])), np.arange(outcome.n_bins)
     knots = np.union1d(inside[::_KNOT_SPACING], inside[-1:])
