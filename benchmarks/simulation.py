@@ -2,9 +2,7 @@
 
 import argparse
 import functools
-import importlib
 import timeit
-import tracemalloc
 import warnings
 
 import joblib
@@ -76,22 +74,6 @@ def average(values, digits=3):
 
 def best(function, runs=5):
     return min(timeit.repeat(function, number=1, repeat=runs))
-
-
-def peer(module, call):
-    try:
-        library = importlib.import_module(module)
-    except ImportError:
-        return None
-    return best(lambda: call(library), 3)
-
-
-def peak_gigabytes(function):
-    tracemalloc.start()
-    function()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e9
 
 
 def show(title, rows):

@@ -34,7 +34,7 @@ from drdid.methods.mean_shift import MeanShift
 from drdid.methods.quantile_did import QuantileDiD
 from drdid.methods.regression.method import DistributionRegression
 from drdid.methods.regression.model import Specification
-from drdid.numerics.caching import Memo
+from drdid.numerics.caching import Memo, shared_by
 from drdid.numerics.links import LINKS
 from drdid.parallel.blas import one_blas_thread
 from drdid.parallel.workers import Workers
@@ -441,7 +441,7 @@ def _estimate(call: _Call, sample: Sample, options: Options, notes: Notes) -> Gr
         thresholds = 2  # The means come from the rows.
     is_joint = sample.formula.dependence is not None
     method = _method(options, is_joint=is_joint, of_switchers=roles.switchers is not None)
-    grids = make_grids(sample, thresholds)
+    grids = shared_by((sample, id(thresholds)), make_grids, sample, thresholds)
     grids = [widened(grid, sample) for grid in grids] if method.traits.is_additive else grids
     check_sample(sample, grids, events, options.draws)
     specs = hold_shares(sample, list_comparisons(sample, options, method.traits, notes), notes)
@@ -462,8 +462,9 @@ def _estimate(call: _Call, sample: Sample, options: Options, notes: Notes) -> Gr
 
     rules = Rules(method.traits, scheme.traits)
     record = assemble(sample, wanted, study, estimates, options, rules, notes)
+    record = replace(record, n_jobs=call.arguments["n_jobs"])
     check_estimates(sample, study, record, notes)
-    record = replace(with_notes(record, notes), n_jobs=call.arguments["n_jobs"])
+    record = with_notes(record, notes)
     return record if events is None else window(record, *events, balanced=False)
 
 

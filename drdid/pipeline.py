@@ -6,7 +6,7 @@ No result depends on how it is shared.
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain
+from itertools import chain, pairwise
 from math import ceil
 from typing import Any
 
@@ -14,21 +14,21 @@ import numpy as np
 
 from drdid.core.estimates import ComparisonEstimate
 from drdid.core.keeping import keep
-from drdid.core.memory import working_numbers
+from drdid.core.memory import available_memory, working_numbers
 from drdid.core.method import Method
 from drdid.core.notes import Notes
 from drdid.core.scheme import Scheme
 from drdid.core.study import Comparison, Grid, Study, solving_work
 from drdid.core.weights import sampling_weights
 from drdid.numerics.caching import Memo
-from drdid.numerics.slabs import even_slices, map_tasks
+from drdid.numerics.slabs import map_tasks
 from drdid.parallel.workers import Workers
 
 # From this many comparisons on, threads share them, and not the rows of each. With fewer distinct
 # covariate rows in one, its work is in small steps, and threads would only wait for each other.
 _SHARED_COMPARISONS, _SHARED_PATTERNS = 6, 100
-# Each worker holds a comparison's working arrays. Past 400 MB of them, one comparison is at work.
-_MOST_SHARED_NUMBERS = 50_000_000
+# Each worker holds a comparison's working arrays. Past this share of memory, one is at work.
+_MEMORY_SHARE = 0.25
 # Processes never wait for each other, but take a second to start and must be sent their cells.
 # So many comparisons repay that, however small they are.
 _MANY_COMPARISONS = 500
@@ -95,15 +95,22 @@ def _shared(
         )
         for grid, data in zip(pipeline.grids, comparisons[0].outcomes, strict=True)
     )
-    has_room = numbers <= _MOST_SHARED_NUMBERS
-    if number >= _MANY_COMPARISONS or (
-        has_room and number >= _MANY_LARGE_COMPARISONS and work > _LONG_WORK
-    ):
-        rounds = ceil(max(number / _MANY_COMPARISONS, work / _BATCH_WORK) / workers.count)
-        runs = even_slices(number, ceil(number / (rounds * workers.count)))
+    has_room = 8 * numbers * workers.count <= _MEMORY_SHARE * available_memory()
+    is_long = number >= _MANY_LARGE_COMPARISONS and work > _LONG_WORK
+    is_asked_for = workers.is_configured and number >= _SHARED_COMPARISONS and work > _LONG_WORK
+    if number >= _MANY_COMPARISONS or (is_long and has_room) or is_asked_for:
+        capacity = workers.capacity
+        rounds = ceil(max(number / _MANY_COMPARISONS, work / _BATCH_WORK) / capacity)
+        runs = [
+            slice(a, z)
+            for a, z in pairwise(
+                np.linspace(0, number, min(rounds * capacity, number) + 1, dtype=int)
+            )
+        ]
         return workers.map(
             _Pipeline.one_by_one, pipeline, [comparisons[at] for at in runs], long=True
         )
     patterns = np.mean([sum(cell.n_patterns for cell in c.cells) for c in comparisons])
-    in_threads = has_room and number >= _SHARED_COMPARISONS and patterns >= _SHARED_PATTERNS
+    has_large_steps = patterns >= _SHARED_PATTERNS or pipeline.method.takes_large_steps
+    in_threads = has_room and number >= _SHARED_COMPARISONS and has_large_steps
     return (map_tasks if in_threads else map)(pipeline.one_by_one, [[c] for c in comparisons])

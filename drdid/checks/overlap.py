@@ -45,7 +45,7 @@ def check_extrapolation(record: GroupedRecord, notes: Notes) -> None:
         extrapolated = average.extrapolation(outcome)
         if not (extrapolated.moments or extrapolated.at_levels(levels).any()):
             continue
-        contrast = average.contrast(outcome)
+        contrast = record.margins[outcome].contrasts(None)[0]
         if contrast.is_mean_marked or contrast.are_marked(levels).any():
             remedy = _FROM_TREND if extrapolated.is_from_trend else _FROM_GAP
             notes.add(

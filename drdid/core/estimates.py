@@ -98,7 +98,7 @@ class OutcomeEstimate:
     weighted_cdfs
         Each side's (K, 1) CDF, if weights make it differ from what the counts give.
     plain_errors
-        The errors of the plain double or triple difference of the `means`.
+        The errors of the plain double or triple difference of the `means`, for an effect.
     """
 
     treated: DrawnDistribution

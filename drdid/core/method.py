@@ -120,6 +120,8 @@ class Method(ABC, Generic[AnyFit]):
         Whether the index of a comparison is fitted on its target cell too.
     has_exact_mean
         Whether its mean comes from the rows, on any grid.
+    takes_large_steps
+        Whether threads can share its comparisons even without covariates.
     penalty_remedy
         If slopes are shrunk by a given amount, which needs more rows than a chosen one, what the
         caller can pass instead.
@@ -128,6 +130,7 @@ class Method(ABC, Generic[AnyFit]):
     traits: MethodTraits
     fits_treated = False
     has_exact_mean = False
+    takes_large_steps = False
     penalty_remedy: str | None = None
 
     @abstractmethod

@@ -62,7 +62,7 @@ def _mean_errors(cells: Pooled, change_in_sum: ChangeInSum) -> Floats:
 
 
 def plain_errors(comparison: Comparison, change_in_sum: ChangeInSum) -> Floats:
-    """(outcomes, B): the first-order change in each outcome's plain difference."""
+    """(outcomes, B): the first-order change in each one's plain difference, if it is an effect."""
     return np.array(
         [
             sum(
@@ -70,7 +70,7 @@ def plain_errors(comparison: Comparison, change_in_sum: ChangeInSum) -> Floats:
                 for sign, side in zip(SIGNS, _sides(comparison, outcome), strict=False)
                 for cells in side
             )
-            for outcome in range(len(comparison.outcomes))
+            for outcome in range(len(comparison.outcomes) * comparison.is_effect)
         ]
     )
 

@@ -34,6 +34,7 @@ from drdid.design.support import Layout, check_rows, check_support, note_constan
 from drdid.design.thresholds import note_coarseness
 from drdid.errors import DrdidError
 from drdid.numerics.arrays import Ints
+from drdid.numerics.caching import shared_by
 from drdid.reading.sample import Sample
 
 
@@ -49,7 +50,10 @@ def build_study(
 
     The `others` are not fitted. They only enter the study's choices, as they would if they were.
     """
-    make_cell = CellMaker(sample, [grid.thresholds for grid in grids])
+    thresholds = [grid.thresholds for grid in grids]
+    # The methods of one call share their cells, unless one has widened the grid.
+    causes = sample, *(each.tobytes() for each in thresholds)
+    make_cell = shared_by(causes, CellMaker, sample, thresholds)
     comparisons, left_out = [], []
     for spec in specs:
         try:

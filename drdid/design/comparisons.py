@@ -18,7 +18,7 @@ from drdid.design.synthetic.donors import DonorPool
 from drdid.design.tables import triple_table, two_way_cells, two_way_table
 from drdid.errors import DrdidError
 from drdid.numerics.arrays import Ints
-from drdid.numerics.caching import cached_property
+from drdid.numerics.caching import cached_property, shared_by
 from drdid.reading.cohorts import UNEVEN
 from drdid.reading.sample import Sample
 from drdid.reading.switchers import DIRECTIONS
@@ -230,7 +230,10 @@ class _Lister:
 
 
 def _listers(sample: Sample, options: Options, traits: MethodTraits, notes: Notes) -> list[_Lister]:
-    finder, directions = RowFinder(sample), DIRECTIONS[sample.roles.switchers or "up"]
+    finder, directions = (
+        shared_by((sample,), RowFinder, sample),
+        DIRECTIONS[sample.roles.switchers or "up"],
+    )
     paths = product(*map(range, sample.cell_shape[:2]), directions)
     return [_Lister(sample, options, traits, notes, finder, Path(*path)) for path in paths]
 

@@ -101,13 +101,16 @@ class _Multiplied(Resample):
         bucket, signed, normal = cell_changes.in_buckets(self.multipliers, cell)
         pattern = np.arange(len(bucket)) if cell.pattern is None else cell.pattern
         entries = signed * cell.total * factors, (pattern, bucket)
+        if (size := cell.n_patterns * len(normal)) <= len(bucket):
+            table = np.bincount(pattern * len(normal) + bucket, entries[0], size)
+            return table.reshape(cell.n_patterns, -1), normal
         return sparse.csr_array(entries, (cell.n_patterns, len(normal))), normal
 
 
 class PlugIn(SmoothMethod[AnyFit]):
     """A method whose draws all come from `errors`."""
 
-    has_exact_mean = True
+    has_exact_mean = takes_large_steps = True
 
     @abstractmethod
     def errors(self, fit: AnyFit, resample: Resample) -> list[Errors]:

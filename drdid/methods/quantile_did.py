@@ -90,15 +90,16 @@ def _quantiles(data: OutcomeData, signs: Signs) -> tuple[Floats, Floats]:
     """The values of a sum of quantile functions, and the lengths of rank over which it has them."""
     samples = {cell: data.by_cell[cell].distinct for cell in signs}
     steps = {c: sample.weights.cumsum() / sample.weights.sum() for c, sample in samples.items()}
-    ends = np.sort(np.concatenate(list(steps.values())), kind="stable")
-    ends = ends[increments(ends) > REACHED]
-    lengths = increments(ends)
-    middles = ends - lengths / 2
+    ends = np.concatenate(list(steps.values()))
+    order = ends.argsort(kind="stable")
+    ends, owner = ends[order], np.arange(len(steps)).repeat(list(map(len, steps.values())))[order]
+    (new,) = (increments(ends) > REACHED).nonzero()
+    # Up to each end, a cell is at the value that follows all its steps before that end.
     values = sum(
-        sign * samples[cell].values.take(steps[cell].searchsorted(middles), mode="clip")
-        for cell, sign in signs.items()
+        sign * samples[cell].values.take(np.append(0, owner == at).cumsum()[new], mode="clip")
+        for at, (cell, sign) in enumerate(signs.items())
     )
-    return np.asarray(values), lengths
+    return np.asarray(values), increments(ends[new])
 
 
 def _thinned(values: Floats, masses: Floats) -> tuple[Floats, Floats]:

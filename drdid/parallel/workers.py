@@ -39,6 +39,26 @@ class Workers:
         wanted = self._n_jobs or -1
         return int(wanted if wanted > 0 else max(joblib.cpu_count() + 1 + wanted, 1))
 
+    @property
+    def is_configured(self) -> bool:
+        """Whether the caller has chosen a backend of joblib, such as a Dask cluster."""
+        try:
+            threads, processes = (
+                joblib.parallel.get_active_backend(kind)[0] for kind in ("threads", "processes")
+            )
+        except ValueError:  # The caller requires shared memory.
+            return True
+        return threads is processes
+
+    @property
+    def capacity(self) -> int:
+        """The tasks that `map` can run at once, which on a cluster are not this machine's."""
+        return (
+            max(int(joblib.effective_n_jobs(self._n_jobs or -1)), 1)
+            if self.is_configured
+            else self.count
+        )
+
     @contextmanager
     def running(self, steps: int) -> Iterator[None]:
         """Hold the progress bar, and the threads that share the slabs of a single fit."""
@@ -100,8 +120,7 @@ class Workers:
             }
         except ValueError:  # The caller requires shared memory.
             backends, long = {"threads": joblib.parallel.get_active_backend()[0]}, False
-        configured = backends["threads"] is backends.get("processes", backends["threads"])
-        n_jobs = self._n_jobs or (-1 if long or configured else 1)
+        n_jobs = self._n_jobs or (-1 if long or self.is_configured else 1)
         prefer = "processes" if long else "threads"
         if not backends[prefer].supports_return_generator:
             return joblib.Parallel(n_jobs)

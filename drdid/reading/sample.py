@@ -38,7 +38,7 @@ from drdid.reading.units import (
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sample:
     """The usable rows. `bases` holds each distinct part of the formula once.
 

@@ -82,7 +82,9 @@ def assemble(
 def with_notes(record: GroupedRecord, notes: Notes) -> GroupedRecord:
     """The record with all that was said of its fit."""
     details = tuple((note.label, note.serious, note.text) for note in notes.entries)
-    return replace(record, notes=notes.texts(), for_readers=notes.for_readers(), details=details)
+    noted = replace(record, notes=notes.texts(), for_readers=notes.for_readers(), details=details)
+    noted._by_members.update(record._by_members)  # The checks' averages serve the summary too.
+    return noted
 
 
 def _weights(sample: Sample, study: Study) -> tuple[CohortWeights, ...]:

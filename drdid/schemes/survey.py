@@ -99,7 +99,9 @@ class Replicated(Scheme):
         by_replicate = method.linearise(fit, Directions(self._rows, self._rows, None))
         target = fit.comparison.target
         sizes = target.total * np.maximum(1 + self._rows.growth(target) @ self._mixing, 0.01)
-        plain = plain_errors(fit.comparison, self._rows.change_in_sum) @ self._mixing
+        plain = (
+            each @ self._mixing for each in plain_errors(fit.comparison, self._rows.change_in_sum)
+        )
         return DrawnFit.of(fit, list(map(self._mixed, by_replicate)), sizes).with_plain(plain)
 
     def _mixed(self, errors: Errors) -> Errors:

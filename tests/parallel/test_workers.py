@@ -18,9 +18,10 @@ import pytest
 from helpers import CK, PANEL, STATES, assert_same, smooth_panel, states
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from drdid import drdid
+from drdid import drdid, pipeline
 from drdid.errors import DrdidError
 from drdid.parallel import blas, workers
+from drdid.parallel.workers import Workers
 from drdid.schemes.refit import Refitter
 
 
@@ -78,6 +79,23 @@ def test_dask_runs_the_draws_and_gets_the_data_once(monkeypatch):
         assert client.run(lambda dask_worker: dask_worker.state.executed_count) != executed
     assert_same(long, long_study(n_jobs=1), 0)
     assert_same(shared, refit(n_jobs=1), 0)
+
+
+def test_a_long_study_has_a_task_for_each_of_a_clusters_threads(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(pipeline, "_LONG_WORK", 0)
+    cluster = {"processes": False, "n_workers": 1, "threads_per_worker": 6, "host": "127.0.0.1"}
+    client = distributed.Client(**cluster, protocol="tcp://", dashboard_address=None)
+    tasks, share = [], Workers.map
+
+    def counting(self, function, shared, parts, long):
+        tasks.append(len(parts))
+        return share(self, function, shared, parts, long=long)
+
+    monkeypatch.setattr(Workers, "map", counting)
+    with client, joblib.parallel_config(backend="dask"):
+        drdid("y ~ 1", states(rows=3000), **STATES, draws=10, thresholds=10)
+    assert tasks == [6]
 
 
 def test_blas_has_one_thread_in_workers_and_is_restored(monkeypatch):

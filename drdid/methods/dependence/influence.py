@@ -18,6 +18,7 @@ from drdid.methods.dependence.algorithm import PairSolution
 from drdid.methods.dependence.model import PairModel
 from drdid.methods.regression.algorithm import Solution
 from drdid.methods.regression.influence import Linearised
+from drdid.numerics.algebra import pseudo_inverse
 from drdid.numerics.arrays import Floats, Ints, accumulate, runs
 from drdid.numerics.coefficient_map import products
 from drdid.numerics.quadrants import Quadrants
@@ -55,8 +56,7 @@ class _Cell:
     ) -> None:
         self._model, self._margins, self._cell, self.at = model, margins, cell, at
         self.of_rows, self.size = of_rows, len(at[0])
-        self.loading = model.index.loading(cell)
-        self._slopes = self.loading @ coefficients
+        self._slopes = model.index.loading(cell) @ coefficients
 
     def fitted(self, which: slice, entries: slice) -> tuple[Floats, Quadrants, list[_Margin]]:
         """The columns of some entries, and at some pairs their quadrants and both margins."""
@@ -86,14 +86,20 @@ class _Cell:
         ]
         return columns, quadrants, margins
 
-    def margin_change(self, side: int, changes: Sequence[Linearised]) -> Floats:
-        """(pairs, q, B): the change in one outcome's coefficients on this cell's columns."""
-        axis = self._model.axes[side]
-        loading = axis.model.drawn_loading(self._cell)
-        change = loading @ changes[side].coefficient_change[:, axis.positions[:-1]].swapaxes(0, 1)
-        if self._cell == self._model.index.table.target:
-            change[:, 0] += changes[side].offset_change
-        return change[self.at[side]]
+    def through_margin(self, side: int, changes: Sequence[Linearised], slopes: Floats) -> Floats:
+        """(pairs, r, B): some (pairs, r, q) `slopes` times the change in one outcome's own."""
+        axis, at = self._model.axes[side], self.at[side]
+        loading, change = axis.model.drawn_loading(self._cell), changes[side]
+        result = np.empty((*slopes.shape[:2], change.counterfactual.shape[1]))
+        for threshold in np.unique(at):
+            own = loading @ change.coefficient_change[:, axis.positions[threshold]]
+            if self._cell == self._model.index.table.target:
+                own[0] += change.offset_change[threshold]
+            pairs = at == threshold
+            result[pairs] = (slopes[pairs].reshape(-1, len(own)) @ own).reshape(
+                -1, *result.shape[1:]
+            )
+        return result
 
 
 def linearise_pair(
@@ -124,11 +130,11 @@ def linearise_pair(
         common = np.linalg.solve(
             central[0].mean(axis=0) + model.common_penalty, central[1].mean(axis=0)
         )
-    change = np.linalg.pinv(curvature + model.penalty, hermitian=True) @ (
-        score + model.penalty @ common
-    )
-
+    # Of all the coefficients' changes, only those of the target's slopes are needed.
     target = model.index.table.target
+    to_slopes = model.index.loading(target) @ pseudo_inverse(curvature + model.penalty)
+    slope_change = to_slopes @ score + to_slopes @ (model.penalty @ common)
+
     of_rows = score_sums[target]
     cell = _Cell(model, margins, target, model.interior, point[:, model.nearest], of_rows)
 
@@ -143,12 +149,10 @@ def linearise_pair(
         ]
 
     by_rows, _, *gradients = of_rows.change(residuals, cell.size, times_terms=False)
-    moves = [cell.margin_change(0, changes), cell.margin_change(1, changes)]
-    moves.append((cell.loading @ change)[model.nearest])
-    counterfactual = by_rows[:, 0]
-    for gradient, move in zip(gradients, moves, strict=True):
-        counterfactual += np.einsum("qm,mqb->mb", gradient, move)
-    return Errors(_treated_change(model, estimate, of_rows), counterfactual / of_rows.size)
+    counterfactual = by_rows + gradients[2].T[:, None] @ slope_change[model.nearest]
+    for side in (0, 1):
+        counterfactual += cell.through_margin(side, changes, gradients[side].T[:, None])
+    return Errors(_treated_change(model, estimate, of_rows), counterfactual[:, 0] / of_rows.size)
 
 
 def _treated_change(model: PairModel, estimate: PairSolution, of_rows: ScoreSums) -> Floats:
@@ -195,5 +199,5 @@ def _score_change(
     change, _, *sums = cell.of_rows.change(derivatives, cell.size, mapping=model.index.mapping)
     for side, cross in enumerate(sums[2:]):
         by_pair = cross.T.reshape(cell.size, model.index.n_columns, -1)
-        change += by_pair @ cell.margin_change(side, changes)
+        change += cell.through_margin(side, changes, by_pair)
     return sums[:2], change

@@ -96,7 +96,9 @@ class Placebo(Scheme):
         scalings = [each.scaling for each in drawn if each.scaling is not None]
         df, kurtosis = min(s.df for s in scalings), max(s.kurtosis for s in scalings)
         treated = len(fit.comparison.sides[Side.TREATED_AFTER].clusters)
-        plain = [clusters.plain_errors(outcome.at) for outcome in outcomes]
+        plain = [
+            clusters.plain_errors(outcome.at) for outcome in outcomes if fit.comparison.is_effect
+        ]
         drawn_fit = DrawnFit(tuple(parts), fixed.size, (df, kurtosis, treated))
         return drawn_fit.with_plain(plain, clusters.normals)
 
