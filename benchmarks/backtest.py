@@ -1,17 +1,16 @@
-"""The backtest, the average of methods, the note and the marks, on real groups that differ.
-
-    python benchmarks/backtest.py
+"""The backtest and the methods' errors, on real groups that differ.
 
 Each split gets a fake policy in its last periods, and again without its last one and two. Any
 effect is then an error. Shuffling makes the groups alike.
 """
 
 import warnings
+from functools import cache, partial
 
 import joblib
 import numpy as np
 import pandas as pd
-from simulation import arguments, covers, show
+from scoring import FIRST_SEED, Table, covers
 from splits import CHOSEN_ON, splits, with_policy
 
 from drdid import drdid, robustness
@@ -22,6 +21,7 @@ POLICIES = {
     "three periods": {"ahead": 3},
     "three cohorts": {"ahead": 3, "staggered": True},
 }
+METHODS = ["probit", "identity", "cic", "qdid", "shift", "average"]
 
 
 def measure(source, frame, seed, policy, shuffled, drop):
@@ -47,10 +47,22 @@ def measure(source, frame, seed, policy, shuffled, drop):
         "backtest": covers(tested, 0, "conf"),
         "width": (tested.conf_high - tested.conf_low) / (usual.conf_high - usual.conf_low),
         "marked": usual.extrapolated,
-        "noted": any("robustness()" in note and "depends" in note for note in fit.notes),
     }
     keys = {"held_out": source not in CHOSEN_ON, "policy": policy, "shuffled": shuffled}
     return pd.DataFrame(columns | errors | keys | {"study": f"{seed} {drop}"})
+
+
+@cache
+def results(most):
+    """Those of at `most` so many splits."""
+    calls = [
+        joblib.delayed(measure)(source, frame, FIRST_SEED + at, policy, shuffled, drop)
+        for at, (source, frame) in enumerate(splits()[::-1][:most])
+        for policy in POLICIES
+        for shuffled in (False, True)
+        for drop in range(1 if shuffled or most < len(splits()) else 3)
+    ]
+    return pd.concat(joblib.Parallel(-1 if most > 5 else 1)(calls))
 
 
 def both(rows, column, summary, form):
@@ -59,44 +71,38 @@ def both(rows, column, summary, form):
     return f"{values[True]:{form}} / {values[False]:{form}}"
 
 
-def main():
-    first = arguments(__doc__, 1).first_seed
-    calls = [
-        joblib.delayed(measure)(source, frame, first + at, policy, shuffled, drop)
-        for at, (source, frame) in enumerate(splits())
+def coverage(most, held_out, policy):
+    rows = results(most).query("held_out == @held_out and policy == @policy")
+    real = rows[~rows.shuffled].eval("usual = 100 * usual").eval("backtest = 100 * backtest")
+    return {
+        "Samples": real.is_mean.sum(),
+        "Usual covers": both(real, "usual", "mean", ".0f"),
+        "Backtest covers": both(real, "backtest", "mean", ".0f"),
+        "Its width": both(real, "width", "median", ".1f"),
+        "If shuffled": both(rows[rows.shuffled], "width", "median", ".1f"),
+    }
+
+
+def errors(most, held_out):
+    real = results(most).query("held_out == @held_out and not shuffled")
+    means = real[~real.is_mean].dropna(subset="logit").groupby("study")[["logit", *METHODS]].mean()
+    ratios = np.exp(np.log(means[METHODS].div(means.logit, axis=0)).mean())
+    misses = (1 - real.groupby("marked").usual.mean()).reindex([True, False])
+    row = {"Samples": len(means)} | ratios.map("{:.2f}".format).to_dict()
+    return row | {"Misses, marked / not": " / ".join(f"{100 * rate:.0f}" for rate in misses)}
+
+
+SOURCES = {"Held out": True, "Chosen on": False}
+ALL = 1000
+SPLITS = Table(
+    {
+        f"{name}, {policy}": (ALL, partial(coverage, held_out=held_out, policy=policy))
+        for name, held_out in SOURCES.items()
         for policy in POLICIES
-        for shuffled in (False, True)
-        for drop in range(1 if shuffled else 3)
-    ]
-    results = pd.concat(joblib.Parallel(-1)(calls))
-    for held_out, part in results.groupby("held_out"):
-        sources = "Held-out sources" if held_out else "Sources on which the rules were chosen"
-        table = [
-            {
-                "Policy": policy + ", shuffled" * shuffled,
-                "Studies": rows.is_mean.sum(),
-                "Usual covers": both(rows, "usual", "mean", ".0%"),
-                "Backtest covers": both(rows, "backtest", "mean", ".0%"),
-                "Median width": both(rows, "width", "median", ".2f"),
-                "Marked": both(rows, "marked", "mean", ".0%"),
-                "Noted": f"{rows.noted.mean():.0%}",
-            }
-            for (shuffled, policy), rows in part.groupby(["shuffled", "policy"], sort=False)
-        ]
-        show(f"{sources}: mean / quantiles", table)
-        real = part[~part.shuffled]
-        misses = 1 - real.groupby("marked").usual.mean()
-        print(f"Missed: {misses[True]:.0%} if marked, and else {misses[False]:.0%}.")
-        methods = ["probit", "identity", "cic", "qdid", "shift", "average"]
-        errors = (
-            real[~real.is_mean].dropna(subset="logit").groupby("study")[["logit", *methods]].mean()
-        )
-        ratios = errors[methods].div(errors.logit, axis=0)
-        show(
-            "Quantile error over the logit's: geometric mean",
-            [np.exp(np.log(ratios).mean()).round(2).to_dict()],
-        )
-
-
-if __name__ == "__main__":
-    main()
+    },
+    "Sources and policy",
+)
+METHODS_ON_SPLITS = Table(
+    {name: (ALL, partial(errors, held_out=held_out)) for name, held_out in SOURCES.items()},
+    "Sources",
+)
