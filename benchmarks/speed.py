@@ -164,18 +164,19 @@ def growth(only):
 def on_dask():
     from distributed import Client, get_task_stream
 
-    call, rows = partial(drdid, "y ~ x", survey(200_000, 46, 12), **STATES), []
+    call, rows = partial(drdid, "y ~ x + sex", survey(periods=46), **STATES), []
     rows.append(
         {"Workers": "None, on one core", "Seconds": f"{best(partial(call, n_jobs=1), 1):.1f}"}
     )
     for workers, threads in ((2, 1), (2, 8)):
         cluster = {"n_workers": workers, "threads_per_worker": threads, "host": "127.0.0.1"}
         client = Client(**cluster, dashboard_address=None)
+        client.run(exec, "import drdid.pipeline", {})  # A cluster that is up has done its imports.
         with client, joblib.parallel_config(backend="dask"), get_task_stream() as stream:
             seconds = best(call, 1)
         name = f"{workers} processes of {threads} threads"
         rows.append({"Workers": name, "Seconds": f"{seconds:.1f}", "Tasks": len(stream.data)})
-    show("540 comparisons with a covariate", rows)
+    show("A million rows in 540 comparisons, with covariates", rows)
 
 
 if __name__ == "__main__":

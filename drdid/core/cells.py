@@ -94,11 +94,15 @@ class Cell:
             return self.weights
         return np.bincount(self.pattern, self.weights, self.n_patterns).astype(float, copy=False)
 
-    def table(self, category: Ints, n_categories: int) -> sparse.coo_array:
-        """(categories, R): the weights by pattern and by a `category` of the rows."""
+    def table(
+        self, category: Ints, n_categories: int, weights: Floats | None = None
+    ) -> sparse.coo_array:
+        """(categories, R): its own or other `weights`, by pattern and by each row's `category`."""
         pattern = np.arange(len(self.weights)) if self.pattern is None else self.pattern
         shape = n_categories, self.n_patterns
-        return sparse.coo_array((self.weights, (category, pattern)), shape=shape)
+        return sparse.coo_array(
+            (self.weights if weights is None else weights, (category, pattern)), shape=shape
+        )
 
     @cached_property
     def nonzeros(self) -> Nonzeros | None:
@@ -136,9 +140,9 @@ class Cell:
         flat = values.ravel().astype(precision, copy=False), positions.ravel(), starts
         return sparse.csr_array(flat, shape=(len(values), self.source.shape[1]))
 
-    def term_sums(self, category: Ints, n_categories: int) -> Floats:
+    def term_sums(self, category: Ints, n_categories: int, weights: Floats | None = None) -> Floats:
         """(categories, Q): the weighted sums of the terms, by a `category` of the rows."""
-        sums = self.table(category, n_categories) @ self.term_rows()
+        sums = self.table(category, n_categories, weights) @ self.term_rows()
         return np.asarray(sums if self.nonzeros is None else sums.toarray())
 
     @cached_property

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,6 +18,10 @@ from drdid.numerics.tally import Tally
 SlabValues: TypeAlias = Callable[[slice], Sequence[Floats]]
 # A sparse matrix takes long to set up, so it serves a few slabs.
 _SLABS = 2
+# Groups of so many entries repay a dense product each, and sums that all comparisons share.
+_LARGE_GROUP = 64
+# A dense product is the faster unless it has so many times the entries of a sparse one.
+_DENSE = 8
 
 
 class Slots(NamedTuple):
@@ -97,6 +102,32 @@ class GroupedRows:
             return None
         return Slots(*np.divmod(codes, n_terms), slot.reshape(positions.shape))
 
+    @cached_property
+    def has_large_groups(self) -> bool:
+        """Whether they have many rows on average, and their sums take little room."""
+        is_small = self.n_groups * self.cell.source.shape[1] <= SLAB // 8
+        return is_small and len(self.cell.weights) >= _LARGE_GROUP * self.n_groups
+
+    def residual_sums(
+        self, outcome: CellOutcome, at: Ints, fitted: Callable[[Any], Floats]
+    ) -> Floats:
+        """(groups, Q, m): the `sums` of 1(below a threshold) less the `fitted` of some `term_rows`.
+
+        The first part is the same in every model. The second needs each covariate pattern once.
+        """
+        cell, below = self.cell, _sums_below(self, outcome)[:, :, at]
+        if cell.pattern is None:
+            return np.asarray(
+                below - self.sums(lambda entries: [fitted(self.term_rows(entries))], len(at))[0]
+            )
+        return np.asarray(
+            below - (_by_pattern(self) @ fitted(cell.term_rows())).reshape(below.shape)
+        )
+
+    def linear_residual_sums(self, outcome: CellOutcome, at: Ints, slopes: Floats) -> Floats:
+        """The same for a fit that is linear, with (Q, m) `slopes`, which needs no row again."""
+        return np.asarray(_sums_below(self, outcome)[:, :, at] - _products(self) @ slopes)
+
     def tally(self, bins: Sequence[Ints], shape: Sequence[int]) -> Tally:
         """That of the entries, from the rows' `bins`. Its weights are shares of an entry."""
         if self.rows is None:
@@ -138,6 +169,10 @@ class GroupedRows:
                 terms = self.terms(entries) if times_terms else np.ones((len(groups), 1))
                 positions = np.arange(n_terms)
             terms = terms * (self.sign[entries] * self.weight[entries])[:, None]
+            if positions.ndim == 1 and len(self.group) >= _LARGE_GROUP * self.n_groups:
+                edges = groups.searchsorted(np.arange(groups[0], groups[-1] + 2)).tolist()
+                parts = [terms[a:z].T @ of_entries[a:z] for a, z in pairwise(edges)]
+                return int(groups[0]) * n_terms, [np.vstack(parts), *others]
             targets = (
                 slots.slot[entries] if slots else groups[:, None].astype(int) * n_terms + positions
             )
@@ -168,3 +203,47 @@ def by_cluster(cell: Cell) -> GroupedRows:
 @shared
 def _tally(rows: GroupedRows, outcome: CellOutcome) -> Tally:
     return rows.tally([outcome.bins], [outcome.n_bins])
+
+
+def _signed_by_row(rows: GroupedRows) -> tuple[Ints, Floats]:
+    """(n,) each: every row's group, and its weight times its sign."""
+    entry = rows.entry
+    if entry is None:
+        entry = np.empty(len(rows.group), np.intp)
+        entry[rows.rows] = np.arange(len(entry))
+    return rows.group[entry].astype(np.intp), rows.sign[entry] * rows.cell.weights
+
+
+@shared
+def _sums_below(rows: GroupedRows, outcome: CellOutcome) -> Floats:
+    """(groups, Q, K): the sums of the terms at or below each threshold."""
+    group, weights = _signed_by_row(rows)
+    sums = rows.cell.term_sums(
+        group * outcome.n_bins + outcome.bins, rows.n_groups * outcome.n_bins, weights
+    )
+    return np.ascontiguousarray(
+        sums.reshape(rows.n_groups, outcome.n_bins, -1).cumsum(axis=1).swapaxes(1, 2)
+    )
+
+
+@shared
+def _by_pattern(rows: GroupedRows) -> Any:
+    """(groups Q, R): turns a value for each pattern into the groups' sums of it times the terms."""
+    cell, n_terms = rows.cell, rows.cell.source.shape[1]
+    table = sparse.coo_array(
+        (rows.sign * rows.weight, (rows.group, rows.pattern)), (rows.n_groups, cell.n_patterns)
+    )
+    table.sum_duplicates()
+    if cell.nonzeros is None and _DENSE * table.nnz > rows.n_groups * cell.n_patterns:
+        return (table.toarray()[:, None] * cell.terms.T).reshape(-1, cell.n_patterns)
+    terms = sparse.coo_array(cell.term_rows(table.col))
+    places = table.row[terms.row].astype(np.intp) * n_terms + terms.col, table.col[terms.row]
+    return sparse.csr_array(
+        (table.data[terms.row] * terms.data, places), (rows.n_groups * n_terms, cell.n_patterns)
+    )
+
+
+@shared
+def _products(rows: GroupedRows) -> Floats:
+    """(groups, Q, Q): the sums of the terms' products."""
+    return rows.sums(lambda entries: [rows.terms(entries)], rows.cell.source.shape[1])[0]

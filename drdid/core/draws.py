@@ -47,10 +47,15 @@ class Normals:
         return self.shared[self.used].astype(float)
 
     @cached_property
+    def products(self) -> Floats:
+        """(D, D): those of the rows."""
+        return np.asarray(self.rows @ self.rows.T)
+
+    @cached_property
     def least_squares(self) -> Floats:
         """(B, D): regresses draws on the rows."""
         # Those of a stratum sum to zero.
-        inverse = np.linalg.pinv(self.rows @ self.rows.T, 1e-10, hermitian=True)
+        inverse = np.linalg.pinv(self.products, 1e-10, hermitian=True)
         return np.asarray(self.rows.T @ inverse)
 
 

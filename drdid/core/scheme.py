@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from drdid.core.draws import Draws, Normals, mixed
+from drdid.core.draws import Draws, Normals
 from drdid.core.estimates import Coefficients, RowMeans
 from drdid.core.method import Cdfs, Errors, Fit, Method, OutcomeFit
 from drdid.core.traits import SchemeTraits
@@ -134,12 +134,22 @@ def _spreads(
     """The `spread` and `largest` of `Coefficients`, from their (m, p, B or D) `changes`."""
     assert fit.coefficients is not None
     spread = np.where(np.isnan(fit.coefficients.estimate.T), np.nan, 0.0)
-    largest = np.zeros((spread.shape[1], n_draws))
-    for part in slices(len(changes), SLAB // largest.size):
-        errors = mixed(changes[part], normals)
-        spread[part] += np.sqrt(np.einsum("kpb,kpb->kp", errors, errors) / n_draws)
-        errors = errors * (1 / np.where(spread[part] > 0, spread[part], np.inf))[:, :, None]
-        np.abs(errors, out=errors)
-        np.maximum(largest, errors.max(axis=0) if len(errors) > 1 else errors[0], out=largest)
+    largest = np.zeros((spread.shape[1], n_draws), np.float32)
+    is_mixed = normals is not None and changes.shape[2] == len(normals.used)
+    for part in slices(len(changes), 2 * SLAB // largest.size):
+        own = changes[part]
+        weighted = own @ normals.products if normals and is_mixed else own
+        spread[part] += np.sqrt(np.einsum("kpb,kpb->kp", weighted, own).clip(0) / n_draws)
+        # What follows is stored in half precision.
+        scales = 1 / np.where(spread[part] > 0, spread[part], np.inf)
+        sizes = np.multiply(
+            own, scales[:, :, None], out=np.empty(own.shape, np.float32), casting="same_kind"
+        )
+        if normals and is_mixed:
+            sizes = (sizes.reshape(-1, own.shape[2]) @ normals.shared[normals.used]).reshape(
+                len(own), -1, n_draws
+            )
+        np.abs(sizes, out=sizes)
+        np.maximum(largest, sizes.max(axis=0) if len(sizes) > 1 else sizes[0], out=largest)
     # Only the quantiles of the largest deviations are used, and sorted ones compress.
     return np.ascontiguousarray(spread.T), np.sort(largest).astype(np.float16)

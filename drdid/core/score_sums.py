@@ -70,7 +70,13 @@ class ScoreSums:
         """
         by_row, slots = self.multipliers.is_by_row, self.rows.slots if times_terms else None
         if not (by_row or slots):
-            return self._by_group(values, n_values, times_terms, mapping)
+            rows = self.rows
+
+            def sums_of(which: slice) -> list[Floats]:
+                width = which.stop - which.start
+                return rows.sums(partial(values, which), width, times_terms=times_terms)
+
+            return self.of_sums(sums_of, n_values, times_terms=times_terms, mapping=mapping)
         change, *others = (
             self._by_row(values, n_values, times_terms)
             if by_row
@@ -78,17 +84,22 @@ class ScoreSums:
         )
         return [change if mapping is None else mapping @ change, *others]
 
-    def _by_group(
-        self, values: Values, n_values: int, times_terms: bool, mapping: Floats | None
+    def of_sums(
+        self,
+        sums_of: Callable[[slice], list[Floats]],
+        n_values: int,
+        *,
+        times_terms: bool = True,
+        mapping: Floats | None = None,
     ) -> list[Floats]:
-        (rows, normal), n_terms = self._grouped, self.cell.source.shape[1] if times_terms else 1
+        """The same from the groups' sums of a slice of the quantities."""
+        normal, n_terms = self._grouped[1], self.cell.source.shape[1] if times_terms else 1
         change, others = (
             np.empty((n_values, n_terms if mapping is None else len(mapping), normal.shape[1])),
             [],
         )
         for which in even_slices(n_values, MOST_NUMBERS // (len(normal) * n_terms)):
-            width = which.stop - which.start
-            sums, *rest = rows.sums(partial(values, which), width, times_terms=times_terms)
+            sums, *rest = sums_of(which)
             flat = sums * self.scale if mapping is None else (self.scale * mapping) @ sums
             flat, drawn = flat.swapaxes(1, 2).reshape(len(normal), -1).T, change[which]
             drawn = drawn.reshape(len(flat), -1)

@@ -20,13 +20,13 @@ from drdid.numerics.arrays import Floats, Ints
 from drdid.numerics.caching import cached_property
 
 # Under this many rows the common support spans less than two thirds of a cell, so much is always
-# moved by rank, and the tail rule's error is small beside the noise (benchmarks/tails.py).
+# moved by rank, and the tail rule's error is small beside the noise.
 SMALL_SAMPLE_ROWS = 30
 # A cluster with no more rows in a period has no CDF of its own.
 MOST_ROWS_OF_A_POINT = 2
 # With fewer clusters, the variance of their placebo errors is itself in doubt by half.
 FEWEST_CONTROLS = 10
-# Resampling so few treated clusters misses much of their shocks (benchmarks/few_treated.py).
+# Resampling so few treated clusters misses much of their shocks.
 MOST_TREATED = 10
 # A fit at every value takes at most about so many. Steps of rank so small are a small part of any
 # quantile's standard error in a sample this large.

@@ -16,7 +16,7 @@ from drdid.inference.intervals import normal_critical, spread
 from drdid.numerics.arrays import Floats
 
 # The mean square of a few steps is often too small by chance. Student's t with the steps alone made
-# intervals twice as wide as they had to be on real splits (benchmarks/backtest.py).
+# intervals twice as wide as they had to be on real splits.
 _FURTHER_DF = 8
 
 

@@ -28,8 +28,8 @@ else:
 
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
-# Room for the drawn CDFs and ranks of the base cells of some fifty cohorts.
-MEMO_BYTES = 100_000_000
+# Room for the drawn CDFs and the clusters' sums of the base cells of some fifty cohorts.
+MEMO_BYTES = 250_000_000
 # What an entry takes besides its arrays.
 _ENTRY_BYTES = 2_000
 _in_use: ContextVar["Memo | None"] = ContextVar("memo", default=None)
@@ -102,4 +102,5 @@ def _bytes_of(values: tuple[object, ...]) -> int:
             total += _bytes_of(value)
         else:
             total += len(value) if type(value) is bytes else getattr(value, "nbytes", 0)
+            total += 12 * getattr(value, "nnz", 0)
     return total

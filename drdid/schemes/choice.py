@@ -16,7 +16,7 @@ from drdid.errors import DrdidError
 from drdid.schemes.placebo.clusters import control_clusters
 from drdid.schemes.placebo.scheme import placebo_obstacle
 
-# With fewer clusters a standard error is up to a fifth too small (benchmarks/clusters.py).
+# With fewer clusters a standard error is up to a fifth too small.
 _VERY_FEW = 5
 _ASSUMES = "assumes that treated clusters have shocks as large as those of controls of their size."
 

@@ -24,7 +24,7 @@ from drdid.numerics.arrays import Floats, Ints
 from drdid.numerics.caching import cached_property
 from drdid.reading.sample import Sample
 
-# With no more earlier periods, the weights gained nothing in benchmarks/synthetic.py.
+# With no more earlier periods, the weights gained nothing in simulations.
 _TOO_FEW_PERIODS = 5
 # Treated clusters far outside the donors' range nearly always fit worse than this share of them.
 _POOR_FIT = 0.9

@@ -14,7 +14,7 @@ from drdid.numerics.arrays import Floats, Ints, Precision
 from drdid.numerics.caching import cached_property
 from drdid.numerics.coefficient_map import CoefficientMap
 
-# Ridges per unit of `penalty`, chosen by benchmarks/dependence.py: on the coefficients that all
+# Ridges per unit of `penalty`, chosen in simulations: on the coefficients that all
 # pairs of thresholds share, and on each pair's departure from them.
 COMMON_RIDGES = {"level": 0.01, "shifts": 1.0, "slopes": 32.0}
 RIDGES = {"level": 1.0, "shifts": 16.0, "slopes": 32.0}

@@ -262,9 +262,15 @@ def _score_change(
             score = partial(link.score_of_product, rows.term_rows(entries), slopes[:, which])
             return [rows.mean_over_sides(outcome, entries, positions[which], score)]
 
-        sums, residuals = of_rows.change(
-            scores, len(positions), mapping=None if model.factor else index.mapping
-        )
+        def residual_sums(which: slice) -> list[Floats]:
+            fitted = partial(link.cdf_of_product, slopes=slopes[:, which])
+            return [rows.residual_sums(outcome, positions[which], fitted)]
+
+        mapping = None if model.factor else index.mapping
+        if link.canonical and rows.has_large_groups and not of_rows.multipliers.is_by_row:
+            sums, residuals = of_rows.of_sums(residual_sums, len(positions), mapping=mapping)
+        else:
+            sums, residuals = of_rows.change(scores, len(positions), mapping=mapping)
         if link.canonical and of_rows.is_by_cluster:
             estimate.residuals[cell] = residuals / of_rows.scale
         sums[separation.cell_dropped[cell, :, 0]] = 0.0

@@ -139,6 +139,10 @@ def _residual_sums(outcome: CellOutcome, thresholds: Ints, lines: Floats) -> Ite
     )
     # n independent clusters have 1/n of the variance of one.
     scale = np.ones(shape[0]) if cell.copies is None else cell.copies[cell.clusters[0]] ** -0.5
+    if rows.has_large_groups and cell.nonzeros is None:
+        sums = rows.linear_residual_sums(outcome, thresholds, lines.T)
+        yield from (sums * scale[:, None, None]).transpose(2, 0, 1)
+        return
     for which in slices(len(lines), MOST_NUMBERS // (len(slots.term) if slots else prod(shape))):
         sums = rows.sums(partial(residuals, which), width, by_slot=True)[0]
         if slots:
