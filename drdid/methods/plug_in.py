@@ -102,7 +102,7 @@ class _Multiplied(Resample):
         pattern = np.arange(len(bucket)) if cell.pattern is None else cell.pattern
         entries = signed * cell.total * factors, (pattern, bucket)
         if (size := cell.n_patterns * len(normal)) <= len(bucket):
-            table = np.bincount(pattern * len(normal) + bucket, entries[0], size)
+            table = np.bincount(pattern.astype(np.intp) * len(normal) + bucket, entries[0], size)
             return table.reshape(cell.n_patterns, -1), normal
         return sparse.csr_array(entries, (cell.n_patterns, len(normal))), normal
 
