@@ -26,6 +26,7 @@ plugins:
             docstring_section_style: list
             filters: ["!^_"]
             inherited_members: true
+            line_length: 88
             members_order: alphabetical
             separate_signature: true
             show_bases: false
@@ -34,9 +35,23 @@ plugins:
             show_source: false
 nav:
   - Home: index.md
-  - Choosing and reporting: choosing.md
+  - A first paper: tutorial.md
+  - Choosing a design: choosing.md
+  - Look-up:
+      - Method: method.md
+      - Measuring the assumption: assumption.md
+      - Designs: designs.md
+      - Inference: inference.md
+      - Follow-up questions: follow-ups.md
+      - Data and formulas: data.md
+      - Warnings and notes: warnings.md
+      - Limits: limits.md
+      - Coming from R or Stata: migrating.md
+      - API reference: api.md
+      - References: references.md
   - Vignettes:
       - Quick start: vignettes/quickstart.md
+      - A paper's results section: vignettes/results_section.md
       - Workers' compensation: vignettes/injury.md
       - Staggered adoption: vignettes/staggered_adoption.md
       - One treated state: vignettes/one_treated_state.md
@@ -46,22 +61,7 @@ nav:
       - Joint outcomes: vignettes/joint_outcomes.md
       - Survey designs: vignettes/survey_designs.md
       - Choosing a specification: vignettes/choosing_a_specification.md
-      - Measuring the assumption: vignettes/measuring_the_assumption.md
-      - A paper's results section: vignettes/results_section.md
       - Card and Krueger: vignettes/card_krueger.md
-  - Manual:
-      - Data and formulas: data.md
-      - Method: method.md
-      - Measuring the assumption: assumption.md
-      - Designs: designs.md
-      - Inference: inference.md
-      - Follow-up questions: follow-ups.md
-      - Warnings and notes: warnings.md
-      - Glossary: glossary.md
-      - Limits: limits.md
-      - Coming from R or Stata: migrating.md
-      - The API at a glance: api.md
-      - Reference: reference.md
   - How well it works:
       - Evidence: evidence.md
       - Replication: replication.md

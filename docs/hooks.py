@@ -1,4 +1,4 @@
-"""Add the README, the vignettes as run and the reference to the pages of the site."""
+"""Add the README and the vignettes as run to the site, and typeset its equations."""
 
 import ast
 import base64
@@ -13,23 +13,13 @@ from pathlib import Path
 import jupytext
 import matplotlib
 import pandas as pd
+from latex2mathml.converter import convert
 from matplotlib import pyplot
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
-REFERENCE = """# Reference
-
-::: drdid.api.drdid
-::: drdid.results.result.Result
-::: drdid.results.result.JointResult
-::: drdid.api.robustness
-::: drdid.results.robustness.Robustness
-::: drdid.results.tables.table
-::: drdid.report.table.Table
-::: drdid.results.loading.load
-::: drdid.datasets
-::: drdid.errors
-"""
+# Code, which stays as it is; a displayed equation; or one within a line.
+MATH = re.compile(r"```.*?```|`[^`]*`|\$\$(.+?)\$\$|\$([^$\n]+)\$", re.DOTALL)
 
 
 def on_files(files, config):
@@ -41,7 +31,6 @@ def on_files(files, config):
     licence = [(ROOT / name).read_text("utf-8") for name in ("LICENSE", "drdid/datasets/NOTICE")]
     pages = {
         "index.md": readme.replace("[CITATION.cff](CITATION.cff)", "`CITATION.cff`"),
-        "reference.md": REFERENCE,
         "licence.md": "# Licence and credits\n\n" + "\n".join(map(_verbatim, licence)),
     }
     pages |= {
@@ -52,7 +41,18 @@ def on_files(files, config):
     return files
 
 
-def on_page_markdown(markdown, **_):
+def _typeset(found):
+    """As MathML, which a browser sets without scripts or a network."""
+    if not (source := found[1] or found[2]):
+        return found[0]
+    mathml = convert(source, display="block" if found[1] else "inline")
+    # Markdown must find nothing to read in it.
+    return re.sub(r"[*_\[\]|]", lambda character: f"&#{ord(character[0])};", mathml)
+
+
+def on_page_markdown(markdown, page, **_):
+    if not page.file.generated_by:
+        markdown = MATH.sub(_typeset, markdown)
     return re.sub(r"\]\((?:\.\./)?(vignettes/\w+)\.py\)", r"](\1.md)", markdown)
 
 

@@ -1,12 +1,17 @@
 """Every example in the README, the manual and the vignettes runs."""
 
+import os
 import re
 import runpy
+import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import jupytext
 import pytest
+
+from drdid.errors import DrdidWarning
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -28,8 +33,11 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_runs_and_its_links_lead_somewhere(page, capsys):
     namespace = {}
-    for block in blocks(page, "python"):
-        exec(block, namespace)
+    with warnings.catch_warnings():
+        if page.name in ("README.md", "tutorial.md"):
+            warnings.simplefilter("error", DrdidWarning)
+        for block in blocks(page, "python"):
+            exec(block, namespace)
     printed = capsys.readouterr().out
     assert all(shown in printed for shown in blocks(page, "text"))
     links = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
@@ -49,3 +57,13 @@ def test_the_replication_in_full(reference, tmp_path, capsys):
     printed = capsys.readouterr().out
     assert all(f"Table {number}" in printed for number in (1, 2, 3, 4))
     assert len(list(tmp_path.glob("figure_*.png"))) == 3
+
+
+def test_the_evidence_command_fills_every_table(reference, tmp_path):
+    page = tmp_path / "evidence.md"
+    text = (ROOT / "docs" / "evidence.md").read_text("utf-8")
+    page.write_text(re.sub(r"(?m)^\|.*\n", "", text), "utf-8")
+    command = [sys.executable, ROOT / "benchmarks" / "evidence.py", "--quick", "--page", page]
+    subprocess.run(command, check=True, env=os.environ | {"DRDID_REFERENCE_DATA": str(reference)})
+    heads = [re.findall(r"-->\n\n(\|.*)", each) for each in (page.read_text("utf-8"), text)]
+    assert heads[0] == heads[1] and len(heads[0]) == text.count("<!--")

@@ -20,7 +20,8 @@ from drdid import datasets, drdid, table
 path = next((argument for argument in sys.argv if argument.lower().endswith(".dat")), None)
 stores = datasets.card_krueger(path)
 design = {"group": "nj", "time": "post", "id": "store"}
-outcomes = ["fte", "part_time", "full_time"] if path else ["fte"]
+outcomes = {"fte": datasets.card_krueger()}
+outcomes |= {"part_time": stores, "full_time": stores} if path else {}
 labels = {"fte": "Full-time equivalent", "part_time": "Part-time", "full_time": "Full-time"}
 bases = {"with covariates": "franchise + owned", "without covariates": "1"}
 
@@ -30,7 +31,7 @@ bases = {"with covariates": "franchise + owned", "without covariates": "1"}
 # %%
 fits = {}
 for number, (name, covariates) in enumerate(bases.items(), start=1):
-    fits[name] = [drdid(f"{y} ~ {covariates}", stores, **design) for y in outcomes]
+    fits[name] = [drdid(f"{y} ~ {covariates}", data, **design) for y, data in outcomes.items()]
     effects = table(fits[name], labels=labels, caption=f"Table {number}: effects {name}")
     print(effects, end="\n\n")
     Path(f"table_{number}.tex").write_text(effects.to_latex(), encoding="utf-8")
@@ -63,7 +64,9 @@ for fit in fits["with covariates"]:
 
 # %%
 formula, default = "fte ~ franchise + owned", fits["with covariates"][0]
-printed = drdid(formula, stores, **design, method="paper", thresholds=np.arange(8, 30.5, 0.5))
+printed = drdid(
+    formula, outcomes["fte"], **design, method="paper", thresholds=np.arange(8, 30.5, 0.5)
+)
 print(table({"Defaults": default, "The paper's method": printed}, levels=0.95))
 print(f"Section 6's test of monotonicity: p = {printed.test('monotonicity').p_value.item():.2f}")
 

@@ -52,17 +52,17 @@ fits["Triple difference"].plot("qte", smooth=0.05).figure.savefig("triple.png", 
 # %% [markdown]
 # ## Doses
 #
-# If treated states differ in how much of a policy they get, cut the dose into a few bands and pass
-# those as `subgroup`. The controls have no band, so every band is compared with all of them.
+# If treated states differ in how much of a policy they get, cut the dose into a few ranges and pass
+# those as `subgroup`. The controls have no range, so every range is compared with all of them.
 
 # %%
 dosed = datasets.simulate_states(treated=45, controls=30, periods=2, cohorts=[2], people=200)
 dosed["dose"] = (dosed.state + 1) / 45 * (dosed.cohort > 0)
 dosed["y"] = dosed.y_untreated + 2 * dosed.dose * (dosed.y - dosed.y_untreated)
-dosed["band"] = pd.cut(dosed.dose, [0, 0.5, 1], labels=["low", "high"])
-bands = drdid("y ~ 1", dosed, cohort="cohort", **columns, subgroup="band")
-bands.plot("qte", by="subgroup", smooth=0.1).figure.savefig("doses.png", dpi=150)
-bands.compare("high", "low", q=[0.1, 0.9])
+dosed["dose_range"] = pd.cut(dosed.dose, [0, 0.5, 1], labels=["low", "high"])
+arms = drdid("y ~ 1", dosed, cohort="cohort", **columns, subgroup="dose_range")
+arms.plot("qte", by="subgroup", smooth=0.1).figure.savefig("doses.png", dpi=150)
+arms.compare("high", "low", q=[0.1, 0.9])
 
 # %% [markdown]
 # That gap is the effect of a larger dose only if states did not choose their doses by what they

@@ -23,7 +23,7 @@ def may_hold_a_quantile(rows: int, size: int, fewest: int) -> bool:
     return rows > 2 and bool(is_mass_point(rows / size, np.sqrt(0.01 * 0.99 / fewest)))
 
 
-def is_heap(rows: int, size: int) -> bool:
+def is_large_pile(rows: int, size: int) -> bool:
     """Whether an extreme value with so many `rows` of a sample of `size` is more than a tail's end.
 
     It is if it holds 5% of them; but two may be chance, and 15 never are.

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from drdid.core.cell_table import TREATED_SIDES
-from drdid.core.mass_points import is_heap
+from drdid.core.mass_points import is_large_pile
 from drdid.core.notes import Notes, listing
 from drdid.core.study import Grid, OutcomeData
 from drdid.errors import DrdidError
@@ -137,7 +137,7 @@ def _step(values: Floats) -> float:
 def _closed(outcome: Outcome, counts: Ints) -> tuple[bool, bool]:
     """Whether the lowest and the highest value hold more rows than an open tail would end in."""
     listed = outcome.labels is not None or len(counts) == 2
-    low, high = (is_heap(rows, counts.sum()) for rows in counts[[0, -1]])
+    low, high = (is_large_pile(rows, counts.sum()) for rows in counts[[0, -1]])
     return listed or low, listed or high
 
 

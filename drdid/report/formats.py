@@ -63,21 +63,23 @@ def _text_lines(page: Page) -> list[str]:
         panel = joined(block)
         titled = page.is_titled and panel.title != "Effects"
         lines += [""] * (not panel.compact) + _wrapped(panel.title) * titled
-        label_width = max([len("95% CI"), *(len(row.label) for row in panel.rows if row.beneath)])
+        beneath = (len(row.label) for row in panel.rows if row.beneath)
+        label_width = max([len("95% CI"), *(n for n in beneath if n <= len("Backtest"))])
         for number, run in enumerate(column_runs(panel, label_width, WIDTH, _WIDEST_HEAD)):
-            lines += [""] * (number > 0) + _text_block(panel, run, len(block[0].rows))
+            shown = [part.within(run) for part in block]
+            lines += [""] * (number > 0) + _text_block(joined(shown), len(shown[0].rows))
     lines += [""] * (not any(panel.compact for panel in page.panels))
     for note in (page.key, *page.notes):
         lines += _wrapped(note, "", "  ")
     return lines
 
 
-def _text_block(panel: Panel, run: slice, rule_after: int) -> list[str]:
+def _text_block(panel: Panel, rule_after: int) -> list[str]:
     """A label too long for its column gets a line of its own, and a long head several."""
-    wrapped = [_wrapped(head, width=_WIDEST_HEAD) or [""] for head in panel.columns[run]]
+    wrapped = [_wrapped(head, width=_WIDEST_HEAD) or [""] for head in panel.columns]
     height = max(map(len, wrapped))
     heads = list(zip(*([""] * (height - len(head)) + head for head in wrapped), strict=True))
-    cells = [*heads, *(list(map(one_line, row.cells[run])) for row in panel.rows)]
+    cells = [*heads, *(list(map(one_line, row.cells)) for row in panel.rows)]
     taken = sum(2 + max(map(wcswidth, column)) for column in zip(*cells, strict=True))
     room, labels = min(WIDTH - taken, WIDEST_LABEL), [one_line(row.label) for row in panel.rows]
     fitting = [label if wcswidth(label) <= room else "" for label in labels]

@@ -5,7 +5,7 @@ import textwrap
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain, groupby
+from itertools import chain, groupby, pairwise
 
 from pylatexenc.latexencode import get_builtin_uni2latex_dict
 
@@ -133,14 +133,14 @@ def _floats(page: Page, most: float) -> list[list[str]]:
         longest = max(len(row.label) for row in whole.rows)
         first = "l" if longest <= WIDEST_LABEL else r"p{3.3cm}"
         for part in column_runs(whole, min(longest, WIDEST_LABEL), _WIDTH, _WIDEST_HEAD):
-            for pieces, height in _pages(panels, used, most):
+            for pieces, height in _pages([each.within(part) for each in panels], used, most):
                 if used + height > most and floats[-1]:
                     floats, used = [*floats, []], 0.0
                 heads = columns[part]
                 lines = [rf"\begin{{tabular}}{{{first}{'c' * len(heads)}}}", r"\toprule"]
                 lines.append(" & ".join(["", *map(_head, heads)]) + r" \\")
                 for panel in pieces:
-                    lines += _panel(panel, part, titled=page.is_titled, wrap=first != "l")
+                    lines += _panel(panel, titled=page.is_titled, wrap=first != "l")
                 floats[-1] += [*lines, r"\bottomrule", r"\end{tabular}", r"\par\medskip"]
                 used += height
     return floats
@@ -152,7 +152,7 @@ def _pages(panels: list[Panel], used: float, most: float) -> Iterator[tuple[list
     height = 3.0
     for panel in panels:
         starts = [at for at, row in enumerate(panel.rows) if not row.beneath]
-        for start, end in zip(starts, [*starts[1:], len(panel.rows)], strict=True):
+        for start, end in pairwise([*starts, len(panel.rows)]):
             rows = panel.rows[start:end]
             lines_needed = len(rows) + 0.5 * (len(rows) > 1) + len(rows[0].label) // WIDEST_LABEL
             if used + height + lines_needed + 1.5 * (not start) > most:
@@ -166,14 +166,14 @@ def _pages(panels: list[Panel], used: float, most: float) -> Iterator[tuple[list
     yield pieces, height
 
 
-def _panel(panel: Panel, part: slice, *, titled: bool, wrap: bool) -> list[str]:
+def _panel(panel: Panel, *, titled: bool, wrap: bool) -> list[str]:
     lines = [r"\midrule"]
     if titled and panel.title:
-        span = len(panel.columns[part]) + 1
+        span = len(panel.columns) + 1
         lines.append(rf"\multicolumn{{{span}}}{{l}}{{\emph{{{escaped(panel.title)}}}}} \\")
     for before, row in zip([None, *panel.rows], panel.rows, strict=False):
         if before and before.beneath and not row.beneath:
             lines.append(r"\addlinespace")
         name = r"\raggedright " * wrap + r"\quad " * row.beneath + escaped(row.label)
-        lines.append(" & ".join([name, *map(_number, row.cells[part])]) + r" \\")
+        lines.append(" & ".join([name, *map(_number, row.cells)]) + r" \\")
     return lines

@@ -37,6 +37,11 @@ class Panel:
     rows: list[Row]
     compact: bool = False
 
+    def within(self, run: slice) -> "Panel":
+        """Some of its columns, without the rows that are empty there."""
+        rows = [Row(r.label, r.cells[run], r.beneath) for r in self.rows if any(r.cells[run])]
+        return Panel(self.title, self.columns[run], rows, self.compact)
+
 
 @dataclass(frozen=True)
 class Page:

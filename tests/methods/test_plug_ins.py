@@ -165,3 +165,16 @@ def test_the_shift_says_when_the_treateds_covariates_drift():
 def test_refusals(formula, method, message):
     with pytest.raises(DrdidError, match=message):
         point(formula, smooth_panel().assign(grade=lambda d: pd.qcut(d.y, 3)), method=method)
+
+
+@pytest.mark.parametrize("n_clusters", [100, 400])
+def test_the_mean_shift_has_the_clustered_error_with_many_patterns_and_clusters(n_clusters):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.integers([2, 2, 3, n_clusters], size=(8000, 4)), columns=list("gtxc"))
+    data["y"] = rng.normal(size=(n_clusters, 2))[data.c, data.t] * data.x + rng.normal(size=8000)
+    design = {"group": "g", "time": "t", "cluster": "c"}
+    ours, refits = (
+        drdid("y ~ x", data, **design, method="shift", inference=kind, thresholds=10).att()
+        for kind in ("multiplier", "bayesian")
+    )
+    assert ours.std_error.item() == pytest.approx(refits.std_error.item(), rel=0.1)

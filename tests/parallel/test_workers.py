@@ -1,5 +1,6 @@
 """Parallel draws, progress, interruption and memory."""
 
+import contextlib
 import io
 import pickle
 import signal
@@ -142,8 +143,11 @@ def test_ctrl_c_stops_a_fit_that_would_take_an_hour():
     with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.PIPE) as process:
         try:
             process.stderr.read(6)  # The bar has appeared, so the draws are under way.
-            process.send_signal(signal.SIGINT)
-            assert b"KeyboardInterrupt" in process.communicate(timeout=120)[1]
+            for _ in range(3):  # Python drops an interrupt that lands in a finaliser.
+                process.send_signal(signal.SIGINT)
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    process.wait(timeout=10)
+            assert b"KeyboardInterrupt" in process.communicate(timeout=60)[1]
         finally:
             process.kill()
 
