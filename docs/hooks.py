@@ -45,7 +45,8 @@ def _typeset(found):
     """As MathML, which a browser sets without scripts or a network."""
     if not (source := found[1] or found[2]):
         return found[0]
-    mathml = convert(source, display="block" if found[1] else "inline")
+    # Without the span, Markdown makes a block of an equation that starts a line.
+    mathml = convert(source, display="block") if found[1] else f"<span>{convert(source)}</span>"
     # Markdown must find nothing to read in it.
     return re.sub(r"[*_\[\]|]", lambda character: f"&#{ord(character[0])};", mathml)
 

@@ -74,7 +74,7 @@ class _Default(str):
     """A default that can be told from the same word given by the caller."""
 
 
-_NOT_GIVEN: Any = _Default("never")
+_NEVER_UNLESS_SWITCHERS: Any = _Default("never")
 
 
 class _NotOffered(DrdidError, TypeError):
@@ -109,7 +109,7 @@ def drdid(
     post: object = None,
     cohort: str | None = None,
     treatment: str | None = None,
-    control: Literal["never", "not_yet", "synthetic"] = _NOT_GIVEN,
+    control: Literal["never", "not_yet", "synthetic"] = _NEVER_UNLESS_SWITCHERS,
     switchers: Literal["up", "down", "both"] | None = None,
     base: Literal["previous", "fixed", "all"] = "previous",
     anticipation: int = 0,
@@ -172,7 +172,7 @@ def drdid(
         Whether the controls are the never treated, or all not yet treated; under a curved link
         each control cohort then has its own group shift. "synthetic" weights the never-treated
         clusters (or ids) and the earlier periods to track the treated before the policy.
-    switchers : {"up", "down", "both"}, optional
+    switchers : {None, "up", "down", "both"}
         Let `treatment` switch off, or be a dose, and use the units whose first switch goes this
         way. A cohort is the period of first switch. Its controls have the same first treatment and,
         unless ``control="never"`` is given, have not yet switched. Effects are those of the higher
@@ -395,7 +395,7 @@ class _Call:
         )
         names, scale = check_replicates(arguments["replicates"], arguments["replicate_scale"])
         of_roles.update(replicates=names, replicate_scale=scale)
-        if arguments["control"] is _NOT_GIVEN:
+        if arguments["control"] is _NEVER_UNLESS_SWITCHERS:
             of_roles["control"] = "never" if arguments["switchers"] is None else "not_yet"
         roles, options = Roles(**of_roles), Options(**of_options)
         roles.check_survey(options.inference)

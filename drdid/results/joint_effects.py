@@ -257,7 +257,7 @@ class JointEffects(BaseResult, Generic[Margin]):
 
         Parameters
         ----------
-        hypothesis : {"no_effect", "pretrend"}, optional
+        hypothesis : {None, "no_effect", "pretrend"}
             By default all that the fit can test.
         by : str or list of str, optional
             Test all event times, cohorts or cells at once, and then each by itself.
