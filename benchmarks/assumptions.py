@@ -92,7 +92,8 @@ RUNS = {
     "a covariate, panel": (100, {"covariate": True, "panel": True}),
     "staggered": (150, {"design": "staggered"}),
     "triple": (150, {"design": "triple"}),
-    "3 treated states": (200, {"design": "few treated", "rows": 3300, "shocks": (0, 0.08)}),
+    "3 treated states": (200, {"design": "few treated", "rows": 3300, "shocks": (0.08, 0)}),
+    "with equal shocks": (200, {"design": "few treated", "rows": 3300, "shocks": (0, 0.08)}),
 }
 METHODS = Table.of(
     {

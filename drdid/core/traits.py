@@ -61,7 +61,7 @@ class SchemeTraits:
 class Rules:
     """All that inference needs besides the draws.
 
-    The last four let old files keep the numbers that they had; `docs/format.md` explains each.
+    The last five let old files keep the numbers that they had; `docs/format.md` explains each.
     """
 
     method: MethodTraits
@@ -70,3 +70,4 @@ class Rules:
     unbinned_correlations: bool = True
     drawn_roughness: float = 0.5
     placebos_at_own_ranks: bool = True
+    bands_span_gaps: bool = True

@@ -268,6 +268,7 @@ class Aggregate:
             rows=self.rows,
             smooth_quantiles=self.rules.smooth_quantiles,
             drawn_roughness=self.rules.drawn_roughness,
+            bands_span_gaps=self.rules.bands_span_gaps,
             identified_range=self.identified_range(outcome),
             extrapolated=extrapolated,
             in_support=self.in_support(outcome),

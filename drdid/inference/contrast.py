@@ -187,6 +187,7 @@ class Contrast:
     rows: Floats
     smooth_quantiles: bool
     drawn_roughness: float
+    bands_span_gaps: bool
     identified_range: tuple[float, float]
     extrapolated: Extrapolation
     in_support: Bools

@@ -26,9 +26,9 @@ from drdid.inference.relative import as_shares, defined_shares
 from drdid.numerics.arrays import Bools, Floats
 from drdid.numerics.caching import cached_property
 
-# Quantile bands hold over these levels, and over any others that are asked for.
 # The level at which a quantile is judged to be stuck on a mass point.
 _USUAL = 0.95
+# Quantile bands hold over these levels, and over any others that are asked for.
 BAND_QUANTILES = np.arange(10, 91) / 100
 # Effects are averaged over three standard errors of rank, which nearly every draw stays within,
 # but over at most 1.2 in log-odds, on a lattice fine enough that the result does not depend on it.
@@ -219,6 +219,9 @@ class QuantileEffect:
         )
         half_width = critical * spread(self.deviations)
         low, high = self.draws[0] - half_width, self.draws[0] + half_width
+        if self.contrast.bands_span_gaps and not (self.contrast.is_shifted or self.smooth):
+            across = self._across_gaps(direct)
+            low, high = np.fmin(low, across.min(axis=0)), np.fmax(high, across.max(axis=0))
         if self.inverts_band.any() and self.contrast.correction:
             critical = self.contrast.correction.normal_to_t(inverse)
             treated, counterfactual = (
@@ -230,6 +233,18 @@ class QuantileEffect:
             low[self.inverts_band] = self._effect(treated[0], counterfactual).min(axis=0)
             high[self.inverts_band] = self._effect(treated[1], counterfactual).max(axis=0)
         return low, high
+
+    def _across_gaps(self, n_rows: ArrayLike) -> Floats:
+        """(2, m): the effects if the counterfactual's ranks were so many treated rows off.
+
+        In a very persistent panel the CDFs' error is about one row. A quantile's is then the gap
+        between two values, which may be many times the average gap that its spread reflects. With
+        so few rows that one is wider than a step of the band, the step serves.
+        """
+        reach = np.asarray(n_rows) * min(self.contrast.row, BAND_QUANTILES[1] - BAND_QUANTILES[0])
+        moved = [(self.levels + sign * reach).clip(2 * REACHED, 1) for sign in (-1, 1)]
+        quantiles = [self.contrast.counterfactual.quantiles(at, slice(1))[0] for at in moved]
+        return self._effect(self.sides[0][0], np.array(quantiles))
 
     def _effect(self, treated: Floats, counterfactual: Floats) -> Floats:
         """(2, m): against each of the counterfactual's two limits."""

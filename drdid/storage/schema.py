@@ -102,6 +102,7 @@ OBJECTS: dict[str, tuple[type, list[Key]]] = {
             *_plain("smooth_quantiles drawn_roughness"),
             Key("unbinned_correlations", default=False),
             Key("placebos_at_own_ranks", default=False),
+            Key("bands_span_gaps", default=False),
         ],
     ),
     "method": (

@@ -20,6 +20,20 @@ def persistent(seed, shift=0.0, units=300):
     return data.assign(y=y + shift * data.group * data.post)
 
 
+def test_the_quantile_band_spans_the_gaps_of_a_panel_that_barely_moves():
+    """Units grow by 3% and keep their order, so an error is one gap between two values."""
+    misses, widths = 0, []
+    for seed in range(20):
+        rng, data = np.random.default_rng(seed), smooth_panel(1000)
+        size = rng.normal(size=1000)[data.id] + rng.normal(0, 0.005, 2000)
+        data = data.assign(y=np.exp(size + 0.03 * data.post), group=data.id < 100)
+        effects = drdid("y ~ 1", data, **PANEL, draws=199).qte(np.arange(10, 91) / 100)
+        misses += ((effects.band_low > 0) | (effects.band_high < 0)).any()
+        widths.append(((effects.band_high - effects.band_low) / effects.treated).median())
+    assert misses <= 2
+    assert np.mean(widths) < 0.3
+
+
 def p_values(fit):
     kinds = ("combined", "max", "integral")
     return {kind: fit.test("no_effect", kind=kind).p_value.item() for kind in kinds}
