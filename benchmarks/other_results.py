@@ -130,8 +130,8 @@ def scored(function, n_samples):
 OTHERS = {
     "Inequality and poverty, 500 rows a cell": (400, partial(inequality, rows=500)),
     "The same, 2,000 rows": (300, partial(inequality, rows=2000)),
-    "Kendall's τ and Spearman's ρ, no effect": (100, partial(dependence, last=-0.5)),
-    "The same, with an effect": (100, partial(dependence, last=-0.1)),
+    "Kendall's τ and Spearman's ρ, no effect": (300, partial(dependence, last=-0.5)),
+    "The same, with an effect": (300, partial(dependence, last=-0.1)),
     "`bins()`": (300, bins),
     "`compare()`, 40 states": (300, subgroups),
     "`sensitivity()`, at the true m": (150, sensitivity),
