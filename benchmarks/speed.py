@@ -162,8 +162,11 @@ def growth(only):
 
 
 def on_dask():
+    import dask
     from distributed import Client, get_task_stream
 
+    # By default a worker returns each freed array to the system, which about doubles the time.
+    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
     call, rows = partial(drdid, "y ~ x + sex", survey(periods=46), **STATES), []
     rows.append(
         {"Workers": "None, on one core", "Seconds": f"{best(partial(call, n_jobs=1), 1):.1f}"}
@@ -174,7 +177,7 @@ def on_dask():
         client.run(exec, "import drdid.pipeline", {})  # A cluster that is up has done its imports.
         with client, joblib.parallel_config(backend="dask"), get_task_stream() as stream:
             seconds = best(call, 1)
-        name = f"{workers} processes of {threads} threads"
+        name = f"{workers} processes, {workers * threads} threads"
         rows.append({"Workers": name, "Seconds": f"{seconds:.1f}", "Tasks": len(stream.data)})
     show("A million rows in 540 comparisons, with covariates", rows)
 
