@@ -32,7 +32,8 @@ bases = {"with covariates": "franchise + owned", "without covariates": "1"}
 fits = {}
 for number, (name, covariates) in enumerate(bases.items(), start=1):
     fits[name] = [drdid(f"{y} ~ {covariates}", data, **design) for y, data in outcomes.items()]
-    effects = table(fits[name], labels=labels, caption=f"Table {number}: effects {name}")
+    shown = {outcome: labels[outcome] for outcome in outcomes}
+    effects = table(fits[name], labels=shown, caption=f"Table {number}: effects {name}")
     print(effects, end="\n\n")
     Path(f"table_{number}.tex").write_text(effects.to_latex(), encoding="utf-8")
 
