@@ -239,7 +239,7 @@ class QuantileEffect:
 
         In a very persistent panel the CDFs' error is about one row. A quantile's is then the gap
         between two values, which may be many times the average gap that its spread reflects. With
-        so few rows that one is wider than a step of the band, the step serves.
+        under 100 treated rows, a row counts as 0.01 in rank: the spacing of the band's levels.
         """
         reach = np.asarray(n_rows) * min(self.contrast.row, BAND_QUANTILES[1] - BAND_QUANTILES[0])
         moved = [(self.levels + sign * reach).clip(2 * REACHED, 1) for sign in (-1, 1)]
