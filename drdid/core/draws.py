@@ -79,10 +79,10 @@ class Linear:
     scales: Floats
     loadings: Floats
 
-    def errors(self, at: slice | Ints) -> Floats:
+    def errors(self, at: slice | Ints, out: Floats | None = None) -> Floats:
         """(B, some): those of some of the numbers."""
-        loadings = self.loadings[:, at].astype(float) * self.scales[at]
-        return np.asarray(self.normals[self.used].astype(float).T @ loadings)
+        normals = self.normals.take(self.used, axis=0).astype(float)
+        return np.asarray(np.matmul(normals.T, self.loadings[:, at] * self.scales[at], out=out))
 
 
 @dataclass(frozen=True)
@@ -189,7 +189,7 @@ class Draws:
             return cls(estimate, n_draws, shifted_bins=rows)
         return cls.of(estimate, ShiftedBins.total_errors([rows], [np.ones(n_draws)]).T)
 
-    @property
+    @cached_property
     def span(self) -> Span:
         """The numbers outside which no draw differs from the estimate."""
         if self.shifted_bins is not None:
@@ -199,28 +199,28 @@ class Draws:
             ends += self.linear.scales.nonzero()[0][[0, -1]].tolist()
         return Span(min(ends), max(ends) + 1) if ends else Span(0, 0)
 
-    def errors(self, span: Span | None = None) -> Floats | None:
-        """(B, m): the draws less the estimate, in a `span` that holds their own; None if zero."""
+    def errors(self, span: Span | None = None, out: Floats | None = None) -> Floats:
+        """(B, m): the draws less the estimate, in a `span` that holds their own."""
         first, last = span or (0, self.estimate.size)
+        out = np.empty((self.n_draws, last - first)) if out is None else out
         if self.shifted_bins is not None:
-            return ShiftedBins.total_errors([self.shifted_bins], [np.ones(self.n_draws)])
-        if (linear := self.linear) is not None:
-            errors = linear.errors(slice(first, last))
-        elif self.remainder is None:
-            return None
+            out[:] = ShiftedBins.total_errors([self.shifted_bins], [np.ones(self.n_draws)])
+        elif self.linear is not None:
+            self.linear.errors(slice(first, last), out)
         else:
-            errors = np.zeros((self.n_draws, last - first))
+            out[:] = 0.0
         if (rest := self.remainder) is not None:
-            errors[:, rest.positions - first] += rest.errors.T * rest.scales
-        return np.asarray(errors)
+            errors = rest.errors.astype(float)
+            errors *= rest.scales[:, None]
+            out.T[rest.positions - first] += errors
+        return out
 
     @property
     def values(self) -> Floats:
         """(1 + B, ...): the estimate, and then each draw."""
-        values = np.empty((1 + self.n_draws, self.estimate.size))
-        values[:] = self.estimate.ravel()
-        if (errors := self.errors()) is not None:
-            values[1:] += errors
+        values = np.zeros((1 + self.n_draws, self.estimate.size))
+        self.errors(out=values[1:])
+        values += self.estimate.ravel()
         return values.reshape(-1, *self.estimate.shape)
 
 

@@ -14,6 +14,10 @@ from drdid.core.estimates import DrawnDistribution
 from drdid.core.within_bins import WithinBins, summed_by_parts
 from drdid.numerics.arrays import Floats, clip_and_sort, increments
 from drdid.numerics.caching import cached_property
+from drdid.numerics.slabs import SLAB, slices
+
+# Parts are added in batches of so many numbers, whose steps are long enough for threads to share.
+_BATCH = 8 * SLAB
 
 
 class Part(NamedTuple):
@@ -42,6 +46,12 @@ class Part(NamedTuple):
     def has_drawn_row_means(self) -> bool:
         """Whether the rows give their part of the mean in every draw."""
         return self.row_means is not None and self.row_means.n_draws > 0
+
+    @property
+    def moving(self) -> list[Span]:
+        """Where its draws, and any second-order term, differ from the estimate."""
+        both = self.draws.cdf, self.second_order_term
+        return [span for draws in both if draws and (span := draws.span).last]
 
 
 class Average(NamedTuple):
@@ -109,19 +119,21 @@ class Averaging:
         return np.asarray(means)
 
     def _errors(self) -> _Errors:
-        shape = self.shares.shape[1] - 1, self._estimates.shape[1]
+        shape, shares = (self.shares.shape[1] - 1, self._estimates.shape[1]), self.shares[:, 1:]
         sums, shifted = _Errors(np.zeros(shape), np.zeros(shape), np.zeros(shape[0])), []
-        for part, share, estimate in zip(
-            self.parts, self.shares[:, 1:], self._estimates, strict=True
-        ):
-            if part.row_means is not None and (of_rows := part.row_means.errors()) is not None:
-                sums.mean += share * of_rows[:, 0]
+        alike: dict[bool, list[int]] = {}
+        for at, part in enumerate(self.parts):
+            if part.row_means is not None and part.row_means.span.last:
+                sums.mean += shares[at] * part.row_means.errors()[:, 0]
             rows = part.draws.cdf.shifted_bins
-            if rows is not None and np.array_equal(rows.centre, estimate):  # Each draw is a CDF.
-                sums.mean += share * rows.mean_errors(_drawn_centres(part))
-                shifted.append((rows, share))
-            else:
-                _add(sums, part, share, estimate)
+            if rows is not None and np.array_equal(rows.centre, self._estimates[at]):
+                sums.mean += shares[at] * rows.mean_errors(_drawn_centres(part))
+                shifted.append((rows, shares[at]))  # Each draw is a CDF already.
+            elif part.moving:
+                alike.setdefault(part.is_rearranged, []).append(at)
+        for members in alike.values():
+            for batch in (members[at] for at in slices(len(members), _BATCH // sums.raw.size)):
+                _add(sums, [self.parts[at] for at in batch], shares[batch], self._estimates[batch])
         if shifted:
             total = ShiftedBins.total_errors(*zip(*shifted, strict=True))
             sums.raw += total
@@ -138,28 +150,33 @@ class Averaging:
         return total
 
 
-def _add(sums: _Errors, part: Part, shares: Floats, estimate: Floats) -> None:
-    """Add a part's errors times its (B,) `shares`, as they are drawn and as they are reported."""
-    centre, term = _centre(part), part.second_order_term
-    spans = [span for draws in (part.draws.cdf, term) if draws and (span := draws.span).last]
-    if not spans:
-        return
+def _add(sums: _Errors, parts: Sequence[Part], shares: Floats, estimates: Floats) -> None:
+    """Add the errors of P parts times their (P, B) `shares`, as drawn and as reported.
+
+    Either all of them are rearranged, or none is.
+    """
+    centres, (n_parts, n_draws) = np.array([_centre(part) for part in parts]), shares.shape
     # Outside this span every draw is 0 or 1, and sorting leaves it so.
-    spans += [Span(int((centre != 0).argmax()), len(centre) - int((centre[::-1] != 1).argmax()))]
+    zeros, ones = (centres != 0).any(axis=0).argmax(), (centres != 1).any(axis=0)[::-1].argmax()
+    spans = [Span(zeros, centres.shape[1] - ones), *(s for part in parts for s in part.moving)]
     span = Span(min(each.first for each in spans), max(each.last for each in spans))
-    at, errors = slice(*span), part.draws.cdf.errors(span)
-    if errors is not None:
-        sums.raw[:, at] += errors * shares[:, None]
-    if term is not None and (curved := term.errors(span)) is not None:
-        errors = curved if errors is None else np.add(errors, curved, out=errors)
-    assert errors is not None
-    if part.is_rearranged:
-        errors += centre[at]
+    at, by_draw = slice(*span), np.ascontiguousarray(shares.T)[:, None]
+
+    errors = np.empty((n_draws, n_parts, span.last - span.first))
+    for part, own in zip(parts, errors.swapaxes(0, 1), strict=True):
+        part.draws.cdf.errors(span, own)
+    sums.raw[:, at] += (by_draw @ errors)[:, 0]
+
+    for part, own in zip(parts, errors.swapaxes(0, 1), strict=True):
+        if part.second_order_term is not None:
+            own += part.second_order_term.errors(span)
+    if parts[0].is_rearranged:
+        errors += centres[:, at].copy()
         clip_and_sort(errors)
-        errors -= estimate[at]
-    errors *= shares[:, None]
-    sums.reported[:, at] += errors
-    sums.mean += errors @ summed_by_parts(_drawn_centres(part))[at]
+        errors -= estimates[:, at].copy()
+    sums.reported[:, at] += (by_draw @ errors)[:, 0]
+    widths = np.array([summed_by_parts(_drawn_centres(part))[at] for part in parts])
+    sums.mean += ((errors.swapaxes(0, 1) @ widths[:, :, None])[:, :, 0] * shares).sum(axis=0)
 
 
 def _centre(part: Part) -> Floats:

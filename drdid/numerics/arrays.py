@@ -51,11 +51,11 @@ def repeated(column: Floats, n_times: int) -> Floats:
 
 
 def clip_and_sort(cdfs: Floats) -> Floats:
-    """Clip (D, K) CDFs to [0, 1] and sort each, in place.
+    """Clip (..., K) CDFs to [0, 1] and sort each, in place.
 
     Numbers from zero up are in the order of their bits, and integers sort a third faster.
     """
-    cdfs.clip(0.0, 1.0, out=cdfs).view(f"i{cdfs.itemsize}").sort(axis=1)
+    cdfs.clip(0.0, 1.0, out=cdfs).view(f"i{cdfs.itemsize}").sort()
     return cdfs
 
 
