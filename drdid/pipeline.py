@@ -5,8 +5,7 @@ No result depends on how it is shared.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
-from itertools import chain, pairwise
+from itertools import chain, combinations, pairwise, starmap
 from math import ceil
 from typing import Any
 
@@ -20,20 +19,21 @@ from drdid.core.notes import Notes
 from drdid.core.scheme import Scheme
 from drdid.core.study import Comparison, Grid, Study, solving_work
 from drdid.core.weights import sampling_weights
+from drdid.numerics.arrays import Ints
 from drdid.numerics.caching import Memo
 from drdid.numerics.slabs import map_tasks
 from drdid.parallel.workers import Workers
 
-# From this many comparisons on, threads share them, and not the rows of each. With fewer distinct
+# From this many comparisons on, workers share them, and not the rows of each. With fewer distinct
 # covariate rows in one, its work is in small steps, and threads would only wait for each other.
-_SHARED_COMPARISONS, _SHARED_PATTERNS = 6, 100
+_SHARED_COMPARISONS, _SHARED_PATTERNS = 6, 1000
 # Each worker holds a comparison's working arrays. Past this share of memory, one is at work.
 _MEMORY_SHARE = 0.25
 # Processes never wait for each other, but take a second to start and must be sent their cells.
-# So many comparisons repay that, however small they are.
-_MANY_COMPARISONS = 500
-# So many do if they have this work, in units of 10 to 30 ns.
-_MANY_LARGE_COMPARISONS, _LONG_WORK = 100, 100_000_000
+# So many comparisons repay that, however small they are, and so does this much `_work`.
+_MANY_COMPARISONS, _LONG_WORK = 500, 120_000_000
+# Among fewer comparisons in large steps, threads gain as much, and share their cells.
+_MANY_LARGE_COMPARISONS = 100
 # The progress bar moves only when a batch ends, so none has more work than takes half a minute.
 _BATCH_WORK = 1_500_000_000
 
@@ -88,29 +88,41 @@ def _shared(
     """Batches of the comparisons, from processes, from threads, or from this one."""
     if pipeline.scheme.draws_together:
         return [pipeline.together(comparisons, workers)]
-    number, work = len(comparisons), sum(map(partial(solving_work, pipeline.grids), comparisons))
+    number, n_draws = len(comparisons), pipeline.scheme.traits.n_draws
+    work = np.cumsum([_work(pipeline.grids, comparison, n_draws) for comparison in comparisons])
     numbers = sum(
-        working_numbers(
-            len(grid.thresholds), data.index.n_coefficients, pipeline.scheme.traits.n_draws
-        )
+        working_numbers(len(grid.thresholds), data.index.n_coefficients, n_draws)
         for grid, data in zip(pipeline.grids, comparisons[0].outcomes, strict=True)
     )
     has_room = 8 * numbers * workers.count <= _MEMORY_SHARE * available_memory()
-    is_long = number >= _MANY_LARGE_COMPARISONS and work > _LONG_WORK
-    is_asked_for = workers.is_configured and number >= _SHARED_COMPARISONS and work > _LONG_WORK
-    if number >= _MANY_COMPARISONS or (is_long and has_room) or is_asked_for:
-        capacity = workers.capacity
-        rounds = ceil(max(number / _MANY_COMPARISONS, work / _BATCH_WORK) / capacity)
-        runs = [
-            slice(a, z)
-            for a, z in pairwise(
-                np.linspace(0, number, min(rounds * capacity, number) + 1, dtype=int)
-            )
-        ]
-        return workers.map(
-            _Pipeline.one_by_one, pipeline, [comparisons[at] for at in runs], long=True
-        )
     patterns = np.mean([sum(cell.n_patterns for cell in c.cells) for c in comparisons])
     has_large_steps = patterns >= _SHARED_PATTERNS or pipeline.method.takes_large_steps
     in_threads = has_room and number >= _SHARED_COMPARISONS and has_large_steps
+    is_long = number >= _SHARED_COMPARISONS and work[-1] > _LONG_WORK
+    repays = has_room and (number >= _MANY_LARGE_COMPARISONS or not in_threads)
+    if number >= _MANY_COMPARISONS or (is_long and (repays or workers.is_configured)):
+        capacity = workers.capacity
+        rounds = ceil(max(number / _MANY_COMPARISONS, work[-1] / _BATCH_WORK) / capacity)
+        batches = [comparisons[at] for at in _of_equal_work(work, rounds * capacity)]
+        return workers.map(_Pipeline.one_by_one, pipeline, batches, long=True)
     return (map_tasks if in_threads else map)(pipeline.one_by_one, [[c] for c in comparisons])
+
+
+def _work(grids: Sequence[Grid], comparison: Comparison, n_draws: int) -> int:
+    """That of solving, and of each coefficient's draws, in units of 10 to 30 ns."""
+    both = zip(grids, comparison.outcomes, strict=True)
+    drawn = sum(len(grid.thresholds) * data.index.n_coefficients for grid, data in both)
+    if comparison.dependence is not None:
+        pairs = sum(len(one.joint) * len(other.joint) for one, other in combinations(grids, 2))
+        drawn += pairs * comparison.dependence.n_coefficients
+    return solving_work(grids, comparison) + drawn * n_draws
+
+
+def _of_equal_work(cumulative: Ints, number: int) -> list[slice]:
+    """So many runs of comparisons, or one for each, from their `cumulative` work."""
+    number = min(number, len(cumulative))
+    shares = cumulative[-1] * np.arange(number + 1) / number
+    # Each run keeps at least one comparison, however much work its neighbours have.
+    spare = cumulative.searchsorted(shares * (1 + 1e-12), "right") - np.arange(number + 1)
+    edges = np.maximum.accumulate(spare).clip(0, len(cumulative) - number) + np.arange(number + 1)
+    return list(starmap(slice, pairwise(edges)))

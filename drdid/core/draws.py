@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from drdid.numerics.algebra import pseudo_inverse
 from drdid.numerics.arrays import Floats, Ints, Precision, increments
 from drdid.numerics.caching import cached_property
 
@@ -55,8 +56,7 @@ class Normals:
     def least_squares(self) -> Floats:
         """(B, D): regresses draws on the rows."""
         # Those of a stratum sum to zero.
-        inverse = np.linalg.pinv(self.products, 1e-10, hermitian=True)
-        return np.asarray(self.rows.T @ inverse)
+        return np.asarray(self.rows.T @ pseudo_inverse(self.products, 1e-10))
 
 
 def mixed(changes: Floats, normals: Normals | None) -> Floats:
@@ -123,6 +123,13 @@ class ShiftedBins:
         return np.asarray(drawn - increments(self.centre) @ values)
 
 
+class LinearPart(NamedTuple):
+    """The `positions` of errors that are linear in D normals, with their (some, D) `loadings`."""
+
+    positions: Ints
+    loadings: Floats
+
+
 class Span(NamedTuple):
     """Some consecutive numbers: from the `first`, up to but not including the `last`."""
 
@@ -146,35 +153,42 @@ class Draws:
         estimate: Floats,
         errors: Floats,
         normals: Normals | None = None,
+        known: LinearPart | None = None,
         *,
         of_loadings: Precision = np.float32,
         of_remainder: Precision = np.float16,
     ) -> "Draws":
         """From (m, B) `errors` or, if they are linear in the `normals`, (m, D) loadings.
 
-        The last two are the types in which those parts are kept.
+        Loadings that are not `known` are found by regression. The last two arguments are the types
+        in which the parts are kept.
         """
         n_draws = errors.shape[1] if normals is None else normals.shared.shape[1]
         # Several numbers are a CDF, whose size is one.
         rounding = _ROUNDING * (abs(estimate.item()) if estimate.size == 1 else 1.0)
         sizes = _largest(errors[:, :1] if errors.strides[1] == 0 else errors)
-        (moving,) = (~(sizes <= rounding)).nonzero()  # A NaN must not pass for no error.
-        if not moving.size:
+        is_left = ~(sizes <= rounding)  # A NaN must not pass for no error.
+        if not is_left.any():
             return cls(estimate, n_draws)
-        errors, linear = errors[moving], None
         if normals is not None and errors.shape[1] < n_draws:
-            return cls(estimate, n_draws, _linear(errors, moving, len(sizes), normals, of_loadings))
+            return cls(estimate, n_draws, _linear(errors * is_left[:, None], normals, of_loadings))
+        linear = None
         if normals is not None:
-            loadings = errors @ normals.least_squares
-            left = _largest(errors - loadings @ normals.rows) / sizes[moving]
+            loadings = np.zeros((len(errors), len(normals.used)))
+            if known is not None:
+                loadings[known.positions] = known.loadings * is_left[known.positions, None]
+                is_left[known.positions] = False
+            own, size = errors[is_left], sizes[is_left]
+            fitted = own @ normals.least_squares
+            left = _largest(own - fitted @ normals.rows) / size
             # Where they leave most of the errors, as in a step function, they would only blur them.
-            if (helps := left < 0.5).any():
-                linear = _linear(loadings[helps], moving[helps], len(sizes), normals, of_loadings)
-            is_left = ~(left <= np.maximum(_SINGLE, rounding / sizes[moving]))
-            errors, moving = errors[is_left], moving[is_left]
-            errors -= 0.0 if linear is None else linear.errors(moving).T
-        remainder = _remainder(errors, moving, rounding, of_remainder) if moving.size else None
-        return cls(estimate, n_draws, linear, remainder)
+            loadings[is_left] = np.where(left[:, None] < 0.5, fitted, 0.0)
+            is_left[is_left] = ~(left <= np.maximum(_SINGLE, rounding / size))
+            linear = _linear(loadings, normals, of_loadings)
+        if not (positions := is_left.nonzero()[0]).size:
+            return cls(estimate, n_draws, linear)
+        rest = errors[positions] - (0.0 if linear is None else linear.errors(positions).T)
+        return cls(estimate, n_draws, linear, _remainder(rest, positions, rounding, of_remainder))
 
     @classmethod
     def of_number(cls, estimate: Floats, errors: Floats, normals: Normals | None = None) -> "Draws":
@@ -228,29 +242,24 @@ def _largest(errors: Floats) -> Floats:
     return np.asarray(np.abs(errors).max(axis=1))
 
 
-def _scales(errors: Floats) -> Floats:
-    """(m,): the power of two above each row's largest, since short types have short ranges."""
-    return np.asarray(np.ldexp(1.0, np.frexp(_largest(errors))[1]))
+def _scales(sizes: Floats) -> Floats:
+    """The power of two above each size, since short types have short ranges."""
+    return np.asarray(np.ldexp(1.0, np.frexp(sizes)[1]))
 
 
-def _linear(
-    loadings: Floats, positions: Ints, size: int, normals: Normals, precision: Precision
-) -> Linear:
-    """From the (some, D) `loadings` at some `positions`, without the normals that have none."""
-    scales = np.zeros(size)
-    scales[positions] = _scales(loadings)
-    scaled = loadings.T / scales[positions]
+def _linear(loadings: Floats, normals: Normals, precision: Precision) -> Linear | None:
+    """From (m, D) `loadings`, without the normals that have none."""
+    if not (sizes := _largest(loadings)).any():
+        return None
+    scaled = loadings.T / (scales := _scales(sizes))
     matters = ~(_largest(scaled) <= _SINGLE)
-    stored = np.zeros((np.count_nonzero(matters), size), precision)
-    stored[:, positions] = scaled[matters]
-    return Linear(
-        normals.shared, normals.used if matters.all() else normals.used[matters], scales, stored
-    )
+    used = normals.used if matters.all() else normals.used[matters]
+    return Linear(normals.shared, used, scales * (sizes != 0), scaled[matters].astype(precision))
 
 
 def _remainder(errors: Floats, positions: Ints, rounding: float, precision: Precision) -> Remainder:
     """Rounded up, so that a drawn CDF which just reaches a quantile's level still does."""
-    scales = _scales(errors)
+    scales = _scales(_largest(errors))
     scaled = errors / scales[:, None]
     stored = scaled.astype(precision)
     scaled -= rounding / scales[:, None]

@@ -11,6 +11,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from drdid.core.draws import LinearPart
 from drdid.core.estimates import Coefficients
 from drdid.core.multipliers import Directions
 from drdid.core.notes import Notes
@@ -87,6 +88,8 @@ class Errors:
     Attributes
     ----------
     treated, counterfactual : (K, B)
+    linear_part
+        Any of the counterfactual's errors whose loadings are known, which saves finding them.
     row_means : (2, B)
     coefficients : (fitted thresholds, p, B)
     second_order_term : (K, B)
@@ -104,6 +107,7 @@ class Errors:
     coefficients: Floats | None = None
     second_order_term: Floats | None = None
     displacement: Floats | None = None
+    linear_part: LinearPart | None = None
     status: Ints = field(default_factory=lambda: np.empty((0, 0), int))
 
 

@@ -18,7 +18,7 @@ from drdid.numerics.caching import cached_property, shared
 # More clusters are dealt at random into so many buckets, which leaves every covariance unbiased.
 # It adds at most 1/√(2 × 2048), or 1.6%, of noise to a standard error.
 BUCKETS = 2048
-# Among so few buckets, picking out those in a sum takes longer than adding the others' zeros.
+# Picking out a sum's buckets takes as long as adding the zeros of four for each, and of so many.
 _FEW_BUCKETS = 64
 
 
@@ -51,7 +51,7 @@ class Multipliers:
         """(B,): the change in a sum of `terms`, each of which belongs to one of the `clusters`."""
         signed, normal = terms * self.sign.take(clusters), self.normal
         sums = np.bincount(self.bucket.take(clusters), signed, self.n_buckets)
-        if self.n_buckets > _FEW_BUCKETS:
+        if 4 * len(clusters) + _FEW_BUCKETS < self.n_buckets:
             (used,) = sums.nonzero()
             sums, normal = sums[used], normal.take(used, axis=0)
         return np.asarray(np.dot(sums, normal))
@@ -98,6 +98,11 @@ class Directions:
     def nbytes(self) -> int:
         """What it takes besides the study's draws."""
         return 0 if self.normals is None else self.normals.nbytes + 2 * self.along.normals.nbytes
+
+    @property
+    def n_draws(self) -> int:
+        """B."""
+        return int(self.drawn.normals.shape[1])
 
     def mixed(self, changes: Floats) -> Floats:
         """(..., B) from (..., D)."""

@@ -11,6 +11,7 @@ from drdid.core.draws import Draws, Normals
 from drdid.core.estimates import Coefficients, RowMeans
 from drdid.core.method import Cdfs, Errors, Fit, Method, OutcomeFit
 from drdid.core.traits import SchemeTraits
+from drdid.core.within_bins import ROUNDING
 from drdid.numerics.arrays import Floats
 from drdid.numerics.slabs import SLAB, slices
 from drdid.parallel.workers import Workers
@@ -44,7 +45,9 @@ class DrawnCdfs:
     def of(cls, fit: Cdfs, errors: Errors, normals: Normals | None) -> "DrawnCdfs":
         """From a method's `errors`, which may follow some `normals`."""
         treated = Draws.of(fit.treated, errors.treated, normals)
-        counterfactual = Draws.of(fit.counterfactual, errors.counterfactual, normals)
+        counterfactual = Draws.of(
+            fit.counterfactual, errors.counterfactual, normals, errors.linear_part
+        )
         if not isinstance(fit, OutcomeFit):
             return cls(treated, counterfactual)
         term = means = coefficients = displacement = None
@@ -135,20 +138,19 @@ def _spreads(
     assert fit.coefficients is not None
     spread = np.where(np.isnan(fit.coefficients.estimate.T), np.nan, 0.0)
     largest = np.zeros((spread.shape[1], n_draws), np.float32)
-    is_mixed = normals is not None and changes.shape[2] == len(normals.used)
-    for part in slices(len(changes), 2 * SLAB // largest.size):
-        own = changes[part]
-        weighted = own @ normals.products if normals and is_mixed else own
-        spread[part] += np.sqrt(np.einsum("kpb,kpb->kp", weighted, own).clip(0) / n_draws)
-        # What follows is stored in half precision.
-        scales = 1 / np.where(spread[part] > 0, spread[part], np.inf)
-        sizes = np.multiply(
-            own, scales[:, :, None], out=np.empty(own.shape, np.float32), casting="same_kind"
-        )
-        if normals and is_mixed:
-            sizes = (sizes.reshape(-1, own.shape[2]) @ normals.shared[normals.used]).reshape(
-                len(own), -1, n_draws
-            )
+    mixing = normals if normals and changes.shape[2] == len(normals.used) else None
+    parts = slices(len(changes), 4 * SLAB // largest.size)
+    for part in parts:
+        weighted = np.tensordot(changes[part], mixing.products, 1) if mixing else changes[part]
+        spread[part] += np.sqrt(np.einsum("kpb,kpb->kp", weighted, changes[part]).clip(0) / n_draws)
+    # A coefficient that moves only by rounding is no point of its band.
+    moves = spread > ROUNDING * np.nan_to_num(spread).max(axis=0)
+    scales = 1 / np.where(moves, spread, np.inf)[:, :, None]
+    for part in parts:  # What follows is stored in half precision.
+        sizes: Floats = np.empty(changes[part].shape, np.float32)
+        np.multiply(changes[part], scales[part], out=sizes, casting="same_kind")
+        if mixing:
+            sizes = np.tensordot(sizes, mixing.shared[mixing.used], 1)
         np.abs(sizes, out=sizes)
         np.maximum(largest, sizes.max(axis=0) if len(sizes) > 1 else sizes[0], out=largest)
     # Only the quantiles of the largest deviations are used, and sorted ones compress.

@@ -50,6 +50,17 @@ def solve(matrices: Floats, vectors: Floats, diagonal: Diagonal) -> Floats:
     return solution
 
 
+def solve_for_draws(matrices: Floats, right: Floats, diagonal: Diagonal) -> Floats:
+    """(m, p, r) solutions of (m, p, p) systems; for r > p, by multiplying by their inverses."""
+    size = matrices.shape[1]
+    if _CHOLESKY_SIZE <= size < right.shape[2]:
+        identities = np.broadcast_to(np.eye(size), matrices.shape)
+        return solve_for_draws(matrices, identities, diagonal) @ right
+    if size >= _CHOLESKY_SIZE and diagonal.n_blocks > 1:
+        return solve_partialled(matrices, right, diagonal)
+    return solve_semidefinite(matrices, right)
+
+
 def solve_semidefinite(matrices: Floats, right: Floats) -> Floats:
     """(m, p, r) solutions of (m, p, p) systems. A nearly singular one takes its pseudo-inverse."""
     if matrices.shape[1] < _CHOLESKY_SIZE:

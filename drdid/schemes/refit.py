@@ -139,4 +139,7 @@ class Refitter:
 
 def _joined(blocks: Sequence[Errors]) -> Errors:
     names = [name for name, value in vars(blocks[0]).items() if value is not None]
-    return Errors(**{n: np.concatenate([getattr(b, n) for b in blocks], axis=-1) for n in names})
+    joined: dict[str, Any] = {
+        n: np.concatenate([getattr(b, n) for b in blocks], axis=-1) for n in names
+    }
+    return Errors(**joined)

@@ -15,11 +15,11 @@ from drdid.core.method import Errors
 from drdid.core.score_sums import ScoreSums
 from drdid.methods import cell_changes
 from drdid.methods.dependence.algorithm import PairSolution
-from drdid.methods.dependence.model import PairModel
+from drdid.methods.dependence.model import Axis, PairModel
 from drdid.methods.regression.algorithm import Solution
 from drdid.methods.regression.influence import Linearised
 from drdid.numerics.algebra import pseudo_inverse
-from drdid.numerics.arrays import Floats, Ints, accumulate, runs
+from drdid.numerics.arrays import Floats, Ints, accumulate
 from drdid.numerics.coefficient_map import products
 from drdid.numerics.quadrants import Quadrants
 
@@ -42,6 +42,18 @@ class _Margin(NamedTuple):
     columns: Floats
 
 
+class _ScoreChange(NamedTuple):
+    """A cell's `row_sums`, and how its score moves.
+
+    `by_rows` is the (pairs, q, B) change with its rows' weights. `crossed` holds the (pairs, q, q)
+    derivatives in each margin's slopes.
+    """
+
+    row_sums: list[Floats]
+    by_rows: Floats
+    crossed: list[Floats]
+
+
 class _Cell:
     """The fitted quadrants of one cell at the pairs of thresholds `at`."""
 
@@ -54,7 +66,7 @@ class _Cell:
         coefficients: Floats,
         of_rows: ScoreSums,
     ) -> None:
-        self._model, self._margins, self._cell, self.at = model, margins, cell, at
+        self._model, self._margins, self.position, self.at = model, margins, cell, at
         self.of_rows, self.size = of_rows, len(at[0])
         self._slopes = model.index.loading(cell) @ coefficients
 
@@ -63,11 +75,11 @@ class _Cell:
         patterns, axes = self.of_rows.rows.pattern[entries], self._model.axes
         by_axis = []
         for axis, margin, at in zip(axes, self._margins, self.at, strict=True):
-            index = axis.index(margin, self._cell, patterns)
+            index = axis.index(margin, self.position, patterns)
             probability, score = axis.scores(index)
             by_threshold = probability, score, *axis.derivatives(index, score)
             by_axis.append([array.take(at[which], axis=1) for array in by_threshold])
-        columns = self._model.index.matrices[self._cell].columns[:, patterns]
+        columns = self._model.index.matrices[self.position].columns[:, patterns]
         quadrants = Quadrants(by_axis[0][:2], by_axis[1][:2], columns.T @ self._slopes[:, which])
         # With ρ = tanh u, cosh u is 1 / √(1 - ρ²) and sinh u is ρ times that.
         half_exp = quadrants.terms.exp_u / 2
@@ -78,7 +90,7 @@ class _Cell:
                 density=density,
                 log_slope=score_change * cosh * (other * sinh - score * cosh),
                 other_given=other * cosh - score * sinh,
-                columns=axis.model.index.matrices[self._cell].columns[:, patterns],
+                columns=axis.model.index.matrices[self.position].columns[:, patterns],
             )
             for axis, (_, score, density, score_change), (_, other, _, _) in zip(
                 axes, by_axis, by_axis[::-1], strict=True
@@ -86,20 +98,65 @@ class _Cell:
         ]
         return columns, quadrants, margins
 
-    def through_margin(self, side: int, changes: Sequence[Linearised], slopes: Floats) -> Floats:
-        """(pairs, r, B): some (pairs, r, q) `slopes` times the change in one outcome's own."""
-        axis, at = self._model.axes[side], self.at[side]
-        loading, change = axis.model.drawn_loading(self._cell), changes[side]
-        result = np.empty((*slopes.shape[:2], change.counterfactual.shape[1]))
-        for threshold in np.unique(at):
-            own = loading @ change.coefficient_change[:, axis.positions[threshold]]
-            if self._cell == self._model.index.table.target:
-                own[0] += change.offset_change[threshold]
-            pairs = at == threshold
-            result[pairs] = (slopes[pairs].reshape(-1, len(own)) @ own).reshape(
-                -1, *result.shape[1:]
+    def in_margins(self, gradients: Sequence[Floats]) -> list[Floats]:
+        """For each margin, a (..., q) gradient in this cell's slopes as one in its coefficients.
+
+        Its offset, which moves only the target's intercept, follows as a last coefficient.
+        """
+        is_target, results = self.position == self._model.index.table.target, []
+        for axis, gradient in zip(self._model.axes, gradients, strict=True):
+            parts = (
+                gradient @ axis.model.drawn_loading(self.position),
+                gradient[..., :1] * is_target,
             )
-        return result
+            results.append(np.concatenate(parts, axis=-1))
+        return results
+
+
+def _of_margin(axis: Axis, change: Linearised) -> Floats:
+    """(J - 1, p + 1, B): that in its coefficients and its offset, at its joint thresholds."""
+    coefficients = change.coefficient_change[axis.model.in_span(axis.positions[:-1])]
+    return np.concatenate([coefficients, change.offset_change[:, None]], axis=1)
+
+
+def _add_margin(total: Floats, margin: Floats, at: Ints, gradients: Floats) -> None:
+    """Add to a (pairs, B) `total` the (pairs, p + 1) `gradients` times a `margin`'s change."""
+    for threshold in np.unique(at).tolist():
+        total[at == threshold] += gradients[at == threshold] @ margin[threshold]
+
+
+class _Scores:
+    """The fitted cells' score at some pairs, and minus its (pairs, p, p) Hessian: `curvature`."""
+
+    def __init__(self, model: PairModel, cells: Sequence[_Cell], margins: Sequence[Floats]) -> None:
+        self._at, self._margins = cells[0].at, margins
+        self._cells = [
+            (cell, model.index.loading(cell.position), _score_change(model, cell)) for cell in cells
+        ]
+        sums = [own.row_sums for _, _, own in self._cells]
+        self.curvature = model.coefficient_map(sums)[1].transpose(2, 0, 1)
+
+    def add_change(self, total: Floats, weights: Floats, pair: Ints) -> None:
+        """Add to an (n, B) `total` that of (n, p) `weights` times the score at each `pair`."""
+        in_margins = []
+        for cell, loading, own in self._cells:
+            of_columns = (weights @ loading.T)[:, None]
+            total += (of_columns @ own.by_rows[pair])[:, 0]
+            in_margins.append(cell.in_margins([(of_columns @ x[pair])[:, 0] for x in own.crossed]))
+        for margin, at, *gradients in zip(self._margins, self._at, *in_margins, strict=True):
+            _add_margin(total, margin, at[pair], np.sum(gradients, axis=0))
+
+    def mean_change(self) -> Floats:
+        """(p, B): that in the mean of the pairs' scores."""
+        total, in_margins = np.zeros((self.curvature.shape[1], self._margins[0].shape[2])), []
+        for cell, loading, own in self._cells:
+            total += loading.T @ own.by_rows.sum(axis=0)
+            in_margins.append(cell.in_margins([loading.T @ each for each in own.crossed]))
+        for margin, at, *gradients in zip(self._margins, self._at, *in_margins, strict=True):
+            gradient = np.sum(gradients, axis=0)
+            for threshold in np.unique(at).tolist():
+                total += gradient[at == threshold].sum(axis=0) @ margin[threshold]
+        return total / len(self.curvature)
 
 
 def linearise_pair(
@@ -110,30 +167,12 @@ def linearise_pair(
     score_sums: Sequence[ScoreSums],
 ) -> Errors:
     """The changes in both joint CDFs, given those of the marginals."""
-    point = estimate.coefficients[:, :, 0]
+    point, target = estimate.coefficients[:, :, 0], model.index.table.target
+    of_margins = list(map(_of_margin, model.axes, changes))
 
-    def linear(at: Sequence[Ints], where: Floats) -> tuple[Floats, Floats]:
-        """Minus the Hessian, (pairs, p, p), and the (pairs, p, B) change in the score."""
-        sums, score = [], np.zeros((len(at[0]), len(point), changes[0].counterfactual.shape[1]))
-        for position in model.index.fitted:
-            cell = _Cell(model, margins, position, at, where, score_sums[position])
-            of_cell, change = _score_change(model, position, cell, changes)
-            for own, source in runs(model.index.enters[position], model.index.column):
-                score[:, own] += change[:, source]
-            sums.append(of_cell)
-        return model.coefficient_map(sums)[1].transpose(2, 0, 1), score
-
-    curvature, score = linear(model.common_support, point)
-    common = np.zeros(score.shape[1:])
-    if model.common_penalty is not None:
-        central = linear(model.central, np.tile(estimate.common, len(model.central[0])))
-        common = np.linalg.solve(
-            central[0].mean(axis=0) + model.common_penalty, central[1].mean(axis=0)
-        )
-    # Of all the coefficients' changes, only those of the target's slopes are needed.
-    target = model.index.table.target
-    to_slopes = model.index.loading(target) @ pseudo_inverse(curvature + model.penalty)
-    slope_change = to_slopes @ score + to_slopes @ (model.penalty @ common)
+    def scores(at: Sequence[Ints], where: Floats) -> _Scores:
+        cells = [_Cell(model, margins, c, at, where, score_sums[c]) for c in model.index.fitted]
+        return _Scores(model, cells, of_margins)
 
     of_rows = score_sums[target]
     cell = _Cell(model, margins, target, model.interior, point[:, model.nearest], of_rows)
@@ -148,11 +187,24 @@ def linearise_pair(
             *((x * weights) @ slope for slope, x in (*slopes, (quadrants.slopes[0], columns))),
         ]
 
-    by_rows, _, *gradients = of_rows.change(residuals, cell.size, times_terms=False)
-    counterfactual = by_rows + gradients[2].T[:, None] @ slope_change[model.nearest]
-    for side in (0, 1):
-        counterfactual += cell.through_margin(side, changes, gradients[side].T[:, None])
-    return Errors(_treated_change(model, estimate, of_rows), counterfactual[:, 0] / of_rows.size)
+    # The counterfactual moves with the target's rows, and with their margins.
+    by_rows, _, *sums = of_rows.change(residuals, cell.size, times_terms=False)
+    counterfactual, (*in_slopes, in_dependence) = by_rows[:, 0], (each.T for each in sums)
+    for each in zip(of_margins, cell.at, cell.in_margins(in_slopes), strict=True):
+        _add_margin(counterfactual, *each)
+
+    # It moves with the local correlation too. Its gradient times the inverse Hessian is one row of
+    # weights on the score, so the coefficients' own changes are never needed.
+    local = scores(model.common_support, point)
+    inverse = model.index.loading(target) @ pseudo_inverse(local.curvature + model.penalty)
+    weights = (in_dependence[:, None] @ inverse[model.nearest])[:, 0]
+    local.add_change(counterfactual, weights, model.nearest)
+    if model.common_penalty is not None:
+        central = scores(model.central, np.tile(estimate.common, len(model.central[0])))
+        curvature = central.curvature.mean(axis=0) + model.common_penalty
+        common = np.linalg.solve(curvature, central.mean_change())
+        counterfactual += weights @ (model.penalty @ common)
+    return Errors(_treated_change(model, estimate, of_rows), counterfactual / of_rows.size)
 
 
 def _treated_change(model: PairModel, estimate: PairSolution, of_rows: ScoreSums) -> Floats:
@@ -165,11 +217,8 @@ def _treated_change(model: PairModel, estimate: PairSolution, of_rows: ScoreSums
     return np.asarray(interior - estimate.treated * below[-1, -1])
 
 
-def _score_change(
-    model: PairModel, position: int, cell: _Cell, changes: Sequence[Linearised]
-) -> tuple[list[Floats], Floats]:
-    """A cell's `row_sums`, and the (pairs, q, B) change in its score."""
-    tally = cell.of_rows.rows.tally([axis.bins[position] for axis in model.axes], model.shape)
+def _score_change(model: PairModel, cell: _Cell) -> _ScoreChange:
+    tally = cell.of_rows.rows.tally([axis.bins[cell.position] for axis in model.axes], model.shape)
 
     def derivatives(which: slice, entries: slice) -> list[Floats]:
         columns, quadrants, margins = cell.fitted(which, entries)
@@ -197,7 +246,5 @@ def _score_change(
         ]
 
     change, _, *sums = cell.of_rows.change(derivatives, cell.size, mapping=model.index.mapping)
-    for side, cross in enumerate(sums[2:]):
-        by_pair = cross.T.reshape(cell.size, model.index.n_columns, -1)
-        change += cell.through_margin(side, changes, by_pair)
-    return sums[:2], change
+    crossed = [cross.T.reshape(cell.size, model.index.n_columns, -1) for cross in sums[2:]]
+    return _ScoreChange(sums[:2], change, crossed)

@@ -50,7 +50,7 @@ class Solution:
     predicted
         For an estimate, the fitted CDFs that `counterfactual.combine` took.
     residuals
-        Each cluster's (G, K) Σ w (I - Λ), in the cells where the influence functions have found it.
+        Each cluster's Σ w (I - Λ) over the model's span, where the influence functions found it.
     """
 
     coefficients: Floats
@@ -121,10 +121,10 @@ def solve(
         )
 
     # Step 3. Where no coefficients reach, the treated rows move as the controls did.
-    predicted = {
-        cell: _plug_in(model, coefficients, cell, over, weights[over])
-        for cell, over in model.predictions.items()
-    }
+    predicted: dict[int, Floats] = {}
+    for over, cells in model.predictions.items():
+        cdfs = _plug_in(model, coefficients, cells, over, weights[over])
+        predicted |= zip(cells, cdfs, strict=True)
     cdf = counterfactual.combine(model, observed, predicted)
     earlier = observed.cdfs[model.table.base_map.treated]
     cdf[:-1] = counterfactual.without_rounding(cdf[:-1], earlier[:-1])
@@ -194,21 +194,20 @@ def _regress(
     return kept
 
 
-def _plug_in(model: Model, coefficients: Floats, cell: int, over: int, weights: Weights) -> Floats:
-    """(K, B): the mean of Λ(the untreated index of a `cell`) `over` the rows of a treated one."""
-    (low, high), (_, _, n_draws) = model.span, coefficients.shape
-    _, draw = problems(np.arange(low, high + 1), n_draws)
-    within = coefficients[:, low : high + 1].reshape(len(coefficients), -1)
-    matrix = model.index.matrices[over]
-    slopes = matrix.slopes(model.index.untreated_loading(cell) @ within)
+def _plug_in(
+    model: Model, coefficients: Floats, cells: Sequence[int], over: int, weights: Weights
+) -> Floats:
+    """(cells, K, B): the mean of Λ(each one's untreated index) `over` the rows of a treated one."""
+    span, matrix, n_draws = model.within_span, model.index.matrices[over], weights.n_draws
+    within = coefficients[:, span].reshape(len(coefficients), -1)
+    slopes = matrix.slopes(model.untreated_slopes(cells, within))
+    draw = np.arange(slopes.shape[1]) % n_draws
 
     def slab(rows: slice) -> list[Floats]:
         probability = model.link.cdf_of_product(matrix.rows(rows), slopes)
         return [weighted_sum(of_draws(weights.patterns[rows], draw), probability)]
 
-    sums, cdf = (
-        sum_slabs(slab, matrix.cell.n_patterns, len(draw))[0],
-        np.ones(coefficients.shape[1:]),
-    )
-    cdf[low : high + 1] = sums.reshape(-1, n_draws) / weights.patterns.sum(axis=0)
-    return np.where(np.abs(cdf - 1) < 1e-13, 1.0, cdf)
+    (sums,) = sum_slabs(slab, matrix.cell.n_patterns, len(draw))
+    cdfs = np.ones((len(cells), *coefficients.shape[1:]))
+    cdfs[:, span] = sums.reshape(len(cells), -1, n_draws) / weights.patterns.sum(axis=0)
+    return np.where(np.abs(cdfs - 1) < 1e-13, 1.0, cdfs)

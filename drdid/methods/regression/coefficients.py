@@ -12,10 +12,9 @@ from drdid.numerics.arrays import Bools, Floats
 def reported(model: Model, coefficients: Floats, *, in_terms: bool = False) -> Floats:
     """(fitted thresholds, reported, B): the target's, in the covariates' own units.
 
-    All the (p, K, B) `coefficients` are those of the whitened columns, or else `in_terms`.
+    The (S, p, B) `coefficients` of the span are those of the whitened columns, or else `in_terms`.
     """
-    index, within = model.index, coefficients[:, model.fitted[0] : model.fitted[-1] + 1]
-    within, wanted = within.swapaxes(0, 1), index.reported
+    index, within, wanted = model.index, coefficients[model.fitted_in_span], model.index.reported
     if not index.has_covariates or (in_terms and not index.origin.any()):
         return within if len(wanted) == index.n_coefficients else within[:, wanted]
     result, start = np.empty((len(within), len(wanted), within.shape[2])), 0
@@ -31,7 +30,8 @@ def reported(model: Model, coefficients: Floats, *, in_terms: bool = False) -> F
 
 def coefficient_process(model: Model, coefficients: Floats) -> Coefficients:
     """That of a (p, K, 1) estimate, without draws."""
-    index, estimate = model.index, reported(model, coefficients)[:, :, 0].T.copy()
+    within = coefficients[:, model.within_span].swapaxes(0, 1)
+    index, estimate = model.index, reported(model, within)[:, :, 0].T.copy()
     if (infinite := _infinite(model)) is not None:
         estimate[infinite] = np.nan
     return Coefficients(

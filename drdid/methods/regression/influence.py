@@ -1,38 +1,48 @@
 """The first-order change in one outcome's fit when the weights change (section 5 of the paper)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from drdid.core.draws import LinearPart
 from drdid.core.multipliers import Directions, Multipliers
 from drdid.core.score_sums import ScoreSums
 from drdid.methods import cell_changes
 from drdid.methods.observed import Observed
 from drdid.methods.regression import counterfactual
 from drdid.methods.regression.algorithm import Solution
+from drdid.methods.regression.factor import Factor
 from drdid.methods.regression.likelihood import make_likelihood
 from drdid.methods.regression.means import row_means
 from drdid.methods.regression.model import Model
 from drdid.methods.regression.separation import Separation
-from drdid.numerics.algebra import scaled_inverse, solve_partialled, solve_semidefinite
+from drdid.numerics.algebra import scaled_inverse, solve_for_draws
 from drdid.numerics.arrays import Floats, Ints, runs
-from drdid.numerics.coefficient_map import anchored, penalise
+from drdid.numerics.coefficient_map import CoefficientMap, anchored, penalise
 from drdid.numerics.slabs import MOST_NUMBERS, slices
 
 
 class Linearised(NamedTuple):
-    """One outcome's counterfactual under the multipliers. Shapes are those of a `Solution`.
+    """One outcome's counterfactual under the multipliers, which have D directions and B draws.
 
-    The two changes have a column for each direction, and the offset's has a row for each of the
-    model's `aligned` thresholds. The coefficients' is what `Model.drawn_loading` multiplies.
+    Attributes
+    ----------
+    coefficient_change : (S, p, D)
+        At the S thresholds of the model's span. It is what `Model.drawn_loading` multiplies.
+    offset_change : (aligned, D)
+    counterfactual, row_means : (K, B), (2 or 0, B)
+        As in a `Solution`.
+    linear_part
+        Where the counterfactual is linear in fewer directions than draws.
     """
 
     coefficient_change: Floats
     offset_change: Floats
     counterfactual: Floats
     row_means: Floats
+    linear_part: LinearPart | None
 
 
 def linearise(
@@ -48,15 +58,10 @@ def linearise(
     else:
         change = _coefficient_change(model, estimate, score_sums, directions.along.prior)
 
-    predicted, span = dict(estimate.predicted), slice(model.span[0], model.span[1] + 1)
-    for cell, over in model.predictions.items():
-        slopes = model.index.untreated_loading(cell) @ estimate.coefficients[:, span, 0]
-        gradient, by_rows = _mean_change(model, slopes, predicted[cell][span, 0], over, score_sums)
-        moved = np.zeros((len(change), change.shape[2]))
-        in_coefficients = gradient.T @ model.drawn_loading(cell)
-        moved[span] = by_rows + (in_coefficients[:, None] @ change[span])[:, 0]
-        predicted[cell] = directions.mixed(moved)
-        predicted[cell] += estimate.predicted[cell]
+    moves, predicted = dict(_prediction_changes(model, estimate, change, score_sums)), {}
+    for cell, move in moves.items():
+        predicted[cell] = estimate.predicted[cell].repeat(directions.n_draws, axis=1)
+        predicted[cell][model.within_span] += directions.mixed(move)
 
     drawn = _observed(model, directions.drawn)
     cdf = counterfactual.combine(model, drawn, predicted)
@@ -69,12 +74,33 @@ def linearise(
         cdf[unchanged] = counterfactual.without_rounding(
             cdf[unchanged], drawn.cdfs[base][unchanged]
         )
+
+    linear_part, target, span = None, model.table.target, model.within_span
+    if target in moves and change.shape[2] < directions.n_draws:
+        (at,) = (cdf[span] == predicted[target][span]).all(axis=1).nonzero()
+        linear_part = LinearPart(span.start + at, moves[target][at])
     return Linearised(
-        coefficient_change=change.transpose(1, 0, 2),
+        coefficient_change=change,
         offset_change=_offset_change(model, estimate, change, cdf, score_sums),
         counterfactual=cdf,
         row_means=row_means(model, drawn),
+        linear_part=linear_part,
     )
+
+
+def _prediction_changes(
+    model: Model, estimate: Solution, change: Floats, score_sums: Sequence[ScoreSums]
+) -> Iterator[tuple[int, Floats]]:
+    """Each of the model's `predictions`, with the (S, D) change in its fitted CDF."""
+    span, size = model.within_span, len(change)
+    for over, cells in model.predictions.items():
+        slopes = model.untreated_slopes(cells, estimate.coefficients[:, span, 0])
+        means = np.concatenate([estimate.predicted[cell][span, 0] for cell in cells])
+        gradient, by_rows = _mean_change(model, slopes, means, over, score_sums)
+        loadings = np.array([model.drawn_loading(cell) for cell in cells])
+        in_coefficients = gradient.T.reshape(len(cells), size, -1) @ loadings
+        moves = (in_coefficients.swapaxes(0, 1) @ change).swapaxes(0, 1)
+        yield from zip(cells, moves + by_rows.reshape(len(cells), size, -1), strict=True)
 
 
 def _observed(model: Model, multipliers: Multipliers) -> Observed:
@@ -99,13 +125,6 @@ def _observed(model: Model, multipliers: Multipliers) -> Observed:
         mean=partial(cell_changes.drawn_mean, multipliers),
         ranks=lambda cell: cell_changes.drawn_ranks(multipliers, outcomes[cell]),
     )
-
-
-def _cdf_changes(model: Model, score_sums: Sequence[ScoreSums]) -> Floats:
-    """(fitted cells, K, B): the change in each one's own CDF."""
-    multipliers = score_sums[0].multipliers
-    outcomes = model.data.fitted_cells
-    return np.array([cell_changes.shared_cdf_change(multipliers, y) for y in outcomes])
 
 
 def _mean_change(
@@ -143,35 +162,27 @@ def _offset_change(
     slopes[0] += estimate.offset[at, 0]
     mean = estimate.counterfactual[at]
     gradient, by_rows = _mean_change(model, slopes, mean[:, 0], target, score_sums)
-    rest = cdf[at] - mean - by_rows - np.einsum("pk,kpb->kb", loading.T @ gradient, change[at])
+    by_coefficients = (gradient.T @ loading)[:, None] @ change[model.in_span(at)]
+    rest = cdf[at] - mean - by_rows - by_coefficients[:, 0]
     return np.asarray(rest / np.where(gradient[0] > 1e-12, gradient[0], np.inf)[:, None])
 
 
 def _saturated_change(model: Model, score_sums: Sequence[ScoreSums]) -> Floats:
-    """(K, p, B): the closed form b = `enters`⁻¹ Λ⁻¹(F) moves by `enters`⁻¹ dF / Λ'."""
-    low, high = model.fitted[0], model.fitted[-1]
+    """(S, p, D): the closed form b = `enters`⁻¹ Λ⁻¹(F) moves by `enters`⁻¹ dF / Λ'."""
     multipliers = score_sums[0].multipliers
-    changes = np.array(
-        [
-            cell_changes.index_change(multipliers, outcome, model.link)
-            for outcome in model.data.fitted_cells
-        ]
-    )
-    changes[:, :low], changes[:, high:] = changes[:, low, None], changes[:, high, None]
-    intercepts = model.index.to_intercepts @ changes.reshape(len(changes), -1)
-    return np.asarray(intercepts.reshape(changes.shape).transpose(1, 0, 2))
+    changes = [
+        cell_changes.index_change(multipliers, outcome, model.link)[model.within_span]
+        for outcome in model.data.fitted_cells
+    ]
+    return np.asarray(model.index.to_intercepts @ np.stack(changes, axis=1))
 
 
 def _coefficient_change(
-    model: Model,
-    estimate: Solution,
-    score_sums: Sequence[ScoreSums],
-    prior_draws: Floats,
+    model: Model, estimate: Solution, score_sums: Sequence[ScoreSums], prior_draws: Floats
 ) -> Floats:
-    """(K, p, B): the inverse Hessian times the change in the penalised score."""
-    coefficients, fitted = estimate.coefficients[:, :, 0], model.fitted
+    """(S, p, D): the inverse Hessian times the change in the penalised score."""
+    coefficients, fitted, factor = estimate.coefficients[:, :, 0], model.fitted, model.factor
     separation = Separation.of(model, model.observed.cdfs)
-    within, factor = slice(fitted[0], fitted[-1] + 1), model.factor
     if model.index.has_covariates:
         pull = model.penalty @ model.shrinkage.prior_mean(prior_draws)
         change = _score_change(
@@ -180,79 +191,63 @@ def _coefficient_change(
     else:
         change = _share_score_change(separation, coefficients, score_sums)
 
-    def curvature_at(at: Ints) -> Floats:
+    def derivatives_at(at: Ints, placed_by: CoefficientMap | Factor) -> tuple[Floats, Floats]:
         likelihood = make_likelihood(separation, model.weights, model.observed.cdfs)
-        gradient, curvature = likelihood.derivatives(
-            model.coefficient_map, coefficients[:, at], at, 0 * at, np.float64
-        )
-        if at is fitted:
-            anchored(
-                gradient,
-                curvature,
-                separation.anchor_ridge(fitted, 0 * fitted),
-                gradient,
-            )
-            penalise(gradient, curvature, model.penalty, gradient)
-        return np.asarray(curvature).transpose(2, 0, 1)
+        return likelihood.derivatives(placed_by, coefficients[:, at], at, 0 * at, np.float64)
 
+    within = change[model.fitted_in_span]
     if factor:
-        likelihood = make_likelihood(separation, model.weights, model.observed.cdfs)
         for part in slices(len(fitted), MOST_NUMBERS // factor.n_entries):
             at = fitted[part]
-            entries = likelihood.derivatives(factor, coefficients[:, at], at, 0 * at, np.float64)[1]
-            factorised = factor.factorise(entries, separation.anchor_ridge(at, 0 * at))
-            factorised.solve_in_place(change[within][part])
+            ridge = separation.anchor_ridge(at, 0 * at)
+            factor.factorise(derivatives_at(at, factor)[1], ridge).solve_in_place(within[part])
     else:
-        curvature = curvature_at(fitted) if estimate.curvature is None else estimate.curvature
-        solve: Callable[[Floats, Floats], Floats] = solve_semidefinite
-        if model.diagonal.n_blocks > 1:
-            solve = partial(solve_partialled, diagonal=model.diagonal)
+        if (curvature := estimate.curvature) is None:
+            gradient, curvature = derivatives_at(fitted, model.coefficient_map)
+            anchored(gradient, curvature, separation.anchor_ridge(fitted, 0 * fitted), gradient)
+            curvature = penalise(gradient, curvature, model.penalty, gradient)[1].transpose(2, 0, 1)
         for part in slices(len(fitted), MOST_NUMBERS // change[0].size):
-            change[within][part] = solve(curvature[part], change[within][part])
-    anchor_scores = [change[tail.anchor].copy() for tail in model.tails]
-    change[: fitted[0]], change[fitted[-1] :] = (
-        change[fitted[0]],
-        change[fitted[-1]],
-    )
-    for tail, score in zip(model.tails, anchor_scores, strict=True):
+            within[part] = solve_for_draws(curvature[part], within[part], model.diagonal)
+
+    for tail in model.tails:
         # Two steps: the shifts answer to their own score, and to the move in the edge's fit.
-        moving = tail.moving(model.index)
-        rows = curvature_at(np.array([tail.anchor]))[0, moving]
-        shifts = scaled_inverse(rows[:, moving]) @ (score[moving] - rows @ change[tail.edge])
-        change[np.ix_(tail.positions, moving)] += shifts * tail.ratio[:, None, None]
+        moving, (anchor, edge) = tail.moving(model.index), model.in_span([tail.anchor, tail.edge])
+        rows = derivatives_at(np.array([tail.anchor]), model.coefficient_map)[1][moving, :, 0]
+        shifts = scaled_inverse(rows[:, moving]) @ (change[anchor, moving] - rows @ change[edge])
+        change[at := model.in_span(tail.positions)] = change[edge]
+        change[np.ix_(at, moving)] += shifts * tail.ratio[:, None, None]
     return change
 
 
 def _share_score_change(
     separation: Separation, coefficients: Floats, score_sums: Sequence[ScoreSums]
 ) -> Floats:
-    """(K, p, B) without covariates, where a cell's score is W (F s₁ + (1 - F) s₀).
+    """(S, p, D) without covariates, where a cell's score is W (F s₁ + (1 - F) s₀).
 
     W is its weight, F its CDF, and s₁ and s₀ the scores of a row below and above the threshold.
     """
-    index, link = separation.model.index, separation.model.link
-    fitted, observed = list(index.fitted), separation.model.observed
-    design = 1.0 * index.enters[fitted]
-    cell_index = (design @ coefficients)[:, :, None]
-    below, above = (link.score(cell_index, np.array(side)) for side in (True, False))
-    shares = np.array([observed.cdfs[cell] for cell in fitted])
-    by_cell = (below - above) * _cdf_changes(separation.model, score_sums)
-    multipliers = score_sums[0].multipliers
-    growth = np.array([[multipliers.growth(index.cells[cell])] for cell in fitted])
-    by_cell += (shares * below + (1 - shares) * above) * growth
-    by_cell *= observed.totals[fitted, None] * ~separation.cell_dropped[fitted]
-    return np.tensordot(design.T, by_cell, 1).transpose(1, 0, 2)
+    model, multipliers = separation.model, score_sums[0].multipliers
+    fitted, outcomes, span = list(model.index.fitted), model.data.fitted_cells, model.within_span
+    design = 1.0 * model.index.enters[fitted]
+    cell_index = (design @ coefficients[:, span])[:, :, None]
+    below, above = (model.link.score(cell_index, np.array(side)) for side in (True, False))
+    shares = np.array([y.cdf[span] for y in outcomes])
+    changes = np.array([cell_changes.shared_cdf_change(multipliers, y)[span] for y in outcomes])
+    growth = np.array([[multipliers.growth(y.cell)] for y in outcomes])
+    by_cell = (below - above) * changes + (shares * below + (1 - shares) * above) * growth
+    by_cell *= model.observed.totals[fitted, None] * ~separation.cell_dropped[fitted, span]
+    return np.asarray(design.T @ by_cell.swapaxes(0, 1))
 
 
 def _score_change(
     separation: Separation, estimate: Solution, score_sums: Sequence[ScoreSums], pull: Floats
 ) -> Floats:
-    """(K, p, B) with covariates, and with the (p, B) `pull` of the prior where they are fitted."""
-    coefficients = estimate.coefficients[:, :, 0]
-    model, positions = separation.model, np.arange(coefficients.shape[1])
+    """(S, p, D) with covariates, and with the (p, D) `pull` of the prior where they are fitted."""
+    model, span = separation.model, separation.model.within_span
+    coefficients, positions = estimate.coefficients[:, span, 0], np.arange(span.start, span.stop)
     index, link = model.index, model.link
     change = np.zeros((len(positions), *pull.shape))
-    change[model.fitted[0] : model.fitted[-1] + 1] = pull
+    change[model.fitted_in_span] = pull
 
     def of_cell(cell: int) -> Floats:
         of_rows, outcome = score_sums[cell], model.data.by_cell[cell]
@@ -273,7 +268,7 @@ def _score_change(
             sums, residuals = of_rows.change(scores, len(positions), mapping=mapping)
         if link.canonical and of_rows.is_by_cluster:
             estimate.residuals[cell] = residuals / of_rows.scale
-        sums[separation.cell_dropped[cell, :, 0]] = 0.0
+        sums[separation.cell_dropped[cell, span, 0]] = 0.0
         return sums
 
     for cell in index.fitted:

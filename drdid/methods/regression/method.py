@@ -133,17 +133,19 @@ class DistributionRegression(SmoothMethod[RegressionFit]):
     def fitted_by_cluster(self, fit: RegressionFit, outcome: int, cell: int) -> Floats:
         """The sums of the rows' weighted, fitted probabilities."""
         model, solution = fit.models[outcome], fit.solutions[outcome]
+        span, index = model.within_span, model.index
+        sums: Floats
         if cell in solution.residuals:
-            return model.data.by_cell[cell].cluster_below - solution.residuals[cell]
-        (low, high), index = model.span, model.index
-        rows = by_cluster(index.cells[cell])
-        slopes = index.mapping.T @ index.loading(cell) @ solution.coefficients[:, low : high + 1, 0]
+            sums = model.data.by_cell[cell].cluster_below[:, span] - solution.residuals[cell]
+        else:
+            rows = by_cluster(index.cells[cell])
+            slopes = index.mapping.T @ index.loading(cell) @ solution.coefficients[:, span, 0]
 
-        def probabilities(entries: slice) -> list[Floats]:
-            return [model.link.cdf_of_product(rows.term_rows(entries), slopes)]
+            def probabilities(entries: slice) -> list[Floats]:
+                return [model.link.cdf_of_product(rows.term_rows(entries), slopes)]
 
-        sums = rows.sums(probabilities, slopes.shape[1], times_terms=False)[0][:, 0]
-        return sums.take(np.arange(len(solution.treated)) - low, axis=1, mode="clip")
+            sums = rows.sums(probabilities, slopes.shape[1], times_terms=False)[0][:, 0]
+        return sums.take(model.in_span(np.arange(len(solution.treated))), axis=1)
 
 
 def refit_outcomes(
@@ -153,14 +155,13 @@ def refit_outcomes(
     refits, errors = [], []
     for model, estimate in zip(fit.models, fit.solutions, strict=True):
         refits.append(drawn := algorithm.solve(model, weights, estimate, prior_draws))
+        moves = (drawn.coefficients - estimate.coefficients)[:, model.within_span]
         errors.append(
             Errors(
                 treated=drawn.treated - estimate.treated,
                 counterfactual=drawn.counterfactual - estimate.counterfactual,
                 row_means=drawn.row_means - estimate.row_means,
-                coefficients=coefficients.reported(
-                    model, drawn.coefficients - estimate.coefficients
-                ),
+                coefficients=coefficients.reported(model, moves.swapaxes(0, 1)),
                 status=drawn.status.astype(np.int8),
             )
         )
@@ -184,6 +185,7 @@ def linearise_outcomes(
             Errors(
                 treated=cdf_change(directions.along, model.data.target),
                 counterfactual=drawn.counterfactual - estimate.counterfactual,
+                linear_part=drawn.linear_part,
                 row_means=drawn.row_means - estimate.row_means,
                 coefficients=coefficients.reported(
                     model, drawn.coefficient_change, in_terms=bool(model.factor)

@@ -182,6 +182,20 @@ class Model:
         return int(min(part[0] for part in parts)), int(max(part[-1] for part in parts))
 
     @property
+    def within_span(self) -> slice:
+        """Its S thresholds among the K."""
+        return slice(self.span[0], self.span[1] + 1)
+
+    def in_span(self, positions: Ints | Sequence[int]) -> Ints:
+        """Where the coefficients of some thresholds are among the S."""
+        return np.asarray(np.clip(positions, *self.span) - self.span[0])
+
+    @property
+    def fitted_in_span(self) -> slice:
+        """The `fitted` thresholds among the S."""
+        return slice(self.fitted[0] - self.span[0], self.fitted[-1] - self.span[0] + 1)
+
+    @property
     def uses_tail_rule(self) -> bool:
         """Whether some of the counterfactual comes from moving the treated rows."""
         return self.data.moved_by_rank or self.span != (0, self.data.counts.shape[1] - 2)
@@ -229,8 +243,8 @@ class Model:
         return float(min(-lower.end, low)), float(max(upper.end, high))
 
     @cached_property
-    def predictions(self) -> dict[int, int]:
-        """The cells whose fitted CDF is needed, each with the treated cell to average it over.
+    def predictions(self) -> dict[int, list[int]]:
+        """Each treated cell, with the cells whose fitted CDF is needed over its rows.
 
         The controls' are needed only for their ranks.
         """
@@ -244,7 +258,11 @@ class Model:
                     wanted |= dict.fromkeys(trend.after, target)
             if self.calibrated:
                 wanted[rank_map.treated] = rank_map.treated
-        return wanted
+        return {over: [c for c in wanted if wanted[c] == over] for over in wanted.values()}
+
+    def untreated_slopes(self, cells: Sequence[int], coefficients: Floats) -> Floats:
+        """(q, cells m): those of each cell's columns without the effect, side by side."""
+        return np.hstack([self.index.untreated_loading(cell) @ coefficients for cell in cells])
 
 
 @shared

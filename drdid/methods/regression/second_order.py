@@ -34,10 +34,7 @@ def second_order_term(
     index, table, at = model.index, model.table, model.fitted
     if not index.has_covariates or model.data.moved_by_rank or not model.link.is_bounded:
         return None
-    changes, n_draws = (
-        linearised.coefficient_change.swapaxes(0, 1),
-        linearised.counterfactual.shape[1],
-    )
+    changes, n_draws = linearised.coefficient_change[model.fitted_in_span], directions.n_draws
     term = np.zeros((coefficients.shape[1], n_draws))
     for sign, cell in ((1, table.target), (-1, table.base_map.treated)):
         slopes = index.untreated_loading(cell) @ coefficients[:, at, 0]
@@ -47,7 +44,7 @@ def second_order_term(
             enters & ~index.is_intercept, index.places if model.factor else index.column
         )
         for part in slices(len(at), 2 * SLAB // (n_draws * means.shape[1])):
-            own = changes[at[0] : at[-1] + 1][part]
+            own = changes[part]
             moves: Floats = np.zeros((len(own), means.shape[1], own.shape[2]))
             for source, place in slope_runs:
                 moves[:, place] += own[:, source]
