@@ -92,6 +92,11 @@ class Pool:
         """(G,): Kish's effective number of observations in each cluster."""
         return self.cluster_totals**2 / self.by_cluster(cell.cluster_squares for cell in self.cells)
 
+    @cached_property
+    def median_rows(self) -> float:
+        """The median of those."""
+        return float(np.median(self.cluster_rows))
+
     @property
     def n_clusters(self) -> int:
         """G, or with copies the clusters that they stand for."""

@@ -14,8 +14,8 @@ from drdid.numerics.arrays import Floats, Ints
 from drdid.numerics.caching import cached_property, shared
 from drdid.numerics.slabs import MOST_NUMBERS, even_slices, map_tasks, slices
 
-# The columns of sums that one thread multiplies by the draws at a time.
-_COLUMNS = 256
+# A thread takes so many multiplications of sums by draws at a time: a few milliseconds' worth.
+_PRODUCTS = 50_000_000
 Values: TypeAlias = Callable[[slice, slice], Sequence[Floats]]
 
 
@@ -103,7 +103,8 @@ class ScoreSums:
             flat = sums * self.scale if mapping is None else (self.scale * mapping) @ sums
             flat, drawn = flat.swapaxes(1, 2).reshape(len(normal), -1).T, change[which]
             drawn = drawn.reshape(len(flat), -1)
-            tasks = [(flat[at], normal, drawn[at]) for at in slices(len(flat), _COLUMNS)]
+            parts = even_slices(len(flat), max(_PRODUCTS // normal.size, 256))
+            tasks = [(flat[at], normal, drawn[at]) for at in parts]
             list(map_tasks(lambda task: np.matmul(*task), tasks))
             others.append([sums[:, 0].copy(), *rest])
         return [change, *(self.scale * np.hstack(parts) for parts in zip(*others, strict=True))]

@@ -7,7 +7,7 @@ import numpy as np
 
 from drdid.numerics.arrays import Floats, Ints, increments
 from drdid.numerics.caching import cached_property
-from drdid.numerics.searching import bisect, interpolate_rows, search, suits_interpolation
+from drdid.numerics.searching import SortedTable, bisect, interpolate_rows, suits_interpolation
 
 # A CDF within this distance of q has reached q; sums of weights are no more exact.
 REACHED = 1e-11
@@ -90,6 +90,11 @@ class WithinBins:
         ladder[self._ends - 1] = np.arange(len(self.thresholds)) + 1
         return np.asarray(ladder)
 
+    @cached_property
+    def _sorted(self) -> tuple[SortedTable, SortedTable]:
+        """The values, and the ladder."""
+        return SortedTable(self.values), SortedTable(self._ladder)
+
     def thinned(self, most: int) -> "WithinBins":
         """The same shape with each bin cut to at `most` so many evenly spaced quantiles."""
         crowded = np.bincount(self.bins) > most
@@ -130,15 +135,15 @@ class WithinBins:
 
     def locate(self, points: Floats) -> Floats:
         """The position of each point on a scale where threshold k stands at k + 1."""
-        return np.append(0.0, self._ladder)[np.searchsorted(self.values, points, side="right")]
+        return np.append(0.0, self._ladder).take(self._sorted[0].search(points, "right"))
 
     def cdf(self, cdf: Floats, points: Floats) -> Floats:
         """(D, m): the CDFs at any (m,) points, or at (D, m) that differ by draw."""
-        position = self.locate(points)
-        lower = np.floor(position).astype(int)
-        padded = np.pad(cdf, [(0, 0), (1, 0)])
-        draws = slice(None) if points.ndim == 1 else np.arange(len(cdf))[:, None]
-        start, end = padded[draws, lower], padded[draws, np.minimum(lower + 1, cdf.shape[1])]
+        position, (n_draws, size) = self.locate(points), cdf.shape
+        lower, padded = position.astype(np.intp), np.zeros((n_draws, size + 2))
+        padded[:, 1:-1], padded[:, -1] = cdf, cdf[:, -1]
+        at = lower + (size + 2) * np.arange(n_draws)[:, None]
+        start, end = padded.take(at), padded.ravel()[1:].take(at)
         return np.asarray(start + (position - lower) * (end - start))
 
     def quantiles(self, cdf: Floats, levels: Floats) -> Floats:
@@ -160,7 +165,7 @@ class WithinBins:
 
     def at_places(self, places: Floats) -> Floats:
         """The first value that `locate` puts at or beyond each of some places."""
-        return self.values.take(search(self._ladder, places))
+        return self.values.take(self._sorted[1].search(places))
 
 
 def _places(cdf: Floats, levels: Floats) -> Floats:

@@ -22,6 +22,7 @@ from drdid.methods import cell_changes
 from drdid.methods.observed import RowMean, group_shares
 from drdid.numerics.arrays import Floats
 from drdid.numerics.caching import shared
+from drdid.numerics.searching import SortedTable
 from drdid.numerics.slabs import SLAB, slices
 from drdid.numerics.tally import sum_by
 
@@ -146,7 +147,7 @@ def routes(data: OutcomeData) -> list[tuple[float, int, list[tuple[int, int]]]]:
 def snapped(values: Floats, grid: Grid) -> Floats:
     """Sums of outcomes, with those that miss a threshold only by rounding put on it."""
     thresholds = grid.thresholds
-    nearest = thresholds.take(thresholds.searchsorted(values - grid.rounding), mode="clip")
+    nearest = thresholds.take(SortedTable(thresholds).search(values - grid.rounding), mode="clip")
     return np.where(np.abs(values - nearest) <= grid.rounding, nearest, values)
 
 

@@ -18,6 +18,7 @@ from drdid.core.within_bins import REACHED, BinSample
 from drdid.methods.cell_distribution import CellDistribution
 from drdid.methods.plug_in import PlugIn, Resample, routes, snapped
 from drdid.numerics.arrays import Floats, Ints, increments
+from drdid.numerics.searching import SortedTable
 
 # What multiplies each cell's quantile function.
 Signs = dict[int, float]
@@ -117,40 +118,39 @@ def _cdf(data: OutcomeData, signs: Signs, grid: Grid, resample: Resample | None)
     """
     cells = [CellDistribution.of(data.by_cell[cell], resample) for cell in signs]
     ends = np.hstack([cell.cdf for cell in cells])
-    order = ends.argsort(axis=1, kind="stable")
-    ends = np.take_along_axis(ends, order, axis=1)
+    order, draws = ends.argsort(axis=1, kind="stable"), np.arange(len(ends))[:, None]
+    ends = ends.take(order + ends.shape[1] * draws)
     lengths, first, last = increments(ends), np.zeros(ends.shape), np.zeros(ends.shape)
     owner = np.arange(len(cells)).repeat([cell.cdf.shape[1] for cell in cells]).take(order)
     for at, (cell, sign) in enumerate(zip(cells, signs.values(), strict=True)):
         (least, most), size = cell.within.bin_ranges, cell.cdf.shape[1]
         bins = np.minimum((is_own := owner == at).cumsum(axis=1) - is_own, size - 1)
-        flat = bins + size * np.arange(len(ends))[:, None]
+        flat = bins + size * draws
         slope = (sign * (most - least) / np.maximum(increments(cell.cdf), REACHED)).take(flat)
-        value = sign * most.take(bins) - slope * (cell.cdf.take(flat) - ends)
+        value = (sign * most).take(bins) - slope * (cell.cdf.take(flat) - ends)
         last += value
         first += value - slope * lengths
-    return _uniform_mixture(
-        np.minimum(first, last), np.maximum(first, last), lengths, grid.thresholds + grid.rounding
-    )
+    low, high = np.minimum(first, last), np.maximum(first, last)
+    return _uniform_mixture(low, high, lengths, grid.thresholds + grid.rounding)
 
 
 def _uniform_mixture(low: Floats, high: Floats, masses: Floats, thresholds: Floats) -> Floats:
     """(D, K): the CDFs of (D, m) `masses`, each spread evenly from `low` to `high`."""
     n_draws, size = len(low), len(thresholds)
     offsets = size * np.arange(n_draws)[:, None]
-    first, last = (thresholds[:-1].searchsorted(end) + offsets for end in (low, high))
+    table = SortedTable(thresholds[:-1])
+    first, last = (table.search(end) + offsets for end in (low, high))
 
-    def cumulated(positions: Ints, amounts: Floats) -> Floats:
-        sums = np.bincount(positions.ravel(), amounts.ravel(), n_draws * size)
-        return np.asarray(sums.reshape(n_draws, size).cumsum(axis=1))
+    def in_bins(positions: Ints, amounts: Floats | None) -> Floats:
+        return np.bincount(positions, amounts, n_draws * size).reshape(n_draws, size).astype(float)
 
     # At a threshold that cuts it, a part adds its density × (threshold - low).
-    cut, origin = first < last, thresholds[size // 2]
-    density, ends = masses[cut] / (high - low)[cut], np.stack([first[cut], last[cut]])
-    slopes, levels = (
-        cumulated(ends, np.stack([each, -each]))
-        for each in (density, density * (low[cut] - origin))
+    (cut,), origin = (first < last).ravel().nonzero(), thresholds[size // 2]
+    begin, end, low = first.take(cut), last.take(cut), low.take(cut)
+    density = masses.take(cut) / (high.take(cut) - low)
+    number, slopes, levels = (
+        (in_bins(begin, each) - in_bins(end, each)).cumsum(axis=1)
+        for each in (None, density, density * (low - origin))
     )
-    is_cut = cumulated(ends, np.ones(ends.shape) * [[1], [-1]]) > 0
-    cdf = cumulated(last, masses) + is_cut * (slopes * (thresholds - origin) - levels)
-    return np.asarray(cdf)
+    whole = in_bins(last.ravel(), masses.ravel()).cumsum(axis=1)
+    return np.asarray(whole + (number > 0) * (slopes * (thresholds - origin) - levels))

@@ -1,16 +1,19 @@
 """Search sorted arrays for very many points, faster than one binary search after another."""
 
+from typing import Literal
+
 import numpy as np
 
-from drdid.numerics.arrays import Floats, Ints
+from drdid.numerics.arrays import Floats, Ints, increments
+from drdid.numerics.caching import cached_property
 from drdid.numerics.slabs import even_slices
 
 # Bisecting for one point costs about as much as passing so many entries.
 _BISECTION_COST = 3
 # So many CDFs are laid end to end, which rounds them by 1e-13: nothing beside a level of 1e-6.
 _ROWS_AT_ONCE, _LEAST_LEVEL = 256, 1e-6
-# With so many slots for each entry of a table, at most one point in ten needs a second look.
-_SLOTS = 4
+# With so many slots for each entry of a table, few points need a second look.
+_SLOTS, _FEWEST_SLOTS = 4, 2**16
 
 
 def bisect(table: Floats, starts: Ints, length: int, points: Floats) -> Ints:
@@ -45,17 +48,35 @@ def interpolate_rows(cdfs: Floats, levels: Floats) -> Floats:
     return np.asarray(np.interp(levels + apart, knots.ravel(), places.ravel()))
 
 
-def search(table: Floats, points: Floats) -> Ints:
-    """`table.searchsorted(points)`, for entries and points from 0 to the table's last.
+class SortedTable:
+    """Finite `entries` in order, among which many points are found through an index.
 
-    If the points are many, most are found through an evenly spaced index (Chen and
-    Asau 1974). Its spacing is a power of two, so that finding a slot rounds nothing.
+    It has the number of entries before each of some evenly spaced slots (Chen and Asau 1974). A
+    point's slot never falls as the point rises, however it is rounded, so the answer is exact.
     """
-    if points.size < max(len(table) / _SLOTS, 1000):
-        return table.searchsorted(points)
-    scale = 2.0 ** np.ceil(np.log2(max(_SLOTS * len(table), points.size / 16) / table[-1]))
-    in_slot = np.bincount((table * scale).astype(np.intp))
-    found = (in_slot.cumsum() - in_slot).take((points * scale).astype(np.intp), mode="clip")
-    (short,) = (table.take(found) < points).ravel().nonzero()
-    found.put(short, table.searchsorted(points.take(short)))
-    return np.asarray(found)
+
+    def __init__(self, entries: Floats) -> None:
+        self._entries, self._n_slots = entries, max(_SLOTS * len(entries), _FEWEST_SLOTS)
+
+    def search(self, points: Floats, side: Literal["left", "right"] = "left") -> Ints:
+        """As `np.searchsorted`."""
+        entries = self._entries
+        if points.size < self._n_slots / _SLOTS**2 or not len(entries):
+            return entries.searchsorted(points, side)
+        found = self._before_slots.take(self._slots(points)).astype(np.intp)
+        is_found = np.greater_equal if side == "left" else np.greater
+        (short,) = (~is_found(entries.take(found, mode="clip"), points)).ravel().nonzero()
+        found.put(short, entries.searchsorted(points.take(short), side))
+        return found
+
+    def _slots(self, points: Floats) -> Ints:
+        low, high = self._entries[0], self._entries[-1]
+        inside = np.fmax(np.fmin(points, high), low)
+        inside -= low
+        inside *= self._n_slots / max(high - low, 1e-200)
+        return np.asarray(inside, np.intp)
+
+    @cached_property
+    def _before_slots(self) -> Ints:
+        lengths = increments(np.append(self._slots(self._entries) + 1, self._n_slots + 1))
+        return np.arange(len(lengths), dtype=np.int32).repeat(lengths)

@@ -252,7 +252,11 @@ class Evaluator:
         """Refuse a computed category that is missing, as from pd.cut outside its bins."""
         try:
             formulaic.model_matrix(
-                f"0 + {{{factor}}}", frame, context=self._context, na_action="raise"
+                f"0 + {{{factor}}}",
+                frame,
+                context=self._context,
+                na_action="raise",
+                output="sparse",
             )
         except ValueError as error:
             raise DrdidError(

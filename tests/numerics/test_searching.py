@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from drdid.core.within_bins import WithinBins
-from drdid.numerics.searching import bisect, search
+from drdid.numerics.searching import SortedTable, bisect
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -38,10 +38,14 @@ def test_quantiles_on_a_grid_are_numpys_of_the_rows(seed, n_draws, n_levels):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_indexed_search(seed):
+@pytest.mark.parametrize("side", ["left", "right"])
+@pytest.mark.parametrize("size", [0, 1, 2, 900])
+def test_the_indexed_search(seed, side, size):
     rng = np.random.default_rng(seed)
-    table = rng.lognormal(0, 3, rng.integers(1, 900)).cumsum()
-    table *= rng.integers(1, 200) / table[-1]
-    near = [np.nextafter(table, 0), table, np.nextafter(table[:-1], np.inf)]
-    points = rng.choice(np.concatenate([*near, rng.uniform(0, table[-1], 500)]), (50, 100))
-    np.testing.assert_array_equal(search(table, points), table.searchsorted(points))
+    steps = rng.lognormal(0, 3, size) * (rng.random(size) < 0.9)
+    table = (steps.cumsum() - rng.lognormal(3, 3)) * 10.0 ** rng.integers(-150, 150)
+    near = [np.nextafter(table, -np.inf), table, np.nextafter(table, np.inf)]
+    others = [(table[1:] + table[:-1]) / 2, [-np.inf, 0.0, np.inf, np.nan] * 9]
+    points = rng.choice(np.concatenate(near + others), (100, 50)).T
+    found = SortedTable(table).search(points, side)
+    np.testing.assert_array_equal(found, table.searchsorted(points, side))

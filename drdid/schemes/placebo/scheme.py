@@ -116,7 +116,7 @@ class Placebo(Scheme):
         changes = [pairs.dependence_errors(clusters, two) for two in combinations(outcomes, 2)]
         drawn = _as_curves(clusters, outcomes, gaps, changes)
         later = (clusters.comparison.sides[Side.CONTROL_AFTER], clusters.treated)
-        if self._is_panel or min(np.median(p.cluster_rows) for p in later) < SMALL_SAMPLE_ROWS:
+        if self._is_panel or min(p.median_rows for p in later) < SMALL_SAMPLE_ROWS:
             for at, outcome in enumerate(outcomes):
                 errors = curves.mean_errors(clusters, outcome.estimate, gaps[at])
                 mean = Draws.of_number(np.zeros(1), errors, clusters.normals)
