@@ -93,6 +93,13 @@ class Remainder:
     scales: Floats
     errors: Floats
 
+    @property
+    def in_full(self) -> Floats:
+        """(u, B): in their own units, and in double precision."""
+        errors = self.errors.astype(float)
+        errors *= self.scales[:, None]
+        return errors
+
 
 @dataclass(frozen=True)
 class ShiftedBins:
@@ -221,12 +228,13 @@ class Draws:
             out[:] = ShiftedBins.total_errors([self.shifted_bins], [np.ones(self.n_draws)])
         elif self.linear is not None:
             self.linear.errors(slice(first, last), out)
+            if (rest := self.remainder) is not None:
+                out.T[rest.positions - first] += rest.in_full
         else:
-            out[:] = 0.0
-        if (rest := self.remainder) is not None:
-            errors = rest.errors.astype(float)
-            errors *= rest.scales[:, None]
-            out.T[rest.positions - first] += errors
+            by_number = np.zeros(out.shape[::-1])
+            if (rest := self.remainder) is not None:
+                by_number[rest.positions - first] = rest.in_full
+            out[:] = by_number.T
         return out
 
     @property

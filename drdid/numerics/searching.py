@@ -64,8 +64,9 @@ class SortedTable:
         if points.size < self._n_slots / _SLOTS**2 or not len(entries):
             return entries.searchsorted(points, side)
         found = self._before_slots.take(self._slots(points)).astype(np.intp)
-        is_found = np.greater_equal if side == "left" else np.greater
-        (short,) = (~is_found(entries.take(found, mode="clip"), points)).ravel().nonzero()
+        reaches = np.greater_equal if side == "left" else np.greater
+        found += ~reaches(entries.take(found, mode="clip"), points)  # A slot's own first entry.
+        (short,) = (~reaches(entries.take(found, mode="clip"), points)).ravel().nonzero()
         found.put(short, entries.searchsorted(points.take(short), side))
         return found
 

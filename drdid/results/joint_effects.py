@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import chain, combinations
 from typing import Any, Generic, TypeVar, Unpack
 
 import numpy as np
@@ -17,7 +17,7 @@ from drdid.errors import DrdidError, warn
 from drdid.inference import curves, hypotheses
 from drdid.inference.aggregate import Aggregate
 from drdid.inference.binning import missed_by_bins
-from drdid.inference.evidence import TestStatistic, TRatios, result_of_test
+from drdid.inference.evidence import TestStatistic, TRatios, joint_result, summed_up
 from drdid.inference.intervals import check_level
 from drdid.inference.joint import (
     JointContrast,
@@ -276,8 +276,11 @@ class JointEffects(BaseResult, Generic[Margin]):
         aggregates = [aggregate for _, aggregate in self._record.groups(by)]
         aggregates = self._record.pretrend_averages() if name == "pretrend" else aggregates
         largest = hypotheses.LargestPoint()
-        parts = (part for each in aggregates for part in self._evidence(each, kind, largest))
-        return result_of_test(parts, kind)
+
+        def read(aggregate: Aggregate) -> list[dict[TestStatistic, Floats]]:
+            return list(map(summed_up, self._evidence(aggregate, kind, largest)))
+
+        return joint_result(list(chain.from_iterable(self._record.map(read, aggregates))), kind)
 
     @property
     @abstractmethod
