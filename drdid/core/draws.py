@@ -160,8 +160,8 @@ class Draws:
         estimate: Floats,
         errors: Floats,
         normals: Normals | None = None,
-        known: LinearPart | None = None,
         *,
+        known: LinearPart | None = None,
         of_loadings: Precision = np.float32,
         of_remainder: Precision = np.float16,
     ) -> "Draws":

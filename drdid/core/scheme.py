@@ -46,7 +46,7 @@ class DrawnCdfs:
         """From a method's `errors`, which may follow some `normals`."""
         treated = Draws.of(fit.treated, errors.treated, normals)
         counterfactual = Draws.of(
-            fit.counterfactual, errors.counterfactual, normals, errors.linear_part
+            fit.counterfactual, errors.counterfactual, normals, known=errors.linear_part
         )
         if not isinstance(fit, OutcomeFit):
             return cls(treated, counterfactual)

@@ -119,11 +119,11 @@ class ScoreSums:
         for which in even_slices(n_values, 2 * MOST_NUMBERS // len(order)):
             sums, *rest = rows.sums(partial(values, which), which.stop - which.start, by_slot=True)
 
-            def product(at: Ints, sums: Floats = sums) -> Floats:
-                return np.asarray(self.scale * sums[at].T @ normal[slots.group[at]])
+            def multiply(term: int, sums: Floats = sums, which: slice = which) -> None:
+                at = of_terms[term]
+                np.matmul(self.scale * sums[at].T, normal[slots.group[at]], change[which, term])
 
-            for term, drawn in enumerate(map_tasks(product, of_terms)):
-                change[which, term] = drawn
+            list(map_tasks(multiply, range(n_terms)))
             others.append([sums[of_terms[0]], *rest])
         return [change, *(self.scale * np.hstack(parts) for parts in zip(*others, strict=True))]
 

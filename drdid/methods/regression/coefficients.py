@@ -4,17 +4,23 @@ import numpy as np
 
 from drdid.core.cell_table import Block
 from drdid.core.estimates import Coefficients
+from drdid.core.index import Index
 from drdid.methods.regression.model import Model
 from drdid.methods.regression.separation import Separation
 from drdid.numerics.arrays import Bools, Floats
 
 
-def reported(model: Model, coefficients: Floats, *, in_terms: bool = False) -> Floats:
-    """(fitted thresholds, reported, B): the target's, in the covariates' own units.
+def reported(model: Model, coefficients: Floats) -> Floats:
+    """(fitted thresholds, reported, B): the target's part of all the (p, K, B) `coefficients`."""
+    return in_own_units(model.index, coefficients[:, model.fitted].swapaxes(0, 1))
 
-    The (S, p, B) `coefficients` of the span are those of the whitened columns, or else `in_terms`.
+
+def in_own_units(index: Index, within: Floats, *, in_terms: bool = False) -> Floats:
+    """(m, reported, B): the target's coefficients, in the covariates' own units.
+
+    They are `within` (m, p, B) of the whitened columns, or else `in_terms`.
     """
-    index, within, wanted = model.index, coefficients[model.fitted_in_span], model.index.reported
+    wanted = index.reported
     if not index.has_covariates or (in_terms and not index.origin.any()):
         return within if len(wanted) == index.n_coefficients else within[:, wanted]
     result, start = np.empty((len(within), len(wanted), within.shape[2])), 0
@@ -30,8 +36,7 @@ def reported(model: Model, coefficients: Floats, *, in_terms: bool = False) -> F
 
 def coefficient_process(model: Model, coefficients: Floats) -> Coefficients:
     """That of a (p, K, 1) estimate, without draws."""
-    within = coefficients[:, model.within_span].swapaxes(0, 1)
-    index, estimate = model.index, reported(model, within)[:, :, 0].T.copy()
+    index, estimate = model.index, reported(model, coefficients)[:, :, 0].T.copy()
     if (infinite := _infinite(model)) is not None:
         estimate[infinite] = np.nan
     return Coefficients(

@@ -155,13 +155,14 @@ def refit_outcomes(
     refits, errors = [], []
     for model, estimate in zip(fit.models, fit.solutions, strict=True):
         refits.append(drawn := algorithm.solve(model, weights, estimate, prior_draws))
-        moves = (drawn.coefficients - estimate.coefficients)[:, model.within_span]
         errors.append(
             Errors(
                 treated=drawn.treated - estimate.treated,
                 counterfactual=drawn.counterfactual - estimate.counterfactual,
                 row_means=drawn.row_means - estimate.row_means,
-                coefficients=coefficients.reported(model, moves.swapaxes(0, 1)),
+                coefficients=coefficients.reported(
+                    model, drawn.coefficients - estimate.coefficients
+                ),
                 status=drawn.status.astype(np.int8),
             )
         )
@@ -181,14 +182,15 @@ def linearise_outcomes(
     changes, errors = [], []
     for model, estimate in zip(fit.models, fit.solutions, strict=True):
         changes.append(drawn := influence.linearise(model, estimate, score_sums, directions))
+        fitted = drawn.coefficient_change[model.fitted_in_span]
         errors.append(
             Errors(
                 treated=cdf_change(directions.along, model.data.target),
                 counterfactual=drawn.counterfactual - estimate.counterfactual,
                 linear_part=drawn.linear_part,
                 row_means=drawn.row_means - estimate.row_means,
-                coefficients=coefficients.reported(
-                    model, drawn.coefficient_change, in_terms=bool(model.factor)
+                coefficients=coefficients.in_own_units(
+                    model.index, fitted, in_terms=bool(model.factor)
                 ),
                 second_order_term=second_order_term(
                     model, estimate.coefficients, drawn, directions

@@ -90,9 +90,9 @@ class PilotModel:
             *map(_residual_sums, self._outcomes, repeat(thresholds), lines), strict=True
         )
         products = np.array(list(map(self._products, by_threshold)))
-        stacked = np.concatenate(loadings, axis=1)
+        influence = np.concatenate(loadings, axis=1) @ bread
         rows = sum(outcome.cell.size for outcome in self._outcomes)
-        sandwich = bread @ (_transposed(stacked) @ products @ stacked) @ bread
+        sandwich = _transposed(influence) @ products @ influence
         return Pilot(slopes, information, regular, sandwich * rows / max(rows - len(slopes.T), 1))
 
     def _products(self, sums: Sequence[Any]) -> Floats:
