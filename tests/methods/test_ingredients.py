@@ -83,7 +83,7 @@ def test_the_second_order_term_is_the_curvature_of_the_counterfactual():
     moved = index + (to_units @ tilt)[3] * centred
     expected = special.expit(moved).mean() - special.expit(index).mean()
     assert expected > 1e-7
-    changes = tilt[:, None, None] + 0 * estimate.coefficients
+    changes = tilt[None, :, None]
     linear = Linearised(changes, None, estimate.counterfactual, None)
     directions = fitted.directions(np.zeros((400, 1)))
     term = second_order_term(fitted.fit.models[0], estimate.coefficients, linear, directions)

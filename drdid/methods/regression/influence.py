@@ -42,7 +42,7 @@ class Linearised(NamedTuple):
     offset_change: Floats
     counterfactual: Floats
     row_means: Floats
-    linear_part: LinearPart | None
+    linear_part: LinearPart | None = None
 
 
 def linearise(
