@@ -13,6 +13,7 @@ from drdid.errors import DrdidError
 from drdid.numerics.arrays import is_whole
 from drdid.numerics.slabs import Mapper, sharing
 from drdid.parallel.blas import limit_this_thread, one_blas_thread
+from drdid.parallel.parcels import Parcel
 
 T = TypeVar("T")
 # Seconds. A shorter fit is over before a bar would help.
@@ -99,15 +100,15 @@ class Workers:
         Unless the caller says otherwise, a `long` job runs in a process per core, and any other
         runs here, since it would be over before the processes had started.
         """
-        calls = (joblib.delayed(_call)(function, shared, task) for task in tasks)
+        calls = (joblib.delayed(_call)(function, shared, Parcel(task)) for task in tasks)
         parallel = self._parallel(long)
         if not parallel.return_generator:
-            yield from parallel(calls)
+            yield from (result.content for result in parallel(calls))
             return
         results = parallel(calls)
         try:
-            for result in results:  # noqa: UP028  It would close them first.
-                yield result
+            for result in results:
+                yield result.content
         except GeneratorExit:  # Closing would have joblib warn of the tasks that it cancels.
             with suppress(KeyboardInterrupt):
                 results.throw(KeyboardInterrupt)
@@ -127,9 +128,9 @@ class Workers:
         return joblib.Parallel(n_jobs, prefer=prefer, return_as="generator")
 
 
-def _call(function: Callable[[Any, Any], T], shared: object, task: Any) -> T:
+def _call(function: Callable[[Any, Any], T], shared: object, task: Parcel[Any]) -> Parcel[T]:
     with one_blas_thread():
-        return function(shared, task)
+        return Parcel(function(shared, task.content))
 
 
 @contextmanager
