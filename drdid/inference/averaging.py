@@ -168,7 +168,7 @@ def _add(sums: _Errors, parts: Sequence[Part], shares: Floats, estimates: Floats
     sums.raw[:, at] += (by_draw @ errors)[:, 0]
 
     for part, own in zip(parts, errors.swapaxes(0, 1), strict=True):
-        if part.second_order_term is not None:
+        if part.second_order_term is not None and part.second_order_term.span.last:
             own += part.second_order_term.errors(span)
     if parts[0].is_rearranged:
         errors += centres[:, at].copy()

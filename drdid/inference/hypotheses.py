@@ -1,6 +1,6 @@
 """Tests about whole curves. Each gives a statistic on the normal scale, and its p-value."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from itertools import combinations
 
@@ -145,16 +145,19 @@ def no_effect(contrasts: Iterable[Contrast], kind: str, direction: int = 0) -> T
     return result_of_test(parts, kind, direction)
 
 
-def no_pretrend(averages: Sequence[Aggregate], kind: str, mapper: Mapper) -> TestResult:
-    """`no_effect` for many averages, each of which is dropped as soon as it has been read."""
+def no_pretrend(
+    averages: Sequence[Aggregate],
+    contrast_of: Callable[[Aggregate], Contrast],
+    kind: str,
+    mapper: Mapper,
+) -> TestResult:
+    """`no_effect` for many averages, each of whose contrasts is dropped once it has been read."""
     largest = LargestPoint()
 
     def read(aggregate: Aggregate) -> dict[TestStatistic, Floats]:
-        if not aggregate.correction:
+        if not (correction := aggregate.correction):
             return {}
-        return summed_up(
-            _effects(aggregate.contrast(0).censored, aggregate.correction, kind, 0, largest)
-        )
+        return summed_up(_effects(contrast_of(aggregate).censored, correction, kind, 0, largest))
 
     return joint_result(list(mapper(read, averages)), kind)
 

@@ -471,20 +471,20 @@ class Effects(BaseResult):
         return self._verdicts(names, by, kind)
 
     def _test(self, name: str, by: By, kind: str) -> tuple[float, float]:
-        contrasts = [] if name == "pretrend" else self._contrasts(by)[1]
+        record, contrasts = self._record, [] if name == "pretrend" else self._contrasts(by)[1]
         tests = {
             "no_effect": lambda: hypotheses.no_effect(contrasts, kind),
             "constant_effect": lambda: hypotheses.constant_effect(contrasts, kind),
             "increase": lambda: hypotheses.no_effect(contrasts, kind, 1),
             "decrease": lambda: hypotheses.no_effect(contrasts, kind, -1),
-            "monotonicity": lambda: hypotheses.monotonicity(self._record.as_observed(by), kind),
+            "monotonicity": lambda: hypotheses.monotonicity(record.as_observed(by), kind),
             "equal_effects": lambda: hypotheses.equal_effects(
                 [list(group.values()) for _, group in self._subgroups(by)],
                 np.array(QUANTILES),
                 kind,
             ),
             "pretrend": lambda: hypotheses.no_pretrend(
-                self._record.pretrend_averages(), kind, self._record.map
+                record.pretrend_averages(), partial(record.contrast, keep=False), kind, record.map
             ),
         }
         return tests[name]()

@@ -124,11 +124,11 @@ class GroupedRecord(Record):
         """Those contrasts with every counterfactual on the second side, a fall's too."""
         return [self.contrast(aggregate.as_observed) for _, aggregate in self.groups(by)]
 
-    def contrast(self, aggregate: Aggregate) -> Contrast:
-        """The first outcome's in any average of this record's comparisons."""
-        if (members := (*map(id, aggregate.comparisons), *aggregate.signs)) not in self._by_members:
-            self._by_members[members] = aggregate.contrast(0)
-        return self._by_members[members]
+    def contrast(self, aggregate: Aggregate, *, keep: bool = True) -> Contrast:
+        """The first outcome's in any average of this record's comparisons: a kept one, or a new."""
+        members = *map(id, aggregate.comparisons), *aggregate.signs
+        contrast = self._by_members.get(members) or aggregate.contrast(0)
+        return self._by_members.setdefault(members, contrast) if keep else contrast
 
     @cached_property
     def _by_members(self) -> dict[tuple[int, ...], Contrast]:

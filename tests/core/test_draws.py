@@ -1,11 +1,14 @@
 """Stored draws give what the draws themselves would."""
 
+import pickle
+
 import numpy as np
 import pytest
-from helpers import STATES, lasting_differences, states
+from helpers import PANEL, STATES, assert_same, lasting_differences, smooth_panel, states
 
 from drdid import datasets, drdid
-from drdid.core.draws import Draws, Normals, Remainder, ShiftedBins
+from drdid.core.draws import Draws, LinearPart, Normals, Remainder, ShiftedBins
+from drdid.inference import averaging
 
 
 def both_ways(monkeypatch, errors):
@@ -116,3 +119,39 @@ def test_the_bins_of_a_few_rows_give_their_cdfs_and_means_exactly(seed):
 
 def test_a_nan_does_not_pass_for_no_error():
     assert np.isnan(Draws.of(np.zeros(2), np.full((2, 5), np.nan)).values[1:]).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_known_loadings_are_those_that_a_regression_would_find(seed):
+    rng = np.random.default_rng(seed)
+    normals = Normals(rng.normal(size=(9, 200)).astype(np.float32), np.arange(2, 6))
+    loadings = rng.normal(size=(8, 4)) * (np.arange(8) != 3)[:, None]
+    errors = loadings @ normals.rows
+    errors[[0, 7]] = np.abs(errors[[0, 7]])
+    known = LinearPart(np.arange(1, 6), loadings[1:6])
+    told, found = (Draws.of(np.zeros(8), errors, normals, known=k) for k in (known, None))
+    np.testing.assert_allclose(told.errors(), found.errors(), atol=1e-6)
+    np.testing.assert_allclose(told.errors().T, errors, atol=1e-2)
+    assert told.remainder.positions.tolist() == [0, 7] and not told.errors()[:, 3].any()
+
+
+@pytest.mark.parametrize(("formula", "link"), [("y ~ x", "logit"), ("y ~ 1", "identity")])
+def test_an_average_is_the_same_in_batches_of_any_size(formula, link, monkeypatch):
+    data = states(3000)
+    data = data[(data.cohort != 5) | (data.index % 40 == 0)]  # A cohort that is not sorted alone.
+    fit = drdid(formula, data, **STATES, link=link, thresholds=30, draws=60)
+    alone = pickle.loads(pickle.dumps(fit))
+    fit.cdf()  # Its contrast is kept.
+    monkeypatch.setattr(averaging, "_BATCH", 1)
+    assert_same(fit, alone, 1e-10)
+
+
+def test_a_coefficient_that_moves_only_by_rounding_changes_no_band():
+    data = smooth_panel()
+    options = PANEL | {"link": "identity", "thresholds": np.linspace(-6, 6, 25)}
+    one, other = (
+        drdid("y ~ x", data.assign(x=unit * data.x), **options).coef().query("term == 'Intercept'")
+        for unit in (1, 3)
+    )
+    assert (one.std_error < 1e-12).any()
+    np.testing.assert_allclose(one.band_high, other.band_high, atol=1e-10)

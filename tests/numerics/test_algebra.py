@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from drdid.numerics.algebra import Diagonal, solve, solve_semidefinite
+from drdid.numerics.algebra import Diagonal, solve, solve_for_draws, solve_semidefinite
 from drdid.numerics.newton import ascent
 
 
@@ -37,3 +37,15 @@ def test_influence_leaves_out_a_direction_without_information(size):
     matrices[3, 0, 0] += 1e12  # A heavy ridge must not drown the other directions.
     expected = np.linalg.solve(matrices + 1e-30 * np.eye(size), right)
     np.testing.assert_allclose(solve_semidefinite(matrices, right), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("n_draws", [4, 60])
+@pytest.mark.parametrize(("size", "diagonal"), [(9, (3, 2)), (18, (0, 0)), (40, (8, 4))])
+def test_few_draws_and_many_get_the_same_solutions(size, diagonal, n_draws):
+    (matrices, _), (n_blocks, width) = systems(size, 5, 2), diagonal
+    block = np.append(np.full(size - n_blocks * width, -1), np.arange(n_blocks).repeat(width))
+    are_apart = (block[:, None] != block) & (np.minimum.outer(block, block) >= 0)
+    matrices = matrices * ~are_apart + 9 * size * np.eye(size)
+    right = np.random.default_rng(3).normal(size=(5, size, n_draws))
+    found = solve_for_draws(matrices, right, Diagonal(*diagonal))
+    np.testing.assert_allclose(found, np.linalg.solve(matrices, right), atol=1e-12)
