@@ -98,9 +98,11 @@ def _shared(
     patterns = np.mean([sum(cell.n_patterns for cell in c.cells) for c in comparisons])
     has_large_steps = patterns >= _SHARED_PATTERNS or pipeline.method.takes_large_steps
     in_threads = has_room and number >= _SHARED_COMPARISONS and has_large_steps
+    is_many = number >= _MANY_COMPARISONS
     is_long = number >= _SHARED_COMPARISONS and work[-1] > _LONG_WORK
-    repays = has_room and (number >= _MANY_LARGE_COMPARISONS or not in_threads)
-    if number >= _MANY_COMPARISONS or (is_long and (repays or workers.is_configured)):
+    repays = is_long and has_room and (number >= _MANY_LARGE_COMPARISONS or not in_threads)
+    is_asked_for = workers.is_configured and (is_many or is_long)
+    if is_asked_for or (workers.count > 1 and (is_many or repays)):
         capacity = workers.capacity
         rounds = ceil(max(number / _MANY_COMPARISONS, work[-1] / _BATCH_WORK) / capacity)
         batches = [comparisons[at] for at in _of_equal_work(work, rounds * capacity)]

@@ -82,7 +82,8 @@ class Linear:
     def errors(self, at: slice | Ints, out: Floats | None = None) -> Floats:
         """(B, some): those of some of the numbers."""
         normals = self.normals.take(self.used, axis=0).astype(float)
-        return np.asarray(np.matmul(normals.T, self.loadings[:, at] * self.scales[at], out=out))
+        loadings = self.loadings[:, at].astype(float) * self.scales[at]
+        return np.asarray(np.matmul(normals.T, loadings, out=out))
 
 
 @dataclass(frozen=True)
@@ -262,7 +263,8 @@ def _linear(loadings: Floats, normals: Normals, precision: Precision) -> Linear 
     scaled = loadings.T / (scales := _scales(sizes))
     matters = ~(_largest(scaled) <= _SINGLE)
     used = normals.used if matters.all() else normals.used[matters]
-    return Linear(normals.shared, used, scales * (sizes != 0), scaled[matters].astype(precision))
+    stored = np.ascontiguousarray(scaled[matters], precision)
+    return Linear(normals.shared, used, scales * (sizes != 0), stored)
 
 
 def _remainder(errors: Floats, positions: Ints, rounding: float, precision: Precision) -> Remainder:

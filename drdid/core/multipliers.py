@@ -18,7 +18,7 @@ from drdid.numerics.caching import cached_property, shared
 # More clusters are dealt at random into so many buckets, which leaves every covariance unbiased.
 # It adds at most 1/√(2 × 2048), or 1.6%, of noise to a standard error.
 BUCKETS = 2048
-# Picking out a sum's buckets takes as long as adding the zeros of four for each, and of so many.
+# Picking out the buckets in a sum repays only among more than so many, if most are not in it.
 _FEW_BUCKETS = 64
 
 
@@ -51,7 +51,7 @@ class Multipliers:
         """(B,): the change in a sum of `terms`, each of which belongs to one of the `clusters`."""
         signed, normal = terms * self.sign.take(clusters), self.normal
         sums = np.bincount(self.bucket.take(clusters), signed, self.n_buckets)
-        if 4 * len(clusters) + _FEW_BUCKETS < self.n_buckets:
+        if self.n_buckets > max(_FEW_BUCKETS, 4 * len(clusters)):
             (used,) = sums.nonzero()
             sums, normal = sums[used], normal.take(used, axis=0)
         return np.asarray(np.dot(sums, normal))

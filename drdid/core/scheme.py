@@ -144,7 +144,7 @@ def _spreads(
         weighted = np.tensordot(changes[part], mixing.products, 1) if mixing else changes[part]
         spread[part] += np.sqrt(np.einsum("kpb,kpb->kp", weighted, changes[part]).clip(0) / n_draws)
     # A coefficient that moves only by rounding is no point of its band.
-    moves = spread > ROUNDING * np.nan_to_num(spread).max(axis=0)
+    moves = spread > ROUNDING * np.fmax.reduce(spread)
     scales = 1 / np.where(moves, spread, np.inf)[:, :, None]
     for part in parts:  # What follows is stored in half precision.
         sizes: Floats = np.empty(changes[part].shape, np.float32)

@@ -1,7 +1,8 @@
 """Joint distributions of two outcomes, and the rank correlations that they imply."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -48,36 +49,43 @@ class JointContrast:
     ) -> "JointContrast":
         """Mix a pair's joint CDFs; if `censored`, within each outcome's identified range."""
         positions = [aggregate.grids[outcome].joint for outcome in outcomes]
-        raw: tuple[list[Floats], ...] = ([], [])
-        cdf: tuple[list[Floats], ...] = ([], [])
-        counts = []
-        for comparison in aggregate.comparisons:
+        ranges, counts, estimates = list(map(aggregate.identified_range, outcomes)), [], []
+
+        def within_range(draws: Floats) -> Floats:
+            for axis, outcome in enumerate(outcomes if censored else ()):
+                if np.isfinite(limits := ranges[axis]).any():
+                    thresholds = aggregate.grids[outcome].thresholds[positions[axis]]
+                    draws = _censored(draws, axis + 1, thresholds, *limits)
+            return draws
+
+        def drawn(comparison: ComparisonEstimate) -> list[list[Floats]]:
+            """Its observed and its counterfactual draws, each raw and as reported."""
             joint, margins = comparison.pairs[pair], [comparison.outcomes[i] for i in outcomes]
+            both = []
             for side, (interior, edges) in enumerate(_sides(comparison, pair, outcomes)):
-                raw[side].append(_bordered(interior, edges, positions))
+                raw = _bordered(interior, edges, positions)
                 if side:
                     edges = [margin.centred(e) for margin, e in zip(margins, edges, strict=True)]
                 keep = side and not aggregate.rules.method.is_rearranged
-                cdf[side].append(raw[side][-1] if keep else _proper(interior, edges, positions))
+                cdf = raw if keep else _proper(interior, edges, positions)
+                both.append([within_range(raw), within_range(cdf)])
             bordered = _bordered(joint.counts, [margin.counts for margin in margins], positions)
             counts.append(bordered.astype(np.int64))
-        for axis, outcome in enumerate(outcomes if censored else ()):
-            if np.isfinite(limits := aggregate.identified_range(outcome)).any():
-                thresholds = aggregate.grids[outcome].thresholds[positions[axis]]
-                for parts in (*raw, *cdf):
-                    parts[:] = [_censored(part, axis + 1, thresholds, *limits) for part in parts]
+            estimates.append(both[1][0][0].copy())
+            return both
+
+        raw, cdf = zip(*_averaged(aggregate, drawn), strict=True)
         certain = np.zeros(counts[0].shape[1:], dtype=bool)
         certain[-1, -1] = all(aggregate.grids[outcome].closed[1] for outcome in outcomes)
         first, second = (
             np.append(~aggregate.extrapolation(outcome).thresholds[at[:-1]], True)
             for outcome, at in zip(outcomes, positions, strict=True)
         )
-        estimates = [draws[0] for draws in raw[1]]
         is_modelled = tuple(any(aggregate.modelled(side)) for side in (0, 1))
         rows = None if aggregate.is_placebo else aggregate.clusters[1]
         return cls(
-            raw=_averaged(aggregate, list(zip(*raw, strict=True))),
-            cdf=_averaged(aggregate, list(zip(*cdf, strict=True))),
+            raw=raw,
+            cdf=cdf,
             well_estimated=aggregate.well_estimated(counts, estimates, np.outer(first, second)),
             scales=tuple(map(aggregate.scale, (0, 1))),
             rows=tuple(None if each else rows for each in is_modelled),
@@ -117,16 +125,31 @@ class JointContrast:
 def raw_joint_cdfs(aggregate: Aggregate, pair: int, outcomes: Sequence[int]) -> list[Floats]:
     """The `raw` draws of a `JointContrast`, without the rearranging that takes most of its time."""
     positions = [aggregate.grids[outcome].joint for outcome in outcomes]
-    both = [
-        [_bordered(*side, positions) for side in _sides(comparison, pair, outcomes)]
-        for comparison in aggregate.comparisons
-    ]
-    return list(_averaged(aggregate, both))
+
+    def drawn(comparison: ComparisonEstimate) -> list[list[Floats]]:
+        return [[_bordered(*side, positions)] for side in _sides(comparison, pair, outcomes)]
+
+    return [raw for (raw,) in _averaged(aggregate, drawn)]
 
 
-def _averaged(aggregate: Aggregate, pairs: Sequence[Sequence[Floats]]) -> tuple[Floats, ...]:
-    """Both sides, from each comparison's observed and counterfactual draws."""
-    return tuple(aggregate.average(aggregate.sided(pairs, side)) for side in (0, 1))
+def _averaged(
+    aggregate: Aggregate, drawn: Callable[[ComparisonEstimate], list[list[Floats]]]
+) -> list[list[Floats]]:
+    """Each side's averages, of the observed and of the counterfactual draws that are `drawn`.
+
+    They are large, so those of one comparison are held at a time.
+    """
+    totals: list[list[Floats]] = []
+    for comparison, sign, share in zip(
+        aggregate.comparisons, aggregate.signs, aggregate.shares, strict=True
+    ):
+        sides = drawn(comparison)[::sign]
+        totals = totals or [list(map(np.zeros_like, side)) for side in sides]
+        for total, draws in zip(chain(*totals), chain(*sides), strict=True):
+            total += draws * share[:, None, None]
+    for total in chain(*totals):
+        total[np.abs(total - 1) < 1e-14] = 1.0
+    return totals
 
 
 def _sides(
