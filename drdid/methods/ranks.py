@@ -95,10 +95,10 @@ class Ranks:
 
 def _mixed_columns(table: Floats, column: Ints, share: Floats) -> Floats:
     """(B, m): each of m columns of a `table`, moved a `share` of the way to the next."""
-    mixed, following = table.take(column, axis=1), table.take(column + 1, axis=1)
+    mixed = table.take(column, axis=1)
     mixed *= 1 - share
-    following *= share
-    return np.add(mixed, following, out=mixed)
+    mixed += table.take(column + 1, axis=1) * share
+    return mixed
 
 
 def extended(modelled: Floats, observed: Floats, span: tuple[int, int]) -> Floats:

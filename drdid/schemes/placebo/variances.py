@@ -47,7 +47,7 @@ def fit_variances(
     # Given λ, σ² = mean(error² / shape), and the normal log-likelihood is -df/2 Σ log(σ² shape).
     sigma_squared = (squares / control_shape).sum(axis=1, keepdims=True) / len(squares)
     log_controls = np.log(sigma_squared * control_shape)
-    posterior = _posterior(-0.5 * df * log_controls.sum(axis=1))
+    posterior = special.softmax(-0.5 * df * log_controls.sum(axis=1))
     controls = np.exp(posterior @ log_controls)
     treated = np.exp(posterior @ np.log(sigma_squared * treated_shape))
 
@@ -62,12 +62,6 @@ def fit_variances(
     )
 
 
-def _posterior(log_density: Floats) -> Floats:
-    """The probabilities, in a tenth of the time of scipy's softmax."""
-    density = np.exp(log_density - log_density.max())
-    return np.asarray(density / density.sum())
-
-
 def level_factors(squares: Floats, control_ranks: Floats, treated_ranks: Floats) -> Floats:
     """Each treated cluster's variance as exp(κ × rank), for ranks from -1 to 1.
 
@@ -76,4 +70,6 @@ def level_factors(squares: Floats, control_ranks: Floats, treated_ranks: Floats)
     """
     log_shape = _SLOPES[:, None] * (control_ranks - control_ranks.sum() / len(squares))
     log_likelihood = -0.5 * len(squares) * np.log(np.exp(-log_shape) @ squares)
-    return np.asarray(np.exp(_posterior(log_likelihood - _SLOPES**2 / 2) @ _SLOPES * treated_ranks))
+    return np.asarray(
+        np.exp(special.softmax(log_likelihood - _SLOPES**2 / 2) @ _SLOPES * treated_ranks)
+    )
