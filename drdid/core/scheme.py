@@ -143,7 +143,7 @@ def _spreads(
     for part in parts:
         weighted = np.tensordot(changes[part], mixing.products, 1) if mixing else changes[part]
         spread[part] += np.sqrt(np.einsum("kpb,kpb->kp", weighted, changes[part]).clip(0) / n_draws)
-    # A coefficient that moves only by rounding is no point of its band.
+    # Where a coefficient moves only by rounding, its draws must not set the band's critical value.
     moves = spread > ROUNDING * np.fmax.reduce(spread)
     scales = 1 / np.where(moves, spread, np.inf)[:, :, None]
     for part in parts:  # What follows is stored in half precision.

@@ -14,8 +14,9 @@ from drdid.numerics.arrays import Floats, Ints
 from drdid.numerics.caching import cached_property, shared
 from drdid.numerics.slabs import MOST_NUMBERS, even_slices, map_tasks, slices
 
-# A thread takes so many multiplications of sums by draws at a time: a few milliseconds' worth.
-_PRODUCTS = 50_000_000
+# A thread multiplies at least so many columns of sums by the draws at a time, and more until it has
+# so many products, which take a few milliseconds.
+_COLUMNS, _PRODUCTS = 256, 50_000_000
 Values: TypeAlias = Callable[[slice, slice], Sequence[Floats]]
 
 
@@ -103,7 +104,7 @@ class ScoreSums:
             flat = sums * self.scale if mapping is None else (self.scale * mapping) @ sums
             flat, drawn = flat.swapaxes(1, 2).reshape(len(normal), -1).T, change[which]
             drawn = drawn.reshape(len(flat), -1)
-            parts = even_slices(len(flat), max(_PRODUCTS // normal.size, 256))
+            parts = even_slices(len(flat), max(_PRODUCTS // normal.size, _COLUMNS))
             tasks = [(flat[at], normal, drawn[at]) for at in parts]
             list(map_tasks(lambda task: np.matmul(*task), tasks))
             others.append([sums[:, 0].copy(), *rest])

@@ -170,7 +170,7 @@ def _add(sums: _Errors, parts: Sequence[Part], shares: Floats, estimates: Floats
     for part, own in zip(parts, errors.swapaxes(0, 1), strict=True):
         if part.second_order_term is not None and part.second_order_term.span.last:
             own += part.second_order_term.errors(span)
-    if parts[0].is_rearranged:
+    if parts[0].is_rearranged:  # Contiguous copies are added to a whole draw in one step.
         errors += centres[:, at].copy()
         clip_and_sort(errors)
         errors -= estimates[:, at].copy()

@@ -71,7 +71,8 @@ class JointContrast:
                 both.append([within_range(raw), within_range(cdf)])
             bordered = _bordered(joint.counts, [margin.counts for margin in margins], positions)
             counts.append(bordered.astype(np.int64))
-            estimates.append(both[1][0][0].copy())
+            _, (raw_counterfactual, _) = both
+            estimates.append(raw_counterfactual[0].copy())
             return both
 
         raw, cdf = zip(*_averaged(aggregate, drawn), strict=True)
@@ -135,9 +136,9 @@ def raw_joint_cdfs(aggregate: Aggregate, pair: int, outcomes: Sequence[int]) -> 
 def _averaged(
     aggregate: Aggregate, drawn: Callable[[ComparisonEstimate], list[list[Floats]]]
 ) -> list[list[Floats]]:
-    """Each side's averages, of the observed and of the counterfactual draws that are `drawn`.
+    """As `Aggregate.average` for both sides, but holding one comparison's draws at a time.
 
-    They are large, so those of one comparison are held at a time.
+    `drawn` gives a comparison's observed arrays, and its counterfactual ones.
     """
     totals: list[list[Floats]] = []
     for comparison, sign, share in zip(

@@ -1,7 +1,7 @@
 """Send many small arrays to another process at once.
 
 Joblib pickles each array by itself, to see whether processes could share its memory. For the
-thousands in a batch of comparisons, that takes half as long as fitting them.
+thousands in a batch of comparisons, that is a large part of the time.
 """
 
 import pickle

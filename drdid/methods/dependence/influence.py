@@ -113,9 +113,9 @@ class _Cell:
         return results
 
 
-def _of_margin(axis: Axis, change: Linearised) -> Floats:
-    """(J - 1, p + 1, B): that in its coefficients and its offset, at its joint thresholds."""
-    coefficients = change.coefficient_change[axis.model.in_span(axis.positions[:-1])]
+def _margin_change(axis: Axis, change: Linearised) -> Floats:
+    """(J - 1, p + 1, B): the change in a margin's coefficients and offset, on the joint grid."""
+    coefficients = change.coefficient_change[axis.model.place_in_span(axis.positions[:-1])]
     return np.concatenate([coefficients, change.offset_change[:, None]], axis=1)
 
 
@@ -137,7 +137,7 @@ class _Scores:
         self.curvature = model.coefficient_map(sums)[1].transpose(2, 0, 1)
 
     def add_change(self, total: Floats, weights: Floats, pair: Ints) -> None:
-        """Add to an (n, B) `total` that of (n, p) `weights` times the score at each `pair`."""
+        """Add to an (n, B) `total` the (n, p) `weights` times the score's change at each `pair`."""
         in_margins = []
         for cell, loading, own in self._cells:
             of_columns = (weights @ loading.T)[:, None]
@@ -147,7 +147,7 @@ class _Scores:
             _add_margin(total, margin, at[pair], np.sum(gradients, axis=0))
 
     def mean_change(self) -> Floats:
-        """(p, B): that in the mean of the pairs' scores."""
+        """(p, B): the change in the mean of the pairs' scores."""
         total, in_margins = np.zeros((self.curvature.shape[1], self._margins[0].shape[2])), []
         for cell, loading, own in self._cells:
             total += loading.T @ own.by_rows.sum(axis=0)
@@ -168,7 +168,7 @@ def linearise_pair(
 ) -> Errors:
     """The changes in both joint CDFs, given those of the marginals."""
     point, target = estimate.coefficients[:, :, 0], model.index.table.target
-    of_margins = list(map(_of_margin, model.axes, changes))
+    of_margins = list(map(_margin_change, model.axes, changes))
 
     def scores(at: Sequence[Ints], where: Floats) -> _Scores:
         cells = [_Cell(model, margins, c, at, where, score_sums[c]) for c in model.index.fitted]

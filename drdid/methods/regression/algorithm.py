@@ -198,7 +198,7 @@ def _plug_in(
     model: Model, coefficients: Floats, cells: Sequence[int], over: int, weights: Weights
 ) -> Floats:
     """(cells, K, B): the mean of Λ(each one's untreated index) `over` the rows of a treated one."""
-    span, matrix, n_draws = model.within_span, model.index.matrices[over], weights.n_draws
+    span, matrix, n_draws = model.span_thresholds, model.index.matrices[over], weights.n_draws
     within = coefficients[:, span].reshape(len(coefficients), -1)
     slopes = matrix.slopes(model.untreated_slopes(cells, within))
     draw = np.arange(slopes.shape[1]) % n_draws

@@ -11,14 +11,14 @@ from drdid.numerics.arrays import Bools, Floats
 
 
 def reported(model: Model, coefficients: Floats) -> Floats:
-    """(fitted thresholds, reported, B): the target's part of all the (p, K, B) `coefficients`."""
+    """(fitted thresholds, reported, B): `in_own_units`, from all (p, K, B) `coefficients`."""
     return in_own_units(model.index, coefficients[:, model.fitted].swapaxes(0, 1))
 
 
 def in_own_units(index: Index, within: Floats, *, in_terms: bool = False) -> Floats:
     """(m, reported, B): the target's coefficients, in the covariates' own units.
 
-    They are `within` (m, p, B) of the whitened columns, or else `in_terms`.
+    `within` holds all (m, p, B) coefficients: those of the whitened columns, unless `in_terms`.
     """
     wanted = index.reported
     if not index.has_covariates or (in_terms and not index.origin.any()):

@@ -35,7 +35,8 @@ class Linearised(NamedTuple):
     counterfactual, row_means : (K, B), (2 or 0, B)
         As in a `Solution`.
     linear_part
-        Where the counterfactual is linear in fewer directions than draws.
+        The thresholds that no tail rule touches, where the errors are linear in the directions.
+        None if the directions are the draws themselves.
     """
 
     coefficient_change: Floats
@@ -61,7 +62,7 @@ def linearise(
     moves, predicted = dict(_prediction_changes(model, estimate, change, score_sums)), {}
     for cell, move in moves.items():
         predicted[cell] = estimate.predicted[cell].repeat(directions.n_draws, axis=1)
-        predicted[cell][model.within_span] += directions.mixed(move)
+        predicted[cell][model.span_thresholds] += directions.mixed(move)
 
     drawn = _observed(model, directions.drawn)
     cdf = counterfactual.combine(model, drawn, predicted)
@@ -75,7 +76,7 @@ def linearise(
             cdf[unchanged], drawn.cdfs[base][unchanged]
         )
 
-    linear_part, target, span = None, model.table.target, model.within_span
+    linear_part, target, span = None, model.table.target, model.span_thresholds
     if target in moves and change.shape[2] < directions.n_draws:
         (at,) = (cdf[span] == predicted[target][span]).all(axis=1).nonzero()
         linear_part = LinearPart(span.start + at, moves[target][at])
@@ -92,7 +93,7 @@ def _prediction_changes(
     model: Model, estimate: Solution, change: Floats, score_sums: Sequence[ScoreSums]
 ) -> Iterator[tuple[int, Floats]]:
     """Each of the model's `predictions`, with the (S, D) change in its fitted CDF."""
-    span, size = model.within_span, len(change)
+    span, size = model.span_thresholds, len(change)
     for over, cells in model.predictions.items():
         slopes = model.untreated_slopes(cells, estimate.coefficients[:, span, 0])
         means = np.concatenate([estimate.predicted[cell][span, 0] for cell in cells])
@@ -162,7 +163,7 @@ def _offset_change(
     slopes[0] += estimate.offset[at, 0]
     mean = estimate.counterfactual[at]
     gradient, by_rows = _mean_change(model, slopes, mean[:, 0], target, score_sums)
-    by_coefficients = (gradient.T @ loading)[:, None] @ change[model.in_span(at)]
+    by_coefficients = (gradient.T @ loading)[:, None] @ change[model.place_in_span(at)]
     rest = cdf[at] - mean - by_rows - by_coefficients[:, 0]
     return np.asarray(rest / np.where(gradient[0] > 1e-12, gradient[0], np.inf)[:, None])
 
@@ -171,7 +172,7 @@ def _saturated_change(model: Model, score_sums: Sequence[ScoreSums]) -> Floats:
     """(S, p, D): the closed form b = `enters`⁻¹ Λ⁻¹(F) moves by `enters`⁻¹ dF / Λ'."""
     multipliers = score_sums[0].multipliers
     changes = [
-        cell_changes.index_change(multipliers, outcome, model.link)[model.within_span]
+        cell_changes.index_change(multipliers, outcome, model.link)[model.span_thresholds]
         for outcome in model.data.fitted_cells
     ]
     return np.asarray(model.index.to_intercepts @ np.stack(changes, axis=1))
@@ -191,8 +192,9 @@ def _coefficient_change(
     else:
         change = _share_score_change(separation, coefficients, score_sums)
 
+    likelihood = make_likelihood(separation, model.weights, model.observed.cdfs)
+
     def derivatives_at(at: Ints, placed_by: CoefficientMap | Factor) -> tuple[Floats, Floats]:
-        likelihood = make_likelihood(separation, model.weights, model.observed.cdfs)
         return likelihood.derivatives(placed_by, coefficients[:, at], at, 0 * at, np.float64)
 
     within = change[model.fitted_in_span]
@@ -211,10 +213,11 @@ def _coefficient_change(
 
     for tail in model.tails:
         # Two steps: the shifts answer to their own score, and to the move in the edge's fit.
-        moving, (anchor, edge) = tail.moving(model.index), model.in_span([tail.anchor, tail.edge])
+        moving = tail.moving(model.index)
+        anchor, edge = model.place_in_span([tail.anchor, tail.edge])
         rows = derivatives_at(np.array([tail.anchor]), model.coefficient_map)[1][moving, :, 0]
         shifts = scaled_inverse(rows[:, moving]) @ (change[anchor, moving] - rows @ change[edge])
-        change[at := model.in_span(tail.positions)] = change[edge]
+        change[at := model.place_in_span(tail.positions)] = change[edge]
         change[np.ix_(at, moving)] += shifts * tail.ratio[:, None, None]
     return change
 
@@ -227,7 +230,8 @@ def _share_score_change(
     W is its weight, F its CDF, and s₁ and s₀ the scores of a row below and above the threshold.
     """
     model, multipliers = separation.model, score_sums[0].multipliers
-    fitted, outcomes, span = list(model.index.fitted), model.data.fitted_cells, model.within_span
+    fitted, outcomes = list(model.index.fitted), model.data.fitted_cells
+    span = model.span_thresholds
     design = 1.0 * model.index.enters[fitted]
     cell_index = (design @ coefficients[:, span])[:, :, None]
     below, above = (model.link.score(cell_index, np.array(side)) for side in (True, False))
@@ -243,7 +247,7 @@ def _score_change(
     separation: Separation, estimate: Solution, score_sums: Sequence[ScoreSums], pull: Floats
 ) -> Floats:
     """(S, p, D) with covariates, and with the (p, D) `pull` of the prior where they are fitted."""
-    model, span = separation.model, separation.model.within_span
+    model, span = separation.model, separation.model.span_thresholds
     coefficients, positions = estimate.coefficients[:, span, 0], np.arange(span.start, span.stop)
     index, link = model.index, model.link
     change = np.zeros((len(positions), *pull.shape))

@@ -133,7 +133,7 @@ class DistributionRegression(SmoothMethod[RegressionFit]):
     def fitted_by_cluster(self, fit: RegressionFit, outcome: int, cell: int) -> Floats:
         """The sums of the rows' weighted, fitted probabilities."""
         model, solution = fit.models[outcome], fit.solutions[outcome]
-        span, index = model.within_span, model.index
+        span, index = model.span_thresholds, model.index
         sums: Floats
         if cell in solution.residuals:
             sums = model.data.by_cell[cell].cluster_below[:, span] - solution.residuals[cell]
@@ -145,7 +145,7 @@ class DistributionRegression(SmoothMethod[RegressionFit]):
                 return [model.link.cdf_of_product(rows.term_rows(entries), slopes)]
 
             sums = rows.sums(probabilities, slopes.shape[1], times_terms=False)[0][:, 0]
-        return sums.take(model.in_span(np.arange(len(solution.treated))), axis=1)
+        return sums.take(model.place_in_span(np.arange(len(solution.treated))), axis=1)
 
 
 def refit_outcomes(

@@ -182,17 +182,17 @@ class Model:
         return int(min(part[0] for part in parts)), int(max(part[-1] for part in parts))
 
     @property
-    def within_span(self) -> slice:
-        """Its S thresholds among the K."""
+    def span_thresholds(self) -> slice:
+        """The S thresholds of the `span`, among all K."""
         return slice(self.span[0], self.span[1] + 1)
 
-    def in_span(self, positions: Ints | Sequence[int]) -> Ints:
-        """Where the coefficients of some thresholds are among the S."""
+    def place_in_span(self, positions: Ints | Sequence[int]) -> Ints:
+        """Which of those S gives each threshold its coefficients: itself, or the nearer end."""
         return np.asarray(np.clip(positions, *self.span) - self.span[0])
 
     @property
     def fitted_in_span(self) -> slice:
-        """The `fitted` thresholds among the S."""
+        """The `fitted` thresholds among those S, which also hold any linear tails."""
         return slice(self.fitted[0] - self.span[0], self.fitted[-1] - self.span[0] + 1)
 
     @property
@@ -261,7 +261,7 @@ class Model:
         return {over: [c for c in wanted if wanted[c] == over] for over in wanted.values()}
 
     def untreated_slopes(self, cells: Sequence[int], coefficients: Floats) -> Floats:
-        """(q, cells m): those of each cell's columns without the effect, side by side."""
+        """(q, cells × m): each cell's slopes without the effect, from (p, m) `coefficients`."""
         return np.hstack([self.index.untreated_loading(cell) @ coefficients for cell in cells])
 
 
