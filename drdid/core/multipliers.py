@@ -18,7 +18,7 @@ from drdid.numerics.caching import cached_property, shared
 # More clusters are dealt at random into so many buckets, which leaves every covariance unbiased.
 # It adds at most 1/√(2 × 2048), or 1.6%, of noise to a standard error.
 BUCKETS = 2048
-# A sum skips the buckets that it does not use, if those are most of more than so many.
+# With more buckets than this, a sum over few clusters skips the empty ones. It only saves time.
 _FEW_BUCKETS = 64
 
 
